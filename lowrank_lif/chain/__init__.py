@@ -1,0 +1,1 @@
+"""From a description to operators: mesh, jumps, one neuron's step, bases, joint systems."""

@@ -1,0 +1,1 @@
+"""Neurons, sources and populations, as checked, immutable descriptions."""

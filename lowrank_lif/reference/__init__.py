@@ -1,0 +1,1 @@
+"""Independent answers: the simulator, its estimators and the diffusion formulas."""

@@ -1,0 +1,1 @@
+"""From a joint distribution to what users ask for, with its error."""

@@ -1,0 +1,1 @@
+"""Low-rank tensors, Kronecker operators and their solvers. Nothing here knows of neurons."""

@@ -1,0 +1,8 @@
+import os
+
+from hypothesis import HealthCheck, settings
+
+common = {"deadline": None, "suppress_health_check": list(HealthCheck), "database": None}
+settings.register_profile("quick", max_examples=20, derandomize=True, **common)
+settings.register_profile("thorough", max_examples=300, **common)
+settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "quick"))
