@@ -1,0 +1,115 @@
+"""Contraction plans: ordered by opt_einsum once per shape, and run by matrix products."""
+
+from dataclasses import dataclass, field
+from functools import lru_cache
+from math import prod
+from typing import Any, NamedTuple
+
+import numpy as np
+import opt_einsum
+from numpy.typing import NDArray
+
+Shape = tuple[int, ...]
+
+
+class _Step(NamedTuple):
+    """One batched matrix product, with the transpositions and shapes that set it up."""
+
+    operands: tuple[int, int]
+    left_axes: Shape
+    left_shape: Shape
+    right_axes: Shape
+    right_shape: Shape
+    result_shape: Shape
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The order in which a network is contracted, and what that will cost.
+
+    Attributes
+    ----------
+    equation : str
+        The network, in einsum notation.
+    path : tuple of tuple of int
+        The pairs of operands in the order of their contraction, as opt_einsum writes it.
+    flops : int
+        Floating-point operations of one run.
+    memory : int
+        Bytes of the intermediates that are alive at once, in double precision.
+    """
+
+    equation: str
+    path: tuple[tuple[int, ...], ...]
+    flops: int
+    memory: int
+    _steps: tuple[_Step, ...] = field(repr=False)
+    _final_axes: Shape = field(repr=False)
+
+    def _run(self, *operands: NDArray[Any]) -> NDArray[Any]:
+        # opt_einsum would run steps with a batch index without BLAS, several times slower.
+        pending = list(operands)
+        for step in self._steps:
+            a, b = step.operands
+            left = pending[a].transpose(step.left_axes).reshape(step.left_shape)
+            right = pending[b].transpose(step.right_axes).reshape(step.right_shape)
+            del pending[max(a, b)], pending[min(a, b)]
+            pending.append(np.matmul(left, right).reshape(step.result_shape))
+        return pending[0].transpose(self._final_axes)
+
+
+@lru_cache(maxsize=1024)
+def plan_for(inputs: tuple[Shape, ...], output: Shape, shapes: tuple[Shape, ...]) -> Plan:
+    """Plan a contraction whose operands' axes carry the integer labels `inputs`.
+
+    Each label must stand in two operands or more, or in `output`.
+    """
+    words = ["".join(map(opt_einsum.get_symbol, labels)) for labels in (*inputs, output)]
+    equation = f"{','.join(words[:-1])}->{words[-1]}"
+    sizes = dict(zip(sum(inputs, ()), sum(shapes, ()), strict=True))
+    optimize: Any = "auto" if len(inputs) < 7 else "greedy"
+    best, _ = opt_einsum.contract_path(equation, *shapes, shapes=True, optimize=optimize)
+    # Absorbing the operands in their given order needs no copies, so it wins a near tie.
+    in_order = [(0, 1), *((0, left) for left in range(len(inputs) - 2, 0, -1))]
+    ordered, searched = (
+        _compile(equation, path, inputs, output, sizes) for path in (in_order, best)
+    )
+    return ordered if ordered.flops <= 1.1 * searched.flops else searched
+
+
+def _compile(
+    equation: str, path: Any, inputs: tuple[Shape, ...], output: Shape, sizes: dict[int, int]
+) -> Plan:
+    def size(labels: Any) -> int:
+        return prod(sizes[label] for label in labels)
+
+    pending, steps, flops, peak = list(inputs), [], 0, 0
+    for a, b in path:
+        if len(steps) and max(a, b) == len(pending) - 1:
+            a, b = max(a, b), min(a, b)  # the running result stays on the left
+        left, right = pending[a], pending[b]
+        del pending[max(a, b)], pending[min(a, b)]
+        needed = set(output).union(*pending)
+        batch = [label for label in left if label in right and label in needed]
+        summed = [label for label in left if label in right and label not in needed]
+        rows = [label for label in left if label not in right]
+        columns = [label for label in right if label not in left]
+        # A leading axis that only the right operand has is broadcast, so that it stays in front.
+        front = columns[:1] if len(columns) > 1 and not batch and right[0] == columns[0] else []
+        columns = columns[len(front) :]
+        result = (*batch, *front, *rows, *columns)
+        steps.append(
+            _Step(
+                (a, b),
+                tuple(map(left.index, batch + rows + summed)),
+                (size(batch), size(rows), size(summed)),
+                tuple(map(right.index, batch + front + summed + columns)),
+                (size(batch + front), size(summed), size(columns)),
+                tuple(sizes[label] for label in result),
+            )
+        )
+        pending.append(result)
+        flops += 2 * size(result) * size(summed)
+        peak = max(peak, size(left) + size(result))
+    final_axes = tuple(map(pending[0].index, output))
+    return Plan(equation, tuple(map(tuple, path)), flops, 8 * peak, tuple(steps), final_axes)
