@@ -1,0 +1,145 @@
+"""The one place where users' numbers are converted and checked."""
+
+import operator
+import reprlib
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from .units import Unit, has_units, magnitude
+
+
+class Stated(float):
+    """A number that looks like a slip of units, but came with its unit.
+
+    The mark travels with the value, so copies of a description do not question it again.
+    """
+
+
+def numbers(
+    name: str,
+    values: Any,
+    unit: Unit,
+    *,
+    minimum: float | None = None,
+    above: float | None = None,
+    maximum: float | None = None,
+    below: float | None = None,
+) -> np.ndarray:
+    """A new array of finite floats in `unit`, of the shape of `values` (0-d for one number).
+
+    `minimum` and `maximum` are inclusive bounds; `above` and `below` are exclusive.
+    """
+    array = _real_array(name, values, unit)
+    suffix = f" {unit}" if unit else ""
+    rules = [("finite", np.isfinite(array))]
+    for words, holds, bound in [
+        ("at least", operator.ge, minimum),
+        ("above", operator.gt, above),
+        ("at most", operator.le, maximum),
+        ("below", operator.lt, below),
+    ]:
+        if bound is not None:
+            rules.append((f"{words} {bound:g}{suffix}", holds(array, bound)))
+    for _, kept in rules:
+        if not kept.all():
+            where = np.argwhere(~kept)[0].tolist()
+            raise ValueError(
+                f"{name}{where or ''}={float(array[tuple(where)])!r}{suffix} is not allowed: "
+                f"give a value that is {' and '.join(words for words, _ in rules)}."
+            )
+    return array
+
+
+def number(name: str, value: Any, unit: Unit, **bounds: float | None) -> float:
+    """One finite float in `unit`. The bounds are those of `numbers`."""
+    array = numbers(name, value, unit, **bounds)
+    if array.ndim:
+        raise TypeError(f"{name} must be a single number, not {reprlib.repr(value)}.")
+    return float(array)
+
+
+def one_or_each(
+    name: str, values: Any, unit: Unit, count: int, each: str, **bounds: float | None
+) -> np.ndarray:
+    """`count` floats, from one number or from one for `each` ("neuron", "target")."""
+    array = numbers(name, values, unit, **bounds)
+    if array.shape not in ((), (count,)):
+        raise ValueError(
+            f"{name}={reprlib.repr(values)} has shape {array.shape}: "
+            f"give one number, or one a {each} ({count})."
+        )
+    return np.broadcast_to(array, count).copy()
+
+
+def integer(name: str, value: Any, *, minimum: int = 0) -> int:
+    """A plain int of at least `minimum`. Floats and bools are refused."""
+    if isinstance(value, np.ndarray) and value.ndim == 0 and not has_units(value):
+        value = value[()]
+    if isinstance(value, bool) or not isinstance(value, int | np.integer):
+        raise TypeError(f"{name} must be an integer, not {reprlib.repr(value)}.")
+    if value < minimum:
+        raise ValueError(f"{name}={value} is not allowed: give an integer of at least {minimum}.")
+    return int(value)
+
+
+def index(name: str, value: Any, size: int) -> int:
+    """The number of one of `size` things, counted from 0."""
+    position = integer(name, value)
+    if position >= size:
+        raise ValueError(f"{name}={position} does not exist: choose from 0 to {size - 1}.")
+    return position
+
+
+def items(name: str, values: Any, kind: Any, what: str) -> tuple[Any, ...]:
+    """A tuple of instances of `kind`, from an iterable of them or from a single one."""
+    if isinstance(values, kind):
+        return (values,)
+    if isinstance(values, str | dict) or not isinstance(values, Iterable):
+        raise TypeError(f"{name} must be a list, each entry {what}, not {reprlib.repr(values)}.")
+    found = tuple(values)
+    for position, item in enumerate(found):
+        if not isinstance(item, kind):
+            raise TypeError(f"{name}[{position}] must be {what}, not {reprlib.repr(item)}.")
+    return found
+
+
+def question_units(name: str, given: Any, value: float, unit: Unit) -> Stated:
+    """Refuse a `value` small enough to be in seconds or volts, unless `given` had its unit."""
+    if has_units(given) or isinstance(given, Stated):
+        return Stated(value)
+    suspect = {"ms": "seconds", "mV": "volts"}[unit]
+    raise ValueError(
+        f"{name}={value!r} looks like {suspect}, but the units here are {unit}. "
+        f"Did you mean {name}={1000 * value:g}? If {value!r} {unit} is right, give it with its "
+        "unit, as a pint, quantities or Brian 2 quantity."
+    )
+
+
+def store(description: Any, **fields: Any) -> None:
+    """Put checked values into a frozen dataclass while it is being built."""
+    for name, value in fields.items():
+        object.__setattr__(description, name, value)
+
+
+def _holds_bool(values: Any) -> bool:
+    if isinstance(values, list):
+        return any(map(_holds_bool, values))
+    return isinstance(values, bool | np.bool_)
+
+
+def _real_array(name: str, values: Any, unit: Unit) -> np.ndarray:
+    plain = magnitude(name, values, unit)
+    try:
+        array = np.asarray(plain)
+        if array.dtype == object:  # fractions, decimals and very long integers
+            array = np.array([item.__float__() for item in array.flat]).reshape(array.shape)
+        if array.dtype.kind in "iuf" and not _holds_bool(plain) and not np.ma.is_masked(plain):
+            return array.astype(float) + 0.0  # turns -0.0 into 0.0
+    except (AttributeError, OverflowError, TypeError, ValueError):
+        pass
+    raise TypeError(
+        f"{name}={reprlib.repr(values)} is not numeric: "
+        f"give real numbers{f' in {unit}, or quantities with units' if unit else ''}."
+    )

@@ -1,0 +1,104 @@
+"""Neuron models: what the voltage does between input events, and when it spikes."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import KW_ONLY, dataclass
+
+import numpy as np
+
+from .checks import number, question_units, store
+
+# Plain numbers in these ranges are ordinary in seconds or volts, and absurd in ms or mV.
+_TAU_M_LIKE_SECONDS = 0.1
+_T_REF_LIKE_SECONDS = (1e-4, 1e-2)
+_VOLTAGES_LIKE_VOLTS = 0.1
+
+
+class NeuronModel(ABC):
+    """What all neurons share. Subclasses are frozen dataclasses that have these fields."""
+
+    tau_m: float
+    v_th: float
+    v_reset: float
+    t_ref: float
+    v_rest: float
+    drive: float
+    v_min: float | None
+
+    @abstractmethod
+    def _drift(self, v: np.ndarray) -> np.ndarray:
+        """``tau_m dV/dt`` in mV at the voltages `v`, drive included."""
+
+    def __post_init__(self) -> None:
+        self._check_times()
+        self._check_voltages()
+
+    def _check_times(self) -> None:
+        tau_m = number("tau_m", self.tau_m, "ms", above=0)
+        t_ref = number("t_ref", self.t_ref, "ms", minimum=0)
+        if tau_m <= _TAU_M_LIKE_SECONDS:
+            tau_m = question_units("tau_m", self.tau_m, tau_m, "ms")
+        if _T_REF_LIKE_SECONDS[0] <= t_ref < _T_REF_LIKE_SECONDS[1]:
+            t_ref = question_units("t_ref", self.t_ref, t_ref, "ms")
+        store(self, tau_m=tau_m, t_ref=t_ref)
+
+    def _check_voltages(self) -> None:
+        v_th, v_reset, v_rest, drive = (
+            number(name, getattr(self, name), "mV")
+            for name in ("v_th", "v_reset", "v_rest", "drive")
+        )
+        if v_reset >= v_th:
+            raise ValueError(
+                f"v_reset={v_reset} mV must lie below v_th={v_th} mV: lower v_reset or raise "
+                "v_th. Both are absolute voltages, not distances from v_rest."
+            )
+        if max(abs(v_th), abs(v_reset), abs(v_rest)) < _VOLTAGES_LIKE_VOLTS:
+            v_th = question_units("v_th", self.v_th, v_th, "mV")
+        v_min = None if self.v_min is None else number("v_min", self.v_min, "mV")
+        if v_min is not None and v_min > v_reset:
+            raise ValueError(
+                f"v_min={v_min} mV must not lie above v_reset={v_reset} mV: "
+                "lower it, or give None for no floor."
+            )
+        store(self, v_th=v_th, v_reset=v_reset, v_rest=v_rest, drive=drive, v_min=v_min)
+
+
+@dataclass(frozen=True)
+class LIF(NeuronModel):
+    """A leaky integrate-and-fire neuron, ``tau_m dV/dt = v_rest - V + drive``.
+
+    It steps as NEST's ``iaf_psc_delta`` does. Voltages are absolute.
+
+    Parameters
+    ----------
+    tau_m : float
+        Membrane time constant, ms.
+    v_th, v_reset : float
+        The neuron spikes at ``V >= v_th`` and goes to `v_reset`, mV.
+    t_ref : float, default 0
+        Refractory time, ms, rounded up to whole steps. Input is ignored during it.
+    v_rest : float, default 0
+        Resting potential, mV.
+    drive : float, default 0
+        Constant input, mV: a current times the membrane resistance.
+    v_min : float, optional
+        A floor for the voltage, mV, as NEST's ``V_min``. At most `v_reset`.
+    """
+
+    tau_m: float
+    v_th: float
+    v_reset: float
+    t_ref: float = 0.0
+    v_rest: float = 0.0
+    _: KW_ONLY
+    drive: float = 0.0
+    v_min: float | None = None
+
+    def _drift(self, v: np.ndarray) -> np.ndarray:
+        return self.v_rest + self.drive - v
+
+
+def refractory_steps(neuron: NeuronModel, dt: float) -> int:
+    """``ceil(t_ref / dt)``, but a ratio within round-off of a whole number is that number."""
+    # The margin also covers times that went through single precision.
+    return math.ceil(neuron.t_ref / dt * (1 - 2e-7))

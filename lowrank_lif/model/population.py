@@ -1,0 +1,140 @@
+"""Neurons together with their input."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from .checks import items, number, one_or_each, question_units, store
+from .moments import sources_from_moments
+from .neurons import NeuronModel
+from .sources import Source
+
+_DT_LIKE_SECONDS = 1e-3
+
+
+@dataclass(frozen=True, init=False)
+class Population:
+    """Neurons that do not act on each other, and the sources that drive them.
+
+    Parameters
+    ----------
+    neurons : sequence of neurons
+        They may differ in model and in every parameter. ``len(population)`` counts them.
+    sources : sequence of Poisson or MIP, optional
+        Independent of each other. One with several targets correlates them.
+    dt : float, default 0.1
+        The time step, ms. It is part of the model, as NEST's resolution is.
+    """
+
+    neurons: tuple[NeuronModel, ...]
+    sources: tuple[Source, ...] = ()
+    dt: float = 0.1
+
+    def __init__(
+        self,
+        neurons: Iterable[NeuronModel] | NeuronModel,
+        sources: Iterable[Source] | Source = (),
+        dt: float = 0.1,
+    ) -> None:
+        step = number("dt", dt, "ms", above=0)
+        store(
+            self,
+            neurons=_neurons(neurons),
+            sources=items("sources", sources, Source, "a source such as Poisson(...)"),
+            dt=question_units("dt", dt, step, "ms") if step < _DT_LIKE_SECONDS else step,
+        )
+        for position, source in enumerate(self.sources):
+            if max(source.targets) >= len(self):
+                raise ValueError(
+                    f"sources[{position}] has targets={source.targets}, but neuron "
+                    f"{max(source.targets)} does not exist: choose from 0 to {len(self) - 1}."
+                )
+
+    @classmethod
+    def from_moments(
+        cls,
+        neurons: Iterable[NeuronModel] | NeuronModel,
+        mu: Any,
+        sigma: Any,
+        c: float = 0.0,
+        h: float = 0.1,
+        g: float = 1.0,
+        dt: float = 0.1,
+    ) -> Self:
+        """Drive neurons with shared and private Poisson input of given moments.
+
+        The shared sources have zero mean wherever the private rates then stay non-negative;
+        otherwise they take over the least mean that makes them so. Where ``sigma**2 / tau_m``
+        differs between neurons, the shared weights are ``h`` and ``-g * h`` for the neuron where
+        it is largest, and smaller for the others.
+
+        Parameters
+        ----------
+        neurons : sequence of neurons
+        mu : float or sequence of float
+            ``tau_m * sum(rate * weight)``, mV above ``v_rest``: one, or one a neuron.
+            A neuron's ``drive`` comes on top.
+        sigma : float or sequence of float
+            ``sqrt(tau_m * sum(rate * weight**2))``, mV. The free voltage of a leaky neuron has
+            variance ``sigma**2 / 2``.
+        c : float, default 0
+            The correlation coefficient of every pair's input, from 0 to 1.
+        h, g : float, default 0.1 and 1
+            Excitatory events weigh ``h`` mV, inhibitory ones ``-g * h``.
+        dt : float, default 0.1
+            The time step, ms.
+
+        Raises
+        ------
+        ValueError
+            If no non-negative rates give these moments. The message says what is feasible.
+        """
+        cells = _neurons(neurons)
+        sources = sources_from_moments(
+            tau_m=np.array([cell.tau_m for cell in cells]),
+            mu=one_or_each("mu", mu, "mV", len(cells), "neuron"),
+            sigma=one_or_each("sigma", sigma, "mV", len(cells), "neuron", minimum=0),
+            c=number("c", c, "", minimum=0, maximum=1),
+            h=number("h", h, "mV", above=0),
+            g=number("g", g, "", above=0),
+        )
+        return cls(cells, sources, dt)
+
+    def __len__(self) -> int:
+        return len(self.neurons)
+
+    @property
+    def mu(self) -> np.ndarray:
+        """``tau_m * sum(rate * weight)`` of each neuron, mV above ``v_rest``, without its drive.
+
+        A conductance jump counts with its size at ``v_rest``.
+        """
+        return self._input_moment(1)
+
+    @property
+    def sigma(self) -> np.ndarray:
+        """``sqrt(tau_m * sum(rate * weight**2))`` of each neuron, mV.
+
+        A conductance jump counts with its size at ``v_rest``.
+        """
+        return np.sqrt(self._input_moment(2))
+
+    def _input_moment(self, order: int) -> np.ndarray:
+        total = np.zeros(len(self))
+        for source in self.sources:
+            mean, variance = source._amplitude._moments() if source._amplitude else (1.0, 0.0)
+            flux = source.rate * source._p_copy * (mean if order == 1 else mean**2 + variance)
+            for target, weight in zip(source.targets, source._weights, strict=True):
+                neuron = self.neurons[target]
+                force = 1.0 if source.reversal is None else source.reversal - neuron.v_rest
+                total[target] += neuron.tau_m / 1000 * flux * (weight * force) ** order
+        return total
+
+
+def _neurons(given: Any) -> tuple[NeuronModel, ...]:
+    neurons = items("neurons", given, NeuronModel, "a neuron such as LIF(...)")
+    if not neurons:
+        raise ValueError(f"neurons={given!r} is empty: give at least one neuron.")
+    return neurons
