@@ -4,6 +4,8 @@ from ._errors import AccuracyError, AccuracyWarning
 from .model.neurons import LIF
 from .model.population import Population
 from .model.sources import MIP, Poisson
+from .tensor.train import TensorTrain
+from .tensor.tucker import Tucker
 
 __all__ = [
     "LIF",
@@ -12,4 +14,6 @@ __all__ = [
     "AccuracyWarning",
     "Poisson",
     "Population",
+    "TensorTrain",
+    "Tucker",
 ]

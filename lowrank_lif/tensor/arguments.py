@@ -1,0 +1,109 @@
+"""Checks of what users hand to the low-rank formats."""
+
+import math
+from collections.abc import Iterable, Sequence
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from .._resources import check_memory
+
+
+def check_entries(count: int, job: str, way_out: str) -> None:
+    """Refuse a `job` that holds too many floats at once. The count may exceed any float."""
+    check_memory(8.0 * min(count, 10**300), job, way_out)
+
+
+def real_array(value: Any, name: str, ndim: int | None = None) -> np.ndarray:
+    """Return `value` as a dense, finite, non-empty array of floats. It may share its memory."""
+    if scipy.sparse.issparse(value):
+        check_entries(math.prod(value.shape), f"{name} as a dense array", "Use a lower rank.")
+        value = value.toarray()
+    array = np.asarray(value)
+    if array.dtype.kind not in "biuf":
+        raise TypeError(
+            f"{name} must be an array of real numbers, got {type(value).__name__} "
+            f"with entries of type {array.dtype}."
+        )
+    if array.size == 0 or (array.ndim == 0 if ndim is None else array.ndim != ndim):
+        raise ValueError(
+            f"{name} must have {ndim or 'one or more'} axes, none of them empty, "
+            f"got shape {array.shape}."
+        )
+    if not np.isfinite(array).all():
+        index = tuple(np.argwhere(~np.isfinite(array))[0].tolist())
+        raise ValueError(
+            f"{name} must be finite, got {array[index]} at index {index}. Replace such entries."
+        )
+    return array.astype(float, copy=False)
+
+
+def real_matrix(value: Any, name: str, columns: int) -> Any:
+    """Return `value` as a finite matrix that acts on a mode of size `columns`; sparse stays so."""
+    if scipy.sparse.issparse(value):
+        matrix = value.tocsr()
+        if matrix.nnz:
+            real_array(matrix.data, f"the data of {name}")
+    else:
+        matrix = real_array(value, name, 2)
+    if matrix.shape[1:] != (columns,):
+        raise ValueError(
+            f"{name} has shape {matrix.shape}, but its mode has size {columns}. "
+            f"Give a matrix with {columns} columns."
+        )
+    return matrix
+
+
+def non_negative(value: Any, name: str) -> float:
+    """Return `value` as a float that is zero or more."""
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a number, got {value!r}.")
+    if not float(value) >= 0:
+        raise ValueError(f"{name} must be zero or more, got {value!r}.")
+    return float(value)
+
+
+def tolerance(tol: Any) -> float:
+    """Return a relative tolerance; None asks for no loss."""
+    if tol is None:
+        return 0.0
+    if non_negative(tol, "tol") >= 1:
+        raise ValueError(
+            f"tol is relative to the norm and must be below 1, got {tol!r}. "
+            "To cap the ranks, use rank=."
+        )
+    return float(tol)
+
+
+def rank_caps(rank: Any, count: int) -> Sequence[int | None]:
+    """Return `count` rank caps from None, one integer, or one for each."""
+    if rank is None:
+        return [None] * count
+    several = isinstance(rank, Iterable)
+    caps = list(rank) if several else [rank]
+    if any(isinstance(cap, bool) or not isinstance(cap, Integral) for cap in caps):
+        raise TypeError(
+            f"rank must be an integer or a sequence of integers, got {rank!r}. "
+            "For a tolerance, use tol=."
+        )
+    if any(cap < 1 for cap in caps):
+        raise ValueError(f"rank must be at least 1, got {rank!r}.")
+    if several and len(caps) != count:
+        raise ValueError(f"rank must be one integer or {count} of them, got {rank!r}.")
+    return [int(cap) for cap in caps] * (1 if several else count)
+
+
+def distinct_modes(modes: Iterable[Any], ndim: int) -> list[int]:
+    """Return `modes` counted from 0. Negative ones count from the end, as axes do in NumPy."""
+    named = tuple(modes)
+    for mode in named:
+        if isinstance(mode, bool) or not isinstance(mode, Integral):
+            raise TypeError(f"modes must be integers, given one by one, got {mode!r}.")
+        if not -ndim <= int(mode) < ndim:
+            raise ValueError(f"mode {mode} does not exist: the modes are 0 to {ndim - 1}.")
+    counted = [int(mode) % ndim for mode in named]
+    if len(set(counted)) < len(counted):
+        raise ValueError(f"modes must be named once each, got {named}.")
+    return counted

@@ -1,0 +1,83 @@
+"""The dense kernels that every format is built from."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+EPS = float(np.finfo(float).eps)
+
+
+def svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the thin SVD ``u, s, vt``, by the slower driver where the fast one fails."""
+    try:
+        return scipy.linalg.svd(matrix, full_matrices=False, check_finite=False)
+    except np.linalg.LinAlgError:
+        return scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
+
+
+def qr(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the thin QR decomposition."""
+    return scipy.linalg.qr(matrix, mode="economic", check_finite=False)
+
+
+def narrowed(matrix: np.ndarray) -> np.ndarray:
+    """Return a matrix, no wider than tall, with the same left singular vectors and values."""
+    rows, columns = matrix.shape
+    if columns <= rows:
+        return matrix
+    # The recursive QR is several times faster than geqrf on long, thin matrices.
+    packed, _, _ = scipy.linalg.lapack.dgeqrt(min(rows, 32), matrix.T)
+    return np.triu(packed[:rows]).T
+
+
+def frobenius(x: np.ndarray) -> float:
+    """Return the Frobenius norm, without the overflow or underflow of squaring."""
+    return float(scipy.linalg.norm(x.ravel(order="K"), check_finite=False))
+
+
+def gain(matrix: Any) -> float:
+    """Return a cheap upper bound on the spectral norm of a dense or sparse matrix."""
+    size = abs(matrix)
+    return math.sqrt(size.sum(axis=0).max()) * math.sqrt(size.sum(axis=1).max())
+
+
+def unfold(x: np.ndarray, mode: int) -> np.ndarray:
+    """Return `x` as a matrix with `mode` down the rows, and the others across in C order."""
+    return np.moveaxis(x, mode, 0).reshape(x.shape[mode], -1)
+
+
+def outer(vectors: Iterable[np.ndarray]) -> np.ndarray:
+    """Return the outer product of `vectors`, with one axis each."""
+    product = np.ones(())
+    for vector in vectors:
+        product = np.multiply.outer(product, vector)
+    return product
+
+
+def mode_product(x: np.ndarray, matrix: Any, mode: int) -> np.ndarray:
+    """Apply a dense or sparse `matrix` along one mode of `x`.
+
+    With a dense matrix and a C-contiguous `x`, nothing is copied or transposed.
+    """
+    mode = range(x.ndim)[mode]
+    before, size, after = x.shape[:mode], x.shape[mode], x.shape[mode + 1 :]
+    rows = matrix.shape[0]
+    if scipy.sparse.issparse(matrix):
+        return np.moveaxis((matrix @ unfold(x, mode)).reshape(rows, *before, *after), 0, mode)
+    if math.prod(after) == 1:
+        product = x.reshape(-1, size) @ matrix.T
+    else:
+        product = matrix @ x.reshape(-1, size, math.prod(after))
+    return product.reshape(*before, rows, *after)
+
+
+def mode_products(x: np.ndarray, matrices: Iterable[Any]) -> np.ndarray:
+    """Apply one matrix, or None, a mode. Those that shrink `x` most go first."""
+    steps = [(mode, matrix) for mode, matrix in enumerate(matrices) if matrix is not None]
+    for mode, matrix in sorted(steps, key=lambda step: step[1].shape[0] / step[1].shape[1]):
+        x = mode_product(x, matrix, mode)
+    return x
