@@ -124,6 +124,8 @@ def test_zero_and_zero_sum_tensors(form):
     assert zero.norm() == zero.error == 0
     x = outer([np.array([0.1, 0.2, -0.3])] * 3)
     assert_allclose(form.from_dense(x, rank=1).to_dense(), x, atol=1e-16)
+    y = form.from_dense(x[:1, 0]).truncate(tol=0.5, keep_marginals=True)
+    assert_allclose(y.to_dense(), x[:1, 0], atol=1e-16)
     with pytest.raises(ValueError, match="rank of at least 2"):
         form.from_dense([[1.0, 2.0], [0.0, -3.0]], rank=1, keep_marginals=True)
 

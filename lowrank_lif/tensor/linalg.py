@@ -24,6 +24,11 @@ def qr(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return scipy.linalg.qr(matrix, mode="economic", check_finite=False)
 
 
+def span(matrix: np.ndarray) -> np.ndarray:
+    """Return an orthonormal basis that holds all columns, whatever their rank."""
+    return np.eye(len(matrix)) if len(matrix) <= matrix.shape[1] else qr(matrix)[0]
+
+
 def narrowed(matrix: np.ndarray) -> np.ndarray:
     """Return a matrix, no wider than tall, with the same left singular vectors and values."""
     rows, columns = matrix.shape

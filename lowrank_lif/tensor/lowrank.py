@@ -123,9 +123,14 @@ class LowRank(ABC):
             slightly negative.
         """
         tol, caps = tolerance(tol), rank_caps(rank, len(self.ranks))
+        return self._truncated(self.sum(), tol, caps, keep_marginals)
+
+    def _truncated(
+        self, mass: float, tol: float, caps: Sequence[int | None], keep_marginals: bool = False
+    ) -> Self:
         sweep, norm = self._sweep_and_norm()
         swept, error = truncated(
-            sweep, mass=self.sum(), norm=norm, tol=tol, caps=caps, keep_marginals=keep_marginals
+            sweep, mass=mass, norm=norm, tol=tol, caps=caps, keep_marginals=keep_marginals
         )
         return self._of([*swept.frames, swept.centre], self.error + error)
 

@@ -157,6 +157,9 @@ def truncated(
         acceptable = budget if dropped <= budget else _TOLERATED_GROWTH * dropped
         acceptable = max(acceptable, arithmetic / 2)
         restored, correction = _with_mass(swept, mass)
+        if keep_marginals and correction > arithmetic:
+            # Only round-off is missing, and so large a change would spoil the marginals.
+            restored, correction = swept, 0.0
         error = cutter.error(correction)
         if error <= acceptable:
             results.append((restored, error))
@@ -176,7 +179,7 @@ def _with_mass(swept: Swept, mass: float) -> tuple[Swept, float]:
     """Give `swept` the sum `mass` by the smallest change of its centre, whose norm is returned."""
     ones = outer(swept.ones)
     lost = mass - float(np.vdot(ones, swept.centre))
-    if lost == 0:
+    if abs(lost) <= NOISE * frobenius(swept.centre):
         return swept, 0.0
     length = frobenius(ones)
     if length == 0 or math.isinf(lost / length):
