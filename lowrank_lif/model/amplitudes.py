@@ -1,18 +1,142 @@
 """Distributions of the amplitude of an input event."""
 
-from typing import Protocol
+import reprlib
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .checks import number, numbers, store
+from .quadrature import Atoms, Density, compress, merge, moments
+from .units import has_units
 
-class Amplitude(Protocol):
-    """What the engine and the simulator need of a distribution of amplitudes."""
+Size = int | tuple[int, ...]
 
+
+class Amplitude(ABC):
+    """What the engine and the simulator need of a distribution. Equal laws hash alike."""
+
+    @abstractmethod
     def _moments(self) -> tuple[float, float]:
         """Mean and variance."""
 
-    def _sample(self, rng: np.random.Generator, size: int | tuple[int, ...]) -> np.ndarray:
+    @abstractmethod
+    def _sample(self, rng: np.random.Generator, size: Size) -> np.ndarray:
         """Independent draws."""
 
-    def _table(self, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """About `count` ascending values and their probabilities, keeping mean and variance."""
+    @abstractmethod
+    def _table(self, count: int) -> Atoms:
+        """About `count` ascending values and their probabilities, keeping mean and variance.
+
+        The arrays are cached and read-only.
+        """
+
+    @abstractmethod
+    def _is_fraction(self) -> bool:
+        """Whether every draw is a pure number strictly between 0 and 1."""
+
+
+@dataclass(frozen=True)
+class Exponential(Amplitude):
+    """Exponentially distributed amplitudes, as the weight of a source.
+
+    Parameters
+    ----------
+    mean : float
+        The mean jump, mV. With a negative mean every jump is negative.
+    """
+
+    mean: float
+
+    def __post_init__(self) -> None:
+        store(self, mean=number("mean", self.mean, "mV"))
+        if self.mean == 0:
+            raise ValueError(
+                "mean=0.0 mV gives no jumps: make it positive, or negative to inhibit."
+            )
+
+    def _moments(self) -> tuple[float, float]:
+        return self.mean, self.mean**2
+
+    def _sample(self, rng: np.random.Generator, size: Size) -> np.ndarray:
+        return self.mean * rng.standard_exponential(size)
+
+    def _table(self, count: int) -> Atoms:
+        return _exponential_table(self.mean, count)
+
+    def _is_fraction(self) -> bool:
+        return False
+
+
+@lru_cache(maxsize=128)
+def _exponential_table(mean: float, count: int) -> Atoms:
+    density = Density(
+        pdf=lambda x: np.exp(-x / mean) / abs(mean),
+        cdf=lambda x: -np.expm1(-x / mean) if mean > 0 else np.exp(-x / mean),
+        edges=np.sort(np.linspace(0, 50 * mean, 201)),
+        mean=mean,
+        spread=abs(mean),
+    )
+    return compress(density.atoms(), count, density.atoms)
+
+
+@dataclass(frozen=True)
+class Discrete(Amplitude):
+    """A table of amplitudes, as the weight of a source.
+
+    Parameters
+    ----------
+    amplitudes : sequence of float
+        Jumps in mV, or fractions for a source with a reversal potential. In any order.
+    probabilities : sequence of float
+        One an amplitude. They must sum to 1.
+    """
+
+    amplitudes: tuple[float, ...]
+    probabilities: tuple[float, ...]
+
+    if TYPE_CHECKING:
+
+        def __init__(self, amplitudes: Any, probabilities: Any) -> None: ...
+
+    def __post_init__(self) -> None:
+        values = numbers("amplitudes", self.amplitudes, "mV")
+        masses = numbers("probabilities", self.probabilities, "", minimum=0)
+        if values.ndim != 1 or values.shape != masses.shape:
+            raise ValueError(
+                f"amplitudes has shape {values.shape} and probabilities {masses.shape}: "
+                "give two flat lists of one length."
+            )
+        if abs(masses.sum() - 1) > 1e-6:
+            raise ValueError(
+                f"probabilities={reprlib.repr(masses.tolist())} sum to {masses.sum():.9g}, "
+                "not to 1: divide them by their sum."
+            )
+        store(
+            self,
+            _given_in_volts=has_units(self.amplitudes),
+            amplitudes=tuple(values.tolist()),
+            probabilities=tuple(masses.tolist()),
+        )
+
+    def _moments(self) -> tuple[float, float]:
+        return moments(*self._table(len(self.amplitudes)))
+
+    def _sample(self, rng: np.random.Generator, size: Size) -> np.ndarray:
+        values, probabilities = self._table(len(self.amplitudes))
+        return rng.choice(values, size, p=probabilities)
+
+    def _table(self, count: int) -> Atoms:
+        return _discrete_table(self, count)
+
+    def _is_fraction(self) -> bool:
+        values, _ = self._table(len(self.amplitudes))
+        return not vars(self)["_given_in_volts"] and values[0] > 0 and values[-1] < 1
+
+
+@lru_cache(maxsize=128)
+def _discrete_table(law: Discrete, count: int) -> Atoms:
+    masses = np.array(law.probabilities)
+    return compress(merge(np.array(law.amplitudes), masses / masses.sum()), count, None)

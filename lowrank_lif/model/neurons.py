@@ -3,10 +3,12 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import KW_ONLY, dataclass
+from typing import Any, Self
 
 import numpy as np
 
 from .checks import number, question_units, store
+from .nest_parameters import lif_fields
 
 # Plain numbers in these ranges are ordinary in seconds or volts, and absurd in ms or mV.
 _TAU_M_LIKE_SECONDS = 0.1
@@ -93,6 +95,25 @@ class LIF(NeuronModel):
     _: KW_ONLY
     drive: float = 0.0
     v_min: float | None = None
+
+    @classmethod
+    def from_nest(cls, node: Any) -> Self:
+        """The neuron that steps as a NEST ``iaf_psc_delta`` does.
+
+        ``I_e`` becomes ``drive = I_e * tau_m / C_m``, and ``V_min`` becomes `v_min`.
+
+        Parameters
+        ----------
+        node : nest.NodeCollection or dict
+            One node, or its parameters under NEST's names and in NEST's units. Those that are
+            left out take the values that NEST ships with.
+
+        Raises
+        ------
+        ValueError
+            For another model, or a setting without a counterpart, such as ``refractory_input``.
+        """
+        return cls(**lif_fields(node))
 
     def _drift(self, v: np.ndarray) -> np.ndarray:
         return self.v_rest + self.drive - v

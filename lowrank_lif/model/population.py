@@ -1,11 +1,14 @@
 """Neurons together with their input."""
 
-from collections.abc import Iterable
+import json
+import os
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 
+from . import serialise
 from .checks import items, number, one_or_each, question_units, store
 from .moments import sources_from_moments
 from .neurons import NeuronModel
@@ -101,6 +104,34 @@ class Population:
             g=number("g", g, "", above=0),
         )
         return cls(cells, sources, dt)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The description as dicts, lists, strings and numbers in ms, mV and Hz.
+
+        Raises
+        ------
+        TypeError
+            For a custom drift or distribution: code is never stored.
+        """
+        return serialise.write(self)
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> Self:
+        """The population that `to_dict` describes. Unknown keys are refused.
+
+        Parameters with a default may be left out, and so may the ``"type"`` of a `LIF` or a
+        `Poisson`.
+        """
+        return cls(**serialise.read(data))
+
+    def to_json(self) -> str:
+        """`to_dict` as JSON text. Every number keeps all its digits."""
+        return json.dumps(self.to_dict(), indent=2, allow_nan=False)
+
+    @classmethod
+    def from_json(cls, source: str | bytes | os.PathLike[str]) -> Self:
+        """The population in JSON text, or in the file at a `pathlib.Path`. See `from_dict`."""
+        return cls.from_dict(serialise.parse_json(source))
 
     def __len__(self) -> int:
         return len(self.neurons)

@@ -2,13 +2,18 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from .amplitudes import Amplitude
+from .amplitudes import Amplitude, Discrete
 from .checks import integer, number, one_or_each, store
+from .scipy_laws import from_scipy
 from .units import Unit, magnitude
+
+Targets = int | Iterable[int]
+
+_NEGLIGIBLE_VOLLEY = 1e-18
 
 
 class _EventSource:
@@ -27,15 +32,29 @@ class _EventSource:
 
     def _checked_weight(self) -> Any:
         unit: Unit = "mV" if self.reversal is None else ""
+        law = self.weight if isinstance(self.weight, Amplitude) else from_scipy(self.weight, unit)
+        if law is not None:
+            self._require_fraction(law, self.reversal is None or law._is_fraction())
+            return law
         given = magnitude("weight", self.weight, unit)
-        weights = one_or_each("weight", given, unit, len(self.targets), "target")
-        if self.reversal is not None and not np.all((weights > 0) & (weights < 1)):
-            raise ValueError(
-                f"weight={self.weight!r} must lie between 0 and 1, both excluded: with a reversal "
-                "potential it is the fraction of the way there. For inhibition, keep it positive "
-                "and give a low reversal."
+        if isinstance(given, list) and any(
+            isinstance(item, Amplitude) or from_scipy(item, unit) for item in given
+        ):
+            raise TypeError(
+                f"weight={self.weight!r} lists distributions, but an event has one drawn "
+                "amplitude for all its targets: give a single distribution."
             )
+        weights = one_or_each("weight", given, unit, len(self.targets), "target")
+        self._require_fraction(self.weight, bool(np.all((weights > 0) & (weights < 1))))
         return tuple(weights.tolist()) if np.ndim(given) else float(weights[0])
+
+    def _require_fraction(self, weight: Any, is_fraction: bool) -> None:
+        if self.reversal is not None and not is_fraction:
+            raise ValueError(
+                f"weight={weight!r} must lie between 0 and 1, both excluded, and have no unit: "
+                "with a reversal potential it is the fraction of the way there. For inhibition, "
+                "give a low reversal; for a distribution, a bounded one such as scipy.stats.beta."
+            )
 
     @property
     def _weights(self) -> tuple[float, ...]:
@@ -46,7 +65,7 @@ class _EventSource:
 
     @property
     def _amplitude(self) -> Amplitude | None:
-        return None if isinstance(self.weight, float | tuple) else self.weight
+        return self.weight if isinstance(self.weight, Amplitude) else None
 
     @property
     def _p_copy(self) -> float:
@@ -61,8 +80,10 @@ class Poisson(_EventSource):
     ----------
     rate : float
         Events per second, Hz. Any number of events may fall in one step.
-    weight : float or sequence of float
+    weight : float, sequence of float, or distribution
         The jump of the voltage, mV, negative for inhibition: one for all targets, or one a target.
+        From an `Exponential`, a `Discrete` or a frozen ``scipy.stats`` distribution, each event
+        draws one amplitude for all its targets.
     targets : int or sequence of int
         Positions in the population's list of neurons, each at most once.
     reversal : float, optional
@@ -74,6 +95,57 @@ class Poisson(_EventSource):
     weight: Any
     targets: tuple[int, ...]
     reversal: float | None = None
+
+    if TYPE_CHECKING:
+
+        def __init__(
+            self, rate: float, weight: Any, targets: Targets, reversal: float | None = None
+        ) -> None: ...
+
+    @classmethod
+    def volleys(
+        cls,
+        rate: float,
+        weight: float,
+        afferents: int,
+        p_copy: float,
+        targets: Targets,
+        reversal: float | None = None,
+    ) -> Self:
+        """Synchronous volleys among afferents that all targets share, as compound Poisson input.
+
+        Each afferent joins each volley independently, so a volley's size is binomial. The source
+        that comes back leaves out the empty volleys, which lowers its ``rate``.
+
+        Parameters
+        ----------
+        rate : float
+            Volleys per second, Hz. One afferent fires at ``rate * p_copy``.
+        weight : float
+            The jump from one afferent's spike, mV, or a fraction if there is a `reversal`.
+        afferents : int
+            How many there are.
+        p_copy : float
+            The probability that an afferent joins a volley, and the correlation of two afferents.
+        targets, reversal
+            As for `Poisson`.
+        """
+        from scipy.stats import binom
+
+        jump = number("weight", weight, "mV" if reversal is None else "")
+        single = cls(rate, jump, targets, reversal)
+        sizes = np.arange(1, integer("afferents", afferents, minimum=1) + 1)
+        masses = binom.pmf(sizes, len(sizes), number("p_copy", p_copy, "", minimum=0, maximum=1))
+        occupied = masses.sum()
+        if occupied == 0:
+            return cls(0.0, jump, single.targets, reversal)
+        kept = masses > _NEGLIGIBLE_VOLLEY * occupied
+        if reversal is None:
+            jumps = sizes[kept] * jump
+        else:  # conductances add, and no number of them goes the whole way
+            jumps = np.minimum(-np.expm1(sizes[kept] * np.log1p(-jump)), np.nextafter(1, 0))
+        law = Discrete(jumps, masses[kept] / occupied)
+        return cls(single.rate * occupied, law, single.targets, reversal)
 
 
 @dataclass(frozen=True)
@@ -98,6 +170,17 @@ class MIP(_EventSource):
     targets: tuple[int, ...]
     p_copy: float
     reversal: float | None = None
+
+    if TYPE_CHECKING:
+
+        def __init__(
+            self,
+            rate: float,
+            weight: Any,
+            targets: Targets,
+            p_copy: float,
+            reversal: float | None = None,
+        ) -> None: ...
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -39,7 +39,9 @@ def _package(value: Any) -> str | None:
 
 
 def has_units(value: Any) -> bool:
-    """Whether `value` is a quantity that `magnitude` converts."""
+    """Whether `value` is, or lists, a quantity that `magnitude` converts."""
+    if isinstance(value, list | tuple):
+        return any(map(has_units, value))
     return _package(value) is not None
 
 

@@ -1,0 +1,197 @@
+"""Frozen ``scipy.stats`` distributions as amplitudes."""
+
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from .amplitudes import Amplitude, Discrete, Size
+from .checks import number
+from .quadrature import Atoms, Density, compress, merge, moments
+from .units import Unit
+
+_NEGLIGIBLE = 1e-15
+_MOST_LOST = 1e-6
+_WIDEST_LATTICE = 2**20
+
+
+@dataclass(frozen=True, repr=False)
+class ScipyLaw(Amplitude):
+    """A frozen distribution as a value. SciPy's own objects compare by identity."""
+
+    family: Any
+    """The name in ``scipy.stats``, or the user's own generator."""
+    parameters: tuple[tuple[str, float], ...]
+
+    def __post_init__(self) -> None:
+        _discretise(self)
+
+    def __repr__(self) -> str:
+        name = f"scipy.stats.{self.family}" if self.is_named else type(self.family).__name__
+        return f"{name}({', '.join(f'{key}={value!r}' for key, value in self.parameters)})"
+
+    @property
+    def is_named(self) -> bool:
+        return isinstance(self.family, str)
+
+    @property
+    def generator(self) -> Any:
+        from scipy import stats
+
+        return getattr(stats, self.family) if self.is_named else self.family
+
+    def _moments(self) -> tuple[float, float]:
+        return moments(*_discretise(self)[0])
+
+    def _sample(self, rng: np.random.Generator, size: Size) -> np.ndarray:
+        parameters = dict(self.parameters)
+        if _discretise(self)[1] is None:
+            loc = parameters.pop("loc")  # SciPy would round a fractional shift away
+            whole = {key: int(x) if x.is_integer() else x for key, x in parameters.items()}
+            return self.generator.rvs(**whole, size=size, random_state=rng) + loc
+        # Round-off can put a draw on the support's edge, and a fraction of 1 has no conductance.
+        low, high = self.generator.support(**parameters)
+        draws = self.generator.rvs(**parameters, size=size, random_state=rng)
+        return np.clip(draws, np.nextafter(low, high), np.nextafter(high, low))
+
+    def _table(self, count: int) -> Atoms:
+        return _table(self, count)
+
+    def _is_fraction(self) -> bool:
+        low, high = self.generator.support(**dict(self.parameters))
+        return _discretise(self)[1] is not None and low >= 0 and high <= 1
+
+
+def from_scipy(given: Any, unit: Unit) -> Amplitude | None:
+    """`given` as an amplitude in `unit`, or None if it is nothing of ``scipy.stats``."""
+    stats = sys.modules.get("scipy.stats")
+    if stats is None:
+        return None
+    generators = (stats.rv_continuous, stats.rv_discrete)
+    if isinstance(given, generators) and not given.numargs and not _is_named(given):
+        generator, args, kwds = given, (), {}  # a histogram or table has nothing to freeze
+    elif isinstance(getattr(given, "dist", None), generators):
+        generator, args, kwds = given.dist, given.args, given.kwds
+    elif type(given).__module__.startswith("scipy.stats"):
+        raise TypeError(
+            f"weight={given!r} is not a frozen distribution of one variable: call a family with "
+            "its parameters, as in scipy.stats.lognorm(s=0.5, scale=0.2)."
+        )
+    else:
+        return None
+
+    shapes = (generator.shapes or "").replace(",", " ").split()
+    defaults = {"loc": 0.0} | ({"scale": 1.0} if isinstance(generator, generators[0]) else {})
+    names = [*shapes, *defaults]
+    values = defaults | dict(zip(names, args, strict=False)) | kwds
+    parameters = {
+        name: _parameter(name, values[name], unit if name in defaults else "") for name in names
+    }
+    if hasattr(generator, "xk"):
+        return Discrete(generator.xk + parameters["loc"], generator.pk)
+    return ScipyLaw(generator.name if _is_named(generator) else generator, (*parameters.items(),))
+
+
+def _is_named(generator: Any) -> bool:
+    return type(generator) is type(getattr(sys.modules["scipy.stats"], str(generator.name), None))
+
+
+def _parameter(name: str, value: Any, unit: Unit) -> float:
+    if isinstance(value, float) and np.isinf(value):  # a truncation on one side only
+        return float(value)
+    return number(f"the weight's {name}", value, unit)
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """Far tails make SciPy warn. What comes of them is checked instead."""
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        yield
+
+
+@lru_cache(maxsize=128)
+def _table(law: ScipyLaw, count: int) -> Atoms:
+    atoms, density = _discretise(law)
+    with _quietly():
+        return compress(atoms, count, density.atoms if density else None)
+
+
+@lru_cache(maxsize=32)
+def _discretise(law: ScipyLaw) -> tuple[Atoms, Density | None]:
+    """Fine atoms for the law, and its density if it has one."""
+    parameters = dict(law.parameters)
+    discrete = "scale" not in parameters
+    loc = parameters.pop("loc") if discrete else 0.0
+    with _quietly():
+        frozen = law.generator(**parameters)
+        if np.isnan(frozen.support()).any():
+            raise ValueError(f"weight={law!r} has parameters that its family does not allow.")
+        mean, variance = map(float, frozen.stats("mv"))
+        if not (np.isfinite(mean) and 0 <= variance < np.inf):
+            raise _no_variance(law)
+        density = None if discrete else _density(law, frozen, mean, np.sqrt(variance))
+        values, masses = density.atoms() if density else _lattice(law, frozen, mean, variance)
+    if not abs(masses.sum() - 1) <= _MOST_LOST:
+        raise ValueError(
+            f"The probabilities of weight={law!r} sum to {masses.sum():.9g}, not to 1: normalise "
+            "its density, or give it as a Discrete table if it has very narrow peaks."
+        )
+    return (values + loc, masses / masses.sum()), density
+
+
+def _no_variance(law: ScipyLaw) -> ValueError:
+    return ValueError(
+        f"weight={law!r} has no finite variance that can be computed: "
+        "choose a lighter tail or a truncated distribution."
+    )
+
+
+def _density(law: ScipyLaw, frozen: Any, mean: float, spread: float) -> Density:
+    def pdf(x: np.ndarray) -> np.ndarray:
+        return np.nan_to_num(frozen.pdf(x), nan=0.0, posinf=np.inf)
+
+    def tail(start: float, end: float) -> list[float]:
+        """Edges ever further apart, up to the support's `end` or until nothing is left."""
+        edges = [start]
+        for step in np.copysign(spread, end - start) * 2.0 ** np.arange(-2, 300):
+            if abs(step) >= abs(end - start):
+                return [*edges, end]
+            edges.append(start + step)
+            # About what the next panel adds to the variance, relative to it.
+            rest = abs(step) * pdf(np.array(edges[-1])) * (1 + (step / spread) ** 2)
+            if rest < _NEGLIGIBLE and np.isinf(end):
+                return edges
+        if rest > _MOST_LOST / 100:
+            raise _no_variance(law)
+        return edges
+
+    low, high = frozen.support()
+    try:
+        quantiles = frozen.ppf(1 / (1 + np.exp(np.linspace(14, -14, 57))))
+    except (ValueError, RuntimeError):  # SciPy's root search can fail this far out
+        quantiles = np.clip(mean + spread * np.linspace(-7, 7, 57), low, high)
+    quantiles = quantiles[np.isfinite(quantiles)]
+    edges = np.unique([*tail(quantiles[0], low), *quantiles, *tail(quantiles[-1], high)])
+    quarters = np.linspace(edges[:-1], edges[1:], 4, endpoint=False)
+    return Density(pdf, frozen.cdf, np.union1d(edges, quarters), mean, spread)
+
+
+def _lattice(law: ScipyLaw, frozen: Any, mean: float, variance: float) -> Atoms:
+    """The integers around the mean, out to where they add nothing to mass or variance."""
+    low, high = frozen.support()
+    reach = 32
+    while reach <= _WIDEST_LATTICE:
+        values = np.arange(max(low, round(mean) - reach), min(high, round(mean) + reach) + 1.0)
+        masses = frozen.pmf(values)
+        squares = masses * (values - mean) ** 2
+        outer = squares[np.abs(values - mean) > reach / 2].sum()
+        if outer <= 1e-11 * variance and squares.sum() >= (1 - _MOST_LOST) * variance:
+            return merge(values, masses)
+        reach *= 2
+    raise _no_variance(law)

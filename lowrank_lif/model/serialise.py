@@ -1,0 +1,225 @@
+"""Populations as plain dicts and JSON. No code is ever written or run."""
+
+import dataclasses
+import json
+import math
+import os
+import reprlib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .amplitudes import Amplitude, Discrete, Exponential
+from .checks import Stated, number, numbers
+from .neurons import LIF
+from .nonlinear import EIF, QIF, Neuron
+from .scipy_laws import ScipyLaw, from_scipy
+from .sources import MIP, Poisson
+from .units import Unit
+
+# The first of a kind is what an entry without a "type" means.
+_KINDS: dict[str, tuple[type, ...]] = {
+    "neurons": (LIF, EIF, QIF, Neuron),
+    "sources": (Poisson, MIP),
+}
+_STATED_UNITS: dict[str, Unit] = {"dt": "ms", "tau_m": "ms", "t_ref": "ms", "v_th": "mV"}
+
+
+def write(population: Any, *, placeholders: bool = False) -> dict[str, Any]:
+    """A population as a dict of plain values.
+
+    A custom drift or distribution is refused, or with `placeholders` written as a name and a few
+    of its values, by which `read` recognises it.
+    """
+    writer = _Writer(placeholders)
+    return {"dt": writer.value(population, "dt", "dt")} | {
+        kind: [
+            writer.entry(item, f"{kind}[{k}]") for k, item in enumerate(getattr(population, kind))
+        ]
+        for kind in _KINDS
+    }
+
+
+def read(data: Any, custom: Mapping[str, Any] | None = None) -> dict[str, Any]:
+    """The keyword arguments of the `Population` that `data` describes.
+
+    `custom` maps the name of each placeholder to its drift or distribution.
+    """
+    _check_keys(data, "The population", required=["neurons"], optional=["sources", "dt"])
+    fields = {"dt": _read_value("dt", data["dt"], "dt", {})} if "dt" in data else {}
+    for kind, classes in _KINDS.items():
+        entries = data.get(kind, [])
+        if not isinstance(entries, list | tuple):
+            raise TypeError(f"{kind} must be a list, not {reprlib.repr(entries)}.")
+        fields[kind] = [
+            _read_entry(entry, f"{kind}[{k}]", classes, custom or {})
+            for k, entry in enumerate(entries)
+        ]
+    return fields
+
+
+def parse_json(source: str | bytes | os.PathLike[str]) -> Any:
+    """The content of JSON text, or of a file of it, with or without a byte-order mark."""
+    text = Path(source).read_bytes() if isinstance(source, os.PathLike) else source
+    if not isinstance(text, str | bytes):
+        raise TypeError(f"Give JSON text or a pathlib.Path, not {reprlib.repr(source)}.")
+    try:
+        text = text.removeprefix("\ufeff") if isinstance(text, str) else text
+        return json.loads(text, object_pairs_hook=_without_repeats)
+    except (json.JSONDecodeError, UnicodeDecodeError, RecursionError) as error:
+        file_name = isinstance(source, str) and "{" not in source
+        hint = " To read a file, pass a pathlib.Path." if file_name else ""
+        shown = source if isinstance(source, os.PathLike) else reprlib.repr(source)
+        raise ValueError(f"{shown} is not valid JSON: {error}.{hint}") from None
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in found:
+            raise ValueError(f"The key {key!r} appears twice in one JSON object: keep one.")
+        found[key] = value
+    return found
+
+
+class _Writer:
+    def __init__(self, placeholders: bool) -> None:
+        self.placeholders = placeholders
+        self.named: dict[str, Any] = {}
+
+    def entry(self, item: Any, where: str) -> dict[str, Any]:
+        if type(item) not in (*_KINDS["neurons"], *_KINDS["sources"], Exponential, Discrete):
+            raise TypeError(f"{where} is of your own class {type(item).__name__}: use pickle.")
+        return {"type": type(item).__name__} | {
+            field.name: self.value(item, field.name, f"{where}.{field.name}")
+            for field in dataclasses.fields(item)
+        }
+
+    def value(self, owner: Any, name: str, where: str) -> Any:
+        value = getattr(owner, name)
+        if isinstance(value, Stated):
+            return {"value": float(value), "unit": _STATED_UNITS[name]}
+        if isinstance(value, ScipyLaw) and value.is_named:
+            parameters = {key: x if math.isfinite(x) else str(x) for key, x in value.parameters}
+            return {"type": "scipy.stats", "name": value.family, "parameters": parameters}
+        if isinstance(value, ScipyLaw) or name == "drift":
+            return self.placeholder(owner, value, where)
+        if isinstance(value, Amplitude):
+            return self.entry(value, where)
+        return list(value) if isinstance(value, tuple) else value
+
+    def placeholder(self, owner: Any, value: Any, where: str) -> dict[str, Any]:
+        if not self.placeholders:
+            raise TypeError(
+                f"{where}={value!r} is custom code, which is never stored. Use a built-in neuron, "
+                "a named scipy.stats distribution or a Discrete table, or keep the script that "
+                "builds this population."
+            )
+        stem = getattr(value, "__name__", "")
+        if not stem.isidentifier():
+            stem = "distribution" if isinstance(value, ScipyLaw) else "drift"
+        name, copy = stem, 1
+        while (taken := self.named.setdefault(name, value)) is not value and taken != value:
+            copy += 1
+            name = f"{stem}_{copy}"
+        return {"type": "custom", "name": name, "fingerprint": _fingerprint(owner)}
+
+
+def _fingerprint(owner: Any) -> list[float]:
+    """A few numbers that tell one custom drift or distribution from another."""
+    if isinstance(owner, Neuron):
+        span = owner.v_th - owner.v_reset
+        values = owner._drift(owner.v_reset + span * np.linspace(0, 1, 12) ** 0.9)
+    else:
+        values = owner._amplitude._table(12)[0]
+    return np.nan_to_num(values).tolist()
+
+
+def _check_keys(
+    data: Any, where: str, required: Iterable[str], optional: Iterable[str] = ()
+) -> None:
+    if not isinstance(data, Mapping):
+        raise TypeError(f"{where} must be a dict (a JSON object), not {reprlib.repr(data)}.")
+    known = [*required, *optional]
+    if unknown := [key for key in data if key not in known]:
+        raise ValueError(f"{where} has unknown keys {unknown}: choose from {', '.join(known)}.")
+    if missing := [key for key in required if key not in data]:
+        raise ValueError(f"{where} lacks {', '.join(missing)}.")
+
+
+def _read_entry(data: Any, where: str, classes: tuple[type, ...], custom: Mapping[str, Any]) -> Any:
+    names = [cls.__name__ for cls in classes]
+    tag = data.get("type", names[0]) if isinstance(data, Mapping) else names[0]
+    if tag not in names:
+        raise ValueError(f"{where} has type={tag!r}: choose from {', '.join(names)}.")
+    cls = classes[names.index(tag)]
+    defaults = {field.name: field.default for field in dataclasses.fields(cls)}
+    required = [name for name, default in defaults.items() if default is dataclasses.MISSING]
+    _check_keys(data, where, required, ["type", *(key for key in defaults if key not in required)])
+    fields = {
+        name: _read_value(name, value, f"{where}.{name}", custom)
+        for name, value in data.items()
+        if name != "type"
+    }
+    try:
+        built = cls(**fields)
+    except (TypeError, ValueError) as error:
+        raise (TypeError if isinstance(error, TypeError) else ValueError)(
+            f"{where}: {error}"
+        ) from None
+    for value in data.values():
+        if isinstance(value, Mapping) and value.get("type") == "custom":
+            _check_fingerprint(built, value, where)
+    return built
+
+
+def _check_fingerprint(built: Any, placeholder: Mapping[str, Any], where: str) -> None:
+    saved = numbers(f"{where}'s fingerprint", placeholder["fingerprint"], "")
+    found = np.array(_fingerprint(built) if isinstance(built, Neuron) or built._amplitude else [])
+    if saved.shape != found.shape or not np.allclose(saved, found, rtol=1e-6, atol=1e-9):
+        raise ValueError(
+            f"What was given as {placeholder['name']!r} has other values than what {where} was "
+            "saved with: give the original."
+        )
+
+
+def _read_value(name: str, value: Any, where: str, custom: Mapping[str, Any]) -> Any:
+    if not isinstance(value, Mapping):
+        return value
+    if name in _STATED_UNITS:
+        _check_keys(value, where, ["value", "unit"])
+        if value["unit"] != _STATED_UNITS[name]:
+            raise ValueError(f"{where} has unit={value['unit']!r}: use {_STATED_UNITS[name]}.")
+        return Stated(number(where, value["value"], _STATED_UNITS[name]))
+    if name in ("drift", "weight") and value.get("type") == "custom":
+        _check_keys(value, where, ["type", "name", "fingerprint"])
+        if str(value["name"]) not in custom:
+            raise ValueError(
+                f"{where} was custom code, which is never stored. "
+                f"Give it again when loading: custom={{{value['name']!r}: ...}}."
+            )
+        return custom[str(value["name"])]
+    if name != "weight":
+        return value
+    if value.get("type") == "scipy.stats":
+        return _read_scipy(value, where)
+    return _read_entry(value, where, (Exponential, Discrete), custom)
+
+
+def _read_scipy(data: Mapping[str, Any], where: str) -> Amplitude | None:
+    from scipy import stats
+
+    _check_keys(data, where, ["type", "name", "parameters"])
+    family = vars(stats).get(str(data["name"]))
+    if not isinstance(family, stats.rv_continuous | stats.rv_discrete):
+        raise ValueError(f"{where} has name={data['name']!r}, no distribution of scipy.stats.")
+    shapes = (family.shapes or "").replace(",", " ").split()
+    optional = ["loc", "scale"] if isinstance(family, stats.rv_continuous) else ["loc"]
+    _check_keys(data["parameters"], f"{where}.parameters", shapes, optional)
+    parameters = {
+        key: float(x) if x in ("inf", "-inf") else number(f"{where}.{key}", x, "")
+        for key, x in data["parameters"].items()
+    }
+    return from_scipy(family(**parameters), "")
