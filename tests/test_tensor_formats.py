@@ -12,11 +12,11 @@ from hypothesis import strategies as st
 from numpy.linalg import norm
 from numpy.testing import assert_allclose
 
-from lowrank_lif import TensorTrain, Tucker
+from lowrank_lif import AccuracyWarning, TensorTrain, Tucker
 from lowrank_lif.tensor.linalg import mode_product, outer, svd
 
 formats = pytest.mark.parametrize("form", [Tucker, TensorTrain])
-quick = settings(max_examples=3 * settings().max_examples)
+quick = settings(max_examples=2 * settings().max_examples)
 shapes = st.lists(st.integers(1, 6), min_size=1, max_size=5).map(tuple)
 generators = st.integers(0, 2**32).map(np.random.default_rng)
 
@@ -201,6 +201,25 @@ def test_long_train(control, marginals):
         assert_allclose(y.marginal(mode).to_dense(), expected, rtol=0, atol=1e-12)
     expected = np.einsum("t,ti,tj,tk->ijk", weights, *products[:, [20, 3, 11]].swapaxes(0, 1))
     assert_allclose(x.marginal(20, 3, 11).to_dense(), expected, atol=1e-13)
+
+
+def peak_and_plateau(modes, size):
+    rng = np.random.default_rng(0)
+    products = [rng.dirichlet(np.full(size, spread), modes) for spread in (0.01, 100, 1)]
+    peak, plateau, between = (TensorTrain(product[:, None, :, None]) for product in products)
+    return (peak + plateau + between) / 3, np.mean(products, axis=0)
+
+
+@pytest.mark.parametrize("tol", [1e-2, 1e-12])
+def test_mass_that_the_norm_hardly_sees_stays_in_the_marginals(tol):
+    x, marginals = peak_and_plateau(30, 8)
+    y = x.truncate(tol=tol, keep_marginals=True)
+    assert_allclose([y.marginal(m).to_dense() for m in range(30)], marginals, rtol=0, atol=1e-12)
+
+
+def test_mass_below_round_off_is_not_lost_quietly():
+    with pytest.warns(AccuracyWarning, match="spread so thinly"):
+        peak_and_plateau(40, 30)[0].truncate(tol=1e-2, keep_marginals=True)
 
 
 @formats

@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._errors import warn
 from .arguments import (
     check_entries,
     distinct_modes,
@@ -23,6 +24,8 @@ from .truncation import Cutter, Swept, truncated
 
 Rank = int | Sequence[int] | None
 Sweep = Callable[[Cutter], Swept]
+
+_SUM_TOLERANCE = 1e-12
 
 
 class LowRank(ABC):
@@ -121,9 +124,26 @@ class LowRank(ABC):
             Its `error` is this tensor's, plus a bound on what was cut. Unless `rank` prevents it,
             that bound is at most ``tol * norm()``, for `tol` down to 1e-12. Entries may become
             slightly negative.
+
+        Warns
+        -----
+        AccuracyWarning
+            If round-off moves a kept sum by more than 1e-12 of its terms' size. That takes a
+            long train that mixes sharp peaks with mass spread over some 1e30 entries.
         """
         tol, caps = tolerance(tol), rank_caps(rank, len(self.ranks))
-        return self._truncated(self.sum(), tol, caps, keep_marginals)
+        mass = self.sum()
+        result = self._truncated(mass, tol, caps, keep_marginals)
+        missed = abs(result.sum() - mass)
+        for mode in range(self.ndim if keep_marginals else 0):
+            change = result.marginal(mode)._dense() - self.marginal(mode)._dense()
+            missed = max(missed, abs(change).max())
+        warn_of_missed_sums(missed, mass, lambda: self._unsigned().sum())
+        return result
+
+    def _unsigned(self) -> Self:
+        """Return the tensor of the parts' magnitudes, which is the scale of round-off in sums."""
+        return self._of([abs(part) for part in self._parts])
 
     def _truncated(
         self, mass: float, tol: float, caps: Sequence[int | None], keep_marginals: bool = False
@@ -286,3 +306,13 @@ class LowRank(ABC):
 
     @abstractmethod
     def _sum_parts(self, other: Self) -> list[np.ndarray]: ...
+
+
+def warn_of_missed_sums(missed: float, mass: float, unsigned_mass: Callable[[], float]) -> None:
+    """Warn if sums that were to be kept moved by more than cancellation in them explains."""
+    if missed > _SUM_TOLERANCE * abs(mass) and missed > _SUM_TOLERANCE * unsigned_mass():
+        warn(
+            f"Truncation changed the tensor's sum ({mass:.3g}) or a marginal by {missed:.2g}: some "
+            "mass is spread so thinly that it is round-off beside the largest entries. Rescale "
+            "the modes with map_modes() so that the entries are more even, or use fewer modes."
+        )

@@ -6,7 +6,7 @@ probes find that little is missed. The random numbers are seeded, so results rep
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from .arguments import rank_caps, real_array, tolerance
 from .linalg import gain, outer
-from .lowrank import LowRank, Rank
+from .lowrank import LowRank, Rank, warn_of_missed_sums
 from .train import TensorTrain
 from .train_product import TermsOnTrain
 from .tucker import Tucker
@@ -77,13 +77,9 @@ def apply_terms(
         raise TypeError(f"x must be a Tucker or a TensorTrain, got {type(x).__name__}.")
     weights = real_array(weights, "weights", 1)
     _check_factors(factors, [len(weights)] * x.ndim, x.shape)
-    product: _Product = (
-        TermsOnTucker(weights, factors, x)
-        if isinstance(x, Tucker)
-        else TermsOnTrain(weights, factors, x)
-    )
+    kind = TermsOnTucker if isinstance(x, Tucker) else TermsOnTrain
     growth = float(abs(weights) @ np.prod(_gains(factors), axis=0)) if x.error else 0.0
-    return _formed(product, x, growth, tol, rank)
+    return _applied(kind, weights, factors, x, growth, tol, rank)
 
 
 def apply_network(
@@ -98,7 +94,7 @@ def apply_network(
     core = real_array(core, "core", x.ndim)
     _check_factors(factors, core.shape, x.shape)
     growth = float(np.vdot(abs(core), outer(_gains(factors)))) if x.error else 0.0
-    return _formed(NetworkOnTucker(core, factors, x), x, growth, tol, rank)
+    return _applied(NetworkOnTucker, core, factors, x, growth, tol, rank)
 
 
 def _check_factors(factors: Sequence[Any], counts: Sequence[int], shape: Sequence[int]) -> None:
@@ -117,14 +113,36 @@ def _gains(factors: Sequence[Any]) -> list[np.ndarray]:
     return [np.array([gain(matrix) for matrix in family]) for family in factors]
 
 
-def _formed(product: _Product, x: Format, growth: float, tol: float | None, rank: Rank) -> Format:
-    """Form the `product` with `x`, whose operator has a norm of at most `growth`."""
+def _applied(
+    kind: Callable[[np.ndarray, Sequence[Any], Any], _Product],
+    weights: np.ndarray,
+    factors: Sequence[Any],
+    x: Format,
+    growth: float,
+    tol: float | None,
+    rank: Rank,
+) -> Format:
+    """Apply an operator, whose norm is at most `growth`, by a product of the given `kind`."""
     tol, caps = tolerance(tol), rank_caps(rank, len(x.ranks))
-    mass, inherited = product.mass(), x._amplified(growth)
-    if not math.isfinite(mass):
+    product = kind(weights, factors, x)
+    if not math.isfinite(mass := product.mass()):
         raise ValueError(f"factors must be finite, but the product's sum is {mass}.")
+    result, error = _formed(product, mass, max(x.ranks, default=1), tol, caps)
+
+    def unsigned_mass() -> float:
+        magnitudes = [[abs(matrix) for matrix in family] for family in factors]
+        return kind(abs(weights), magnitudes, x._unsigned()).mass()
+
+    warn_of_missed_sums(abs(result.sum() - mass), mass, unsigned_mass)
+    return x._of(result._parts, x._amplified(growth) + error)
+
+
+def _formed(
+    product: _Product, mass: float, rank_guess: int, tol: float, caps: Sequence[int | None]
+) -> tuple[LowRank, float]:
+    """Return the truncated `product`, and a bound on its error."""
     largest_cap = max((cap or product.full_rank for cap in caps), default=1)
-    expected_rank = min(largest_cap, max(x.ranks, default=1)) if tol else largest_cap
+    expected_rank = min(largest_cap, rank_guess) if tol else largest_cap
     width = 2 * expected_rank + _OVERSAMPLING
     rng = np.random.default_rng(0)
     while width < product.full_rank:
@@ -135,7 +153,7 @@ def _formed(product: _Product, x: Format, growth: float, tol: float | None, rank
             # Where the cap and not `tol` sets the error, sampling need only add little to it.
             capped = result.error > allowed / _SAMPLING_SHARE
             if _SAFETY * missed <= allowed or (capped and missed <= _SAMPLING_SHARE * result.error):
-                return x._of(result._parts, inherited + result.error + _SAFETY * missed)
+                return result, result.error + _SAFETY * missed
         width *= 2
     result = product.exact()._truncated(mass, tol, caps)
-    return x._of(result._parts, inherited + result.error)
+    return result, result.error

@@ -9,7 +9,7 @@ are anchored. Column sums are put back by the smallest change, or else by anchor
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -64,22 +64,22 @@ class Cutter:
         narrow = narrowed(matrix)
         noise = NOISE * frobenius(narrow)
         anchors = []
-        if self.anchor_row_sums and frobenius(sums := matrix @ right) > noise * frobenius(right):
+        if self.anchor_row_sums and _stands_out(sums := matrix @ right, matrix, right):
             anchors.append(sums)
-        if self.anchor_ones and frobenius(left @ narrow) > noise * frobenius(left):
+        if self.anchor_ones and _stands_out(left @ matrix, matrix.T, left):
             anchors.append(left)
         allowed = max(self.budget / math.sqrt(len(self.caps) - step), noise)
-        basis, dropped = _leading_basis(narrow, anchors, allowed, self.caps[step])
-        coefficients = basis.T @ matrix
-        corrected = 0.0
-        if self.correct_column_sums:
-            seen = left @ basis
-            lost = left @ matrix - seen @ coefficients
-            if frobenius(lost) > noise * frobenius(left):
-                if (length := frobenius(seen)) <= _SMALLEST_COSINE * frobenius(left):
-                    raise _SumsDoNotFit
-                coefficients += np.outer(seen / length, lost / length)
-                corrected = frobenius(lost) / length
+        # Corrections add up linearly, so each may take only its plain share of the budget.
+        affordable = self.budget / (len(self.caps) - step)
+        for basis, dropped in _leading_bases(narrow, anchors, allowed, noise, self.caps[step]):  # noqa: B007
+            coefficients = basis.T @ matrix
+            corrected = 0.0
+            if self.correct_column_sums:
+                corrected = _restore_column_sums(matrix, left, basis, coefficients)
+            if corrected <= affordable:
+                break
+        if math.isinf(corrected):
+            raise _SumsDoNotFit
         self.dropped.append(dropped)
         self.corrected.append(corrected)
         left_over = math.sqrt(max(self.budget - dropped, 0)) * math.sqrt(self.budget + dropped)
@@ -96,10 +96,32 @@ class Cutter:
         return math.hypot(error, last_correction)
 
 
-def _leading_basis(
-    matrix: np.ndarray, anchors: list[np.ndarray], allowed: float, cap: int | None
-) -> tuple[np.ndarray, float]:
-    """Return the best basis for the columns that spans `anchors`, and the norm that it misses."""
+def _stands_out(sums: np.ndarray, matrix: np.ndarray, weights: np.ndarray) -> bool:
+    """Tell whether `sums` exceed the round-off of ``matrix @ weights``."""
+    return frobenius(sums) > NOISE * frobenius(abs(matrix) @ abs(weights))
+
+
+def _restore_column_sums(
+    matrix: np.ndarray, left: np.ndarray, basis: np.ndarray, coefficients: np.ndarray
+) -> float:
+    """Make the smallest change to `coefficients`, and return its norm: infinite if none will do."""
+    seen = left @ basis
+    lost = left @ matrix - seen @ coefficients
+    if not _stands_out(lost, matrix.T, left):
+        return 0.0
+    if (length := frobenius(seen)) <= _SMALLEST_COSINE * frobenius(left):
+        return math.inf
+    coefficients += np.outer(seen / length, lost / length)
+    return frobenius(lost) / length
+
+
+def _leading_bases(
+    matrix: np.ndarray, anchors: list[np.ndarray], allowed: float, noise: float, cap: int | None
+) -> Iterator[tuple[np.ndarray, float]]:
+    """Yield the best bases for the columns that span `anchors`, with the norm that each misses.
+
+    They grow from the smallest that misses at most `allowed` until only `noise` is left.
+    """
     fixed = np.empty((len(matrix), 0))
     if anchors:
         directions, weights, _ = svd(np.column_stack([a / frobenius(a) for a in anchors]))
@@ -111,12 +133,16 @@ def _leading_basis(
         raise _SumsDoNotFit
     vectors, values, _ = svd(matrix)
     tails = tail_norms(values)
-    count = min(max(int(np.argmax(tails <= allowed)), 1 - used), limit - used)
-    basis = vectors[:, :count]
-    if used:
-        # Vectors of small singular values are not quite orthogonal to the anchors.
-        basis = np.linalg.qr(np.hstack([fixed, basis]))[0]
-    return basis, float(tails[count])
+    least, most = (
+        min(max(int(np.argmax(tails <= missed)), 1 - used), limit - used)
+        for missed in (allowed, noise)
+    )
+    for count in range(least, most + 1):
+        basis = vectors[:, :count]
+        if used:
+            # Vectors of small singular values are not quite orthogonal to the anchors.
+            basis = np.linalg.qr(np.hstack([fixed, basis]))[0]
+        yield basis, float(tails[count])
 
 
 class Swept(NamedTuple):
