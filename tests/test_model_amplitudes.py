@@ -54,6 +54,12 @@ def test_tables_and_draws_keep_mean_and_variance(weight, mean, variance):
     assert abs(draws.mean() - mean) < 4 * np.sqrt(variance / draws.size)
 
 
+def test_a_measured_histogram_keeps_its_lone_bins():
+    draws = np.random.default_rng(0).lognormal(size=20_000)
+    histogram = stats.rv_histogram(np.histogram(draws, 300), density=False)
+    assert law(histogram)._moments() == pytest.approx(histogram.stats(), rel=1e-9)
+
+
 def test_a_short_table_is_exact():
     values, probabilities = ll.Discrete([2, -1, 2], [0.25, 0.5, 0.25])._table(50)
     assert (values.tolist(), probabilities.tolist()) == ([-1, 2], [0.5, 0.5])

@@ -67,7 +67,11 @@ def test_custom_code_is_named_and_taken_back():
 
 
 def with_weight(weight):
-    return {"neurons": [CELL], "sources": [{"rate": 1, "weight": weight, "targets": [0]}]}
+    return {"neurons": [CELL], "sources": [{"rate": 1, "weight": weight, "targets": [0.0]}]}
+
+
+def test_whole_numbers_may_have_a_point():
+    assert ll.Population.from_dict(with_weight(1)).sources == (ll.Poisson(1, 1, 0),)
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@
 import dataclasses
 import importlib
 import pickle
+from collections import deque
 from fractions import Fraction
 
 import numpy as np
@@ -43,6 +44,20 @@ def test_nested_and_dimensionless(u):
         [3, 1],
     ]
     assert number("c", 500 * u.mV / u.volt, "") == 0.5
+
+
+def test_any_container_is_looked_into(u):
+    objects = np.empty(1, dtype=object)
+    objects[0] = 2 * u.second
+    for container in (objects, deque([2 * u.second])):
+        assert numbers("lags", container, "ms").tolist() == [2000]
+
+
+def test_neo_spike_trains_are_quantities():
+    import neo
+
+    train = neo.SpikeTrain([1, 2], units="s", t_stop=3)
+    assert numbers("times", train, "ms").tolist() == [1000, 2000]
 
 
 def test_a_drift_may_return_a_quantity(u):

@@ -132,7 +132,10 @@ def _discretise(law: ScipyLaw) -> tuple[Atoms, Density | None]:
         frozen = law.generator(**parameters)
         if np.isnan(frozen.support()).any():
             raise ValueError(f"weight={law!r} has parameters that its family does not allow.")
-        mean, variance = map(float, frozen.stats("mv"))
+        try:
+            mean, variance = map(float, frozen.stats("mv"))
+        except (ArithmeticError, ValueError) as error:  # SciPy's integral has diverged
+            raise _no_variance(law) from error
         if not (np.isfinite(mean) and 0 <= variance < np.inf):
             raise _no_variance(law)
         density = None if discrete else _density(law, frozen, mean, np.sqrt(variance))
@@ -142,6 +145,8 @@ def _discretise(law: ScipyLaw) -> tuple[Atoms, Density | None]:
             f"The probabilities of weight={law!r} sum to {masses.sum():.9g}, not to 1: normalise "
             "its density, or give it as a Discrete table if it has very narrow peaks."
         )
+    if density and not np.isclose(moments(values, masses)[1], variance, rtol=1e-4, atol=0):
+        raise _no_variance(law)
     return (values + loc, masses / masses.sum()), density
 
 
@@ -174,10 +179,13 @@ def _density(law: ScipyLaw, frozen: Any, mean: float, spread: float) -> Density:
     low, high = frozen.support()
     try:
         quantiles = frozen.ppf(1 / (1 + np.exp(np.linspace(14, -14, 57))))
-    except (ValueError, RuntimeError):  # SciPy's root search can fail this far out
+    except (ArithmeticError, ValueError, RuntimeError):  # SciPy's root search can fail this far out
         quantiles = np.clip(mean + spread * np.linspace(-7, 7, 57), low, high)
     quantiles = quantiles[np.isfinite(quantiles)]
     edges = np.unique([*tail(quantiles[0], low), *quantiles, *tail(quantiles[-1], high)])
+    # In a histogram's tail, a lone bin could lie between all the nodes of a panel.
+    bins = frozen.kwds["loc"] + frozen.kwds["scale"] * np.array(getattr(frozen.dist, "_hbins", []))
+    edges = np.union1d(edges, bins)
     quarters = np.linspace(edges[:-1], edges[1:], 4, endpoint=False)
     return Density(pdf, frozen.cdf, np.union1d(edges, quarters), mean, spread)
 

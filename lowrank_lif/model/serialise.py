@@ -186,6 +186,8 @@ def _check_fingerprint(built: Any, placeholder: Mapping[str, Any], where: str) -
 
 
 def _read_value(name: str, value: Any, where: str, custom: Mapping[str, Any]) -> Any:
+    if name == "targets" and isinstance(value, list):  # JSON does not tell 1.0 from 1
+        return [int(x) if isinstance(x, float) and x.is_integer() else x for x in value]
     if not isinstance(value, Mapping):
         return value
     if name in _STATED_UNITS:

@@ -4,6 +4,7 @@ None of these packages is imported here: whoever holds one of their objects has 
 """
 
 import sys
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -18,7 +19,9 @@ def _from_pint(value: Any, unit: Unit) -> Any:
 
 
 def _from_quantities(value: Any, unit: Unit) -> Any:
-    return (1.0 * value).rescale(unit or "dimensionless").magnitude
+    # A plain quantity first: Neo's subclasses refuse arithmetic that leaves their time range.
+    plain = sys.modules["quantities"].Quantity(1.0 * value.magnitude, value.units)
+    return plain.rescale(unit or "dimensionless").magnitude
 
 
 def _from_brian(value: Any, unit: Unit) -> Any:
@@ -38,16 +41,20 @@ def _package(value: Any) -> str | None:
     return next((package for package in packages if package in _CONVERTERS), None)
 
 
+def _is_list(value: Any) -> bool:
+    return isinstance(value, Sequence) and not isinstance(value, str | bytes)
+
+
 def has_units(value: Any) -> bool:
     """Whether `value` is, or lists, a quantity that `magnitude` converts."""
-    if isinstance(value, list | tuple):
+    if _is_list(value):
         return any(map(has_units, value))
     return _package(value) is not None
 
 
 def magnitude(name: str, value: Any, unit: Unit) -> Any:
     """`value` with every quantity in it, at any depth, replaced by its magnitude in `unit`."""
-    if isinstance(value, list | tuple):
+    if _is_list(value):
         return [
             item if type(item) in (float, int) else magnitude(name, item, unit) for item in value
         ]
@@ -59,11 +66,11 @@ def magnitude(name: str, value: Any, unit: Unit) -> Any:
             f"{name}={value!r} has units ({label}) that cannot be converted here. Pass a pint, "
             f"quantities or Brian 2 quantity, or plain numbers{f' in {unit}' if unit else ''}."
         )
-    if isinstance(value, np.ndarray):
-        return magnitude(name, value.tolist(), unit) if value.dtype == object else value
+    if getattr(getattr(value, "dtype", None), "kind", None) == "O":
+        return magnitude(name, np.asarray(value).tolist(), unit)
     # An xarray.DataArray may wrap a quantity, and would hand NumPy its bare magnitude.
-    wrapped = getattr(value, "data", None)
-    return magnitude(name, wrapped, unit) if has_units(wrapped) else value
+    wrapped = None if isinstance(value, np.ndarray | np.generic) else getattr(value, "data", None)
+    return magnitude(name, wrapped, unit) if _package(wrapped) else value
 
 
 def _convert(name: str, value: Any, unit: Unit, package: str) -> np.ndarray:
