@@ -6,6 +6,8 @@ from .model.neurons import LIF
 from .model.nonlinear import EIF, QIF, Neuron
 from .model.population import Population
 from .model.sources import MIP, Poisson
+from .reference.spike_trains import SpikeTrains
+from .simulation import simulate
 from .tensor.train import TensorTrain
 from .tensor.tucker import Tucker
 
@@ -21,6 +23,8 @@ __all__ = [
     "Neuron",
     "Poisson",
     "Population",
+    "SpikeTrains",
     "TensorTrain",
     "Tucker",
+    "simulate",
 ]

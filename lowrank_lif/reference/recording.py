@@ -1,0 +1,71 @@
+"""Spikes on a grid of steps, in trials of one length, and errors from blocks of that record."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+BLOCKS = 32
+
+
+@dataclass(frozen=True, eq=False)
+class Recording:
+    """``spikes[i]`` holds neuron i's positions ``trial * steps + step``, in ascending order."""
+
+    spikes: tuple[np.ndarray, ...]
+    trials: int
+    steps: int
+    dt: float
+
+    @cached_property
+    def edges(self) -> np.ndarray:
+        """The positions that cut the record into blocks: between trials, if there are enough."""
+        grain = self.steps if self.trials >= BLOCKS else 1
+        grains = self.trials * self.steps // grain
+        return np.unique(np.arange(BLOCKS + 1) * grains // BLOCKS) * grain
+
+    @property
+    def blocks(self) -> int:
+        """How many blocks there are."""
+        return len(self.edges) - 1
+
+    def block_of(self, positions: np.ndarray) -> np.ndarray:
+        """The block that each position lies in."""
+        return self.edges.searchsorted(positions, "right") - 1
+
+    def per_block(self, positions: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+        """The number of `positions` in each block, or the sum of their `weights`."""
+        return np.bincount(self.block_of(positions), weights, self.blocks).astype(float)
+
+    def histogram(self, positions: np.ndarray, bins: np.ndarray, size: int) -> np.ndarray:
+        """An array (block, bin) that counts the events at `positions` by their `bins`."""
+        flat = self.block_of(positions) * size + bins
+        return np.bincount(flat, minlength=self.blocks * size).reshape(self.blocks, size)
+
+    def exposure(self, before: np.ndarray | int = 0, after: np.ndarray | int = 0) -> np.ndarray:
+        """Per block, the steps that have `before` and `after` more steps in their own trial."""
+        room = np.asarray(self.steps - before - after)
+        trial, step = np.divmod(self.edges.reshape(-1, *[1] * room.ndim), self.steps)
+        return np.diff(trial * room + np.clip(step - before, 0, room), axis=0)
+
+
+def jackknife(
+    statistic: Callable[..., np.ndarray], *sums: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """`statistic` of the totals of `sums` (block, ...), and its standard error.
+
+    Either is NaN where the data do not define it.
+    """
+    totals = [part.sum(axis=0) for part in sums]
+    blocks = len(sums[0])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        value = np.asarray(statistic(*totals))
+        first, second = np.zeros(value.shape), np.zeros(value.shape)
+        for block in range(blocks):
+            others = (total - part[block] for total, part in zip(totals, sums, strict=True))
+            change = statistic(*others) - value
+            first += change
+            second += change**2
+        variance = (second - first**2 / blocks) * (blocks - 1) / blocks
+        return value, np.sqrt(np.maximum(variance, 0.0)) + (0.0 if blocks > 1 else np.nan)

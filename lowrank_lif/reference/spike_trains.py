@@ -1,0 +1,222 @@
+"""The solver's statistics, estimated from spike trains."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from ..model.checks import index, number
+from ..statistics.results import (
+    Covariance,
+    Estimate,
+    Intervals,
+    SpikeCounts,
+    ThirdCumulant,
+    ThirdMoment,
+)
+from . import coincidences, counts, intervals
+from .binning import bin_trials, whole_steps
+from .recording import Recording
+
+
+class SpikeTrains:
+    """Spike trains recorded together, with estimators that mirror the solver's statistics.
+
+    The trains are taken as stationary. Every ``error`` is a standard error, by the jackknife over
+    32 blocks of the record: it holds if a block is much longer than the trains' correlation time.
+    A value that the spikes do not define, such as the CV of a silent neuron, is NaN.
+
+    Parameters
+    ----------
+    trains : sequence of neo.SpikeTrain or of array_like
+        One a neuron. Times are in ms unless they carry a unit, and in any order.
+    dt : float
+        The width of a bin, ms. Bin k covers ``t_start + [k, k + 1) * dt``. Spikes after the last
+        whole bin, or at `t_stop` itself, are left out, as Elephant leaves them out.
+    t_start, t_stop : float, optional
+        The recorded span, ms. By default that of the Neo trains. Plain arrays start at 0 and
+        need `t_stop`.
+    """
+
+    def __init__(
+        self,
+        trains: Iterable[Any],
+        *,
+        dt: float,
+        t_start: float | None = None,
+        t_stop: float | None = None,
+    ) -> None:
+        self._record: Recording = bin_trials([trains], dt, t_start, t_stop)
+
+    @classmethod
+    def from_trials(
+        cls,
+        trials: Iterable[Iterable[Any]],
+        *,
+        dt: float,
+        t_start: float | None = None,
+        t_stop: float | None = None,
+    ) -> Self:
+        """Pool trials of one length, indexed ``[trial][neuron]`` as `to_neo` returns them."""
+        pooled = cls.__new__(cls)
+        pooled._record = bin_trials(trials, dt, t_start, t_stop)
+        return pooled
+
+    def __len__(self) -> int:
+        return len(self._record.spikes)
+
+    def __repr__(self) -> str:
+        return (
+            f"<{type(self).__name__}: {len(self)} neurons; {self.duration / 1000:g} s in "
+            f"{self.trials} trials; {sum(map(len, self._record.spikes))} spikes>"
+        )
+
+    @property
+    def dt(self) -> float:
+        """The width of a step, ms."""
+        return self._record.dt
+
+    @property
+    def trials(self) -> int:
+        """The number of trials."""
+        return self._record.trials
+
+    @property
+    def duration(self) -> float:
+        """The recorded time of all trials together, ms."""
+        return self.trials * self._record.steps * self.dt
+
+    @property
+    def rates(self) -> np.ndarray:
+        """The firing rate of each neuron, Hz."""
+        return self._rates[0].copy()
+
+    @property
+    def rates_error(self) -> np.ndarray:
+        """The standard errors of `rates`, Hz."""
+        return self._rates[1].copy()
+
+    @property
+    def cv(self) -> np.ndarray:
+        """The coefficient of variation of each neuron's intervals.
+
+        It is corrected for the long intervals that the ends of a trial cut off. Beyond half a
+        trial, their distribution is taken as exponential.
+        """
+        return self._cv[0].copy()
+
+    @property
+    def cv_error(self) -> np.ndarray:
+        """The standard errors of `cv`."""
+        return self._cv[1].copy()
+
+    def covariance(self, i: int, j: int, max_lag: float = 50.0) -> Covariance:
+        """``<S_i(t + lag) S_j(t)> - r_i r_j`` in Hz², for lags up to `max_lag` ms either way.
+
+        A positive lag means that `i` fires later. Each lag is normalised by the time in which it
+        could be seen, so the ends of trials cause no bias.
+        """
+        i, j = self._neurons(i=i, j=j)
+        reach, lags = self._lags(max_lag, 1)
+        values, error = coincidences.covariance(self._record, i, j, reach)
+        together = max(values[reach] + self._rates[0, i] * self._rates[0, j], 0.0)
+        synchrony = float(together * self.dt / 1000)
+        return Covariance(
+            values=values, error=error, neurons=(i, j), lags=lags, synchrony=synchrony
+        )
+
+    def third_moment(self, i: int, j: int, k: int, max_lag: float = 10.0) -> ThirdMoment:
+        """``<S_i(t + lag_1) S_j(t + lag_2) S_k(t)>`` in Hz³, for lags up to `max_lag` ms.
+
+        Indices may repeat; a spike then also meets itself.
+        """
+        neurons = self._neurons(i=i, j=j, k=k)
+        reach, lags = self._lags(max_lag, 2)
+        values, error = coincidences.third_moment(self._record, neurons, reach)
+        return ThirdMoment(values=values, error=error, neurons=neurons, lags=lags)
+
+    def third_cumulant(self, i: int, j: int, k: int, max_lag: float = 10.0) -> ThirdCumulant:
+        """`third_moment` less what rates and covariances explain, in Hz³."""
+        neurons = self._neurons(i=i, j=j, k=k)
+        reach, lags = self._lags(max_lag, 2)
+        values, error = coincidences.third_cumulant(self._record, neurons, reach)
+        return ThirdCumulant(values=values, error=error, neurons=neurons, lags=lags)
+
+    def correlation(self, i: int, j: int, window: float) -> Estimate:
+        """The correlation of spike counts in `window` ms, as a float that carries ``error``."""
+        i, j = self._neurons(i=i, j=j)
+        return Estimate(*map(float, counts.correlation(self._record, i, j, self._width(window))))
+
+    def fano_factor(self, i: int, window: float) -> Estimate:
+        """Variance over mean of the count in `window` ms, as a float that carries ``error``."""
+        (i,) = self._neurons(i=i)
+        return Estimate(*map(float, counts.fano_factor(self._record, i, self._width(window))))
+
+    def spike_counts(self, window: float) -> SpikeCounts:
+        """The distribution of all neurons' summed count in `window` ms, up to the largest seen."""
+        neurons, width = tuple(range(len(self))), self._width(window)
+        values, error = counts.distribution(self._record, neurons, width)
+        return SpikeCounts(values=values, error=error, neurons=neurons, window=width * self.dt)
+
+    def intervals(self, i: int) -> Intervals:
+        """The density of neuron `i`'s intervals in 1/ms, at ``dt, 2 dt, ...``.
+
+        It ends at the longest interval seen within half a trial. Longer ones count toward the
+        normalisation, and so do spikes that share a bin.
+        """
+        (i,) = self._neurons(i=i)
+        values, error = (part[1:] / self.dt for part in intervals.probabilities(self._record, i))
+        times = np.arange(1, len(values) + 1) * self.dt
+        return Intervals(values=values, error=error, neurons=(i,), times=times)
+
+    def spike_times(self, i: int) -> list[np.ndarray]:
+        """Neuron `i`'s spikes, one array a trial: the start of each spike's step, ms from 0."""
+        (i,) = self._neurons(i=i)
+        spikes, steps = self._record.spikes[i], self._record.steps
+        cuts = spikes.searchsorted(np.arange(1, self.trials) * steps)
+        return np.split(spikes % steps * self.dt, cuts)
+
+    def to_neo(self) -> list[list[Any]]:
+        """`spike_times` as ``neo.SpikeTrain`` objects, indexed ``[trial][neuron]``."""
+        from ..interop.neo_trains import to_neo
+
+        return to_neo(self)
+
+    @cached_property
+    def _rates(self) -> np.ndarray:
+        return np.array([coincidences.rate(self._record, i) for i in range(len(self))]).T
+
+    @cached_property
+    def _cv(self) -> np.ndarray:
+        return np.array([intervals.cv(self._record, i) for i in range(len(self))]).T
+
+    def _neurons(self, **given: int) -> tuple[int, ...]:
+        return tuple(index(name, value, len(self)) for name, value in given.items())
+
+    def _lags(self, max_lag: float, spans: int) -> tuple[int, np.ndarray]:
+        max_lag = number("max_lag", max_lag, "ms", minimum=0)
+        reach = int(whole_steps(max_lag, self.dt))
+        self._require_fit("max_lag", max_lag, reach, (self._record.steps - 1) // spans)
+        return reach, np.arange(-reach, reach + 1) * self.dt
+
+    def _width(self, window: float) -> int:
+        window = number("window", window, "ms", above=0)
+        width = round(window / self.dt)
+        if abs(width * self.dt - window) > 1e-6 * window:
+            raise ValueError(
+                f"window={window} ms is not a whole number of steps: "
+                f"give a multiple of dt={self.dt} ms."
+            )
+        self._require_fit("window", window, width, self._record.steps // (1 + (self.trials == 1)))
+        return width
+
+    def _require_fit(self, name: str, value: float, steps: int, most: int) -> None:
+        if steps > most:
+            raise ValueError(
+                f"{name}={value} ms is too long for trials of {self._record.steps * self.dt:g} ms: "
+                f"give at most {most * self.dt:g} ms, or record longer trials (in simulate, a "
+                "longer duration or fewer trials)."
+            )
