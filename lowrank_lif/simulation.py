@@ -34,8 +34,9 @@ def simulate(
     seed : int or numpy.random.Generator, optional
         The same seed and arguments give the same result.
     engine : {"numpy", "nest"}
-        ``"nest"`` builds and runs the matching network in NEST, whose kernel must be empty.
-        It takes `LIF` neurons with current jumps of fixed or tabulated size.
+        ``"nest"`` builds and runs the matching network in NEST, in a process of its own: the
+        caller's kernel stays as it is. It takes `LIF` neurons with current jumps of fixed or
+        `Discrete` size.
     trials : int, optional
         The number of independent trials. Lags and counting windows must fit in one. By default
         NumPy runs many of at least 4 s, which is where its speed comes from, and NEST runs one.
@@ -67,9 +68,16 @@ def simulate(
     # The input tables need 64 random bits a draw, which not every generator gives.
     rng = np.random.Generator(np.random.SFC64(np.random.default_rng(seed).integers(2**63, size=4)))
 
+    if engine == "nest":
+        from .interop import nest_engine
+
+        nest_engine.describe(population)  # refuses before the pilot run
     if warm_up is None:
         discarded = warm_up_steps(population, duration, rng)
     else:
         discarded = round(number("warm_up", warm_up, "ms", minimum=0) / dt)
+    if engine == "nest":
+        trials = trials or 1
+        return nest_engine.run(population, trials, -(-steps // trials), discarded, rng)
     trials = trials or direct.default_trials(population, steps, discarded)
     return direct.run(population, trials, -(-steps // trials), discarded, rng)

@@ -8,8 +8,8 @@ _INFINITE = 1e7  # mV
 _TOLERANCE = 1e-10
 # Only a jump in the drift or an escape to infinity asks for less than this share of a step.
 _SHORTEST = 2.0**-12
-_CELLS_TO_THRESHOLD = 2**14
-_MOST_CELLS = 2**20
+_CELLS_TO_THRESHOLD = 2**13
+_MOST_CELLS = 2**19
 
 
 def integrate(neuron: NeuronModel, voltages: np.ndarray, dt: float) -> np.ndarray:
@@ -58,9 +58,8 @@ class Flow:
     def apply(self, v: np.ndarray) -> None:
         """Move `v` by one step, in place. NaN stays NaN."""
         depth = np.fmax((self.top - v) * (1 / self.spacing), 0.0)
-        deepest = depth.max()
-        if deepest >= len(self.slopes):
-            self._grow(min(1.05 * deepest, _MOST_CELLS))
+        if depth.max() >= len(self.slopes):
+            self._grow(1.05 * depth.max(where=depth < _MOST_CELLS, initial=0.0))
             beyond = depth >= len(self.slopes)
             exact = v[beyond] + self._exact_moves(v[beyond])
             v[beyond] = np.nan

@@ -41,17 +41,24 @@ def cv(record: Recording, i: int) -> Estimated:
         mass, first, second = short + tail * long / (record.steps - found.horizon)
         return np.sqrt(np.maximum(second / mass - (first / mass) ** 2, 0)) / (centre + first / mass)
 
-    return jackknife(statistic, short, found.long, found.waited)
+    value, error = jackknife(statistic, short, found.long, found.waited)
+    if found.long.any():
+        # A slow neuron may show no short interval at all, and the jackknife then misses their
+        # scatter: count the effect of one more.
+        one_more = short.sum(axis=0) + (-centre) ** np.arange(3) / record.steps
+        error = np.hypot(error, statistic(one_more, found.long.sum(), found.waited.sum()) - value)
+    return value, error
 
 
-def probabilities(record: Recording, i: int) -> Estimated:
-    """P(interval = k steps) from k = 0 to the longest within half a trial, and standard errors."""
+def probabilities(record: Recording, i: int, longest: int | None) -> Estimated:
+    """P(interval = k steps) from k = 0 to `longest`, or to the longest seen; standard errors."""
     found = _collect(record, i)
-    size = int(found.lengths.max(initial=1)) + 1
+    size = int(found.lengths.max(initial=longest or 1)) + 1
     check_memory(16.0 * record.blocks * size, f"A histogram of {size} bins", "Use a larger dt.")
     short = record.histogram(found.ends, found.lengths, size) / (record.steps - np.arange(size))
     long = found.long / (record.steps - found.horizon)
-    return jackknife(lambda short, long: short / (short.sum() + long), short, long)
+    shown = slice(size if longest is None else longest + 1)
+    return jackknife(lambda short, long: short[shown] / (short.sum() + long), short, long)
 
 
 def _collect(record: Recording, i: int) -> _Intervals:

@@ -161,14 +161,20 @@ class SpikeTrains:
         values, error = counts.distribution(self._record, neurons, width)
         return SpikeCounts(values=values, error=error, neurons=neurons, window=width * self.dt)
 
-    def intervals(self, i: int) -> Intervals:
+    def intervals(self, i: int, max_interval: float | None = None) -> Intervals:
         """The density of neuron `i`'s intervals in 1/ms, at ``dt, 2 dt, ...``.
 
-        It ends at the longest interval seen within half a trial. Longer ones count toward the
-        normalisation, and so do spikes that share a bin.
+        It ends at `max_interval` ms, or at the longest interval seen within half a trial. Longer
+        ones count toward the normalisation, and so do spikes that share a bin.
         """
         (i,) = self._neurons(i=i)
-        values, error = (part[1:] / self.dt for part in intervals.probabilities(self._record, i))
+        longest = None
+        if max_interval is not None:
+            max_interval = number("max_interval", max_interval, "ms", minimum=self.dt)
+            longest = int(whole_steps(max_interval, self.dt))
+            self._require_fit("max_interval", max_interval, longest, self._record.steps // 2)
+        found = intervals.probabilities(self._record, i, longest)
+        values, error = (part[1:] / self.dt for part in found)
         times = np.arange(1, len(values) + 1) * self.dt
         return Intervals(values=values, error=error, neurons=(i,), times=times)
 

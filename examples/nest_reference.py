@@ -1,0 +1,81 @@
+"""Regenerate the ``nest_`` arrays of tests/data in NEST, and compare them with the stored ones.
+
+The stored arrays rest on 6,000 s a case, which takes minutes each: pass ``--seconds 6000``.
+Files go to output/nest_reference/. Standard errors here are over 32 blocks.
+"""
+
+import argparse
+import json
+from itertools import combinations
+from pathlib import Path
+
+import numpy as np
+
+import lowrank_lif as ll
+
+DATA = Path(__file__).resolve().parent.parent / "tests" / "data"
+BLOCKS = 32
+COUNT_WINDOW = 2000.0  # ms
+THIRD_STEPS = 5  # the third moment is averaged over squares of this many steps
+
+
+def coarse_third_moment(run, lags):
+    """The third moment around `lags` and its error, which averaging needs from the blocks anew."""
+    max_lag = lags[-1] + THIRD_STEPS // 2 * run.dt
+    trains = [run.spike_times(i)[0] for i in range(3)]
+    steps = round(run.duration / run.dt) // BLOCKS
+    found = []
+    for block in range(BLOCKS):
+        start, stop = block * steps * run.dt, (block + 1) * steps * run.dt
+        cut = [train[(train >= start) & (train < stop)] for train in trains]
+        piece = ll.SpikeTrains(cut, dt=run.dt, t_start=start, t_stop=stop)
+        values = piece.third_moment(0, 1, 2, max_lag=max_lag).values
+        found.append(values.reshape(len(lags), THIRD_STEPS, -1, THIRD_STEPS).mean(axis=(1, 3)))
+    return np.mean(found, axis=0), np.std(found, axis=0, ddof=1) / np.sqrt(BLOCKS)
+
+
+def measure(stored, seconds, seed):
+    """Each statistic of a stored case, as (values, standard errors)."""
+    population = ll.Population.from_dict(json.loads(str(stored["case"])))
+    run = ll.simulate(population, duration=1000 * seconds, seed=seed, engine="nest")
+    found = {"rate": (run.rates, run.rates_error), "cv": (run.cv, run.cv_error)}
+    correlation, error = np.eye(len(run)), np.zeros((len(run), len(run)))
+    for i, j in combinations(range(len(run)), 2):
+        covariance = run.covariance(i, j, max_lag=stored["lags"][-1])
+        found[f"covariance_{i}{j}"] = covariance.values, covariance.error
+        estimate = run.correlation(i, j, window=COUNT_WINDOW)
+        correlation[[i, j], [j, i]], error[[i, j], [j, i]] = estimate, estimate.error
+    found["count_correlation_2s"] = correlation, error
+    if "third_lags" in stored:
+        found["third_moment"] = coarse_third_moment(run, stored["third_lags"])
+    return found
+
+
+def main():
+    cases = sorted(path.stem for name in ("pair", "triple") for path in DATA.glob(f"{name}_*.npz"))
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seconds", type=float, default=60.0, help="recorded time a case")
+    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--cases", nargs="+", choices=cases, default=cases)
+    options = parser.parse_args()
+    folder = Path("output", "nest_reference")
+    folder.mkdir(parents=True, exist_ok=True)
+    for case in options.cases:
+        with np.load(DATA / f"{case}.npz") as file:
+            stored = dict(file)
+        arrays = {key: stored[key] for key in ("case", "lags", "third_lags") if key in stored}
+        arrays["nest_seconds"] = options.seconds
+        print(f"{case}: root-mean-square z against the stored arrays (about 1 on long runs)")
+        for name, (values, errors) in measure(stored, options.seconds, options.seed).items():
+            arrays[f"nest_{name}"], arrays[f"nest_{name}_se"] = values, errors
+            # A short run leaves bins empty, with no error of their own: scale the stored errors.
+            spread = stored[f"nest_{name}_se"] * np.sqrt(
+                1 + stored["nest_seconds"] / options.seconds
+            )
+            z = (values - stored[f"nest_{name}"])[spread > 1e-9] / spread[spread > 1e-9]
+            print(f"  {name:22}{np.sqrt(np.mean(z**2)):.2f}")
+        np.savez(folder / f"{case}.npz", **arrays)
+
+
+if __name__ == "__main__":
+    main()

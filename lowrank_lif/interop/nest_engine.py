@@ -1,0 +1,147 @@
+"""The NEST engine: from a population to a network of ``iaf_psc_delta``, and back to spikes."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._optional import require
+from .._resources import progress_bar
+from ..model.amplitudes import Discrete
+from ..model.neurons import LIF, refractory_steps
+from ..model.population import Population
+from ..reference.recording import Recording
+from ..reference.simulated import Samples, Simulation, samples_per_trial
+from . import nest_process
+
+_CAPACITANCE = 250.0  # pF; it cancels, as the drive is given in mV
+_TICS_PER_MS = 1000
+# Neurons do not act on each other, so delays only shift the input. Long ones make NEST fastest.
+_DELAY_STEPS = 1000
+
+
+def describe(population: Population) -> dict[str, Any]:
+    """The network in NEST's terms, or a ValueError that lists what NEST cannot express."""
+    if find_spec("nest") is None:
+        require("nest", "nest")
+    if problems := _problems(population):
+        raise ValueError(
+            f'engine="nest" cannot express this population: {"; ".join(problems)}. '
+            'Use engine="numpy".'
+        )
+    dt = population.dt
+    neurons = [
+        {
+            "tau_m": cell.tau_m,
+            "C_m": _CAPACITANCE,
+            "E_L": cell.v_rest,
+            "V_th": cell.v_th,
+            "V_reset": cell.v_reset,
+            "V_min": -sys.float_info.max if cell.v_min is None else cell.v_min,
+            "I_e": cell.drive * _CAPACITANCE / cell.tau_m,
+            "t_ref": refractory_steps(cell, dt) * dt,
+        }
+        for cell in population.neurons
+    ]
+    sources = []
+    for source in population.sources:
+        # Events sorted by their amplitude form independent Poisson processes.
+        law = source._amplitude if isinstance(source._amplitude, Discrete) else Discrete([1], [1])
+        sources += [
+            {
+                "rate": source.rate * probability,
+                "p_copy": source._p_copy,
+                "targets": source.targets,
+                "weights": [amplitude * weight for weight in source._weights],
+            }
+            for amplitude, probability in zip(law.amplitudes, law.probabilities, strict=True)
+        ]
+    return {"dt": dt, "delay": _DELAY_STEPS, "neurons": neurons, "sources": sources}
+
+
+def _problems(population: Population) -> list[str]:
+    problems = [
+        f"neurons[{i}] is a {type(cell).__name__}, but iaf_psc_delta has a linear leak"
+        for i, cell in enumerate(population.neurons)
+        if not isinstance(cell, LIF)
+    ]
+    for i, source in enumerate(population.sources):
+        if source.reversal is not None:
+            problems.append(f"sources[{i}] has conductance jumps, but iaf_psc_delta takes currents")
+        if not isinstance(source._amplitude, Discrete | None):
+            problems.append(f"sources[{i}] draws amplitudes that are not from a Discrete table")
+    tics = population.dt * _TICS_PER_MS
+    if abs(tics - round(tics)) > 1e-9 * tics:
+        problems.append(f"dt={population.dt} ms is not a multiple of NEST's tic, 0.001 ms")
+    return problems
+
+
+def execute(network: dict[str, Any], **settings: int) -> dict[str, np.ndarray]:
+    """Run `nest_process` on the `network`, with `trials`, `steps`, `warm_up`, `stride`, `seed`."""
+    environment = {**os.environ, "PYNEST_QUIET": "1", "PYTHONPATH": os.pathsep.join(sys.path)}
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "job.json").write_text(json.dumps({**network, **settings}))
+        command = [sys.executable, "-P", nest_process.__file__, folder]
+        output = []
+        with (
+            subprocess.Popen(
+                command,
+                env=environment,
+                stdin=subprocess.DEVNULL,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.STDOUT,
+                errors="replace",
+            ) as process,
+            progress_bar(settings["steps"], "NEST") as advance,
+        ):
+            try:
+                for line in process.stdout or ():
+                    if line.startswith(nest_process.PROGRESS):
+                        advance(int(float(line.split()[-1])))
+                    else:
+                        output.append(line)
+            except BaseException:
+                process.kill()
+                raise
+        if process.returncode:
+            raise RuntimeError(f"NEST ended with {process.returncode}:\n{''.join(output[-20:])}")
+        with np.load(Path(folder, "result.npz")) as result:
+            return dict(result)
+
+
+def run(
+    population: Population, trials: int, steps: int, warm_up: int, rng: np.random.Generator
+) -> Simulation:
+    """Record `steps` steps of `trials` copies of the population, after `warm_up` steps."""
+    stride = steps // samples_per_trial(population, trials, steps)
+    seed = int(rng.integers(1, 2**31))
+    found = execute(
+        describe(population), trials=trials, steps=steps, warm_up=warm_up, stride=stride, seed=seed
+    )
+    count = len(population)
+    trains: list[list[np.ndarray]] = [[] for _ in range(count)]
+    voltages: list[list[np.ndarray]] = [[] for _ in range(count)]
+    positions = []
+    for cell in range(trials * count):
+        trial, i = divmod(cell, count)
+        spikes = np.sort(found["spike_steps"][found["spike_cells"] == cell])
+        trains[i].append(trial * steps + spikes[(spikes >= 0) & (spikes < steps)])
+        moments = found["sample_steps"]
+        own = (found["sample_cells"] == cell) & (moments >= 0) & (moments < steps)
+        moments = moments[own]
+        pause = refractory_steps(population.neurons[i], population.dt)
+        held = spikes.searchsorted(moments, "right") > spikes.searchsorted(moments - pause)
+        voltages[i].append(np.where(held, np.nan, found["voltages"][own]))
+        if i == 0:
+            positions.append(trial * steps + moments)
+    return Simulation(
+        population,
+        Recording(tuple(map(np.concatenate, trains)), trials, steps, population.dt),
+        Samples(np.concatenate(positions), np.array([np.concatenate(v) for v in voltages])),
+    )

@@ -1,0 +1,75 @@
+"""The script that runs NEST in a process of its own, so that the caller's kernel is not touched.
+
+It reads ``job.json`` in the folder that it is given, writes ``result.npz`` there, and prints its
+progress. `nest_engine` writes the job. It imports nothing of the library, to start quickly.
+"""
+
+import json
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+PROGRESS = "steps done:"
+_SLICES_AT_ONCE = 50
+
+
+def build(nest: Any, job: dict[str, Any]) -> Any:
+    """Create one copy of the population with its input, and return its neurons."""
+    delay = job["delay"] * job["dt"]
+    cells = nest.Create("iaf_psc_delta", len(job["neurons"]), job["neurons"])
+    for cell, neuron in zip(cells, job["neurons"], strict=True):
+        cell.V_m = nest.random.uniform(neuron["V_reset"], neuron["V_th"])
+    for source in job["sources"]:
+        if source["p_copy"] < 1:
+            sender = nest.Create("mip_generator", params={k: source[k] for k in ("rate", "p_copy")})
+        else:
+            sender = nest.Create("poisson_generator", params={"rate": source["rate"]})
+            if len(source["targets"]) > 1:
+                # A generator sends each target a train of its own; a parrot repeats one train.
+                generator, sender = sender, nest.Create("parrot_neuron")
+                nest.Connect(generator, sender, syn_spec={"delay": delay})
+        for target, weight in zip(source["targets"], source["weights"], strict=True):
+            nest.Connect(sender, cells[target], syn_spec={"weight": weight, "delay": delay})
+    return cells
+
+
+def main(folder: Path) -> None:
+    """Run the job. Steps in the result count from the first recorded one, and may be negative."""
+    import nest
+
+    job = json.loads((folder / "job.json").read_text())
+    dt, delay = job["dt"], job["delay"]
+    nest.verbosity = nest.VerbosityLevel.ERROR
+    nest.set(resolution=dt, rng_seed=job["seed"])
+    copies = [build(nest, job) for _ in range(job["trials"])]
+    cells = sum(copies[1:], copies[0])
+    start = job["warm_up"] + 2 * delay  # shared input arrives after two delays
+    recorder = nest.Create("spike_recorder", params={"time_in_steps": True})
+    meter = nest.Create("voltmeter", params={"time_in_steps": True, "interval": job["stride"] * dt})
+    nest.Connect(cells, recorder, syn_spec={"delay": delay * dt})
+    nest.Connect(meter, cells, syn_spec={"delay": delay * dt})
+
+    # The voltmeter gets its data one slice late.
+    slices = -(-(start + job["steps"]) // delay) + 1
+    with nest.RunManager():
+        began = time.perf_counter()
+        for done in range(0, slices, _SLICES_AT_ONCE):
+            count = min(_SLICES_AT_ONCE, slices - done)
+            nest.Run(count * delay * dt)
+            print(PROGRESS, job["steps"] * count / slices, flush=True)
+        seconds = time.perf_counter() - began
+
+    result = {"cost": seconds / (job["trials"] * slices * delay * dt / 1000)}
+    for name, device in (("spike", recorder), ("sample", meter)):
+        events = device.events
+        result[f"{name}_cells"] = np.searchsorted(cells.tolist(), events["senders"])
+        # NEST stamps an event with the end of its step.
+        result[f"{name}_steps"] = np.array(events["times"], dtype=np.int64) - 1 - start
+    np.savez(folder / "result.npz", voltages=events.get("V_m", []), **result)
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))
