@@ -1,6 +1,8 @@
 """Joint statistics of integrate-and-fire neurons with shared input, without simulating."""
 
+from . import diffusion
 from ._errors import AccuracyError, AccuracyWarning
+from .chain.mesh import Mesh
 from .model.amplitudes import Discrete, Exponential
 from .model.neurons import LIF
 from .model.nonlinear import EIF, QIF, Neuron
@@ -8,6 +10,8 @@ from .model.population import Population
 from .model.sources import MIP, Poisson
 from .reference.spike_trains import SpikeTrains
 from .simulation import simulate
+from .state.solving import State, solve
+from .tensor.kronecker import SumOfKronecker
 from .tensor.train import TensorTrain
 from .tensor.tucker import Tucker
 
@@ -20,11 +24,16 @@ __all__ = [
     "AccuracyWarning",
     "Discrete",
     "Exponential",
+    "Mesh",
     "Neuron",
     "Poisson",
     "Population",
     "SpikeTrains",
+    "State",
+    "SumOfKronecker",
     "TensorTrain",
     "Tucker",
+    "diffusion",
     "simulate",
+    "solve",
 ]

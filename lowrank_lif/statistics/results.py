@@ -10,9 +10,6 @@ from dataclasses import dataclass, fields
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
-
-Array = NDArray[np.float64]
 
 
 class Axis(NamedTuple):
@@ -21,7 +18,7 @@ class Axis(NamedTuple):
     name: str
     label: str
     unit: str
-    points: NDArray[Any]
+    points: np.ndarray
 
 
 class Estimate(float):
@@ -50,7 +47,7 @@ class Result:
         The neurons that it describes.
     """
 
-    values: NDArray[Any]
+    values: np.ndarray
     error: Any
     neurons: tuple[int, ...]
 
@@ -107,19 +104,18 @@ class Result:
 
 
 _SCALAR_UNITS = {"synchrony": " Hz", "refractory": " ", "window": " ms"}
-_result = dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 
 
-@_result
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class _LagCurve(Result):
-    lags: Array
+    lags: np.ndarray
 
     def _axes(self) -> tuple[Axis, ...]:
         i, j = self.neurons
         return (Axis("lag", f"lag of neuron {i} after neuron {j}", "ms", self.lags),)
 
 
-@_result
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Covariance(_LagCurve):
     """Spike covariance (Hz²) at `lags` (ms); `synchrony` (Hz) is the rate of same-step spikes."""
 
@@ -129,7 +125,7 @@ class Covariance(_LagCurve):
     _unit = "Hz²"
 
 
-@_result
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class ConditionalRate(_LagCurve):
     """One neuron's rate (Hz) at `lags` (ms) after a spike of another."""
 
@@ -137,11 +133,11 @@ class ConditionalRate(_LagCurve):
     _unit = "Hz"
 
 
-@_result
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class ThirdMoment(Result):
     """Third moment (Hz³); both axes run over `lags` (ms), counted from the third spike."""
 
-    lags: Array
+    lags: np.ndarray
 
     _quantity = "third moment"
     _unit = "Hz³"
@@ -154,14 +150,14 @@ class ThirdMoment(Result):
         )
 
 
-@_result
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class ThirdCumulant(ThirdMoment):
     """Third cumulant (Hz³); both axes run over `lags` (ms), counted from the third spike."""
 
     _quantity = "third cumulant"
 
 
-@_result
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class _OverVoltages(Result):
     voltages: Any
 
@@ -174,7 +170,7 @@ class _OverVoltages(Result):
         )
 
 
-@_result
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Density(_OverVoltages):
     """Voltage density (1/mV or 1/mV²) at `voltages` (mV): an array, or a pair of arrays.
 
@@ -192,18 +188,18 @@ class Density(_OverVoltages):
         return "1/mV" if self.values.ndim == 1 else "1/mV²"
 
 
-@_result
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Cumulative(_OverVoltages):
     """Probability of being at or below `voltages` (mV), neurons held at their reset included."""
 
     _quantity = "cumulative probability"
 
 
-@_result
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Spectrum(Result):
     """Power (real) or cross spectrum (complex), in Hz, at `frequencies` (Hz)."""
 
-    frequencies: Array
+    frequencies: np.ndarray
 
     _quantity = "spectrum"
     _unit = "Hz"
@@ -212,7 +208,7 @@ class Spectrum(Result):
         return (Axis("frequency", "frequency", "Hz", self.frequencies),)
 
 
-@_result
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Coherence(Spectrum):
     """Squared magnitude of the coherence, from 0 to 1, at `frequencies` (Hz)."""
 
@@ -220,11 +216,11 @@ class Coherence(Spectrum):
     _unit = ""
 
 
-@_result
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Intervals(Result):
     """Density (1/ms) of the interval between spikes, at `times` (ms)."""
 
-    times: Array
+    times: np.ndarray
 
     _quantity = "interval density"
     _unit = "1/ms"
@@ -233,7 +229,7 @@ class Intervals(Result):
         return (Axis("interval", "interval", "ms", self.times),)
 
 
-@_result
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class SpikeCounts(Result):
     """``values[k]`` is the probability that the neurons fire k spikes in all in `window` (ms)."""
 
@@ -245,7 +241,7 @@ class SpikeCounts(Result):
         label = f"spikes in {self.window:g} ms"
         return (Axis("count", label, "", np.arange(len(self.values))),)
 
-    def cumulants(self, order: int = 4) -> Array:
+    def cumulants(self, order: int = 4) -> np.ndarray:
         """Return the count's cumulants from the first (the mean) up to `order`."""
         from math import comb
 
@@ -263,7 +259,7 @@ class SpikeCounts(Result):
         return found[1:]
 
 
-@_result
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class CorrelationMatrix(Result):
     """Count correlations of every pair of neurons."""
 
@@ -274,11 +270,11 @@ class CorrelationMatrix(Result):
         return Axis("neuron_1", "neuron", "", points), Axis("neuron_2", "neuron", "", points)
 
 
-@_result
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class RateCourse(Result):
     """Firing rates (Hz) at `times` (ms), one row a neuron."""
 
-    times: Array
+    times: np.ndarray
 
     _quantity = "rate"
     _unit = "Hz"

@@ -1,13 +1,13 @@
 """Contraction plans: ordered by opt_einsum once per shape, and run by matrix products."""
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
 import opt_einsum
-from numpy.typing import NDArray
 
 Shape = tuple[int, ...]
 
@@ -46,7 +46,22 @@ class Plan:
     _steps: tuple[_Step, ...] = field(repr=False)
     _final_axes: Shape = field(repr=False)
 
-    def _run(self, *operands: NDArray[Any]) -> NDArray[Any]:
+    def _repeated(self, times: float) -> "Plan":
+        return replace(self, flops=round(self.flops * times))
+
+    @staticmethod
+    def _in_sequence(plans: Sequence["Plan"]) -> "Plan":
+        """Account for separate contractions whose results are all kept."""
+        return Plan(
+            "; ".join(plan.equation for plan in plans),
+            sum((plan.path for plan in plans), ()),
+            sum(plan.flops for plan in plans),
+            sum(plan.memory for plan in plans),
+            (),
+            (),
+        )
+
+    def _run(self, *operands: np.ndarray) -> np.ndarray:
         # opt_einsum would run steps with a batch index without BLAS, several times slower.
         pending = list(operands)
         for step in self._steps:
@@ -83,7 +98,8 @@ def _compile(
     def size(labels: Any) -> int:
         return prod(sizes[label] for label in labels)
 
-    pending, steps, flops, peak = list(inputs), [], 0, 0
+    pending, flops, peak = list(inputs), 0, 0
+    steps: list[_Step] = []
     for a, b in path:
         if len(steps) and max(a, b) == len(pending) - 1:
             a, b = max(a, b), min(a, b)  # the running result stays on the left

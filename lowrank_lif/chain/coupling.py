@@ -1,0 +1,130 @@
+"""The joint step of several modes: the mean, over the scenarios, of their steps' product."""
+
+from collections.abc import Sequence
+from math import prod
+from typing import NamedTuple
+
+import numpy as np
+import opt_einsum
+
+from .._resources import check_memory
+from ..tensor.compression import select_terms
+from ..tensor.kronecker import SumOfKronecker
+from ..tensor.linalg import svd
+from ..tensor.network import KroneckerNetwork
+from ..tensor.operator import KroneckerOperator
+from .modes import Mode
+
+_LARGEST_CORE = 4  # modes
+_ROUGH = 0.02
+
+
+class Coupling(NamedTuple):
+    """Modes, the groups that each one's coefficients run over, and each group's probabilities."""
+
+    modes: tuple[Mode, ...]
+    memberships: tuple[tuple[int, ...], ...]
+    chances: tuple[np.ndarray, ...]
+
+    def keeping(self, positions: Sequence[int]) -> "Coupling":
+        """Return the coupling of some of the modes."""
+        modes = tuple(self.modes[k] for k in positions)
+        return Coupling(modes, tuple(self.memberships[k] for k in positions), self.chances)
+
+    def operators(self, tol: float) -> tuple[KroneckerOperator, KroneckerOperator | None]:
+        """Return the joint step, within `tol` of its coupling, and perhaps a cheaper, rough one."""
+        means = [mode.marginal.matrix[None] for mode in self.modes]
+        if len(self.modes) == 1:
+            return SumOfKronecker._trusted(np.ones(1), means), None
+        if len(self.modes) == 2:
+            return self._by_singular_values(tol)
+        if len(self._groups()) > 1 and len(self.modes) <= _LARGEST_CORE:
+            stacks = [
+                np.concatenate([m, mode.directions])
+                for m, mode in zip(means, self.modes, strict=True)
+            ]
+            return KroneckerNetwork(self._core(), stacks), None
+        return self._by_selection(tol), None
+
+    def _groups(self) -> list[int]:
+        return sorted(set().union(*self.memberships))
+
+    def _core(self) -> np.ndarray:
+        """Return the mixed moments of the coefficients, each mode's led by a constant 1."""
+        first_free = len(self.chances)
+        operands: list[object] = []
+        for group in self._groups():
+            operands += [self.chances[group], [group]]
+        for k, (mode, groups) in enumerate(zip(self.modes, self.memberships, strict=True)):
+            operands += [_with_ones(mode.coefficients), [*groups, first_free + k]]
+        output = list(range(first_free, first_free + len(self.modes)))
+        return opt_einsum.contract(*operands, output)
+
+    def _by_singular_values(self, tol: float) -> tuple[SumOfKronecker, SumOfKronecker]:
+        """With two modes the core is a matrix, and its SVD gives the fewest terms."""
+        core = self._core()[1:, 1:]
+        left, values, right = svd(core) if core.size else (core[:, :0], np.zeros(0), core[:0])
+        count = _terms_for(values, tol)
+        stacks = []
+        for mode, mixtures in zip(self.modes, (left.T[:count], right[:count]), strict=True):
+            mixed = np.tensordot(mixtures, mode.directions, axes=1)
+            stacks.append(np.concatenate([mode.marginal.matrix[None], mixed]))
+        return _with_rough(values[:count], stacks)
+
+    def _by_selection(self, tol: float) -> SumOfKronecker:
+        """Keep a few scenarios, with weights that make them stand for all."""
+        groups = self._groups()
+        shape = [len(self.chances[group]) for group in groups]
+        check_memory(
+            8.0 * prod(shape) * (1000 + sum(len(mode.variances) for mode in self.modes)),
+            f"The joint step of {len(self.modes)} neurons in {len(groups)} groups of sharing",
+            f"Ask for at most {_LARGEST_CORE} of them at once.",
+        )
+        scenarios = np.indices(shape).reshape(len(shape), -1)
+        chances = np.prod(
+            [self.chances[g][s] for g, s in zip(groups, scenarios, strict=True)], axis=0
+        )
+        likely = chances > 1e-16
+        scenarios, chances = scenarios[:, likely], chances[likely]
+        rows = [
+            np.broadcast_to(
+                mode.coefficients[tuple(scenarios[groups.index(g)] for g in own)],
+                (len(chances), len(mode.variances)),
+            )
+            for mode, own in zip(self.modes, self.memberships, strict=True)
+        ]
+        # At this scale the coupling and the independent part weigh alike, for any number of modes.
+        coordinates = [
+            _with_ones(block / np.sqrt(0.5 * len(rows) * mode.variances.sum() + 1e-300))
+            for block, mode in zip(rows, self.modes, strict=True)
+        ]
+        picks, weights = select_terms(chances, coordinates, tol)
+        weights /= weights.sum()
+        stacks = []
+        for block, mode in zip(rows, self.modes, strict=True):
+            centred = block[picks] - weights @ block[picks]  # keeps each marginal chain exact
+            stacks.append(mode.marginal.matrix + np.tensordot(centred, mode.directions, axes=1))
+        return SumOfKronecker._trusted(weights, stacks)
+
+
+def _with_ones(coefficients: np.ndarray) -> np.ndarray:
+    return np.concatenate([np.ones((*coefficients.shape[:-1], 1)), coefficients], axis=-1)
+
+
+def twin_operators(mode: Mode, sharing: float) -> tuple[SumOfKronecker, SumOfKronecker]:
+    """Return the joint step of `mode` and a copy, coupled `sharing` times as strongly."""
+    stack = np.concatenate([mode.marginal.matrix[None], mode.directions])
+    return _with_rough(sharing * mode.variances, [stack, stack])
+
+
+def _terms_for(values: np.ndarray, tol: float) -> int:
+    return int(np.sum(np.cumsum(values[::-1]) > tol * values.sum()))
+
+
+def _with_rough(
+    values: np.ndarray, stacks: Sequence[np.ndarray]
+) -> tuple[SumOfKronecker, SumOfKronecker]:
+    """Return the independent step plus terms of falling weights `values`, and its leading part."""
+    weights, few = np.append(1.0, values), 1 + _terms_for(values, _ROUGH)
+    rough = SumOfKronecker._trusted(weights[:few], [stack[:few] for stack in stacks])
+    return SumOfKronecker._trusted(weights, stacks), rough

@@ -1,0 +1,288 @@
+"""From a population to its solved systems, each piece of work done once.
+
+Everything here is a function of its key alone, so results do not depend on the order of requests,
+and an interrupted request leaves nothing half-made behind.
+"""
+
+from collections.abc import Sequence
+from enum import Enum, auto
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from .._memo import Memo
+from .._resources import TooLargeError
+from ..model.neurons import refractory_steps
+from ..model.population import Population
+from .balancing import Balance, balance
+from .coupling import Coupling
+from .inputs import DrivenNeuron, Stream, Subsystem, Wiring
+from .jumps import Share, shares
+from .mesh import Mesh
+from .modes import Mode, full_mode
+from .motion import Motion
+from .neuron import NeuronChain
+from .refinement import adaptive_chain
+from .refractory import delay_line
+from .resolution import Resolution
+from .response import Response, response
+from .system import JointSystem
+
+MAX_STATES_ALONE = 2500
+MAX_STATES_COUPLED = 700
+MAX_CORE = 6_000_000
+# On the user's mesh, jumps and flow are resolved so well that the mesh alone matters.
+_ON_FIXED_MESH = Resolution(1e-6)
+
+
+class Purpose(Enum):
+    """What a system is wanted for, which decides whether and how it is reduced."""
+
+    SPIKES = auto()
+    VOLTAGES = auto()
+    MANY_PAIRS = auto()
+
+
+class Member(NamedTuple):
+    """A neuron on its mesh, with its input split as some subsystem splits it."""
+
+    neuron: DrivenNeuron
+    resolution: Resolution
+    private: tuple[Stream, ...]
+    shares: tuple[Share, ...]
+    budget: int
+
+
+class Reductor(Protocol):
+    """A basis of the user's choice. It reduces every system, that of a single neuron too."""
+
+    def __call__(self, engine: "Engine", member: Member, neuron: int, tol: float) -> Mode:
+        """Reduce `member`, which is the population's neuron number `neuron`."""
+
+
+class Solved(NamedTuple):
+    """A system and its stationary distribution."""
+
+    system: JointSystem
+    core: np.ndarray
+
+
+class Engine:
+    """Builds and solves a population's subsystems.
+
+    `mesh`, `basis` and `ranks` (one a neuron) are the user's choices, or None. A basis is
+    "balanced", "full", or a `Reductor`.
+    """
+
+    def __init__(
+        self,
+        population: Population,
+        mesh: Mesh | None = None,
+        basis: Any = None,
+        ranks: Sequence[int] | None = None,
+    ) -> None:
+        self.population, self.wiring = population, Wiring(population)
+        self.mesh, self.basis, self.ranks = mesh, basis, ranks
+        self._motions, self._chains, self._reduced, self.cores = Memo(), Memo(), Memo(), Memo()
+        self._full, self._balances, self._systems = Memo(12), Memo(40), Memo(8)
+
+    @property
+    def is_adaptive(self) -> bool:
+        """Whether a finer resolution improves every part of the discretisation."""
+        named = self.basis is None or self.basis in ("balanced", "full")
+        return named and self.mesh is None and self.ranks is None
+
+    def motion(self, neuron: DrivenNeuron, resolution: Resolution) -> Motion:
+        """Return the neuron's drift and jumps."""
+        return self._motions((neuron, resolution), lambda: Motion(neuron, resolution))
+
+    def chain(self, neuron: DrivenNeuron, resolution: Resolution) -> NeuronChain:
+        """Return the neuron's chain."""
+        resolution = _ON_FIXED_MESH if self.mesh else resolution
+
+        def make() -> NeuronChain:
+            motion, steps = (
+                self.motion(neuron, resolution),
+                refractory_steps(neuron.model, neuron.dt),
+            )
+            if self.mesh:
+                delay = delay_line(steps, steps + 1)
+                return NeuronChain(motion, self.mesh._cells(neuron.model), delay)
+            return adaptive_chain(motion, neuron.coherence, steps, MAX_STATES_ALONE)
+
+        return self._chains((neuron, resolution), make)
+
+    def members(
+        self, subsystem: Subsystem, resolution: Resolution, meshes: Sequence[Resolution] | None
+    ) -> list[Member]:
+        """Describe each neuron, on the mesh of `resolution` or on its own of `meshes`."""
+        found: list[list[Share]] = [[] for _ in subsystem.neurons]
+        for group in subsystem.groups:
+            thresholds = tuple(subsystem.neurons[k].model.v_th for k in group.members)
+            for k, share in zip(group.members, shares(group.streams, thresholds), strict=True):
+                found[k].append(share)
+        if self.mesh or not meshes:
+            meshes = [_ON_FIXED_MESH if self.mesh else resolution] * len(found)
+        # A neuron's scenarios are the product of its groups', so several groups get fewer each.
+        budget = max(mesh.atoms for mesh in meshes) // max(1, *map(len, found))
+        return [
+            Member(neuron, mesh, private, tuple(own), budget)
+            for neuron, mesh, private, own in zip(
+                subsystem.neurons, meshes, subsystem.private, found, strict=True
+            )
+        ]
+
+    def response(self, member: Member) -> Response | None:
+        """Return how the member's step depends on what it shares, if it shares anything."""
+        if not member.shares:
+            return None
+        chain = self.chain(member.neuron, member.resolution)
+        return response(chain, member.private, member.shares, member.budget)
+
+    def full_mode(self, member: Member) -> Mode:
+        """Return the member, unreduced."""
+
+        def make() -> Mode:
+            chain = self.chain(member.neuron, member.resolution)
+            if member.shares and chain.size > MAX_STATES_COUPLED:
+                raise TooLargeError(
+                    f"A neuron has {chain.size} states here, and the limit for joint statistics is "
+                    f"{MAX_STATES_COUPLED}. Take a looser tol or a coarser mesh; on a fine mesh, "
+                    'reduce with basis="right_singular" and a rank.'
+                )
+            tol = 0.5 * self._tolerance(member.resolution, [member.neuron])
+            return full_mode(chain, self.response(member), tol)
+
+        return self._full(member, make)
+
+    def balance(self, member: Member, for_voltages: bool) -> Balance:
+        """Return the member's balanced bases."""
+
+        def make() -> Balance:
+            total = member.neuron.streams
+            private = _power(member.private) / _power(total)
+            mipped = any(share.p_copy < 1 for share in member.shares)
+            least = 0.5 * (1 - member.neuron.coherence)
+            sharing = 1.0 if mipped else min(1.0, (1 - max(least, 0.002)) / max(1 - private, 1e-9))
+            tol = 0.3 * member.resolution.accuracy**0.5
+            return balance(self.full_mode(member), sharing, for_voltages, tol)
+
+        return self._balances((member, for_voltages), make)
+
+    def system(
+        self,
+        indices: Sequence[int],
+        resolution: Resolution,
+        purpose: Purpose = Purpose.SPIKES,
+        meshes: tuple[Resolution, ...] | None = None,
+    ) -> JointSystem:
+        """Return the system of the neurons `indices`, not yet solved.
+
+        `meshes` holds each neuron's mesh fixed, so that `resolution` refines only the rest.
+        """
+        return self._system(self._key(indices, resolution, purpose, meshes))
+
+    def solved(
+        self,
+        indices: Sequence[int],
+        resolution: Resolution,
+        purpose: Purpose = Purpose.SPIKES,
+        meshes: tuple[Resolution, ...] | None = None,
+    ) -> Solved:
+        """Return the system of the neurons `indices` with its stationary distribution."""
+        key = self._key(indices, resolution, purpose, meshes)
+        system = self._system(key)
+
+        def solve() -> np.ndarray:
+            if (entries := np.prod([float(mode.size) for mode in system.modes])) > MAX_CORE:
+                raise TooLargeError(
+                    f"The joint distribution of these {len(indices)} neurons would have "
+                    f"{entries:.3g} entries, and the limit is {MAX_CORE:.3g}. "
+                    "Take a looser tol or a lower rank."
+                )
+            if resolution.coarser is None or len(indices) == 1:
+                return system.solve()
+            before = self.solved(indices, resolution.coarser, purpose, meshes)
+            return system.solve(system.adopt(before.core, before.system.modes))
+
+        return Solved(system, self.cores(key, solve))
+
+    def _key(
+        self, indices: Sequence[int], resolution: Resolution, purpose: Purpose, meshes: Any
+    ) -> Any:
+        if callable(self.basis):
+            return self.wiring.subsystem(indices), resolution, meshes, tuple(indices)
+        ranks = self.ranks and tuple(self.ranks[i] for i in indices)
+        # For a pair, the Gramians cost more than the solve that they would shorten.
+        pays = len(indices) > 2 or purpose is Purpose.MANY_PAIRS
+        reduces = (pays or ranks or self.basis == "balanced") and self.basis != "full"
+        for_voltages = purpose is Purpose.VOLTAGES and not ranks
+        reduction = (ranks, for_voltages) if reduces and len(indices) > 1 else None
+        return self.wiring.subsystem(indices), resolution, meshes, reduction
+
+    def _system(self, key: Any) -> JointSystem:
+        subsystem, resolution, meshes, reduction = key
+
+        def make() -> JointSystem:
+            members = self.members(subsystem, resolution, meshes)
+            tol = self._tolerance(resolution, subsystem.neurons)
+            if callable(self.basis):
+                pairs = zip(members, reduction, strict=True)
+                modes = [self.basis(self, member, neuron, tol) for member, neuron in pairs]
+            elif reduction is None:
+                modes = [self.full_mode(member) for member in members]
+            else:
+                ranks, for_voltages = reduction
+                modes = [
+                    self._balanced_mode(member, resolution, ranks and ranks[k], for_voltages)
+                    for k, member in enumerate(members)
+                ]
+            return JointSystem(couple(subsystem, members, modes), tol)
+
+        return self._systems(key, make)
+
+    def _balanced_mode(
+        self, member: Member, resolution: Resolution, rank: int | None, for_voltages: bool
+    ) -> Mode:
+        def make() -> Mode:
+            found = self.balance(member, for_voltages)
+            tol = 0.5 * self._tolerance(resolution, [member.neuron])
+            return found.reduced(rank or found.rank_for(5 * resolution.accuracy), tol)
+
+        return self._reduced((member, resolution, rank, for_voltages), make)
+
+    def _tolerance(self, resolution: Resolution, neurons: Sequence[DrivenNeuron]) -> float:
+        """Return the tolerance of operators and solves, whose errors grow as 1 / (1 − c)."""
+        tol = resolution.accuracy * max(1 - max(neuron.coherence for neuron in neurons), 0.005)
+        # A fixed discretisation is asked for to be studied, so nothing else may blur it.
+        return max(tol if self.is_adaptive else 1e-4 * tol, 1e-12)
+
+
+def couple(subsystem: Subsystem, members: Sequence[Member], modes: Sequence[Mode]) -> Coupling:
+    """Tie the members' modes together by the subsystem's groups."""
+    return Coupling(tuple(modes), *scenarios(subsystem, members))
+
+
+def scenarios(
+    subsystem: Subsystem, members: Sequence[Member]
+) -> tuple[tuple[tuple[int, ...], ...], tuple[np.ndarray, ...]]:
+    """Return the groups that each member is in, and the probabilities of each group's outcomes."""
+    memberships = tuple(
+        tuple(g for g, group in enumerate(subsystem.groups) if k in group.members)
+        for k in range(len(members))
+    )
+    chances = []
+    for g, group in enumerate(subsystem.groups):
+        k = group.members[0]
+        share = members[k].shares[memberships[k].index(g)]
+        chances.append(share.latent.law(members[k].budget).masses)
+    return memberships, tuple(chances)
+
+
+def _power(streams: Sequence[Stream]) -> float:
+    total = 0.0
+    for stream in streams:
+        mean, variance = stream.amplitude._moments() if stream.amplitude else (1.0, 0.0)
+        force = 1.0 if stream.reversal is None else 30.0
+        total += stream.events * (stream.weights[0] * force) ** 2 * (mean**2 + variance)
+    return total

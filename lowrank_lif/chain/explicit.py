@@ -1,0 +1,66 @@
+"""The joint step on the chains' own states, as users see it."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from .._resources import check_memory
+from ..tensor.kronecker import SumOfKronecker
+from ..tensor.marginal import MarginalChain
+from ..tensor.operator import KroneckerOperator
+from .engine import Engine, Member, couple, scenarios
+from .resolution import Resolution
+
+_MOST_SCENARIOS = 1000
+_DENSE_UP_TO = 400
+
+
+def explicit_operator(
+    engine: Engine, indices: Sequence[int], meshes: Sequence[Resolution]
+) -> KroneckerOperator:
+    """Return one term for each scenario, or where those are too many, a compressed operator."""
+    subsystem = engine.wiring.subsystem(indices)
+    members = engine.members(subsystem, meshes[0], meshes)
+    memberships, chances = scenarios(subsystem, members)
+    shape = [len(group) for group in chances]
+    if prod(shape) > (_MOST_SCENARIOS if len(shape) > 1 else 2 * _MOST_SCENARIOS):
+        modes = [_unscaled(engine.full_mode(member)) for member in members]
+        return couple(subsystem, members, modes).operators(1e-7)[0]
+    outcomes = np.indices(shape).reshape(len(shape), prod(shape))
+    weights = np.prod(
+        [group[picks] for group, picks in zip(chances, outcomes, strict=True)], axis=0
+    )
+    families = []
+    for member, groups in zip(members, memberships, strict=True):
+        own = np.zeros(prod(shape), dtype=np.intp)
+        for group in groups:
+            own = own * shape[group] + outcomes[group]
+        families.append(_steps(engine, member, own))
+    return SumOfKronecker._trusted(np.atleast_1d(weights), families)
+
+
+def _steps(engine: Engine, member: Member, picks: Any) -> Any:
+    """Return the member's step in each of the scenarios `picks`."""
+    chain, response = engine.chain(member.neuron, member.resolution), engine.response(member)
+    if response is None:
+        if isinstance(chain.mean, np.ndarray):
+            return np.broadcast_to(chain.mean, (len(picks), *chain.mean.shape))
+        return [chain.mean] * len(picks)
+    parts, mixtures = response.parts, response.per_scenario(response.mixtures)[picks]
+    job = f"An operator of {len(picks)} terms on {chain.size} states"
+    check_memory(24.0 * len(picks) * len(parts.rows), job, "Take a coarser mesh or a looser tol.")
+    if chain.size > _DENSE_UP_TO:
+        return [parts.sparse(mixture @ parts.values) + chain.countdown for mixture in mixtures]
+    return parts.dense(mixtures @ parts.values) + chain.countdown.toarray()
+
+
+def _unscaled(mode: Any) -> Any:
+    chain, ones = mode.chain, np.ones(mode.size)
+    undo = mode.trial[:, None] * mode.test
+    marginal = MarginalChain(undo * mode.marginal.matrix, chain.stationary, ones)
+    return replace(
+        mode, marginal=marginal, directions=undo * mode.directions, trial=ones, test=ones
+    )

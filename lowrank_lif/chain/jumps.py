@@ -1,0 +1,115 @@
+"""What one step's events do to a voltage.
+
+Events add up in three channels: the current jumps, the conductance G, and the conductance's pull
+at threshold, Σ g·(E − v_th). Together they make an affine map of the voltage, which is known here
+by two numbers: where it sends the threshold (the shift), and G.
+"""
+
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+from scipy.special import binom, exprel
+
+from . import laws
+from .inputs import Stream, conductance, rounded
+from .laws import Law
+
+
+class Recipe(NamedTuple):
+    """A random vector: the sum of streams, each (count, direction, amplitude, is conductance)."""
+
+    parts: tuple[tuple[float, tuple[float, ...], Any, bool], ...]
+
+    def law(self, budget: int) -> Law:
+        """Return its law; `budget` is the number of atoms for one dimension."""
+        return _law_of(self, budget)
+
+
+class Share(NamedTuple):
+    """One neuron's view of a group's events: a latent vector, and its effect on the channels.
+
+    It does not name the other neurons, so that work on a neuron serves with any partner.
+    """
+
+    latent: Recipe
+    loadings: tuple[tuple[float, ...], ...]
+    p_copy: float
+
+    def received(self, budget: int) -> tuple[Any, np.ndarray]:
+        """Return P(value | scenario) as a sparse matrix, and the values in the three channels."""
+        points = self.latent.law(budget).points
+        if self.p_copy == 1:
+            return scipy.sparse.eye_array(len(points), format="csr"), points @ self.loadings
+        kept, p = np.arange(points.max() + 1), self.p_copy
+        chances = binom(points, kept) * p**kept * (1 - p) ** np.maximum(points - kept, 0)
+        chances[~(chances > laws.NEGLIGIBLE)] = 0.0
+        return scipy.sparse.csr_array(chances), kept[:, None] @ self.loadings
+
+
+@lru_cache(maxsize=256)
+def shares(streams: tuple[Stream, ...], thresholds: tuple[float, ...]) -> tuple[Share, ...]:
+    """Write the streams' joint effect on neurons with these thresholds in few latent dimensions."""
+    effects = np.array([_effect(stream, thresholds) for stream in streams])
+    pivots: list[int] = []
+    for k in range(len(streams)):
+        if np.linalg.matrix_rank(effects[[*pivots, k]], rtol=1e-11) > len(pivots):
+            pivots.append(k)
+    directions = np.linalg.lstsq(effects[pivots].T, effects.T)[0].T
+    directions[np.abs(directions) < 1e-13] = 0.0
+    latent = Recipe(
+        tuple(
+            (s.events, tuple(map(rounded, direction)), s.amplitude, s.reversal is not None)
+            for s, direction in zip(streams, directions, strict=True)
+        )
+    )
+    loadings = effects[pivots].reshape(len(pivots), -1, 3).swapaxes(0, 1)
+    return tuple(Share(latent, tuple(map(tuple, rows)), streams[0].p_copy) for rows in loadings)
+
+
+def channel_law(streams: tuple[Stream, ...], v_th: float, budget: int) -> Law:
+    """Return the law of one neuron's three channels under `streams`."""
+    if not streams:
+        return laws.certain(3)
+    (share,) = shares(streams, (v_th,))
+    points, masses = share.latent.law(budget)
+    return Law(points @ share.loadings, masses)
+
+
+def as_maps(channels: np.ndarray) -> np.ndarray:
+    """Return (shift, G) for each row of channel values."""
+    current, total, pull = channels.T
+    return np.stack([current + (pull * exprel(-total) if total.any() else 0.0), total], axis=1)
+
+
+def _effect(stream: Stream, thresholds: tuple[float, ...]) -> list[float]:
+    effect: list[float] = []
+    for weight, v_th in zip(stream.weights, thresholds, strict=True):
+        if stream.reversal is None:
+            effect += [weight, 0.0, 0.0]
+        else:
+            g = conductance(weight) if stream.amplitude is None else 1.0
+            effect += [0.0, g, g * (stream.reversal - v_th)]
+    return effect
+
+
+@lru_cache(maxsize=256)
+def _law_of(recipe: Recipe, budget: int) -> Law:
+    dimension = len(recipe.parts[0][1])
+    joint_budget = budget * (1, 12, 30)[min(dimension, 3) - 1]
+    total = laws.certain(dimension)
+    for count, direction, amplitude, is_conductance in recipe.parts:
+        if amplitude is None:
+            part = laws.poisson(count)
+        else:
+            values, masses = amplitude._table(budget)
+            if is_conductance:
+                values = -np.log1p(-np.minimum(values, 1 - 1e-15))
+            part = laws.compound_poisson(count, Law(values[:, None], masses), budget)
+        if len(recipe.parts) == 1 and amplitude is None:
+            return part.scaled(np.array(direction))  # whole counts, which thinning relies on
+        total = laws.added(
+            total, laws.thinned(part, budget).scaled(np.array(direction)), joint_budget
+        )
+    return total

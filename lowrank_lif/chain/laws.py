@@ -1,0 +1,138 @@
+"""Discrete probability laws on a vector space: sums of them, and fewer atoms for the same law."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import gammaln, xlogy
+
+NEGLIGIBLE = 1e-16
+
+
+class Law(NamedTuple):
+    """Atoms at `points` (one row each), with their `masses`."""
+
+    points: np.ndarray
+    masses: np.ndarray
+
+    def scaled(self, direction: np.ndarray) -> "Law":
+        """Return the law of this scalar times a vector."""
+        return Law(self.points * direction, self.masses)
+
+
+def certain(dimension: int) -> Law:
+    """Return the law of the zero vector."""
+    return Law(np.zeros((1, dimension)), np.ones(1))
+
+
+def poisson(mean: float) -> Law:
+    """Return the law of a Poisson count."""
+    reach = 9 * np.sqrt(mean) + 25
+    counts = np.arange(max(0, int(mean - reach)), int(mean + reach), dtype=np.float64)
+    return _pruned(counts[:, None], np.exp(xlogy(counts, mean) - mean - gammaln(counts + 1)))
+
+
+def compound_poisson(mean: float, amplitude: Law, budget: int) -> Law:
+    """Return the law of a sum of Poisson many amplitudes."""
+    halvings = max(0, int(np.ceil(np.log2(mean / 0.25))))
+    counts = poisson(mean / 2**halvings)
+    powers = [certain(1)]
+    for _ in counts.masses[1:]:
+        powers.append(added(powers[-1], amplitude, budget))
+    masses = [mass * power.masses for mass, power in zip(counts.masses, powers, strict=True)]
+    total = Law(np.concatenate([power.points for power in powers]), np.concatenate(masses))
+    total = thinned(_pruned(*distinct(total)[0]), budget)
+    for _ in range(halvings):
+        total = added(total, total, budget)
+    return total
+
+
+def added(first: Law, second: Law, budget: int) -> Law:
+    """Return the law of the sum of two independent vectors, in about `budget` atoms at most."""
+    masses = np.outer(first.masses, second.masses)
+    i, j = np.nonzero(masses > 1e-3 * NEGLIGIBLE)
+    merged, _ = distinct(Law(first.points[i] + second.points[j], masses[i, j]))
+    return thinned(_pruned(*merged), budget)
+
+
+def distinct(law: Law) -> tuple[Law, np.ndarray]:
+    """Merge atoms that differ by round-off alone; also return where each one went."""
+    keys = sort_keys(law.points)
+    order = np.argsort(keys)
+    opens = np.append(True, np.diff(keys[order]) > 1e-10)
+    labels = np.empty(len(keys), dtype=np.intp)
+    labels[order] = np.cumsum(opens) - 1
+    return Law(law.points[order[opens]], np.bincount(labels, law.masses)), labels
+
+
+def sort_keys(points: np.ndarray) -> np.ndarray:
+    """Project on a direction so irrational that distinct points stay distinct."""
+    return points @ np.pi ** (np.arange(points.shape[1]) / np.e)
+
+
+def heaviest(masses: np.ndarray, count: int) -> np.ndarray:
+    """Mark at most `count` atoms that stand out: they make steps in the solution."""
+    marks = np.zeros(len(masses), dtype=bool)
+    marks[np.argsort(-masses)[:count]] = True
+    return marks & (masses > (1 - masses.max()) / (16 * count))
+
+
+def thinned(law: Law, budget: int) -> Law:
+    """Return about `budget` atoms at most, of the same mean and covariance.
+
+    Heavy atoms stay. The rest are binned, and each bin keeps two atoms on each of its axes.
+    """
+    if len(law.masses) <= budget:
+        return law
+    heavy = heaviest(law.masses, budget // 4)
+    points, masses = law.points[~heavy], law.masses[~heavy]
+    centred = points - masses @ points / masses.sum()
+    variances, axes = np.linalg.eigh((centred.T * masses) @ centred)
+    along = (centred @ axes[:, variances > 1e-13 * variances[-1]]).T
+    dimension = len(along)
+    bins = max(2, round(((budget - heavy.sum()) / (2 * dimension)) ** (1 / dimension)))
+    cells = np.zeros(len(masses), dtype=np.int64)
+    for values in along:
+        edges = panel_edges(values, masses, bins)[1:-1]
+        cells = np.unique(cells * bins + np.searchsorted(edges, values), return_inverse=True)[1]
+    light = _two_point_rules(points, masses, cells, dimension)
+    merged = Law(np.vstack([law.points[heavy], light[0]]), np.append(law.masses[heavy], light[1]))
+    return distinct(merged)[0]
+
+
+def panel_edges(values: np.ndarray, masses: np.ndarray, count: int) -> np.ndarray:
+    """Cut the range of `values` into `count` panels, narrow where the mass is dense."""
+    order = np.argsort(values)
+    values, masses = values[order], masses[order]
+    # Pooling neighbours first keeps the measure from depending on how the atoms cluster.
+    cuts = np.unique(np.linspace(0, len(values) - 1, 8 * count).astype(np.intp))
+    values, masses = values[cuts], np.add.reduceat(masses, cuts)
+    measure = np.cumsum(
+        np.append(0.0, (masses[:-1] + masses[1:]) ** 0.25 * np.diff(values) ** 0.75)
+    )
+    return np.interp(np.linspace(0, measure[-1], count + 1), measure, values)
+
+
+def _two_point_rules(points: np.ndarray, masses: np.ndarray, cells: Any, dimension: int) -> Law:
+    totals = np.bincount(cells, masses)
+    shares = masses / totals[cells]
+
+    def means(values: np.ndarray) -> np.ndarray:
+        columns = values.reshape(len(values), -1).T
+        found = np.stack([np.bincount(cells, shares * column) for column in columns], axis=1)
+        return found.reshape(len(totals), *values.shape[1:])
+
+    centres = means(points)
+    offsets = points - centres[cells]
+    variances, axes = np.linalg.eigh(means(offsets[:, :, None] * offsets[:, None, :]))
+    variances, axes = np.maximum(variances[:, -dimension:], 1e-30), axes[:, :, -dimension:]
+    skew = 0.5 * means(np.einsum("pd,pda->pa", offsets, axes[cells]) ** 3) / variances
+    half = np.sqrt(skew**2 + dimension * variances)
+    steps = np.stack([skew + half, skew - half])
+    weights = np.abs(steps[::-1]) / (2 * half * dimension) * totals[:, None]
+    atoms = centres[:, None, :] + steps[..., None] * axes.swapaxes(1, 2)
+    return Law(atoms.reshape(-1, points.shape[1]), weights.ravel())
+
+
+def _pruned(points: np.ndarray, masses: np.ndarray) -> Law:
+    kept = masses > NEGLIGIBLE
+    return Law(points[kept], masses[kept] / masses[kept].sum())

@@ -1,0 +1,109 @@
+"""One neuron as a mode of a joint tensor: its step in some basis, as a function of the scenario."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse
+
+from .._resources import check_memory
+from ..tensor.marginal import MarginalChain
+from .neuron import NeuronChain
+from .response import Response, principal_axes
+
+
+@dataclass(frozen=True, eq=False)
+class Mode:
+    """In scenario s the step is ``marginal.matrix + Σ_a coefficients[s, a] · directions[a]``.
+
+    `trial` takes coordinates to the chain's states, and ``test.T`` takes them back. Without
+    reduction both are diagonal, and are held as vectors. `variances` are the coefficients' own.
+    """
+
+    chain: NeuronChain
+    marginal: MarginalChain
+    directions: np.ndarray
+    coefficients: np.ndarray
+    variances: np.ndarray
+    trial: np.ndarray
+    test: np.ndarray
+
+    @property
+    def size(self) -> int:
+        """The number of coordinates."""
+        return len(self.marginal.matrix)
+
+    def to_states(self) -> np.ndarray:
+        """Return `trial` as a matrix."""
+        return np.diag(self.trial) if self.trial.ndim == 1 else self.trial
+
+    def observe(self, functions: np.ndarray) -> np.ndarray:
+        """Write functions of the state (the last axis) as functionals on the coordinates."""
+        return functions * self.trial if self.trial.ndim == 1 else functions @ self.trial
+
+    def represent(self, masses: np.ndarray) -> np.ndarray:
+        """Write distributions over the states (the last axis) in the coordinates."""
+        return masses * self.test if self.test.ndim == 1 else masses @ self.test
+
+    @cached_property
+    def spike(self) -> np.ndarray:
+        """The functional that gives the probability of having fired in this step."""
+        return self.observe(np.eye(1, self.chain.size, self.chain.fired)[0])
+
+    @cached_property
+    def fired(self) -> np.ndarray:
+        """The state of having fired in this step."""
+        return self.represent(np.eye(1, self.chain.size, self.chain.fired)[0])
+
+    @cached_property
+    def rate(self) -> float:
+        """The stationary probability of a spike in one step."""
+        return float(self.spike @ self.marginal.stationary)
+
+    def recompressed(self, weights: np.ndarray, tol: float) -> "Mode":
+        """Keep fewer directions, judging entry (i, j) by ``weights[i] · weights[j]``."""
+        if not len(self.variances):
+            return self
+        spreads = np.sqrt(self.variances)
+        entries = (self.directions * np.outer(weights, weights)).reshape(len(spreads), -1)
+        entries = entries * spreads[:, None]
+        variances, axes = principal_axes(entries @ entries.T, tol)
+        mixtures = axes.T * spreads / np.sqrt(variances)[:, None]
+        return replace(
+            self,
+            directions=np.tensordot(mixtures, self.directions, axes=1),
+            coefficients=self.coefficients @ (axes * np.sqrt(variances) / spreads[:, None]),
+            variances=variances,
+        )
+
+
+def full_mode(chain: NeuronChain, response: Response | None, tol: float) -> Mode:
+    """Return the unreduced mode, dropping a share `tol` of the step's variance."""
+    size, scaling = chain.size, chain.scaling
+    check_memory(
+        8.0 * size**2 * (30 if response is None else 150),
+        f"A neuron of {size} states, not reduced,",
+        'Take a coarser mesh, or reduce it, as with basis="right_singular", rank=50.',
+    )
+    mean = chain.mean.toarray() if scipy.sparse.issparse(chain.mean) else chain.mean
+    marginal = MarginalChain(
+        scaling[:, None] * mean / scaling, scaling * chain.stationary, 1 / scaling
+    )
+    directions, coefficients, variances = np.zeros((0, size, size)), np.zeros(0), np.zeros(0)
+    if response is not None:
+        entries, coefficients = response.directions(scaling, tol)
+        directions = response.parts.dense(entries)
+        variances = np.tensordot(response.chances, coefficients**2, response.chances.ndim)
+    return Mode(chain, marginal, directions, coefficients, variances, 1 / scaling, scaling)
+
+
+def projected(mode: Mode, trial: np.ndarray, test: np.ndarray) -> Mode:
+    """Reduce an unreduced mode, by bases whose first vectors are its fixed point and its mass."""
+    first = np.eye(1, trial.shape[1])[0]
+    return replace(
+        mode,
+        marginal=MarginalChain(test.T @ mode.marginal.matrix @ trial, first, first),
+        directions=test.T @ (mode.directions @ trial),
+        trial=mode.trial[:, None] * trial,
+        test=mode.test[:, None] * test,
+    )

@@ -1,0 +1,99 @@
+"""How one neuron's voltage moves in a step, and how far down it goes."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from . import laws
+from .flow import Flow
+from .inputs import DrivenNeuron
+from .jumps import as_maps, channel_law
+from .laws import Law
+from .resolution import Resolution
+
+_DEPTHS = np.append(0.0, np.geomspace(1e-4, 1e4, 160))
+
+
+class Displacement(NamedTuple):
+    """One step's change of the voltage (mV), at each of several voltages."""
+
+    mean: np.ndarray
+    variance: np.ndarray
+    least: np.ndarray
+    most: np.ndarray
+    fall: np.ndarray  # the size of the downward jumps that carry the variance
+    rise: np.ndarray
+
+    def steepness(self, against: float) -> np.ndarray:
+        """Return the rate (1/mV) at which the density decays against the mean motion.
+
+        `against` is +1 for the decay upward and -1 for that downward. Finite jumps make tails
+        heavier than a diffusion's.
+        """
+        jump = np.maximum(self.rise if against > 0 else self.fall, 1e-9)
+        diffusive = -2 * against * self.mean / np.maximum(self.variance, 1e-24)
+        return np.sign(diffusive) * np.log1p(jump * np.abs(diffusive)) / jump
+
+
+class Motion:
+    """A neuron's drift and the law of its jumps, as maps (shift, G)."""
+
+    def __init__(self, neuron: DrivenNeuron, resolution: Resolution) -> None:
+        self.model, self.dt, self.resolution = neuron.model, neuron.dt, resolution
+        channels = channel_law(neuron.streams, self.model.v_th, resolution.atoms)
+        self.law, _ = laws.distinct(Law(as_maps(channels.points), channels.masses))
+        self._flows: dict[float, Flow] = {}
+
+    def flow(self, lowest: float) -> Flow:
+        """Return the flow of the voltages from `lowest` to threshold."""
+        if lowest not in self._flows:
+            shifts, totals = self.law.points.T
+            rescue = float(np.max(-shifts * np.exp(np.minimum(totals, 5.0))))
+            ceiling = self.model.v_th + max(rescue, 0.0) + 0.1
+            accuracy = 0.01 * self.resolution.accuracy
+            self._flows[lowest] = Flow(self.model, self.dt, lowest, ceiling, accuracy)
+        return self._flows[lowest]
+
+    def displacement(self, voltages: np.ndarray, drifted: np.ndarray) -> Displacement:
+        """Describe the steps from `voltages`, which the drift alone takes to `drifted`."""
+        (shifts, totals), masses = self.law.points.T, self.law.masses
+        pulls = np.outer(drifted - self.model.v_th, np.expm1(-totals)) if totals.any() else 0.0
+        jumps = np.atleast_2d(shifts + pulls)
+        mean = jumps @ masses
+        drift = drifted - voltages
+        # Third over second moment: the jump size for sparse events, the spread for dense ones.
+        sizes = [
+            (part**3 @ masses) / np.maximum(part**2 @ masses, 1e-300)
+            for part in (np.maximum(mean[:, None] - jumps, 0), np.maximum(jumps - mean[:, None], 0))
+        ]
+        variance = (jumps - mean[:, None]) ** 2 @ masses
+        found = drift + mean, variance, drift + jumps.min(axis=1), drift + jumps.max(axis=1), *sizes
+        return Displacement(*np.broadcast_arrays(*found))
+
+    @cached_property
+    def lowest(self) -> float:
+        """A voltage so low that what happens below it does not matter."""
+        model = self.model
+        span = model.v_th - model.v_reset
+        voltages = model.v_reset - _DEPTHS * max(span, 10.0)
+        if model.v_min is not None:
+            voltages = np.append(voltages[voltages > model.v_min], model.v_min)
+        needed = 3.0 - np.log(self.resolution.accuracy)
+        # The drift is asked no deeper than needed: a user's function may not hold down there.
+        for end in (100, 110, 120, 130, 145, len(_DEPTHS)):
+            probes = voltages[:end]
+            drifted = probes - np.expm1(-self.dt / model.tau_m) * model._drift(probes)
+            step = self.displacement(probes, drifted)
+            steepness = step.steepness(-1)
+            drop = np.cumsum(np.append(0.0, -np.diff(probes) * steepness[:-1]))
+            deep = drop - np.minimum.accumulate(drop) > needed
+            if (stops := deep | (step.least >= 0)).any():
+                return float(probes[np.argmax(stops)])
+        if model.v_min is not None:
+            return model.v_min
+        raise ValueError(
+            f"{model!r} has no stationary state under its input: below the reset, drift and mean "
+            "input together do not push the voltage back up, so it wanders off downward. "
+            "Give it a leak, more excitation or drive, or a floor v_min."
+        )

@@ -1,0 +1,206 @@
+"""One neuron's step on its mesh.
+
+The states are those of the cells, from low voltage to high, and then those of the delay line.
+The line's first state means "fired in this step", so that a spike is a function of the state.
+"""
+
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+import scipy.sparse.linalg
+
+from .._resources import check_memory
+from .cells import Cells, Entries
+from .motion import Motion
+from .nodes import JumpNodes
+from .refractory import DelayLine
+
+_DENSE_UP_TO = 900
+
+
+class StepParts(NamedTuple):
+    """The step for each of some jumps, without the countdown: one row of `values` a jump.
+
+    The columns of `values` are the matrix positions (`rows`, `columns`) that any of them fills.
+    """
+
+    nodes: JumpNodes
+    values: Any
+    rows: np.ndarray
+    columns: np.ndarray
+    size: int
+
+    def dense(self, entries: np.ndarray) -> np.ndarray:
+        """Lay each row of `entries` out as a matrix."""
+        matrices = np.zeros((len(entries), self.size**2))
+        matrices[:, self.rows * self.size + self.columns] = entries
+        return matrices.reshape(-1, self.size, self.size)
+
+    def sparse(self, entries: np.ndarray) -> Any:
+        """Lay `entries` out as one sparse matrix."""
+        kept = entries != 0
+        positions = self.rows[kept], self.columns[kept]
+        return scipy.sparse.csr_array((entries[kept], positions), (self.size, self.size))
+
+
+class NeuronChain:
+    """The Markov chain of one neuron under its whole input."""
+
+    def __init__(self, motion: Motion, cells: Cells, delay: DelayLine) -> None:
+        self.motion, self.cells, self.delay = motion, cells, delay
+        self.fired = cells.size
+        self.size = cells.size + len(delay.volumes)
+
+    @property
+    def exact_parts(self) -> StepParts | None:
+        """The step for each jump that occurs, unless there are too many."""
+        law = self.motion.law
+        if len(law.masses) >= 0.9 * self.motion.resolution.atoms * (
+            4 if law.points[:, 1].any() else 1
+        ):
+            return None
+        return _recent_parts(self, True)
+
+    @property
+    def interpolating_parts(self) -> StepParts:
+        """The step for jumps between which any other can be interpolated."""
+        return _recent_parts(self, False)
+
+    @cached_property
+    def countdown(self) -> Any:
+        """The part of the step that ignores the input, as a sparse matrix."""
+        rows, columns = np.nonzero(self.delay.matrix)
+        entries = self.delay.matrix[rows, columns], (rows + self.fired, columns + self.fired)
+        return scipy.sparse.csr_array(entries, (self.size, self.size))
+
+    @cached_property
+    def mean(self) -> Any:
+        """The step, averaged over the input: dense, or sparse if it is large."""
+        parts, law = self.exact_parts or self.interpolating_parts, self.motion.law
+        nodes, weights = parts.nodes.weights(law.points)
+        shares = (weights * law.masses[:, None]).ravel()
+        entries = np.bincount(nodes.ravel(), shares, len(parts.nodes.points)) @ parts.values
+        if self.size > _DENSE_UP_TO:
+            return parts.sparse(entries) + self.countdown
+        matrix = parts.dense(entries[None])[0]
+        matrix[self.fired :, self.fired :] += self.delay.matrix
+        return matrix
+
+    @cached_property
+    def _balance(self) -> tuple[np.ndarray, np.ndarray]:
+        """Solve for the stationary state, and for the spikes to come from each, less the mean."""
+        fired = np.zeros(self.size)
+        fired[self.fired] = 1.0
+        # The first equation follows from the others, so the total mass is added to it.
+        source = np.zeros(self.size)
+        source[0] = 1.0
+        if scipy.sparse.issparse(self.mean):
+            matrix = scipy.sparse.eye_array(self.size) - self.mean
+            total = scipy.sparse.csr_array(source[:, None]) @ scipy.sparse.csr_array(
+                np.ones((1, self.size))
+            )
+            factors = scipy.sparse.linalg.splu((matrix + total).tocsc())
+            stationary, future = factors.solve(source), factors.solve(fired, trans="T")
+        else:
+            matrix = np.eye(self.size) - self.mean
+            matrix[0] += 1.0
+            packed, pivots, _ = scipy.linalg.lapack.dgetrf(matrix)
+            stationary = scipy.linalg.lapack.dgetrs(packed, pivots, source)[0]
+            future = scipy.linalg.lapack.dgetrs(packed, pivots, fired, trans=1)[0]
+        if not np.abs(stationary).sum() < 1e3:
+            raise ValueError(
+                f"{self.motion.model!r} has no unique stationary state under its input: where its "
+                "voltage ends up depends on where it starts. Give it a leak, or some noisy input."
+            )
+        return stationary / stationary.sum(), future - future @ stationary
+
+    @property
+    def stationary(self) -> np.ndarray:
+        """The stationary probability of each state."""
+        return self._balance[0]
+
+    @property
+    def future_spikes(self) -> np.ndarray:
+        """How many more spikes than average are to come from each state."""
+        return self._balance[1]
+
+    @cached_property
+    def scaling(self) -> np.ndarray:
+        """A weight for each state, under which the Euclidean norm measures what matters.
+
+        Rare states that lead to spikes weigh much, so that low rates keep their relative accuracy.
+        """
+        cells, stationary = self.cells, self.stationary
+        rate = max(stationary[self.fired], 1e-14)
+        masses = np.abs(np.add.reduceat(stationary[: self.fired], cells.starts))
+        densities = np.maximum.accumulate((masses / cells.widths)[::-1])[::-1]
+        extent = (
+            self.motion.model.v_th - cells.edges[np.argmax(np.cumsum(masses) > 0.05 * masses.sum())]
+        )
+        densities = np.clip(densities, rate / extent, 3 / extent)
+        likely = np.append(densities[cells.owners] * cells.volumes, rate * self.delay.volumes)
+        future = np.abs(self.future_spikes)
+        importance = np.hypot(1.0, future / max(future @ np.abs(stationary), rate))
+        return np.sqrt(importance / likely)
+
+    def projection(self, source: "NeuronChain") -> np.ndarray:
+        """Return the matrix that takes a distribution on `source`'s states to this chain's."""
+        matrix = np.zeros((self.size, source.size))
+        matrix[: self.fired, : source.fired] = self.cells.projection(source.cells)
+        matrix[self.fired :, source.fired :] = self.delay.projection(source.delay)
+        return matrix
+
+    def _parts(self, nodes: JumpNodes) -> StepParts:
+        cells, model = self.cells, self.motion.model
+        count, width = len(nodes.points), int(cells.sizes.max())
+        check_memory(
+            200.0 * count * cells.size * width,
+            f"The step of a neuron with {cells.size} states and {count} jumps",
+            "Take a coarser mesh or a looser tol.",
+        )
+        flow = self.motion.flow(float(cells.edges[0]))
+        shifts, gains = nodes.points[:, :1], np.exp(-np.minimum(nodes.points[:, 1:], 30.0))
+
+        def forward(maps: Any, voltages: np.ndarray) -> np.ndarray:
+            return model.v_th + gains[maps] * (flow(voltages) - model.v_th) + shifts[maps]
+
+        preimages = flow.inverse(model.v_th + (cells.edges - model.v_th - shifts) / gains)
+        moved = cells.transport(cells, preimages, forward)
+        if not cells.are_bins:
+            released = cells.point_masses(forward(slice(None), np.array([model.v_reset]))[:, 0])
+        else:
+            # Bins cannot hold a point. Two neighbours share the reset, so that its mean is right.
+            place = np.interp(model.v_reset, cells.voltages, np.arange(cells.size))
+            share = np.maximum(1 - np.abs(moved.columns - place), 0.0)
+            weighted = moved._replace(values=share * moved.values)
+            released = Entries(*(array[share > 0] for array in weighted))
+        maps = np.append(moved.maps, released.maps)
+        positions = np.append(
+            moved.rows * self.size + moved.columns, (released.rows + 1) * self.size - 1
+        )
+        values = np.append(moved.values, released.values)
+        if self.size > _DENSE_UP_TO:
+            used, slots = np.unique(positions, return_inverse=True)
+        else:
+            filled = np.zeros(self.size**2, dtype=bool)
+            filled[positions] = True
+            used, slots = np.flatnonzero(filled), (np.cumsum(filled) - 1)[positions]
+        table: Any
+        if count * len(used) > 2**21:
+            table = scipy.sparse.csr_array((values, (maps, slots)), (count, len(used)))
+        else:
+            table = np.bincount(maps * len(used) + slots, values, count * len(used))
+            table = table.reshape(count, -1)
+        return StepParts(nodes, table, *np.divmod(used, self.size), self.size)
+
+
+@lru_cache(maxsize=12)
+def _recent_parts(chain: NeuronChain, exact: bool) -> StepParts:
+    """Parts are large and quick to make, so chains do not hold on to them."""
+    law, atoms = chain.motion.law, chain.motion.resolution.atoms
+    if exact:
+        return chain._parts(JumpNodes(law.points, []))
+    return chain._parts(JumpNodes.interpolating(law, atoms, chain.cells.are_bins))

@@ -1,0 +1,41 @@
+"""How finely everything is resolved, from one number."""
+
+from math import log
+from typing import NamedTuple
+
+_STEP = 4.0
+
+
+class Resolution(NamedTuple):
+    """One rung of the ladder of discretisations.
+
+    `accuracy` is the relative error that the rung aims at. Every numerical choice tightens with it,
+    so that the difference between two rungs sees them all. `coarser` is the rung below, if any.
+    """
+
+    accuracy: float
+    coarser: "Resolution | None" = None
+
+    def finer(self) -> "Resolution":
+        """Return the next rung."""
+        return Resolution(self.accuracy / _STEP, self)
+
+    @property
+    def rung(self) -> float:
+        """Rungs above the one that aims at 1e-3."""
+        return log(1e-3 / self.accuracy, _STEP)
+
+    @property
+    def cell_scale(self) -> float:
+        """A factor on the width of every cell."""
+        return float(0.76**self.rung)
+
+    @property
+    def atoms(self) -> int:
+        """Values that a one-dimensional law of jumps may keep."""
+        return int(min(150 * 1.35**self.rung, 1200))
+
+    @property
+    def delay_states(self) -> int:
+        """States that may stand for a refractory period."""
+        return max(int(15 * 1.5**self.rung), 10)

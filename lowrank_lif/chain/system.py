@@ -1,0 +1,69 @@
+"""A closed group of neurons at one resolution: its joint step, and the step's fixed point."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from .._errors import AccuracyError
+from ..tensor.linalg import mode_products
+from ..tensor.operator import KroneckerOperator
+from ..tensor.solve import FixedPointSolver
+from .coupling import Coupling
+from .modes import Mode
+
+
+class JointSystem:
+    """The joint step of any number of modes, compressed and solved to about `tol`."""
+
+    def __init__(self, coupling: Coupling, tol: float) -> None:
+        self.coupling, self.modes, self.tol = coupling, coupling.modes, tol
+        self._parts: dict[tuple[int, ...], JointSystem] = {}
+
+    @cached_property
+    def _operators(self) -> tuple[KroneckerOperator, KroneckerOperator | None]:
+        return self.coupling.operators(0.5 * self.tol)
+
+    @property
+    def operator(self) -> KroneckerOperator:
+        """The joint step, in the modes' coordinates."""
+        return self._operators[0]
+
+    @cached_property
+    def solver(self) -> FixedPointSolver:
+        """The solver for the joint step."""
+        marginals = [mode.marginal for mode in self.modes]
+        if sum(not marginal.mixes for marginal in marginals) > 1:
+            raise AccuracyError(
+                "These neurons fire periodically, so their relative timing depends on how they "
+                "started, and they have no unique joint statistics. Give them noisier input."
+            )
+        return FixedPointSolver(self.operator, marginals, self._operators[1])
+
+    def solve(self, start: np.ndarray | None = None) -> np.ndarray:
+        """Return the stationary distribution, in the modes' coordinates."""
+        if len(self.modes) == 1:
+            return self.modes[0].marginal.stationary
+        return self.solver.stationary(self.tol, start)
+
+    def keeping(self, positions: Sequence[int]) -> "JointSystem":
+        """Return the system of some of the modes, in the same coordinates."""
+        key = tuple(positions)
+        if key == tuple(range(len(self.modes))):
+            return self
+        if key not in self._parts:
+            self._parts[key] = JointSystem(self.coupling.keeping(key), self.tol)
+        return self._parts[key]
+
+    def adopt(self, core: np.ndarray, modes: Sequence[Mode]) -> np.ndarray:
+        """Carry a fixed point over from other `modes` of the same neurons."""
+        moves = []
+        for new, old in zip(self.modes, modes, strict=True):
+            states = old.to_states()
+            if new.chain is not old.chain:
+                states = new.chain.projection(old.chain) @ states
+            move = new.represent(states.T).T
+            # Each marginal is known exactly here, so only the dependence is carried over.
+            gap = new.marginal.stationary - move @ old.marginal.stationary
+            moves.append(move + np.outer(gap, old.marginal.mass))
+        return mode_products(core, moves)

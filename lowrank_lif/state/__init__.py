@@ -1,0 +1,1 @@
+"""The stationary state as users meet it: checked arguments, and one method a statistic."""

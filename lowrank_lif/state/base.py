@@ -1,0 +1,43 @@
+"""What all of a state's methods need: its ladder, and checked neuron numbers."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from ..chain.resolution import Resolution
+from ..model.checks import index
+from ..model.population import Population
+from ..statistics import moments
+from ..statistics.ladder import Ladder
+
+
+class StateBase:
+    """A population with the ladder that solves it."""
+
+    _ladder: Ladder
+
+    @property
+    def population(self) -> Population:
+        """The population that this is the state of."""
+        return self._ladder.engine.population
+
+    @property
+    def tol(self) -> float:
+        """The relative tolerance of every result."""
+        return self._ladder.tol
+
+    def _mesh(self, neuron: int) -> Resolution:
+        """Return the rung on which the neuron's rate is right."""
+        if self._ladder.engine.is_adaptive:
+            return moments.rate(self._ladder, neuron).resolution
+        return self._ladder.second
+
+    def _named(self, **neurons: Any) -> tuple[int, ...]:
+        return tuple(index(name, value, len(self.population)) for name, value in neurons.items())
+
+    def _pair(self, i: Any, j: Any) -> tuple[int, int]:
+        first, second = self._named(i=i, j=j)
+        return first, second
+
+    def _all(self, neurons: Sequence[Any]) -> tuple[int, ...]:
+        size = len(self.population)
+        return tuple(index("neuron", neuron, size) for neuron in neurons) or tuple(range(size))

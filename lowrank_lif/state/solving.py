@@ -1,0 +1,99 @@
+"""`solve`, and the state that it returns."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..chain.engine import Engine
+from ..chain.mesh import Mesh
+from ..model.checks import integer, number
+from ..model.population import Population
+from ..statistics.ladder import Ladder
+from .spikes import SpikeStatistics
+from .tensors import JointTensors
+from .voltages import VoltageStatistics
+
+_BASES = ("balanced", "full")
+
+
+def solve(
+    population: Population,
+    tol: float = 1e-3,
+    *,
+    mesh: Mesh | None = None,
+    basis: Any = None,
+    rank: int | Sequence[int] | None = None,
+) -> "State":
+    """Return the stationary state of a population.
+
+    Nothing heavy happens here: each statistic solves the neurons that it names on first use, and
+    the solution is kept.
+
+    Parameters
+    ----------
+    population : Population
+        The neurons and their input.
+    tol : float, default 1e-3
+        The largest error of a result, relative to that result's largest magnitude. A result that
+        misses it warns with `AccuracyWarning`, or raises `AccuracyError` if it means nothing.
+    mesh : Mesh, optional
+        A fixed voltage mesh. By default the mesh adapts to `tol`.
+    basis : {"balanced", "full"}, optional
+        How each neuron's states are reduced. By default, by the balanced basis where that pays.
+    rank : int or sequence of int, optional
+        The size of the reduced basis: one for all neurons, or one a neuron. By default it adapts.
+
+    Returns
+    -------
+    State
+
+    Notes
+    -----
+    With a fixed mesh or rank, ``error`` is the distance from the adaptive solution.
+    """
+    return State(population, tol, mesh, basis, rank)
+
+
+class State(SpikeStatistics, VoltageStatistics, JointTensors):
+    """The stationary state of a population, as `solve` returns it.
+
+    Neurons are named by their position in the population. Times are in ms, voltages in mV and
+    rates in Hz. Every result carries ``error``, its estimate of the largest absolute error.
+
+    Attributes
+    ----------
+    population : Population
+    tol : float
+    """
+
+    def __init__(self, population: Population, tol: Any, mesh: Any, basis: Any, rank: Any) -> None:
+        if not isinstance(population, Population):
+            raise TypeError(f"population must be a Population, not {population!r}.")
+        if mesh is not None and not isinstance(mesh, Mesh):
+            raise TypeError(f"mesh must be made by Mesh.uniform, or be None, not {mesh!r}.")
+        if basis is not None and basis not in _BASES:
+            raise ValueError(f"basis={basis!r} is not known: choose from {_BASES}.")
+        ranks = _ranks(rank, len(population))
+        if ranks and basis == "full":
+            raise ValueError(f'rank={rank!r} contradicts basis="full": leave one of them out.')
+        engine = Engine(population, mesh, basis, ranks)
+        self._ladder = Ladder(engine, number("tol", tol, "", above=0, below=1))
+        for neuron in dict.fromkeys(engine.wiring.neurons):
+            if mesh is not None:
+                mesh._cells(neuron.model)
+            _ = engine.motion(neuron, self._ladder.first).lowest  # raises if nothing is stationary
+
+    def __repr__(self) -> str:
+        return f"<State of {len(self.population)} neurons, tol={self.tol:g}>"
+
+
+def _ranks(rank: Any, size: int) -> tuple[int, ...] | None:
+    if rank is None:
+        return None
+    listed = list(rank) if np.ndim(rank) else [rank] * size
+    if len(listed) != size:
+        raise ValueError(
+            f"rank={rank!r} has {len(listed)} entries: give one, or one a neuron ({size})."
+        )
+    return tuple(integer("rank", value, minimum=1) for value in listed)

@@ -1,0 +1,177 @@
+"""Moments of spike trains of any order, by conditioning on one spike after another.
+
+Start from the stationary distribution. Keep the part in which the first neuron fires; let time
+pass; keep the part in which the next one fires; and so on. A neuron with no spike still to come is
+summed out, so the system shrinks as it goes. With each spike less its mean, the same steps give
+central moments, which up to third order are the cumulants.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise, permutations
+from math import factorial
+from typing import Any, Protocol
+
+import numpy as np
+import scipy.linalg
+
+from .._memo import Memo
+from .._resources import check_memory
+from ..chain.engine import Solved
+from ..chain.modes import Mode
+from ..chain.system import JointSystem
+from ..tensor.marginal import MarginalChain
+
+
+class LastGap(Protocol):
+    """The times to be tried between the last two spikes."""
+
+    def read(self, chain: MarginalChain, functional: np.ndarray, states: np.ndarray) -> np.ndarray:
+        """Return `functional` of each row of `states`, with one column for each time."""
+
+
+@dataclass(frozen=True)
+class Steps:
+    """Every gap from `first` to `last` steps."""
+
+    first: int
+    last: int
+
+    def evolve(self, system: JointSystem, state: np.ndarray) -> list[np.ndarray]:
+        """Return `state` after each of the gaps."""
+        check_memory(
+            32.0 * state.size * (self.last - self.first + 1),
+            f"Following {state.ndim} neurons over {self.last} steps",
+            "Ask for shorter lags.",
+        )
+        found = []
+        for step in range(self.last + 1):
+            if step:
+                state = system.operator._apply_dense(state)
+            if step >= self.first:
+                found.append(state)
+        return found
+
+    def read(self, chain: MarginalChain, functional: np.ndarray, states: np.ndarray) -> np.ndarray:
+        """See `LastGap`."""
+        states = chain.advance(states, self.first)
+        return chain.sequence(functional, states, self.last - self.first + 1)
+
+
+@dataclass(frozen=True)
+class Ever:
+    """Two entries: no gap, and the sum over all positive gaps. For central moments only."""
+
+    def evolve(self, system: JointSystem, state: np.ndarray) -> list[np.ndarray]:
+        """Return `state` after each of the gaps."""
+        return [state, system.solver.resolvent(system.operator._apply_dense(state), system.tol)]
+
+    def read(self, chain: MarginalChain, functional: np.ndarray, states: np.ndarray) -> np.ndarray:
+        """See `LastGap`."""
+        return states @ np.transpose([functional, chain.summed(functional)])
+
+
+@dataclass(frozen=True)
+class Window:
+    """Like `Ever`, with each gap weighted by the share of a window of `steps` in which it fits."""
+
+    steps: int
+
+    def read(self, chain: MarginalChain, functional: np.ndarray, states: np.ndarray) -> np.ndarray:
+        """See `LastGap`."""
+        once = chain.summed(functional)
+        # By 2⁴⁰ steps all is forgotten, and further squaring would only grow round-off.
+        left_over = states - chain.advance(states, min(self.steps, 2**40))
+        later = states @ once - left_over @ (once + chain.summed(once)) / self.steps
+        return np.stack([states @ functional, later], axis=1)
+
+
+@dataclass(frozen=True)
+class Waves:
+    """No gap; then for each of `angles`, the sum over gaps k > 0, weighted by exp(−i·angle·k)."""
+
+    angles: np.ndarray
+
+    def read(self, chain: MarginalChain, functional: np.ndarray, states: np.ndarray) -> np.ndarray:
+        """See `LastGap`."""
+        triangle, basis = scipy.linalg.rsf2csf(*scipy.linalg.schur(chain.deflated))
+        row, columns = functional @ basis @ triangle, basis.conj().T @ states.T
+        shifted, diagonal = np.asfortranarray(-triangle), np.diag(triangle)
+        found = [states @ functional]
+        for angle in self.angles:
+            np.fill_diagonal(shifted, np.exp(1j * angle) - diagonal)
+            found.append(row @ scipy.linalg.solve_triangular(shifted, columns, check_finite=False))
+        return np.transpose(found)
+
+
+class Conditioning:
+    """Spike probabilities in one solved system: raw, or `central`."""
+
+    def __init__(self, solved: Solved, central: bool) -> None:
+        self._system, self._core, self._central = solved.system, solved.core, central
+        self._evolved = Memo(2)
+
+    def ordered(self, spikes: Sequence[int], gaps: Sequence[Any]) -> np.ndarray:
+        """Return the probability of spikes of the modes `spikes`, in that order in time.
+
+        The result has one axis for each of `gaps`, the times between successive spikes. Every mode
+        of the system must spike at least once.
+        """
+        states, alive, shape = self._core[None], list(range(len(self._system.modes))), []
+        for number, gap in enumerate(gaps):
+            position, later = spikes[number], spikes[number + 1 :]
+            states = self._condition(states, position, 1 + alive.index(position), position in later)
+            alive = [k for k in alive if k in later]
+            if len(later) > 1:
+                # Orders that begin alike share this, the costly part.
+                key = tuple(spikes[: number + 1]), tuple(gaps[: number + 1]), tuple(alive)
+                states = self._evolved(key, partial(self._evolve, states, alive, gap))
+                shape.append(states.shape[1])
+                states = states.reshape(-1, *states.shape[2:])
+        last = self._system.modes[spikes[-1]]
+        if not gaps:
+            return (states @ self._functional(last))[0]
+        return gaps[-1].read(last.marginal, self._functional(last), states).reshape(*shape, -1)
+
+    def at_steps(self, spikes: Sequence[int], steps: Sequence[np.ndarray]) -> np.ndarray:
+        """Return the probability of the `spikes` in the given `steps`, which are broadcast."""
+        steps = np.broadcast_arrays(*steps)
+        found, open_ = np.empty(steps[0].shape), np.ones(steps[0].shape, dtype=bool)
+        for order in permutations(range(len(spikes))):
+            differences = [steps[b] - steps[a] for a, b in pairwise(order)]
+            # Spikes in one step commute, so any order that fits a tie gives its value.
+            fits = np.logical_and.reduce([np.ones_like(open_), *(d >= 0 for d in differences)])
+            if (fits & open_).any():
+                gaps = [Steps(int(d[fits].min()), int(d[fits].max())) for d in differences]
+                table = self.ordered([spikes[k] for k in order], gaps)
+                picks = [d[fits] - gap.first for d, gap in zip(differences, gaps, strict=True)]
+                found[fits], open_[fits] = table[tuple(picks)], False
+        return found
+
+    def summed(self, spikes: Sequence[int], gap: Any) -> np.ndarray:
+        """Sum the moment over the times of all spikes but one, weighted as `gap` weighs them."""
+        total = np.zeros(())
+        for order in permutations(spikes):
+            table = self.ordered(order, [gap] * (len(spikes) - 1))
+            for apart in np.ndindex(table.shape):
+                # Each order of the spikes within one step has been counted.
+                sizes = np.bincount(np.cumsum([0, *apart]))
+                total = total + table[apart] / np.prod([factorial(size) for size in sizes])
+        return total
+
+    def _functional(self, mode: Mode) -> np.ndarray:
+        return mode.spike - (mode.rate if self._central else 0.0) * mode.marginal.mass
+
+    def _condition(
+        self, states: np.ndarray, position: int, axis: int, fires_again: bool
+    ) -> np.ndarray:
+        mode = self._system.modes[position]
+        if not fires_again:
+            return np.tensordot(states, self._functional(mode), (axis, 0))
+        firing = np.multiply.outer(np.tensordot(states, mode.spike, (axis, 0)), mode.fired)
+        return np.moveaxis(firing, -1, axis) - (mode.rate if self._central else 0.0) * states
+
+    def _evolve(self, states: np.ndarray, alive: Sequence[int], gap: Any) -> np.ndarray:
+        rest = self._system.keeping(alive)
+        return np.array([gap.evolve(rest, state) for state in states])

@@ -1,0 +1,156 @@
+"""Second and third cumulants of spike counts: CV, Fano factor and count correlation."""
+
+from collections.abc import Sequence
+from itertools import combinations_with_replacement
+from typing import Any
+
+import numpy as np
+
+from .._errors import warn
+from .._memo import Memo
+from .._resources import with_progress
+from ..chain.engine import Engine, Purpose
+from ..chain.resolution import Resolution
+from ..model.checks import number
+from .conditioning import Ever, Window
+from .ladder import Ladder, Measured
+from .moments import ROUND_OFF, chance, conditionings, is_silent, per_second, require_spikes
+from .results import CorrelationMatrix, Estimate
+
+# A Fano factor below this is the round-off of a neuron that fires like a clock.
+_REGULAR = 1e-9
+
+
+def window_steps(window: Any, dt: float) -> int:
+    """Return the steps in a window, which must be a whole number of them."""
+    window = number("window", window, "ms", above=0)
+    steps = round(window / dt)
+    if steps < 1 or abs(window / dt - steps) > 1e-6 * steps:
+        raise ValueError(
+            f"window={window:g} ms is not a whole number of steps of dt={dt:g} ms: "
+            f"take {max(steps, 1) * dt:g} ms, for one."
+        )
+    return steps
+
+
+def _gap(ladder: Ladder, window: Any) -> Any:
+    return Ever() if window is None else Window(window_steps(window, ladder.engine.population.dt))
+
+
+def _cumulant(
+    engine: Engine,
+    resolution: Resolution,
+    neurons: Sequence[int],
+    gap: Any,
+    purpose: Purpose = Purpose.SPIKES,
+) -> float:
+    """Return the joint cumulant of the neurons' counts, per step of the window."""
+    parts = conditionings(engine, resolution, neurons, True, purpose)
+    return 0.0 if parts is None else float(parts[0][0].summed(parts[0][2], gap))
+
+
+def _fano(engine: Engine, resolution: Resolution, neuron: int, gap: Any) -> float:
+    variance = _cumulant(engine, resolution, [neuron, neuron], gap)
+    return max(variance / (chance(engine, resolution, neuron) or 1.0), 0.0)
+
+
+def fano_factor(ladder: Ladder, neuron: int, window: Any) -> Estimate:
+    """Return the variance of the neuron's count over its mean."""
+    gap, what = _gap(ladder, window), f"the Fano factor of neuron {neuron}"
+    require_spikes(ladder, [neuron], what)
+
+    def measure(engine: Engine, resolution: Resolution) -> Measured:
+        value = _fano(engine, resolution, neuron, gap)
+        return Measured(value, max(value, _REGULAR / ladder.tol))
+
+    return Estimate(*ladder.converge(what, measure)[:2])
+
+
+def cv(ladder: Ladder, neuron: int) -> Estimate:
+    """Return the coefficient of variation of the intervals; NaN, with a warning, if none exist."""
+    if is_silent(ladder, neuron):
+        warn(f"Neuron {neuron} never fires, so it has no CV; its entry is NaN.", UserWarning)
+        return Estimate(np.nan, np.nan)
+
+    def measure(engine: Engine, resolution: Resolution) -> Measured:
+        # Intervals are independent, so the Fano factor of long windows is the CV squared.
+        fano = _fano(engine, resolution, neuron, Ever())
+        return Measured(np.sqrt(fano), np.sqrt(fano)) if fano > _REGULAR else Measured(0.0, 0.0)
+
+    return Estimate(*ladder.converge(f"the CV of neuron {neuron}", measure)[:2])
+
+
+def count_cumulant(ladder: Ladder, neurons: tuple[int, ...]) -> Estimate:
+    """Return the joint cumulant of counts in a long window, over its length, in Hz."""
+
+    def measure(engine: Engine, resolution: Resolution) -> Measured:
+        value = _cumulant(engine, resolution, neurons, Ever()) * per_second(engine)
+        rarest = min(chance(engine, resolution, n) for n in neurons) * per_second(engine)
+        return Measured(value, value and max(abs(value), ROUND_OFF * rarest / ladder.tol))
+
+    return Estimate(*ladder.converge(f"the count cumulant of neurons {neurons}", measure)[:2])
+
+
+class _Correlations:
+    """Count correlations in one window, with each neuron's variance worked out once."""
+
+    def __init__(self, ladder: Ladder, window: Any) -> None:
+        self._ladder, self._gap, self._variances = ladder, _gap(ladder, window), Memo()
+
+    def variance(self, engine: Engine, resolution: Resolution, neuron: int) -> float:
+        def make() -> float:
+            fano = _fano(engine, resolution, neuron, self._gap)
+            return fano * chance(engine, resolution, neuron) if fano > _REGULAR else 0.0
+
+        return self._variances((engine, resolution, neuron), make)
+
+    def is_constant(self, neuron: int) -> bool:
+        ladder = self._ladder
+        return not self.variance(ladder.engine, ladder.second, neuron)
+
+    def between(self, i: int, j: int, purpose: Purpose) -> Estimate:
+        def measure(engine: Engine, resolution: Resolution) -> Measured:
+            spread = np.sqrt(
+                self.variance(engine, resolution, i) * self.variance(engine, resolution, j)
+            )
+            value = _cumulant(engine, resolution, [i, j], self._gap, purpose) / (spread or 1.0)
+            return Measured(value, value and max(abs(value), ROUND_OFF**2 / self._ladder.tol))
+
+        value, error, _ = self._ladder.converge(f"the correlation of neurons {i} and {j}", measure)
+        return Estimate(np.clip(value, -1.0, 1.0), error)
+
+
+def correlation(ladder: Ladder, i: int, j: int, window: Any) -> Estimate:
+    """Return the correlation coefficient of two neurons' counts."""
+    correlations = _Correlations(ladder, window)
+    require_spikes(ladder, [i, j], f"the correlation of neurons {i} and {j}")
+    for neuron in filter(correlations.is_constant, (i, j)):
+        raise ValueError(
+            f"The correlation of neurons {i} and {j} does not exist: neuron {neuron} fires like a "
+            "clock, so its count does not vary. Give it noisier input, or leave it out."
+        )
+    return correlations.between(i, j, Purpose.SPIKES)
+
+
+def correlation_matrix(ladder: Ladder, window: Any) -> CorrelationMatrix:
+    """Return the count correlations of all pairs, solving each kind of pair once."""
+    correlations, kinds = _Correlations(ladder, window), ladder.engine.wiring.kinds()
+    size = len(ladder.engine.population)
+    values, error = np.full((size, size), np.nan), 0.0
+    absent = [k for k in kinds if is_silent(ladder, k[0]) or correlations.is_constant(k[0])]
+    if missing := sorted(neuron for kind in absent for neuron in kind):
+        warn(
+            f"The counts of neurons {missing} do not vary (they never fire, or fire like clocks), "
+            "so they have no correlations; their rows and columns are NaN.",
+            UserWarning,
+        )
+    kinds = [kind for kind in kinds if kind[0] not in missing]
+    pairs = [(a, b) for a, b in combinations_with_replacement(kinds, 2) if a[0] != b[-1] or a != b]
+    purpose = Purpose.MANY_PAIRS if len(pairs) > 3 * len(kinds) else Purpose.SPIKES
+    for a, b in with_progress(pairs, len(pairs), "pairs"):
+        found = correlations.between(a[0], b[-1], purpose)
+        values[np.ix_(a, b)] = values[np.ix_(b, a)] = found
+        error = max(error, found.error)
+    for kind in kinds:
+        values[kind, kind] = 1.0
+    return CorrelationMatrix(values=values, error=error, neurons=tuple(range(size)))

@@ -1,0 +1,187 @@
+"""Rates, covariances and higher moments of the spike trains, at given lags."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._resources import TooLargeError, check_memory
+from ..chain.engine import Engine, Purpose
+from ..chain.resolution import Resolution
+from ..model.checks import number
+from .conditioning import Conditioning
+from .ladder import Converged, Ladder, Measured
+from .results import ConditionalRate, Covariance, Estimate, ThirdCumulant, ThirdMoment
+
+MAX_LAGS = 2_000_000
+# A chance of firing in one step that round-off cannot tell from none.
+SILENT = 1e-13
+# The share of a product of rates below which a central moment is round-off.
+ROUND_OFF = 1e-7
+
+
+def per_second(engine: Engine) -> float:
+    """Return the steps in a second."""
+    return 1000.0 / engine.population.dt
+
+
+def chance(engine: Engine, resolution: Resolution, neuron: int) -> float:
+    """Return the probability that `neuron` fires in a step."""
+    found = engine.system([neuron], resolution).modes[0].rate
+    return found if found > SILENT else 0.0
+
+
+def is_silent(ladder: Ladder, neuron: int) -> bool:
+    """Return whether `neuron` never fires, as far as double precision can tell."""
+    engine = ladder.engine
+    chain = engine.chain(engine.wiring.neurons[neuron], ladder.second)
+    return bool(chain.stationary[chain.fired] <= SILENT)
+
+
+def require_spikes(ladder: Ladder, neurons: Sequence[int], what: str) -> None:
+    """Refuse a statistic that divides by the spikes of a neuron that has none."""
+    for neuron in neurons:
+        if is_silent(ladder, neuron):
+            raise ValueError(
+                f"Cannot give {what}: it does not exist, as neuron {neuron} never fires (its rate "
+                f"is below {SILENT * per_second(ladder.engine):.0e} Hz). Give it more input."
+            )
+
+
+def conditionings(
+    engine: Engine,
+    resolution: Resolution,
+    neurons: Sequence[int],
+    central: bool,
+    purpose: Purpose = Purpose.SPIKES,
+) -> list[tuple[Conditioning, list[int], list[int]]] | None:
+    """Split spikes of `neurons` into independent systems; None if their moment is plainly zero.
+
+    Each system comes with the numbers of its spikes in `neurons`, and their modes. A central moment
+    must be of third order at most.
+    """
+    neurons = [engine.wiring.originals[neuron] for neuron in neurons]
+    parts = engine.wiring.components(neurons)
+    chains = (engine.chain(engine.wiring.neurons[neuron], resolution) for neuron in neurons)
+    if (central and len(parts) > 1) or any(c.stationary[c.fired] <= SILENT for c in chains):
+        return None
+    found = []
+    for part in parts:
+        numbers = [k for k, neuron in enumerate(neurons) if neuron in part]
+        conditioning = Conditioning(engine.solved(part, resolution, purpose), central)
+        found.append((conditioning, numbers, [part.index(neurons[k]) for k in numbers]))
+    return found
+
+
+def rate(ladder: Ladder, neuron: int) -> Converged:
+    """Return a neuron's rate in Hz."""
+
+    def measure(engine: Engine, resolution: Resolution) -> Measured:
+        value = chance(engine, resolution, neuron)
+        return Measured(
+            value * per_second(engine), max(value, SILENT / ladder.tol) * per_second(engine)
+        )
+
+    return ladder.converge(f"the rate of neuron {neuron}", measure)
+
+
+def lag_steps(ladder: Ladder, max_lag: Any, axes: int = 1) -> np.ndarray:
+    """Return the whole steps from −`max_lag` to `max_lag`."""
+    max_lag = number("max_lag", max_lag, "ms", minimum=0)
+    count = int(max_lag / ladder.engine.population.dt + 1e-9)
+    if count > MAX_LAGS:
+        raise TooLargeError(
+            f"max_lag={max_lag:g} ms is {count:.3g} steps, over the limit of {MAX_LAGS}: lower it."
+        )
+    job = f"max_lag={max_lag:g} ms, with {2 * count + 1} lags on each of {axes} axes,"
+    check_memory(120.0 * (2 * count + 1) ** axes, job, "Lower max_lag.")
+    return np.arange(-count, count + 1)
+
+
+def covariance(ladder: Ladder, i: int, j: int, max_lag: Any) -> Covariance:
+    """Return the covariance of neuron `i`'s spikes at each lag after neuron `j`'s."""
+    steps, dt = lag_steps(ladder, max_lag), ladder.engine.population.dt
+    what = f"the covariance of neurons {i} and {j}"
+    values, errors, resolution = _on_steps(ladder, what, (i, j), (steps, 0), True)
+    mean = _product_of_rates(ladder.engine, resolution, (i, j))
+    synchrony = max(float(values[len(steps) // 2] + mean), 0.0) * dt / 1000
+    return Covariance(
+        values=values,
+        error=float(errors.max()),
+        neurons=(i, j),
+        lags=steps * dt,
+        synchrony=synchrony,
+    )
+
+
+def conditional_rate(ladder: Ladder, i: int, j: int, max_lag: Any) -> ConditionalRate:
+    """Return the rate of neuron `i` at each lag after a spike of neuron `j`."""
+    steps, what = lag_steps(ladder, max_lag), f"the rate of neuron {i} given a spike of neuron {j}"
+    require_spikes(ladder, [j], what)
+
+    def measure(engine: Engine, resolution: Resolution) -> Measured:
+        values = _moment_at(engine, resolution, (i, j), (steps, 0), False)
+        values /= _product_of_rates(engine, resolution, [j])
+        floor = ROUND_OFF * _product_of_rates(engine, resolution, [i])
+        return Measured(values, _scales(values, steps == 0, floor / ladder.tol))
+
+    values, errors, _ = ladder.converge(what, measure)
+    lags = steps * ladder.engine.population.dt
+    return ConditionalRate(values=values, error=float(errors.max()), neurons=(i, j), lags=lags)
+
+
+def third(ladder: Ladder, neurons: tuple[int, ...], max_lag: Any, central: bool) -> Any:
+    """Return the third moment or cumulant over the whole plane of lags."""
+    steps = lag_steps(ladder, max_lag, axes=2)
+    kind = ThirdCumulant if central else ThirdMoment
+    what = f"the {kind._quantity} of neurons {neurons}"
+    values, errors, _ = _on_steps(ladder, what, neurons, (steps[:, None], steps, 0), central)
+    lags = steps * ladder.engine.population.dt
+    return kind(values=values, error=float(errors.max()), neurons=neurons, lags=lags)
+
+
+def moment(ladder: Ladder, neurons: tuple[int, ...], steps: Sequence[int]) -> Estimate:
+    """Return the raw moment of spikes of `neurons` in the given `steps`."""
+    what = f"the moment of neurons {neurons}"
+    values, errors, _ = _on_steps(ladder, what, neurons, [np.array([k]) for k in steps], False)
+    return Estimate(values[0], errors[0])
+
+
+def _on_steps(
+    ladder: Ladder, what: str, neurons: Sequence[int], steps: Sequence[Any], central: bool
+) -> Converged:
+    ties = sum(np.equal(a, b).astype(np.int8) for k, a in enumerate(steps) for b in steps[:k])
+
+    def measure(engine: Engine, resolution: Resolution) -> Measured:
+        values = _moment_at(engine, resolution, neurons, steps, central)
+        mean = _product_of_rates(engine, resolution, neurons)
+        # A lone raw moment may be all but zero, as within a refractory period.
+        floor = mean * (ROUND_OFF / ladder.tol if central or values.size > 1 else 1.0)
+        return Measured(values, _scales(values, ties, floor))
+
+    return ladder.converge(what, measure)
+
+
+def _moment_at(
+    engine: Engine, resolution: Resolution, neurons: Sequence[int], steps: Any, central: bool
+) -> np.ndarray:
+    values = np.full(np.broadcast_shapes(*map(np.shape, steps)), per_second(engine) ** len(neurons))
+    parts = conditionings(engine, resolution, neurons, central)
+    if parts is None:
+        return np.zeros_like(values)
+    for conditioning, numbers, modes in parts:
+        values *= conditioning.at_steps(modes, [np.atleast_1d(steps[k]) for k in numbers])
+    return values
+
+
+def _product_of_rates(engine: Engine, resolution: Resolution, neurons: Sequence[int]) -> float:
+    return float(np.prod([chance(engine, resolution, n) * per_second(engine) for n in neurons]))
+
+
+def _scales(values: np.ndarray, kinds: Any, floor: float) -> np.ndarray:
+    """Judge each kind of entry against the largest of its own kind. Exact zeros stay exact."""
+    kinds, scales = np.broadcast_to(kinds, values.shape), np.zeros(values.shape)
+    if values.any():
+        for kind in np.unique(kinds):
+            scales[kinds == kind] = max(np.abs(values[kinds == kind]).max(), floor)
+    return scales

@@ -1,0 +1,159 @@
+"""Statistics of the voltages: densities, distribution functions and moments."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from ..chain.cells import Cells
+from ..chain.engine import Engine, Purpose
+from ..chain.neuron import NeuronChain
+from ..chain.resolution import Resolution
+from ..model.checks import number
+from ..tensor.linalg import mode_products
+from .ladder import Ladder, Measured
+from .moments import chance, require_spikes
+from .results import Cumulative, Density, Estimate
+from .smoothing import Grid
+
+Functions = Callable[[NeuronChain], np.ndarray]
+
+# A spread this small, in mV, is the mesh's own blur of a voltage that stands still.
+_STILL = 1e-4
+
+
+def expectation(
+    engine: Engine, resolution: Resolution, functions: dict[int, Functions]
+) -> np.ndarray:
+    """Return the mean of a product of functions of state, one axis for each neuron's rows."""
+    parts, blocks = engine.wiring.components(functions), []
+    for part in parts:
+        system, core = engine.solved(part, resolution, Purpose.VOLTAGES)
+        rows = [m.observe(functions[n](m.chain)) for n, m in zip(part, system.modes, strict=True)]
+        blocks.append(mode_products(core, rows))
+    order = [neuron for part in parts for neuron in part]
+    return reduce(np.multiply.outer, blocks).transpose([order.index(n) for n in functions])
+
+
+def require_distinct(engine: Engine, neurons: Sequence[int], what: str) -> None:
+    """Refuse a joint distribution that lies on a diagonal."""
+    first: dict[int, int] = {}
+    for neuron in neurons:
+        original = engine.wiring.originals[neuron]
+        if original in first:
+            reason = (
+                f"neuron {neuron} is named twice"
+                if first[original] == neuron
+                else f"neurons {first[original]} and {neuron} are alike and share all their input "
+                "(c = 1), so their voltages are always equal"
+            )
+            raise ValueError(f"Cannot give {what}: {reason}. Name it once.")
+        first[original] = neuron
+
+
+def distribution(
+    ladder: Ladder, neurons: tuple[int, ...], given: int | None, spacing: Any, cumulative: bool
+) -> Any:
+    """Return the smoothed density or distribution function, perhaps in the step of a spike."""
+    name = "cumulative distribution" if cumulative else "density"
+    if len(neurons) not in (1, 2):
+        raise ValueError(
+            f"A {name} is of one or two neurons, not of {len(neurons)}: for more, use joint()."
+        )
+    what, conditions = f"the {name} of neurons {neurons}", () if given is None else (given,)
+    require_distinct(ladder.engine, neurons + conditions, what)
+    require_spikes(ladder, conditions, f"{what}, given a spike,")
+    spacing = None if spacing is None else number("resolution", spacing, "mV", above=0)
+    driven = ladder.engine.wiring.neurons
+    grids = [Grid.covering(ladder.engine.chain(driven[n], ladder.second), spacing) for n in neurons]
+
+    def rows(grid: Grid) -> Functions:
+        return lambda chain: np.vstack([grid.functions(chain, cumulative), _in_cells(chain)])
+
+    functions = {neuron: rows(grid) for neuron, grid in zip(neurons, grids, strict=True)}
+    functions |= {n: lambda chain: np.eye(1, chain.size, chain.fired) for n in conditions}
+    inner, corner = (slice(-1),) * len(neurons), (-1,) * len(neurons)
+
+    def measure(engine: Engine, resolution: Resolution) -> Measured:
+        table = expectation(engine, resolution, functions)
+        if given is not None:
+            table = table[..., 0] / chance(engine, resolution, given)
+        values = np.append(table[inner], 1 - table[corner])
+        return Measured(
+            values, np.append(np.full(values.size - 1, max(values[:-1].max(), 1e-9)), 1.0)
+        )
+
+    values, errors, _ = ladder.converge(what, measure)
+    voltages = tuple(grid.voltages for grid in grids)
+    found = {
+        # What dips below zero is error, and never more than the estimate says.
+        "values": np.maximum(values[:-1], 0.0).reshape([grid.size for grid in grids]),
+        "error": float(errors[:-1].max()),
+        "neurons": neurons,
+        "voltages": voltages if len(neurons) == 2 else voltages[0],
+    }
+    if cumulative:
+        return Cumulative(**found)
+    return Density(**found, refractory=float(np.clip(values[-1], 0.0, 1.0)))
+
+
+def voltage_moment(ladder: Ladder, neurons: tuple[int, ...], central: bool) -> Estimate:
+    """Return the mean of the product of the neurons' voltages."""
+
+    def measure(engine: Engine, resolution: Resolution) -> Measured:
+        value = _moment(engine, resolution, neurons, central)
+        # A moment may vanish by cancellation, so it is judged against the spreads too.
+        spreads = [max(_spread(engine, resolution, n), _STILL / ladder.tol) for n in neurons]
+        return Measured(value, max(abs(value), 0.1 * float(np.prod(spreads))))
+
+    return Estimate(*ladder.converge(f"the voltage moment of neurons {neurons}", measure)[:2])
+
+
+def voltage_correlation(ladder: Ladder, i: int, j: int) -> Estimate:
+    """Return the correlation coefficient of two neurons' voltages."""
+    what = f"the voltage correlation of neurons {i} and {j}"
+    for neuron in (i, j):
+        if _spread(ladder.engine, ladder.second, neuron) < _STILL or (
+            not ladder.engine.wiring.neurons[neuron].streams
+            and not chance(ladder.engine, ladder.second, neuron)
+        ):
+            raise ValueError(
+                f"Cannot give {what}: neuron {neuron}'s voltage does not vary. Give it some input."
+            )
+
+    def measure(engine: Engine, resolution: Resolution) -> Measured:
+        spread = _spread(engine, resolution, i) * _spread(engine, resolution, j)
+        value = float(np.clip(_moment(engine, resolution, (i, j), True) / spread, -1.0, 1.0))
+        return Measured(value, max(abs(value), 1e-3))
+
+    return Estimate(*ladder.converge(what, measure)[:2])
+
+
+def _in_cells(chain: NeuronChain) -> np.ndarray:
+    return (np.arange(chain.size) < chain.fired).astype(np.float64)
+
+
+def _spread(engine: Engine, resolution: Resolution, neuron: int) -> float:
+    return float(np.sqrt(max(_moment(engine, resolution, (neuron, neuron), True), 0.0)))
+
+
+def _moment(engine: Engine, resolution: Resolution, neurons: Sequence[int], central: bool) -> float:
+    def power(exponent: int, about: float) -> Functions:
+        def row(chain: NeuronChain) -> np.ndarray:
+            fine = Cells(chain.cells.edges, np.full(len(chain.cells.sizes), exponent + 1))
+            found = np.full(chain.size, (chain.motion.model.v_reset - about) ** exponent)
+            found[: chain.fired] = (fine.voltages - about) ** exponent @ fine.projection(
+                chain.cells
+            )
+            return found[None]
+
+        return row
+
+    exponents = Counter(engine.wiring.originals[neuron] for neuron in neurons)
+    functions = {
+        neuron: power(exponent, _moment(engine, resolution, [neuron], False) if central else 0.0)
+        for neuron, exponent in exponents.items()
+    }
+    return float(expectation(engine, resolution, functions).item())

@@ -1,0 +1,42 @@
+"""The generalised minimal residual method, on tensors of any precision."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.linalg
+
+
+def gmres(
+    apply: Callable[[np.ndarray], np.ndarray], source: np.ndarray, gain: float, limit: int
+) -> tuple[np.ndarray, int]:
+    """Run one cycle of GMRES until the residual has shrunk by `gain`; also count the iterations.
+
+    SciPy's spends one more product a cycle and orthogonalises vector by vector in Python, which
+    costs as much as the products do at these sizes.
+    """
+    norm = float(np.linalg.norm(source))
+    basis = np.empty((limit + 1, source.size), source.dtype)
+    basis[0] = source.ravel() / norm
+    hessenberg = np.zeros((limit + 1, limit))
+    # The residual's norm is the inverse norm of the Hessenberg matrix's left null vector.
+    null = np.zeros(limit + 1)
+    null[0] = 1.0
+    for count in range(1, limit + 1):
+        known, column = basis[:count], hessenberg[:, count - 1]
+        vector = apply(known[-1].reshape(source.shape)).ravel()
+        for _ in range(2):
+            overlaps = known @ vector
+            vector -= overlaps @ known
+            column[:count] += overlaps
+        column[count] = length = float(np.sqrt(vector @ vector))
+        if not length > 1e-30:
+            break
+        null[count] = -(null @ column) / length
+        if (null @ null) * gain**2 >= 1.0:
+            break
+        np.divide(vector, length, out=basis[count])
+    target = np.zeros(count + 1)
+    target[0] = norm
+    matrix = np.nan_to_num(hessenberg[: count + 1, :count])
+    weights = scipy.linalg.lstsq(matrix, target, lapack_driver="gelsy", check_finite=False)[0]
+    return (weights.astype(source.dtype) @ basis[:count]).reshape(source.shape), count

@@ -1,0 +1,43 @@
+"""Populations and comparisons that several test files share."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+
+import lowrank_lif as ll
+
+CELL = ll.LIF(tau_m=15.0, v_th=15.0, v_reset=0.0, t_ref=1.0)
+PAIRS = ["pair_c03", "pair_c09", "pair_mu", "pair_vth"]
+
+
+def stored(name):
+    """A population of tests/data, and its stored values."""
+    data = np.load(Path(__file__).parent / "data" / f"{name}.npz")
+    return ll.Population.from_dict(json.loads(str(data["case"]))), data
+
+
+def paper_neurons(count=2, c=0.9, mu=12.0, **others):
+    settings = {"sigma": 5.0, "h": 0.1, **others}
+    return ll.Population.from_moments([CELL] * count, mu=mu, c=c, **settings)
+
+
+def rms_z(values, expected, standard_error):
+    """Root-mean-square deviation in standard errors, over the points that have one."""
+    seen = standard_error > 0
+    return np.sqrt(np.mean(((values - expected)[seen] / standard_error[seen]) ** 2))
+
+
+def assert_matches_simulation(population, duration, max_lag=10.0, seed=1):
+    """Rates, CVs and the covariance of neurons 0 and 1 agree with a simulation's."""
+    state, run = ll.solve(population), ll.simulate(population, duration, seed=seed)
+    assert np.all(np.abs(state.rates - run.rates) < 4.5 * run.rates_error + state.rates_error)
+    assert np.all(np.abs(state.cv - run.cv) < 4.5 * run.cv_error + state.cv_error)
+    solved, seen = state.covariance(0, 1, max_lag), run.covariance(0, 1, max_lag)
+    assert rms_z(solved.values, seen.values, seen.error) < 1.4
+    zero = len(solved.lags) // 2
+    assert abs(solved.values[zero] - seen.values[zero]) < 4.5 * seen.error[zero] + solved.error
+    # Summing over lags sees a bias that is too small to show at any one of them.
+    window = 4 * max_lag
+    counted = run.correlation(0, 1, window=window)
+    assert abs(state.correlation(0, 1, window=window) - counted) < 4.5 * counted.error

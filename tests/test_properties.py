@@ -1,0 +1,97 @@
+"""What must hold for any population, for one to four neurons."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import lowrank_lif as ll
+
+TOL = 1e-2
+sizes = pytest.mark.parametrize("size", [1, 2, 3, 4])
+few = settings(max_examples=max(4, settings.default.max_examples // 5))
+
+
+@st.composite
+def populations(draw, size, shared=True):
+    def between(low, high):
+        return draw(st.floats(low, high))
+
+    neurons = [
+        ll.LIF(between(5, 20), between(10, 15), between(-2, 5), draw(st.sampled_from([0, 0.5, 1])))
+        for _ in range(size)
+    ]
+    sources = [ll.Poisson(between(1000, 2000), between(0.7, 1.2), i) for i in range(size)]
+    sources += [ll.Poisson(between(300, 500), -between(1, 2), i) for i in range(size)]
+    if shared:
+        weights = [between(0.5, 1.5) for _ in range(size)]
+        sources.append(ll.Poisson(between(100, 800), weights, range(size)))
+    return ll.Population(neurons, sources, dt=0.5)
+
+
+def distance(a, b):
+    return (a - b).norm() / b.norm()
+
+
+@sizes
+@few
+@given(data=st.data())
+def test_operator_and_truncation_conserve_probability(size, data):
+    state = ll.solve(data.draw(populations(size)), TOL)
+    operator, joint = state.operator(), state.joint()
+    ones = ll.Tucker(np.ones((1,) * size), [np.ones((n, 1)) for n in joint.shape])
+    assert distance(operator.T @ ones, ones) < 1e-12
+    stepped = operator.apply(joint, tol=1e-4)
+    for tensor in (joint, stepped, joint.truncate(rank=2), joint.truncate(tol=0.1)):
+        assert tensor.sum() == pytest.approx(1, abs=1e-12)
+    assert distance(stepped, joint) < TOL
+
+
+@pytest.mark.parametrize("size", [2, 3, 4])
+@few
+@given(data=st.data())
+def test_marginal_equals_the_smaller_system(size, data):
+    state = ll.solve(data.draw(populations(size)), TOL)
+    kept = data.draw(st.permutations(range(size)))[: data.draw(st.integers(1, size - 1))]
+    assert distance(state.joint().marginal(*kept), state.joint(*kept)) < TOL
+
+
+@sizes
+@few
+@given(data=st.data())
+def test_no_shared_input_gives_rank_one_and_no_covariance(size, data):
+    state = ll.solve(data.draw(populations(size, shared=False)), TOL)
+    assert state.joint().ranks == (1,) * size
+    for i in range(1, size):
+        assert not state.covariance(0, i, max_lag=5).values.any()
+        assert state.correlation(0, i) == 0
+
+
+@sizes
+@few
+@given(data=st.data())
+def test_permuting_neurons_permutes_results(size, data):
+    population = data.draw(populations(size))
+    order = data.draw(st.permutations(range(size)))
+    sources = [replace(s, targets=[order.index(t) for t in s.targets]) for s in population.sources]
+    permuted = ll.Population([population.neurons[i] for i in order], sources, population.dt)
+    state, other = ll.solve(population, TOL), ll.solve(permuted, TOL)
+    np.testing.assert_allclose(other.rates, state.rates[order], rtol=1e-12)
+    expected = state.covariance(order[0], order[-1], max_lag=5).values
+    found = other.covariance(0, size - 1, max_lag=5).values
+    assert np.abs(found - expected).max() <= 1e-4 * np.abs(expected).max()
+    assert distance(other.joint(), state.joint(*order)) < 0.1 * TOL
+
+
+@sizes
+@few
+@given(data=st.data())
+def test_the_chain_of_bins_is_non_negative(size, data):
+    mesh = ll.Mesh.uniform(dv=data.draw(st.floats(1.5, 3)), v_min=-6.0)
+    state = ll.solve(data.draw(populations(size)), TOL, mesh=mesh, basis="full")
+    operator = state.operator()
+    assert operator.weights.min() >= 0
+    assert min(factor.min() for term in operator.terms for factor in term) >= 0
+    assert state.joint().to_dense().min() > -1e-7
