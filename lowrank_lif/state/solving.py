@@ -7,14 +7,14 @@ import numpy as np
 
 from ..chain.engine import Engine
 from ..chain.mesh import Mesh
+from ..chain.projection import Projector, engine_basis
 from ..model.checks import integer, number
 from ..model.population import Population
 from ..statistics.ladder import Ladder
+from .research import MethodInternals
 from .spikes import SpikeStatistics
 from .tensors import JointTensors
 from .voltages import VoltageStatistics
-
-_BASES = ("balanced", "full")
 
 
 def solve(
@@ -39,10 +39,16 @@ def solve(
         misses it warns with `AccuracyWarning`, or raises `AccuracyError` if it means nothing.
     mesh : Mesh, optional
         A fixed voltage mesh. By default the mesh adapts to `tol`.
-    basis : {"balanced", "full"}, optional
+    basis : str, array_like, pair of array_like or callable, optional
         How each neuron's states are reduced. By default, by the balanced basis where that pays.
+        The names are "balanced", "full" (no reduction), "right_singular" (the method of Deniz &
+        Rotter), "left_singular" and "eigen". Your own is a matrix with one column a vector, a pair
+        ``(trial, test)`` of such, or a function of ``(chain, rank)`` that returns either, where
+        ``chain`` is as `State.chain` gives it. The rows run over all states, or over those on the
+        mesh; the refractory states are then kept exactly.
     rank : int or sequence of int, optional
-        The size of the reduced basis: one for all neurons, or one a neuron. By default it adapts.
+        The size of the reduced basis: one for all neurons, or one a neuron. By default the balanced
+        basis adapts, the other named ones take 50 vectors, and your own keeps all its columns.
 
     Returns
     -------
@@ -50,12 +56,13 @@ def solve(
 
     Notes
     -----
-    With a fixed mesh or rank, ``error`` is the distance from the adaptive solution.
+    With a fixed mesh or rank, or a basis that does not adapt, ``error`` is the distance from the
+    adaptive solution. A reduced model that is unstable warns, or raises `AccuracyError`.
     """
     return State(population, tol, mesh, basis, rank)
 
 
-class State(SpikeStatistics, VoltageStatistics, JointTensors):
+class State(SpikeStatistics, VoltageStatistics, JointTensors, MethodInternals):
     """The stationary state of a population, as `solve` returns it.
 
     Neurons are named by their position in the population. Times are in ms, voltages in mV and
@@ -72,17 +79,19 @@ class State(SpikeStatistics, VoltageStatistics, JointTensors):
             raise TypeError(f"population must be a Population, not {population!r}.")
         if mesh is not None and not isinstance(mesh, Mesh):
             raise TypeError(f"mesh must be made by Mesh.uniform, or be None, not {mesh!r}.")
-        if basis is not None and basis not in _BASES:
-            raise ValueError(f"basis={basis!r} is not known: choose from {_BASES}.")
-        ranks = _ranks(rank, len(population))
+        tol, ranks = number("tol", tol, "", above=0, below=1), _ranks(rank, len(population))
+        basis = engine_basis(basis, ranks, tol)
         if ranks and basis == "full":
             raise ValueError(f'rank={rank!r} contradicts basis="full": leave one of them out.')
         engine = Engine(population, mesh, basis, ranks)
-        self._ladder = Ladder(engine, number("tol", tol, "", above=0, below=1))
+        self._ladder = Ladder(engine, tol)
         for neuron in dict.fromkeys(engine.wiring.neurons):
             if mesh is not None:
                 mesh._cells(neuron.model)
             _ = engine.motion(neuron, self._ladder.first).lowest  # raises if nothing is stationary
+        if isinstance(basis, Projector) and isinstance(basis.given, tuple):
+            for i, neuron in enumerate(engine.wiring.neurons):  # raises if the matrices do not fit
+                basis.projection(engine.chain(neuron, self._ladder.second), i)
 
     def __repr__(self) -> str:
         return f"<State of {len(self.population)} neurons, tol={self.tol:g}>"
