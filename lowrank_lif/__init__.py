@@ -1,8 +1,9 @@
 """Joint statistics of integrate-and-fire neurons with shared input, without simulating."""
 
-from . import diffusion
+from . import diffusion, testing
 from ._errors import AccuracyError, AccuracyWarning
 from .chain.mesh import Mesh
+from .evolution import Evolution, evolve
 from .model.amplitudes import Discrete, Exponential
 from .model.neurons import LIF
 from .model.nonlinear import EIF, QIF, Neuron
@@ -11,7 +12,9 @@ from .model.sources import MIP, Poisson
 from .reference.spike_trains import SpikeTrains
 from .simulation import simulate
 from .state.solving import State, solve
+from .study import convergence_study
 from .tensor.kronecker import SumOfKronecker
+from .tensor.stationary import stationary_distribution
 from .tensor.train import TensorTrain
 from .tensor.tucker import Tucker
 
@@ -23,6 +26,7 @@ __all__ = [
     "AccuracyError",
     "AccuracyWarning",
     "Discrete",
+    "Evolution",
     "Exponential",
     "Mesh",
     "Neuron",
@@ -33,7 +37,11 @@ __all__ = [
     "SumOfKronecker",
     "TensorTrain",
     "Tucker",
+    "convergence_study",
     "diffusion",
+    "evolve",
     "simulate",
     "solve",
+    "stationary_distribution",
+    "testing",
 ]

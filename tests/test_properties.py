@@ -8,27 +8,22 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import lowrank_lif as ll
+from lowrank_lif.testing import (
+    check_conserves_probability,
+    check_distribution,
+    check_fixed_point,
+    check_marginal,
+    check_non_negative,
+    populations,
+)
 
 TOL = 1e-2
 sizes = pytest.mark.parametrize("size", [1, 2, 3, 4])
 few = settings(max_examples=max(4, settings.default.max_examples // 5))
 
 
-@st.composite
-def populations(draw, size, shared=True):
-    def between(low, high):
-        return draw(st.floats(low, high))
-
-    neurons = [
-        ll.LIF(between(5, 20), between(10, 15), between(-2, 5), draw(st.sampled_from([0, 0.5, 1])))
-        for _ in range(size)
-    ]
-    sources = [ll.Poisson(between(1000, 2000), between(0.7, 1.2), i) for i in range(size)]
-    sources += [ll.Poisson(between(300, 500), -between(1, 2), i) for i in range(size)]
-    if shared:
-        weights = [between(0.5, 1.5) for _ in range(size)]
-        sources.append(ll.Poisson(between(100, 800), weights, range(size)))
-    return ll.Population(neurons, sources, dt=0.5)
+def simple_populations(size):
+    return populations(size, models=ll.LIF, kinds="fixed")
 
 
 def distance(a, b):
@@ -41,12 +36,11 @@ def distance(a, b):
 def test_operator_and_truncation_conserve_probability(size, data):
     state = ll.solve(data.draw(populations(size)), TOL)
     operator, joint = state.operator(), state.joint()
-    ones = ll.Tucker(np.ones((1,) * size), [np.ones((n, 1)) for n in joint.shape])
-    assert distance(operator.T @ ones, ones) < 1e-12
-    stepped = operator.apply(joint, tol=1e-4)
+    check_conserves_probability(operator)
+    check_fixed_point(operator, joint, TOL)
+    stepped = operator.apply(joint, tol=1e-3)
     for tensor in (joint, stepped, joint.truncate(rank=2), joint.truncate(tol=0.1)):
         assert tensor.sum() == pytest.approx(1, abs=1e-12)
-    assert distance(stepped, joint) < TOL
 
 
 @pytest.mark.parametrize("size", [2, 3, 4])
@@ -55,7 +49,7 @@ def test_operator_and_truncation_conserve_probability(size, data):
 def test_marginal_equals_the_smaller_system(size, data):
     state = ll.solve(data.draw(populations(size)), TOL)
     kept = data.draw(st.permutations(range(size)))[: data.draw(st.integers(1, size - 1))]
-    assert distance(state.joint().marginal(*kept), state.joint(*kept)) < TOL
+    check_marginal(state.joint(), state.joint(*kept), kept, TOL)
 
 
 @sizes
@@ -73,7 +67,7 @@ def test_no_shared_input_gives_rank_one_and_no_covariance(size, data):
 @few
 @given(data=st.data())
 def test_permuting_neurons_permutes_results(size, data):
-    population = data.draw(populations(size))
+    population = data.draw(simple_populations(size))
     order = data.draw(st.permutations(range(size)))
     sources = [replace(s, targets=[order.index(t) for t in s.targets]) for s in population.sources]
     permuted = ll.Population([population.neurons[i] for i in order], sources, population.dt)
@@ -90,8 +84,8 @@ def test_permuting_neurons_permutes_results(size, data):
 @given(data=st.data())
 def test_the_chain_of_bins_is_non_negative(size, data):
     mesh = ll.Mesh.uniform(dv=data.draw(st.floats(1.5, 3)), v_min=-6.0)
-    state = ll.solve(data.draw(populations(size)), TOL, mesh=mesh, basis="full")
-    operator = state.operator()
-    assert operator.weights.min() >= 0
-    assert min(factor.min() for term in operator.terms for factor in term) >= 0
+    population = data.draw(populations(size, models=ll.LIF, kinds="fixed", v_rest=0.0, v_min=None))
+    state = ll.solve(population, TOL, mesh=mesh, basis="full")
+    check_non_negative(state.operator(), tol=0)
+    check_distribution(state.joint())
     assert state.joint().to_dense().min() > -1e-7

@@ -1,28 +1,81 @@
 """A state's joint distributions and operators."""
 
+from collections.abc import Iterable, Sequence
+from typing import Literal
+
 import numpy as np
 
 from .._resources import one_blas_thread
 from ..chain.explicit import explicit_operator
 from ..statistics import joint, voltages
+from ..statistics.counts import window_steps
+from ..statistics.results import SpikeCounts
+from ..statistics.spike_counts import spike_counts
+from ..tensor.arguments import format_name
 from ..tensor.operator import KroneckerOperator
+from ..tensor.train import TensorTrain
 from ..tensor.tucker import Tucker
 from .base import StateBase
 
 
 class JointTensors(StateBase):
-    """The low-rank objects themselves."""
+    """The low-rank objects themselves, and the statistic that needs all neurons at once."""
 
-    def joint(self, *neurons: int) -> Tucker:
+    def joint(
+        self, *neurons: int, format: Literal["tucker", "train"] | None = None
+    ) -> Tucker | TensorTrain:
         """Return the stationary distribution of `neurons` (by default all), one mode a neuron.
 
         The entries are the probabilities of the states of `voltages`, and sum to 1. On polynomial
         cells a few may be slightly negative. ``error`` is the Frobenius distance from the fixed
         point of `operator`, and is held to `tol` times the tensor's norm.
+
+        Parameters
+        ----------
+        *neurons : int
+        format : {"tucker", "train"}, optional
+            By default a `Tucker` while the plan of a dense step is cheap, which is up to three
+            or four neurons that share input, and otherwise a `TensorTrain`.
         """
-        named = self._all(neurons)
+        named, format = self._all(neurons), format_name(format)
         voltages.require_distinct(self._ladder.engine, named, "the joint distribution")
-        return joint.joint(self._ladder, named, {n: self._mesh(n) for n in named})
+        with one_blas_thread():
+            return joint.joint(self._ladder, named, {n: self._mesh(n) for n in named}, format)
+
+    def spike_counts(self, window: float, neurons: Iterable[int] | None = None) -> SpikeCounts:
+        """Return the distribution of the number of spikes that the population fires in a window.
+
+        Parameters
+        ----------
+        window : float
+            In ms, a whole number of steps. The work grows with it.
+        neurons : iterable of int, optional
+            Whose spikes to count. By default, everyone's.
+
+        Returns
+        -------
+        SpikeCounts
+            ``values[k]`` is the probability of k spikes, and ``cumulants()`` gives the count's
+            cumulants. Each probability above 1e-6 is held to `tol` on its own scale, and smaller
+            ones to ``tol * 1e-6``. The values run at least up to one spike a neuron, and end
+            where the rest is negligible.
+        """
+        steps = window_steps(window, self.population.dt)
+        if neurons is None:
+            named = self._all(())
+        elif not isinstance(neurons, Iterable):
+            raise TypeError(f"neurons must be a list of neuron numbers, not {neurons!r}.")
+        elif not (listed := list(neurons)):
+            raise ValueError(f"neurons={neurons!r} is empty: name some, or give None for all.")
+        else:
+            named = self._distinct(listed)
+        return spike_counts(self._ladder, named, steps)
+
+    def _distinct(self, neurons: Sequence[int]) -> tuple[int, ...]:
+        named = self._all(neurons)
+        if len(set(named)) < len(named):
+            raise ValueError(f"neurons={named} names a neuron twice: name it once.")
+        return named
 
     def operator(self, *neurons: int) -> KroneckerOperator:
         """Return the one-step operator of `neurons` (by default all); `joint` is its fixed point.
@@ -31,9 +84,7 @@ class JointTensors(StateBase):
         are too many it is compressed, and for overlapping groups of sources it is a network with
         the same methods.
         """
-        named = self._all(neurons)
-        if len(set(named)) < len(named):
-            raise ValueError(f"neurons={named} names a neuron twice: name it once.")
+        named = self._distinct(neurons)
         with one_blas_thread():
             return explicit_operator(self._ladder.engine, named, [self._mesh(n) for n in named])
 

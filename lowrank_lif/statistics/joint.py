@@ -1,36 +1,101 @@
 """The joint distribution over the chains' states, as a low-rank tensor."""
 
 from collections.abc import Sequence
-from functools import reduce
-
-import numpy as np
+from math import prod
+from typing import Any
 
 from ..chain.engine import Engine, Purpose
 from ..chain.resolution import Resolution
+from ..chain.trains import adopted, stationary_train, suits_train
+from ..tensor.independent import train_of_parts, tucker_of_parts
+from ..tensor.train import TensorTrain
 from ..tensor.tucker import Tucker
 from .ladder import Ladder, Measured
 
+# A dense solve is indifferent to how strong the correlation is, so it is kept while it is quick.
+_DENSE_FLOPS = 1.5e9
+_LARGEST_CORE, _MOST_AXES = 2_000_000, 24
+# The share of a rung's aim to which a train is solved.
+_TRAIN_SHARE = 0.5
 
-def joint(ladder: Ladder, neurons: Sequence[int], meshes: dict[int, Resolution]) -> Tucker:
+
+def joint(
+    ladder: Ladder, neurons: Sequence[int], meshes: dict[int, Resolution], format: str | None
+) -> Tucker | TensorTrain:
     """Return the stationary distribution of `neurons`, each on its mesh of `meshes`."""
     parts = ladder.engine.wiring.components(neurons)
-    order = [neuron for part in parts for neuron in part]
+    # The relative errors of independent parts add up.
+    if (coupled := sum(len(part) > 1 for part in parts)) > 1:
+        ladder = Ladder(ladder.engine, ladder.tol / coupled)
+    tensors: list[Any] = []
+    places = []
+    for part in parts:
+        as_train = _needs_train(ladder, part, meshes, format)
+        # Reordering a train is costly, so it is solved in the order asked for.
+        order = tuple(sorted(part, key=neurons.index))
+        solved = order if as_train else part
+        found = _part(ladder, solved, tuple(meshes[i] for i in solved), as_train)
+        tensors.append(found.transpose(*map(solved.index, order)))
+        places.append([neurons.index(i) for i in order])
+    if format == "tucker" or (format is None and _fit_one_core(tensors)):
+        return tucker_of_parts(tensors, places)
+    return train_of_parts([x.to_train() if isinstance(x, Tucker) else x for x in tensors], places)
+
+
+def _needs_train(
+    ladder: Ladder, part: tuple[int, ...], meshes: dict[int, Resolution], format: str | None
+) -> bool:
+    if format == "tucker" or len(part) <= 2:
+        return False
+    place = part, ladder.second, Purpose.VOLTAGES, tuple(meshes[i] for i in part)
+    return suits_train(ladder.engine, place, 0.0 if format else _DENSE_FLOPS)
+
+
+def _fit_one_core(tensors: Sequence[Any]) -> bool:
+    ranks = [rank for tensor in tensors for rank in tensor.ranks]
+    return all(isinstance(tensor, Tucker) for tensor in tensors) and (
+        len(tensors) == 1 or (prod(ranks) <= _LARGEST_CORE and len(ranks) <= _MOST_AXES)
+    )
+
+
+def _part(
+    ladder: Ladder, part: tuple[int, ...], meshes: tuple[Resolution, ...], as_train: bool
+) -> Any:
+    """Return the distribution of neurons that shared input ties together."""
 
     def measure(engine: Engine, resolution: Resolution) -> Measured:
-        cores, factors = [], []
-        for part in parts:
-            own = tuple(meshes[neuron] for neuron in part)
-            system, core = engine.solved(part, resolution, Purpose.VOLTAGES, own)
-            cores.append(core)
-            factors += [mode.to_states() for mode in system.modes]
-        found = Tucker(reduce(np.multiply.outer, cores), factors)
+        place = part, resolution, Purpose.VOLTAGES, meshes
+        factors = [mode.to_states() for mode in engine.system(*place).modes]
+        found: Any
+        if as_train:
+            found = _train(engine, part, resolution, meshes).map_modes(factors)
+        else:
+            found = Tucker(engine.solved(*place).core, factors)
         return Measured(found, found.norm())
 
     found, error, _ = ladder.refine(
-        f"the joint distribution of neurons {tuple(neurons)}", measure, lambda a, b: (a - b).norm()
+        f"the joint distribution of neurons {part}", measure, lambda a, b: (a - b).norm()
     )
-    found = Tucker(found.core / found.sum(), found.factors, error=float(error))
+    if len(part) == 1:
+        found = found.truncate()
+        return found / found.sum()
+    found = found._of((found / found.sum())._parts, float(error))
+    if not ladder.engine.is_adaptive:
+        return found
     room = max(ladder.tol - error / found.norm(), 0.0)
-    if ladder.engine.is_adaptive:
-        found = found.truncate(tol=0.1 * room, keep_marginals=True)
-    return found.transpose(*(order.index(neuron) for neuron in neurons))
+    # A train's marginals of few neurons are a small part of its norm, and suffer more from a cut.
+    return found.truncate(tol=(0.02 if as_train else 0.1) * room, keep_marginals=True)
+
+
+def _train(
+    engine: Engine, part: tuple[int, ...], resolution: Resolution, meshes: tuple[Resolution, ...]
+) -> TensorTrain:
+    def solve() -> TensorTrain:
+        system, start = engine.system(part, resolution, Purpose.VOLTAGES, meshes), None
+        if resolution.coarser is not None:
+            before = engine.system(part, resolution.coarser, Purpose.VOLTAGES, meshes)
+            start = adopted(system, _train(engine, part, resolution.coarser, meshes), before.modes)
+        outputs = [mode.to_states() for mode in system.modes]
+        return stationary_train(system, outputs, _TRAIN_SHARE * resolution.accuracy, start)
+
+    return engine.cores(("train", part, resolution, meshes), solve)

@@ -107,3 +107,10 @@ def distinct_modes(modes: Iterable[Any], ndim: int) -> list[int]:
     if len(set(counted)) < len(counted):
         raise ValueError(f"modes must be named once each, got {named}.")
     return counted
+
+
+def format_name(format: Any) -> Any:
+    """Return the name of a low-rank format, or None for the cheaper one."""
+    if format is not None and not (isinstance(format, str) and format in ("tucker", "train")):
+        raise ValueError(f'format={format!r} is not known: choose "tucker", "train" or None.')
+    return format

@@ -1,0 +1,159 @@
+"""Strategies for neurons, sources and populations."""
+
+from collections.abc import Sequence
+from dataclasses import fields
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..model.amplitudes import Discrete, Exponential
+from ..model.checks import integer
+from ..model.neurons import LIF, NeuronModel
+from ..model.nonlinear import EIF, QIF, Neuron
+from ..model.population import Population
+from ..model.sources import MIP, Poisson, Source
+from ._drawing import Draw, built_by, chosen
+
+if TYPE_CHECKING:
+    from hypothesis.strategies import SearchStrategy
+
+_MODELS = (LIF, EIF, QIF, Neuron)
+_KINDS = ("fixed", "exponential", "discrete", "scipy", "conductance", "mip")
+
+
+def neurons(models: Any = None, **parameters: Any) -> "SearchStrategy[NeuronModel]":
+    """Draw neurons whose threshold lies 10 to 15 mV above rest.
+
+    Parameters
+    ----------
+    models : class or sequence of classes, optional
+        Some of `LIF`, `EIF`, `QIF` and `Neuron`. By default, all.
+    **parameters
+        A value or a strategy for any parameter of the models, as in ``t_ref=0`` or ``v_min=None``.
+        The voltages that are left out are drawn to fit those that are given.
+    """
+    classes = chosen("models", models, _MODELS)
+    known = {field.name for model in classes for field in fields(model)}
+    if unknown := sorted(set(parameters) - known):
+        raise TypeError(f"{unknown[0]} is no parameter of these models: they have {sorted(known)}.")
+
+    def build(draw: Draw) -> NeuronModel:
+        model = draw.one_of(classes)
+        values = {name: draw(value) for name, value in parameters.items()}
+        span = draw.between(10, 15)
+        if "v_th" in values or "v_reset" in values:
+            usual_rest = values["v_th"] - span if "v_th" in values else values["v_reset"]
+        else:
+            usual_rest = values.get("v_t", draw.one_of([0.0, -65.0]) + 0.6 * span) - 0.6 * span
+        rest = values.setdefault("v_rest", usual_rest)
+        v_th = values.setdefault("v_th", max(rest, values.get("v_reset", rest)) + span)
+        reset = values.setdefault("v_reset", v_th - span * draw.between(0.6, 1.2))
+        usual = {
+            "tau_m": draw.between(5, 20),
+            "t_ref": draw.one_of([0.0, 0.5, 1.0, 2.0]),
+            "drive": draw.one_of([0.0, 2.0]),
+            "v_min": draw.one_of([None, None, min(reset, rest) - 3.0]),
+            "v_t": rest + 0.75 * (v_th - rest),
+            "delta_t": draw.between(1.5, 3),
+            "drift": np.polynomial.Polynomial([0, -1, 0, -1e-3], domain=[rest - 1, rest + 1]),
+        }
+        return model(**{field.name: (usual | values)[field.name] for field in fields(model)})
+
+    return built_by(build)
+
+
+def sources(
+    targets: Any = 0, kinds: Any = None, *, rate: Any = None, v_rest: float = 0.0
+) -> "SearchStrategy[Source]":
+    """Draw sources whose events move a neuron by about 1 mV, up or down.
+
+    Parameters
+    ----------
+    targets : int, sequence of int, or strategy, default 0
+    kinds : str or sequence of str, optional
+        `Poisson` with ``"fixed"`` weights, with ``"exponential"``, ``"discrete"`` or ``"scipy"``
+        amplitudes, or with ``"conductance"`` jumps; and ``"mip"``. By default, all.
+    rate : float or strategy, optional
+        Hz. By default from 100 to 600.
+    v_rest : float, default 0
+        The targets' resting potential, mV, beside which reversal potentials are placed.
+    """
+    options = chosen("kinds", kinds, _KINDS)
+
+    def build(draw: Draw) -> Source:
+        kind, reached = draw.one_of(options), draw(targets)
+        reached = list(reached) if np.ndim(reached) else [reached]
+        hz = draw.between(100, 600) if rate is None else draw(rate)
+        sign = draw.one_of([1.0, -1.0])
+        if kind == "conductance":
+            force, reversal = (50, 60) if sign > 0 else (20, -12)
+            return Poisson(hz, draw.between(0.5, 1.5) / force, reached, v_rest + reversal)
+        if kind not in ("fixed", "mip"):
+            return Poisson(hz, _amplitude(draw, kind, sign), reached)
+        weights = [sign * draw.between(0.5, 1.5) for _ in reached]
+        if kind == "mip":
+            return MIP(hz, weights, reached, p_copy=draw.between(0.2, 1))
+        return Poisson(hz, weights, reached)
+
+    return built_by(build)
+
+
+def _amplitude(draw: Draw, kind: str, sign: float) -> Any:
+    size = draw.between(0.5, 1)
+    if kind == "exponential":
+        return Exponential(sign * size)
+    if kind == "discrete":
+        share = draw.between(0.1, 0.9)
+        return Discrete([sign * size, sign * draw.between(1.1, 2)], [share, 1 - share])
+    import scipy.stats
+
+    law = draw.one_of([scipy.stats.norm, scipy.stats.uniform])
+    return law(sign * size, draw.between(0.2, 0.4))
+
+
+def populations(
+    size: Any = None,
+    *,
+    models: Any = None,
+    kinds: Any = None,
+    shared: bool = True,
+    dt: Any = 0.5,
+    **parameters: Any,
+) -> "SearchStrategy[Population]":
+    """Draw populations that fire irregularly, and are quick to solve at ``tol=1e-2``.
+
+    Each neuron has a private excitatory source of fixed weight, and one more private source.
+
+    Parameters
+    ----------
+    size : int or strategy, optional
+        The number of neurons. By default from 1 to 3.
+    models, **parameters
+        As for `neurons`. The neurons of one population have the same ``v_rest``.
+    kinds
+        As for `sources`.
+    shared : bool, default True
+        Whether one further source reaches all neurons.
+    dt : float or strategy, default 0.5
+        The time step, ms.
+    """
+    first, options = neurons(models, **parameters), chosen("kinds", kinds, _KINDS)
+    if isinstance(size, int | float):
+        integer("size", size, minimum=1)
+
+    def build(draw: Draw) -> Population:
+        count = draw.integer(1, 3) if size is None else integer("size", draw(size), minimum=1)
+        cells = [draw(first)]
+        rest = cells[0].v_rest
+        cells += [draw(neurons(models, **parameters | {"v_rest": rest})) for _ in range(count - 1)]
+        reaches: list[Sequence[int]] = [[i] for i in range(count)]
+        reaches += [range(count)] if shared else []
+        inputs = [draw(sources(targets, options, v_rest=rest)) for targets in reaches]
+        # The excitation makes up for the other sources, and brings the mean near the threshold.
+        for i, (cell, mu) in enumerate(zip(cells, Population(cells, inputs).mu, strict=True)):
+            missing = draw.between(0.7, 1.1) * (cell.v_th - rest) - mu
+            weight = draw.between(0.7, 1.2)
+            inputs.append(Poisson(max(1000 * missing / (cell.tau_m * weight), 500.0), weight, i))
+        return Population(cells, inputs, draw(dt))
+
+    return built_by(build)

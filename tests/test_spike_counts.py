@@ -1,0 +1,113 @@
+"""The law of a population's spike count, against dense products, other statistics, simulation."""
+
+import numpy as np
+import pytest
+from cases import CELL, paper_neurons
+
+import lowrank_lif as ll
+from lowrank_lif.statistics.spike_counts import spike_counts
+
+TOL = 1e-2
+QUICK = {"h": 0.25, "dt": 0.5}
+
+
+def assert_same_law(found, expected, tol):
+    size = max(len(found), len(expected))
+    found, expected = (np.pad(law, (0, size - len(law))) for law in (found, expected))
+    assert np.max(np.abs(found - expected) / np.maximum(expected, 1e-6)) < tol
+
+
+def dense_law(state, steps):
+    """Carry the dense joint distribution through the window, with one copy a count."""
+    operator, joint = state.operator(), state.joint().to_dense()
+    fired = []
+    for i, cell in enumerate(state.population.neurons):
+        voltages = state.voltages(i)
+        fired.append(np.arange(len(voltages)) == np.argmax(voltages == cell.v_reset))
+    spikes = sum(mask.astype(int) for mask in np.ix_(*map(np.int8, fired)))
+    by_count = [joint]
+    for _ in range(steps):
+        stepped = [operator @ x for x in by_count]
+        by_count = [np.zeros_like(joint) for _ in range(len(stepped) + joint.ndim)]
+        for count, x in enumerate(stepped):
+            for more in range(joint.ndim + 1):
+                by_count[count + more] += x * (spikes == more)
+    return np.array([x.sum() for x in by_count])
+
+
+def test_repeated_spikes_equal_a_dense_calculation():
+    cells = [ll.LIF(10.0, 15.0, 11.0), ll.LIF(15.0, 15.0, 8.0, t_ref=0.5)]
+    pair = ll.Population.from_moments(cells, mu=12.0, sigma=5.0, c=0.6, h=0.5, dt=0.5)
+    expected = dense_law(ll.solve(pair, 2e-4), 6)
+    counts = ll.solve(pair, TOL).spike_counts(3.0)
+    assert expected[4] > 1e-6
+    assert_same_law(counts.values, expected, TOL)
+    assert np.abs(counts.values[:4] - expected[:4]).max() < counts.error
+
+
+@pytest.mark.parametrize("steps", [1, 4])
+def test_train_and_tucker_agree_in_the_tail(steps):
+    state = ll.solve(paper_neurons(4, 0.6, mu=[9.0, 10.0, 11.0, 12.0], **QUICK), TOL)
+    train, tucker = (spike_counts(state._ladder, range(4), steps, f) for f in ("train", "tucker"))
+    assert 1e-6 < tucker.values[4] < 1e-3
+    assert_same_law(train.values, tucker.values, TOL)
+
+
+def test_six_neurons_match_a_simulation_and_their_pairs():
+    population = paper_neurons(6, 0.6, **QUICK)
+    state = ll.solve(population, TOL)
+    counts = state.spike_counts(2.0)
+    seen = ll.simulate(population, 1e6, seed=1).spike_counts(2.0)
+    assert np.all(np.abs(counts.values[:7] - seen.values[:7]) < 4.5 * seen.error[:7])
+    mean = state.rates[0] * 2e-3
+    variance = mean * state.fano_factor(0, 2.0) * (6 + 30 * state.correlation(0, 1, 2.0))
+    np.testing.assert_allclose(counts.cumulants(2), [6 * mean, variance], rtol=TOL)
+    assert (counts.window, counts.neurons) == (2.0, tuple(range(6)))
+    assert counts.values.min() >= 0
+    assert counts.values.sum() == pytest.approx(1, abs=1e-12)
+
+
+def test_a_subset_in_one_step_gives_the_synchrony():
+    state = ll.solve(paper_neurons(5, 0.6, **QUICK), TOL)
+    counts = state.spike_counts(0.5, neurons=[3, 1])
+    assert counts.values[2] == pytest.approx(state.covariance(1, 3, 0.5).synchrony * 5e-4, rel=TOL)
+
+
+def test_a_long_window_of_one_neuron_has_its_fano_factor():
+    state = ll.solve(paper_neurons(1, 0.0, **QUICK))
+    mean, variance = state.spike_counts(300.0).cumulants(2)
+    assert mean == pytest.approx(0.3 * state.rates[0], rel=1e-3)
+    assert variance / mean == pytest.approx(state.fano_factor(0, 300.0), rel=2e-3)
+
+
+def test_independent_neurons_are_binomial_and_copies_fire_together():
+    from scipy.stats import binom
+
+    state = ll.solve(paper_neurons(40, 0.0, **QUICK))
+    chance = state.rates[0] * 1e-3
+    assert_same_law(state.spike_counts(1.0).values, binom.pmf(range(41), 40, chance), 2e-3)
+    copies = ll.solve(paper_neurons(3, 1.0, **QUICK)).spike_counts(1.0)
+    assert_same_law(copies.values, np.array([1 - chance, 0, 0, chance]), 2e-3)
+
+
+def test_silent_neurons_add_nothing():
+    sources = [ll.Poisson(1000.0, 1.0, 0), ll.Poisson(300.0, -0.5, (0, 1, 2))]
+    state = ll.solve(ll.Population([CELL] * 3, sources, dt=0.5), TOL)
+    assert_same_law(state.spike_counts(1.0).values, state.spike_counts(1.0, [0]).values, TOL)
+    assert_same_law(state.spike_counts(1.0, [1, 2]).values, np.ones(1), TOL)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "error", "words"),
+    [
+        ((0.0,), ValueError, "window=0.0"),
+        ((0.25,), ValueError, "whole number of steps"),
+        ((1.0, []), ValueError, "empty"),
+        ((1.0, [0, 0]), ValueError, "twice"),
+        ((1.0, [2]), ValueError, "does not exist"),
+        ((1.0, 1), TypeError, "list of neuron numbers"),
+    ],
+)
+def test_bad_input(arguments, error, words):
+    with pytest.raises(error, match=words):
+        ll.solve(paper_neurons()).spike_counts(*arguments)
