@@ -7,6 +7,8 @@ import numpy as np
 from ._optional import require
 from .statistics import results
 
+_MOST_IN_LEGEND = 10
+
 
 def draw(result: results.Result, ax: Any = None, **style: Any) -> Any:
     """Draw `result` on `ax`, or on a new figure, and return the axes."""
@@ -21,7 +23,8 @@ def draw(result: results.Result, ax: Any = None, **style: Any) -> Any:
     if isinstance(result, results.RateCourse):
         for neuron, row in zip(result.neurons, result.values, strict=True):
             ax.plot(points, row, **{"label": f"neuron {neuron}", **style})
-        ax.legend()
+        if len(result.neurons) <= _MOST_IN_LEGEND:
+            ax.legend()
     elif isinstance(result, results.SpikeCounts):
         ax.semilogy(points, np.ma.masked_less_equal(result.values, 0), **{"marker": "o", **style})
         ax.xaxis.get_major_locator().set_params(integer=True)
@@ -30,12 +33,19 @@ def draw(result: results.Result, ax: Any = None, **style: Any) -> Any:
         quantity = f"magnitude of the {quantity}"
     else:
         ax.plot(points, _without_own_spike(result), **style)
+    if isinstance(result, results.Spectrum) and _is_geometric(points):
+        ax.set_xscale("log")
     ax.set(xlabel=_label(axes[-1].label, axes[-1].unit), ylabel=quantity)
     return ax
 
 
 def _label(name: str, unit: str) -> str:
     return f"{name} ({unit})" if unit else name
+
+
+def _is_geometric(points: np.ndarray) -> bool:
+    """Return whether `points` are spread for a logarithmic axis, and would crowd a linear one."""
+    return bool(points.min() > 0 and np.median(points) < 0.2 * points.max())
 
 
 def _without_own_spike(result: results.Result) -> Any:
@@ -57,11 +67,20 @@ def _draw_map(result: results.Result, ax: Any, quantity: str, style: dict[str, A
     x, y = result._axes()
     values = _without_own_spike(result)
     defaults: dict[str, Any] = {"shading": "nearest", "rasterized": True}
-    if isinstance(result, results.ThirdMoment) and not {"vmin", "vmax", "norm"} & set(style):
+    chooses_scale = not {"vmin", "vmax", "norm"} & set(style)
+    if isinstance(result, results.CorrelationMatrix):
+        # The diagonal's ones would take up most of the colour scale.
+        values = np.ma.masked_array(values, np.eye(len(values), dtype=bool) | np.isnan(values))
+        for axis in (ax.xaxis, ax.yaxis):
+            axis.get_major_locator().set_params(integer=True)
+        ax.set_aspect("equal")
+    elif isinstance(result, results.ThirdMoment) and chooses_scale:
         # The peak at the origin is orders of magnitude above the ridges beside it.
         top = float(np.abs(values).max()) or 1.0
         signed = isinstance(result, results.ThirdCumulant)
-        defaults["norm"] = colors.SymLogNorm(top / 300, vmin=-top if signed else 0.0, vmax=top)
+        linear = float(np.ma.median(np.abs(values))) * (3.0 if signed else 1.0)
+        linear = 10 ** np.floor(np.log10(np.clip(linear, 1e-4 * top, top)))
+        defaults["norm"] = colors.SymLogNorm(linear, vmin=-top if signed else 0.0, vmax=top)
         defaults["cmap"] = "RdBu_r" if signed else "viridis"
     mesh = ax.pcolormesh(x.points, y.points, values.T, **{**defaults, **style})
     ax.figure.colorbar(mesh, ax=ax, label=quantity)
