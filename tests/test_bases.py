@@ -1,0 +1,221 @@
+"""Bases as plug-ins, the view of the chain that they get, and the convergence study."""
+
+import numpy as np
+import pytest
+from cases import CELL, paper_neurons
+from matplotlib.figure import Figure
+
+import lowrank_lif as ll
+
+pytestmark = pytest.mark.filterwarnings("ignore:With your mesh:lowrank_lif.AccuracyWarning")
+
+PAIR = paper_neurons(c=0.5, h=0.5)
+MESH = ll.Mesh.uniform(dv=1.0, v_min=-10.0)
+BINS, STATES, TOL = 25, 36, 0.02
+
+
+def solved(basis, rank=None, population=PAIR, mesh=MESH):
+    return ll.solve(population, TOL, mesh=mesh, basis=basis, rank=rank)
+
+
+def curve(state):
+    return state.covariance(0, 1, 5.0).values
+
+
+def cosines(chain, rank):
+    places = (np.arange(chain.mesh_states) + 0.5) / chain.mesh_states
+    return np.cos(np.pi * np.outer(places, np.arange(rank)))
+
+
+def mixed(size, seed):
+    return np.eye(size) + 0.1 * np.random.default_rng(seed).standard_normal((size, size))
+
+
+def amplifying(gain):
+    """One trial vector, and a test vector that sees it grow by `gain` in a step."""
+    step, trial = solved("full").chain(0).step, np.linspace(1.0, 2.0, STATES)
+    test = np.linalg.lstsq(np.array([trial, step @ trial]), [1.0, gain])[0]
+    return trial[:, None], test[:, None]
+
+
+@pytest.fixture(scope="module")
+def exact():
+    return curve(solved("full"))
+
+
+@pytest.mark.parametrize("mesh", [MESH, ll.Mesh.uniform(2.3, -10.0, degree=2), None], ids=str)
+@pytest.mark.parametrize(
+    ("cell", "inhibition"),
+    [
+        (ll.LIF(10.0, 15.0, 2.3, 0.0, v_rest=17.0, v_min=-3.0), ll.Poisson(500.0, -0.7, (0,))),
+        (CELL, ll.Poisson(100.0, 0.05, (0,), reversal=-10.0)),
+    ],
+    ids=["driven", "conductance"],
+)
+def test_the_stages_multiply_to_the_step(cell, inhibition, mesh):
+    population = ll.Population([cell], [ll.Poisson(900.0, 1.0, (0,)), inhibition])
+    state = ll.solve(population, TOL, mesh=mesh)
+    chain = state.chain(0)
+    stages = chain.threshold, chain.jump, chain.decay
+    assert abs(stages[0] @ stages[1] @ stages[2] - chain.step).max() < 1e-9
+    assert all(np.allclose(matrix.sum(axis=0), 1) for matrix in (*stages, chain.voltage_step))
+    assert np.allclose(chain.step.toarray(), state.operator(0).to_dense())
+    assert np.array_equal(chain.voltages, state.voltages(0))
+
+
+@pytest.mark.parametrize(
+    "basis",
+    [
+        "right_singular",
+        "left_singular",
+        "eigen",
+        mixed(BINS, 0),
+        (mixed(STATES, 1), mixed(STATES, 2)),
+    ],
+    ids=["right", "left", "eigen", "matrix", "pair"],
+)
+def test_a_complete_basis_changes_nothing(basis, exact):
+    state = solved(basis, rank=1000)
+    assert np.abs(curve(state) - exact).max() < 1e-5 * exact.max()
+    reduced = state.reduced()
+    trial, test = reduced.trial[0], reduced.test[0]
+    sizes = np.outer(np.linalg.norm(test, axis=0), np.linalg.norm(trial, axis=0))
+    assert np.all(np.abs(test.T @ trial - np.eye(STATES)) < 1e-10 * sizes)
+    assert reduced.eigenvalue == pytest.approx(1, abs=1e-7) and reduced.residual < 1e-6
+
+
+def test_a_users_pair_is_a_petrov_galerkin_projection():
+    vectors = cosines(solved("full").chain(0), 18)
+    trial = vectors @ mixed(18, 3) * np.geomspace(1e-3, 1e3, 18)
+    state = solved((trial, vectors * np.linspace(1.0, 1.1, BINS)[:, None]))
+    with pytest.warns(ll.AccuracyWarning):
+        curve(state)
+    reduced = state.reduced()
+    assert np.allclose(reduced.trial[0][:BINS, :18], trial)
+    lift, restrict = np.kron(*reduced.trial), np.kron(*reduced.test).T
+    image = restrict @ (state.operator() @ (lift @ reduced.coupling.ravel()))
+    for found in (reduced.operator @ reduced.coupling, reduced.eigenvalue * reduced.coupling):
+        assert np.abs(lift @ (found.ravel() - image)).max() < 1e-7
+
+
+def test_the_balanced_basis_can_be_read_and_handed_back():
+    state = solved("balanced", 8)
+    reduced = state.reduced()
+    assert "rank 8 × 8 for 36 × 36 states; leading eigenvalue 1.00000000" in repr(reduced)
+    assert np.all(np.diff(reduced.basis_values[0]) <= 0)
+    assert reduced.lost_mass(0) == pytest.approx(1) and abs(reduced.lost_mass(1)) < 1e-12
+    again = curve(solved((reduced.trial[0], reduced.test[0])))
+    assert np.abs(again - curve(state)).max() < 1e-4 * again.max()
+
+
+@pytest.mark.filterwarnings("ignore:The reduced model:lowrank_lif.AccuracyWarning")
+def test_a_function_is_called_once_for_equal_neurons_and_gets_each_rank():
+    calls = []
+    state = solved(
+        lambda *given: calls.append(given[1]) or cosines(*given),
+        [16, 16, 18],
+        paper_neurons(3, 0.5, h=0.5),
+    )
+    curve(state)
+    assert state.rates[0] == state.rates[1] != state.rates[2]
+    assert state.reduced(2, 0).ranks == (18, 16)
+    assert sorted(calls) == [16, 18]
+
+
+@pytest.mark.filterwarnings("ignore:The reduced model:lowrank_lif.AccuracyWarning")
+def test_the_papers_basis_serves_on_the_adaptive_mesh_and_for_any_statistic():
+    triple = paper_neurons(3, c=0.3)
+    rank = ll.solve(triple, 5e-3, basis="right_singular").chain(0).mesh_states - 3
+    state, default = (
+        ll.solve(triple, 5e-3, basis="right_singular", rank=rank),
+        ll.solve(triple, 5e-3),
+    )
+    for ask in (
+        lambda s: s.covariance(0, 1, 5.0).values,
+        lambda s: s.spectrum(0, 1, [0.0, 50.0]).values,
+        lambda s: s.density(0, 1, resolution=1.0).values,
+        lambda s: s.moment(0, 1, 2, times=[0.0, 0.5, 1.0]),
+        lambda s: s.cv,
+    ):
+        assert np.abs(ask(state) - ask(default)).max() < TOL * np.abs(ask(default)).max()
+
+
+def test_large_chains_get_the_same_bases_from_sparse_solvers():
+    mesh, one = ll.Mesh.uniform(0.025, -4.0), paper_neurons(1, c=0.0)
+    state = solved("right_singular", 30, one, mesh)
+    values = np.linalg.svd(state.chain(0).voltage_step.toarray(), compute_uv=False)
+    assert np.allclose(state.reduced().basis_values[0], values[:30])
+    assert solved("eigen", 5, one, mesh).rates == pytest.approx(
+        solved("full", None, one, mesh).rates
+    )
+
+
+def test_the_eigenbasis_reports_its_instability():
+    state = solved("eigen", 50, paper_neurons(), ll.Mesh.uniform(0.1, -15.0))
+    with pytest.raises(ll.AccuracyError, match=r'basis="eigen".* unstable'):
+        curve(state)
+
+
+def test_an_unstable_basis_of_the_users_is_named():
+    with pytest.warns(ll.AccuracyWarning, match=r"your basis at rank 1, is unstable.* 1\.001 "):
+        solved(amplifying(1.001)).reduced(0)
+    for gain, message in ((1.5, "unstable: it grows"), (-2, "unstable"), (-0.5, "no stationary")):
+        with pytest.raises(ll.AccuracyError, match=message):
+            curve(solved(amplifying(gain)))
+
+
+@pytest.mark.parametrize(
+    ("basis", "error", "message"),
+    [
+        (np.eye(24, 5), ValueError, r"wrong shape, \(24, 5\).* 25 .* 36"),
+        (np.ones(BINS), ValueError, "wrong shape"),
+        ((np.eye(BINS, 5), np.eye(BINS, 4)), ValueError, "wrong shape: trial"),
+        (np.ones((BINS, 3)), ValueError, "rank-deficient: its 3 trial vectors span only 1"),
+        (np.eye(BINS, 30), ValueError, "rank-deficient"),
+        ((np.eye(BINS, 3), np.eye(BINS, 3, -1)), ValueError, "test vectors see only 2"),
+        (np.full((BINS, 2), np.nan), ValueError, "NaN"),
+        (1j * np.eye(BINS), TypeError, "complex"),
+        (7, TypeError, "basis must be"),
+    ],
+)
+def test_a_bad_basis_is_refused(basis, error, message):
+    with pytest.raises(error, match=message):
+        solved(basis)
+    with pytest.raises(error, match=message):
+        curve(solved(lambda chain, rank: basis))
+
+
+@pytest.mark.filterwarnings("ignore:The reduced model:lowrank_lif.AccuracyWarning")
+def test_a_study_measures_each_point_and_survives_a_failure(exact):
+    bases = {"unstable": amplifying(1.5), "ours": "balanced", "paper": "right_singular"}
+    study = ll.convergence_study(PAIR, [6, 14], bases, mesh=MESH, max_lag=5.0, tol=TOL)
+    assert [(row.basis, row.rank) for row in study] == [(b, r) for b in bases for r in (6, 14)]
+    assert all(np.isnan(row.covariance_error) and "unstable" in row.note for row in study.rows[:2])
+    rest = np.arange(len(exact)) != len(exact) // 2
+    for row in study.rows[2:]:
+        misses = np.abs(curve(solved(bases[row.basis], row.rank)) - exact)
+        worst = max(misses[rest].max() / exact[rest].max(), misses[~rest][0] / exact[~rest][0])
+        assert row.covariance_error == pytest.approx(worst, rel=1e-3)
+    assert len(repr(study).splitlines()) == 7
+    ax = study.plot(Figure().subplots())
+    assert ax.get_legend_handles_labels()[1] == list(bases)
+    (row,) = ll.convergence_study(PAIR, 14, "balanced", mesh=MESH, reference="adaptive", tol=TOL)
+    assert row.covariance_error > 10 * study.rows[3].covariance_error  # the bins' error shows
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"ranks": [0]}, "ranks"),
+        ({"ranks": []}, "at least one"),
+        ({"bases": ["svd"]}, "basis='svd'"),
+        ({"neurons": (0,)}, "two neurons"),
+        ({"neurons": (0, 0)}, "named twice"),
+        ({"reference": "exact"}, "reference='exact'"),
+        ({"mesh": ll.Mesh.uniform(0.02, -5.0)}, 'reference="adaptive"'),
+        ({"population": paper_neurons(c=0.0)}, "share no input"),
+    ],
+)
+def test_a_bad_study_is_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        ll.convergence_study(**{"population": PAIR, "mesh": MESH, **options})
