@@ -21,19 +21,19 @@ class _Tables(NamedTuple):
     points: np.ndarray
     shares: np.ndarray
     lagrange: np.ndarray  # [states, power, state]: the coefficients of the Lagrange polynomials
-    roughest: np.ndarray  # the highest Legendre polynomial at the points, of unit mean square
+    legendre: np.ndarray  # [states, state, degree]: Legendre polynomials of unit mean square
 
 
 @cache
 def _tables(width: int) -> _Tables:
-    points, shares, roughest = np.zeros((3, width + 1, width))
-    lagrange = np.zeros((width + 1, width, width))
+    points, shares = np.zeros((2, width + 1, width))
+    lagrange, legendre = np.zeros((2, width + 1, width, width))
     for size in range(1, width + 1):
-        points[size, :size], weights = leggauss(size)
-        shares[size, :size] = weights / 2
-        lagrange[size, :size, :size] = np.linalg.inv(np.vander(points[size, :size], None, True))
-        roughest[size, :size] = legvander(points[size, :size], size)[:, -2] * (2 * size - 1) ** 0.5
-    return _Tables(points, shares, lagrange, roughest)
+        own, weights = leggauss(size)
+        points[size, :size], shares[size, :size] = own, weights / 2
+        lagrange[size, :size, :size] = np.linalg.inv(np.vander(own, increasing=True))
+        legendre[size, :size, :size] = legvander(own, size - 1) * np.sqrt(2 * np.arange(size) + 1)
+    return _Tables(points, shares, lagrange, legendre)
 
 
 class Entries(NamedTuple):
@@ -59,7 +59,19 @@ class Cells:
         widths = self.widths[self.owners]
         self.voltages = edges[self.owners] + 0.5 * (1 + self._tables.points[place]) * widths
         self.volumes = self._tables.shares[place] * widths
-        self.roughest = self._tables.roughest[place]
+        self._place = place
+
+    def roughness(self, masses: np.ndarray, values: np.ndarray, degrees: np.ndarray) -> np.ndarray:
+        """Bound, cell by cell, what `degrees` and above add to the mean of a function.
+
+        `masses` is a distribution over the states, and `values` the function at their voltages.
+        """
+        rough = np.arange(self._width) >= degrees[:, None]
+        legendre, product = self._tables.legendre[self._place], np.ones(len(self.sizes))
+        for weights in (masses, values * self._tables.shares[self._place]):
+            coefficients = np.add.reduceat(weights[:, None] * legendre, self.starts)
+            product *= np.linalg.norm(coefficients * rough, axis=1)
+        return product
 
     def find(self, voltages: np.ndarray) -> np.ndarray:
         """Return each voltage's cell; those outside go to the nearest."""

@@ -16,20 +16,24 @@ from ..tensor.operator import KroneckerOperator
 from .modes import Mode
 
 _LARGEST_CORE = 4  # modes
-_ROUGH = 0.02
+_ROUGH = 0.01  # the share of the coupling that a rough operator drops, per unit of slack
 
 
 class Coupling(NamedTuple):
-    """Modes, the groups that each one's coefficients run over, and each group's probabilities."""
+    """Modes, the groups that each one's coefficients run over, and each group's probabilities.
+
+    `slack` is 1 − c: errors of the operator come out amplified by its inverse.
+    """
 
     modes: tuple[Mode, ...]
     memberships: tuple[tuple[int, ...], ...]
     chances: tuple[np.ndarray, ...]
+    slack: float
 
     def keeping(self, positions: Sequence[int]) -> "Coupling":
         """Return the coupling of some of the modes."""
         modes = tuple(self.modes[k] for k in positions)
-        return Coupling(modes, tuple(self.memberships[k] for k in positions), self.chances)
+        return self._replace(modes=modes, memberships=tuple(self.memberships[k] for k in positions))
 
     def operators(self, tol: float) -> tuple[KroneckerOperator, KroneckerOperator | None]:
         """Return the joint step, within `tol` of its coupling, and perhaps a cheaper, rough one."""
@@ -69,7 +73,7 @@ class Coupling(NamedTuple):
         for mode, mixtures in zip(self.modes, (left.T[:count], right[:count]), strict=True):
             mixed = np.tensordot(mixtures, mode.directions, axes=1)
             stacks.append(np.concatenate([mode.marginal.matrix[None], mixed]))
-        return _with_rough(values[:count], stacks)
+        return _with_rough(values[:count], stacks, self.slack)
 
     def _by_selection(self, tol: float) -> SumOfKronecker:
         """Keep a few scenarios, with weights that make them stand for all."""
@@ -111,10 +115,12 @@ def _with_ones(coefficients: np.ndarray) -> np.ndarray:
     return np.concatenate([np.ones((*coefficients.shape[:-1], 1)), coefficients], axis=-1)
 
 
-def twin_operators(mode: Mode, sharing: float) -> tuple[SumOfKronecker, SumOfKronecker]:
+def twin_operators(
+    mode: Mode, sharing: float, slack: float = 0.2
+) -> tuple[SumOfKronecker, SumOfKronecker]:
     """Return the joint step of `mode` and a copy, coupled `sharing` times as strongly."""
     stack = np.concatenate([mode.marginal.matrix[None], mode.directions])
-    return _with_rough(sharing * mode.variances, [stack, stack])
+    return _with_rough(sharing * mode.variances, [stack, stack], slack)
 
 
 def _terms_for(values: np.ndarray, tol: float) -> int:
@@ -122,9 +128,9 @@ def _terms_for(values: np.ndarray, tol: float) -> int:
 
 
 def _with_rough(
-    values: np.ndarray, stacks: Sequence[np.ndarray]
+    values: np.ndarray, stacks: Sequence[np.ndarray], slack: float
 ) -> tuple[SumOfKronecker, SumOfKronecker]:
     """Return the independent step plus terms of falling weights `values`, and its leading part."""
-    weights, few = np.append(1.0, values), 1 + _terms_for(values, _ROUGH)
+    weights, few = np.append(1.0, values), 1 + _terms_for(values, _ROUGH * slack)
     rough = SumOfKronecker._trusted(weights[:few], [stack[:few] for stack in stacks])
     return SumOfKronecker._trusted(weights, stacks), rough

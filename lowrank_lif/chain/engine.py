@@ -29,7 +29,7 @@ from .response import Response, response
 from .system import JointSystem
 
 MAX_STATES_ALONE = 2500
-MAX_STATES_COUPLED = 700
+MAX_STATES_COUPLED = 1100
 MAX_CORE = 6_000_000
 # On the user's mesh, jumps and flow are resolved so well that the mesh alone matters.
 _ON_FIXED_MESH = Resolution(1e-6)
@@ -124,7 +124,7 @@ class Engine:
         if self.mesh or not meshes:
             meshes = [_ON_FIXED_MESH if self.mesh else resolution] * len(found)
         # A neuron's scenarios are the product of its groups', so several groups get fewer each.
-        budget = max(mesh.atoms for mesh in meshes) // max(1, *map(len, found))
+        budget = max(mesh.atoms for mesh in meshes) // max(1, 2 * max(map(len, found)) - 1)
         return [
             Member(neuron, mesh, private, tuple(own), budget)
             for neuron, mesh, private, own in zip(
@@ -253,14 +253,14 @@ class Engine:
 
     def _tolerance(self, resolution: Resolution, neurons: Sequence[DrivenNeuron]) -> float:
         """Return the tolerance of operators and solves, whose errors grow as 1 / (1 − c)."""
-        tol = resolution.accuracy * max(1 - max(neuron.coherence for neuron in neurons), 0.005)
+        tol = resolution.accuracy * _slack(neurons)
         # A fixed discretisation is asked for to be studied, so nothing else may blur it.
         return max(tol if self.is_adaptive else 1e-4 * tol, 1e-12)
 
 
 def couple(subsystem: Subsystem, members: Sequence[Member], modes: Sequence[Mode]) -> Coupling:
     """Tie the members' modes together by the subsystem's groups."""
-    return Coupling(tuple(modes), *scenarios(subsystem, members))
+    return Coupling(tuple(modes), *scenarios(subsystem, members), _slack(subsystem.neurons))
 
 
 def scenarios(
@@ -277,6 +277,10 @@ def scenarios(
         share = members[k].shares[memberships[k].index(g)]
         chances.append(share.latent.law(members[k].budget).masses)
     return memberships, tuple(chances)
+
+
+def _slack(neurons: Sequence[DrivenNeuron]) -> float:
+    return max(1 - max(neuron.coherence for neuron in neurons), 0.005)
 
 
 def _power(streams: Sequence[Stream]) -> float:

@@ -14,7 +14,7 @@ from ..tensor.operator import KroneckerOperator
 from .engine import Engine, Member, couple, scenarios
 from .resolution import Resolution
 
-_MOST_SCENARIOS = 1000
+_MOST_SCENARIOS = 2000
 _DENSE_UP_TO = 400
 
 
@@ -26,7 +26,8 @@ def explicit_operator(
     members = engine.members(subsystem, meshes[0], meshes)
     memberships, chances = scenarios(subsystem, members)
     shape = [len(group) for group in chances]
-    if prod(shape) > (_MOST_SCENARIOS if len(shape) > 1 else 2 * _MOST_SCENARIOS):
+    # On the user's mesh a list of terms is kept where possible, since each is then non-negative.
+    if prod(shape) > _MOST_SCENARIOS or (len(shape) > 1 and len(indices) > 2 and not engine.mesh):
         modes = [_unscaled(engine.full_mode(member)) for member in members]
         return couple(subsystem, members, modes).operators(1e-7)[0]
     outcomes = np.indices(shape).reshape(len(shape), prod(shape))

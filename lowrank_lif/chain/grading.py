@@ -2,24 +2,27 @@
 
 import numpy as np
 
+from .breaks import threshold_breaks
 from .cells import Cells
 from .flow import Flow
 from .motion import Motion
 
-_STATES_PER_CELL = 4
-_GROWTH = 0.6
-_AT_THRESHOLD = 1.0
-_AT_RESET = 3.0
-_BULK = 1.2
-_RIDGE = 3.0
-_STEEP = 3.0
-_EDGE = 2.0
+STATES_PER_CELL = 4
+# Widths on the rung that aims at 1e-3. Each is a multiple of the length in its comment.
+_GROWTH = 0.6  # the distance from where narrower cells are needed
+_AT_THRESHOLD = 1.0  # one step's noise
+_AT_RESET = 3.0  # one step's noise
+_AT_FLOOR = 0.5  # one step's noise
+_BULK = 1.2  # the spread of the free voltage
+_RIDGE = 3.0  # the private part of that spread: the width of a pair's ridge
+_STEEP = 3.0  # the distance over which the density falls by a factor of e
+_LOCKED = 0.06  # a jump, over the share of the time that two voltages are locked together
 
 
-def graded_cells(motion: Motion, coherence: float, widest: float = np.inf) -> Cells:
+def graded_cells(motion: Motion, coherence: float) -> Cells:
     """Return cells for a neuron whose input is correlated by `coherence` with another's."""
     flow = motion.flow(motion.lowest)
-    probes, widths = _widths(motion, flow, coherence, widest)
+    probes, widths = _widths(motion, flow, coherence, motion.resolution.widest)
     return cells_for(probes, widths, threshold_breaks(motion))
 
 
@@ -39,7 +42,7 @@ def cells_for(probes: np.ndarray, widths: np.ndarray, breaks: np.ndarray) -> Cel
         edges += [inner, last[None]]
         # A cell far narrower than asked for gets by with a lower degree.
         fill = (end - start) / cells
-        sizes += [int(np.clip(np.ceil(_STATES_PER_CELL * fill**0.6), 2, _STATES_PER_CELL))] * cells
+        sizes += [int(np.clip(np.ceil(STATES_PER_CELL * fill**0.6), 2, STATES_PER_CELL))] * cells
     return Cells(np.concatenate(edges), np.array(sizes))
 
 
@@ -49,7 +52,7 @@ def _widths(
     model, lowest = motion.model, motion.lowest
     top = max(float(flow.inverse(model.v_th)), model.v_reset)
     near = np.geomspace(1e-5, 1.0, 40) * (model.v_th - lowest)
-    around = [centre + side * near for centre in (top, model.v_reset) for side in (-1, 1)]
+    around = [centre + side * near for centre in (top, model.v_reset, lowest) for side in (-1, 1)]
     probes = np.concatenate([np.linspace(lowest, model.v_th, 150), *around])
     probes = np.unique(np.clip(probes, lowest, model.v_th))
     step = motion.displacement(probes, flow(probes))
@@ -63,10 +66,17 @@ def _widths(
     layer = np.maximum(noise, 3e-3 * extent)
     ridge = min(_BULK, _RIDGE * np.sqrt(max(1 - coherence, 0.004)))
     bulk = np.minimum(np.maximum(ridge * spread, extent / 30), widest)
+    # Until a private event comes, two voltages move as one, on a ridge that has no width at all.
+    locked = np.exp(-2 * (1 - coherence) * motion.events * model.tau_m / motion.dt) * coherence
+    if locked > 0.01:
+        jump = np.maximum(step.rise, step.fall)
+        narrow = np.maximum(_LOCKED * jump / locked, extent / 60) * motion.resolution.cell_scale
+        bulk = np.minimum(bulk, narrow)
     dwelling = min(home, resting - np.interp(resting, probes, spread))
     climb = np.where((probes > resting) & (step.most > 0), np.maximum(step.steepness(+1), 0), 0)
     # A climb so steep that the neuron is as good as silent needs no more cells than any other.
     climb *= min(1.0, 40 / (np.trapezoid(climb, probes) + 1e-9))
+    at_floor = _AT_FLOOR * min(layer[0], widest) if lowest == model.v_min else np.inf
     widths = np.min(
         [
             _AT_THRESHOLD * np.interp(top, probes, layer) + _GROWTH * np.abs(probes - top),
@@ -74,41 +84,8 @@ def _widths(
             + _GROWTH * np.abs(probes - model.v_reset),
             bulk + _GROWTH * np.maximum(dwelling - probes, 0),
             _STEEP / np.maximum(climb, 1e-9),
+            at_floor + _GROWTH * (probes - lowest),
         ],
         axis=0,
     )
     return probes, widths * motion.resolution.cell_scale
-
-
-def threshold_breaks(motion: Motion) -> np.ndarray:
-    """Return the voltages from which a likely run of jumps lands exactly on threshold.
-
-    The chance of firing has a step at each. Unless an edge lies there, convergence stalls.
-    """
-    model, resolution, flow = motion.model, motion.resolution, motion.flow(motion.lowest)
-    least = _EDGE * np.sqrt(resolution.accuracy)
-    order = np.argsort(-motion.law.masses)[:60]
-    (shifts, totals), masses = motion.law.points[order].T, motion.law.masses[order]
-    # A rare jump has many steps in which to happen, so it counts by its share among all jumps.
-    chances = np.append(masses[0], masses[1:] / max(1 - masses[0], 1e-12))
-    points = np.array([model.v_th])
-    weights: np.ndarray = np.ones(1)
-    found_points, found_weights = [], []
-    limits = flow(np.array([motion.lowest, model.v_th]))
-    for generation in range(1, 9):
-        landing = (points[:, None] - model.v_th - shifts) * np.exp(np.minimum(totals, 30.0))
-        landing += model.v_th
-        weights = weights[:, None] * chances * ((generation - 1) / generation or 1.0) ** 1.5
-        kept = (landing > limits[0]) & (landing < limits[1]) & (weights > 0.05 * least)
-        if not kept.any():
-            break
-        points, labels = np.unique(flow.inverse(landing[kept]), return_inverse=True)
-        opens = np.diff(points, prepend=-np.inf) > 1e-9
-        points, weights = points[opens], np.bincount(np.cumsum(opens)[labels] - 1, weights[kept])
-        best = np.argsort(-weights)[:60]
-        points, weights = points[best], weights[best]
-        found_points.append(points)
-        found_weights.append(weights)
-    points, weights = np.concatenate([[], *found_points]), np.concatenate([[], *found_weights])
-    best = np.argsort(-weights)[: int(10 / resolution.cell_scale**1.5)]
-    return points[best[weights[best] > least]]

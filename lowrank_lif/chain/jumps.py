@@ -97,7 +97,7 @@ def _effect(stream: Stream, thresholds: tuple[float, ...]) -> list[float]:
 @lru_cache(maxsize=256)
 def _law_of(recipe: Recipe, budget: int) -> Law:
     dimension = len(recipe.parts[0][1])
-    joint_budget = budget * (1, 12, 30)[min(dimension, 3) - 1]
+    joint_budget = budget * (1, 8, 16)[min(dimension, 3) - 1]
     total = laws.certain(dimension)
     for count, direction, amplitude, is_conductance in recipe.parts:
         if amplitude is None:

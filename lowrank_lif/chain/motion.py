@@ -43,6 +43,7 @@ class Motion:
         self.model, self.dt, self.resolution = neuron.model, neuron.dt, resolution
         channels = channel_law(neuron.streams, self.model.v_th, resolution.atoms)
         self.law, _ = laws.distinct(Law(as_maps(channels.points), channels.masses))
+        self.events = sum(stream.events for stream in neuron.streams)
         self._flows: dict[float, Flow] = {}
 
     def flow(self, lowest: float) -> Flow:

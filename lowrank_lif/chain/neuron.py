@@ -13,6 +13,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from .._resources import check_memory
+from ..tensor.marginal import Powers
 from .cells import Cells, Entries
 from .motion import Motion
 from .nodes import JumpNodes
@@ -59,7 +60,7 @@ class NeuronChain:
         """The step for each jump that occurs, unless there are too many."""
         law = self.motion.law
         if len(law.masses) >= 0.9 * self.motion.resolution.atoms * (
-            4 if law.points[:, 1].any() else 1
+            2 if law.points[:, 1].any() else 1
         ):
             return None
         return _recent_parts(self, True)
@@ -145,6 +146,19 @@ class NeuronChain:
         future = np.abs(self.future_spikes)
         importance = np.hypot(1.0, future / max(future @ np.abs(stationary), rate))
         return np.sqrt(importance / likely)
+
+    def waiting(self) -> tuple[Powers, np.ndarray, np.ndarray]:
+        """Return the step among the cells, each state's chance to fire, and the first step."""
+        mean = self.mean.toarray() if scipy.sparse.issparse(self.mean) else self.mean
+        cells = slice(self.fired)
+        return Powers(mean[cells, cells].copy()), mean[self.fired], mean[cells, -1]
+
+    def first_passage(self, count: int) -> np.ndarray:
+        """Return the chance that the next spike comes in each of `count` steps after release."""
+        step, firing, first = self.waiting()
+        return np.append(firing[-1], step.sequence(firing[: self.fired], first[None], count))[
+            :count
+        ]
 
     def projection(self, source: "NeuronChain") -> np.ndarray:
         """Return the matrix that takes a distribution on `source`'s states to this chain's."""

@@ -30,9 +30,9 @@ class JumpNodes:
     @classmethod
     def interpolating(cls, law: Law, budget: int, positive: bool) -> "JumpNodes":
         """Return the law's heavy atoms and a grid, fine on the first axis and coarse on others."""
-        edges = []
+        edges, varied = [], np.ptp(law.points, axis=0) > 0
         for axis, values in enumerate(law.points.T):
-            count = max(2, budget // 50 if axis else 3 * budget // 8)
+            count = max(2, budget // 120 if axis else budget // (8 if varied[1:].any() else 3))
             edges.append(np.unique(laws.panel_edges(values, law.masses, count)))
         return cls(law.points[laws.heaviest(law.masses, budget // 4)], edges, positive)
 

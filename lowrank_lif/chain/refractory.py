@@ -57,3 +57,8 @@ def _gauss_basis(length: int, size: int) -> np.ndarray:
         basis[:, k] = column / np.linalg.norm(column)
     peaked = basis @ np.linalg.eigh(basis.T @ (ages[:, None] * basis))[1]
     return peaked * np.sign(peaked.sum(axis=0))
+
+
+def states_for_band(steps: int, frequency: float) -> int:
+    """Return the states that delay faithfully all frequencies (radians a step) up to this one."""
+    return int(0.55 * steps * frequency) + 2 * _EXACT_AT_EACH_END + 2

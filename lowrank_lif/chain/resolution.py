@@ -1,6 +1,6 @@
 """How finely everything is resolved, from one number."""
 
-from math import log
+from math import inf, log
 from typing import NamedTuple
 
 _STEP = 4.0
@@ -11,14 +11,20 @@ class Resolution(NamedTuple):
 
     `accuracy` is the relative error that the rung aims at. Every numerical choice tightens with it,
     so that the difference between two rungs sees them all. `coarser` is the rung below, if any.
+    `widest` caps the cells' width (mV, before `cell_scale`), for results that look at fine detail.
     """
 
     accuracy: float
     coarser: "Resolution | None" = None
+    widest: float = inf
 
     def finer(self) -> "Resolution":
         """Return the next rung."""
-        return Resolution(self.accuracy / _STEP, self)
+        return Resolution(self.accuracy / _STEP, self, self.widest)
+
+    def narrowed(self, widest: float) -> "Resolution":
+        """Return this rung of the ladder that has the cap `widest`."""
+        return Resolution(self.accuracy, self.coarser and self.coarser.narrowed(widest), widest)
 
     @property
     def rung(self) -> float:
@@ -33,7 +39,7 @@ class Resolution(NamedTuple):
     @property
     def atoms(self) -> int:
         """Values that a one-dimensional law of jumps may keep."""
-        return int(min(150 * 1.35**self.rung, 1200))
+        return int(min(300 * 1.3**self.rung, 1500))
 
     @property
     def delay_states(self) -> int:

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from .._errors import AccuracyError
+from .._resources import TooLargeError
 from ..tensor.linalg import mode_products
 from ..tensor.operator import KroneckerOperator
 from ..tensor.solve import FixedPointSolver
@@ -44,6 +45,11 @@ class JointSystem:
         """Return the stationary distribution, in the modes' coordinates."""
         if len(self.modes) == 1:
             return self.modes[0].marginal.stationary
+        if self.solver.affordable_iterations < 10 / np.sqrt(self.coupling.slack):
+            raise TooLargeError(
+                f"A joint distribution of shape {self.operator.input_shape} is past the limit of "
+                "about a minute's work at this correlation. Take a looser tol or a lower rank."
+            )
         return self.solver.stationary(self.tol, start)
 
     def keeping(self, positions: Sequence[int]) -> "JointSystem":

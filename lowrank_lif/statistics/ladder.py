@@ -8,6 +8,7 @@ import numpy as np
 
 from .._errors import AccuracyError, warn
 from .._resources import TooLargeError, one_blas_thread
+from ..chain.breaks import is_rough
 from ..chain.engine import Engine
 from ..chain.resolution import Resolution
 
@@ -17,6 +18,8 @@ _FIRST_RUNG = 0.6
 _SHARE_OF_CHANGE = 0.6
 # Two rungs can agree by chance, so no estimate goes below this share of the rung's aim.
 _SHARE_OF_AIM = 0.5
+# Where convergence is erratic, three rungs must agree: the change before counts by this share.
+_SHARE_OF_LAST = 0.6
 _FINEST_START = 2e-6
 _MAX_RUNGS = 8
 _MEANINGLESS = 0.5
@@ -62,6 +65,12 @@ class Ladder:
             return self
         return Ladder(Engine(self.engine.population), max(self.tol, 1e-4))
 
+    @cached_property
+    def is_erratic(self) -> bool:
+        """Whether some neuron's distribution has marked steps or atoms."""
+        neurons = dict.fromkeys(self.engine.wiring.neurons)
+        return any(is_rough(self.engine.motion(neuron, self.first)) for neuron in neurons)
+
     def converge(self, what: str, measure: Measure) -> Converged:
         """Return `measure` to tolerance. A miss warns, or raises if the result means nothing."""
         if self.engine.is_adaptive:
@@ -101,9 +110,9 @@ class Ladder:
         with one_blas_thread():
             resolution = self.first
             before = measure(self.engine, resolution)
-            best = None
+            best, last_change = None, 0.0
             obstacle = "It converges too slowly, as with very little noise or very sparse input."
-            for _ in range(_MAX_RUNGS - 1):
+            for rung in range(_MAX_RUNGS - 1):
                 resolution = resolution.finer()
                 try:
                     now = measure(self.engine, resolution)
@@ -114,11 +123,14 @@ class Ladder:
                     break
                 change = _SHARE_OF_CHANGE * distance(now.values, before.values)
                 errors = np.maximum(change, _SHARE_OF_AIM * resolution.accuracy * now.scales)
+                if self.is_erratic:
+                    errors = np.maximum(errors, _SHARE_OF_LAST * last_change)
                 if not np.isfinite(errors).all():
                     raise AccuracyError("The computation broke down, and gave NaN or infinity.")
                 best, before = Converged(now.values, errors, resolution), now
-                if _worst(errors, now.scales) <= self.tol:
+                if _worst(errors, now.scales) <= self.tol and (rung or not self.is_erratic):
                     break
+                last_change = change
             assert best is not None
             return best, before.scales, obstacle
 

@@ -3,14 +3,12 @@
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from .._resources import TooLargeError
 from ..chain.engine import Engine
 from ..chain.neuron import NeuronChain
 from ..chain.resolution import Resolution
 from ..model.checks import number, numbers
-from ..tensor.marginal import Powers
 from .conditioning import Waves
 from .ladder import Ladder, Measured
 from .moments import MAX_LAGS, conditionings, per_second, require_spikes
@@ -69,9 +67,8 @@ def intervals(ladder: Ladder, neuron: int, max_interval: Any) -> Intervals:
 
     def measure(engine: Engine, resolution: Resolution) -> Measured:
         chain = engine.chain(driven, resolution)
-        waiting, firing, released = _until_spike(chain)
-        later = waiting.sequence(firing[:-1], released[None], count)[0]
-        values = np.concatenate([np.zeros(len(chain.delay.ages) - 1), firing[-1:], later])[:count]
+        silence = np.zeros(len(chain.delay.ages) - 1)
+        values = np.append(silence, chain.first_passage(count))[:count]
         # A window that ends before the likely intervals is judged against their mean height.
         return Measured(values / dt, max(values.max(), 1e-3 * chain.stationary[chain.fired]) / dt)
 
@@ -80,16 +77,9 @@ def intervals(ladder: Ladder, neuron: int, max_interval: Any) -> Intervals:
     return Intervals(values=values, error=float(errors.max()), neurons=(neuron,), times=times)
 
 
-def _until_spike(chain: NeuronChain) -> tuple[Powers, np.ndarray, np.ndarray]:
-    """Return the step among the cells, each state's chance to fire, and the step from the reset."""
-    mean = chain.mean.toarray() if scipy.sparse.issparse(chain.mean) else chain.mean
-    cells, firing = slice(chain.fired), mean[chain.fired]
-    return Powers(mean[cells, cells].copy()), np.append(firing[cells], firing[-1]), mean[cells, -1]
-
-
 def _usual_steps(chain: NeuronChain, share: float) -> int:
     """Return the steps that all but a `share` of the intervals stay within."""
-    waiting, _, state = _until_spike(chain)
+    waiting, _, state = chain.waiting()
     steps = 0
     for bit in reversed(range(_LONGEST_BY_DEFAULT)):
         if (later := waiting.power(bit) @ state).sum() > share:

@@ -77,6 +77,8 @@ def distribution(
     inner, corner = (slice(-1),) * len(neurons), (-1,) * len(neurons)
 
     def measure(engine: Engine, resolution: Resolution) -> Measured:
+        if ladder.is_erratic:  # atoms need cells about as narrow as the smoothing
+            resolution = resolution.narrowed(2 * len(grids) ** 2 * min(g.spacing for g in grids))
         table = expectation(engine, resolution, functions)
         if given is not None:
             table = table[..., 0] / chance(engine, resolution, given)

@@ -6,7 +6,7 @@ on an operator that may be rough; residuals in double precision, of the true ope
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,9 +18,11 @@ from .marginal import MarginalChain
 from .operator import KroneckerOperator
 
 _MAX_ITERATIONS = 2000
-_RESTART = 100
+_MAX_WORK = 2e12  # floating-point operations of one solve: under a minute
+_RESTART = 150
 _KRYLOV_ENTRIES = 2**27
-_GAIN_PER_ROUND = 3e-3
+_GAIN_PER_ROUND = 3e-4
+_SKIPPED_LEVELS = 3
 
 
 class FixedPointSolver:
@@ -72,20 +74,29 @@ class FixedPointSolver:
         source = self._massless(source)
         return self._correct(lambda x: source + self.operator._apply_dense(x) - x, None, tol, 0.0)
 
+    @cached_property
+    def affordable_iterations(self) -> int:
+        """The iterations after which a solve gives up."""
+        shape = self.operator.input_shape
+        flops = self.rough.plan().flops + 2.0 * self._levels() * sum(shape) * self.mass.size
+        return int(min(_MAX_ITERATIONS, _MAX_WORK / flops))
+
     def _massless(self, x: np.ndarray) -> np.ndarray:
         return x - np.vdot(self.mass, x) * self.independent
 
     def _levels(self) -> int:
         return max(chain.mixing for chain in self.marginals)
 
-    def _preconditioner(self, dtype: Any) -> Callable[[np.ndarray], np.ndarray]:
+    def _preconditioner(self, dtype: Any, skipped: int = 0) -> Callable[[np.ndarray], np.ndarray]:
         """Sum the powers of the independent chain, as a product of ``I + M^(2^k)``.
 
-        Unlike an eigenbasis, this is indifferent to delay lines and other non-normal parts.
+        Unlike an eigenbasis, this is indifferent to delay lines and other non-normal parts. The
+        last factors, which may be `skipped`, act on the few slowest modes alone.
         """
-        levels = self._levels()
+        mixes = all(chain.mixes for chain in self.marginals)
+        levels = max(self._levels() - skipped * mixes, min(self._levels(), 3))
         powers = [[chain.power(k, dtype).T for chain in self.marginals] for k in range(levels)]
-        if not all(chain.mixes for chain in self.marginals):
+        if not mixes:
             # Without damping, an eigenvalue on the unit circle would make the product singular.
             for k, factors in enumerate(powers):
                 factors[0] = factors[0] * dtype(np.exp(-(2.0 ** (k + 1 - levels))))
@@ -111,42 +122,52 @@ class FixedPointSolver:
         floor: float,
     ) -> np.ndarray:
         x = np.zeros_like(self.independent) if guess is None else self._massless(guess)
-        fallbacks: list[Any] = [(self.rough, np.float32), (self.operator, np.float32)]
-        fallbacks = [*fallbacks[self.rough is self.operator :], (self.operator, np.float64)]
-        precondition = self._preconditioner(np.float32)
+        # From the fastest to the safest; the next takes over when one stalls.
+        efforts = [
+            _Effort(self.rough, np.float32, _SKIPPED_LEVELS, _GAIN_PER_ROUND),
+            _Effort(self.operator, np.float32, 0, _GAIN_PER_ROUND),
+            _Effort(self.operator, np.float64, 0, 1e-8),
+        ]
         before, spent = np.inf, 0
         while True:
-            operator, dtype = fallbacks[0]
             defect = residual(x)
             scale = float(np.abs(defect).max()) or 1.0
-            defect = precondition((defect / scale).astype(dtype))
-            size = scale * float(np.linalg.norm(defect))
+            defect = (defect / scale).astype(efforts[0].dtype)
+            size = scale * float(np.linalg.norm(self._preconditioner(efforts[0].dtype)(defect)))
             goal = max(tol * (float(np.linalg.norm(x)) or size), floor)
             if size <= goal:
                 return x
-            stalled = not size < 0.5 * before
-            if (
-                not np.isfinite(size)
-                or spent > _MAX_ITERATIONS
-                or (stalled and len(fallbacks) == 1)
-            ):
+            left = self.affordable_iterations - spent
+            if not size < 0.5 * before:
+                del efforts[0]
+            if not (efforts and np.isfinite(size) and left > 0):
                 raise AccuracyError(
                     f"The solver did not converge: after {spent} iterations its residual is "
                     f"{size / goal:.2g} times the one allowed. The chain may be nearly periodic, "
-                    "or its fixed point not unique."
+                    "its modes almost perfectly correlated, or its fixed point not unique."
                 )
-            if stalled:
-                del fallbacks[0]
-                precondition, before = self._preconditioner(fallbacks[0][1]), np.inf
-                continue
-            gain = max(0.6 * goal / size, _GAIN_PER_ROUND if dtype == np.float32 else 1e-8)
-            step, count = gmres(
-                lambda v, m=operator, g=precondition: g(v - m._apply_dense(v)),  # type: ignore[misc]
-                defect,
-                gain,
-                self._restart,
-            )
+            step, count = self._cycle(efforts[0], defect, 0.6 * goal / size, left)
             x = self._massless(x + scale * step.astype(np.float64))
             spent, self.iterations = spent + count, self.iterations + count
             # A cycle that was cut short need only have made some progress.
             before = size if count < self._restart else 1.9 * size
+
+    def _cycle(
+        self, effort: "_Effort", defect: np.ndarray, gain: float, limit: int
+    ) -> tuple[np.ndarray, int]:
+        precondition = self._preconditioner(effort.dtype, effort.skipped_levels)
+        return gmres(
+            lambda x: precondition(x - effort.operator._apply_dense(x)),
+            precondition(defect.astype(effort.dtype, copy=False)),
+            max(gain, effort.best_gain),
+            min(self._restart, limit),
+        )
+
+
+class _Effort(NamedTuple):
+    """How one cycle of GMRES is run."""
+
+    operator: KroneckerOperator
+    dtype: Any
+    skipped_levels: int
+    best_gain: float
