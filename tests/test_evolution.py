@@ -135,10 +135,10 @@ def test_time_zero_is_the_start():
 
 
 def test_the_comb_in_a_joint_distribution_is_owned_up_to():
-    evolution = ll.evolve([(paper_neurons(c=0.6, mu=16.0, h=0.5), 1.0)], start=13.0, tol=3e-3)
+    evolution = ll.evolve([(paper_neurons(c=0.6, mu=16.0, h=0.15), 1.0)], start=5.0, tol=1e-3)
     with pytest.warns(ll.AccuracyWarning, match="comb"):
         joint = evolution.joint(time=0.5)
-    assert joint.error > 3e-3 * joint.norm()
+    assert joint.error > 1e-3 * joint.norm()
 
 
 @pytest.mark.parametrize("steps", [1, 59, 61, 700, 10**9])

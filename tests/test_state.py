@@ -6,7 +6,7 @@ import pytest
 from cases import CELL, paper_neurons
 
 import lowrank_lif as ll
-from lowrank_lif.chain import engine
+from lowrank_lif.statistics import ladder
 from lowrank_lif.tensor import solve as solver
 
 matplotlib.use("Agg")
@@ -97,17 +97,17 @@ def test_bad_requests_name_their_cause(state, attempt, error, words):
 
 def test_a_core_too_large_is_refused():
     with pytest.raises(MemoryError, match="limit"):
-        ll.solve(paper_neurons(4), basis="full").joint()
+        ll.solve(paper_neurons(4), basis="full").joint(format="tucker")
 
 
 def test_a_missed_tolerance_warns_and_says_so(monkeypatch):
-    monkeypatch.setattr(engine, "MAX_STATES_COUPLED", 90)
-    with pytest.warns(ll.AccuracyWarning, match="out of reach"):
-        covariance = ll.solve(paper_neurons(c=0.9, h=0.4, mu=14.0)).density(0, 1, resolution=0.05)
-    assert covariance.error > 1e-3 * covariance.values.max()
+    monkeypatch.setattr(ladder, "_MAX_RUNGS", 2)
+    with pytest.warns(ll.AccuracyWarning, match="within tol=0.001"):
+        density = ll.solve(paper_neurons()).density(0, 1, resolution=0.05)
+    assert density.error > 1e-3 * density.values.max()
 
 
 def test_a_solve_that_does_not_converge_raises(monkeypatch):
-    monkeypatch.setattr(solver, "_MAX_ITERATIONS", 2)
+    monkeypatch.setattr(solver, "gmres", lambda apply, source, gain, limit: (0 * source, 1))
     with pytest.raises(ll.AccuracyError, match="did not converge"):
         ll.solve(paper_neurons()).covariance(0, 1)

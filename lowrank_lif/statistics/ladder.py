@@ -14,15 +14,23 @@ from ..chain.resolution import Resolution
 
 # The first rung aims at this share of tol, so that it usually confirms the second.
 _FIRST_RUNG = 0.6
-# A rung gains a factor of 4 by design; the estimate counts on less than 3.
-_SHARE_OF_CHANGE = 0.6
-# Two rungs can agree by chance, so no estimate goes below this share of the rung's aim.
-_SHARE_OF_AIM = 0.5
-# Where convergence is erratic, three rungs must agree: the change before counts by this share.
-_SHARE_OF_LAST = 0.6
 _FINEST_START = 2e-6
 _MAX_RUNGS = 8
 _MEANINGLESS = 0.5
+
+
+class _Caution(NamedTuple):
+    """The error estimate is the largest of three shares, and needs `rungs` rungs."""
+
+    change: float  # of the difference between the last two rungs
+    last_change: float  # of the difference before that
+    aim: float  # of the last rung's aim, since rungs can agree by chance
+    rungs: int
+
+
+# A rung gains a factor of 4 by design; on a smooth problem the estimate counts on less than 3.
+_SMOOTH = _Caution(0.6, 0.0, 0.5, 2)
+_ERRATIC = _Caution(0.8, 0.3, 2.0, 3)
 
 
 class Measured(NamedTuple):
@@ -108,11 +116,11 @@ class Ladder:
 
     def _climb(self, measure: Measure, distance: Callable[..., Any]) -> tuple[Converged, Any, str]:
         with one_blas_thread():
-            resolution = self.first
+            resolution, caution = self.first, _ERRATIC if self.is_erratic else _SMOOTH
             before = measure(self.engine, resolution)
             best, last_change = None, 0.0
             obstacle = "It converges too slowly, as with very little noise or very sparse input."
-            for rung in range(_MAX_RUNGS - 1):
+            for rungs in range(2, _MAX_RUNGS + 1):
                 resolution = resolution.finer()
                 try:
                     now = measure(self.engine, resolution)
@@ -121,14 +129,15 @@ class Ladder:
                         raise
                     obstacle = f"The next refinement is out of reach: {error}"
                     break
-                change = _SHARE_OF_CHANGE * distance(now.values, before.values)
-                errors = np.maximum(change, _SHARE_OF_AIM * resolution.accuracy * now.scales)
-                if self.is_erratic:
-                    errors = np.maximum(errors, _SHARE_OF_LAST * last_change)
+                change = distance(now.values, before.values)
+                errors = np.maximum(
+                    np.maximum(caution.change * change, caution.last_change * last_change),
+                    caution.aim * resolution.accuracy * now.scales,
+                )
                 if not np.isfinite(errors).all():
                     raise AccuracyError("The computation broke down, and gave NaN or infinity.")
                 best, before = Converged(now.values, errors, resolution), now
-                if _worst(errors, now.scales) <= self.tol and (rung or not self.is_erratic):
+                if _worst(errors, now.scales) <= self.tol and rungs >= caution.rungs:
                     break
                 last_change = change
             assert best is not None
