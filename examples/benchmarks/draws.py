@@ -24,9 +24,15 @@ def draw_pair(seed):
         cells = [draw_neuron(rng), draw_neuron(rng)]
         streams = draw_streams(rng, cells[0].tau_m)
         gains = 1.0 if alike or same_weights else rng.uniform(0.5, 1.0, rng.choice([1, 2]))
-        weights = np.array([streams[1], np.sign(streams[1]) * np.maximum(abs(streams[1]) * gains, 0.01)])
+        weights = np.array(
+            [streams[1], np.sign(streams[1]) * np.maximum(abs(streams[1]) * gains, 0.01)]
+        )
         first = firing_at(rates[0], cells[0], streams[0], weights[0], dt)
-        second = first if alike or not first else firing_at(rates[1], cells[1], streams[0], weights[1], dt)
+        second = (
+            first
+            if alike or not first
+            else firing_at(rates[1], cells[1], streams[0], weights[1], dt)
+        )
         if second:
             break
     sources = []

@@ -35,19 +35,19 @@ def threshold_breaks(motion: Motion) -> np.ndarray:
     model, accuracy = motion.model, motion.resolution.accuracy
     walker = _Walker(motion)
     # A rare jump has many steps in which to happen, so it counts by its share among all jumps.
-    eventful = max(1 - walker.masses[0], 1e-12) if len(walker.masses) > 1 else 1.0
+    eventful = max(1 - walker.masses[0], 1e-12) if len(motion.law.masses) > 1 else 1.0
     faintest = accuracy * eventful / _ATOM_ERROR
     # The coarser the lattice of jumps, the higher the density's own steps.
     coarseness = 0.25 * float(np.clip(walker.masses[0] / 0.1, 1.0, 4.0)) ** 2
     lowest_step = 0.5 * np.sqrt(accuracy / coarseness) * eventful
     if walker.atoms_arrive:
-        atoms = walker.walk(model.v_reset, walker.forward, faintest)
         steps = walker.walk(model.v_th, walker.backward, min(faintest, lowest_step))
     else:
-        atoms, steps = None, walker.walk(model.v_th, walker.backward, lowest_step, fade=1.5)
+        steps = walker.walk(model.v_th, walker.backward, lowest_step, fade=1.5)
     heights = np.where(steps.lengths == 1, np.minimum(steps.weights / eventful, 1.0), steps.weights)
     points, harms = steps.points, coarseness * heights**2 / steps.lengths**3
-    if atoms is not None:
+    if walker.atoms_arrive and len(points):
+        atoms = walker.walk(model.v_reset, walker.forward, faintest)
         beside = _heaviest_near(atoms, points, np.maximum(walker.pace(points), 0.5 * walker.noise))
         harms = np.maximum(harms, _ATOM_ERROR * beside * np.minimum(steps.weights / eventful, 1.0))
     if eventful < 0.6:
@@ -55,7 +55,7 @@ def threshold_breaks(motion: Motion) -> np.ndarray:
         # them by its width. So edges are worth most at every 2nd, 4th, 8th … step of the drift.
         strides = steps.lengths.astype(int) & -steps.lengths.astype(int)
         blur = np.minimum(strides * walker.pace(points) / walker.jump, 1.0)
-        fronts = _FRONT_ERROR * blur * np.minimum(steps.weights / eventful, 1.0)
+        fronts = _FRONT_ERROR * blur * np.minimum(steps.weights / eventful, 1.0) ** 2
         harms = np.maximum(harms * (1 + 0.1 * np.log2(strides)), fronts)
         kinks, their_harms = walker.kinks(eventful)
         points, harms = np.append(points, kinks), np.append(harms, their_harms)
@@ -73,8 +73,6 @@ def _heaviest_near(atoms: _Runs, points: np.ndarray, reach: np.ndarray) -> np.nd
     order = np.argsort(atoms.points)
     places, weights = atoms.points[order], np.append(atoms.weights[order], 0.0)
     bounds = np.searchsorted(places, np.stack([points - reach, points + reach], axis=1))
-    if not len(points):
-        return np.zeros(0)
     heaviest = np.maximum.reduceat(weights, bounds.ravel())[::2]
     return np.where(bounds[:, 1] > bounds[:, 0], heaviest, 0.0)
 
@@ -86,14 +84,22 @@ class _Walker:
         model, law = motion.model, motion.law
         self._model, self._lowest, self._flow = model, motion.lowest, motion.flow(motion.lowest)
         order = np.argsort(-law.masses)[:_JUMPS]
+        if motion.is_continuous:  # its light atoms are a quadrature rule's, and make no real steps
+            order = order[law.masses[order] >= min(0.05 * (1 - law.masses.max()), law.masses.max())]
         self._shifts, self.masses = law.points[order, 0], law.masses[order]
         self._gains = np.exp(-np.minimum(law.points[order, 1], 30.0))
         mean = law.masses @ law.points[:, 0]
         self.noise = float(np.sqrt(law.masses @ (law.points[:, 0] - mean) ** 2))
         self.jump = float(np.abs(self._shifts[:2]).max()) or 1.0
         gaps = np.diff(np.sort(self._shifts[self.masses > 0.05 * self.masses[:2].min()]))
-        lattice, leak = float(np.median(gaps)) if len(gaps) else np.inf, motion.dt / model.tau_m
-        drifts = self._flow(ends := np.array([model.v_reset, model.v_th])) - ends
+        lattice = float(np.median(gaps)) if len(gaps) else np.inf
+        ends = np.array([model.v_reset, model.v_th])
+        drifts = self._flow(ends) - ends
+        probes = np.linspace(model.v_reset, model.v_th, 9)
+        leak = float(np.median(np.abs(np.diff(self._flow(probes) - probes) / np.diff(probes))))
+        leak += law.masses @ law.points[:, 1]
+        # Without leak or drive, runs of all lengths end on the same few voltages, and add up.
+        self._is_static = leak < 1e-9 and np.abs(drifts).max() < 1e-9
         self._close = max(min(lattice / 8, 0.5 * max(abs(drifts[1]), 3 * leak * self.noise)), 1e-8)
         # The leak blurs a lattice of atoms in about this many steps.
         lasting = 1 + min(lattice / (leak * self.noise + 1e-12), 1e9) ** (2 / 3)
@@ -132,7 +138,7 @@ class _Walker:
         weights: np.ndarray = np.ones(1)
         found = [_Runs(points[:0], weights[:0], weights[:0])]
         for length in range(1, _LONGEST_RUN):
-            least = faintest * length**fade
+            least = faintest * (0.01 if self._is_static else length**fade)
             ends, chances = step(points), weights[:, None] * self.masses
             kept = (ends > self._lowest) & (ends < self._model.v_th) & (chances > 0.02 * least)
             if not kept.any():
@@ -150,7 +156,10 @@ class _Walker:
                 break
             found.append(_Runs(points[best], excess[best], np.full(len(best), length)))
             points, weights = points[best], excess[best]
-        return _Runs(*map(np.concatenate, zip(*found, strict=True)))
+        runs = _Runs(*map(np.concatenate, zip(*found, strict=True)))
+        _, first, labels = np.unique(runs.points.round(8), return_index=True, return_inverse=True)
+        totals = np.minimum(np.bincount(labels, runs.weights, len(first)), 1.0)
+        return _Runs(runs.points[first], totals, runs.lengths[first])
 
     def kinks(self, eventful: float) -> tuple[np.ndarray, np.ndarray]:
         """Return where a few sparse jumps in quick succession reach threshold, and their harm."""

@@ -9,6 +9,7 @@ from .._errors import AccuracyError
 from ..model.neurons import LIF, NeuronModel
 
 _MAX_SUBSTEPS = 5000
+_PIECES = 12
 
 
 class Flow:
@@ -31,7 +32,7 @@ class Flow:
             return model._drift(np.minimum(v, ceiling))
 
         def advance(v: np.ndarray) -> np.ndarray:
-            return _integrate(drift, v, time, ceiling, 1e-2 * accuracy * time)
+            return _integrate(drift, v, time, ceiling, 0.1 * accuracy * time)
 
         self._starts, self._ends = _tabulate(advance, lowest, model.v_th, accuracy * time)
 
@@ -47,18 +48,20 @@ class Flow:
 def _tabulate(
     advance: Callable[[np.ndarray], np.ndarray], lowest: float, highest: float, allowed: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Bisect until straight lines between the entries are within `allowed` of the graph."""
-    starts = np.linspace(lowest, highest, 513)
+    """Subdivide until straight lines between the entries are within `allowed` of the graph."""
+    starts = np.linspace(lowest, highest, 1025)
     ends = advance(starts)
-    unsure = np.arange(len(starts) - 1)
-    while len(unsure) and len(starts) < 200_000:
-        middles = 0.5 * (starts[unsure] + starts[unsure + 1])
-        found = advance(middles)
-        widths, rises = np.diff(starts)[unsure], np.diff(ends)[unsure]
-        miss = np.abs(found - ends[unsure] - 0.5 * rises) * widths / np.maximum(widths, rises)
-        bent = (unsure + np.arange(len(unsure)))[(miss > allowed) & (widths > 1e-9)]
-        starts, ends = np.insert(starts, unsure + 1, middles), np.insert(ends, unsure + 1, found)
-        unsure = np.sort(np.concatenate([bent, bent + 1]))
+    while len(starts) < 200_000:
+        widths, slopes = np.diff(starts), np.diff(ends) / np.diff(starts)
+        turns = np.abs(np.diff(slopes, prepend=slopes[0], append=slopes[-1]))
+        # Where the graph is steep, what counts is the error of the inverse.
+        misses = widths * np.maximum(turns[1:], turns[:-1]) / (8 * np.maximum(slopes, 1.0))
+        (bent,) = np.nonzero((misses > allowed) & (widths > 1e-7))
+        if not len(bent):
+            break
+        new = (starts[bent, None] + widths[bent, None] * np.arange(1, _PIECES) / _PIECES).ravel()
+        places = np.repeat(bent + 1, _PIECES - 1)
+        starts, ends = np.insert(starts, places, new), np.insert(ends, places, advance(new))
     return starts, np.maximum.accumulate(ends)
 
 

@@ -35,9 +35,11 @@ def compound_poisson(mean: float, amplitude: Law, budget: int) -> Law:
     """Return the law of a sum of Poisson many amplitudes."""
     halvings = max(0, int(np.ceil(np.log2(mean / 0.25))))
     counts = poisson(mean / 2**halvings)
-    powers = [certain(1)]
-    for _ in counts.masses[1:]:
-        powers.append(added(powers[-1], amplitude, budget))
+    powers = [certain(1), amplitude][: len(counts.masses)]
+    for mass in counts.masses[2:]:
+        # The rarer the count, the fewer atoms it deserves.
+        few = max(24, int(budget * (mass / counts.masses[1]) ** 0.25))
+        powers.append(added(powers[-1], amplitude, few))
     masses = [mass * power.masses for mass, power in zip(counts.masses, powers, strict=True)]
     total = Law(np.concatenate([power.points for power in powers]), np.concatenate(masses))
     total = thinned(_pruned(*distinct(total)[0]), budget)
@@ -48,10 +50,30 @@ def compound_poisson(mean: float, amplitude: Law, budget: int) -> Law:
 
 def added(first: Law, second: Law, budget: int) -> Law:
     """Return the law of the sum of two independent vectors, in about `budget` atoms at most."""
-    masses = np.outer(first.masses, second.masses)
-    i, j = np.nonzero(masses > 1e-3 * NEGLIGIBLE)
-    merged, _ = distinct(Law(first.points[i] + second.points[j], masses[i, j]))
+    pairs = [(first, second)]
+    if len(first.masses) * len(second.masses) > 60 * budget and not _on_lattice(first):
+        # Two smooth parts smooth each other, so that few atoms of each will do.
+        (peaks, rest), (other_peaks, other_rest) = _split(first), _split(second)
+        few = 4 * int(np.sqrt(budget))
+        smooth = thinned(rest, few), thinned(other_rest, few)
+        pairs = [(peaks, second), (rest, other_peaks), smooth]
+    points, masses = [], []
+    for a, b in pairs:
+        products = np.outer(a.masses, b.masses)
+        i, j = np.nonzero(products > 1e-3 * NEGLIGIBLE)
+        points.append(a.points[i] + b.points[j])
+        masses.append(products[i, j])
+    merged, _ = distinct(Law(np.concatenate(points), np.concatenate(masses)))
     return thinned(_pruned(*merged), budget)
+
+
+def _on_lattice(law: Law) -> bool:
+    return len(law.masses) < 3 or bool(np.ptp(np.diff(np.sort(sort_keys(law.points)))) < 1e-9)
+
+
+def _split(law: Law) -> tuple[Law, Law]:
+    heavy = law.masses > 0.03 * (1 - law.masses.max())
+    return Law(law.points[heavy], law.masses[heavy]), Law(law.points[~heavy], law.masses[~heavy])
 
 
 def distinct(law: Law) -> tuple[Law, np.ndarray]:
@@ -73,7 +95,7 @@ def heaviest(masses: np.ndarray, count: int) -> np.ndarray:
     """Mark at most `count` atoms that stand out: they make steps in the solution."""
     marks = np.zeros(len(masses), dtype=bool)
     marks[np.argsort(-masses)[:count]] = True
-    return marks & (masses > (1 - masses.max()) / (16 * count))
+    return marks & (masses > (masses.sum() - masses.max()) / (16 * count))
 
 
 def thinned(law: Law, budget: int) -> Law:

@@ -44,6 +44,8 @@ class Motion:
         channels = channel_law(neuron.streams, self.model.v_th, resolution.atoms)
         self.law, _ = laws.distinct(Law(as_maps(channels.points), channels.masses))
         self.events = sum(stream.events for stream in neuron.streams)
+        drawn = any(stream.amplitude for stream in neuron.streams)
+        self.is_continuous = drawn and len(self.law.masses) > 0.5 * resolution.atoms
         self._flows: dict[float, Flow] = {}
 
     def flow(self, lowest: float) -> Flow:
@@ -52,7 +54,7 @@ class Motion:
             shifts, totals = self.law.points.T
             rescue = float(np.max(-shifts * np.exp(np.minimum(totals, 5.0))))
             ceiling = self.model.v_th + max(rescue, 0.0) + 0.1
-            accuracy = 0.01 * self.resolution.accuracy
+            accuracy = 0.03 * self.resolution.accuracy
             self._flows[lowest] = Flow(self.model, self.dt, lowest, ceiling, accuracy)
         return self._flows[lowest]
 

@@ -107,6 +107,7 @@ def response(
         and (mixtures := _mixtures(chain.exact_parts, shared, own, True)) is not None
     ):
         return Response(chain.exact_parts, picks, mixtures, chances)
+    own = laws.thinned(own, max(atoms, _POINTS_AT_ONCE // len(shared.masses)))
     mixtures = _mixtures(chain.interpolating_parts, shared, own, False)
     assert mixtures is not None
     return Response(chain.interpolating_parts, picks, mixtures, chances)

@@ -1,0 +1,149 @@
+"""Does the default tolerance hold, and does the error estimate, over the whole range of use?
+
+Each seeded pair is solved at the default tolerance and at a much tighter one. Those that fire
+often enough to be checked are simulated too. Pairs are spread over the machine's cores.
+"""
+
+import argparse
+import json
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import harness  # noqa: F401  (one BLAS thread for each worker)
+import numpy as np
+from draws import draw_pair
+
+import lowrank_lif as ll
+
+TOL = 1e-3
+MAX_LAG = 50.0
+SIMULATED_STEPS = 4e6
+
+
+def covariance(state):
+    """The values, their error, and the scale that tol refers to for each."""
+    result = state.covariance(0, 1, MAX_LAG)
+    zero, scales = len(result.lags) // 2, np.empty(len(result.lags))
+    scales[:], scales[zero] = np.abs(np.delete(result.values, zero)).max(), abs(result.values[zero])
+    return result.values, result.error, scales
+
+
+def correlation(state):
+    result = state.correlation(0, 1)
+    return float(result), result.error, abs(result)
+
+
+STATISTICS = {
+    "rates": lambda state: (state.rates, state.rates_error, state.rates),
+    "CV": lambda state: (state.cv, state.cv_error, state.cv),
+    "covariance": covariance,
+    "correlation": correlation,
+}
+
+
+def attempt(statistic, state):
+    """The statistic, or None if it raised; and whether it raised or warned."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            found = statistic(state)
+        except (ll.AccuracyError, MemoryError):
+            return None, True
+    return found, any(warning.category is ll.AccuracyWarning for warning in caught)
+
+
+def deviation_from_simulation(population, state, seed):
+    """The largest z of the rates, the synchrony and the correlation in short windows."""
+    duration = SIMULATED_STEPS * population.dt
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        solved = state.covariance(0, 1, 0.0)
+        if solved.synchrony * duration / 1000 < 100:
+            return None
+        run = ll.simulate(population, duration, seed=seed)
+        seen, counted = run.covariance(0, 1, 0.0), run.correlation(0, 1, window=10.0)
+        misses = [*(state.rates - run.rates), solved.values[0] - seen.values[0]]
+        misses.append(state.correlation(0, 1, window=10.0) - counted)
+    noise = [*np.hypot(run.rates_error, state.rates_error), np.hypot(seen.error[0], solved.error)]
+    return float(np.max(np.abs(misses) / [*noise, counted.error]))
+
+
+def examine(seed, tighter):
+    population = draw_pair(seed)
+    default, tight = ll.solve(population, TOL), ll.solve(population, tighter)
+    start = time.process_time()
+    found = {name: attempt(statistic, default) for name, statistic in STATISTICS.items()}
+    row = {"seed": seed, "seconds": time.process_time() - start, "z": None}
+    events = population.dt / 1000 * sum(s.rate for s in population.sources if 0 in s.targets)
+    row["sparse"] = bool(events < 1)
+    for name, statistic in STATISTICS.items():
+        (result, warned), (reference, _) = found[name], attempt(statistic, tight)
+        row[name] = {"warned": warned, "miss": None}
+        if result and reference:
+            misses, scales = np.abs(result[0] - reference[0]), np.maximum(reference[2], 1e-300)
+            row[name]["miss"] = float(np.max(misses / scales))
+            row[name]["ratio"] = float(np.max(misses / np.maximum(result[1], 1e-300)))
+            row[name]["reference"] = float(np.max(reference[1]) / np.max(scales))
+    if found["covariance"][0]:
+        row["z"] = deviation_from_simulation(population, default, seed)
+    return row
+
+
+def table(rows):
+    print("| Statistic | Meets tol | Misses, and says so | Misses quietly | No tighter solve | Warns or raises | True error ≤ 3 × `error` |")  # fmt: skip # noqa: E501
+    print("|---" * 7 + "|")
+    for name in [*STATISTICS, "all four"]:
+        groups = [[row[n] for n in STATISTICS if name in (n, "all four")] for row in rows]
+        judged = [group for group in groups if all(r["miss"] is not None for r in group)]
+        missed = [[r for r in group if r["miss"] > TOL] for group in judged]
+        counts = [
+            sum(not group for group in missed),
+            sum(bool(group) and all(r["warned"] for r in group) for group in missed),
+            sum(any(not r["warned"] for r in group) for group in missed),
+            len(groups) - len(judged),
+            sum(any(r["warned"] for r in group) for group in groups),
+            f"{sum(all(r['ratio'] <= 3 for r in group) for group in judged)} of {len(judged)}",
+        ]
+        print(f"| {name} | {' | '.join(map(str, counts))} |")
+
+
+def report(rows):
+    print(f"{len(rows)} pairs")
+    table(rows)
+    for sparse, label in ((False, "one event a step or more"), (True, "sparser input")):
+        times = np.percentile(
+            [row["seconds"] for row in rows if row["sparse"] == sparse], [50, 90, 100]
+        )
+        print(f"Seconds for all four, {label} (median, 90 %, longest): {times.round(1)}")
+    weak = sum(row["covariance"].get("reference", 1) > TOL / 3 for row in rows)
+    print(f"The tighter covariance's own error is above tol / 3 for {weak} pairs")
+    z = np.array([row["z"] for row in rows if row["z"] is not None])
+    print(
+        f"Simulated: {len(z)} pairs; largest of 4 z: median {np.median(z):.2f}, most {z.max():.1f}"
+    )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--pairs", type=int, default=300)
+    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--tighter", type=float, default=TOL / 16)
+    parser.add_argument("--workers", type=int)
+    parser.add_argument("--log", type=Path, default=Path("output/trust.jsonl"), help="resumed")
+    arguments = parser.parse_args()
+    arguments.log.parent.mkdir(exist_ok=True)
+    arguments.log.touch()
+    rows = [json.loads(line) for line in arguments.log.read_text().splitlines()]
+    seeds = set(range(arguments.first_seed, arguments.first_seed + arguments.pairs))
+    seeds = sorted(seeds - {row["seed"] for row in rows})
+    with ProcessPoolExecutor(arguments.workers) as pool, arguments.log.open("a") as log:
+        for row in pool.map(examine, seeds, [arguments.tighter] * len(seeds)):
+            rows.append(row)
+            print(json.dumps(row), file=log, flush=True)
+    report(rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,146 @@
+"""Non-linear leaks, amplitude laws, conductances, correlated input and the floor."""
+
+from itertools import combinations
+
+import numpy as np
+import pytest
+from cases import CELL, assert_matches_simulation, paper_neurons, rms_z
+from scipy import integrate, stats
+
+import lowrank_lif as ll
+from lowrank_lif import LIF, MIP, Poisson, Population
+
+BOTH = (0, 1)
+
+
+def strongly_correlated(cells, *inputs):
+    """A pair that shares 85 % of each input: (rate, weight), and perhaps a reversal."""
+    sources = [
+        Poisson(share * rate, weight, targets, *reversal)
+        for rate, weight, *reversal in inputs
+        for share, targets in ((0.85, BOTH), (0.15, 0), (0.15, 1))
+    ]
+    return Population(cells, sources)
+
+
+EIF = ll.EIF(tau_m=10.0, v_rest=-65.0, v_t=-53.0, delta_t=2.0, v_th=-30.0, v_reset=-62.0, t_ref=2.0)
+QIF = ll.QIF(tau_m=10.0, v_rest=-65.0, v_t=-50.0, v_th=20.0, v_reset=-70.0, t_ref=1.0)
+PERFECT = ll.Neuron(drift=lambda v: 0.0, tau_m=10.0, v_th=15.0, v_reset=0.0)
+CORTICAL = LIF(15.0, v_th=-52.0, v_reset=-62.0, t_ref=2.0, v_rest=-70.0)
+
+PAIRS = {
+    "EIF": Population.from_moments([EIF] * 2, mu=[10.0, 12.0], sigma=6.0, c=0.9, h=0.2),
+    "QIF": Population.from_moments([QIF] * 2, mu=6.0, sigma=8.0, c=0.9, h=0.2),
+    "perfect integrator": strongly_correlated([PERFECT] * 2, (9000.0, 0.3), (7000.0, -0.3)),
+    "constant drive": strongly_correlated(
+        [LIF(15.0, 15.0, 0.0, 1.0, drive=13.0)] * 2, (20000.0, 0.2), (20000.0, -0.2)
+    ),
+    "floor": Population.from_moments(
+        [LIF(15.0, 15.0, 0.0, 1.0, v_min=-1.0)] * 2, mu=5.0, sigma=9.0, c=0.9, h=0.2
+    ),
+    "exponential amplitudes": strongly_correlated(
+        [CELL] * 2, (1600.0, ll.Exponential(0.8)), (400.0, ll.Exponential(-1.0))
+    ),
+    "a table of amplitudes": strongly_correlated(
+        [CELL] * 2, (4000.0, ll.Discrete([0.25, 1.1, -0.7], [0.6, 0.22, 0.18]))
+    ),
+    "log-normal amplitudes": strongly_correlated(
+        [CELL] * 2, (3000.0, stats.lognorm(s=0.9, scale=0.3)), (1000.0, -0.5)
+    ),
+    "conductances": strongly_correlated(
+        [CORTICAL] * 2, (9000.0, 0.005, 0.0), (2500.0, 0.02, -80.0)
+    ),
+    "conductances and currents": strongly_correlated(
+        [CORTICAL] * 2, (6000.0, 0.4), (3000.0, stats.uniform(0.01, 0.03), -75.0)
+    ),
+    "MIP": Population([CELL] * 2, [MIP(8000.0, 0.3, BOTH, 0.85), MIP(2500.0, -0.5, BOTH, 0.85)]),
+    "volleys": Population(
+        [CELL] * 2,
+        [
+            Poisson.volleys(rate=60.0, weight=0.14, afferents=400, p_copy=0.1, targets=BOTH),
+            Poisson(3500.0, 0.14, 0),
+            Poisson(3500.0, 0.14, 1),
+        ],
+    ),
+}
+
+
+@pytest.mark.parametrize("name", PAIRS)
+def test_pair_agrees_with_simulation(name):
+    assert_matches_simulation(PAIRS[name], duration=5e5)
+
+
+def test_a_linear_drift_equals_the_leaky_neuron():
+    leaky = paper_neurons(c=0.7)
+    cell = ll.Neuron(drift=lambda v: -v, tau_m=15.0, v_th=15.0, v_reset=0.0, t_ref=1.0)
+    general, special = ll.solve(Population([cell] * 2, leaky.sources)), ll.solve(leaky)
+    np.testing.assert_allclose(general.rates, special.rates, rtol=1e-6)
+    expected = special.covariance(0, 1).values
+    np.testing.assert_allclose(
+        general.covariance(0, 1).values, expected, atol=1e-6 * expected.max()
+    )
+
+
+def test_exponential_amplitudes_tend_to_the_richardson_swarbrick_rate():
+    # Richardson & Swarbrick (2010), Phys. Rev. Lett. 105, 178102, for excitation alone.
+    def integrand(x):
+        return (1 - 5 * x) ** (20 * 0.1) * (np.exp(20 * x) / (1 - 5 * x) - 1) / x
+
+    exact = 1000 / (20 * integrate.quad(integrand, 0, 1 / 5)[0])
+    assert exact == pytest.approx(8.6687760498)
+    neuron, source = LIF(20.0, 20.0, 0.0), Poisson(100.0, ll.Exponential(5.0), 0)
+    misses = [
+        ll.solve(Population([neuron], [source], dt), 1e-4).rates[0] / exact - 1
+        for dt in (1, 0.1, 0.01)
+    ]
+    assert abs(misses[2]) < 0.2 * abs(misses[1]) < 0.04 * abs(misses[0])
+    assert abs(misses[2]) < 5e-4
+
+
+def test_mip_on_three_neurons_equals_its_seven_poisson_sources():
+    cells, p = [CELL, LIF(12.0, 14.0, 0.0, 1.0), CELL], 0.6
+    background = [Poisson(30000.0, -0.1, i) for i in range(3)]
+    subsets = [subset for size in (1, 2, 3) for subset in combinations(range(3), size)]
+    seven = [Poisson(33000.0 * p ** len(s) * (1 - p) ** (3 - len(s)), 0.2, s) for s in subsets]
+    thinned = ll.solve(Population(cells, [MIP(33000.0, 0.2, (0, 1, 2), p), *background]))
+    expanded = ll.solve(Population(cells, seven + background))
+    np.testing.assert_allclose(thinned.rates, expanded.rates, rtol=1e-6)
+    for statistic in (lambda s: s.covariance(0, 1), lambda s: s.third_cumulant(0, 1, 2, 5.0)):
+        first, second = statistic(thinned), statistic(expanded)
+        assert np.abs(first.values - second.values).max() <= first.error + second.error
+
+
+def test_mip_agrees_with_nest():
+    pytest.importorskip("nest")
+    population = Population([CELL] * 2, [MIP(1500.0, 1.0, BOTH, 0.8), Poisson(500.0, -0.5, BOTH)])
+    state, run = ll.solve(population), ll.simulate(population, 1.5e5, seed=1, engine="nest")
+    assert np.all(np.abs(state.rates - run.rates) < 4 * run.rates_error)
+    solved, seen = state.covariance(0, 1, 3.0), run.covariance(0, 1, 3.0)
+    assert rms_z(solved.values, seen.values, seen.error) < 1.5
+    assert abs(solved.values[30] - seen.values[30]) < 4 * seen.error[30]
+
+
+@pytest.mark.parametrize("inhibition", [1000.0, 1500.0])
+def test_no_stationary_state_is_an_error(inhibition):
+    with pytest.raises(ValueError, match="no stationary state"):
+        ll.solve(Population([PERFECT], [Poisson(1000.0, 0.5, 0), Poisson(inhibition, -0.5, 0)]))
+
+
+def test_a_drift_that_fails_below_the_reset_is_an_error():
+    def drift(v):
+        return np.where(v > -8, -v, np.nan)
+
+    with pytest.raises(ValueError, match="NaN"):
+        cell = ll.Neuron(drift=drift, tau_m=10.0, v_th=15.0, v_reset=0.0)
+        ll.solve(Population.from_moments([cell], mu=0.0, sigma=10.0))
+
+
+@pytest.mark.parametrize("weight", [0.5, 0.1])
+def test_a_perfect_integrator_on_a_lattice_equals_the_exact_chain(weight):
+    rates = np.array([4.0, 1.0]) * 100 / weight
+    sites = np.arange(-40, round(15 / weight))
+    moves = stats.skellam.pmf(sites[:, None] - sites, *rates * 1e-4)
+    steps = np.linalg.solve(np.eye(len(sites)) - moves.T, np.ones(len(sites)))[sites == 0]
+    sources = [Poisson(rates[0], weight, 0), Poisson(rates[1], -weight, 0)]
+    state = ll.solve(Population([PERFECT], sources))
+    assert abs(state.rates - 1e4 / steps) <= state.rates_error
