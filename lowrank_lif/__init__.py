@@ -12,7 +12,9 @@ from .model.sources import MIP, Poisson
 from .reference.spike_trains import SpikeTrains
 from .simulation import simulate
 from .state.solving import State, solve
+from .storage.states import load
 from .study import convergence_study
+from .sweeps.sweeping import sweep
 from .tensor.kronecker import SumOfKronecker
 from .tensor.stationary import stationary_distribution
 from .tensor.train import TensorTrain
@@ -40,8 +42,10 @@ __all__ = [
     "convergence_study",
     "diffusion",
     "evolve",
+    "load",
     "simulate",
     "solve",
     "stationary_distribution",
+    "sweep",
     "testing",
 ]

@@ -4,9 +4,9 @@ Everything here is a function of its key alone, so results do not depend on the 
 and an interrupted request leaves nothing half-made behind.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from enum import Enum, auto
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -26,7 +26,10 @@ from .refinement import adaptive_chain
 from .refractory import delay_line
 from .resolution import Resolution
 from .response import Response, response
+from .solutions import Solutions, chain_fingerprint, mode_fingerprint
 from .system import JointSystem
+
+T = TypeVar("T")
 
 MAX_STATES_ALONE = 2500
 MAX_STATES_COUPLED = 1100
@@ -83,8 +86,9 @@ class Engine:
     ) -> None:
         self.population, self.wiring = population, Wiring(population)
         self.mesh, self.basis, self.ranks = mesh, basis, ranks
-        self._motions, self._chains, self._reduced, self.cores = Memo(), Memo(), Memo(), Memo()
+        self._motions, self._chains, self._reduced, self._cores = Memo(), Memo(), Memo(), Memo()
         self._full, self._balances, self._systems = Memo(12), Memo(40), Memo(8)
+        self.solutions = Solutions(population)
 
     @property
     def is_adaptive(self) -> bool:
@@ -165,7 +169,13 @@ class Engine:
             least = 0.5 * (1 - member.neuron.coherence)
             sharing = 1.0 if mipped else min(1.0, (1 - max(least, 0.002)) / max(1 - private, 1e-9))
             tol = 0.3 * member.resolution.accuracy**0.5
-            return balance(self.full_mode(member), sharing, for_voltages, tol)
+            mode = self.full_mode(member)
+            bases = self.solutions(
+                ("balance", member, for_voltages),
+                mode_fingerprint([mode], sharing, tol),
+                lambda: balance(mode, sharing, for_voltages, tol)[1:],
+            )
+            return Balance(mode, *bases)
 
         return self._balances((member, for_voltages), make)
 
@@ -205,7 +215,28 @@ class Engine:
             before = self.solved(indices, resolution.coarser, purpose, meshes)
             return system.solve(system.adopt(before.core, before.system.modes))
 
-        return Solved(system, self.cores(key, solve))
+        def recall() -> np.ndarray:
+            return self.solutions(key, mode_fingerprint(system.modes, system.tol), solve)
+
+        return Solved(system, self._cores(key, recall))
+
+    def cores(self, key: tuple[Any, ...], solve: Callable[[], T]) -> T:
+        """Return a solution that `solve` finds by other means than `solved`, and keep it.
+
+        It goes into saved states only if its discretisation can be told from `key`.
+        """
+
+        def recall() -> T:
+            match key:
+                case "train", part, resolution, meshes:
+                    system = self.system(part, resolution, Purpose.VOLTAGES, meshes)
+                    return self.solutions(key, mode_fingerprint(system.modes, system.tol), solve)
+                case "counts", part, _, _, Resolution() as resolution, *_:
+                    chains = [self.chain(self.wiring.neurons[i], resolution) for i in part]
+                    return self.solutions(key, chain_fingerprint(chains), solve)
+            return solve()
+
+        return self._cores(key, recall)
 
     def _key(
         self, indices: Sequence[int], resolution: Resolution, purpose: Purpose, meshes: Any

@@ -1,5 +1,6 @@
 """`solve`, and the state that it returns."""
 
+import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from ..chain.engine import Engine
 from ..chain.mesh import Mesh
 from ..chain.projection import Projector, engine_basis
+from ..chain.solutions import Solution
 from ..model.checks import integer, number
 from ..model.population import Population
 from ..statistics.ladder import Ladder
@@ -92,6 +94,43 @@ class State(SpikeStatistics, VoltageStatistics, JointTensors, MethodInternals):
         if isinstance(basis, Projector) and isinstance(basis.given, tuple):
             for i, neuron in enumerate(engine.wiring.neurons):  # raises if the matrices do not fit
                 basis.projection(engine.chain(neuron, self._ladder.second), i)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the population, the settings and all that is solved so far to one file.
+
+        `load` reads it. The file holds no code: a custom drift, distribution or basis function is
+        stored as a name, and must be given again when loading.
+
+        Parameters
+        ----------
+        path : str or path-like
+            Used as given, with no suffix added. An old file there is replaced only once the new
+            one is complete.
+        """
+        from ..storage.states import save
+
+        save(self, path)
+
+    def _settings(self) -> tuple[Population, float, Mesh | None, Any, Any]:
+        """Return the arguments that make this state again."""
+        engine = self._ladder.engine
+        basis = engine.basis.given if isinstance(engine.basis, Projector) else engine.basis
+        return self.population, self.tol, engine.mesh, basis, engine.ranks
+
+    def __getstate__(self) -> dict[str, dict[str, Solution]]:
+        """Return the solutions of its engine, and of the one that judges a fixed mesh or basis."""
+        ladders = {"adaptive": self._ladder.adaptive}
+        if not self._ladder.engine.is_adaptive:
+            ladders["fixed"] = self._ladder
+        return {name: dict(ladder.engine.solutions.known) for name, ladder in ladders.items()}
+
+    def __setstate__(self, solutions: dict[str, dict[str, Solution]]) -> None:
+        self._ladder.engine.solutions.known.update(solutions.get("fixed", {}))
+        self._ladder.adaptive.engine.solutions.known.update(solutions.get("adaptive", {}))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Chains and operators are large, and quick to build again.
+        return State, self._settings(), self.__getstate__()
 
     def __repr__(self) -> str:
         return f"<State of {len(self.population)} neurons, tol={self.tol:g}>"

@@ -1,0 +1,1 @@
+"""Files: one container format, and the states that are kept in it."""

@@ -1,0 +1,1 @@
+"""Parameter sweeps, on the cores of this machine or on a cluster."""

@@ -1,0 +1,114 @@
+"""`sweep`, and what it tells the user afterwards."""
+
+import inspect
+import os
+import re
+import warnings
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import closing
+from typing import Any
+
+from .._errors import warn
+from .._optional import require
+from .._resources import with_progress
+from .dataset import assemble
+from .grid import Grid
+from .point import Notice, Outcome
+
+
+def sweep(
+    function: Callable[..., Any],
+    grid: Mapping[str, Iterable[Any]],
+    executor: Any = None,
+    store: str | os.PathLike[str] | None = None,
+) -> Any:
+    """Call `function` with every combination of the grid's values, in parallel.
+
+    Parameters
+    ----------
+    function : callable
+        Takes the grid's keys as keywords. It returns a number, an array, a result, or a dict of
+        them. It may be a lambda or a closure, and runs on one BLAS thread.
+    grid : dict
+        The values of each keyword: numbers, strings, quantities or any objects.
+    executor : dask.distributed.Client or concurrent.futures.Executor, optional
+        Where the points run. By default, in one process for each core of this machine.
+    store : str or path-like, optional
+        A directory that keeps each point as it finishes. Run again, the same sweep computes only
+        the missing and the failed points. A store of another grid or function is refused.
+
+    Returns
+    -------
+    xarray.Dataset
+        One dimension a keyword, and one variable for each key that the function returns, or
+        ``value`` if it returns no dict. Errors are in ``<name>_error``. Times, voltages and rates
+        are in ms, mV and Hz. The coordinates ``failure`` and ``warnings`` hold text for each
+        point, which is empty if all went well.
+
+    Warns
+    -----
+    UserWarning
+        If points raised an exception or crashed their worker; their values are NaN. The
+        function's own warnings, such as `AccuracyWarning`, are repeated when the sweep ends.
+    """
+    # Importing the library should not pay for the machinery of processes and files.
+    from .store import Store
+    from .workers import checked_executor, run
+
+    points, executor = Grid(grid), checked_executor(executor)
+    _check_function(function, points)
+    xarray = require("xarray", "sweep")
+    kept = None if store is None else Store(store, function, points)
+    found = {k: outcome for k in range(points.size) if kept and (outcome := kept.finished(k))}
+    missing = [point for point in range(points.size) if point not in found]
+    with closing(run(function, points, missing, executor)) as finished:
+        for point, outcome in with_progress(finished, len(missing), "sweep"):
+            found[point] = outcome
+            if kept:
+                kept.keep(point, outcome)
+    outcomes = [found[point] for point in range(points.size)]
+    dataset = assemble(xarray, points, outcomes)
+    if kept:
+        kept.report()
+    _repeat_warnings(points, outcomes)
+    if failed := [point for point, outcome in enumerate(outcomes) if outcome.failure]:
+        warn(
+            f"{len(failed)} of {points.size} points failed; the dataset's coordinate 'failure' has "
+            f"each reason. At {points.label(failed[0])}: {outcomes[failed[0]].failure}",
+            UserWarning,
+        )
+    return dataset
+
+
+def _check_function(function: Any, grid: Grid) -> None:
+    if not callable(function):
+        raise TypeError(f"function must be callable, not {function!r:.80}.")
+    try:
+        signature = inspect.signature(function, follow_wrapped=False)
+    except (TypeError, ValueError):  # some compiled functions have none
+        return
+    try:
+        signature.bind(**grid.keywords(0))
+    except TypeError as error:
+        raise TypeError(
+            f"function takes {signature}, which does not fit the grid's keywords "
+            f"{', '.join(grid.axes)}: {error}."
+        ) from None
+
+
+def _repeat_warnings(grid: Grid, outcomes: Sequence[Outcome]) -> None:
+    """Warn once for each kind: messages that differ only in their numbers are of one kind."""
+    kinds: dict[Any, dict[int, Notice]] = defaultdict(dict)
+    for point, outcome in enumerate(outcomes):
+        for notice in outcome.notices:
+            kind = notice.category, re.sub(r"[-+]?\d[-+\d.e]*", "", notice.message)
+            kinds[kind].setdefault(point, notice)
+    for notices in kinds.values():
+        point, notice = next(iter(notices.items()))
+        place = f"At {grid.label(point)}"
+        if len(notices) > 1:
+            place += f", and {len(notices) - 1} more: see the dataset's coordinate 'warnings'"
+        # The message leads, so that the user's filters match it as they would outside a sweep.
+        text = f"{notice.message} ({place}.)"
+        warnings.warn_explicit(text, notice.category, notice.filename, notice.line)

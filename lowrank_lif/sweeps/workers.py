@@ -1,0 +1,205 @@
+"""Where a sweep's points run: in this process, in processes of its own, or on an executor."""
+
+import importlib.util
+import multiprocessing
+import os
+import pickle
+import threading
+import time
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor, ThreadPoolExecutor
+from functools import partial
+from queue import SimpleQueue
+from typing import Any
+
+from .._errors import warn
+from .grid import Grid
+from .point import Outcome, compute, compute_packed, packed, reason
+
+Finished = Generator[tuple[int, Outcome], None, None]
+Submit = Callable[[Any, int], Future[Any]]
+
+_ONE_THREAD = dict.fromkeys(
+    (
+        *("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS"),
+        *("VECLIB_MAXIMUM_THREADS", "LOKY_MAX_CPU_COUNT"),
+    ),
+    "1",
+)
+
+
+def checked_executor(executor: Any) -> Any:
+    """Return the user's `executor` with the interface of ``concurrent.futures``."""
+    if isinstance(executor, type) or not (executor is None or hasattr(executor, "submit")):
+        raise TypeError(
+            f"executor={executor!r:.80} must be a Dask Client or a concurrent.futures executor, "
+            "such as ProcessPoolExecutor(4). Leave it out to use this machine's cores."
+        )
+    # Dask would otherwise take equal calls for one, and hand out an earlier sweep's results.
+    return executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
+
+
+def run(function: Callable[..., Any], grid: Grid, points: Sequence[int], executor: Any) -> Finished:
+    """Yield each of `points` with its outcome, as they finish."""
+    if not points:
+        return
+    if isinstance(executor, ThreadPoolExecutor):
+        yield from _persist(
+            executor, lambda on, k: on.submit(compute, function, grid.keywords(k)), points
+        )
+        return
+    shipped = _shipped(function, grid, executor) if executor or _can_start_workers() else None
+    if shipped is None:
+        yield from ((point, compute(function, grid.keywords(point))) for point in points)
+        return
+
+    def submit(on: Any, point: int) -> Future[Any]:
+        return on.submit(compute_packed, shipped, packed(grid.keywords(point)))
+
+    if executor is None:
+        with _Workers() as workers:
+            yield from _persist(workers, submit, points)
+    else:
+        yield from _persist(executor, submit, points)
+
+
+def _can_start_workers() -> bool:
+    installed = all(map(importlib.util.find_spec, ("joblib", "cloudpickle")))
+    return installed and not multiprocessing.current_process().daemon
+
+
+def _shipped(function: Callable[..., Any], grid: Grid, executor: Any) -> bytes | None:
+    try:
+        packed(grid.axes)
+        return packed(function)
+    except Exception as error:
+        problem = f"The function or the grid cannot be sent to other processes ({reason(error)})."
+        way_out = "Create open files, locks and the like inside the function."
+        if executor is not None:
+            raise TypeError(f"{problem} {way_out}") from error
+        warn(f"{problem} The sweep runs on one core. {way_out}", UserWarning)
+        return None
+
+
+def _persist(executor: Any, submit: Submit, points: Sequence[int]) -> Finished:
+    """Run `points`. One that is lost with its worker gets a second try, with no other beside it."""
+    lost = []
+    for point, outcome in _gather(executor, submit, points):
+        if isinstance(outcome, Outcome):
+            yield point, outcome
+        else:
+            lost.append(point)
+    if lost and isinstance(executor, ProcessPoolExecutor) and _can_start_workers():
+        pool: Any = executor
+        if pool._broken:
+            warn(
+                "A worker died, which breaks a ProcessPoolExecutor for good. The sweep starts "
+                f"processes of its own for the {len(lost)} points that are left.",
+                UserWarning,
+            )
+            prepare = pool._initializer and partial(pool._initializer, *pool._initargs)
+            with _Workers(pool._max_workers, prepare) as workers:
+                yield from _persist(workers, submit, sorted(lost))
+            return
+    for point in sorted(lost):
+        ((_, outcome),) = _gather(executor, submit, [point])
+        if not isinstance(outcome, Outcome):
+            outcome = Outcome({}, [], f"The worker crashed or was lost. {reason(outcome)}")
+        yield point, outcome
+
+
+def _gather(
+    executor: Any, submit: Submit, points: Sequence[int]
+) -> Iterator[tuple[int, Outcome | Exception]]:
+    pending: dict[Future[Any], int] = {}
+    done: SimpleQueue[Future[Any]] = SimpleQueue()
+    try:
+        for point in points:
+            try:
+                future = submit(executor, point)
+            except BrokenExecutor as error:
+                yield point, error
+            else:
+                pending[future] = point
+                future.add_done_callback(done.put)
+            while not done.empty():
+                future = done.get()
+                yield pending.pop(future), _received(future)
+        while pending:
+            future = done.get()
+            yield pending.pop(future), _received(future)
+    finally:
+        for future in pending:
+            future.cancel()
+
+
+def _received(future: Future[Any]) -> Outcome | Exception:
+    try:
+        outcome = future.result()
+        return pickle.loads(outcome) if isinstance(outcome, bytes) else outcome
+    except Exception as error:
+        return error
+
+
+class _Workers:
+    """One process a core. Each is a pool of its own, since a crash breaks a whole pool.
+
+    Unlike those of multiprocessing, loky's processes do not run the user's script again.
+    """
+
+    def __init__(self, count: int | None = None, prepare: Any = None) -> None:
+        from joblib.externals import loky
+
+        self._start = partial(
+            loky.ProcessPoolExecutor,
+            max_workers=1,
+            initializer=_prepare_worker,
+            initargs=(prepare,),
+            env=_ONE_THREAD,
+        )
+        self._threads = ThreadPoolExecutor(count or loky.cpu_count())
+        self._pools: dict[int, Any] = {}  # by the thread that feeds it
+        self._lock, self._closed = threading.Lock(), False
+
+    def submit(self, *call: Any) -> Future[Any]:
+        return self._threads.submit(self._run, *call)
+
+    def _run(self, *call: Any) -> Any:
+        thread = threading.get_ident()
+        try:
+            with self._lock:
+                if self._closed:
+                    raise RuntimeError("The sweep was stopped.")
+                if thread not in self._pools:
+                    self._pools[thread] = self._start()
+                future = self._pools[thread].submit(*call)
+            return future.result()
+        except BrokenExecutor:
+            with self._lock:
+                self._pools.pop(thread, None)
+            raise
+
+    def __enter__(self) -> "_Workers":
+        return self
+
+    def __exit__(self, error: Any, *_: Any) -> None:
+        with self._lock:
+            self._closed, pools = True, list(self._pools.values())
+        self._threads.shutdown(wait=False, cancel_futures=True)
+        with ThreadPoolExecutor(len(pools) or 1) as closers:  # each process takes a while to end
+            for pool in pools:
+                closers.submit(pool.shutdown, kill_workers=error is not None)
+        self._threads.shutdown()
+
+
+def _prepare_worker(prepare: Callable[[], Any] | None) -> None:
+    threading.Thread(target=_end_with, args=(os.getppid(),), daemon=True).start()
+    if prepare:
+        prepare()
+
+
+def _end_with(parent: int) -> None:
+    """Leave no worker behind when the sweep is killed."""
+    while os.getppid() == parent:
+        time.sleep(0.5)
+    os._exit(1)
