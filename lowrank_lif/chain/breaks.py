@@ -18,7 +18,7 @@ _BEAM = 100  # runs followed at once
 _LONGEST_RUN = 3000
 _ATOM_ERROR = 0.3  # of an atom's mass times the step beside it
 _FRONT_ERROR = 0.03  # of a step, in a cell as wide as a jump
-_MOST = 90  # breaks, on the rung that aims at 1e-3
+_MOST = 45  # breaks, on the rung that aims at 1e-3
 _GRAVE, _MOST_GRAVE = 0.1, 1000  # a harm for which more are allowed, and how many
 
 
@@ -59,7 +59,7 @@ def threshold_breaks(motion: Motion) -> np.ndarray:
         harms = np.maximum(harms * (1 + 0.1 * np.log2(strides)), fronts)
         kinks, their_harms = walker.kinks(eventful)
         points, harms = np.append(points, kinks), np.append(harms, their_harms)
-    count = max(int(_MOST * 1.5**motion.resolution.rung), min(np.sum(harms > _GRAVE), _MOST_GRAVE))
+    count = max(int(_MOST * 1.6**motion.resolution.rung), min(np.sum(harms > _GRAVE), _MOST_GRAVE))
     best = np.argsort(-harms, kind="stable")[:count]
     return points[best[harms[best] > accuracy]]
 

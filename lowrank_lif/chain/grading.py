@@ -66,11 +66,11 @@ def _widths(
     layer = np.maximum(noise, 3e-3 * extent)
     ridge = min(_BULK, _RIDGE * np.sqrt(max(1 - coherence, 0.004)))
     bulk = np.minimum(np.maximum(ridge * spread, extent / 30), widest)
-    # Until a private event comes, two voltages move as one, on a ridge that has no width at all.
-    locked = np.exp(-2 * (1 - coherence) * motion.events * model.tau_m / motion.dt) * coherence
-    if locked > 0.01:
+    if motion.locked > 0.01:  # on a ridge that has no width at all
         jump = np.maximum(step.rise, step.fall)
-        narrow = np.maximum(_LOCKED * jump / locked, extent / 60) * motion.resolution.cell_scale
+        narrow = (
+            np.maximum(_LOCKED * jump / motion.locked, extent / 60) * motion.resolution.cell_scale
+        )
         bulk = np.minimum(bulk, narrow)
     dwelling = min(home, resting - np.interp(resting, probes, spread))
     climb = np.where((probes > resting) & (step.most > 0), np.maximum(step.steepness(+1), 0), 0)

@@ -28,12 +28,17 @@ class Stream(NamedTuple):
 
 
 class DrivenNeuron(NamedTuple):
-    """A neuron with all its input. `coherence` is its largest input correlation with another."""
+    """A neuron with all its input.
+
+    `coherence` is its largest input correlation with another neuron, and `lockstep` the largest
+    with one of about the same time constant.
+    """
 
     model: NeuronModel
     dt: float
     streams: tuple[Stream, ...]
     coherence: float
+    lockstep: float
 
 
 class Group(NamedTuple):
@@ -67,7 +72,7 @@ class Wiring:
         """Each neuron with its input."""
         dt = self.population.dt
         return [
-            DrivenNeuron(model, dt, _merged(s for _, s in self._streams([i])), coherence)
+            DrivenNeuron(model, dt, _merged(s for _, s in self._streams([i])), *coherence)
             for i, (model, coherence) in enumerate(
                 zip(self.population.neurons, self._coherences(), strict=True)
             )
@@ -144,7 +149,7 @@ class Wiring:
                     chosen = tuple(weights[k] for k in members)
                     yield members, Stream(share, chosen, amplitude, reversal)
 
-    def _coherences(self) -> list[float]:
+    def _coherences(self) -> list[list[float]]:
         sources, size = self.population.sources, len(self._weights)
         loads, thinning = np.zeros((size, len(sources))), np.array([s._p_copy for s in sources])
         for i, (model, weights) in enumerate(
@@ -160,7 +165,10 @@ class Wiring:
         loads *= thinning / np.where(scales > 0, scales, 1.0)[:, None]
         correlations = np.abs(loads @ loads.T)
         correlations[np.equal.outer(self.originals, self.originals)] = 0.0
-        return [round(float(c), 3) for c in correlations.max(axis=1)]
+        scales = np.log([model.tau_m for model in self.population.neurons])
+        alike = np.abs(scales[:, None] - scales) < 0.2
+        found = [correlations.max(axis=1), (correlations * alike).max(axis=1)]
+        return np.round(found, 3).T.tolist()
 
 
 def conductance(fraction: float) -> float:

@@ -45,6 +45,14 @@ class Mode:
         """Write distributions over the states (the last axis) in the coordinates."""
         return masses * self.test if self.test.ndim == 1 else masses @ self.test
 
+    def transfer(self, old: "Mode") -> np.ndarray:
+        """Return the map from another mode of this neuron, which keeps mass and fixed point."""
+        same = self.chain is old.chain
+        states = old.to_states() if same else old.observe(self.chain.projection(old.chain))
+        move = self.represent(states.T).T
+        gap = self.marginal.stationary - move @ old.marginal.stationary
+        return move + np.outer(gap, old.marginal.mass)
+
     @cached_property
     def spike(self) -> np.ndarray:
         """The functional that gives the probability of having fired in this step."""

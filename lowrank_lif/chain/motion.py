@@ -43,7 +43,9 @@ class Motion:
         self.model, self.dt, self.resolution = neuron.model, neuron.dt, resolution
         channels = channel_law(neuron.streams, self.model.v_th, resolution.atoms)
         self.law, _ = laws.distinct(Law(as_maps(channels.points), channels.masses))
-        self.events = sum(stream.events for stream in neuron.streams)
+        # Until a private event comes, two voltages move as one: this share of the time.
+        events = sum(stream.events for stream in neuron.streams) * self.model.tau_m / self.dt
+        self.locked = neuron.lockstep * np.exp(-2 * (1 - neuron.lockstep) * events)
         drawn = any(stream.amplitude for stream in neuron.streams)
         self.is_continuous = drawn and len(self.law.masses) > 0.5 * resolution.atoms
         self._flows: dict[float, Flow] = {}

@@ -63,13 +63,5 @@ class JointSystem:
 
     def adopt(self, core: np.ndarray, modes: Sequence[Mode]) -> np.ndarray:
         """Carry a fixed point over from other `modes` of the same neurons."""
-        moves = []
-        for new, old in zip(self.modes, modes, strict=True):
-            states = old.to_states()
-            if new.chain is not old.chain:
-                states = new.chain.projection(old.chain) @ states
-            move = new.represent(states.T).T
-            # Each marginal is known exactly here, so only the dependence is carried over.
-            gap = new.marginal.stationary - move @ old.marginal.stationary
-            moves.append(move + np.outer(gap, old.marginal.mass))
+        moves = [new.transfer(old) for new, old in zip(self.modes, modes, strict=True)]
         return mode_products(core, moves)

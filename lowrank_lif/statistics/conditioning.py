@@ -6,7 +6,7 @@ summed out, so the system shrinks as it goes. With each spike less its mean, the
 central moments, which up to third order are the cumulants.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise, permutations
@@ -106,11 +106,16 @@ class Waves:
 
 
 class Conditioning:
-    """Spike probabilities in one solved system: raw, or `central`."""
+    """Spike probabilities in one solved system: raw, or `central`.
 
-    def __init__(self, solved: Solved, central: bool) -> None:
+    `sharper` may give a mode's neuron on a finer mesh, on which it then runs its last stretch.
+    """
+
+    def __init__(
+        self, solved: Solved, central: bool, sharper: Callable[[int], Mode | None] = lambda _: None
+    ) -> None:
         self._system, self._core, self._central = solved.system, solved.core, central
-        self._evolved = Memo(2)
+        self._sharper, self._evolved = sharper, Memo(2)
 
     def ordered(self, spikes: Sequence[int], gaps: Sequence[Any]) -> np.ndarray:
         """Return the probability of spikes of the modes `spikes`, in that order in time.
@@ -132,7 +137,12 @@ class Conditioning:
         last = self._system.modes[spikes[-1]]
         if not gaps:
             return (states @ self._functional(last))[0]
-        return gaps[-1].read(last.marginal, self._functional(last), states).reshape(*shape, -1)
+        functional = self._functional(last)
+        if isinstance(gaps[-1], Steps) and gaps[-1].last and (fine := self._sharper(spikes[-1])):
+            mean = functional @ last.marginal.stationary
+            states, last = states @ fine.transfer(last).T, fine
+            functional = fine.spike + (mean - fine.rate) * fine.marginal.mass
+        return gaps[-1].read(last.marginal, functional, states).reshape(*shape, -1)
 
     def at_steps(self, spikes: Sequence[int], steps: Sequence[np.ndarray]) -> np.ndarray:
         """Return the probability of the `spikes` in the given `steps`, which are broadcast."""

@@ -1,12 +1,15 @@
 """Rates, covariances and higher moments of the spike trains, at given lags."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._resources import TooLargeError, check_memory
+from ..chain.breaks import is_rough
 from ..chain.engine import Engine, Purpose
+from ..chain.modes import Mode
 from ..chain.resolution import Resolution
 from ..model.checks import number
 from .conditioning import Conditioning
@@ -68,9 +71,21 @@ def conditionings(
     found = []
     for part in parts:
         numbers = [k for k, neuron in enumerate(neurons) if neuron in part]
-        conditioning = Conditioning(engine.solved(part, resolution, purpose), central)
+        sharper = partial(_sharper, engine, resolution, part)
+        conditioning = Conditioning(engine.solved(part, resolution, purpose), central, sharper)
         found.append((conditioning, numbers, [part.index(neurons[k]) for k in numbers]))
     return found
+
+
+def _sharper(engine: Engine, resolution: Resolution, part: Sequence[int], k: int) -> Mode | None:
+    """Return a neuron alone on a much finer mesh, if it is rough.
+
+    Most of a curve's error then arises after the last condition, where one neuron is cheap.
+    """
+    motion = engine.motion(engine.wiring.neurons[part[k]], resolution)
+    if len(part) == 1 or not engine.is_adaptive or not is_rough(motion):
+        return None
+    return engine.system([part[k]], resolution.finer().finer()).modes[0]
 
 
 def rate(ladder: Ladder, neuron: int) -> Converged:

@@ -40,9 +40,13 @@ class Powers:
 
     def sequence(self, functional: np.ndarray, states: np.ndarray, count: int) -> np.ndarray:
         """Return `functional` of each row of `states` after 0, 1, … `count` − 1 steps."""
-        bits = (count - 1).bit_length()
-        # Rows for a block of steps, times states a block apart: both cost about the root of count.
-        bits = min(bits, (bits + len(states).bit_length()) // 2 + 1, _BLOCK)
+        # Rows for a block of steps, times states a block apart. In matrix-vector products, which
+        # run at an eighth of the speed, a squaring costs an eighth of the matrix's size.
+        squaring, leap = len(functional) / 8, max(len(states) / 8, 1.0)
+        bits = min(
+            range(min((count - 1).bit_length(), _BLOCK) + 1),
+            key=lambda k: k * squaring + 2**k / 8 + leap * count / 2**k,
+        )
         rows = functional[None]
         for bit in range(bits):
             rows = np.vstack([rows, rows @ self.power(bit)])
