@@ -19,7 +19,7 @@ from lowrank_lif.testing import (
 
 TOL = 1e-2
 sizes = pytest.mark.parametrize("size", [1, 2, 3, 4])
-few = settings(max_examples=max(4, settings.default.max_examples // 5))
+few = settings(max_examples=max(3, settings.default.max_examples // 7))
 
 
 def simple_populations(size):

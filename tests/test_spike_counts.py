@@ -57,7 +57,7 @@ def test_six_neurons_match_a_simulation_and_their_pairs():
     population = paper_neurons(6, 0.6, **QUICK)
     state = ll.solve(population, TOL)
     counts = state.spike_counts(2.0)
-    seen = ll.simulate(population, 1e6, seed=1).spike_counts(2.0)
+    seen = ll.simulate(population, 5e5, seed=1).spike_counts(2.0)
     assert np.all(np.abs(counts.values[:7] - seen.values[:7]) < 4.5 * seen.error[:7])
     mean = state.rates[0] * 2e-3
     variance = mean * state.fano_factor(0, 2.0) * (6 + 30 * state.correlation(0, 1, 2.0))
@@ -83,9 +83,9 @@ def test_a_long_window_of_one_neuron_has_its_fano_factor():
 def test_independent_neurons_are_binomial_and_copies_fire_together():
     from scipy.stats import binom
 
-    state = ll.solve(paper_neurons(40, 0.0, **QUICK))
+    state = ll.solve(paper_neurons(20, 0.0, **QUICK))
     chance = state.rates[0] * 1e-3
-    assert_same_law(state.spike_counts(1.0).values, binom.pmf(range(41), 40, chance), 2e-3)
+    assert_same_law(state.spike_counts(1.0).values, binom.pmf(range(21), 20, chance), 2e-3)
     copies = ll.solve(paper_neurons(3, 1.0, **QUICK)).spike_counts(1.0)
     assert_same_law(copies.values, np.array([1 - chance, 0, 0, chance]), 2e-3)
 

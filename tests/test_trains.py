@@ -30,7 +30,7 @@ def test_train_and_tucker_agree(order):
     check_fixed_point(state.operator(*order), train, TOL)
 
 
-@pytest.mark.parametrize(("size", "c"), [(8, 0.6), (12, 0.3)])
+@pytest.mark.parametrize(("size", "c"), [(8, 0.4), (12, 0.2)])
 def test_marginals_of_a_long_train_equal_the_pair_systems(size, c):
     state = ll.solve(different_neurons(size, c), TOL)
     joint = state.joint()

@@ -15,8 +15,8 @@ from .ladder import Ladder, Measured
 # A dense solve is indifferent to how strong the correlation is, so it is kept while it is quick.
 _DENSE_FLOPS = 1.5e9
 _LARGEST_CORE, _MOST_AXES = 2_000_000, 24
-# The share of a rung's aim to which a train is solved.
-_TRAIN_SHARE = 0.5
+# A train's error grows with its length, so it is solved to this share of a rung's aim over that.
+_TRAIN_SHARE, _SHORTEST = 5.0, 10
 
 
 def joint(
@@ -96,6 +96,7 @@ def _train(
             before = engine.system(part, resolution.coarser, Purpose.VOLTAGES, meshes)
             start = adopted(system, _train(engine, part, resolution.coarser, meshes), before.modes)
         outputs = [mode.to_states() for mode in system.modes]
-        return stationary_train(system, outputs, _TRAIN_SHARE * resolution.accuracy, start)
+        tol = _TRAIN_SHARE * resolution.accuracy / max(len(part), _SHORTEST)
+        return stationary_train(system, outputs, tol, start)
 
     return engine.cores(("train", part, resolution, meshes), solve)

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._resources import with_progress
+from .._resources import TooLargeError, with_progress
 from ..chain.engine import Engine, Purpose, couple
 from ..chain.modes import full_mode
 from ..chain.resolution import Resolution
@@ -27,11 +27,16 @@ from .results import SpikeCounts
 
 # Probabilities below this are held to the absolute error that it is held to.
 _SMALLEST = 1e-6
+_UNRESOLVED = 1e-10
 _DENSE_FLOPS = 1e8
 _POWERS = np.linspace(0.0, 1.0, 21)
 _FIRST_POWER, _FIRST_TOL = 0.3, 3e-3
+# Shared input later in the window multiplies early errors in high counts, which the norm misses.
+_EXTRA_POWER = 0.05
 # Truncation always errs toward less correlation, so it gets only a share of a rung's aim.
-_SHARE_FOR_CUTS = 0.5
+_SHARE_FOR_CUTS, _SHARE_FOR_START = 0.5, 0.2
+# Cutting one neuron's states, or the step's terms, does far less harm than cutting the ranks.
+_LOOSER = 3.0
 
 
 def spike_counts(
@@ -47,13 +52,21 @@ def spike_counts(
         laws = []
         for part in wiring.components(copies):
             group = _Group(engine, part, tuple(copies[i] for i in part), steps, format)
-            laws.append(group.law(ladder.first, resolution))
-        law = reduce(np.convolve, laws)[:length]
-        law = np.pad(law, (0, length - len(law)))
-        return Measured(law, np.maximum(law, _SMALLEST))
+            laws.append(group.laws(ladder.first, resolution))
+        both = np.array(
+            [_fitted(reduce(np.convolve, each), length) for each in zip(*laws, strict=True)]
+        )
+        return Measured(both, np.maximum(both[0], _SMALLEST))
+
+    def distance(now: np.ndarray, before: np.ndarray) -> np.ndarray:
+        return np.maximum(abs(now[0] - before[0]), abs(now[0] - now[1]))
 
     span = steps * population.dt
-    values, errors, _ = ladder.converge(f"the spike counts in {span:g} ms", measure)
+    what = f"the spike counts in {span:g} ms"
+    if ladder.engine.is_adaptive:
+        (values, _), errors, _ = ladder.refine(what, measure, distance)
+    else:
+        (values, _), errors, _ = ladder.converge(what, measure)
     resolved = np.flatnonzero(values > 1e-3 * ladder.tol * _SMALLEST)[-1]
     values = np.maximum(values[: 1 + max(resolved, len(neurons))], 0.0)
     return SpikeCounts(
@@ -70,13 +83,37 @@ class _Group(NamedTuple):
     steps: int
     format: str | None
 
-    def law(self, first: Resolution, resolution: Resolution) -> np.ndarray:
-        """Return the law of the group's count; `first` is the rung of the rough pass."""
-        if len(self.part) == 1:
-            return self._total(self._counts(resolution, 0.0, resolution.accuracy))
-        power, harm = self._best_power(self._counts(first, _FIRST_POWER, _FIRST_TOL))
-        tol = _SHARE_FOR_CUTS * resolution.accuracy / harm
-        return self._total(self._counts(resolution, power, max(tol, 1e-11)))
+    def laws(self, first: Resolution, resolution: Resolution) -> list[np.ndarray]:
+        """Return the law of the group's count, and a check on it; `first` is the rough pass's rung.
+
+        After large jumps, the chance of a quick second spike wanders from mesh to mesh, so that two
+        rungs can agree by luck. So a neuron that fires again is reweighted to its own law on a far
+        finer mesh, which is cheap for one neuron. The check is the law without that.
+        """
+        power, tol = 0.0, 0.0
+        if len(self.part) > 1:
+            power, harm = self._best_power(self._counts(first, _FIRST_POWER, _FIRST_TOL))
+            # The rarest counts gain less than the cuts do, so these tighten faster than the rungs.
+            aim = resolution.accuracy * sqrt(resolution.accuracy / first.accuracy)
+            power, tol = power + _EXTRA_POWER, max(_SHARE_FOR_CUTS * aim / harm, 1e-11)
+        counts = self._counts(resolution, power, tol)
+        corrections = [
+            self._correction(neuron, size, resolution) if size > 2 else None
+            for neuron, size in zip(self.part, counts.shape, strict=True)
+        ]
+        return [self._total(counts.map_modes(corrections)), self._total(counts)]
+
+    def _correction(self, neuron: int, size: int, resolution: Resolution) -> np.ndarray | None:
+        """Return the factors that take a neuron's own law two rungs up, as a matrix."""
+        alone = self._replace(part=(neuron,), copies=(1,))
+        try:
+            here, there = (
+                abs(_fitted(alone._counts(rung, 0.0, 0.0).to_dense(), size)) + _UNRESOLVED
+                for rung in (resolution, resolution.finer().finer())
+            )
+        except TooLargeError:
+            return None
+        return np.diag(there / here)
 
     def _counts(self, resolution: Resolution, power: float, tol: float) -> TensorTrain:
         key = "counts", self.part, self.steps, self.format, resolution, power, tol
@@ -87,7 +124,7 @@ class _Group(NamedTuple):
         engine, size = self.engine, len(self.part)
         subsystem = engine.wiring.subsystem(self.part)
         members = engine.members(subsystem, resolution, None)
-        step_tol = tol / sqrt(self.steps)
+        start_tol, step_tol = _SHARE_FOR_START * tol, tol / sqrt(self.steps)
         windows, known = [], {}
         for member in members:
             if member not in known:
@@ -99,14 +136,14 @@ class _Group(NamedTuple):
                 own = history[-1] @ mode.marginal.mass
                 if size == 1:
                     return TensorTrain([own[None, :, None]])
-                known[member] = window(mode, history, _weights(own, power), 0.3 * step_tol)
+                known[member] = window(mode, history, _weights(own, power), _LOOSER * step_tol)
             windows.append(known[member])
 
-        x = self._stationary(resolution, [each.entry for each in windows], tol)
-        x = x.truncate(tol=min(step_tol, 0.3 * tol))
+        x = self._stationary(resolution, [each.entry for each in windows], start_tol)
+        x = x.truncate(tol=min(start_tol, step_tol))
         steps = zip(*(each.steps for each in windows), strict=True)
         for modes in with_progress(steps, self.steps, "window"):
-            operator, _ = couple(subsystem, members, modes).operators(3 * tol)
+            operator, _ = couple(subsystem, members, modes).operators(_LOOSER * tol)
             # Its bound is of no use here, and costs time to carry along.
             x = operator.apply(x._of(x._parts), tol=step_tol)
         x = x.map_modes([each.exit for each in windows])
@@ -152,3 +189,7 @@ class _Group(NamedTuple):
 
 def _weights(law: np.ndarray, power: float) -> np.ndarray:
     return np.maximum(law / law.max(), _SMALLEST) ** -power
+
+
+def _fitted(law: np.ndarray, length: int) -> np.ndarray:
+    return np.pad(law[:length], (0, max(length - len(law), 0)))

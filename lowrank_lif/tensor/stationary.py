@@ -109,7 +109,9 @@ def _from_two_starts(chain: SumOfKronecker, tol: float, format: str) -> Any:
         before, gap = gap, (fine - rough).norm() / norm
         if gap <= 0.8 * tol:
             found = fine._of((fine / fine.sum())._parts, gap * norm)
-            return found.truncate(tol=0.5 * (tol - gap), keep_marginals=True)
+            # truncate() would warn of round-off in the marginals, which is far below `tol` here.
+            found = found._truncated(1.0, 0.5 * (tol - gap), [None] * len(found.ranks), True)
+            return found / found.sum()
         if gap > max(0.9 * before, 100 * aim):
             raise ValueError(
                 "operator has no unique stationary distribution, or mixes too slowly to tell: two "
