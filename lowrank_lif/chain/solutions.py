@@ -22,6 +22,9 @@ T = TypeVar("T")
 
 # Above the round-off between machines, and far below what any rung resolves.
 _SAME = 1e-10
+# Raise this when solutions change in a way that no fingerprint shows, as with a solver's own
+# tolerance or the scaling of the Hankel values. All saved solutions are then found anew.
+_REVISION = 1.0
 
 
 class Solution(NamedTuple):
@@ -55,6 +58,7 @@ class Solutions:
     def __call__(self, key: Any, fingerprint: list[float], solve: Callable[[], T]) -> T:
         """Return the solution for `key` if one fits, and otherwise solve and keep it."""
         digest = hashlib.sha256(self._spelled(key).encode()).hexdigest()[:32]
+        fingerprint = [_REVISION, *fingerprint]
         if (kept := self.known.get(digest)) and kept.fits(fingerprint):
             return kept.value()
         found: Any = solve()

@@ -81,8 +81,9 @@ def _listed(name: Any, values: Any) -> list[Any]:
             f"grid[{name!r}]={values!r:.80} must be values in order, such as a list or an array. "
             "Put a single value in a list."
         )
-    if hasattr(values, "dims") and hasattr(values, "data"):  # an axis of an earlier dataset
-        values = values.data
+    # An axis of an earlier dataset. In foreign units it keeps its label, and is not taken bare.
+    if hasattr(values, "dims") and getattr(values, "units", "1") in ("1", *get_args(Unit)):
+        values = getattr(values, "data", values)
     if not (listed := list(values)):
         raise ValueError(f"grid[{name!r}] is empty: give at least one value.")
     return listed
