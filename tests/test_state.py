@@ -111,3 +111,15 @@ def test_a_solve_that_does_not_converge_raises(monkeypatch):
     monkeypatch.setattr(solver, "gmres", lambda apply, source, gain, limit: (0 * source, 1))
     with pytest.raises(ll.AccuracyError, match="did not converge"):
         ll.solve(paper_neurons()).covariance(0, 1)
+
+
+@pytest.mark.parametrize(
+    ("population", "words"),
+    [
+        (ll.Population([ll.LIF(15.0, 15.0, 0.0, t_ref=1e5)], []), "t_ref"),
+        (ll.Population([CELL], [ll.Poisson(1e15, 1e-12, 0)]), "events a step"),
+    ],
+)
+def test_descriptions_past_the_limits_are_refused(population, words):
+    with pytest.raises(MemoryError, match=words):
+        _ = ll.solve(population).rates

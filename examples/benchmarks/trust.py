@@ -19,7 +19,7 @@ import lowrank_lif as ll
 
 TOL = 1e-3
 MAX_LAG = 50.0
-SIMULATED_STEPS = 4e6
+SIMULATED_STEPS = 1.5e7
 
 
 def covariance(state):
@@ -55,19 +55,25 @@ def attempt(statistic, state):
 
 
 def deviation_from_simulation(population, state, seed):
-    """The largest z of the rates, the synchrony and the correlation in short windows."""
-    duration = SIMULATED_STEPS * population.dt
+    """The largest z of the rates, the synchrony and a short window's correlation.
+
+    Each counts only if it rests on 200 spikes or coincidences.
+    """
+    duration, scores = SIMULATED_STEPS * population.dt, []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        solved = state.covariance(0, 1, 0.0)
-        if solved.synchrony * duration / 1000 < 100:
+        if not (busy := state.rates * duration / 1000 > 200).any():
             return None
         run = ll.simulate(population, duration, seed=seed)
-        seen, counted = run.covariance(0, 1, 0.0), run.correlation(0, 1, window=10.0)
-        misses = [*(state.rates - run.rates), solved.values[0] - seen.values[0]]
-        misses.append(state.correlation(0, 1, window=10.0) - counted)
-    noise = [*np.hypot(run.rates_error, state.rates_error), np.hypot(seen.error[0], solved.error)]
-    return float(np.max(np.abs(misses) / [*noise, counted.error]))
+        scores += list(
+            (state.rates - run.rates)[busy] / np.hypot(run.rates_error, state.rates_error)[busy]
+        )
+        solved = state.covariance(0, 1, 0.0)
+        if solved.synchrony * duration / 1000 > 200:
+            seen, counted = run.covariance(0, 1, 0.0), run.correlation(0, 1, window=10.0)
+            scores.append((solved.values - seen.values)[0] / np.hypot(seen.error[0], solved.error))
+            scores.append((state.correlation(0, 1, window=10.0) - counted) / counted.error)
+    return float(np.max(np.abs(scores)))
 
 
 def examine(seed, tighter):
@@ -120,9 +126,8 @@ def report(rows):
     weak = sum(row["covariance"].get("reference", 1) > TOL / 3 for row in rows)
     print(f"The tighter covariance's own error is above tol / 3 for {weak} pairs")
     z = np.array([row["z"] for row in rows if row["z"] is not None])
-    print(
-        f"Simulated: {len(z)} pairs; largest of 4 z: median {np.median(z):.2f}, most {z.max():.1f}"
-    )
+    print(f"Simulated: {len(z)} pairs")
+    print(f"Each pair's largest z: median {np.median(z):.2f}, highest {np.sort(z)[-3:].round(1)}")
 
 
 def main():

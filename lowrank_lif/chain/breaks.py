@@ -7,6 +7,7 @@ Where the two meet without an edge, convergence stalls, and two meshes can agree
 """
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -64,6 +65,7 @@ def threshold_breaks(motion: Motion) -> np.ndarray:
     return points[best[harms[best] > accuracy]]
 
 
+@lru_cache(maxsize=64)
 def is_rough(motion: Motion) -> bool:
     """Return whether steps and atoms are so marked that convergence will be erratic."""
     return bool(motion.law.masses.max() > 0.15 or _Walker(motion).atoms_arrive)
@@ -92,11 +94,11 @@ class _Walker:
         self.noise = float(np.sqrt(law.masses @ (law.points[:, 0] - mean) ** 2))
         self.jump = float(np.abs(self._shifts[:2]).max()) or 1.0
         gaps = np.diff(np.sort(self._shifts[self.masses > 0.05 * self.masses[:2].min()]))
-        lattice = float(np.median(gaps)) if len(gaps) else np.inf
+        lattice = float(np.sort(gaps)[len(gaps) // 2]) if len(gaps) else np.inf
         ends = np.array([model.v_reset, model.v_th])
         drifts = self._flow(ends) - ends
         probes = np.linspace(model.v_reset, model.v_th, 9)
-        leak = float(np.median(np.abs(np.diff(self._flow(probes) - probes) / np.diff(probes))))
+        leak = float(np.sort(np.abs(np.diff(self._flow(probes) - probes) / np.diff(probes)))[3])
         leak += law.masses @ law.points[:, 1]
         # Without leak or drive, runs of all lengths end on the same few voltages, and add up.
         self._is_static = leak < 1e-9 and np.abs(drifts).max() < 1e-9

@@ -80,14 +80,11 @@ class Cells:
     def polynomials(self, cells: np.ndarray, voltages: np.ndarray) -> np.ndarray:
         """Evaluate each of `cells`' Lagrange polynomials at its row of `voltages`."""
         local = (voltages - self.edges[cells, None]) * (2 / self.widths[cells, None]) - 1
-        powers = np.ones((self._width, *local.shape))
         local = np.clip(local, -1.0, 1.0)
+        powers = np.ones((*local.shape, self._width))
         for k in range(1, self._width):
-            np.multiply(powers[k - 1], local, out=powers[k])
-        return (
-            np.ascontiguousarray(np.moveaxis(powers, 0, -1))
-            @ self._tables.lagrange[self.sizes[cells]]
-        )
+            np.multiply(powers[..., k - 1], local, out=powers[..., k])
+        return powers @ self._tables.lagrange[self.sizes[cells]]
 
     def point_masses(self, voltages: np.ndarray) -> Entries:
         """Return the states of a unit mass at each voltage; past the top is one more state."""

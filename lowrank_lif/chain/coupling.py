@@ -16,7 +16,7 @@ from ..tensor.operator import KroneckerOperator
 from .modes import Mode
 
 _LARGEST_CORE = 4  # modes
-_ROUGH = 0.01  # the share of the coupling that a rough operator drops, per unit of slack
+_ROUGH = 0.03  # the share of the coupling that a rough operator drops, per unit of slack
 
 
 class Coupling(NamedTuple):
@@ -66,13 +66,14 @@ class Coupling(NamedTuple):
 
     def _by_singular_values(self, tol: float) -> tuple[SumOfKronecker, SumOfKronecker]:
         """With two modes the core is a matrix, and its SVD gives the fewest terms."""
+        first, second = self.modes
+        if first is second and self.memberships[0] == self.memberships[1]:
+            return twin_operators(first, 1.0, self.slack)
         core = self._core()[1:, 1:]
         left, values, right = svd(core) if core.size else (core[:, :0], np.zeros(0), core[:0])
         count = _terms_for(values, tol)
-        stacks = []
-        for mode, mixtures in zip(self.modes, (left.T[:count], right[:count]), strict=True):
-            mixed = np.tensordot(mixtures, mode.directions, axes=1)
-            stacks.append(np.concatenate([mode.marginal.matrix[None], mixed]))
+        roots = np.sqrt(values[:count, None])
+        stacks = [_stack(first, roots * left.T[:count]), _stack(second, roots * right[:count])]
         return _with_rough(values[:count], stacks, self.slack)
 
     def _by_selection(self, tol: float) -> SumOfKronecker:
@@ -119,8 +120,23 @@ def twin_operators(
     mode: Mode, sharing: float, slack: float = 0.2
 ) -> tuple[SumOfKronecker, SumOfKronecker]:
     """Return the joint step of `mode` and a copy, coupled `sharing` times as strongly."""
-    stack = np.concatenate([mode.marginal.matrix[None], mode.directions])
-    return _with_rough(sharing * mode.variances, [stack, stack], slack)
+    stack = _stack(mode, np.sqrt(sharing * mode.variances))
+    return _with_rough(mode.variances, [stack, stack], slack)
+
+
+def _stack(mode: Mode, mixtures: np.ndarray) -> np.ndarray:
+    """Return the mean step, then mixtures or multiples of the directions.
+
+    Each matrix is laid out by columns, as the operator reads it, so that it is never copied.
+    """
+    stack = np.empty((1 + len(mixtures), mode.size**2))
+    directions = mode.directions.swapaxes(1, 2).reshape(-1, mode.size**2)
+    stack[0] = mode.marginal.matrix.T.ravel()
+    if mixtures.ndim == 1:
+        np.multiply(mixtures[:, None], directions, out=stack[1:])
+    else:
+        np.matmul(mixtures, directions, out=stack[1:])
+    return stack.reshape(-1, mode.size, mode.size).swapaxes(1, 2)
 
 
 def _terms_for(values: np.ndarray, tol: float) -> int:
@@ -130,7 +146,8 @@ def _terms_for(values: np.ndarray, tol: float) -> int:
 def _with_rough(
     values: np.ndarray, stacks: Sequence[np.ndarray], slack: float
 ) -> tuple[SumOfKronecker, SumOfKronecker]:
-    """Return the independent step plus terms of falling weights `values`, and its leading part."""
-    weights, few = np.append(1.0, values), 1 + _terms_for(values, _ROUGH * slack)
-    rough = SumOfKronecker._trusted(weights[:few], [stack[:few] for stack in stacks])
+    """Return the sum of all terms, and of the leading ones; `values` are the terms' sizes."""
+    weights, few = np.ones(1 + len(values)), 1 + _terms_for(values, _ROUGH * slack)
+    leading = {id(stack): stack[:few] for stack in stacks}
+    rough = SumOfKronecker._trusted(weights[:few], [leading[id(stack)] for stack in stacks])
     return SumOfKronecker._trusted(weights, stacks), rough

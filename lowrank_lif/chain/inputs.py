@@ -4,6 +4,7 @@ Neurons do not act on each other, so any subset of them is a closed system. Two 
 only in their neurons' numbers get equal descriptions here, and are solved once.
 """
 
+import re
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from functools import cached_property
@@ -13,8 +14,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._resources import TooLargeError, check_memory
 from ..model.neurons import NeuronModel
 from ..model.population import Population
+
+_MOST_EVENTS = 1e6
+_MOST_THINNED = 4
 
 
 class Stream(NamedTuple):
@@ -92,7 +97,7 @@ class Wiring:
 
     @cached_property
     def _order(self) -> list[int]:
-        names = [repr(neuron) for neuron in self.neurons]
+        names = [_name(neuron) for neuron in self.neurons]
         return np.argsort(np.argsort(names, kind="stable")).tolist()
 
     def kinds(self) -> list[list[int]]:
@@ -125,7 +130,7 @@ class Wiring:
                 reach[members].append(stream)
         private = tuple(_merged(reach.pop((k,), [])) for k in range(len(indices)))
         groups += [Group(members, _merged(streams)) for members, streams in reach.items()]
-        groups.sort(key=lambda group: (-len(group.members), repr(group)))
+        groups.sort(key=lambda group: (-len(group.members), _name(group)))
         return Subsystem(tuple(self.neurons[i] for i in indices), private, tuple(groups))
 
     def _streams(self, indices: Sequence[int]) -> Iterable[tuple[tuple[int, ...], Stream]]:
@@ -139,9 +144,19 @@ class Wiring:
             }
             count, p, size = source.rate * self.population.dt / 1000, source._p_copy, len(weights)
             amplitude, reversal = source._amplitude, source.reversal
+            if count > _MOST_EVENTS:
+                raise TooLargeError(
+                    f"rate={source.rate:g} Hz is {count:.3g} events a step, and the limit is "
+                    f"{_MOST_EVENTS:.0e}. Give a lower rate, and its mean effect as a drive."
+                )
             if p == 1 or (size > 2 and amplitude is None):
                 yield tuple(weights), Stream(count, (*weights.values(),), amplitude, reversal, p)
                 continue
+            if size > _MOST_THINNED:
+                raise TooLargeError(
+                    f"A MIP source with drawn amplitudes reaches {size} of these neurons, and the "
+                    f"limit is {_MOST_THINNED}. Ask for fewer at once, or give it a fixed weight."
+                )
             # Thinned events are Poisson again, one stream for each subset that keeps them.
             for kept in range(1, size + 1):
                 share = count * p**kept * (1 - p) ** (size - kept)
@@ -151,6 +166,8 @@ class Wiring:
 
     def _coherences(self) -> list[list[float]]:
         sources, size = self.population.sources, len(self._weights)
+        job = f"A population of {size} neurons and {len(sources)} sources"
+        check_memory(24.0 * size * (size + len(sources)), job, "Solve it in parts.")
         loads, thinning = np.zeros((size, len(sources))), np.array([s._p_copy for s in sources])
         for i, (model, weights) in enumerate(
             zip(self.population.neurons, self._weights, strict=True)
@@ -181,9 +198,14 @@ def rounded(value: float) -> float:
     return float(f"{value:.13g}")
 
 
+def _name(description: Any) -> str:
+    """Spell a description for sorting, without the addresses that differ between processes."""
+    return re.sub(r" at 0x\w+", "", repr(description))
+
+
 def _merged(streams: Iterable[Stream]) -> tuple[Stream, ...]:
     counts = defaultdict(list)
     for stream in streams:
         counts[stream[1:]].append(stream.events)
     merged = [Stream(rounded(fsum(found)), *kind) for kind, found in counts.items()]
-    return tuple(sorted(merged, key=lambda s: (-s.events, -s.weights[0], repr(s))))
+    return tuple(sorted(merged, key=lambda s: (-s.events, -s.weights[0], _name(s))))

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
-from scipy.special import binom, exprel
+from scipy.special import exprel, gammaln, xlogy
 
 from . import laws
 from .inputs import Stream, conductance, rounded
@@ -18,9 +18,13 @@ from .laws import Law
 
 
 class Recipe(NamedTuple):
-    """A random vector: the sum of streams, each (count, direction, amplitude, is conductance)."""
+    """A random vector: the sum of streams, each (count, direction, amplitude, is conductance).
+
+    If it is a `counted` one, it is a single stream's number of events, and keeps every whole value.
+    """
 
     parts: tuple[tuple[float, tuple[float, ...], Any, bool], ...]
+    counted: bool
 
     def law(self, budget: int) -> Law:
         """Return its law; `budget` is the number of atoms for one dimension."""
@@ -42,9 +46,12 @@ class Share(NamedTuple):
         points = self.latent.law(budget).points
         if self.p_copy == 1:
             return scipy.sparse.eye_array(len(points), format="csr"), points @ self.loadings
-        kept, p = np.arange(points.max() + 1), self.p_copy
-        chances = binom(points, kept) * p**kept * (1 - p) ** np.maximum(points - kept, 0)
-        chances[~(chances > laws.NEGLIGIBLE)] = 0.0
+        kept = np.arange(points.max() + 1)
+        lost = np.maximum(points - kept, 0)
+        ways = gammaln(points + 1) - gammaln(kept + 1) - gammaln(lost + 1)
+        chances = np.exp(ways + xlogy(kept, self.p_copy) + xlogy(lost, 1 - self.p_copy))
+        chances *= (kept <= points) & (chances > laws.NEGLIGIBLE)
+        chances /= chances.sum(axis=1, keepdims=True)
         return scipy.sparse.csr_array(chances), kept[:, None] @ self.loadings
 
 
@@ -58,12 +65,11 @@ def shares(streams: tuple[Stream, ...], thresholds: tuple[float, ...]) -> tuple[
             pivots.append(k)
     directions = np.linalg.lstsq(effects[pivots].T, effects.T)[0].T
     directions[np.abs(directions) < 1e-13] = 0.0
-    latent = Recipe(
-        tuple(
-            (s.events, tuple(map(rounded, direction)), s.amplitude, s.reversal is not None)
-            for s, direction in zip(streams, directions, strict=True)
-        )
+    parts = tuple(
+        (s.events, tuple(map(rounded, direction)), s.amplitude, s.reversal is not None)
+        for s, direction in zip(streams, directions, strict=True)
     )
+    latent = Recipe(parts, counted=streams[0].p_copy < 1)
     loadings = effects[pivots].reshape(len(pivots), -1, 3).swapaxes(0, 1)
     return tuple(Share(latent, tuple(map(tuple, rows)), streams[0].p_copy) for rows in loadings)
 
@@ -99,7 +105,7 @@ def _law_of(recipe: Recipe, budget: int) -> Law:
     dimension = len(recipe.parts[0][1])
     joint_budget = budget * (1, 8, 16)[min(dimension, 3) - 1]
     total = laws.certain(dimension)
-    for count, direction, amplitude, is_conductance in recipe.parts:
+    for number, (count, direction, amplitude, is_conductance) in enumerate(recipe.parts):
         if amplitude is None:
             part = laws.poisson(count)
         else:
@@ -107,9 +113,8 @@ def _law_of(recipe: Recipe, budget: int) -> Law:
             if is_conductance:
                 values = -np.log1p(-np.minimum(values, 1 - 1e-15))
             part = laws.compound_poisson(count, Law(values[:, None], masses), budget)
-        if len(recipe.parts) == 1 and amplitude is None:
-            return part.scaled(np.array(direction))  # whole counts, which thinning relies on
-        total = laws.added(
-            total, laws.thinned(part, budget).scaled(np.array(direction)), joint_budget
-        )
+        if recipe.counted:
+            return part
+        part = laws.thinned(part, budget).scaled(np.array(direction))
+        total = laws.added(total, part, joint_budget) if number else part
     return total

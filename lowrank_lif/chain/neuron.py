@@ -35,10 +35,10 @@ class StepParts(NamedTuple):
     size: int
 
     def dense(self, entries: np.ndarray) -> np.ndarray:
-        """Lay each row of `entries` out as a matrix."""
+        """Lay each row of `entries` out as a matrix, stored by columns."""
         matrices = np.zeros((len(entries), self.size**2))
-        matrices[:, self.rows * self.size + self.columns] = entries
-        return matrices.reshape(-1, self.size, self.size)
+        matrices[:, self.columns * self.size + self.rows] = entries
+        return matrices.reshape(-1, self.size, self.size).swapaxes(1, 2)
 
     def sparse(self, entries: np.ndarray) -> Any:
         """Lay `entries` out as one sparse matrix."""
@@ -192,9 +192,8 @@ class NeuronChain:
             weighted = moved._replace(values=share * moved.values)
             released = Entries(*(array[share > 0] for array in weighted))
         maps = np.append(moved.maps, released.maps)
-        positions = np.append(
-            moved.rows * self.size + moved.columns, (released.rows + 1) * self.size - 1
-        )
+        last = self.size * (self.size - 1)
+        positions = np.append(moved.columns * self.size + moved.rows, last + released.rows)
         values = np.append(moved.values, released.values)
         if self.size > _DENSE_UP_TO:
             used, slots = np.unique(positions, return_inverse=True)
@@ -208,7 +207,7 @@ class NeuronChain:
         else:
             table = np.bincount(maps * len(used) + slots, values, count * len(used))
             table = table.reshape(count, -1)
-        return StepParts(nodes, table, *np.divmod(used, self.size), self.size)
+        return StepParts(nodes, table, used % self.size, used // self.size, self.size)
 
 
 @lru_cache(maxsize=12)

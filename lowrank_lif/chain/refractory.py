@@ -5,8 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._resources import TooLargeError
 from ..tensor.linalg import svd
 
+_MOST_STEPS, _MOST_STATES = 20_000, 2500
 _ALWAYS_EXACT = 24
 _EXACT_AT_EACH_END = 2
 
@@ -31,6 +33,11 @@ class DelayLine(NamedTuple):
 @lru_cache(maxsize=64)
 def delay_line(steps: int, budget: int) -> DelayLine:
     """Return a line of `steps` steps: one state a step if `budget` allows, else about `budget`."""
+    if steps > _MOST_STEPS or min(steps, budget) > _MOST_STATES:
+        raise TooLargeError(
+            f"t_ref is {steps} steps, and the limit is {_MOST_STEPS} ({_MOST_STATES} on a fixed "
+            "mesh). Take a larger dt."
+        )
     ends, inner = _EXACT_AT_EACH_END, steps + 1 - 2 * _EXACT_AT_EACH_END
     if steps + 1 <= max(1.3 * budget, _ALWAYS_EXACT):
         return DelayLine(np.eye(steps + 1, k=-1), np.eye(steps + 1), np.ones(steps + 1))

@@ -29,8 +29,8 @@ class _Caution(NamedTuple):
 
 
 # A rung gains a factor of 4 by design; on a smooth problem the estimate counts on less than 3.
-_SMOOTH = _Caution(0.6, 0.0, 0.5, 2)
-_ERRATIC = _Caution(0.8, 0.3, 2.0, 3)
+_SMOOTH = _Caution(0.6, 0.0, 1.0, 2)
+_ERRATIC = _Caution(0.8, 0.3, 5.0, 3)
 
 
 class Measured(NamedTuple):

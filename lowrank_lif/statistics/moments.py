@@ -65,6 +65,9 @@ def conditionings(
     """
     neurons = [engine.wiring.originals[neuron] for neuron in neurons]
     parts = engine.wiring.components(neurons)
+    if engine.mesh:  # too fine a mesh is refused here, before any work is done on it
+        for part in parts:
+            engine.system(part, resolution, purpose)
     chains = (engine.chain(engine.wiring.neurons[neuron], resolution) for neuron in neurons)
     if (central and len(parts) > 1) or any(c.stationary[c.fired] <= SILENT for c in chains):
         return None

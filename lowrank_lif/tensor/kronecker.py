@@ -19,7 +19,7 @@ from .products import apply_terms
 from .tucker import Tucker
 
 # Terms are applied in batches whose intermediates stay in the processor's cache.
-_BATCH_ENTRIES = 2**19
+_BATCH_ENTRIES = 2**17
 
 
 class SumOfKronecker(KroneckerOperator):
@@ -120,7 +120,7 @@ class SumOfKronecker(KroneckerOperator):
 
     def _dense_plan(self) -> Plan:
         size = self._batch_size()
-        return self._batch_plan(size)._repeated(len(self._weights) / size)
+        return self._batch_plan(size)._repeated(len(self._weights), size)
 
     def _low_rank_plan(self, x: Any) -> Plan:
         """Plan the products of every term with every factor or core, which come before rounding."""
@@ -147,11 +147,14 @@ class SumOfKronecker(KroneckerOperator):
 
     def _lay_out(self, dtype: Any) -> list[tuple[Plan, list[np.ndarray]]]:
         """Store the factors as the plan reads them, so that no step has to copy."""
-        stacks = [family.swapaxes(1, 2) for family in self._factors]
-        stacks[0] = stacks[0] * self._weights[:, None, None]
+        families = list(self._factors)
+        if np.any(self._weights != 1):
+            families[0] = families[0] * self._weights[:, None, None]
         if self.ndim == 1:
-            stacks = [stacks[0].sum(axis=0, keepdims=True)]
-        stacks = [without_denormals(stack, dtype) for stack in stacks]
+            families = [families[0].sum(axis=0, keepdims=True)]
+        distinct = {id(family): family for family in families}  # equal modes share one copy
+        laid = {key: without_denormals(a.swapaxes(1, 2), dtype) for key, a in distinct.items()}
+        stacks = [laid[id(family)] for family in families]
         size = self._batch_size()
         batches = [
             [stack[t : t + size] for stack in stacks] for t in range(0, len(stacks[0]), size)
@@ -205,10 +208,11 @@ class SumOfKronecker(KroneckerOperator):
 
 
 def without_denormals(array: np.ndarray, dtype: Any) -> np.ndarray:
-    """Copy to C order and `dtype`, zeroing entries whose products would slow BLAS by underflow."""
+    """Convert to C order and `dtype`, zeroing entries whose products would underflow, slowly."""
+    if np.dtype(dtype) != np.float32:
+        return np.ascontiguousarray(array, dtype)
     copy = np.array(array, dtype=dtype, order="C")
-    if copy.dtype == np.float32:
-        copy *= np.abs(copy) > 1e-14
+    copy *= np.abs(copy) > 1e-14
     return copy
 
 

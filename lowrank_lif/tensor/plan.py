@@ -46,8 +46,8 @@ class Plan:
     _steps: tuple[_Step, ...] = field(repr=False)
     _final_axes: Shape = field(repr=False)
 
-    def _repeated(self, times: float) -> "Plan":
-        return replace(self, flops=round(self.flops * times))
+    def _repeated(self, terms: int, at_once: int) -> "Plan":
+        return replace(self, flops=self.flops * terms // at_once)
 
     @staticmethod
     def _in_sequence(plans: Sequence["Plan"]) -> "Plan":
@@ -89,7 +89,7 @@ def plan_for(inputs: tuple[Shape, ...], output: Shape, shapes: tuple[Shape, ...]
     ordered, searched = (
         _compile(equation, path, inputs, output, sizes) for path in (in_order, best)
     )
-    return ordered if ordered.flops <= 1.1 * searched.flops else searched
+    return ordered if 10 * ordered.flops <= 11 * searched.flops else searched
 
 
 def _compile(
