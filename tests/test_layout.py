@@ -44,3 +44,9 @@ def test_imports_run_downward(path):
     for room, on_use in rooms_imported(path):
         assert level(room) <= level(own) or (on_use and room in ON_USE), f"{path} imports {room}"
         assert (own, room) != ("reference", "chain"), "the simulator must not lean on the solver"
+
+
+def test_the_reference_names_everything_public():
+    reference = (Path(__file__).parent.parent / "docs" / "api.md").read_text(encoding="utf-8")
+    names = [*lowrank_lif.__all__, *(n for n in dir(lowrank_lif.State) if not n.startswith("_"))]
+    assert [name for name in names if f"`{name}" not in reference] == []
