@@ -8,17 +8,23 @@ T = TypeVar("T")
 
 
 class Memo:
-    """Remembers what was made for each key: all of it, or the `limit` most recent."""
+    """Remembers what was made for each key: all of it, or the most recent that weigh `limit`.
 
-    def __init__(self, limit: int | None = None) -> None:
+    The last two are kept whatever they weigh.
+    """
+
+    def __init__(
+        self, limit: float | None = None, weigh: Callable[[Any], float] = lambda _: 1
+    ) -> None:
         self.known: OrderedDict[Hashable, Any] = OrderedDict()
-        self._limit = limit
+        self._limit, self._weigh = limit, weigh
 
     def __call__(self, key: Hashable, make: Callable[[], T]) -> T:
-        if key not in self.known:
-            self.known[key] = make()
-        self.known.move_to_end(key)
-        found = self.known[key]
-        if self._limit and len(self.known) > self._limit:
-            self.known.popitem(last=False)
+        if key in self.known:
+            self.known.move_to_end(key)
+            return self.known[key]
+        self.known[key] = found = make()
+        if self._limit:
+            while len(self.known) > 2 and sum(map(self._weigh, self.known.values())) > self._limit:
+                self.known.popitem(last=False)
         return found

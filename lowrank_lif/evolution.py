@@ -96,7 +96,9 @@ class Evolution:
 
         Each is the chance of a spike in the step that ends at its time, over dt.
         """
-        return self._results.rates()
+        course = self._results.rates()
+        course.values.flags.writeable = course.times.flags.writeable = False  # it is kept
+        return course
 
     def density(self, *neurons: int, time: float, resolution: float | None = None) -> Density:
         """Return the voltage density of one neuron (1/mV) or two (1/mV²), as `State.density` does.

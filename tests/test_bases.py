@@ -212,7 +212,7 @@ def test_a_study_measures_each_point_and_survives_a_failure(exact):
         ({"neurons": (0,)}, "two neurons"),
         ({"neurons": (0, 0)}, "named twice"),
         ({"reference": "exact"}, "reference='exact'"),
-        ({"mesh": ll.Mesh.uniform(0.02, -5.0)}, 'reference="adaptive"'),
+        ({"mesh": ll.Mesh.uniform(0.01, -5.0)}, 'reference="adaptive"'),
         ({"population": paper_neurons(c=0.0)}, "share no input"),
     ],
 )

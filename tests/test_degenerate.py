@@ -167,3 +167,11 @@ def test_an_interrupt_leaves_the_state_usable(monkeypatch):
         state.covariance(0, 1)
     expected = ll.solve(paper_neurons()).covariance(0, 1).values
     np.testing.assert_array_equal(state.covariance(0, 1).values, expected)
+
+
+@pytest.mark.parametrize("floor", [None, 0.0])
+def test_the_atom_at_the_foot_of_the_mesh_is_seen(floor):
+    sources = [Poisson(1000.0, 7.6, 0), Poisson(0.0 if floor is None else 300.0, -9.0, 0)]
+    population = Population([LIF(15.0, 15.0, 0.0, 1.0, v_min=floor)], sources)
+    state, run = ll.solve(population), ll.simulate(population, 6e6, seed=1)
+    assert abs(state.rates - run.rates) < 4 * run.rates_error + state.rates_error

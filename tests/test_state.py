@@ -123,3 +123,27 @@ def test_a_solve_that_does_not_converge_raises(monkeypatch):
 def test_descriptions_past_the_limits_are_refused(population, words):
     with pytest.raises(MemoryError, match=words):
         _ = ll.solve(population).rates
+
+
+def test_too_many_neurons_at_once_are_refused():
+    crowd = ll.solve(paper_neurons(40, c=0.5))
+    for attempt in (crowd.joint, lambda: crowd.spike_counts(0.1)):
+        with pytest.raises(MemoryError, match="ties 40"):
+            attempt()
+
+
+def test_a_joint_distribution_at_a_fixed_rank_owns_up_to_its_error():
+    mesh = ll.Mesh.uniform(dv=1.0, v_min=-10.0)
+    full = ll.solve(paper_neurons(), mesh=mesh, basis="full").joint()
+    with pytest.warns(ll.AccuracyWarning, match="your basis and rank"):
+        reduced = ll.solve(paper_neurons(), mesh=mesh, rank=4).joint()
+    assert reduced.error == pytest.approx((reduced - full).norm(), rel=0.02)
+
+
+def test_reduced_systems_of_neurons_that_share_little_keep_their_mass():
+    apart = ll.solve(paper_neurons(3, c=0.0), tol=1e-2)
+    assert apart.reduced().eigenvalue == pytest.approx(1)
+    rates = {(0, 2): 900.0, 0: 200.0, 2: 100.0, 1: 1000.0}
+    sources = [ll.Poisson(rate, 1.0, targets) for targets, rate in rates.items()]
+    partly = ll.solve(ll.Population([CELL] * 3, sources), tol=1e-2)
+    assert partly.reduced().eigenvalue == pytest.approx(1)

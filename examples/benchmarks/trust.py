@@ -8,8 +8,9 @@ import argparse
 import json
 import time
 import warnings
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, as_completed
 from pathlib import Path
+from unittest.mock import patch
 
 import harness  # noqa: F401  (one BLAS thread for each worker)
 import numpy as np
@@ -19,6 +20,8 @@ import lowrank_lif as ll
 
 TOL = 1e-3
 MAX_LAG = 50.0
+# The tighter solve stops refining at a quarter of the usual work, or the study would take hours.
+TIGHTER_WORK = 5e11
 SIMULATED_STEPS = 1.5e7
 
 
@@ -85,7 +88,8 @@ def examine(seed, tighter):
     events = population.dt / 1000 * sum(s.rate for s in population.sources if 0 in s.targets)
     row["sparse"] = bool(events < 1)
     for name, statistic in STATISTICS.items():
-        (result, warned), (reference, _) = found[name], attempt(statistic, tight)
+        with patch("lowrank_lif.tensor.solve._MAX_WORK", TIGHTER_WORK):
+            (result, warned), (reference, _) = found[name], attempt(statistic, tight)
         row[name] = {"warned": warned, "miss": None}
         if result and reference:
             misses, scales = np.abs(result[0] - reference[0]), np.maximum(reference[2], 1e-300)
@@ -134,7 +138,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--pairs", type=int, default=300)
     parser.add_argument("--first-seed", type=int, default=0)
-    parser.add_argument("--tighter", type=float, default=TOL / 16)
+    parser.add_argument("--tighter", type=float, default=TOL / 10)
     parser.add_argument("--workers", type=int)
     parser.add_argument("--log", type=Path, default=Path("output/trust.jsonl"), help="resumed")
     arguments = parser.parse_args()
@@ -144,9 +148,9 @@ def main():
     seeds = set(range(arguments.first_seed, arguments.first_seed + arguments.pairs))
     seeds = sorted(seeds - {row["seed"] for row in rows})
     with ProcessPoolExecutor(arguments.workers) as pool, arguments.log.open("a") as log:
-        for row in pool.map(examine, seeds, [arguments.tighter] * len(seeds)):
-            rows.append(row)
-            print(json.dumps(row), file=log, flush=True)
+        for done in as_completed([pool.submit(examine, s, arguments.tighter) for s in seeds]):
+            rows.append(done.result())
+            print(json.dumps(rows[-1]), file=log, flush=True)
     report(rows)
 
 

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .cells import ROUND_OFF
 from .motion import Motion
 
 _JUMPS = 50  # the likeliest, which runs are made of
@@ -121,7 +122,7 @@ class _Walker:
         """Return where each jump takes each point."""
         v_th = self._model.v_th
         found = v_th + self._gains * (self._flow(points)[:, None] - v_th) + self._shifts
-        return np.maximum(found, self._lowest)
+        return np.maximum(found, self._lowest + ROUND_OFF)  # an atom at the foot is inside
 
     def backward(self, points: np.ndarray) -> np.ndarray:
         """Return from where each jump reaches each point."""

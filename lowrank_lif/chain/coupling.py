@@ -38,7 +38,7 @@ class Coupling(NamedTuple):
     def operators(self, tol: float) -> tuple[KroneckerOperator, KroneckerOperator | None]:
         """Return the joint step, within `tol` of its coupling, and perhaps a cheaper, rough one."""
         means = [mode.marginal.matrix[None] for mode in self.modes]
-        if len(self.modes) == 1:
+        if len(self.modes) == 1 or not self._groups():
             return SumOfKronecker._trusted(np.ones(1), means), None
         if len(self.modes) == 2:
             return self._by_singular_values(tol)
@@ -129,14 +129,15 @@ def _stack(mode: Mode, mixtures: np.ndarray) -> np.ndarray:
 
     Each matrix is laid out by columns, as the operator reads it, so that it is never copied.
     """
-    stack = np.empty((1 + len(mixtures), mode.size**2))
-    directions = mode.directions.swapaxes(1, 2).reshape(-1, mode.size**2)
+    rows, columns = mode.marginal.matrix.shape
+    stack = np.empty((1 + len(mixtures), rows * columns))
+    directions = mode.directions.swapaxes(1, 2).reshape(-1, rows * columns)
     stack[0] = mode.marginal.matrix.T.ravel()
     if mixtures.ndim == 1:
         np.multiply(mixtures[:, None], directions, out=stack[1:])
     else:
         np.matmul(mixtures, directions, out=stack[1:])
-    return stack.reshape(-1, mode.size, mode.size).swapaxes(1, 2)
+    return stack.reshape(-1, columns, rows).swapaxes(1, 2)
 
 
 def _terms_for(values: np.ndarray, tol: float) -> int:

@@ -34,6 +34,7 @@ T = TypeVar("T")
 MAX_STATES_ALONE = 2500
 MAX_STATES_COUPLED = 1100
 MAX_CORE = 6_000_000
+_KEPT_BYTES = 1.5e8  # of each kind of thing that is large, and quick to make again
 # On the user's mesh, jumps and flow are resolved so well that the mesh alone matters.
 _ON_FIXED_MESH = Resolution(1e-6)
 
@@ -87,7 +88,9 @@ class Engine:
         self.population, self.wiring = population, Wiring(population)
         self.mesh, self.basis, self.ranks = mesh, basis, ranks
         self._motions, self._chains, self._reduced, self._cores = Memo(), Memo(), Memo(), Memo()
-        self._full, self._balances, self._systems = Memo(12), Memo(40), Memo(8)
+        self._full = Memo(_KEPT_BYTES, lambda mode: mode.footprint)
+        self._balances = Memo(_KEPT_BYTES, lambda found: found.mode.footprint)
+        self._systems = Memo(_KEPT_BYTES, lambda s: sum(2 * mode.footprint for mode in s.modes))
         self.solutions = Solutions(population)
 
     @property

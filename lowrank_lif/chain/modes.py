@@ -6,10 +6,12 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse
 
-from .._resources import check_memory
+from .._resources import TooLargeError, check_memory
 from ..tensor.marginal import MarginalChain
 from .neuron import NeuronChain
 from .response import Response, principal_axes
+
+_MOST_ENTRIES = 4e7
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +34,11 @@ class Mode:
     def size(self) -> int:
         """The number of coordinates."""
         return len(self.marginal.matrix)
+
+    @property
+    def footprint(self) -> float:
+        """About the bytes that it keeps alive, once the powers of its step are known."""
+        return 8.0 * self.size**2 * (len(self.variances) + 20) + 2e6
 
     def to_states(self) -> np.ndarray:
         """Return `trial` as a matrix."""
@@ -100,6 +107,11 @@ def full_mode(chain: NeuronChain, response: Response | None, tol: float) -> Mode
     directions, coefficients, variances = np.zeros((0, size, size)), np.zeros(0), np.zeros(0)
     if response is not None:
         entries, coefficients = response.directions(scaling, tol)
+        if len(entries) * size**2 > _MOST_ENTRIES:
+            raise TooLargeError(
+                f"A neuron's step has {len(entries)} terms on {size} states, past the limit of "
+                f"{_MOST_ENTRIES:.0e} entries. Take a looser tol or a coarser mesh."
+            )
         directions = response.parts.dense(entries)
         variances = np.tensordot(response.chances, coefficients**2, response.chances.ndim)
     return Mode(chain, marginal, directions, coefficients, variances, 1 / scaling, scaling)

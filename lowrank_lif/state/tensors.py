@@ -39,6 +39,7 @@ class JointTensors(StateBase):
         """
         named, format = self._all(neurons), format_name(format)
         voltages.require_distinct(self._ladder.engine, named, "the joint distribution")
+        joint.require_few(self._ladder.engine, named)
         with one_blas_thread():
             return joint.joint(self._ladder, named, {n: self._mesh(n) for n in named}, format)
 
@@ -69,6 +70,7 @@ class JointTensors(StateBase):
             raise ValueError(f"neurons={neurons!r} is empty: name some, or give None for all.")
         else:
             named = self._distinct(listed)
+        joint.require_few(self._ladder.engine, named)
         return spike_counts(self._ladder, named, steps)
 
     def _distinct(self, neurons: Sequence[int]) -> tuple[int, ...]:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import warn
+from .._errors import AccuracyError, warn
 from .._memo import Memo
 from .._resources import with_progress
 from ..chain.engine import Engine, Purpose
@@ -105,7 +105,7 @@ class _Correlations:
         return self._variances((engine, resolution, neuron), make)
 
     def is_constant(self, neuron: int) -> bool:
-        ladder = self._ladder
+        ladder = self._ladder.adaptive  # a poor basis must not be blamed on the neuron
         return not self.variance(ladder.engine, ladder.second, neuron)
 
     def between(self, i: int, j: int, purpose: Purpose) -> Estimate:
@@ -113,7 +113,12 @@ class _Correlations:
             spread = np.sqrt(
                 self.variance(engine, resolution, i) * self.variance(engine, resolution, j)
             )
-            value = _cumulant(engine, resolution, [i, j], self._gap, purpose) / (spread or 1.0)
+            if not spread:
+                raise AccuracyError(
+                    f"On this mesh and basis, the count of neuron {i} or {j} has no positive "
+                    "variance. Take a finer mesh, a higher rank or another basis."
+                )
+            value = _cumulant(engine, resolution, [i, j], self._gap, purpose) / spread
             return Measured(value, value and max(abs(value), ROUND_OFF**2 / self._ladder.tol))
 
         value, error, _ = self._ladder.converge(f"the correlation of neurons {i} and {j}", measure)

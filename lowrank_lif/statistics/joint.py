@@ -1,9 +1,11 @@
 """The joint distribution over the chains' states, as a low-rank tensor."""
 
 from collections.abc import Sequence
-from math import prod
+from math import inf, prod
 from typing import Any
 
+from .._errors import AccuracyError, warn
+from .._resources import TooLargeError
 from ..chain.engine import Engine, Purpose
 from ..chain.resolution import Resolution
 from ..chain.trains import adopted, stationary_train, suits_train
@@ -14,6 +16,7 @@ from .ladder import Ladder, Measured
 
 # A dense solve is indifferent to how strong the correlation is, so it is kept while it is quick.
 _DENSE_FLOPS = 1.5e9
+_MOST_COUPLED = 32
 _LARGEST_CORE, _MOST_AXES = 2_000_000, 24
 # A train's error grows with its length, so it is solved to this share of a rung's aim over that.
 _TRAIN_SHARE, _SHORTEST = 5.0, 10
@@ -35,11 +38,43 @@ def joint(
         order = tuple(sorted(part, key=neurons.index))
         solved = order if as_train else part
         found = _part(ladder, solved, tuple(meshes[i] for i in solved), as_train)
+        if callable(ladder.engine.basis) or (ladder.engine.ranks and len(part) > 1):
+            found = _judged(ladder, found, solved, meshes)
         tensors.append(found.transpose(*map(solved.index, order)))
         places.append([neurons.index(i) for i in order])
     if format == "tucker" or (format is None and _fit_one_core(tensors)):
         return tucker_of_parts(tensors, places)
     return train_of_parts([x.to_train() if isinstance(x, Tucker) else x for x in tensors], places)
+
+
+def require_few(engine: Engine, neurons: Sequence[int]) -> None:
+    """Refuse more neurons tied together than a train can hold."""
+    originals = [engine.wiring.originals[neuron] for neuron in neurons]
+    if (count := max(map(len, engine.wiring.components(originals)))) > _MOST_COUPLED:
+        raise TooLargeError(
+            f"Shared input ties {count} of these neurons together, and the limit is "
+            f"{_MOST_COUPLED}. Name fewer of them."
+        )
+
+
+def _judged(
+    ladder: Ladder, found: Any, part: tuple[int, ...], meshes: dict[int, Resolution]
+) -> Any:
+    """Give a distribution in the user's basis its distance from the one on the same mesh."""
+    what = f"the joint distribution of neurons {part}"
+    own = Ladder(Engine(ladder.engine.population, ladder.engine.mesh), max(ladder.tol, 1e-4))
+    try:
+        right = joint(own, part, meshes, "tucker" if isinstance(found, Tucker) else "train")
+    except (AccuracyError, TooLargeError) as obstacle:
+        warn(f"The error of {what} with your basis and rank is unknown: {obstacle}")
+        return found._of(found._parts, inf)
+    error = (found - right).norm() + right.error
+    if (miss := error / right.norm()) > ladder.tol:
+        warn(
+            f"With your basis and rank, {what} has a relative error of {miss:.2g}, above "
+            f"tol={ladder.tol:g}. Leave them out to have them chosen from tol."
+        )
+    return found._of(found._parts, error)
 
 
 def _needs_train(
@@ -97,6 +132,9 @@ def _train(
             start = adopted(system, _train(engine, part, resolution.coarser, meshes), before.modes)
         outputs = [mode.to_states() for mode in system.modes]
         tol = _TRAIN_SHARE * resolution.accuracy / max(len(part), _SHORTEST)
+        if resolution.coarser is None:
+            # A long train should not need a third rung, whose ranks would cost dearly.
+            tol *= min(1.0, max(9 / len(part), 0.55))
         return stationary_train(system, outputs, tol, start)
 
     return engine.cores(("train", part, resolution, meshes), solve)

@@ -143,9 +143,7 @@ class _Group(NamedTuple):
         x = x.truncate(tol=min(start_tol, step_tol))
         steps = zip(*(each.steps for each in windows), strict=True)
         for modes in with_progress(steps, self.steps, "window"):
-            coupling, loose = couple(subsystem, members, modes), _LOOSER * tol
-            # The route for pairs takes square steps only, and these change size.
-            operator = coupling._by_selection(loose) if size == 2 else coupling.operators(loose)[0]
+            operator, _ = couple(subsystem, members, modes).operators(_LOOSER * tol)
             # Its bound is of no use here, and costs time to carry along.
             x = operator.apply(x._of(x._parts), tol=step_tol)
         x = x.map_modes([each.exit for each in windows])
