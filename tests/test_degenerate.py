@@ -116,6 +116,9 @@ HARD = {
     "a reset just under threshold": Population.from_moments(
         [LIF(10.0, 15.0, 14.6, 2.0)], mu=10.5, sigma=2.1, h=0.05, dt=0.05
     ),
+    "few heavy atoms beside threshold": Population(
+        [LIF(12.0, 7.2, 7.1)], [Poisson(1960.0, 0.345, 0)], dt=1.0
+    ),
     "sparse jumps on a drive": Population(
         [LIF(6.0, 15.0, 2.1, 2.0, drive=12.0)], [Poisson(40.0, 3.15, 0), Poisson(10.0, -3.15, 0)]
     ),

@@ -113,6 +113,9 @@ class _Walker:
         if clocklike:
             self._close = 0.5 * pace
         self.atoms_arrive = bool(self.masses[0] > 0.3 or reach > gap or clocklike)
+        # Finer rungs tell closer runs apart, so that no edge stays misplaced among the atoms.
+        splits = self.atoms_arrive and not (clocklike or self._is_static)
+        self._parts = max(1, round(2 ** (1 + motion.resolution.rung))) if splits else 1
 
     def pace(self, points: np.ndarray) -> np.ndarray:
         """Return how far the drift takes `points` in a step."""
@@ -146,12 +149,16 @@ class _Walker:
             kept = (ends > self._lowest) & (ends < self._model.v_th) & (chances > 0.02 * least)
             if not kept.any():
                 break
-            bins, labels = np.unique(np.round(ends[kept] / self._close), return_inverse=True)
+            bins, labels = np.unique(
+                np.round(ends[kept] * (self._parts / self._close)), return_inverse=True
+            )
             weights = np.bincount(labels, chances[kept])
             points = np.bincount(labels, (ends * chances)[kept]) / weights
             # Only what rises above its neighbours is an atom or a step; the rest is smooth.
-            sides = np.searchsorted(bins, bins + np.array([[-2], [2]])).clip(max=len(bins) - 1)
-            around = np.where(np.abs(bins[sides] - bins) == 2, weights[sides], 0.0)
+            sides = np.searchsorted(bins, bins + np.array([[-2], [2]]) * self._parts).clip(
+                max=len(bins) - 1
+            )
+            around = np.where(np.abs(bins[sides] - bins) == 2 * self._parts, weights[sides], 0.0)
             excess = weights - around.max(axis=0)
             best = np.argsort(-excess)[:_BEAM]
             best = best[excess[best] > least]

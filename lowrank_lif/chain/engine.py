@@ -56,6 +56,14 @@ class Member(NamedTuple):
     shares: tuple[Share, ...]
     budget: int
 
+    @property
+    def evenness(self) -> float:
+        """How much tighter to truncate, so that the weakest group is not lost beside the others."""
+        if len(self.shares) < 2:
+            return 1.0
+        variances = [share.variance(self.budget) for share in self.shares]
+        return float(np.clip(3 * min(variances) / max(variances), 1e-4, 1.0))
+
 
 class Reductor(Protocol):
     """A basis of the user's choice. It reduces every system, that of a single neuron too."""
@@ -157,7 +165,7 @@ class Engine:
                     f"{MAX_STATES_COUPLED}. Take a looser tol or a coarser mesh; on a fine mesh, "
                     'reduce with basis="right_singular" and a rank.'
                 )
-            tol = 0.5 * self._tolerance(member.resolution, [member.neuron])
+            tol = 0.5 * self._tolerance(member.resolution, [member.neuron]) * member.evenness
             return full_mode(chain, self.response(member), tol)
 
         return self._full(member, make)
@@ -260,6 +268,7 @@ class Engine:
         def make() -> JointSystem:
             members = self.members(subsystem, resolution, meshes)
             tol = self._tolerance(resolution, subsystem.neurons)
+            tol = max(tol * min(member.evenness for member in members), 1e-12)
             if callable(self.basis):
                 pairs = zip(members, reduction, strict=True)
                 modes = [self.basis(self, member, neuron, tol) for member, neuron in pairs]
@@ -280,8 +289,10 @@ class Engine:
     ) -> Mode:
         def make() -> Mode:
             found = self.balance(member, for_voltages)
-            tol = 0.5 * self._tolerance(resolution, [member.neuron])
-            return found.reduced(rank or found.rank_for(5 * resolution.accuracy), tol)
+            tol = 0.5 * self._tolerance(resolution, [member.neuron]) * member.evenness
+            return found.reduced(
+                rank or found.rank_for(5 * resolution.accuracy * member.evenness**0.5), tol
+            )
 
         return self._reduced((member, resolution, rank, for_voltages), make)
 

@@ -41,6 +41,12 @@ class Share(NamedTuple):
     loadings: tuple[tuple[float, ...], ...]
     p_copy: float
 
+    def variance(self, budget: int) -> float:
+        """Return the variance of the shift that it causes, for one step."""
+        points, masses = self.latent.law(budget)
+        shifts = self.p_copy * as_maps(points @ self.loadings)[:, 0]
+        return float(masses @ (shifts - masses @ shifts) ** 2) + 1e-300
+
     def received(self, budget: int) -> tuple[Any, np.ndarray]:
         """Return P(value | scenario) as a sparse matrix, and the values in the three channels."""
         points = self.latent.law(budget).points
