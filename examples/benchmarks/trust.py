@@ -20,7 +20,7 @@ import lowrank_lif as ll
 
 TOL = 1e-3
 MAX_LAG = 50.0
-# The tighter solve stops refining at a quarter of the usual work, or the study would take hours.
+# The tighter solve first gets a quarter of the usual work, or the study would take hours.
 TIGHTER_WORK = 5e11
 SIMULATED_STEPS = 1.5e7
 
@@ -90,6 +90,8 @@ def examine(seed, tighter):
     for name, statistic in STATISTICS.items():
         with patch("lowrank_lif.tensor.solve._MAX_WORK", TIGHTER_WORK):
             (result, warned), (reference, _) = found[name], attempt(statistic, tight)
+        if not (reference or warned):  # a result that claims to be right must be judged
+            reference, _ = attempt(statistic, tight)
         row[name] = {"warned": warned, "miss": None}
         if result and reference:
             misses, scales = np.abs(result[0] - reference[0]), np.maximum(reference[2], 1e-300)
