@@ -36,6 +36,9 @@ def main():
             f"  {name}: {1000 * cost:.3g} ms per simulated s, {cost * needed:,.0f} s in all, "
             f"{cost * needed / ours:,.0f} times ours"
         )
+    for length in (10, 100, 1000):
+        cost = seconds(lambda s=length: ll.simulate(population, 1000.0 * s, seed=1), 3)[0] / length
+        print(f"ll.simulate for {length} s: {nest / cost:.1f} times as fast as NEST")
 
 
 if __name__ == "__main__":

@@ -123,6 +123,8 @@ def leading_eigenpairs(
             )
         except scipy.sparse.linalg.ArpackError as error:
             raise AccuracyError(f"The leading eigenvalues could not be found: {error}") from None
+        if np.linalg.norm(vectors, axis=0).min() < 0.5:  # ARPACK can break down without saying so
+            values, vectors = leading_eigenpairs(operator, count + 2, tol)
     order = np.argsort(-np.abs(values))[:count]
     return values[order], vectors[:, order]
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._resources import TooLargeError
+from ..chain.breaks import is_rough
 from ..chain.engine import Engine
 from ..chain.neuron import NeuronChain
 from ..chain.resolution import Resolution
@@ -66,6 +67,8 @@ def intervals(ladder: Ladder, neuron: int, max_interval: Any) -> Intervals:
         )
 
     def measure(engine: Engine, resolution: Resolution) -> Measured:
+        if engine.is_adaptive and is_rough(engine.motion(driven, resolution)):
+            resolution = resolution.finer()  # the first steps after the reset show every atom
         chain = engine.chain(driven, resolution)
         silence = np.zeros(len(chain.delay.ages) - 1)
         values = np.append(silence, chain.first_passage(count))[:count]
