@@ -52,7 +52,8 @@ def measure(stored, seconds, seed):
 
 
 def main():
-    cases = sorted(path.stem for name in ("pair", "triple") for path in DATA.glob(f"{name}_*.npz"))
+    paths = sorted(path for name in ("pair", "triple") for path in DATA.glob(f"{name}_*.npz"))
+    cases = [path.stem for path in paths if "nest_rate" in np.load(path)]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=float, default=60.0, help="recorded time a case")
     parser.add_argument("--seed", type=int, default=1)

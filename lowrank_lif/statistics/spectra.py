@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._resources import TooLargeError
+from ..chain.atoms import while_combed
 from ..chain.breaks import is_rough
 from ..chain.engine import Engine
 from ..chain.neuron import NeuronChain
@@ -15,6 +16,7 @@ from .ladder import Ladder, Measured
 from .moments import MAX_LAGS, conditionings, per_second, require_spikes
 from .results import Coherence, Intervals, Spectrum
 
+_EXACT_STEPS = 60
 _LONGEST_BY_DEFAULT = 17  # log2 of the steps
 
 
@@ -67,17 +69,27 @@ def intervals(ladder: Ladder, neuron: int, max_interval: Any) -> Intervals:
         )
 
     def measure(engine: Engine, resolution: Resolution) -> Measured:
-        if engine.is_adaptive and is_rough(engine.motion(driven, resolution)):
-            resolution = resolution.finer()  # the first steps after the reset show every atom
         chain = engine.chain(driven, resolution)
-        silence = np.zeros(len(chain.delay.ages) - 1)
-        values = np.append(silence, chain.first_passage(count))[:count]
+        rough = engine.is_adaptive and is_rough(chain.motion)
+        passage = _passage_from_atoms(chain, count) if rough else chain.first_passage(count)
+        values = np.append(np.zeros(len(chain.delay.ages) - 1), passage)[:count]
         # A window that ends before the likely intervals is judged against their mean height.
         return Measured(values / dt, max(values.max(), 1e-3 * chain.stationary[chain.fired]) / dt)
 
     values, errors, _ = ladder.converge(what, measure)
     times = dt * np.arange(1, count + 1)
     return Intervals(values=values, error=float(errors.max()), neurons=(neuron,), times=times)
+
+
+def _passage_from_atoms(chain: NeuronChain, count: int) -> np.ndarray:
+    """Return ``chain.first_passage``, its first steps taken off the mesh, atom by atom."""
+    motion = chain.motion
+    # Those that fire are held for all these steps, so that none fires twice.
+    early = list(while_combed(motion.model.v_reset, _EXACT_STEPS, [motion] * _EXACT_STEPS))
+    left = early[-1]._replace(held=np.zeros(len(chain.delay.ages))).on(chain)[: chain.fired]
+    step, firing, _ = chain.waiting()
+    later = step.sequence(firing[: chain.fired], left[None], count)
+    return np.append([atoms.held[0] for atoms in early], later)[:count]
 
 
 def _usual_steps(chain: NeuronChain, share: float) -> int:
