@@ -103,8 +103,10 @@ class Reduction:
             if all(mode.trial.ndim == 1 for mode in self._system.modes):
                 # Nothing is cut, so the fixed point leads, and no search is needed.
                 return _total(step @ self._core, self.trial)
-            # Asked for one alone, the search can settle on another of those near 1.
-            value = self._gain * leading_eigenpairs(step.as_linear_operator(), 3, 1e-11)[0][0]
+            # Among many eigenvalues near 1, the search can miss that of the fixed point.
+            known = np.vdot(self._core, step @ self._core) / np.vdot(self._core, self._core)
+            found = leading_eigenpairs(step.as_linear_operator(), 1, 1e-11)[0][0]
+        value = self._gain * (found if abs(found) > abs(known) - 1e-5 else known)
         return complex(value) if value.imag else float(value.real)
 
     @cached_property
