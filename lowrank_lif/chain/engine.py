@@ -299,8 +299,11 @@ class Engine:
     def _tolerance(self, resolution: Resolution, neurons: Sequence[DrivenNeuron]) -> float:
         """Return the tolerance of operators and solves, whose errors grow as 1 / (1 − c)."""
         tol = resolution.accuracy * _slack(neurons)
-        # A fixed discretisation is asked for to be studied, so nothing else may blur it.
-        return max(tol if self.is_adaptive else 1e-4 * tol, 1e-12)
+        # A fixed discretisation is asked for to be studied, so nothing else may blur it; unless it
+        # is so large, and not reduced, that only a plain solve is within the limit on work.
+        unreduced = self.mesh if self.basis in (None, "full") and not self.ranks else None
+        large = unreduced and any(unreduced._cells(n.model).size > 400 for n in neurons)
+        return max(tol if self.is_adaptive or large else 1e-4 * tol, 1e-12)
 
 
 def couple(subsystem: Subsystem, members: Sequence[Member], modes: Sequence[Mode]) -> Coupling:
