@@ -99,6 +99,40 @@ def test_a_stage_needs_no_stationary_state():
     assert evolution.rates.values.max() < 1e-6
 
 
+def test_a_first_stage_of_dense_input_needs_no_stationary_state():
+    cell = ll.Neuron(drift=lambda v: 0 * v, tau_m=10.0, v_th=15.0, v_reset=0.0)
+    sinking = ll.Population(cell, ll.Poisson(40_000.0, -0.05, 0), dt=0.5)
+    evolution = ll.evolve([(sinking, 5.0)], start=3.0, tol=1e-2)
+    mean = evolution.joint(time=5.0).to_dense() @ evolution.voltages(0)
+    assert mean == pytest.approx(3 - 0.05 * 200, rel=1e-4)
+
+
+def test_the_error_covers_large_jumps_after_a_smooth_start():
+    rough = ll.Population(CELL, ll.Poisson(540.0, 3.5, 0))
+    smooth = ll.Population.from_moments(CELL, mu=8.0, sigma=4.0)
+    rates = ll.evolve([(rough, 30.0)], smooth, tol=1e-2).rates
+
+    # The same on points 2 µV apart, from -10 mV to the threshold.
+    counts = np.arange(-20, 21)
+    small = skellam.pmf(counts, *(source.rate / 1e4 for source in smooth.sources))
+    stages = [(1500, 50 * counts, small), (300, 1750 * np.arange(5), poisson.pmf(range(5), 0.054))]
+    below, part = np.divmod(5000 + np.arange(-5000, 7500) * np.exp(-0.1 / 15), 1)
+    below, masses, fired = below.astype(int), np.zeros(12_500), [1.0] + [0.0] * 10
+    for steps, shifts, chances in stages:
+        for _ in range(steps):
+            masses[5000] += fired[-11]
+            decayed = np.bincount(
+                np.r_[below, below + 1], np.r_[masses * (1 - part), masses * part]
+            )
+            landed = np.zeros(20_500)
+            for shift, chance in zip(1000 + shifts, chances / chances.sum(), strict=True):
+                landed[shift : shift + len(decayed)] += chance * decayed
+            masses = landed[1000:13_500]
+            fired.append(landed[13_500:].sum() - landed[13_500] / 2)
+            masses[-1] += landed[13_500] / 2
+    assert np.abs(rates.values[0] - 1e4 * np.array(fired[-300:])).max() < rates.error
+
+
 def test_the_neurons_own_parameters_may_change():
     before = ll.Population(ll.LIF(6.0, 10.0, 0.0, 2.0), ll.Poisson(1500.0, 0.77, 0), dt=1.0)
     cell = ll.LIF(12.0, 10.0, 0.0, 2.0, v_rest=-20.0)

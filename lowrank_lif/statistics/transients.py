@@ -1,6 +1,7 @@
 """Rates and distributions over time, each held to the tolerance."""
 
 from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -25,11 +26,26 @@ from .smoothing import Grid
 _JUDGED_STEPS = 2**14
 
 
+class _CourseLadder(Ladder):
+    """A ladder that is as cautious as the roughest stage of a course needs."""
+
+    def __init__(self, course: Course, tol: float) -> None:
+        super().__init__(course.engines[0], tol)
+        self._stages = dict.fromkeys(course.engines)
+
+    @cached_property
+    def is_erratic(self) -> bool:
+        try:
+            return any(Ladder(engine, self.tol).is_erratic for engine in self._stages)
+        except ValueError:  # no stationary state, so nothing is known to smooth the voltage
+            return True
+
+
 class Transients:
     """The results of one `course`."""
 
     def __init__(self, course: Course, tol: float) -> None:
-        self.course, self.ladder = course, Ladder(course.engines[0], tol)
+        self.course, self.ladder = course, _CourseLadder(course, tol)
         self._meshes = Memo()
 
     def rates(self) -> RateCourse:
