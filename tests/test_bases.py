@@ -156,6 +156,14 @@ def test_the_eigenbasis_reports_its_instability():
         curve(state)
 
 
+@pytest.mark.filterwarnings("ignore:The reduced model:lowrank_lif.AccuracyWarning")
+def test_a_joint_distribution_too_fine_to_judge_has_an_infinite_error():
+    state = solved("right_singular", 60, mesh=ll.Mesh.uniform(dv=0.02, v_min=-10.0))
+    with pytest.warns(ll.AccuracyWarning, match="unknown"):
+        joint = state.joint()
+    assert joint.error == np.inf and joint.sum() == pytest.approx(1)
+
+
 def test_an_unstable_basis_of_the_users_is_named():
     with pytest.warns(ll.AccuracyWarning, match=r"your basis at rank 1, is unstable.* 1\.001 "):
         solved(amplifying(1.001)).reduced(0)

@@ -1,5 +1,7 @@
 """The state's interface: results, bad input, and what happens when accuracy is out of reach."""
 
+from dataclasses import replace
+
 import matplotlib
 import numpy as np
 import pytest
@@ -105,6 +107,17 @@ def test_a_missed_tolerance_warns_and_says_so(monkeypatch):
     with pytest.warns(ll.AccuracyWarning, match="within tol=0.001"):
         density = ll.solve(paper_neurons()).density(0, 1, resolution=0.05)
     assert density.error > 1e-3 * density.values.max()
+
+
+def test_an_unknown_error_is_not_shown_as_zero(state):
+    assert "error inf" in repr(replace(state.covariance(0, 2), error=np.inf))
+
+
+def test_a_warning_points_at_the_users_module_whatever_its_name():
+    script = compile("ll.solve(ll.Population(CELL)).cv", "script.py", "exec")
+    with pytest.warns(UserWarning, match="never fires") as caught:
+        exec(script, {"__name__": "lowrank_lif_trial", "ll": ll, "CELL": CELL})
+    assert caught[0].filename == "script.py"
 
 
 def test_a_solve_that_does_not_converge_raises(monkeypatch):

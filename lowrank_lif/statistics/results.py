@@ -95,8 +95,8 @@ class Result:
                 parts.append(f"{axis.name} {span} ({len(axis.points)} points)")
         finite = np.isfinite(self.values)
         parts.append(f"largest {np.abs(self.values[finite]).max(initial=0.0):.5g}{unit}")
-        error = np.asarray(self.error)
-        parts.append(f"error {error[np.isfinite(error)].max(initial=0.0):.2g}{unit}")
+        worst = np.fmax.reduce(np.ravel(self.error), initial=np.nan)
+        parts.append(f"error {worst:.2g}{unit}")
         for field in fields(self):
             if suffix := _SCALAR_UNITS.get(field.name):
                 parts.append(f"{field.name} {getattr(self, field.name):.4g}{suffix}".rstrip())

@@ -54,5 +54,6 @@ def _error(parts: Sequence[LowRank]) -> float:
     norm, error = 1.0, 0.0
     for part in parts:
         own = part.norm()
-        norm, error = norm * own, error * (own + part.error) + norm * part.error
+        carried = error * (own + part.error) if error else 0.0  # an unknown error is infinite
+        norm, error = norm * own, carried + norm * part.error
     return error
