@@ -10,12 +10,13 @@ from numpy.typing import ArrayLike
 
 from .chain.course import Course
 from .chain.engine import Engine
-from .model.checks import index, number, one_or_each
+from .model.checks import index, neuron_numbers, number, one_or_each, whole_steps
 from .model.neurons import NeuronModel, refractory_steps
 from .model.population import Population
 from .state.solving import State, solve
 from .statistics.results import Density, RateCourse
 from .statistics.transients import Transients
+from .statistics.voltages import require_one_or_two
 from .tensor.tucker import Tucker
 
 # Beyond this, repeated squaring would grow round-off to a size that shows.
@@ -74,8 +75,9 @@ class Evolution:
             if steps[0] > 1:  # the step that leaves the points is a stage of its own
                 populations, steps = [first, *populations], [1, steps[0] - 1, *steps[1:]]
         engines = {id(p): Engine(p) for p in [origin, *populations]}
-        course = Course([engines[id(p)] for p in [origin, *populations]], [0, *steps], voltages)
-        self._results = Transients(course, number("tol", tol, "", above=0, below=1))
+        staged = [engines[id(p)] for p in [origin, *populations]]
+        self._course = Course(staged, [0, *steps], voltages)
+        self._results = Transients(self._course, number("tol", tol, "", above=0, below=1))
 
     def __repr__(self) -> str:
         return f"<Evolution of {self._size} neurons over {self.duration:g} ms, tol={self.tol:g}>"
@@ -83,7 +85,7 @@ class Evolution:
     @property
     def duration(self) -> float:
         """The time of all stages together, ms."""
-        return sum(self._results.course.steps) * self._dt
+        return sum(self._course.steps) * self._dt
 
     @property
     def tol(self) -> float:
@@ -114,11 +116,8 @@ class Evolution:
         """
         step = self._step(time)
         named = self._named(neurons, step)
-        if len(named) > 2:
-            raise ValueError(
-                f"A density is of one or two neurons, not of {len(named)}: for more, use joint()."
-            )
-        if step == 0 and self._results.course.voltages is not None:
+        require_one_or_two(named, "density")
+        if step == 0 and self._course.voltages is not None:
             raise ValueError(
                 "At time=0 each voltage is exactly that of start, so there is no density: "
                 f"ask for time={self._dt:g} ms or later."
@@ -144,16 +143,13 @@ class Evolution:
         to the end of the refractory period.
         """
         chain = self._results.chain(index("i", i, self._size))
-        reset = self._results.course.histories[i].inputs[0].model.v_reset
+        reset = self._course.histories[i].inputs[0].model.v_reset
         return np.pad(chain.cells.voltages, (0, chain.size - chain.fired), constant_values=reset)
 
     def _named(self, neurons: tuple[int, ...], step: int) -> tuple[int, ...]:
         """Check the neurons of a distribution, which must not gather on a diagonal."""
-        named = tuple(index("neuron", n, self._size) for n in neurons or range(self._size))
-        if len(set(named)) < len(named):
-            raise ValueError(f"neurons={named} names a neuron twice: name it once.")
-        course = self._results.course
-        for engine in course.engines[: course.locate(step)[0] + 1]:
+        named = neuron_numbers(neurons, self._size, distinct=True)
+        for engine in self._course.engines[: self._course.locate(step)[0] + 1]:
             if len({engine.wiring.originals[n] for n in named}) < len(named):
                 raise ValueError(
                     f"Two of the neurons {named} are alike and share all their input (c = 1), at "
@@ -164,8 +160,8 @@ class Evolution:
 
     def _step(self, time: Any) -> int:
         time = number("time", time, "ms", minimum=0)
-        step = _whole_steps("time", time, self._dt)
-        if step > sum(self._results.course.steps):
+        step = _steps_in("time", time, self._dt)
+        if step > sum(self._course.steps):
             raise ValueError(
                 f"time={time:g} ms lies after the last stage, which ends at {self.duration:g} ms: "
                 "ask for an earlier time, or lengthen that stage."
@@ -173,16 +169,10 @@ class Evolution:
         return step
 
 
-def _whole_steps(name: str, time: float, dt: float) -> int:
-    steps = round(min(time / dt, 2 * _MAX_STEPS))
-    if steps > _MAX_STEPS:
+def _steps_in(name: str, time: float, dt: float) -> int:
+    if time / dt > _MAX_STEPS + 0.5:
         raise ValueError(f"{name}={time:g} ms is over {_MAX_STEPS:.0e} steps: take a shorter one.")
-    if abs(time / dt - steps) > 2e-7 * steps:
-        raise ValueError(
-            f"{name}={time:g} ms is not a whole number of steps of dt={dt:g} ms: "
-            f"take {max(steps, 1) * dt:g} ms, for one."
-        )
-    return steps
+    return whole_steps(name, time, dt, slack=2e-7)  # the round-off of single precision
 
 
 def _stages(stages: Any) -> tuple[list[Population], list[int]]:
@@ -200,7 +190,7 @@ def _stages(stages: Any) -> tuple[list[Population], list[int]]:
         populations.append(stage[0])
         _require_fit(f"stages[{k}]", stage[0], populations[0])
         name = f"stages[{k}]: duration"
-        steps.append(_whole_steps(name, number(name, stage[1], "ms", above=0), stage[0].dt))
+        steps.append(_steps_in(name, number(name, stage[1], "ms", above=0), stage[0].dt))
     if not populations:
         raise ValueError(f"stages is empty: {form}.")
     return populations, steps

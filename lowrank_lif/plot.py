@@ -12,8 +12,7 @@ _MOST_IN_LEGEND = 10
 
 def draw(result: results.Result, ax: Any = None, **style: Any) -> Any:
     """Draw `result` on `ax`, or on a new figure, and return the axes."""
-    if ax is None:
-        _, ax = require("matplotlib.pyplot", "plot").subplots(layout="constrained")
+    ax = _new_axes() if ax is None else ax
     axes = result._axes()
     quantity = _label(result._quantity, result.unit)
     if len(axes) == 2 and not isinstance(result, results.RateCourse):
@@ -37,6 +36,26 @@ def draw(result: results.Result, ax: Any = None, **style: Any) -> Any:
         ax.set_xscale("log")
     ax.set(xlabel=_label(axes[-1].label, axes[-1].unit), ylabel=quantity)
     return ax
+
+
+def draw_study(
+    points: list[tuple[str, int, float]], quantity: str, ax: Any, /, **style: Any
+) -> Any:
+    """Draw `points` of (basis, rank, value), one line a basis, with a cross for each NaN."""
+    ax = _new_axes() if ax is None else ax
+    for basis in dict.fromkeys(point[0] for point in points):
+        ranks, values = np.transpose(sorted(point[1:] for point in points if point[0] == basis))
+        shown = np.maximum(values, np.finfo(float).eps)
+        (line,) = ax.plot(ranks, shown, **{"marker": "o", "label": basis, **style})
+        failed, top = ranks[np.isnan(values)], ax.get_xaxis_transform()
+        ax.plot(failed, np.full(len(failed), 0.97), "x", color=line.get_color(), transform=top)
+    ax.set(xlabel="rank", ylabel=quantity, yscale="log")
+    ax.legend(fontsize="small")
+    return ax
+
+
+def _new_axes() -> Any:
+    return require("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
 
 
 def _label(name: str, unit: str) -> str:

@@ -1,6 +1,5 @@
 """How the error of a pair's statistics falls with the rank, for any bases."""
 
-import copy
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -9,17 +8,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ._errors import AccuracyError, AccuracyWarning
-from ._optional import require
 from ._resources import TooLargeError, one_blas_thread, with_progress
 from .chain.engine import Engine
 from .chain.mesh import Mesh
 from .chain.projection import engine_basis
 from .chain.resolution import Resolution
-from .model.checks import integer
+from .model.checks import integer, neuron_numbers
 from .model.population import Population
 from .state.solving import solve
 from .statistics import moments, voltages
 from .statistics.conditioning import Conditioning
+from .statistics.ladder import Ladder
 from .statistics.reduction import Reduction
 
 _LABELS = {
@@ -88,18 +87,10 @@ class ConvergenceStudy:
         """
         if column not in _LABELS:
             raise ValueError(f"column={column!r} cannot be drawn: choose from {tuple(_LABELS)}.")
-        if ax is None:
-            _, ax = require("matplotlib.pyplot", "plot").subplots(layout="constrained")
-        for basis in dict.fromkeys(row.basis for row in self):
-            points = sorted((row.rank, getattr(row, column)) for row in self if row.basis == basis)
-            ranks, values = np.transpose(points)
-            shown = np.maximum(values, np.finfo(float).eps)
-            (line,) = ax.plot(ranks, shown, **{"marker": "o", "label": basis, **style})
-            failed, top = ranks[np.isnan(values)], ax.get_xaxis_transform()
-            ax.plot(failed, np.full(len(failed), 0.97), "x", color=line.get_color(), transform=top)
-        ax.set(xlabel="rank", ylabel=_LABELS[column], yscale="log")
-        ax.legend(fontsize="small")
-        return ax
+        from .plot import draw_study
+
+        points = [(row.basis, row.rank, getattr(row, column)) for row in self]
+        return draw_study(points, _LABELS[column], ax, **style)
 
 
 def convergence_study(
@@ -140,14 +131,14 @@ def convergence_study(
     ConvergenceStudy
         Errors are relative, as `tol` is: the zero lag and the rest each on their own scale.
     """
-    state = solve(population, tol, mesh=mesh, basis="balanced", rank=1)
-    ladder, balanced = state._ladder, state._ladder.engine
+    tol = solve(population, tol, mesh=mesh).tol  # which checks all three
+    ladder = Ladder(Engine(population, mesh, "balanced", (1,) * len(population)), tol)
     if np.shape(neurons) != (2,):
         raise ValueError(f"neurons={neurons!r} must be two neurons, such as (0, 1).")
-    pair, steps = state._all(list(neurons)), moments.lag_steps(ladder, max_lag)
-    voltages.require_distinct(balanced, pair, "a convergence study")
+    pair, steps = neuron_numbers(list(neurons), len(population)), moments.lag_steps(ladder, max_lag)
+    voltages.require_distinct(ladder.engine, pair, "a convergence study")
     moments.require_spikes(ladder, pair, "a convergence study")
-    if len(balanced.wiring.components(pair)) > 1:
+    if len(ladder.engine.wiring.components(pair)) > 1:
         raise ValueError(f"neurons={pair} share no input, so rank 1 is exact: name two that do.")
     ranks = [integer("ranks", rank, minimum=1) for rank in (ranks if np.ndim(ranks) else [ranks])]
     labelled = _labelled(bases)
@@ -156,17 +147,14 @@ def convergence_study(
 
     def engine_of(basis: Any, rank: int) -> Engine:
         each = (rank,) * len(population)
-        chosen = engine_basis(basis, each, state.tol)
-        if callable(chosen):
-            return Engine(population, mesh, chosen, each)
-        engine = copy.copy(balanced)  # shares the Gramians between the ranks
-        engine.basis, engine.ranks = chosen, each
+        engine = Engine(population, mesh, engine_basis(basis, each, tol), each)
+        engine.solutions = ladder.engine.solutions  # shares the Gramians between the ranks
         return engine
 
     for basis in labelled.values():
         engine_of(basis, 1)  # a misspelt name is refused before any work
     if reference == "adaptive":
-        exact = solve(population, state.tol / 10)
+        exact = solve(population, tol / 10)
         right = exact.rates[list(pair)], exact.covariance(pair[0], pair[1], max_lag).values
     elif reference == "full":
         try:
@@ -201,7 +189,9 @@ def _statistics(
     """Return the two rates (Hz) and the covariance (Hz²), with no check of their accuracy."""
     with one_blas_thread():
         solved, scale = engine.solved(pair, resolution), moments.per_second(engine)
-        covariance = Conditioning(solved, True).at_steps([0, 1], [steps, np.zeros_like(steps)])
+        covariance = Conditioning(solved, central=True).at_steps(
+            [0, 1], [steps, np.zeros_like(steps)]
+        )
     return scale * np.array([mode.rate for mode in solved.system.modes]), scale**2 * covariance
 
 

@@ -13,8 +13,9 @@ LAYERS = [
     {"model"},
     {"chain"},
     {"statistics"},
-    {"reference", "diffusion", "state", "evolution", "study"},
-    {"interop", "plot", "simulation", "storage", "sweep", "sweeps", "testing"},
+    {"reference", "diffusion"},
+    {"state", "evolution", "study"},
+    {"interop", "plot", "simulation", "storage", "sweeps", "testing"},
 ]
 LEVEL = {room: level for level, rooms in enumerate(LAYERS, 1) for room in rooms}
 # Methods such as plot() and save() reach up for the outside world, when they are called.

@@ -6,7 +6,7 @@ neurons a basis of all that each one's distribution may become, given the shared
 """
 
 from collections.abc import Sequence
-from functools import reduce
+from functools import partial, reduce
 from math import prod
 from typing import NamedTuple
 
@@ -91,8 +91,8 @@ class Course:
         tracks = [self.track(neuron, mesh) for neuron, mesh in meshes.items()]
         found = self._ends(keys[known], lambda: self._start(meshes, resolution, tracks))
         for k in range(known + 1, stage + 1):
-            found = self._advance(found, meshes, resolution, tracks, k, lengths[k])
-            self._ends(keys[k], found._replace)
+            advance = partial(self._advance, found, meshes, resolution, tracks, k, lengths[k])
+            found = self._ends(keys[k], advance)
         return found
 
     def _start(

@@ -10,7 +10,7 @@ from ..model.checks import integer, number, store
 from ..model.neurons import NeuronModel
 from .cells import Cells
 
-MAX_STATES = 20_000
+_MAX_STATES = 20_000
 
 
 @dataclass(frozen=True)
@@ -56,9 +56,9 @@ class Mesh:
             )
         lowest = self.v_min if model.v_min is None else max(self.v_min, model.v_min)
         count = max(1, int(np.ceil((model.v_th - lowest) / self.dv - 1e-9)))
-        if (states := count * (self.degree + 1)) > MAX_STATES:
+        if (states := count * (self.degree + 1)) > _MAX_STATES:
             raise TooLargeError(
-                f"dv={self.dv} mV gives a neuron {states} states, and the limit is {MAX_STATES}: "
+                f"dv={self.dv} mV gives a neuron {states} states, and the limit is {_MAX_STATES}: "
                 "take a larger dv or a higher v_min, or leave the mesh to tol."
             )
         edges = model.v_th - self.dv * np.arange(count, -1, -1)

@@ -28,7 +28,7 @@ from .neuron import NeuronChain
 from .refractory import delay_line
 from .resolution import Resolution
 
-MAX_STATES = 1200
+_MAX_STATES = 1200
 # The cells' width where mass is released from a point, in units of one step's noise.
 _AT_RESET = 1.2
 _AT_START = 0.6
@@ -92,10 +92,10 @@ class Track:
                 cells,
                 delay_line(steps, self.resolution.delay_states),
             )
-            if chain.size > MAX_STATES:
+            if chain.size > _MAX_STATES:
                 raise TooLargeError(
                     f"A neuron would need {chain.size} states to pass through these stages, and "
-                    f"the limit is {MAX_STATES}. Take a looser tol."
+                    f"the limit is {_MAX_STATES}. Take a looser tol."
                 )
             return chain
 

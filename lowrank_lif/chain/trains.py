@@ -12,6 +12,7 @@ import numpy as np
 
 from ..tensor.amen import train_fixed_point
 from ..tensor.kronecker import SumOfKronecker
+from ..tensor.operator import in_coordinates
 from ..tensor.solve import FixedPointSolver
 from ..tensor.train import TensorTrain
 from .coupling import twin_operators
@@ -45,13 +46,11 @@ def stationary_train(
     start: TensorTrain | None = None,
 ) -> TensorTrain:
     """Solve to about `tol` as seen by `outputs`: one matrix a mode, with a functional a row."""
-    operator = system.operator._as_sum()
     there, back = zip(*map(_coordinates, system.modes, outputs), strict=True)
-    families = [a @ f @ b for a, f, b in zip(there, operator._factors, back, strict=True)]
     if start is None:
         start = TensorTrain([mode.marginal.stationary[None, :, None] for mode in system.modes])
     found = train_fixed_point(
-        SumOfKronecker._trusted(operator.weights, families),
+        in_coordinates(system.operator, there, back),
         [mode.marginal.mass @ b for mode, b in zip(system.modes, back, strict=True)],
         start.map_modes(there),
         tol,
@@ -62,7 +61,7 @@ def stationary_train(
 def adopted(system: JointSystem, train: TensorTrain, modes: Sequence[Mode]) -> TensorTrain:
     """Carry a fixed point over from other `modes` of the same neurons."""
     return train.map_modes(
-        [system.keeping([k]).adopt(np.eye(old.size), [old]) for k, old in enumerate(modes)]
+        [new.transfer(old) for new, old in zip(system.modes, modes, strict=True)]
     )
 
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .checks import number, numbers, store
-from .quadrature import Atoms, Density, compress, merge, moments
+from .quadrature import Atoms, ContinuousLaw, compress, merge, moments
 from .units import has_units
 
 Size = int | tuple[int, ...]
@@ -72,7 +72,7 @@ class Exponential(Amplitude):
 
 @lru_cache(maxsize=128)
 def _exponential_table(mean: float, count: int) -> Atoms:
-    density = Density(
+    density = ContinuousLaw(
         pdf=lambda x: np.exp(-x / mean) / abs(mean),
         cdf=lambda x: -np.expm1(-x / mean) if mean > 0 else np.exp(-x / mean),
         edges=np.sort(np.linspace(0, 50 * mean, 201)),

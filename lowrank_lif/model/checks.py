@@ -1,8 +1,9 @@
 """The one place where users' numbers are converted and checked."""
 
+import math
 import operator
 import reprlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -90,6 +91,26 @@ def index(name: str, value: Any, size: int) -> int:
     if position >= size:
         raise ValueError(f"{name}={position} does not exist: choose from 0 to {size - 1}.")
     return position
+
+
+def neuron_numbers(given: Sequence[Any], size: int, *, distinct: bool = False) -> tuple[int, ...]:
+    """The numbers of some of `size` neurons; of all, if none is `given`."""
+    named = tuple(index("neuron", neuron, size) for neuron in given) or tuple(range(size))
+    if distinct and len(set(named)) < len(named):
+        raise ValueError(f"neurons={named} names a neuron twice: name it once.")
+    return named
+
+
+def whole_steps(name: str, time: float, dt: float, slack: float = 1e-6) -> int:
+    """The steps in `time`, which must be a whole number of them within a share `slack`."""
+    if math.isinf(ratio := time / dt):
+        raise ValueError(f"{name}={time:g} ms has too many steps to count: take a shorter one.")
+    if abs(ratio - (steps := round(ratio))) > slack * steps:
+        raise ValueError(
+            f"{name}={time:g} ms is not a whole number of steps: give a multiple of dt={dt:g} ms, "
+            f"such as {max(steps, 1) * dt:g} ms."
+        )
+    return steps
 
 
 def items(name: str, values: Any, kind: Any, what: str) -> tuple[Any, ...]:

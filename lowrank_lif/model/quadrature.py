@@ -95,7 +95,7 @@ def _rules() -> tuple[Atoms, Atoms]:
 
 
 @dataclass(frozen=True)
-class Density:
+class ContinuousLaw:
     """A continuous law, with what it takes to integrate over it."""
 
     pdf: Function

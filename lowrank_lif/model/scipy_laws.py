@@ -12,7 +12,7 @@ import numpy as np
 
 from .amplitudes import Amplitude, Discrete, Size
 from .checks import number
-from .quadrature import Atoms, Density, compress, merge, moments
+from .quadrature import Atoms, ContinuousLaw, compress, merge, moments
 from .units import Unit
 
 _NEGLIGIBLE = 1e-15
@@ -32,18 +32,15 @@ class ScipyLaw(Amplitude):
         _discretise(self)
 
     def __repr__(self) -> str:
-        name = f"scipy.stats.{self.family}" if self.is_named else type(self.family).__name__
+        named = isinstance(self.family, str)
+        name = f"scipy.stats.{self.family}" if named else type(self.family).__name__
         return f"{name}({', '.join(f'{key}={value!r}' for key, value in self.parameters)})"
 
     @property
-    def is_named(self) -> bool:
-        return isinstance(self.family, str)
-
-    @property
-    def generator(self) -> Any:
+    def _generator(self) -> Any:
         from scipy import stats
 
-        return getattr(stats, self.family) if self.is_named else self.family
+        return getattr(stats, self.family) if isinstance(self.family, str) else self.family
 
     def _moments(self) -> tuple[float, float]:
         return moments(*_discretise(self)[0])
@@ -53,17 +50,17 @@ class ScipyLaw(Amplitude):
         if _discretise(self)[1] is None:
             loc = parameters.pop("loc")  # SciPy would round a fractional shift away
             whole = {key: int(x) if x.is_integer() else x for key, x in parameters.items()}
-            return self.generator.rvs(**whole, size=size, random_state=rng) + loc
+            return self._generator.rvs(**whole, size=size, random_state=rng) + loc
         # Round-off can put a draw on the support's edge, and a fraction of 1 has no conductance.
-        low, high = self.generator.support(**parameters)
-        draws = self.generator.rvs(**parameters, size=size, random_state=rng)
+        low, high = self._generator.support(**parameters)
+        draws = self._generator.rvs(**parameters, size=size, random_state=rng)
         return np.clip(draws, np.nextafter(low, high), np.nextafter(high, low))
 
     def _table(self, count: int) -> Atoms:
         return _table(self, count)
 
     def _is_fraction(self) -> bool:
-        low, high = self.generator.support(**dict(self.parameters))
+        low, high = self._generator.support(**dict(self.parameters))
         return _discretise(self)[1] is not None and low >= 0 and high <= 1
 
 
@@ -85,8 +82,7 @@ def from_scipy(given: Any, unit: Unit) -> Amplitude | None:
     else:
         return None
 
-    shapes = (generator.shapes or "").replace(",", " ").split()
-    defaults = {"loc": 0.0} | ({"scale": 1.0} if isinstance(generator, generators[0]) else {})
+    shapes, defaults = parameter_names(generator)
     names = [*shapes, *defaults]
     values = defaults | dict(zip(names, args, strict=False)) | kwds
     parameters = {
@@ -95,6 +91,13 @@ def from_scipy(given: Any, unit: Unit) -> Amplitude | None:
     if hasattr(generator, "xk"):
         return Discrete(generator.xk + parameters["loc"], generator.pk)
     return ScipyLaw(generator.name if _is_named(generator) else generator, (*parameters.items(),))
+
+
+def parameter_names(generator: Any) -> tuple[list[str], dict[str, float]]:
+    """The shape parameters of a family, and its other parameters with their defaults."""
+    continuous = isinstance(generator, sys.modules["scipy.stats"].rv_continuous)
+    shapes = (generator.shapes or "").replace(",", " ").split()
+    return shapes, {"loc": 0.0} | ({"scale": 1.0} if continuous else {})
 
 
 def _is_named(generator: Any) -> bool:
@@ -123,13 +126,13 @@ def _table(law: ScipyLaw, count: int) -> Atoms:
 
 
 @lru_cache(maxsize=32)
-def _discretise(law: ScipyLaw) -> tuple[Atoms, Density | None]:
+def _discretise(law: ScipyLaw) -> tuple[Atoms, ContinuousLaw | None]:
     """Fine atoms for the law, and its density if it has one."""
     parameters = dict(law.parameters)
     discrete = "scale" not in parameters
     loc = parameters.pop("loc") if discrete else 0.0
     with _quietly():
-        frozen = law.generator(**parameters)
+        frozen = law._generator(**parameters)
         if np.isnan(frozen.support()).any():
             raise ValueError(f"weight={law!r} has parameters that its family does not allow.")
         try:
@@ -157,7 +160,7 @@ def _no_variance(law: ScipyLaw) -> ValueError:
     )
 
 
-def _density(law: ScipyLaw, frozen: Any, mean: float, spread: float) -> Density:
+def _density(law: ScipyLaw, frozen: Any, mean: float, spread: float) -> ContinuousLaw:
     def pdf(x: np.ndarray) -> np.ndarray:
         return np.nan_to_num(frozen.pdf(x), nan=0.0, posinf=np.inf)
 
@@ -187,7 +190,7 @@ def _density(law: ScipyLaw, frozen: Any, mean: float, spread: float) -> Density:
     bins = frozen.kwds["loc"] + frozen.kwds["scale"] * np.array(getattr(frozen.dist, "_hbins", []))
     edges = np.union1d(edges, bins)
     quarters = np.linspace(edges[:-1], edges[1:], 4, endpoint=False)
-    return Density(pdf, frozen.cdf, np.union1d(edges, quarters), mean, spread)
+    return ContinuousLaw(pdf, frozen.cdf, np.union1d(edges, quarters), mean, spread)
 
 
 def _lattice(law: ScipyLaw, frozen: Any, mean: float, variance: float) -> Atoms:

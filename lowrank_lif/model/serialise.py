@@ -15,7 +15,7 @@ from .amplitudes import Amplitude, Discrete, Exponential
 from .checks import Stated, number, numbers
 from .neurons import LIF
 from .nonlinear import EIF, QIF, Neuron
-from .scipy_laws import ScipyLaw, from_scipy
+from .scipy_laws import ScipyLaw, from_scipy, parameter_names
 from .sources import MIP, Poisson
 from .units import Unit
 
@@ -101,7 +101,7 @@ class _Writer:
         value = getattr(owner, name)
         if isinstance(value, Stated):
             return {"value": float(value), "unit": _STATED_UNITS[name]}
-        if isinstance(value, ScipyLaw) and value.is_named:
+        if isinstance(value, ScipyLaw) and isinstance(value.family, str):
             parameters = {key: x if math.isfinite(x) else str(x) for key, x in value.parameters}
             return {"type": "scipy.stats", "name": value.family, "parameters": parameters}
         if isinstance(value, ScipyLaw) or name == "drift":
@@ -217,9 +217,7 @@ def _read_scipy(data: Mapping[str, Any], where: str) -> Amplitude | None:
     family = vars(stats).get(str(data["name"]))
     if not isinstance(family, stats.rv_continuous | stats.rv_discrete):
         raise ValueError(f"{where} has name={data['name']!r}, no distribution of scipy.stats.")
-    shapes = (family.shapes or "").replace(",", " ").split()
-    optional = ["loc", "scale"] if isinstance(family, stats.rv_continuous) else ["loc"]
-    _check_keys(data["parameters"], f"{where}.parameters", shapes, optional)
+    _check_keys(data["parameters"], f"{where}.parameters", *parameter_names(family))
     parameters = {
         key: float(x) if x in ("inf", "-inf") else number(f"{where}.{key}", x, "")
         for key, x in data["parameters"].items()

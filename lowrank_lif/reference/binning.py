@@ -10,7 +10,7 @@ from ..model.checks import number, numbers
 from .recording import Recording
 
 
-def whole_steps(time: Any, dt: float) -> np.ndarray:
+def floor_steps(time: Any, dt: float) -> np.ndarray:
     """``floor(time / dt)``, but a ratio within round-off of a whole number is that number."""
     return np.floor(np.clip(time / dt * (1 + 1e-14) + 1e-6, -1, 2.0**62)).astype(np.int64)
 
@@ -56,7 +56,7 @@ def _bin_trial(
     stop = _limit("t_stop", t_stop, trains)
     if stop is None:
         raise TypeError("t_stop is missing: plain arrays need the end of the recording, in ms.")
-    steps = int(whole_steps(stop - start, dt))
+    steps = int(floor_steps(stop - start, dt))
     if steps < 1:
         raise ValueError(f"t_stop={stop} ms must lie at least dt={dt} ms after t_start={start} ms.")
     binned = []
@@ -67,7 +67,7 @@ def _bin_trial(
                 f"trains[{i}] has a spike at {train[outside][0]} ms, outside t_start={start} to "
                 f"t_stop={stop} ms: widen the span, or cut the train."
             )
-        bins = np.sort(whole_steps(train - start, dt).clip(0))
+        bins = np.sort(floor_steps(train - start, dt).clip(0))
         binned.append(bins[bins < steps])
     return binned, steps
 

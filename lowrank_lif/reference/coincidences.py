@@ -3,11 +3,9 @@
 import numpy as np
 
 from .._resources import check_memory
-from .recording import Recording, jackknife
+from .recording import Estimated, Recording, jackknife
 
 _TUPLES_AT_ONCE = 2**19
-
-Estimated = tuple[np.ndarray, np.ndarray]
 
 
 def rate(record: Recording, i: int) -> Estimated:
@@ -57,7 +55,7 @@ def _moments(
     return [_moment(record, len(group), *sums[2 * n : 2 * n + 2]) for n, group in enumerate(groups)]
 
 
-def _sums(record: Recording, neurons: tuple[int, ...], reach: int) -> Estimated:
+def _sums(record: Recording, neurons: tuple[int, ...], reach: int) -> tuple[np.ndarray, np.ndarray]:
     """Per block and lags from the last neuron's spikes: tuples found, and chances for one.
 
     Dividing by the latter is the edge correction.

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from .coincidences import Estimated
-from .recording import Recording, jackknife
+from .recording import Estimated, Recording, jackknife
 
 
 def correlation(record: Recording, i: int, j: int, width: int) -> Estimated:
@@ -34,7 +33,9 @@ def distribution(record: Recording, neurons: tuple[int, ...], width: int) -> Est
     return jackknife(lambda found: found / found.sum(), found)
 
 
-def _counts(record: Recording, neurons: tuple[int, ...], width: int) -> Estimated:
+def _counts(
+    record: Recording, neurons: tuple[int, ...], width: int
+) -> tuple[np.ndarray, np.ndarray]:
     """Where each window with spikes starts, and how many it holds."""
     spikes = np.concatenate([record.spikes[i] for i in neurons])
     step = spikes % record.steps

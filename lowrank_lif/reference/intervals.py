@@ -11,8 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._resources import check_memory
-from .coincidences import Estimated
-from .recording import Recording, jackknife
+from .recording import Estimated, Recording, jackknife
 
 
 class _Intervals(NamedTuple):

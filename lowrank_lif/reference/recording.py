@@ -6,7 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-BLOCKS = 32
+_BLOCKS = 32
+
+Estimated = tuple[np.ndarray, np.ndarray]  # values, and their standard errors
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,9 +23,9 @@ class Recording:
     @cached_property
     def edges(self) -> np.ndarray:
         """The positions that cut the record into blocks: between trials, if there are enough."""
-        grain = self.steps if self.trials >= BLOCKS else 1
+        grain = self.steps if self.trials >= _BLOCKS else 1
         grains = self.trials * self.steps // grain
-        return np.unique(np.arange(BLOCKS + 1) * grains // BLOCKS) * grain
+        return np.unique(np.arange(_BLOCKS + 1) * grains // _BLOCKS) * grain
 
     @property
     def blocks(self) -> int:
@@ -50,9 +52,7 @@ class Recording:
         return np.diff(trial * room + np.clip(step - before, 0, room), axis=0)
 
 
-def jackknife(
-    statistic: Callable[..., np.ndarray], *sums: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def jackknife(statistic: Callable[..., np.ndarray], *sums: np.ndarray) -> Estimated:
     """`statistic` of the totals of `sums` (block, ...), and its standard error.
 
     Either is NaN where the data do not define it.

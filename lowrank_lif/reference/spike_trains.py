@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..model.checks import index, number
+from ..model.checks import index, number, whole_steps
 from ..statistics.results import (
     Covariance,
     Estimate,
@@ -18,7 +18,7 @@ from ..statistics.results import (
     ThirdMoment,
 )
 from . import coincidences, counts, intervals
-from .binning import bin_trials, whole_steps
+from .binning import bin_trials, floor_steps
 from .recording import Recording
 
 
@@ -171,7 +171,7 @@ class SpikeTrains:
         longest = None
         if max_interval is not None:
             max_interval = number("max_interval", max_interval, "ms", minimum=self.dt)
-            longest = int(whole_steps(max_interval, self.dt))
+            longest = int(floor_steps(max_interval, self.dt))
             self._require_fit("max_interval", max_interval, longest, self._record.steps // 2)
         found = intervals.probabilities(self._record, i, longest)
         values, error = (part[1:] / self.dt for part in found)
@@ -204,18 +204,13 @@ class SpikeTrains:
 
     def _lags(self, max_lag: float, spans: int) -> tuple[int, np.ndarray]:
         max_lag = number("max_lag", max_lag, "ms", minimum=0)
-        reach = int(whole_steps(max_lag, self.dt))
+        reach = int(floor_steps(max_lag, self.dt))
         self._require_fit("max_lag", max_lag, reach, (self._record.steps - 1) // spans)
         return reach, np.arange(-reach, reach + 1) * self.dt
 
     def _width(self, window: float) -> int:
         window = number("window", window, "ms", above=0)
-        width = round(window / self.dt)
-        if abs(width * self.dt - window) > 1e-6 * window:
-            raise ValueError(
-                f"window={window} ms is not a whole number of steps: "
-                f"give a multiple of dt={self.dt} ms."
-            )
+        width = whole_steps("window", window, self.dt)
         self._require_fit("window", window, width, self._record.steps // (1 + (self.trials == 1)))
         return width
 

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from ..chain.resolution import Resolution
-from ..model.checks import index
+from ..chain.stages import Chain
+from ..model.checks import index, neuron_numbers
 from ..model.population import Population
 from ..statistics import moments
 from ..statistics.ladder import Ladder
@@ -31,6 +32,11 @@ class StateBase:
             return moments.rate(self._ladder, neuron).resolution
         return self._ladder.second
 
+    def _chain(self, i: Any) -> Chain:
+        """Return neuron `i`'s chain, on the mesh on which its rate is right."""
+        (i,), engine = self._named(i=i), self._ladder.engine
+        return Chain(engine.chain(engine.wiring.neurons[i], self._mesh(i)))
+
     def _named(self, **neurons: Any) -> tuple[int, ...]:
         return tuple(index(name, value, len(self.population)) for name, value in neurons.items())
 
@@ -39,5 +45,4 @@ class StateBase:
         return first, second
 
     def _all(self, neurons: Sequence[Any]) -> tuple[int, ...]:
-        size = len(self.population)
-        return tuple(index("neuron", neuron, size) for neuron in neurons) or tuple(range(size))
+        return neuron_numbers(neurons, len(self.population))

@@ -18,8 +18,7 @@ class MethodInternals(StateBase):
             With ``voltages`` (mV), ``stationary``, and the sparse operators ``decay``, ``jump``,
             ``threshold`` and their product ``step``.
         """
-        (i,), engine = self._named(i=i), self._ladder.engine
-        return Chain(engine.chain(engine.wiring.neurons[i], self._mesh(i)))
+        return self._chain(i)
 
     def reduced(self, *neurons: int) -> Reduction:
         """Return the reduced system of `neurons` (by default all), with its diagnostics.

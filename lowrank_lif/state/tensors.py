@@ -1,12 +1,13 @@
 """A state's joint distributions and operators."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Literal
 
 import numpy as np
 
 from .._resources import one_blas_thread
 from ..chain.explicit import explicit_operator
+from ..model.checks import neuron_numbers
 from ..statistics import joint, voltages
 from ..statistics.counts import window_steps
 from ..statistics.results import SpikeCounts
@@ -69,15 +70,9 @@ class JointTensors(StateBase):
         elif not (listed := list(neurons)):
             raise ValueError(f"neurons={neurons!r} is empty: name some, or give None for all.")
         else:
-            named = self._distinct(listed)
+            named = neuron_numbers(listed, len(self.population), distinct=True)
         joint.require_few(self._ladder.engine, named)
         return spike_counts(self._ladder, named, steps)
-
-    def _distinct(self, neurons: Sequence[int]) -> tuple[int, ...]:
-        named = self._all(neurons)
-        if len(set(named)) < len(named):
-            raise ValueError(f"neurons={named} names a neuron twice: name it once.")
-        return named
 
     def operator(self, *neurons: int) -> KroneckerOperator:
         """Return the one-step operator of `neurons` (by default all); `joint` is its fixed point.
@@ -86,7 +81,7 @@ class JointTensors(StateBase):
         are too many it is compressed, and for overlapping groups of sources it is a network with
         the same methods.
         """
-        named = self._distinct(neurons)
+        named = neuron_numbers(neurons, len(self.population), distinct=True)
         with one_blas_thread():
             return explicit_operator(self._ladder.engine, named, [self._mesh(n) for n in named])
 
@@ -96,7 +91,4 @@ class JointTensors(StateBase):
         First come the mesh's, ascending. Then come those at the reset, from the step of the spike
         to the end of the refractory period.
         """
-        (i,), engine = self._named(i=i), self._ladder.engine
-        chain = engine.chain(engine.wiring.neurons[i], self._mesh(i))
-        held = np.full(chain.size - chain.fired, self.population.neurons[i].v_reset)
-        return np.append(chain.cells.voltages, held)
+        return self._chain(i).voltages

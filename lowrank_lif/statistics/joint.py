@@ -10,6 +10,7 @@ from ..chain.engine import Engine, Purpose
 from ..chain.resolution import Resolution
 from ..chain.trains import adopted, stationary_train, suits_train
 from ..tensor.independent import train_of_parts, tucker_of_parts
+from ..tensor.lowrank import with_error
 from ..tensor.train import TensorTrain
 from ..tensor.tucker import Tucker
 from .ladder import Ladder, Measured
@@ -62,19 +63,19 @@ def _judged(
 ) -> Any:
     """Give a distribution in the user's basis its distance from the one on the same mesh."""
     what = f"the joint distribution of neurons {part}"
-    own = Ladder(Engine(ladder.engine.population, ladder.engine.mesh), max(ladder.tol, 1e-4))
+    unreduced = Ladder(Engine(ladder.engine.population, ladder.engine.mesh), max(ladder.tol, 1e-4))
     try:
-        right = joint(own, part, meshes, "tucker" if isinstance(found, Tucker) else "train")
+        right = joint(unreduced, part, meshes, "tucker" if isinstance(found, Tucker) else "train")
     except (AccuracyError, TooLargeError) as obstacle:
         warn(f"The error of {what} with your basis and rank is unknown: {obstacle}")
-        return found._of(found._parts, inf)
+        return with_error(found, inf)
     error = (found - right).norm() + right.error
     if (miss := error / right.norm()) > ladder.tol:
         warn(
             f"With your basis and rank, {what} has a relative error of {miss:.2g}, above "
             f"tol={ladder.tol:g}. Leave them out to have them chosen from tol."
         )
-    return found._of(found._parts, error)
+    return with_error(found, error)
 
 
 def _needs_train(
@@ -114,7 +115,7 @@ def _part(
     if len(part) == 1:
         found = found.truncate()
         return found / found.sum()
-    found = found._of((found / found.sum())._parts, float(error))
+    found = with_error(found / found.sum(), float(error))
     if not ladder.engine.is_adaptive:
         return found
     room = max(ladder.tol - error / found.norm(), 0.0)

@@ -15,9 +15,8 @@ from ..chain.modes import Mode
 from ..chain.projection import ProjectedMode
 from ..chain.resolution import Resolution
 from ..model.checks import integer
-from ..tensor.kronecker import SumOfKronecker
 from ..tensor.linalg import mode_products
-from ..tensor.operator import KroneckerOperator
+from ..tensor.operator import KroneckerOperator, in_coordinates
 
 
 class Reduction:
@@ -42,19 +41,19 @@ class Reduction:
         with one_blas_thread():
             self._system, core = engine.solved(neurons, resolution)
         modes = self._system.modes
-        self._out = [_triangle(mode) for mode in modes]
-        self._back = [np.linalg.inv(triangle) for triangle in self._out]
+        self._to_solver = [_triangle(mode) for mode in modes]
+        self._to_basis = [np.linalg.inv(triangle) for triangle in self._to_solver]
         self.ranks = tuple(
             mode.projection.basis.trial.shape[1] if isinstance(mode, ProjectedMode) else mode.size
             for mode in modes
         )
-        self.trial = tuple(m.to_states() @ t for m, t in zip(modes, self._out, strict=True))
+        self.trial = tuple(m.to_states() @ t for m, t in zip(modes, self._to_solver, strict=True))
         self.test = tuple(
             (np.diag(m.test) if m.test.ndim == 1 else m.test) @ back.T
-            for m, back in zip(modes, self._back, strict=True)
+            for m, back in zip(modes, self._to_basis, strict=True)
         )
         self._core = core / _total(core, [mode.to_states() for mode in modes])
-        self.coupling = mode_products(self._core, self._back)
+        self.coupling = mode_products(self._core, self._to_basis)
         # The solver's step was divided by this, to conserve each neuron's mass.
         self._gain = prod(mode.eigenvalue for mode in modes if isinstance(mode, ProjectedMode))
 
@@ -72,11 +71,7 @@ class Reduction:
         step = self._system.operator
         if not isinstance(self._system.modes[0], ProjectedMode):
             return step
-        step = step._as_sum()
-        families = zip(self._back, step._factors, self._out, strict=True)
-        return SumOfKronecker._trusted(
-            self._gain * step.weights, [back @ family @ out for back, family, out in families]
-        )
+        return self._gain * in_coordinates(step, self._to_basis, self._to_solver)
 
     @cached_property
     def basis_values(self) -> tuple[np.ndarray | None, ...]:

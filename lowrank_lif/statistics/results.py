@@ -7,9 +7,12 @@ from spike trains carries an array in its place, the standard error of each valu
 from __future__ import annotations
 
 from dataclasses import dataclass, fields
+from math import comb
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
+
+from ..model.checks import index
 
 
 class Axis(NamedTuple):
@@ -243,9 +246,6 @@ class SpikeCounts(Result):
 
     def cumulants(self, order: int = 4) -> np.ndarray:
         """Return the count's cumulants from the first (the mean) up to `order`."""
-        from math import comb
-
-        from ..model.checks import index
 
         order = index("order", order, 21)
         counts = np.arange(len(self.values))

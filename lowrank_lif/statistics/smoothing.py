@@ -12,7 +12,7 @@ from .._resources import TooLargeError
 from ..chain.cells import Cells
 from ..chain.neuron import NeuronChain
 
-MAX_POINTS = 2000
+_MAX_POINTS = 2000
 _LEFT_OUT = 2e-6  # of the mass, below the grid
 
 
@@ -33,10 +33,10 @@ class Grid(NamedTuple):
         if spacing is None:
             rounds = np.outer(10.0 ** np.arange(-6, 4), [1, 2, 2.5, 5]).ravel()
             spacing = float(rounds[np.argmin(np.abs(np.log(rounds * 130 / extent)))])
-        if (count := int(extent / spacing) + 4) > MAX_POINTS:
+        if (count := int(extent / spacing) + 4) > _MAX_POINTS:
             raise TooLargeError(
-                f"resolution={spacing:g} mV gives {count} voltages, and the limit is {MAX_POINTS}: "
-                "take a coarser one."
+                f"resolution={spacing:g} mV gives {count} voltages, and the limit is "
+                f"{_MAX_POINTS}: take a coarser one."
             )
         return cls(model.v_th, spacing, count)
 

@@ -20,6 +20,7 @@ from ..chain.resolution import Resolution
 from ..chain.trains import stationary_train, suits_train
 from ..chain.window import counting, window
 from ..model.neurons import refractory_steps
+from ..tensor.lowrank import with_error
 from ..tensor.train import TensorTrain
 from ..tensor.tucker import Tucker
 from .ladder import Ladder, Measured
@@ -145,7 +146,7 @@ class _Group(NamedTuple):
         for modes in with_progress(steps, self.steps, "window"):
             operator, _ = couple(subsystem, members, modes).operators(_LOOSER * tol)
             # Its bound is of no use here, and costs time to carry along.
-            x = operator.apply(x._of(x._parts), tol=step_tol)
+            x = operator.apply(with_error(x, 0.0), tol=step_tol)
         x = x.map_modes([each.exit for each in windows])
         return x.to_train() if isinstance(x, Tucker) else x
 

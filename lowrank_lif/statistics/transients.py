@@ -16,11 +16,13 @@ from ..chain.resolution import Resolution
 from ..chain.track import History, Occupied, between
 from ..model.checks import number
 from ..tensor.linalg import mode_products
+from ..tensor.lowrank import with_error
 from ..tensor.tucker import Tucker
 from .ladder import Converged, Ladder, Measured
 from .moments import SILENT, per_second
 from .results import Density, RateCourse
 from .smoothing import Grid
+from .voltages import on_grids, with_refractory
 
 # The steps of each stage whose rates choose a neuron's mesh.
 _JUDGED_STEPS = 2**14
@@ -93,22 +95,13 @@ class Transients:
                 chain = self.course.track(neuron, resolution).chain(stage)
                 rows.append(grid.functions(chain, False) @ factor)
                 free.append(factor[: chain.fired].sum(axis=0, keepdims=True))
-            values = mode_products(joint.core, rows).ravel()
-            scales = np.append(np.full(values.size, max(values.max(), 1e-9)), 1.0)
-            return Measured(np.append(values, 1 - mode_products(joint.core, free)), scales)
+            return with_refractory(mode_products(joint.core, rows), mode_products(joint.core, free))
 
         what = self._what("density", neurons, step)
         values, errors, rung = self.ladder.refine(what, measure)
         meshes = dict.fromkeys(neurons, rung)
         error = self._with_blur(what, errors[:-1].max(), values[:-1].max(), meshes, step, grids)
-        points = tuple(grid.voltages for grid in grids.values())
-        return Density(
-            values=np.maximum(values[:-1], 0.0).reshape([len(axis) for axis in points]),
-            error=error,
-            neurons=neurons,
-            voltages=points if len(points) == 2 else points[0],
-            refractory=float(np.clip(values[-1], 0.0, 1.0)),
-        )
+        return on_grids(values, error, grids)
 
     def joint(self, neurons: tuple[int, ...], step: int) -> Tucker:
         """Return the distribution over the states of `chain` after `step` steps."""
@@ -124,8 +117,7 @@ class Transients:
         found, error, _ = self.ladder.refine(what, measure, lambda a, b: (a - b).norm())
         error = self._with_blur(what, error, found.norm(), meshes, step, None)
         spare = max(self.ladder.tol - error / found.norm(), 0.0)
-        found = Tucker(found.core, found.factors, error=error)
-        return found.truncate(tol=0.1 * spare, keep_marginals=True)
+        return with_error(found, error).truncate(tol=0.1 * spare, keep_marginals=True)
 
     def _with_blur(
         self,

@@ -24,7 +24,7 @@ Functions = Callable[[NeuronChain], np.ndarray]
 _STILL = 1e-4
 
 
-def expectation(
+def _expectation(
     engine: Engine, resolution: Resolution, functions: dict[int, Functions]
 ) -> np.ndarray:
     """Return the mean of a product of functions of state, one axis for each neuron's rows."""
@@ -53,52 +53,70 @@ def require_distinct(engine: Engine, neurons: Sequence[int], what: str) -> None:
         first[original] = neuron
 
 
+def require_one_or_two(neurons: Sequence[int], name: str) -> None:
+    """Refuse a density or the like that would have too many axes."""
+    if len(neurons) not in (1, 2):
+        raise ValueError(
+            f"A {name} is of one or two neurons, not of {len(neurons)}: for more, use joint()."
+        )
+
+
+def with_refractory(table: np.ndarray, free: Any) -> Measured:
+    """Flatten `table` and append the refractory mass, so that one ladder holds both to tol."""
+    scales = np.append(np.full(table.size, max(table.max(), 1e-9)), 1.0)
+    return Measured(np.append(table, 1 - free), scales)
+
+
+def on_grids(
+    values: np.ndarray, error: float, grids: dict[int, Grid], cumulative: bool = False
+) -> Any:
+    """Return the values of `with_refractory` as a result; `grids` has one for each neuron."""
+    voltages = tuple(grid.voltages for grid in grids.values())
+    found: dict[str, Any] = {
+        # What dips below zero is error, and never more than the estimate says.
+        "values": np.maximum(values[:-1], 0.0).reshape([len(axis) for axis in voltages]),
+        "error": error,
+        "neurons": tuple(grids),
+        "voltages": voltages if len(voltages) == 2 else voltages[0],
+    }
+    if cumulative:
+        return Cumulative(**found)
+    return Density(**found, refractory=float(np.clip(values[-1], 0.0, 1.0)))
+
+
 def distribution(
     ladder: Ladder, neurons: tuple[int, ...], given: int | None, spacing: Any, cumulative: bool
 ) -> Any:
     """Return the smoothed density or distribution function, perhaps in the step of a spike."""
     name = "cumulative distribution" if cumulative else "density"
-    if len(neurons) not in (1, 2):
-        raise ValueError(
-            f"A {name} is of one or two neurons, not of {len(neurons)}: for more, use joint()."
-        )
+    require_one_or_two(neurons, name)
     what, conditions = f"the {name} of neurons {neurons}", () if given is None else (given,)
     require_distinct(ladder.engine, neurons + conditions, what)
     require_spikes(ladder, conditions, f"{what}, given a spike,")
     spacing = None if spacing is None else number("resolution", spacing, "mV", above=0)
     driven = ladder.engine.wiring.neurons
-    grids = [Grid.covering(ladder.engine.chain(driven[n], ladder.second), spacing) for n in neurons]
+    grids = {
+        n: Grid.covering(ladder.engine.chain(driven[n], ladder.second), spacing) for n in neurons
+    }
 
     def rows(grid: Grid) -> Functions:
         return lambda chain: np.vstack([grid.functions(chain, cumulative), _in_cells(chain)])
 
-    functions = {neuron: rows(grid) for neuron, grid in zip(neurons, grids, strict=True)}
+    functions = {neuron: rows(grid) for neuron, grid in grids.items()}
     functions |= {n: lambda chain: np.eye(1, chain.size, chain.fired) for n in conditions}
     inner, corner = (slice(-1),) * len(neurons), (-1,) * len(neurons)
 
     def measure(engine: Engine, resolution: Resolution) -> Measured:
         if ladder.is_erratic:  # atoms need cells about as narrow as the smoothing
-            resolution = resolution.narrowed(2 * len(grids) ** 2 * min(g.spacing for g in grids))
-        table = expectation(engine, resolution, functions)
+            finest = min(grid.spacing for grid in grids.values())
+            resolution = resolution.narrowed(2 * len(grids) ** 2 * finest)
+        table = _expectation(engine, resolution, functions)
         if given is not None:
             table = table[..., 0] / chance(engine, resolution, given)
-        values = np.append(table[inner], 1 - table[corner])
-        return Measured(
-            values, np.append(np.full(values.size - 1, max(values[:-1].max(), 1e-9)), 1.0)
-        )
+        return with_refractory(table[inner], table[corner])
 
     values, errors, _ = ladder.converge(what, measure)
-    voltages = tuple(grid.voltages for grid in grids)
-    found = {
-        # What dips below zero is error, and never more than the estimate says.
-        "values": np.maximum(values[:-1], 0.0).reshape([grid.size for grid in grids]),
-        "error": float(errors[:-1].max()),
-        "neurons": neurons,
-        "voltages": voltages if len(neurons) == 2 else voltages[0],
-    }
-    if cumulative:
-        return Cumulative(**found)
-    return Density(**found, refractory=float(np.clip(values[-1], 0.0, 1.0)))
+    return on_grids(values, float(errors[:-1].max()), grids, cumulative)
 
 
 def voltage_moment(ladder: Ladder, neurons: tuple[int, ...], central: bool) -> Estimate:
@@ -158,4 +176,4 @@ def _moment(engine: Engine, resolution: Resolution, neurons: Sequence[int], cent
         neuron: power(exponent, _moment(engine, resolution, [neuron], False) if central else 0.0)
         for neuron, exponent in exponents.items()
     }
-    return float(expectation(engine, resolution, functions).item())
+    return float(_expectation(engine, resolution, functions).item())

@@ -44,7 +44,7 @@ def frobenius(x: np.ndarray) -> float:
     return float(scipy.linalg.norm(x.ravel(order="K"), check_finite=False))
 
 
-def gain(matrix: Any) -> float:
+def norm_bound(matrix: Any) -> float:
     """Return a cheap upper bound on the spectral norm of a dense or sparse matrix."""
     size = abs(matrix)
     return math.sqrt(size.sum(axis=0).max()) * math.sqrt(size.sum(axis=1).max())

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,7 +19,7 @@ from .arguments import (
     real_matrix,
     tolerance,
 )
-from .linalg import frobenius, gain
+from .linalg import frobenius, norm_bound
 from .truncation import Cutter, Swept, truncated
 
 Rank = int | Sequence[int] | None
@@ -224,7 +224,7 @@ class LowRank(ABC):
             None if matrix is None else real_matrix(matrix, f"matrices[{mode}]", size)
             for mode, (matrix, size) in enumerate(zip(matrices, self.shape, strict=True))
         ]
-        growth = math.prod(gain(m) for m in maps if m is not None) if self.error else 0.0
+        growth = math.prod(norm_bound(m) for m in maps if m is not None) if self.error else 0.0
         return self._of(self._mapped_parts(maps), self._amplified(growth))
 
     def _amplified(self, factor: float) -> float:
@@ -306,6 +306,14 @@ class LowRank(ABC):
 
     @abstractmethod
     def _sum_parts(self, other: Self) -> list[np.ndarray]: ...
+
+
+Format = TypeVar("Format", bound=LowRank)
+
+
+def with_error(tensor: Format, error: float) -> Format:
+    """Return `tensor` with another `error`, on the same arrays."""
+    return tensor._of(tensor._parts, error)
 
 
 def warn_of_missed_sums(missed: float, mass: float, unsigned_mass: Callable[[], float]) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from math import prod
 from typing import TYPE_CHECKING, Any, Self
 
@@ -200,3 +201,12 @@ class KroneckerOperator(ABC):
             rmatvec=lambda x: transpose.apply(np.reshape(x, self.output_shape)).ravel(),
             dtype=np.float64,
         )
+
+
+def in_coordinates(
+    operator: KroneckerOperator, lefts: Sequence[np.ndarray], rights: Sequence[np.ndarray]
+) -> SumOfKronecker:
+    """Return `operator` with each dense factor ``a`` of mode k as ``lefts[k] @ a @ rights[k]``."""
+    terms = operator._as_sum()
+    sides = zip(lefts, terms._factors, rights, strict=True)
+    return terms._trusted(terms.weights, [left @ family @ right for left, family, right in sides])

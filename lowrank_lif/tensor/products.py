@@ -7,20 +7,18 @@ probes find that little is missed. The random numbers are seeded, so results rep
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .arguments import rank_caps, real_array, tolerance
-from .linalg import gain, outer
-from .lowrank import LowRank, Rank, warn_of_missed_sums
+from .linalg import norm_bound, outer
+from .lowrank import Format, Rank, warn_of_missed_sums, with_error
 from .train import TensorTrain
 from .train_product import TermsOnTrain
 from .tucker import Tucker
 from .tucker_product import NetworkOnTucker, TermsOnTucker
-
-Format = TypeVar("Format", bound=LowRank)
 
 # The probes' estimate of what a subspace misses is random; this many times it serves as a bound.
 _SAFETY = 3.0
@@ -78,7 +76,7 @@ def apply_terms(
     weights = real_array(weights, "weights", 1)
     _check_factors(factors, [len(weights)] * x.ndim, x.shape)
     kind = TermsOnTucker if isinstance(x, Tucker) else TermsOnTrain
-    growth = float(abs(weights) @ np.prod(_gains(factors), axis=0)) if x.error else 0.0
+    growth = float(abs(weights) @ np.prod(_norm_bounds(factors), axis=0)) if x.error else 0.0
     return _applied(kind, weights, factors, x, growth, tol, rank)
 
 
@@ -93,7 +91,7 @@ def apply_network(
         raise TypeError(f"x must be a Tucker, got {type(x).__name__}. Convert it with to_tucker().")
     core = real_array(core, "core", x.ndim)
     _check_factors(factors, core.shape, x.shape)
-    growth = float(np.vdot(abs(core), outer(_gains(factors)))) if x.error else 0.0
+    growth = float(np.vdot(abs(core), outer(_norm_bounds(factors)))) if x.error else 0.0
     return _applied(NetworkOnTucker, core, factors, x, growth, tol, rank)
 
 
@@ -109,8 +107,8 @@ def _check_factors(factors: Sequence[Any], counts: Sequence[int], shape: Sequenc
             )
 
 
-def _gains(factors: Sequence[Any]) -> list[np.ndarray]:
-    return [np.array([gain(matrix) for matrix in family]) for family in factors]
+def _norm_bounds(factors: Sequence[Any]) -> list[np.ndarray]:
+    return [np.array([norm_bound(matrix) for matrix in family]) for family in factors]
 
 
 def _applied(
@@ -134,12 +132,12 @@ def _applied(
         return kind(abs(weights), magnitudes, x._unsigned()).mass()
 
     warn_of_missed_sums(abs(result.sum() - mass), mass, unsigned_mass)
-    return x._of(result._parts, x._amplified(growth) + error)
+    return with_error(result, x._amplified(growth) + error)
 
 
 def _formed(
     product: _Product, mass: float, rank_guess: int, tol: float, caps: Sequence[int | None]
-) -> tuple[LowRank, float]:
+) -> tuple[Any, float]:
     """Return the truncated `product`, and a bound on its error."""
     largest_cap = max((cap or product.full_rank for cap in caps), default=1)
     expected_rank = min(largest_cap, rank_guess) if tol else largest_cap

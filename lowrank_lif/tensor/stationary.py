@@ -11,6 +11,7 @@ from .amen import train_fixed_point
 from .arguments import check_entries, format_name, non_negative
 from .kronecker import SumOfKronecker
 from .linalg import frobenius
+from .lowrank import with_error
 from .mean_field import THOROUGH, improved
 from .operator import KroneckerOperator
 from .stochastic import negative_entries, require_ergodic_modes, require_stochastic
@@ -108,7 +109,7 @@ def _from_two_starts(chain: SumOfKronecker, tol: float, format: str) -> Any:
         norm = fine.norm()
         before, gap = gap, (fine - rough).norm() / norm
         if gap <= 0.8 * tol:
-            found = fine._of((fine / fine.sum())._parts, gap * norm)
+            found = with_error(fine / fine.sum(), gap * norm)
             # truncate() would warn of round-off in the marginals, which is far below `tol` here.
             found = found._truncated(1.0, 0.5 * (tol - gap), [None] * len(found.ranks), True)
             return found / found.sum()

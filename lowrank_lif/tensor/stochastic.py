@@ -17,18 +17,18 @@ _NO_TRANSITION = 1e-14
 _NOT_UNIQUE = "operator has no unique stationary distribution"
 
 
-def require_stochastic(operator: KroneckerOperator, tol: float = _COLUMN_SUMS) -> None:
+def require_stochastic(operator: KroneckerOperator) -> None:
     """Refuse an operator that is not square, or whose columns do not sum to 1."""
     if operator.input_shape != operator.output_shape:
         raise ValueError(
             f"operator takes shape {operator.input_shape} to {operator.output_shape}, but a Markov "
             "chain's must be square in every mode."
         )
-    if (defect := column_defect(operator)) > tol:
+    if (defect := column_defect(operator)) > _COLUMN_SUMS:
         hint = "Divide each column by its sum."
-        if column_defect(operator.T) <= tol:
+        if column_defect(operator.T) <= _COLUMN_SUMS:
             hint = "Its rows do: give operator.T."
-        elif column_defect(operator, 0.0) <= tol:
+        elif column_defect(operator, 0.0) <= _COLUMN_SUMS:
             hint = "They sum to 0, as a generator's do: give I + operator / rate."
         raise ValueError(
             "operator is not stochastic: its columns must sum to 1, and miss that by "
