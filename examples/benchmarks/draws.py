@@ -12,8 +12,11 @@ def log_uniform(rng, low, high):
     return float(np.exp(rng.uniform(np.log(low), np.log(high))))
 
 
-def draw_pair(seed):
-    """Two neurons with excitation and inhibition, a share c of it common to both."""
+def draw_pair(seed, driven=False):
+    """Two neurons with excitation and inhibition, a share c of it common to both.
+
+    If they are `driven`, each has a constant drive of up to 25 mV as well.
+    """
     rng = np.random.default_rng(seed)
     dt = float(rng.choice([0.01, 0.05, 0.1, 0.1, 0.1, 0.25, 0.5, 1.0]))
     c = rng.choice([0, rng.uniform(0, 0.9), 1 - log_uniform(rng, 0.01, 0.1)], p=[0.03, 0.77, 0.2])
@@ -22,6 +25,8 @@ def draw_pair(seed):
     alike, same_weights = rng.random() < 0.3, rng.random() < 0.7
     while True:
         cells = [draw_neuron(rng), draw_neuron(rng)]
+        if driven:
+            cells = [replace(cell, drive=rng.uniform(0, 25)) for cell in cells]
         streams = draw_streams(rng, cells[0].tau_m)
         gains = 1.0 if alike or same_weights else rng.uniform(0.5, 1.0, rng.choice([1, 2]))
         weights = np.array(

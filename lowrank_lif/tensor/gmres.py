@@ -1,6 +1,7 @@
 """The generalised minimal residual method, on tensors of any precision."""
 
 from collections.abc import Callable
+from math import sqrt
 
 import numpy as np
 import scipy.linalg
@@ -23,12 +24,17 @@ def gmres(
     null[0] = 1.0
     for count in range(1, limit + 1):
         known, column = basis[:count], hessenberg[:, count - 1]
-        vector = apply(known[-1].reshape(source.shape)).ravel()
+        # The operator is near the identity. Taking that out first spares most second passes.
+        vector = apply(known[-1].reshape(source.shape)).ravel() - known[-1]
+        column[count - 1] = 1.0
         for _ in range(2):
-            overlaps = known @ vector
-            vector -= overlaps @ known
+            overlaps = np.dot(known, vector)
+            vector -= np.dot(overlaps, known)
             column[:count] += overlaps
-        column[count] = length = float(np.sqrt(vector @ vector))
+            length = sqrt(np.dot(vector, vector))
+            if length**2 > 0.25 * np.dot(overlaps, overlaps):
+                break
+        column[count] = length
         if not length > 1e-30:
             break
         null[count] = -(null @ column) / length

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import reduce
+from functools import partial, reduce
 from math import prod
 from typing import Any, Self
 
@@ -13,9 +13,11 @@ from numpy.typing import ArrayLike
 
 from .._resources import check_memory
 from .compression import compress_terms
-from .operator import KroneckerOperator
+from .linalg import without_denormals
+from .operator import Kernel, KroneckerOperator
 from .plan import Plan, plan_for
 from .products import apply_terms
+from .tiles import SMALLEST_TILED, TiledPair
 from .tucker import Tucker
 
 # Terms are applied in batches whose intermediates stay in the processor's cache.
@@ -91,13 +93,11 @@ class SumOfKronecker(KroneckerOperator):
     @property
     def T(self) -> Self:
         """The transpose."""
-        return self._trusted(
-            self._weights,
-            [
-                family.swapaxes(1, 2) if isinstance(family, np.ndarray) else [a.T for a in family]
-                for family in self._factors
-            ],
-        )
+        turned = {  # modes that share a family go on sharing it
+            id(f): f.swapaxes(1, 2) if isinstance(f, np.ndarray) else [a.T for a in f]
+            for f in self._factors
+        }
+        return self._trusted(self._weights, [turned[id(family)] for family in self._factors])
 
     def __repr__(self) -> str:
         shapes = " ⊗ ".join(
@@ -144,6 +144,15 @@ class SumOfKronecker(KroneckerOperator):
         products = (plan._run(x, *stacks) for plan, stacks in self._batches[x.dtype])
         total = reduce(np.add, products)
         return total.sum(axis=0) if self.ndim == 1 else total
+
+    def _kernel(self, dtype: Any, floor: float) -> Kernel:
+        if self.ndim != 2 or not self._is_dense or max(self.input_shape) < SMALLEST_TILED:
+            return super()._kernel(dtype, floor)
+        first, second = self._factors
+        if np.any(self._weights != 1):
+            first = first * self._weights[:, None, None]
+        tiled = TiledPair(first, second, dtype, floor)
+        return Kernel(tiled, partial(tiled, symmetric=first is second), tiled.flops, 0)
 
     def _lay_out(self, dtype: Any) -> list[tuple[Plan, list[np.ndarray]]]:
         """Store the factors as the plan reads them, so that no step has to copy."""
@@ -205,15 +214,6 @@ class SumOfKronecker(KroneckerOperator):
             factors = (a.toarray() if scipy.sparse.issparse(a) else a for a in term)
             total += reduce(np.kron, factors, np.full((1, 1), weight))
         return total
-
-
-def without_denormals(array: np.ndarray, dtype: Any) -> np.ndarray:
-    """Convert to C order and `dtype`, zeroing entries whose products would underflow, slowly."""
-    if np.dtype(dtype) != np.float32:
-        return np.ascontiguousarray(array, dtype)
-    copy = np.array(array, dtype=dtype, order="C")
-    copy *= np.abs(copy) > 1e-14
-    return copy
 
 
 def _apply_term(factors: Sequence[Any], x: np.ndarray) -> np.ndarray:

@@ -86,3 +86,12 @@ def mode_products(x: np.ndarray, matrices: Iterable[Any]) -> np.ndarray:
     for mode, matrix in sorted(steps, key=lambda step: step[1].shape[0] / step[1].shape[1]):
         x = mode_product(x, matrix, mode)
     return x
+
+
+def without_denormals(array: np.ndarray, dtype: Any) -> np.ndarray:
+    """Convert to C order and `dtype`, zeroing entries whose products would underflow, slowly."""
+    if np.dtype(dtype) != np.float32:
+        return np.ascontiguousarray(array, dtype)
+    copy = np.array(array, dtype=dtype, order="C")
+    copy *= np.abs(copy) > 1e-14
+    return copy

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 
 from .._errors import AccuracyError
-from .kronecker import without_denormals
+from .linalg import without_denormals
 
 _MAX_SQUARINGS = 26
 _BLOCK = 10  # log2 of the most rows that a sequence holds at once

@@ -11,7 +11,7 @@ from .gmres import gmres
 from .kronecker import SumOfKronecker
 from .linalg import frobenius, mode_products, outer
 from .marginal import MarginalChain
-from .solve import FixedPointSolver
+from .preconditioner import preconditioner
 
 # A mean field this close to a second fixed point is treated as having one.
 _SINGULAR = 1e-13
@@ -57,7 +57,7 @@ def improved(
     rows = [vector[None] for vector in masses]
     states = [mode_products(x, [*rows[:k], None, *rows[k + 1 :]]).ravel() for k in range(x.ndim)]
     chains = list(map(stable_chain, mean_field(operator, masses, states), states, masses))
-    precondition = FixedPointSolver(operator, chains)._preconditioner(effort.dtype)
+    precondition = preconditioner(chains, effort.dtype)
     defect = operator._apply_dense(x) - x
     scale = frobenius(defect) or 1.0
     defect = precondition((defect / scale).astype(effort.dtype))

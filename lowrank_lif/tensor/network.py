@@ -8,7 +8,8 @@ from typing import Any, Self
 import numpy as np
 
 from .._resources import check_memory
-from .kronecker import SumOfKronecker, without_denormals
+from .kronecker import SumOfKronecker
+from .linalg import without_denormals
 from .operator import KroneckerOperator
 from .plan import Plan, plan_for
 from .products import apply_network

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from math import prod
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
@@ -17,6 +17,15 @@ if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
 
     from .kronecker import SumOfKronecker
+
+
+class Kernel(NamedTuple):
+    """An operator, set up for many products with dense tensors of one precision."""
+
+    apply: Callable[[np.ndarray], np.ndarray]
+    apply_to_symmetric: Callable[[np.ndarray], np.ndarray]
+    flops: int
+    memory: int  # bytes of intermediates that are much larger than the operand
 
 
 class KroneckerOperator(ABC):
@@ -57,6 +66,11 @@ class KroneckerOperator(ABC):
     @abstractmethod
     def _apply_dense(self, x: np.ndarray) -> np.ndarray:
         """Apply to a tensor of the right shape, unchecked, and in that tensor's precision."""
+
+    def _kernel(self, dtype: Any, floor: float) -> Kernel:
+        """Set up products in `dtype`, in which entries up to `floor` may count as zeros."""
+        plan = self._dense_plan()
+        return Kernel(self._apply_dense, self._apply_dense, plan.flops, plan.memory)
 
     @abstractmethod
     def _apply_low_rank(self, x: Any, tol: float | None, rank: Any) -> Any: ...

@@ -11,18 +11,30 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._errors import AccuracyError
+from .._memo import Memo
 from .._resources import check_memory
 from .gmres import gmres
 from .linalg import outer
 from .marginal import MarginalChain
-from .operator import KroneckerOperator
+from .operator import Kernel, KroneckerOperator
+from .preconditioner import levels, preconditioner
 
 _MAX_ITERATIONS = 2000
 _MAX_WORK = 2e12  # floating-point operations of one solve: under a minute
 _RESTART = 150
 _KRYLOV_ENTRIES = 2**27
-_GAIN_PER_ROUND = 3e-4
+_GAIN_PER_ROUND = 3e-3
 _SKIPPED_LEVELS = 3
+_ROUGH_FLOOR = 1e-5  # entries that the rough operator does without
+
+
+class _Effort(NamedTuple):
+    """How one cycle of GMRES is run."""
+
+    rough: bool
+    dtype: Any
+    skipped_levels: int
+    best_gain: float
 
 
 class FixedPointSolver:
@@ -38,16 +50,20 @@ class FixedPointSolver:
         rough: KroneckerOperator | None = None,
     ) -> None:
         self.operator, self.marginals, self.rough = operator, marginals, rough or operator
+        self._kernels, self._preconditioners = Memo(), Memo()
         size = operator.shape[0]
         self._restart = int(np.clip(_KRYLOV_ENTRIES // size, 15, _RESTART))
         check_memory(
-            size * (4.0 * self._restart + 80) + operator.plan().memory,
+            size * (4.0 * self._restart + 80) + self._kernel(False, np.float64).memory,
             f"A fixed point of shape {operator.input_shape}",
             "Ask for fewer modes, a lower rank or a looser tol.",
         )
         self.independent = outer([chain.stationary for chain in marginals])
         self.mass = outer([chain.mass for chain in marginals])
         self.iterations = 0
+        self._are_twins = len(marginals) == 2 and all(
+            pair[0] is pair[1] for pair in (marginals, operator._factors)
+        )
 
     @cached_property
     def T(self) -> "FixedPointSolver":
@@ -59,60 +75,49 @@ class FixedPointSolver:
 
         For an operator that does not conserve mass, it is the leading eigenvector.
         """
+        step = self._step(False, np.float64, self._are_twins)
 
         def residual(deviation: np.ndarray) -> np.ndarray:
             x = self.independent + deviation
-            image = self.operator._apply_dense(x)
+            image = step(x)
             return image - np.vdot(self.mass, image) * x
 
         guess = None if start is None else start - self.independent
-        floor = 2e-15 * 2 ** self._levels() * np.linalg.norm(self.independent)
-        return self.independent + self._correct(residual, guess, tol, floor)
+        floor = 2e-15 * 2 ** levels(self.marginals) * float(np.linalg.norm(self.independent))
+        return self.independent + self._correct(residual, guess, tol, floor, self._are_twins)
 
     def resolvent(self, source: np.ndarray, tol: float) -> np.ndarray:
         """Return the sum of all the operator's powers, applied to `source` less its mass."""
-        source = self._massless(source)
-        return self._correct(lambda x: source + self.operator._apply_dense(x) - x, None, tol, 0.0)
+        symmetric = self._are_twins and bool(
+            np.linalg.norm(source - source.T) <= 1e-13 * np.linalg.norm(source)
+        )
+        source, step = self._tidied(source, symmetric), self._step(False, np.float64, symmetric)
+        return self._correct(lambda x: source + step(x) - x, None, tol, 0.0, symmetric)
 
     @cached_property
     def affordable_iterations(self) -> int:
         """The iterations after which a solve gives up."""
-        shape = self.operator.input_shape
-        flops = self.rough.plan().flops + 2.0 * self._levels() * sum(shape) * self.mass.size
+        squares = 2.0 * levels(self.marginals) * sum(self.operator.input_shape) * self.mass.size
+        flops = self._kernel(True, np.float32).flops + squares
         return int(min(_MAX_ITERATIONS, _MAX_WORK / flops))
 
-    def _massless(self, x: np.ndarray) -> np.ndarray:
-        return x - np.vdot(self.mass, x) * self.independent
+    def _kernel(self, rough: bool, dtype: Any) -> Kernel:
+        operator, floor = (self.rough, _ROUGH_FLOOR) if rough else (self.operator, 0.0)
+        return self._kernels((rough, dtype), lambda: operator._kernel(dtype, floor))
 
-    def _levels(self) -> int:
-        return max(chain.mixing for chain in self.marginals)
+    def _step(self, rough: bool, dtype: Any, symmetric: bool) -> Callable[[np.ndarray], np.ndarray]:
+        kernel = self._kernel(rough, dtype)
+        return kernel.apply_to_symmetric if symmetric else kernel.apply
 
-    def _preconditioner(self, dtype: Any, skipped: int = 0) -> Callable[[np.ndarray], np.ndarray]:
-        """Sum the powers of the independent chain, as a product of ``I + M^(2^k)``.
+    def _precondition(self, dtype: Any, skipped: int) -> Callable[[np.ndarray], np.ndarray]:
+        return self._preconditioners(
+            (dtype, skipped), lambda: preconditioner(self.marginals, dtype, skipped)
+        )
 
-        Unlike an eigenbasis, this is indifferent to delay lines and other non-normal parts. The
-        last factors, which may be `skipped`, act on the few slowest modes alone.
-        """
-        mixes = all(chain.mixes for chain in self.marginals)
-        levels = max(self._levels() - skipped * mixes, min(self._levels(), 3))
-        powers = [[chain.power(k, dtype).T for chain in self.marginals] for k in range(levels)]
-        if not mixes:
-            # Without damping, an eigenvalue on the unit circle would make the product singular.
-            for k, factors in enumerate(powers):
-                factors[0] = factors[0] * dtype(np.exp(-(2.0 ** (k + 1 - levels))))
-        mass, independent = self.mass.astype(dtype), self.independent.astype(dtype)
-
-        def precondition(x: np.ndarray) -> np.ndarray:
-            x = x - np.vdot(mass, x) * independent
-            for factors in powers:
-                image = x
-                for factor in factors:
-                    image = image.reshape(len(factor), -1).T @ factor
-                x += image.reshape(x.shape)
-            x -= np.vdot(mass, x) * independent
-            return x
-
-        return precondition
+    def _tidied(self, x: np.ndarray, symmetric: bool) -> np.ndarray:
+        """Take out the mass, and the round-off that would make `x` less than `symmetric`."""
+        x = x - np.vdot(self.mass, x) * self.independent
+        return 0.5 * (x + x.T) if symmetric else x
 
     def _correct(
         self,
@@ -120,20 +125,21 @@ class FixedPointSolver:
         guess: np.ndarray | None,
         tol: float,
         floor: float,
+        symmetric: bool,
     ) -> np.ndarray:
-        x = np.zeros_like(self.independent) if guess is None else self._massless(guess)
+        x = np.zeros_like(self.independent) if guess is None else self._tidied(guess, symmetric)
         # From the fastest to the safest; the next takes over when one stalls.
         efforts = [
-            _Effort(self.rough, np.float32, _SKIPPED_LEVELS, _GAIN_PER_ROUND),
-            _Effort(self.operator, np.float32, 0, _GAIN_PER_ROUND),
-            _Effort(self.operator, np.float64, 0, 1e-8),
+            _Effort(True, np.float32, _SKIPPED_LEVELS, _GAIN_PER_ROUND),
+            _Effort(False, np.float32, 0, _GAIN_PER_ROUND),
+            _Effort(False, np.float64, 0, 1e-8),
         ]
         before, spent = np.inf, 0
         while True:
             defect = residual(x)
             scale = float(np.abs(defect).max()) or 1.0
             defect = (defect / scale).astype(efforts[0].dtype)
-            size = scale * float(np.linalg.norm(self._preconditioner(efforts[0].dtype)(defect)))
+            size = scale * float(np.linalg.norm(self._precondition(efforts[0].dtype, 0)(defect)))
             goal = max(tol * (float(np.linalg.norm(x)) or size), floor)
             if size <= goal:
                 return x
@@ -146,28 +152,26 @@ class FixedPointSolver:
                     f"{size / goal:.2g} times the one allowed. The chain may be nearly periodic, "
                     "its modes almost perfectly correlated, or its fixed point not unique."
                 )
-            step, count = self._cycle(efforts[0], defect, 0.6 * goal / size, left)
-            x = self._massless(x + scale * step.astype(np.float64))
+            step, count = self._cycle(efforts[0], defect, 0.6 * goal / size, left, symmetric)
+            x = self._tidied(x + scale * step.astype(np.float64), symmetric)
             spent, self.iterations = spent + count, self.iterations + count
             # A cycle that was cut short need only have made some progress.
             before = size if count < self._restart else 1.9 * size
 
     def _cycle(
-        self, effort: "_Effort", defect: np.ndarray, gain: float, limit: int
+        self, effort: _Effort, defect: np.ndarray, gain: float, limit: int, symmetric: bool
     ) -> tuple[np.ndarray, int]:
-        precondition = self._preconditioner(effort.dtype, effort.skipped_levels)
+        precondition = self._precondition(effort.dtype, effort.skipped_levels)
+        step = self._step(effort.rough, effort.dtype, symmetric)
+
+        def apply(x: np.ndarray) -> np.ndarray:
+            image = precondition(x - step(x))
+            # Round-off that is not symmetric would grow from one iteration to the next.
+            return 0.5 * (image + image.T) if symmetric else image
+
         return gmres(
-            lambda x: precondition(x - effort.operator._apply_dense(x)),
+            apply,
             precondition(defect.astype(effort.dtype, copy=False)),
             max(gain, effort.best_gain),
             min(self._restart, limit),
         )
-
-
-class _Effort(NamedTuple):
-    """How one cycle of GMRES is run."""
-
-    operator: KroneckerOperator
-    dtype: Any
-    skipped_levels: int
-    best_gain: float
