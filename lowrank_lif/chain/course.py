@@ -133,7 +133,7 @@ class Course:
             ]
         else:
             members = engine.members(subsystem, resolution, list(meshes.values()))
-            tol = engine._tolerance(resolution, subsystem.neurons)
+            tol = engine.tolerance(resolution, subsystem.neurons)
             modes = [
                 _mode(track, member, stage, steps, tol)
                 for track, member in zip(tracks, members, strict=True)

@@ -15,6 +15,8 @@ from .._resources import TooLargeError
 from ..model.neurons import refractory_steps
 from ..model.population import Population
 from .balancing import Balance, balance
+from .breaks import is_rough
+from .combs import FineChain
 from .coupling import Coupling
 from .inputs import DrivenNeuron, Stream, Subsystem, Wiring
 from .jumps import Share, shares
@@ -26,7 +28,7 @@ from .refinement import adaptive_chain
 from .refractory import delay_line
 from .resolution import Resolution
 from .response import Response, response
-from .solutions import Solutions, chain_fingerprint, mode_fingerprint
+from .solutions import Solutions, mode_fingerprint
 from .system import JointSystem
 
 T = TypeVar("T")
@@ -35,6 +37,7 @@ MAX_STATES_ALONE = 2500
 MAX_STATES_COUPLED = 1100
 MAX_CORE = 6_000_000
 _KEPT_BYTES = 1.5e8  # of each kind of thing that is large, and quick to make again
+_KEPT_FINE_CHAINS = 6
 # On the user's mesh, jumps and flow are resolved so well that the mesh alone matters.
 _ON_FIXED_MESH = Resolution(1e-6)
 
@@ -72,6 +75,23 @@ class Reductor(Protocol):
         """Reduce `member`, which is the population's neuron number `neuron`."""
 
 
+class _Balancing(NamedTuple):
+    """How a system's modes are reduced to their balanced bases."""
+
+    ranks: tuple[int, ...] | None
+    for_voltages: bool
+
+
+class _SystemKey(NamedTuple):
+    """All that a system depends on. A `Reductor` alone is told the neurons' `numbers`."""
+
+    subsystem: Subsystem
+    resolution: Resolution
+    meshes: tuple[Resolution, ...] | None
+    balancing: _Balancing | None = None
+    numbers: tuple[int, ...] = ()
+
+
 class Solved(NamedTuple):
     """A system and its stationary distribution."""
 
@@ -99,6 +119,7 @@ class Engine:
         self._full = Memo(_KEPT_BYTES, lambda mode: mode.footprint)
         self._balances = Memo(_KEPT_BYTES, lambda found: found.mode.footprint)
         self._systems = Memo(_KEPT_BYTES, lambda s: sum(2 * mode.footprint for mode in s.modes))
+        self._fine_chains = Memo(_KEPT_FINE_CHAINS)
         self.solutions = Solutions(population)
 
     @property
@@ -126,6 +147,17 @@ class Engine:
             return adaptive_chain(motion, neuron.coherence, steps, MAX_STATES_ALONE)
 
         return self._chains((neuron, resolution), make)
+
+    def fine_chain(self, neuron: DrivenNeuron, resolution: Resolution) -> FineChain | None:
+        """Return the neuron's chain on a much finer mesh, if it is rough and the mesh adapts."""
+        if not (self.is_adaptive and is_rough(self.motion(neuron, resolution))):
+            return None
+
+        def make() -> FineChain:
+            motion = self.motion(neuron, resolution.finer().finer())
+            return FineChain(self.chain(neuron, resolution), motion)
+
+        return self._fine_chains((neuron, resolution), make)
 
     def members(
         self, subsystem: Subsystem, resolution: Resolution, meshes: Sequence[Resolution] | None
@@ -165,7 +197,7 @@ class Engine:
                     f"{MAX_STATES_COUPLED}. Take a looser tol or a coarser mesh; on a fine mesh, "
                     'reduce with basis="right_singular" and a rank.'
                 )
-            tol = 0.5 * self._tolerance(member.resolution, [member.neuron]) * member.evenness
+            tol = 0.5 * self.tolerance(member.resolution, [member.neuron]) * member.evenness
             return full_mode(chain, self.response(member), tol)
 
         return self._full(member, make)
@@ -226,58 +258,53 @@ class Engine:
             before = self.solved(indices, resolution.coarser, purpose, meshes)
             return system.solve(system.adopt(before.core, before.system.modes))
 
-        def recall() -> np.ndarray:
-            return self.solutions(key, mode_fingerprint(system.modes, system.tol), solve)
+        return Solved(system, self.kept(key, lambda: system.fingerprint, solve))
 
-        return Solved(system, self._cores(key, recall))
+    def kept(
+        self, key: tuple[Any, ...], fingerprint: Callable[[], list[float]], solve: Callable[[], T]
+    ) -> T:
+        """Return what `solve` finds, and keep it, for saved states too.
 
-    def cores(self, key: tuple[Any, ...], solve: Callable[[], T]) -> T:
-        """Return a solution that `solve` finds by other means than `solved`, and keep it.
-
-        It goes into saved states only if its discretisation can be told from `key`.
+        A saved solution serves only if it has the `fingerprint` of today's discretisation.
         """
-
-        def recall() -> T:
-            match key:
-                case "train", part, resolution, meshes:
-                    system = self.system(part, resolution, Purpose.VOLTAGES, meshes)
-                    return self.solutions(key, mode_fingerprint(system.modes, system.tol), solve)
-                case "counts", part, _, _, Resolution() as resolution, *_:
-                    chains = [self.chain(self.wiring.neurons[i], resolution) for i in part]
-                    return self.solutions(key, chain_fingerprint(chains), solve)
-            return solve()
-
-        return self._cores(key, recall)
+        return self._cores(key, lambda: self.solutions(key, fingerprint(), solve))
 
     def _key(
-        self, indices: Sequence[int], resolution: Resolution, purpose: Purpose, meshes: Any
-    ) -> Any:
+        self,
+        indices: Sequence[int],
+        resolution: Resolution,
+        purpose: Purpose,
+        meshes: tuple[Resolution, ...] | None,
+    ) -> _SystemKey:
+        key = _SystemKey(self.wiring.subsystem(indices), resolution, meshes)
         if callable(self.basis):
-            return self.wiring.subsystem(indices), resolution, meshes, tuple(indices)
-        ranks = self.ranks and tuple(self.ranks[i] for i in indices)
+            return key._replace(numbers=tuple(indices))
+        ranks = tuple(self.ranks[i] for i in indices) if self.ranks else None
         # For a pair, the Gramians cost more than the solve that they would shorten.
         pays = len(indices) > 2 or purpose is Purpose.MANY_PAIRS
         reduces = (pays or ranks or self.basis == "balanced") and self.basis != "full"
-        for_voltages = purpose is Purpose.VOLTAGES and not ranks
-        reduction = (ranks, for_voltages) if reduces and len(indices) > 1 else None
-        return self.wiring.subsystem(indices), resolution, meshes, reduction
+        if not reduces or len(indices) == 1:
+            return key
+        return key._replace(balancing=_Balancing(ranks, purpose is Purpose.VOLTAGES and not ranks))
 
-    def _system(self, key: Any) -> JointSystem:
-        subsystem, resolution, meshes, reduction = key
+    def _system(self, key: _SystemKey) -> JointSystem:
+        subsystem, resolution, meshes, balancing, numbers = key
 
         def make() -> JointSystem:
             members = self.members(subsystem, resolution, meshes)
-            tol = self._tolerance(resolution, subsystem.neurons)
+            tol = self.tolerance(resolution, subsystem.neurons)
             tol = max(tol * min(member.evenness for member in members), 1e-12)
             if callable(self.basis):
-                pairs = zip(members, reduction, strict=True)
+                pairs = zip(members, numbers, strict=True)
                 modes = [self.basis(self, member, neuron, tol) for member, neuron in pairs]
-            elif reduction is None:
+            elif balancing is None:
                 modes = [self.full_mode(member) for member in members]
             else:
-                ranks, for_voltages = reduction
+                ranks, for_voltages = balancing
                 modes = [
-                    self._balanced_mode(member, resolution, ranks and ranks[k], for_voltages)
+                    self._balanced_mode(
+                        member, resolution, ranks[k] if ranks else None, for_voltages
+                    )
                     for k, member in enumerate(members)
                 ]
             return JointSystem(couple(subsystem, members, modes), tol)
@@ -289,14 +316,14 @@ class Engine:
     ) -> Mode:
         def make() -> Mode:
             found = self.balance(member, for_voltages)
-            tol = 0.5 * self._tolerance(resolution, [member.neuron]) * member.evenness
+            tol = 0.5 * self.tolerance(resolution, [member.neuron]) * member.evenness
             return found.reduced(
                 rank or found.rank_for(5 * resolution.accuracy * member.evenness**0.5), tol
             )
 
         return self._reduced((member, resolution, rank, for_voltages), make)
 
-    def _tolerance(self, resolution: Resolution, neurons: Sequence[DrivenNeuron]) -> float:
+    def tolerance(self, resolution: Resolution, neurons: Sequence[DrivenNeuron]) -> float:
         """Return the tolerance of operators and solves, whose errors grow as 1 / (1 − c)."""
         tol = resolution.accuracy * _slack(neurons)
         # A fixed discretisation is asked for to be studied, so nothing else may blur it; unless it

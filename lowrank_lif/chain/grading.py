@@ -22,7 +22,7 @@ _LOCKED = 0.06  # a jump, over the share of the time that two voltages are locke
 def graded_cells(motion: Motion, coherence: float) -> Cells:
     """Return cells for a neuron whose input is correlated by `coherence` with another's."""
     flow = motion.flow(motion.lowest)
-    probes, widths = _widths(motion, flow, coherence, motion.resolution.widest)
+    probes, widths = cell_widths(motion, flow, coherence, motion.resolution.widest)
     return cells_for(probes, widths, threshold_breaks(motion))
 
 
@@ -46,9 +46,10 @@ def cells_for(probes: np.ndarray, widths: np.ndarray, breaks: np.ndarray) -> Cel
     return Cells(np.concatenate(edges), np.array(sizes))
 
 
-def _widths(
+def cell_widths(
     motion: Motion, flow: Flow, coherence: float, widest: float
 ) -> tuple[np.ndarray, np.ndarray]:
+    """Return voltages from the foot of the mesh to threshold, and the width wanted at each."""
     model, lowest = motion.model, motion.lowest
     top = max(float(flow.inverse(model.v_th)), model.v_reset)
     near = np.geomspace(1e-5, 1.0, 40) * (model.v_th - lowest)

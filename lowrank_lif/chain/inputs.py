@@ -14,12 +14,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._memo import Memo
 from .._resources import TooLargeError, check_memory
 from ..model.neurons import NeuronModel
 from ..model.population import Population
 
 _MOST_EVENTS = 1e6
 _MOST_THINNED = 4
+_KEPT_SUBSYSTEMS = 16
 
 
 class Stream(NamedTuple):
@@ -66,6 +68,7 @@ class Wiring:
 
     def __init__(self, population: Population) -> None:
         self.population = population
+        self._subsystems = Memo(_KEPT_SUBSYSTEMS)
         self._weights: list[dict[int, float]] = [{} for _ in population.neurons]
         for number, source in enumerate(population.sources):
             for target, weight in zip(source.targets, source._weights, strict=True):
@@ -121,6 +124,9 @@ class Wiring:
 
     def subsystem(self, indices: Sequence[int]) -> Subsystem:
         """Describe the neurons `indices`, in that order, as a closed system."""
+        return self._subsystems(tuple(indices), lambda: self._subsystem(indices))
+
+    def _subsystem(self, indices: Sequence[int]) -> Subsystem:
         reach: dict[tuple[int, ...], list[Stream]] = defaultdict(list)
         groups = []
         for members, stream in self._streams(indices):

@@ -58,12 +58,7 @@ class NeuronChain:
     @property
     def exact_parts(self) -> StepParts | None:
         """The step for each jump that occurs, unless there are too many."""
-        law = self.motion.law
-        if len(law.masses) >= 0.9 * self.motion.resolution.atoms * (
-            2 if law.points[:, 1].any() else 1
-        ):
-            return None
-        return _recent_parts(self, True)
+        return _recent_parts(self, True) if self._has_few_jumps else None
 
     @property
     def interpolating_parts(self) -> StepParts:
@@ -80,15 +75,23 @@ class NeuronChain:
     @cached_property
     def mean(self) -> Any:
         """The step, averaged over the input: dense, or sparse if it is large."""
-        parts, law = self.exact_parts or self.interpolating_parts, self.motion.law
-        nodes, weights = parts.nodes.weights(law.points)
-        shares = (weights * law.masses[:, None]).ravel()
-        entries = np.bincount(nodes.ravel(), shares, len(parts.nodes.points)) @ parts.values
         if self.size > _DENSE_UP_TO:
-            return parts.sparse(entries) + self.countdown
-        matrix = parts.dense(entries[None])[0]
+            return self.sparse_mean(0.0)
+        parts = self.exact_parts or self.interpolating_parts
+        matrix = parts.dense((self._chances(parts.nodes) @ parts.values)[None])[0]
         matrix[self.fired :, self.fired :] += self.delay.matrix
         return matrix
+
+    def sparse_mean(self, negligible: float) -> Any:
+        """Return `mean` as a sparse matrix, without the jumps that are no likelier than given."""
+        nodes = self._nodes(self._has_few_jumps)
+        chances = self._chances(nodes)
+        likely = np.abs(chances) > negligible
+        found = self._entries(nodes.points[likely])
+        values = found.values * (chances[likely] / chances[likely].sum())[found.maps]
+        kept = values != 0
+        entries = values[kept], (found.rows[kept], found.columns[kept])
+        return scipy.sparse.csr_array(entries, (self.size, self.size)) + self.countdown
 
     @cached_property
     def _balance(self) -> tuple[np.ndarray, np.ndarray]:
@@ -167,34 +170,55 @@ class NeuronChain:
         matrix[self.fired :, source.fired :] = self.delay.projection(source.delay)
         return matrix
 
-    def _parts(self, nodes: JumpNodes) -> StepParts:
+    @property
+    def _has_few_jumps(self) -> bool:
+        law, atoms = self.motion.law, self.motion.resolution.atoms
+        return len(law.masses) < 0.9 * atoms * (2 if law.points[:, 1].any() else 1)
+
+    def _nodes(self, exact: bool) -> JumpNodes:
+        law, atoms = self.motion.law, self.motion.resolution.atoms
+        if exact:
+            return JumpNodes(law.points, [])
+        return JumpNodes.interpolating(law, atoms, self.cells.are_bins)
+
+    def _chances(self, nodes: JumpNodes) -> np.ndarray:
+        law = self.motion.law
+        picks, weights = nodes.weights(law.points)
+        shares = (weights * law.masses[:, None]).ravel()
+        return np.bincount(picks.ravel(), shares, len(nodes.points))
+
+    def _entries(self, jumps: np.ndarray) -> Entries:
+        """Return the step for each of `jumps`, without the countdown."""
         cells, model = self.cells, self.motion.model
-        count, width = len(nodes.points), int(cells.sizes.max())
         check_memory(
-            200.0 * count * cells.size * width,
-            f"The step of a neuron with {cells.size} states and {count} jumps",
+            200.0 * len(jumps) * cells.size * int(cells.sizes.max()),
+            f"The step of a neuron with {cells.size} states and {len(jumps)} jumps",
             "Take a coarser mesh or a looser tol.",
         )
         flow = self.motion.flow(float(cells.edges[0]))
-        shifts, gains = nodes.points[:, :1], np.exp(-np.minimum(nodes.points[:, 1:], 30.0))
+        shifts, gains = jumps[:, 0], np.exp(-np.minimum(jumps[:, 1], 30.0))
 
         def forward(maps: Any, voltages: np.ndarray) -> np.ndarray:
             return model.v_th + gains[maps] * (flow(voltages) - model.v_th) + shifts[maps]
 
-        preimages = flow.inverse(model.v_th + (cells.edges - model.v_th - shifts) / gains)
+        preimages = flow.inverse(
+            model.v_th + (cells.edges - model.v_th - shifts[:, None]) / gains[:, None]
+        )
         moved = cells.transport(cells, preimages, forward)
         if not cells.are_bins:
-            released = cells.point_masses(forward(slice(None), np.array([model.v_reset]))[:, 0])
+            released = cells.point_masses(forward(slice(None), np.array([model.v_reset])))
         else:
             # Bins cannot hold a point. Two neighbours share the reset, so that its mean is right.
             place = np.interp(model.v_reset, cells.voltages, np.arange(cells.size))
             share = np.maximum(1 - np.abs(moved.columns - place), 0.0)
             weighted = moved._replace(values=share * moved.values)
             released = Entries(*(array[share > 0] for array in weighted))
-        maps = np.append(moved.maps, released.maps)
-        last = self.size * (self.size - 1)
-        positions = np.append(moved.columns * self.size + moved.rows, last + released.rows)
-        values = np.append(moved.values, released.values)
+        released = released._replace(columns=np.full(len(released.rows), self.size - 1))
+        return Entries(*map(np.concatenate, zip(moved, released, strict=True)))
+
+    def _parts(self, nodes: JumpNodes) -> StepParts:
+        count, (maps, rows, columns, values) = len(nodes.points), self._entries(nodes.points)
+        positions = columns * self.size + rows
         if self.size > _DENSE_UP_TO:
             used, slots = np.unique(positions, return_inverse=True)
         else:
@@ -213,7 +237,4 @@ class NeuronChain:
 @lru_cache(maxsize=12)
 def _recent_parts(chain: NeuronChain, exact: bool) -> StepParts:
     """Parts are large and quick to make, so chains do not hold on to them."""
-    law, atoms = chain.motion.law, chain.motion.resolution.atoms
-    if exact:
-        return chain._parts(JumpNodes(law.points, []))
-    return chain._parts(JumpNodes.interpolating(law, atoms, chain.cells.are_bins))
+    return chain._parts(chain._nodes(exact))

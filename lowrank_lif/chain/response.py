@@ -61,12 +61,20 @@ class Response(NamedTuple):
             f"The response of a neuron with {parts.size} states",
             "Take a coarser mesh or a looser tol.",
         )
-        deviations = factor @ parts.values
-        deviations *= weights
-        variances, axes = principal_axes(deviations @ deviations.T, tol)
-        entries = (axes / np.sqrt(variances)).T @ deviations
-        coefficients = self.per_scenario(centred @ (parts.values @ (entries * weights).T))
-        return entries, coefficients.reshape(*self.chances.shape, -1)
+        if isinstance(parts.values, np.ndarray) and len(parts.values) < 2 * len(factor):
+            # The jumps are no more than the scenarios, and their overlaps say all that is needed.
+            scaled = parts.values * weights
+            overlaps = scaled @ scaled.T
+            variances, axes = principal_axes(factor @ overlaps @ factor.T, tol)
+            recipes = (axes / np.sqrt(variances)).T @ factor
+            entries, shown = recipes @ scaled, overlaps @ recipes.T
+        else:
+            deviations = factor @ parts.values
+            deviations *= weights
+            variances, axes = principal_axes(deviations @ deviations.T, tol)
+            entries = (axes / np.sqrt(variances)).T @ deviations
+            shown = parts.values @ (entries * weights).T
+        return entries, self.per_scenario(centred @ shown).reshape(*self.chances.shape, -1)
 
 
 def principal_axes(gram: np.ndarray, tol: float) -> tuple[np.ndarray, np.ndarray]:

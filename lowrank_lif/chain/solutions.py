@@ -6,7 +6,7 @@ may choose other signs for a basis. The fingerprint then differs, and the work i
 """
 
 import hashlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from enum import Enum
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
@@ -93,16 +93,18 @@ def chain_fingerprint(chains: Iterable[NeuronChain]) -> list[float]:
     ]
 
 
-def mode_fingerprint(modes: Iterable[Mode], *settings: float) -> list[float]:
+def mode_fingerprint(modes: Sequence[Mode], *settings: float) -> list[float]:
     """Return numbers that change with any mode's mesh, basis or step, or a positive setting."""
     found = [_log(setting) for setting in settings]
-    for mode in modes:
-        for part in (mode.chain.cells.edges, mode.marginal.matrix, mode.trial, mode.test):
-            found += _sketch(part)
-        # The directions' signs are arbitrary, and no solution depends on them.
-        probe = _probe(mode.size)
-        found.append(_log(mode.variances @ np.sum((mode.directions @ probe) ** 2, axis=1)))
-    return found
+    sketches = {mode: _mode_sketch(mode) for mode in dict.fromkeys(modes)}
+    return found + [number for mode in modes for number in sketches[mode]]
+
+
+def _mode_sketch(mode: Mode) -> list[float]:
+    parts = mode.chain.cells.edges, mode.marginal.matrix, mode.trial, mode.test
+    # The directions' signs are arbitrary, and no solution depends on them.
+    spread = mode.variances @ np.sum((mode.directions @ _probe(mode.size)) ** 2, axis=1)
+    return [*(number for part in parts for number in _sketch(part)), _log(spread)]
 
 
 def _sketch(array: Any) -> list[float]:

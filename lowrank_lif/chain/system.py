@@ -12,6 +12,7 @@ from ..tensor.operator import KroneckerOperator
 from ..tensor.solve import FixedPointSolver
 from .coupling import Coupling
 from .modes import Mode
+from .solutions import mode_fingerprint
 
 
 class JointSystem:
@@ -29,6 +30,11 @@ class JointSystem:
     def operator(self) -> KroneckerOperator:
         """The joint step, in the modes' coordinates."""
         return self._operators[0]
+
+    @property
+    def fingerprint(self) -> list[float]:
+        """Numbers that change with anything that its solution depends on."""
+        return mode_fingerprint(self.modes, self.tol)
 
     @cached_property
     def solver(self) -> FixedPointSolver:

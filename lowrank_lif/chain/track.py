@@ -21,7 +21,8 @@ from ..model.checks import store
 from ..model.neurons import refractory_steps
 from ..tensor.marginal import Powers
 from .atoms import while_combed
-from .grading import _widths, cells_for, threshold_breaks
+from .breaks import threshold_breaks
+from .grading import cell_widths, cells_for
 from .inputs import DrivenNeuron
 from .motion import Motion
 from .neuron import NeuronChain
@@ -186,7 +187,7 @@ class Track:
         wanted, scale = [], self.resolution.cell_scale
         for neuron, motion, share in releases:
             flow, model = motion.flow(lowest), motion.model
-            probes, widths = _widths(motion, flow, neuron.coherence, np.inf)
+            probes, widths = cell_widths(motion, flow, neuron.coherence, np.inf)
             point = np.array([model.v_reset])
             noise = np.sqrt(motion.displacement(point, flow(point)).variance)
             near = share * np.maximum(noise, 3e-3 * (model.v_th - lowest))

@@ -18,6 +18,7 @@ import scipy.linalg
 
 from .._memo import Memo
 from .._resources import check_memory
+from ..chain.combs import FineChain
 from ..chain.engine import Solved
 from ..chain.modes import Mode
 from ..chain.system import JointSystem
@@ -108,14 +109,17 @@ class Waves:
 class Conditioning:
     """Spike probabilities in one solved system: raw, or `central`.
 
-    `sharper` may give a mode's neuron on a finer mesh, on which it then runs its last stretch.
+    `fine` may give a mode's neuron on a finer mesh, on which it then starts its last stretch.
     """
 
     def __init__(
-        self, solved: Solved, central: bool, sharper: Callable[[int], Mode | None] = lambda _: None
+        self,
+        solved: Solved,
+        central: bool,
+        fine: Callable[[int], FineChain | None] = lambda _: None,
     ) -> None:
         self._system, self._core, self._central = solved.system, solved.core, central
-        self._sharper, self._evolved = sharper, Memo(2)
+        self._fine, self._evolved = fine, Memo(2)
 
     def ordered(self, spikes: Sequence[int], gaps: Sequence[Any]) -> np.ndarray:
         """Return the probability of spikes of the modes `spikes`, in that order in time.
@@ -137,12 +141,15 @@ class Conditioning:
         last = self._system.modes[spikes[-1]]
         if not gaps:
             return (states @ self._functional(last))[0]
-        functional = self._functional(last)
-        if isinstance(gaps[-1], Steps) and gaps[-1].last and (fine := self._sharper(spikes[-1])):
-            mean = functional @ last.marginal.stationary
-            states, last = states @ fine.transfer(last).T, fine
-            functional = fine.spike + (mean - fine.rate) * fine.marginal.mass
-        return gaps[-1].read(last.marginal, functional, states).reshape(*shape, -1)
+        gap, functional = gaps[-1], self._functional(last)
+        found = gap.read(last.marginal, functional, states)
+        if isinstance(gap, Steps) and gap.last and (fine := self._fine(spikes[-1])):
+            rows = last.observe(fine.firing(gap.last + 1)[gap.first :])
+            # The fixed point keeps its own rate, so that central moments stay centred.
+            stationary = last.marginal.stationary
+            rows += np.outer((functional - rows) @ stationary, last.marginal.mass)
+            found[:, : len(rows)] = states @ rows.T
+        return found.reshape(*shape, -1)
 
     def at_steps(self, spikes: Sequence[int], steps: Sequence[np.ndarray]) -> np.ndarray:
         """Return the probability of the `spikes` in the given `steps`, which are broadcast."""

@@ -126,8 +126,10 @@ def _part(
 def _train(
     engine: Engine, part: tuple[int, ...], resolution: Resolution, meshes: tuple[Resolution, ...]
 ) -> TensorTrain:
+    system = engine.system(part, resolution, Purpose.VOLTAGES, meshes)
+
     def solve() -> TensorTrain:
-        system, start = engine.system(part, resolution, Purpose.VOLTAGES, meshes), None
+        start = None
         if resolution.coarser is not None:
             before = engine.system(part, resolution.coarser, Purpose.VOLTAGES, meshes)
             start = adopted(system, _train(engine, part, resolution.coarser, meshes), before.modes)
@@ -138,4 +140,4 @@ def _train(
             tol *= min(1.0, max(9 / len(part), 0.55))
         return stationary_train(system, outputs, tol, start)
 
-    return engine.cores(("train", part, resolution, meshes), solve)
+    return engine.kept(("train", part, resolution, meshes), lambda: system.fingerprint, solve)

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 
 from .._resources import TooLargeError, check_memory
-from ..chain.breaks import is_rough
+from ..chain.combs import FineChain
 from ..chain.engine import Engine, Purpose
-from ..chain.modes import Mode
 from ..chain.resolution import Resolution
 from ..model.checks import number
 from .conditioning import Conditioning
@@ -74,21 +73,16 @@ def conditionings(
     found = []
     for part in parts:
         numbers = [k for k, neuron in enumerate(neurons) if neuron in part]
-        sharper = partial(_sharper, engine, resolution, part)
-        conditioning = Conditioning(engine.solved(part, resolution, purpose), central, sharper)
+        fine = partial(_fine_chain, engine, resolution, part)
+        conditioning = Conditioning(engine.solved(part, resolution, purpose), central, fine)
         found.append((conditioning, numbers, [part.index(neurons[k]) for k in numbers]))
     return found
 
 
-def _sharper(engine: Engine, resolution: Resolution, part: Sequence[int], k: int) -> Mode | None:
-    """Return a neuron alone on a much finer mesh, if it is rough.
-
-    Most of a curve's error then arises after the last condition, where one neuron is cheap.
-    """
-    motion = engine.motion(engine.wiring.neurons[part[k]], resolution)
-    if len(part) == 1 or not engine.is_adaptive or not is_rough(motion):
-        return None
-    return engine.system([part[k]], resolution.finer().finer()).modes[0]
+def _fine_chain(
+    engine: Engine, resolution: Resolution, part: Sequence[int], position: int
+) -> FineChain | None:
+    return engine.fine_chain(engine.wiring.neurons[part[position]], resolution)
 
 
 def rate(ladder: Ladder, neuron: int) -> Converged:

@@ -17,6 +17,7 @@ from .._resources import TooLargeError, with_progress
 from ..chain.engine import Engine, Purpose, couple
 from ..chain.modes import full_mode
 from ..chain.resolution import Resolution
+from ..chain.solutions import chain_fingerprint
 from ..chain.trains import stationary_train, suits_train
 from ..chain.window import counting, window
 from ..model.neurons import refractory_steps
@@ -118,7 +119,12 @@ class _Group(NamedTuple):
 
     def _counts(self, resolution: Resolution, power: float, tol: float) -> TensorTrain:
         key = "counts", self.part, self.steps, self.format, resolution, power, tol
-        return self.engine.cores(key, lambda: self._carry(resolution, power, tol))
+        neurons = [self.engine.wiring.neurons[i] for i in self.part]
+        return self.engine.kept(
+            key,
+            lambda: chain_fingerprint(self.engine.chain(n, resolution) for n in neurons),
+            lambda: self._carry(resolution, power, tol),
+        )
 
     def _carry(self, resolution: Resolution, power: float, tol: float) -> TensorTrain:
         """Return the joint law of the neurons' own counts."""
