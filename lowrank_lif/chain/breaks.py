@@ -6,8 +6,6 @@ the density has steps of its own near threshold, and atoms along the likely runs
 Where the two meet without an edge, convergence stalls, and two meshes can agree and both be wrong.
 """
 
-from functools import lru_cache
-
 import numpy as np
 
 from .motion import Motion
@@ -19,7 +17,6 @@ _MOST = 45  # breaks, on the rung that aims at 1e-3
 _GRAVE, _MOST_GRAVE = 0.1, 1000  # a harm for which more are allowed, and how many
 
 
-@lru_cache(maxsize=16)
 def threshold_breaks(motion: Motion) -> np.ndarray:
     """Return the voltages, the most harmful first, whose steps would cost the rung its accuracy."""
     model, accuracy = motion.model, motion.resolution.accuracy
@@ -53,10 +50,10 @@ def threshold_breaks(motion: Motion) -> np.ndarray:
     return points[best[harms[best] > accuracy]]
 
 
-@lru_cache(maxsize=64)
 def is_rough(motion: Motion) -> bool:
     """Return whether steps and atoms are so marked that convergence will be erratic."""
-    return bool(motion.law.masses.max() > 0.15 or Walker(motion).atoms_arrive)
+    walker = Walker(motion)
+    return bool(motion.law.masses.max() > 0.15 or walker.atoms_arrive or walker.comb_period())
 
 
 def _heaviest_near(atoms: Runs, points: np.ndarray, reach: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 from numpy.polynomial.legendre import leggauss, legvander
 
 # A voltage this close below an edge is on it, as the round-off of a sum of weights.
@@ -87,6 +88,14 @@ class Cells:
         values, rows = self._landed(cells, voltages[None], voltages + ROUND_OFF)
         return _flattened(np.arange(len(voltages)), rows, np.zeros(1, np.intp), values[:, 0])
 
+    def point(self, voltage: float) -> np.ndarray:
+        """Return a unit mass as a distribution. Bins cannot hold one: two share it, by its mean."""
+        if self.are_bins:
+            bins = np.arange(self.size)
+            return np.maximum(1 - np.abs(bins - np.interp(voltage, self.voltages, bins)), 0.0)
+        found = self.point_masses(np.array([voltage]))
+        return np.bincount(found.rows, found.values, self.size + 1)[:-1]
+
     def transport(
         self,
         source: "Cells",
@@ -116,15 +125,20 @@ class Cells:
         blocks /= source.volumes[columns]
         return _flattened(maps, rows[:, None], columns, blocks)
 
-    def recut(self, source: "Cells") -> Entries:
-        """Project `source`'s polynomials onto these cells, where they are."""
-        return self.transport(source, self.edges[None], lambda _, voltages: voltages)
+    def recut(self, source: "Cells") -> scipy.sparse.csr_array:
+        """Return `projection` as a sparse matrix, with a last row for what lies past the top."""
+        found = self._recut(source)
+        entries = found.values, (found.rows, found.columns)
+        return scipy.sparse.csr_array(entries, (self.size + 1, source.size))
 
     def projection(self, source: "Cells") -> np.ndarray:
         """Return the matrix that takes a distribution on `source` to these cells."""
-        found = self.recut(source)
+        found = self._recut(source)
         places, count = found.rows * source.size + found.columns, (self.size + 1) * source.size
         return np.bincount(places, found.values, count).reshape(-1, source.size)[:-1]
+
+    def _recut(self, source: "Cells") -> Entries:
+        return self.transport(source, self.edges[None], lambda _, voltages: voltages)
 
     def _states(self, cells: np.ndarray) -> np.ndarray:
         """Return one column of states for each of `cells`, padded with its last."""

@@ -1,45 +1,52 @@
-"""A lone neuron's next steps, on a mesh fine enough for the comb that starts at its reset.
+"""A lone neuron's next steps, resolved finely enough for the comb that starts at its reset.
 
 Jumps of fixed size keep the voltage on a comb until the leak has blurred it. While the teeth pass
 threshold, the chance of firing ripples from step to step. Cells wider than the teeth miss that on
-every rung alike, so that the ladder would not see it. A joint system cannot afford narrower ones,
-but a single neuron's sparse step can.
+every rung alike, so that the ladder would not see it. A joint system cannot afford much narrower
+ones, but a single neuron's sparse step can.
 """
 
 from collections.abc import Iterator
 from itertools import islice
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from .breaks import threshold_breaks
-from .cells import Cells
+from .cells import ROUND_OFF, Cells
+from .jumps import Maps
 from .motion import Motion
 from .neuron import NeuronChain
 from .refractory import delay_line
 from .runs import Walker
 
-# On the rung that aims at 1e-3; each rung doubles both.
-_CELLS = 60  # over the way that the comb travels
+# On the rung that aims at 1e-3; each rung doubles them.
+_CELLS = 50  # over the way that the comb travels
+_ATOMS = 150  # followed at once
+_MOST_PAIRS = 1.5e5  # of an atom and a jump
 _MOST_WORK = 1e8  # entries of the step, times the steps
 
 
 class FineChain:
-    """Refines `chain` for as long as a comb lasts. `motion` is its neuron's, on a higher rung."""
+    """Refines `chain` for as long as a comb matters. `motion` is its neuron's, on a higher rung.
+
+    Its states are those of the cells, one for each step since a spike until the release, and one
+    for each later step on which the likeliest runs of jumps are still followed exactly.
+    """
 
     def __init__(self, chain: NeuronChain, motion: Motion) -> None:
         walker, rung = Walker(motion), chain.motion.resolution.rung
-        refractory = len(chain.delay.ages) - 1
-        delay = delay_line(refractory, min(2 * len(chain.delay.volumes), 600))
-        if len(delay.volumes) < len(chain.delay.volumes):
-            delay = chain.delay
-        self._coarse = chain
-        self._fine = NeuronChain(motion, _fine_cells(chain.cells, motion, walker, rung), delay)
-        rate = max(chain.stationary[chain.fired], 0.0)
-        self._step = self._fine.sparse_mean(0.1 * motion.resolution.accuracy * rate)
+        self._coarse, self._cells = chain, _fine_cells(chain.cells, motion, walker, rung)
+        self._fired, self._refractory = self._cells.size, len(chain.delay.ages) - 1
         self._lasting = int(max(2 * walker.lasting, 8 / walker.eventful) * 1.2**rung) + 1
-        self._affordable = int(_MOST_WORK * 2**rung / self._step.nnz) + 1
-        self._quiet_spell = refractory + self._lasting
+
+        negligible = 0.1 * motion.resolution.accuracy * max(chain.stationary[chain.fired], 0.0)
+        free = NeuronChain(motion, self._cells, delay_line(0, 1)).sparse_mean(negligible)[:, :-1]
+        longest = self._lasting if walker.reach > motion.model.v_th - motion.model.v_reset else 0
+        leaving, staying = zip(*_runs(motion, self._cells, negligible, longest, rung), strict=True)
+        self._step = _assembled(free, self._refractory, leaving, staying[:-1])
+        self._affordable = max(int(_MOST_WORK * 2**rung / self._step.nnz), len(leaving))
         self._rows, self._asked = np.zeros((0, chain.size)), 0
 
     def firing(self, count: int) -> np.ndarray:
@@ -51,62 +58,96 @@ class FineChain:
             self._rows, self._asked = np.array(list(islice(self._firing(), count))), count
         return self._rows[:count]
 
+    def first_passage(self, count: int) -> np.ndarray:
+        """See `NeuronChain.first_passage`."""
+        coarse, fired = self._coarse, self._fired
+        state, early = np.eye(1, self._step.shape[0], fired + self._refractory)[0], []
+        for _ in range(min(count, 2 * self._lasting, self._affordable)):
+            state = self._step @ state
+            early.append(state[fired])
+            state[fired] = 0.0
+            state *= np.abs(state) > 1e-100
+        step, firing, _ = coarse.waiting()
+        left = coarse.cells.recut(self._cells)[:-1] @ state[:fired]
+        return np.append(early, step.sequence(firing[: coarse.fired], left[None], count))[:count]
+
     def _firing(self) -> Iterator[np.ndarray]:
-        """Yield rows until, for a whole spell, a spike's echo has been alike on both meshes."""
-        fine, coarse = self._fine, self._coarse
-        backward, restrict = self._step.T.tocsr(), self._lift().T.tocsr()
-        row, own = (np.eye(1, chain.size, chain.fired)[0] for chain in (fine, coarse))
-        allowed = coarse.motion.resolution.accuracy
+        """Yield rows until a spike's echo has been alike on both meshes for a comb's lifetime."""
+        coarse, fired = self._coarse, self._fired
+        lifts = self._cells.recut(coarse.cells)[:-1], scipy.sparse.csr_array(coarse.delay.ages)
+        restrict, backward = scipy.sparse.block_diag(lifts).T.tocsr(), self._step.T.tocsr()
+        row, own = np.eye(1, backward.shape[0], fired)[0], np.eye(1, coarse.size, coarse.fired)[0]
         highest, last_ripple = coarse.stationary[coarse.fired], 0
         for step in range(self._affordable):
-            yield (restricted := restrict @ row)
+            yield (restricted := restrict @ row[: restrict.shape[1]])
             gap = restricted - own
             highest = max(highest, own[coarse.fired] if step else 0.0)
-            if abs(gap[coarse.fired] - gap @ coarse.stationary) > allowed * highest:
+            ripple = abs(gap[coarse.fired] - gap @ coarse.stationary)
+            if ripple > coarse.motion.resolution.accuracy * highest:
                 last_ripple = step
-            if step > last_ripple + self._quiet_spell:
+            if step > last_ripple + self._refractory + self._lasting:
                 return
             row, own = backward @ row, own @ coarse.mean
             row *= np.abs(row) > 1e-100
 
-    def first_passage(self, count: int) -> np.ndarray:
-        """See `NeuronChain.first_passage`."""
-        fine, coarse = self._fine, self._coarse
-        state, early = np.eye(1, fine.size, fine.size - 1)[0], []
-        for _ in range(min(count, 2 * self._lasting, self._affordable)):
-            state = self._step @ state
-            early.append(state[fine.fired])
-            state[fine.fired :] = 0.0
-            state *= np.abs(state) > 1e-100
-        step, firing, _ = coarse.waiting()
-        left = coarse.cells.projection(fine.cells) @ state[: fine.fired]
-        return np.append(early, step.sequence(firing[: coarse.fired], left[None], count))[:count]
-
-    def _lift(self) -> scipy.sparse.csr_array:
-        fine, coarse = self._fine, self._coarse
-        found = fine.cells.recut(coarse.cells)
-        cells = scipy.sparse.csr_array(
-            (found.values, (found.rows, found.columns)), (fine.fired + 1, coarse.fired)
-        )
-        return scipy.sparse.block_diag([cells[:-1], fine.delay.projection(coarse.delay)])
-
 
 def _fine_cells(cells: Cells, motion: Motion, walker: Walker, rung: float) -> Cells:
     """Cut `cells` at more breaks, and then into pieces that narrow toward threshold."""
-    model = motion.model
-    extent = model.v_th - cells.edges[0]
-    way = min(model.v_th - model.v_reset, walker.reach) + 2 * walker.jump
-    breaks = threshold_breaks(motion)
-    gap = 1e-7 * extent
-    inside = cells.find(breaks)
-    breaks = np.sort(
-        breaks[(breaks > cells.edges[inside] + gap) & (breaks < cells.edges[inside + 1] - gap)]
-    )
-    fixed = np.union1d(cells.edges, breaks[np.diff(breaks, prepend=-np.inf) > gap])
-    wanted = np.diff(np.arctan((fixed - model.v_th) / way)) * _CELLS * 2**rung
-    counts = np.ceil(wanted).astype(np.intp)
+    v_th, breaks = motion.model.v_th, np.sort(threshold_breaks(motion))
+    gap, owners = 1e-7 * (v_th - cells.edges[0]), cells.find(breaks)
+    clear = np.minimum(breaks - cells.edges[owners], cells.edges[owners + 1] - breaks) > gap
+    fixed = np.union1d(cells.edges, breaks[clear & (np.diff(breaks, prepend=-np.inf) > gap)])
+    way = min(v_th - motion.model.v_reset, walker.reach) + 2 * walker.jump
+    counts = np.ceil(np.diff(np.arctan((fixed - v_th) / way)) * _CELLS * 2**rung).astype(np.intp)
     owners = np.repeat(np.arange(len(counts)), counts)
     places = np.arange(len(owners)) - (np.cumsum(counts) - counts)[owners]
     edges = fixed[owners] + np.diff(fixed)[owners] * places / counts[owners]
-    sizes = np.minimum(cells.sizes[cells.find(edges)] + 1, 4)
-    return Cells(np.append(edges, model.v_th), sizes)
+    return Cells(np.append(edges, v_th), np.minimum(cells.sizes[cells.find(edges)] + 1, 4))
+
+
+def _runs(
+    motion: Motion, cells: Cells, negligible: float, longest: int, rung: float
+) -> Iterator[tuple[np.ndarray, float]]:
+    """Follow the heaviest atoms from the reset, so that no cell blurs where they are.
+
+    For each step, yield how a unit mass on them is left to the cells or fires, and what stays.
+    """
+    model, likely = motion.model, motion.law.masses > negligible
+    maps, chances = Maps.of(motion.law.points[likely], model.v_th), motion.law.masses[likely]
+    flow, real = motion.flow(float(cells.edges[0])), motion.is_atom[likely]
+    shares: np.ndarray = np.ones(1)
+    voltages, mass, pairs = np.array([model.v_reset]), 1.0, 0
+    for step in range(longest + 1):
+        ends, weights = maps.after(flow(voltages)[:, None]), np.outer(shares, chances)
+        weights /= weights.sum()
+        pairs += weights.size
+        kept = real & (ends > cells.edges[0]) & (ends < model.v_th - ROUND_OFF)
+        kept &= mass * weights > motion.resolution.accuracy
+        kept &= step < longest and pairs < _MOST_PAIRS * 2**rung
+        if (surplus := np.count_nonzero(kept) - int(_ATOMS * 2**rung)) > 0:
+            kept &= weights > np.partition(weights[kept], surplus - 1)[surplus - 1]
+        left = cells.point_masses(ends[~kept])
+        staying = float(weights[kept].sum())
+        yield (
+            np.bincount(left.rows, left.values * weights[~kept][left.maps], cells.size + 1),
+            staying,
+        )
+        if not staying:
+            return
+        _, first, labels = np.unique(ends[kept].round(11), return_index=True, return_inverse=True)
+        voltages, shares, mass = (
+            ends[kept][first],
+            np.bincount(labels, weights[kept]),
+            mass * staying,
+        )
+
+
+def _assembled(free: Any, refractory: int, leaving: Any, staying: Any) -> scipy.sparse.csr_array:
+    """Join the step from the cells with one line of states, from the spike to the last run."""
+    line = np.append(np.ones(refractory), staying)
+    size = free.shape[0] + len(line)
+    blocks = free, scipy.sparse.csr_array((free.shape[0], refractory)), np.transpose(leaving)
+    step = scipy.sparse.hstack([scipy.sparse.csr_array(block) for block in blocks], format="csr")
+    step.resize(size, size)
+    places = free.shape[1] + np.arange(len(line))
+    return step + scipy.sparse.csr_array((line, (places + 1, places)), (size, size))

@@ -17,8 +17,9 @@ from .._memo import Memo
 from .._resources import TooLargeError
 from ..tensor.linalg import mode_products, svd, unfold
 from .coupling import twin_operators
-from .engine import MAX_CORE, Engine, Member, Purpose, couple
+from .engine import MAX_CORE, Engine, Purpose
 from .leaps import leaps
+from .members import Member, couple
 from .modes import Mode, full_mode, projected
 from .resolution import Resolution
 from .response import response

@@ -17,9 +17,9 @@ from ..model.population import Population
 from .balancing import Balance, balance
 from .breaks import is_rough
 from .combs import FineChain
-from .coupling import Coupling
-from .inputs import DrivenNeuron, Stream, Subsystem, Wiring
+from .inputs import DrivenNeuron, Subsystem, Wiring
 from .jumps import Share, shares
+from .members import Member, couple, slack
 from .mesh import Mesh
 from .modes import Mode, full_mode
 from .motion import Motion
@@ -33,9 +33,10 @@ from .system import JointSystem
 
 T = TypeVar("T")
 
-MAX_STATES_ALONE = 2500
-MAX_STATES_COUPLED = 1100
+_MAX_STATES_ALONE = 2500
+_MAX_STATES_COUPLED = 1100
 MAX_CORE = 6_000_000
+_MOST_STUDIED = 400  # states of a fixed mesh that is solved far below tol without reduction
 _KEPT_BYTES = 1.5e8  # of each kind of thing that is large, and quick to make again
 _KEPT_FINE_CHAINS = 6
 # On the user's mesh, jumps and flow are resolved so well that the mesh alone matters.
@@ -48,24 +49,6 @@ class Purpose(Enum):
     SPIKES = auto()
     VOLTAGES = auto()
     MANY_PAIRS = auto()
-
-
-class Member(NamedTuple):
-    """A neuron on its mesh, with its input split as some subsystem splits it."""
-
-    neuron: DrivenNeuron
-    resolution: Resolution
-    private: tuple[Stream, ...]
-    shares: tuple[Share, ...]
-    budget: int
-
-    @property
-    def evenness(self) -> float:
-        """How much tighter to truncate, so that the weakest group is not lost beside the others."""
-        if len(self.shares) < 2:
-            return 1.0
-        variances = [share.variance(self.budget) for share in self.shares]
-        return float(np.clip(3 * min(variances) / max(variances), 1e-4, 1.0))
 
 
 class Reductor(Protocol):
@@ -144,7 +127,7 @@ class Engine:
             if self.mesh:
                 delay = delay_line(steps, steps + 1)
                 return NeuronChain(motion, self.mesh._cells(neuron.model), delay)
-            return adaptive_chain(motion, neuron.coherence, steps, MAX_STATES_ALONE)
+            return adaptive_chain(motion, neuron.coherence, steps, _MAX_STATES_ALONE)
 
         return self._chains((neuron, resolution), make)
 
@@ -191,10 +174,10 @@ class Engine:
 
         def make() -> Mode:
             chain = self.chain(member.neuron, member.resolution)
-            if member.shares and chain.size > MAX_STATES_COUPLED:
+            if member.shares and chain.size > _MAX_STATES_COUPLED:
                 raise TooLargeError(
                     f"A neuron has {chain.size} states here, and the limit for joint statistics is "
-                    f"{MAX_STATES_COUPLED}. Take a looser tol or a coarser mesh; on a fine mesh, "
+                    f"{_MAX_STATES_COUPLED}. Take a looser tol or a coarser mesh; on a fine mesh, "
                     'reduce with basis="right_singular" and a rank.'
                 )
             tol = 0.5 * self.tolerance(member.resolution, [member.neuron]) * member.evenness
@@ -206,11 +189,7 @@ class Engine:
         """Return the member's balanced bases."""
 
         def make() -> Balance:
-            total = member.neuron.streams
-            private = _power(member.private) / _power(total)
-            mipped = any(share.p_copy < 1 for share in member.shares)
-            least = 0.5 * (1 - member.neuron.coherence)
-            sharing = 1.0 if mipped else min(1.0, (1 - max(least, 0.002)) / max(1 - private, 1e-9))
+            sharing = member.twin_sharing
             tol = 0.3 * member.resolution.accuracy**0.5
             mode = self.full_mode(member)
             bases = self.solutions(
@@ -325,43 +304,9 @@ class Engine:
 
     def tolerance(self, resolution: Resolution, neurons: Sequence[DrivenNeuron]) -> float:
         """Return the tolerance of operators and solves, whose errors grow as 1 / (1 − c)."""
-        tol = resolution.accuracy * _slack(neurons)
+        tol = resolution.accuracy * slack(neurons)
         # A fixed discretisation is asked for to be studied, so nothing else may blur it; unless it
         # is so large, and not reduced, that only a plain solve is within the limit on work.
         unreduced = self.mesh if self.basis in (None, "full") and not self.ranks else None
-        large = unreduced and any(unreduced._cells(n.model).size > 400 for n in neurons)
+        large = unreduced and any(unreduced._cells(n.model).size > _MOST_STUDIED for n in neurons)
         return max(tol if self.is_adaptive or large else 1e-4 * tol, 1e-12)
-
-
-def couple(subsystem: Subsystem, members: Sequence[Member], modes: Sequence[Mode]) -> Coupling:
-    """Tie the members' modes together by the subsystem's groups."""
-    return Coupling(tuple(modes), *scenarios(subsystem, members), _slack(subsystem.neurons))
-
-
-def scenarios(
-    subsystem: Subsystem, members: Sequence[Member]
-) -> tuple[tuple[tuple[int, ...], ...], tuple[np.ndarray, ...]]:
-    """Return the groups that each member is in, and the probabilities of each group's outcomes."""
-    memberships = tuple(
-        tuple(g for g, group in enumerate(subsystem.groups) if k in group.members)
-        for k in range(len(members))
-    )
-    chances = []
-    for g, group in enumerate(subsystem.groups):
-        k = group.members[0]
-        share = members[k].shares[memberships[k].index(g)]
-        chances.append(share.latent.law(members[k].budget).masses)
-    return memberships, tuple(chances)
-
-
-def _slack(neurons: Sequence[DrivenNeuron]) -> float:
-    return max(1 - max(neuron.coherence for neuron in neurons), 0.005)
-
-
-def _power(streams: Sequence[Stream]) -> float:
-    total = 0.0
-    for stream in streams:
-        mean, variance = stream.amplitude._moments() if stream.amplitude else (1.0, 0.0)
-        force = 1.0 if stream.reversal is None else 30.0
-        total += stream.events * (stream.weights[0] * force) ** 2 * (mean**2 + variance)
-    return total

@@ -11,7 +11,8 @@ from .._resources import check_memory
 from ..tensor.kronecker import SumOfKronecker
 from ..tensor.marginal import MarginalChain
 from ..tensor.operator import KroneckerOperator
-from .engine import Engine, Member, couple, scenarios
+from .engine import Engine
+from .members import Member, couple, scenarios
 from .resolution import Resolution
 
 _MOST_SCENARIOS = 2000

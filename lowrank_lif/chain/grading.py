@@ -6,24 +6,40 @@ from .breaks import threshold_breaks
 from .cells import Cells
 from .flow import Flow
 from .motion import Motion
+from .runs import Walker
 
 STATES_PER_CELL = 4
 # Widths on the rung that aims at 1e-3. Each is a multiple of the length in its comment.
-_GROWTH = 0.6  # the distance from where narrower cells are needed
+_GROWTH, _PLAIN_GROWTH = 0.6, 1.4  # the distance from where narrower cells are needed
 _AT_THRESHOLD = 1.0  # one step's noise
-_AT_RESET = 3.0  # one step's noise
+_AT_RESET, _AT_PLAIN_RESET = 3.0, 6.0  # one step's noise
 _AT_FLOOR = 0.5  # one step's noise
 _BULK = 1.2  # the spread of the free voltage
 _RIDGE = 3.0  # the private part of that spread: the width of a pair's ridge
 _STEEP = 3.0  # the distance over which the density falls by a factor of e
+_COMB = 1.7  # the period of a comb that travels from the reset to threshold
 _LOCKED = 0.06  # a jump, over the share of the time that two voltages are locked together
+_MOST_COMB_CELLS = 24
+_SLIVER = 0.003  # of the width asked for; a narrower cell is a bin
 
 
 def graded_cells(motion: Motion, coherence: float) -> Cells:
     """Return cells for a neuron whose input is correlated by `coherence` with another's."""
-    flow = motion.flow(motion.lowest)
-    probes, widths = cell_widths(motion, flow, coherence, motion.resolution.widest)
+    flow, walker, widest = motion.flow(motion.lowest), Walker(motion), motion.resolution.widest
+    period = walker.comb_period()
+    plain = widest is None and not (walker.atoms_arrive or period)
+    probes, widths = cell_widths(motion, flow, coherence, widest or np.inf, plain)
+    if period:
+        widths = np.minimum(widths, _comb_widths(motion, probes, period))
     return cells_for(probes, widths, threshold_breaks(motion))
+
+
+def _comb_widths(motion: Motion, probes: np.ndarray, period: float) -> np.ndarray:
+    """Cells wider than a comb's period erase it on every rung alike, unseen by the ladder."""
+    model = motion.model
+    width = max(_COMB * period, (model.v_th - model.v_reset) / _MOST_COMB_CELLS)
+    below = np.maximum(model.v_reset - period - probes, 0.0)
+    return (width + _GROWTH * below) * motion.resolution.cell_scale
 
 
 def cells_for(probes: np.ndarray, widths: np.ndarray, breaks: np.ndarray) -> Cells:
@@ -42,14 +58,21 @@ def cells_for(probes: np.ndarray, widths: np.ndarray, breaks: np.ndarray) -> Cel
         edges += [inner, last[None]]
         # A cell far narrower than asked for gets by with a lower degree.
         fill = (end - start) / cells
-        sizes += [int(np.clip(np.ceil(STATES_PER_CELL * fill**0.6), 2, STATES_PER_CELL))] * cells
+        sizes += [
+            int(
+                np.clip(np.ceil(STATES_PER_CELL * fill**0.6), 1 + (fill > _SLIVER), STATES_PER_CELL)
+            )
+        ] * cells
     return Cells(np.concatenate(edges), np.array(sizes))
 
 
 def cell_widths(
-    motion: Motion, flow: Flow, coherence: float, widest: float
+    motion: Motion, flow: Flow, coherence: float, widest: float, plain: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return voltages from the foot of the mesh to threshold, and the width wanted at each."""
+    """Return voltages from the foot of the mesh to threshold, and the width wanted at each.
+
+    The reset is `plain` if the density's shape there is neither asked for nor carried to threshold.
+    """
     model, lowest = motion.model, motion.lowest
     top = max(float(flow.inverse(model.v_th)), model.v_reset)
     near = np.geomspace(1e-5, 1.0, 40) * (model.v_th - lowest)
@@ -78,12 +101,13 @@ def cell_widths(
     # A climb so steep that the neuron is as good as silent needs no more cells than any other.
     climb *= min(1.0, 40 / (np.trapezoid(climb, probes) + 1e-9))
     at_floor = _AT_FLOOR * min(layer[0], widest) if lowest == model.v_min else np.inf
+    at_reset, away = (_AT_PLAIN_RESET, _PLAIN_GROWTH) if plain else (_AT_RESET, _GROWTH)
     widths = np.min(
         [
             _AT_THRESHOLD * np.interp(top, probes, layer) + _GROWTH * np.abs(probes - top),
-            _AT_RESET * np.interp(model.v_reset, probes, layer)
-            + _GROWTH * np.abs(probes - model.v_reset),
-            bulk + _GROWTH * np.maximum(dwelling - probes, 0),
+            at_reset * np.interp(model.v_reset, probes, layer)
+            + away * np.abs(probes - model.v_reset),
+            bulk + away * np.maximum(dwelling - probes, 0),
             _STEEP / np.maximum(climb, 1e-9),
             at_floor + _GROWTH * (probes - lowest),
         ],

@@ -16,6 +16,33 @@ from . import laws
 from .inputs import Stream, conductance, rounded
 from .laws import Law
 
+_MOST_CONDUCTANCE = 30.0  # more would leave a map without an inverse
+
+
+class Maps(NamedTuple):
+    """Affine maps of the voltage. Their methods broadcast the maps against the last axis."""
+
+    shifts: np.ndarray
+    gains: np.ndarray
+    v_th: float
+
+    @classmethod
+    def of(cls, points: np.ndarray, v_th: float) -> "Maps":
+        """Return the maps whose (shift, G) run along the last axis of `points`."""
+        return cls(points[..., 0], np.exp(-np.minimum(points[..., 1], _MOST_CONDUCTANCE)), v_th)
+
+    def picked(self, index: Any) -> "Maps":
+        """Return some of the maps."""
+        return Maps(self.shifts[index], self.gains[index], self.v_th)
+
+    def after(self, voltages: Any) -> np.ndarray:
+        """Return where they take `voltages`."""
+        return self.v_th + self.gains * (voltages - self.v_th) + self.shifts
+
+    def before(self, voltages: Any) -> np.ndarray:
+        """Return from where they reach `voltages`."""
+        return self.v_th + (voltages - self.v_th - self.shifts) / self.gains
+
 
 class Recipe(NamedTuple):
     """A random vector: the sum of streams, each (count, direction, amplitude, is conductance).

@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse
 
 from .._resources import TooLargeError, check_memory
 from ..tensor.marginal import MarginalChain
@@ -100,9 +99,8 @@ def full_mode(chain: NeuronChain, response: Response | None, tol: float) -> Mode
         f"A neuron of {size} states, not reduced,",
         'Take a coarser mesh, or reduce it, as with basis="right_singular", rank=50.',
     )
-    mean = chain.mean.toarray() if scipy.sparse.issparse(chain.mean) else chain.mean
     marginal = MarginalChain(
-        scaling[:, None] * mean / scaling, scaling * chain.stationary, 1 / scaling
+        scaling[:, None] * chain.dense_mean / scaling, scaling * chain.stationary, 1 / scaling
     )
     directions, coefficients, variances = np.zeros((0, size, size)), np.zeros(0), np.zeros(0)
     if response is not None:

@@ -1,10 +1,12 @@
 """How one neuron's voltage moves in a step, and how far down it goes."""
 
+from copy import copy
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from ..model.checks import store
 from . import laws
 from .flow import Flow
 from .inputs import DrivenNeuron
@@ -48,6 +50,9 @@ class Motion:
         self.locked = neuron.lockstep * np.exp(-2 * (1 - neuron.lockstep) * events)
         drawn = any(stream.amplitude for stream in neuron.streams)
         self.is_continuous = drawn and len(self.law.masses) > 0.5 * resolution.atoms
+        # A continuous law's light atoms are a quadrature rule's, and make no real steps.
+        heaviest = self.law.masses.max()
+        self.is_atom = self.law.masses >= self.is_continuous * min(0.05 * (1 - heaviest), heaviest)
         self._flows: dict[float, Flow] = {}
 
     def flow(self, lowest: float) -> Flow:
@@ -76,9 +81,31 @@ class Motion:
         found = drift + mean, variance, drift + jumps.min(axis=1), drift + jumps.max(axis=1), *sizes
         return Displacement(*np.broadcast_arrays(*found))
 
+    def rough_displacement(self, voltages: np.ndarray) -> Displacement:
+        """Describe the steps from `voltages` without a flow, taking the drift for a leak's."""
+        drifts = -np.expm1(-self.dt / self.model.tau_m) * self.model._drift(voltages)
+        return self.displacement(voltages, voltages + drifts)
+
+    def released_at(self, voltage: float) -> "Motion":
+        """Return it with its reset moved: a chain takes the step from its reset exactly."""
+        moved = copy(self)
+        moved.model = copy(self.model)
+        store(moved.model, v_reset=voltage)
+        return moved
+
+    def down_to(self, lowest: float) -> "Motion":
+        """Return it with `lowest` set, for voltages that other input has left there."""
+        moved = copy(self)
+        moved.lowest = lowest
+        return moved
+
     @cached_property
     def lowest(self) -> float:
         """A voltage so low that what happens below it does not matter."""
+        return self.depth()
+
+    def depth(self) -> float:
+        """Work out `lowest`, going down from the reset."""
         model = self.model
         span = model.v_th - model.v_reset
         voltages = model.v_reset - _DEPTHS * max(span, 10.0)
@@ -88,8 +115,7 @@ class Motion:
         # The drift is asked no deeper than needed: a user's function may not hold down there.
         for end in (100, 110, 120, 130, 145, len(_DEPTHS)):
             probes = voltages[:end]
-            drifted = probes - np.expm1(-self.dt / model.tau_m) * model._drift(probes)
-            step = self.displacement(probes, drifted)
+            step = self.rough_displacement(probes)
             steepness = step.steepness(-1)
             drop = np.cumsum(np.append(0.0, -np.diff(probes) * steepness[:-1]))
             deep = drop - np.minimum.accumulate(drop) > needed

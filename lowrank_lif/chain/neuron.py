@@ -15,6 +15,8 @@ import scipy.sparse.linalg
 from .._resources import check_memory
 from ..tensor.marginal import Powers
 from .cells import Cells, Entries
+from .flow import Flow
+from .jumps import Maps
 from .motion import Motion
 from .nodes import JumpNodes
 from .refractory import DelayLine
@@ -56,6 +58,11 @@ class NeuronChain:
         self.size = cells.size + len(delay.volumes)
 
     @property
+    def flow(self) -> Flow:
+        """The drift of one step, over the whole mesh."""
+        return self.motion.flow(float(self.cells.edges[0]))
+
+    @property
     def exact_parts(self) -> StepParts | None:
         """The step for each jump that occurs, unless there are too many."""
         return _recent_parts(self, True) if self._has_few_jumps else None
@@ -81,6 +88,11 @@ class NeuronChain:
         matrix = parts.dense((self._chances(parts.nodes) @ parts.values)[None])[0]
         matrix[self.fired :, self.fired :] += self.delay.matrix
         return matrix
+
+    @property
+    def dense_mean(self) -> np.ndarray:
+        """`mean` as a dense matrix."""
+        return self.mean.toarray() if scipy.sparse.issparse(self.mean) else self.mean
 
     def sparse_mean(self, negligible: float) -> Any:
         """Return `mean` as a sparse matrix, without the jumps that are no likelier than given."""
@@ -152,8 +164,7 @@ class NeuronChain:
 
     def waiting(self) -> tuple[Powers, np.ndarray, np.ndarray]:
         """Return the step among the cells, each state's chance to fire, and the first step."""
-        mean = self.mean.toarray() if scipy.sparse.issparse(self.mean) else self.mean
-        cells = slice(self.fired)
+        mean, cells = self.dense_mean, slice(self.fired)
         return Powers(mean[cells, cells].copy()), mean[self.fired], mean[cells, -1]
 
     def first_passage(self, count: int) -> np.ndarray:
@@ -195,22 +206,13 @@ class NeuronChain:
             f"The step of a neuron with {cells.size} states and {len(jumps)} jumps",
             "Take a coarser mesh or a looser tol.",
         )
-        flow = self.motion.flow(float(cells.edges[0]))
-        shifts, gains = jumps[:, 0], np.exp(-np.minimum(jumps[:, 1], 30.0))
-
-        def forward(maps: Any, voltages: np.ndarray) -> np.ndarray:
-            return model.v_th + gains[maps] * (flow(voltages) - model.v_th) + shifts[maps]
-
-        preimages = flow.inverse(
-            model.v_th + (cells.edges - model.v_th - shifts[:, None]) / gains[:, None]
-        )
-        moved = cells.transport(cells, preimages, forward)
+        flow, maps = self.flow, Maps.of(jumps, model.v_th)
+        preimages = flow.inverse(maps.before(cells.edges[:, None]).T)
+        moved = cells.transport(cells, preimages, lambda k, v: maps.picked(k).after(flow(v)))
         if not cells.are_bins:
-            released = cells.point_masses(forward(slice(None), np.array([model.v_reset])))
+            released = cells.point_masses(maps.after(flow(model.v_reset)))
         else:
-            # Bins cannot hold a point. Two neighbours share the reset, so that its mean is right.
-            place = np.interp(model.v_reset, cells.voltages, np.arange(cells.size))
-            share = np.maximum(1 - np.abs(moved.columns - place), 0.0)
+            share = cells.point(model.v_reset)[moved.columns]
             weighted = moved._replace(values=share * moved.values)
             released = Entries(*(array[share > 0] for array in weighted))
         released = released._replace(columns=np.full(len(released.rows), self.size - 1))

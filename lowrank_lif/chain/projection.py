@@ -19,7 +19,8 @@ from ..tensor.linalg import qr
 from ..tensor.marginal import MarginalChain
 from .bases import NAMED, Basis, Maker, leading_eigenpairs, own_basis, own_matrices
 from .coupling import twin_operators
-from .engine import Engine, Member
+from .engine import Engine
+from .members import Member
 from .modes import Mode
 from .neuron import NeuronChain, StepParts
 from .response import Response

@@ -1,6 +1,6 @@
 """How finely everything is resolved, from one number."""
 
-from math import inf, log
+from math import log
 from typing import NamedTuple
 
 _STEP = 4.0
@@ -11,12 +11,12 @@ class Resolution(NamedTuple):
 
     `accuracy` is the relative error that the rung aims at. Every numerical choice tightens with it,
     so that the difference between two rungs sees them all. `coarser` is the rung below, if any.
-    `widest` caps the cells' width (mV, before `cell_scale`), for results that look at fine detail.
+    `widest` caps the cells' width (mV, before `cell_scale`), for results that look at the density.
     """
 
     accuracy: float
     coarser: "Resolution | None" = None
-    widest: float = inf
+    widest: float | None = None
 
     def finer(self) -> "Resolution":
         """Return the next rung."""

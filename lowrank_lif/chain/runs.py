@@ -1,14 +1,16 @@
 """The likely runs of jumps: forward from the reset, and backward from threshold."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .cells import ROUND_OFF
+from .jumps import Maps
 from .motion import Motion
 
 _JUMPS = 50  # the likeliest, which runs are made of
+_PERIODS = 12  # the likeliest jumps, whose distances may be the period of a comb
 _BEAM = 100  # runs followed at once
 _LONGEST_RUN = 3000
 
@@ -28,16 +30,14 @@ class Walker:
         model, law = motion.model, motion.law
         self._model, self._lowest, self._flow = model, motion.lowest, motion.flow(motion.lowest)
         order = np.argsort(-law.masses)[:_JUMPS]
-        if motion.is_continuous:  # its light atoms are a quadrature rule's, and make no real steps
-            order = order[law.masses[order] >= min(0.05 * (1 - law.masses.max()), law.masses.max())]
-        self._shifts, self.masses = law.points[order, 0], law.masses[order]
-        self._gains = np.exp(-np.minimum(law.points[order, 1], 30.0))
+        order = order[motion.is_atom[order]]
+        self._maps, self.masses = Maps.of(law.points[order], model.v_th), law.masses[order]
         # A rare jump has many steps in which to happen, so it counts by its share among all jumps.
         self.eventful = max(1 - self.masses[0], 1e-12) if len(law.masses) > 1 else 1.0
         mean = law.masses @ law.points[:, 0]
         self.noise = float(np.sqrt(law.masses @ (law.points[:, 0] - mean) ** 2))
-        self.jump = float(np.abs(self._shifts[:2]).max()) or 1.0
-        gaps = np.diff(np.sort(self._shifts[self.masses > 0.05 * self.masses[:2].min()]))
+        self.jump = float(np.abs(self._maps.shifts[:2]).max()) or 1.0
+        gaps = np.diff(np.sort(self._maps.shifts[self.masses > 0.05 * self.masses[:2].min()]))
         lattice = float(np.sort(gaps)[len(gaps) // 2]) if len(gaps) else np.inf
         ends = np.array([model.v_reset, model.v_th])
         drifts = self._flow(ends) - ends
@@ -47,20 +47,41 @@ class Walker:
         # Without leak or drive, runs of all lengths end on the same few voltages, and add up.
         self._is_static = leak < 1e-9 and np.abs(drifts).max() < 1e-9
         self._close = max(min(lattice / 8, 0.5 * max(abs(drifts[1]), 3 * leak * self.noise)), 1e-8)
-        # The leak blurs a lattice of atoms in about this many steps.
-        self.lasting = lasting = 1 + min(lattice / (leak * self.noise + 1e-12), 1e9) ** (2 / 3)
-        self.reach = reach = lasting * max(drifts[0] + mean, 0.0) + 5 * self.noise * np.sqrt(
-            lasting
-        )
+        self._leak, self._rise = leak, max(drifts[0] + mean, 0.0)
+        self.lasting = float(self._blurred_after(lattice))
+        self.reach = reach = self._reach(self.lasting)
         gap, pace = model.v_th - model.v_reset, float(np.min(drifts + mean))
         # A neuron whose intervals jitter by less than a step moves as one atom.
         clocklike = pace > 0 and self.noise * np.sqrt(gap / pace) < pace
         if clocklike:
             self._close = 0.5 * pace
-        self.atoms_arrive = bool(self.masses[0] > 0.3 or reach > gap or clocklike)
+        self.atoms_arrive = bool(self.masses[0] > 0.5 or reach > gap or clocklike)
         # Finer rungs tell closer runs apart, so that no edge stays misplaced among the atoms.
         splits = self.atoms_arrive and not (clocklike or self._is_static)
         self._parts = max(1, round(2 ** (1 + motion.resolution.rung))) if splits else 1
+
+    def comb_period(self) -> float | None:
+        """Return the period of the most lasting comb from the reset, if it reaches threshold."""
+        shifts, model = self._maps.shifts, self._model
+        periods = np.abs(shifts[1:_PERIODS] - shifts[0])
+        periods = periods[periods > 1e-9]
+        if not len(periods) or self._is_static:
+            return None
+        kept = np.abs(np.exp(2j * np.pi * shifts / periods[:, None]) @ self.masses)
+        fading = -np.log(np.clip(kept / self.masses.sum(), 1e-9, 1 - 1e-9))
+        lives = np.minimum(6 / fading, 1.3 * self._blurred_after(periods))
+        best = np.argmax(lives)
+        return (
+            float(periods[best]) if self._reach(lives[best]) > model.v_th - model.v_reset else None
+        )
+
+    def _blurred_after(self, period: Any) -> Any:
+        """Return about the steps in which the leak blurs a comb of atoms."""
+        return 1 + np.minimum(period / (self._leak * self.noise + 1e-12), 1e9) ** (2 / 3)
+
+    def _reach(self, steps: float) -> float:
+        """Return how far above the reset the voltage may get in `steps` steps."""
+        return steps * self._rise + 5 * self.noise * np.sqrt(steps)
 
     def pace(self, points: np.ndarray) -> np.ndarray:
         """Return how far the drift takes `points` in a step."""
@@ -68,14 +89,12 @@ class Walker:
 
     def forward(self, points: np.ndarray) -> np.ndarray:
         """Return where each jump takes each point."""
-        v_th = self._model.v_th
-        found = v_th + self._gains * (self._flow(points)[:, None] - v_th) + self._shifts
+        found = self._maps.after(self._flow(points)[:, None])
         return np.maximum(found, self._lowest + ROUND_OFF)  # an atom at the foot is inside
 
     def backward(self, points: np.ndarray) -> np.ndarray:
         """Return from where each jump reaches each point."""
-        v_th = self._model.v_th
-        return self._flow.inverse(v_th + (points[:, None] - v_th - self._shifts) / self._gains)
+        return self._flow.inverse(self._maps.before(points[:, None]))
 
     def walk(
         self,
@@ -118,16 +137,12 @@ class Walker:
 
     def kinks(self) -> tuple[np.ndarray, np.ndarray]:
         """Return where a few sparse jumps in quick succession reach threshold, and their harm."""
-        shifts, gains, shares = (
-            self._shifts[1:6],
-            self._gains[1:6],
-            self.masses[1:6] / self.eventful,
-        )
+        maps, shares = self._maps.picked(slice(1, 6)), self.masses[1:6] / self.eventful
         v_th, found = self._model.v_th, []
         points = np.array([v_th])
         harms: np.ndarray = np.ones(1)
         for _ in range(4):
-            landing = (v_th + (points[:, None] - v_th - shifts) / gains).ravel()
+            landing = maps.before(points[:, None]).ravel()
             kept = (landing > self._lowest) & (landing < v_th)
             points, labels = np.unique(landing[kept].round(9), return_inverse=True)
             harms = 0.1 * np.bincount(labels, np.outer(harms, shares).ravel()[kept])

@@ -8,6 +8,7 @@ import scipy.sparse
 
 from .._resources import check_memory
 from .cells import Cells, Entries
+from .jumps import Maps
 from .neuron import NeuronChain
 
 _SAME_EDGE = 1e-10  # mV
@@ -66,7 +67,9 @@ class Chain:
     def voltage_step(self) -> Any:
         """The step on the mesh alone, where a spike leads straight to the reset: the paper's M."""
         step, count = self.step, self.mesh_states
-        reset = scipy.sparse.csr_array(_reset(self._chain)[:, None])
+        reset = scipy.sparse.csr_array(
+            self._chain.cells.point(self._chain.motion.model.v_reset)[:, None]
+        )
         return step[:count, :count] + reset @ step[[count], :count]
 
     @property
@@ -98,10 +101,10 @@ class Chain:
         """The cells after the decay: no jump takes one of them across an edge of the mesh."""
         cells, points = self._chain.cells, jump_law(self._chain)[0]
         foot, top = cells.edges[[0, -1]]
-        low, high = _flow(self._chain)([foot, top])
+        low, high = self._chain.flow([foot, top])
         # An escaping voltage stops at the flow's ceiling, which must still be inside.
         ends = np.array([min(low, foot), high + 1e-6 if high > top else top])
-        origins = [_before_jump(self._chain, point, cells.edges) for point in points]
+        origins = Maps.of(points, self._chain.motion.model.v_th).before(cells.edges[:, None])
         edges = np.unique(np.clip(np.concatenate([ends, cells.edges, *origins]), *ends))
         edges = edges[np.diff(edges, prepend=-np.inf) > _SAME_EDGE]
         width = int(cells.sizes.max())
@@ -134,36 +137,23 @@ def decay_matrix(chain: NeuronChain, target: Cells) -> Any:
 
     The last refractory state drifts from the reset, and the others take no part.
     """
-    flow, held = _flow(chain), chain.size - chain.fired
+    flow, held = chain.flow, chain.size - chain.fired
     found = target.transport(chain.cells, flow.inverse(target.edges)[None], lambda _, v: flow(v))
     moved = _matrix(found, target, chain.cells)[:-1]
+    v_reset = chain.motion.model.v_reset
     if chain.cells.are_bins:
-        released = moved @ _reset(chain)
+        released = moved @ chain.cells.point(v_reset)
     else:
-        released = _point_mass(target, flow(chain.motion.model.v_reset))
+        released = target.point(float(flow(v_reset)))
     last = scipy.sparse.csr_array(released[:, None] * np.eye(1, held, held - 1))
     return scipy.sparse.hstack([moved, last], format="csr")
 
 
 def jump_matrix(chain: NeuronChain, jump: np.ndarray, source: Cells, target: Cells) -> Any:
     """Return one `jump` from `source` to `target`, with a last row for what passes the top."""
-    v_th, gain = chain.motion.model.v_th, _gain(jump)
-    origins = _before_jump(chain, jump, target.edges)[None]
-    moved = target.transport(source, origins, lambda _, v: v_th + gain * (v - v_th) + jump[0])
+    maps = Maps.of(jump, chain.motion.model.v_th)
+    moved = target.transport(source, maps.before(target.edges)[None], lambda _, v: maps.after(v))
     return _matrix(moved, target, source)
-
-
-def _gain(jump: np.ndarray) -> float:
-    return float(np.exp(-min(jump[1], 30.0)))
-
-
-def _before_jump(chain: NeuronChain, jump: np.ndarray, voltages: np.ndarray) -> np.ndarray:
-    v_th = chain.motion.model.v_th
-    return v_th + (voltages - v_th - jump[0]) / _gain(jump)
-
-
-def _flow(chain: NeuronChain) -> Any:
-    return chain.motion.flow(float(chain.cells.edges[0]))
 
 
 def _matrix(found: Entries, target: Cells, source: Cells) -> Any:
@@ -171,17 +161,3 @@ def _matrix(found: Entries, target: Cells, source: Cells) -> Any:
     kept = np.abs(found.values) * source.volumes[found.columns] > 1e-14
     entries = found.values[kept], (found.rows[kept], found.columns[kept])
     return scipy.sparse.csr_array(entries, (target.size + 1, source.size))
-
-
-def _point_mass(cells: Cells, voltage: Any) -> np.ndarray:
-    found = cells.point_masses(np.atleast_1d(voltage))
-    return np.bincount(found.rows, found.values, cells.size + 1)[:-1]
-
-
-def _reset(chain: NeuronChain) -> np.ndarray:
-    """Return the reset as a distribution on the mesh. Two bins share it, to keep its mean."""
-    cells, v_reset = chain.cells, chain.motion.model.v_reset
-    if not cells.are_bins:
-        return _point_mass(cells, v_reset)
-    bins = np.arange(cells.size)
-    return np.maximum(1 - np.abs(bins - np.interp(v_reset, cells.voltages, bins)), 0.0)

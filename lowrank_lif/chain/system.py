@@ -56,7 +56,9 @@ class JointSystem:
                 f"A joint distribution of shape {self.operator.input_shape} is past the limit of "
                 "about a minute's work at this correlation. Take a looser tol or a lower rank."
             )
-        return self.solver.stationary(self.tol, start)
+        # The operator's errors come out amplified by 1 / slack, and a residual by less.
+        leeway = np.clip(0.7 / np.sqrt(self.coupling.slack), 1.0, 3.0)
+        return self.solver.stationary(leeway * self.tol, start)
 
     def keeping(self, positions: Sequence[int]) -> "JointSystem":
         """Return the system of some of the modes, in the same coordinates."""

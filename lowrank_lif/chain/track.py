@@ -7,17 +7,14 @@ behind. Each has its own edges where its jumps land exactly on threshold.
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
-from copy import copy
 from functools import cached_property
 from itertools import tee
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 
 from .._memo import Memo
 from .._resources import TooLargeError
-from ..model.checks import store
 from ..model.neurons import refractory_steps
 from ..tensor.marginal import Powers
 from .atoms import while_combed
@@ -73,8 +70,7 @@ class Track:
         self.history, self.resolution = history, resolution
         self._motions = {n: Motion(n, resolution) for n in dict.fromkeys(history.inputs)}
         lowest = self._lowest()
-        for motion in self._motions.values():
-            motion.lowest = lowest
+        self._motions = {n: motion.down_to(lowest) for n, motion in self._motions.items()}
         self._probes, self._widths = self._common_widths(lowest)
         self._chains, self._powers = Memo(16), Memo(2)
         self._ends: dict[bool, list[np.ndarray]] = {True: [], False: []}
@@ -89,7 +85,7 @@ class Track:
             cells = cells_for(self._probes, self._widths, threshold_breaks(motion))
             steps = refractory_steps(neuron.model, neuron.dt)
             chain = NeuronChain(
-                motion if point is None else _released_at(motion, point),
+                motion if point is None else motion.released_at(point),
                 cells,
                 delay_line(steps, self.resolution.delay_states),
             )
@@ -105,10 +101,7 @@ class Track:
     def powers(self, stage: int) -> Powers:
         """Return a stage's mean step."""
         chain = self.chain(stage)
-        mean = chain.mean
-        return self._powers(
-            chain, lambda: Powers(mean.toarray() if scipy.sparse.issparse(mean) else mean)
-        )
+        return self._powers(chain, lambda: Powers(chain.dense_mean))
 
     def entry(self, stage: int) -> np.ndarray:
         """Return the matrix that takes the states of the stage before to those of `stage`."""
@@ -174,16 +167,13 @@ class Track:
             if neuron not in bounded:
                 lowest -= _fall(self._motions[neuron], lowest, steps)
         # One stage's noise may spread what another has left at its own depth.
-        deeper = [_released_at(motion, lowest) for motion in bounded.values()]
-        for motion in deeper:
-            del motion.lowest  # the copy of a cached value
-        return min([lowest, *(motion.lowest for motion in deeper)])
+        return min([lowest, *(motion.released_at(lowest).depth() for motion in bounded.values())])
 
     def _common_widths(self, lowest: float) -> tuple[np.ndarray, np.ndarray]:
         releases = [(neuron, motion, _AT_RESET) for neuron, motion in self._motions.items()]
         if (voltage := self.history.voltage) is not None:
             first = self.history.inputs[1]
-            releases.append((first, _released_at(self._motions[first], voltage), _AT_START))
+            releases.append((first, self._motions[first].released_at(voltage), _AT_START))
         wanted, scale = [], self.resolution.cell_scale
         for neuron, motion, share in releases:
             flow, model = motion.flow(lowest), motion.model
@@ -205,22 +195,12 @@ def between(new: NeuronChain, old: NeuronChain) -> np.ndarray:
     return np.eye(new.size) if new is old else new.projection(old)
 
 
-def _released_at(motion: Motion, voltage: float) -> Motion:
-    """Return `motion` with its reset moved: a chain takes the step from its reset exactly."""
-    moved = copy(motion)
-    moved.model = copy(motion.model)
-    store(moved.model, v_reset=voltage)
-    return moved
-
-
 def _fall(motion: Motion, top: float, steps: int) -> float:
     """Bound how far below `top` a voltage that nothing pushes back gets in `steps` steps."""
     model, fall = motion.model, 0.0
     spreads = np.sqrt(6.0 - 2 * np.log(motion.resolution.accuracy))
     for _ in range(8):
-        probes = top - np.linspace(0.0, fall, 20)
-        drifted = probes - np.expm1(-motion.dt / model.tau_m) * model._drift(probes)
-        step = motion.displacement(probes, drifted)
+        step = motion.rough_displacement(top - np.linspace(0.0, fall, 20))
         reach = steps * np.maximum(-step.mean, 0) + spreads * np.sqrt(steps * step.variance)
         if (bound := float(np.max(reach - np.minimum(step.least, 0)))) <= fall:
             return fall

@@ -101,6 +101,11 @@ def neuron_numbers(given: Sequence[Any], size: int, *, distinct: bool = False) -
     return named
 
 
+def floor_steps(time: Any, dt: float) -> np.ndarray:
+    """``floor(time / dt)``, but a ratio within round-off of a whole number is that number."""
+    return np.floor(np.clip(time / dt * (1 + 1e-14) + 1e-6, -1, 2.0**62)).astype(np.int64)
+
+
 def whole_steps(name: str, time: float, dt: float, slack: float = 1e-6) -> int:
     """The steps in `time`, which must be a whole number of them within a share `slack`."""
     if math.isinf(ratio := time / dt):

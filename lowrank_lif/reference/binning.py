@@ -6,13 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..model.checks import number, numbers
+from ..model.checks import floor_steps, number, numbers
 from .recording import Recording
-
-
-def floor_steps(time: Any, dt: float) -> np.ndarray:
-    """``floor(time / dt)``, but a ratio within round-off of a whole number is that number."""
-    return np.floor(np.clip(time / dt * (1 + 1e-14) + 1e-6, -1, 2.0**62)).astype(np.int64)
 
 
 def bin_trials(trials: Any, dt: float, t_start: float | None, t_stop: float | None) -> Recording:

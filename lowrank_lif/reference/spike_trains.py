@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..model.checks import index, number, whole_steps
+from ..model.checks import floor_steps, index, number, whole_steps
 from ..statistics.results import (
     Covariance,
     Estimate,
@@ -18,7 +18,7 @@ from ..statistics.results import (
     ThirdMoment,
 )
 from . import coincidences, counts, intervals
-from .binning import bin_trials, floor_steps
+from .binning import bin_trials
 from .recording import Recording
 
 

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from .._resources import with_progress
 from ..model.checks import numbers
-from ..statistics import counts, moments, results, spectra
+from ..statistics import counts, intervals, moments, results, spectra
 from ..statistics.ladder import Converged
 from .base import StateBase
 
@@ -160,7 +160,7 @@ class SpikeStatistics(StateBase):
         It runs up to `max_interval` (ms). By default it leaves out a share ``tol / 10`` of the
         intervals, but ends 2¹⁷ steps after the refractory period at the latest.
         """
-        return spectra.intervals(self._ladder, self._named(i=i)[0], max_interval)
+        return intervals.intervals(self._ladder, self._named(i=i)[0], max_interval)
 
     @cached_property
     def _rates(self) -> list[Converged]:

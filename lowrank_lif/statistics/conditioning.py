@@ -74,7 +74,7 @@ class Ever:
 
 
 @dataclass(frozen=True)
-class Window:
+class InWindow:
     """Like `Ever`, with each gap weighted by the share of a window of `steps` in which it fits."""
 
     steps: int

@@ -11,8 +11,8 @@ from .._memo import Memo
 from .._resources import with_progress
 from ..chain.engine import Engine, Purpose
 from ..chain.resolution import Resolution
-from ..model.checks import number
-from .conditioning import Ever, Window
+from ..model.checks import number, whole_steps
+from .conditioning import Ever, InWindow
 from .ladder import Ladder, Measured
 from .moments import ROUND_OFF, chance, conditionings, is_silent, per_second, require_spikes
 from .results import CorrelationMatrix, Estimate
@@ -23,18 +23,11 @@ _REGULAR = 1e-9
 
 def window_steps(window: Any, dt: float) -> int:
     """Return the steps in a window, which must be a whole number of them."""
-    window = number("window", window, "ms", above=0)
-    steps = round(window / dt)
-    if steps < 1 or abs(window / dt - steps) > 1e-6 * steps:
-        raise ValueError(
-            f"window={window:g} ms is not a whole number of steps of dt={dt:g} ms: "
-            f"take {max(steps, 1) * dt:g} ms, for one."
-        )
-    return steps
+    return whole_steps("window", number("window", window, "ms", above=0), dt)
 
 
 def _gap(ladder: Ladder, window: Any) -> Any:
-    return Ever() if window is None else Window(window_steps(window, ladder.engine.population.dt))
+    return Ever() if window is None else InWindow(window_steps(window, ladder.engine.population.dt))
 
 
 def _cumulant(
@@ -63,7 +56,7 @@ def fano_factor(ladder: Ladder, neuron: int, window: Any) -> Estimate:
         value = _fano(engine, resolution, neuron, gap)
         return Measured(value, max(value, _REGULAR / ladder.tol))
 
-    return Estimate(*ladder.converge(what, measure)[:2])
+    return Estimate(*ladder.converge(what, measure, [neuron])[:2])
 
 
 def cv(ladder: Ladder, neuron: int) -> Estimate:
@@ -77,7 +70,7 @@ def cv(ladder: Ladder, neuron: int) -> Estimate:
         fano = _fano(engine, resolution, neuron, Ever())
         return Measured(np.sqrt(fano), np.sqrt(fano)) if fano > _REGULAR else Measured(0.0, 0.0)
 
-    return Estimate(*ladder.converge(f"the CV of neuron {neuron}", measure)[:2])
+    return Estimate(*ladder.converge(f"the CV of neuron {neuron}", measure, [neuron])[:2])
 
 
 def count_cumulant(ladder: Ladder, neurons: tuple[int, ...]) -> Estimate:
@@ -88,7 +81,9 @@ def count_cumulant(ladder: Ladder, neurons: tuple[int, ...]) -> Estimate:
         rarest = min(chance(engine, resolution, n) for n in neurons) * per_second(engine)
         return Measured(value, value and max(abs(value), ROUND_OFF * rarest / ladder.tol))
 
-    return Estimate(*ladder.converge(f"the count cumulant of neurons {neurons}", measure)[:2])
+    return Estimate(
+        *ladder.converge(f"the count cumulant of neurons {neurons}", measure, neurons)[:2]
+    )
 
 
 class _Correlations:
@@ -121,7 +116,8 @@ class _Correlations:
             value = _cumulant(engine, resolution, [i, j], self._gap, purpose) / spread
             return Measured(value, value and max(abs(value), ROUND_OFF**2 / self._ladder.tol))
 
-        value, error, _ = self._ladder.converge(f"the correlation of neurons {i} and {j}", measure)
+        what = f"the correlation of neurons {i} and {j}"
+        value, error, _ = self._ladder.converge(what, measure, [i, j])
         return Estimate(np.clip(value, -1.0, 1.0), error)
 
 
@@ -150,7 +146,7 @@ def correlation_matrix(ladder: Ladder, window: Any) -> CorrelationMatrix:
             UserWarning,
         )
     kinds = [kind for kind in kinds if kind[0] not in missing]
-    pairs = [(a, b) for a, b in combinations_with_replacement(kinds, 2) if a[0] != b[-1] or a != b]
+    pairs = [(a, b) for a, b in combinations_with_replacement(kinds, 2) if a[0] != b[-1]]
     purpose = Purpose.MANY_PAIRS if len(pairs) > 3 * len(kinds) else Purpose.SPIKES
     for a, b in with_progress(pairs, len(pairs), "pairs"):
         found = correlations.between(a[0], b[-1], purpose)

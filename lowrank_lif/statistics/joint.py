@@ -110,7 +110,7 @@ def _part(
         return Measured(found, found.norm())
 
     found, error, _ = ladder.refine(
-        f"the joint distribution of neurons {part}", measure, lambda a, b: (a - b).norm()
+        f"the joint distribution of neurons {part}", measure, lambda a, b: (a - b).norm(), part
     )
     if len(part) == 1:
         found = found.truncate()

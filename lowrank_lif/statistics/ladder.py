@@ -1,6 +1,6 @@
 """Error control: compute a result on finer and finer rungs until two agree."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -17,6 +17,7 @@ _FIRST_RUNG = 0.6
 _FINEST_START = 2e-6
 _MAX_RUNGS = 8
 _MEANINGLESS = 0.5
+_UNCONFIRMED = 2.0
 
 
 class _Caution(NamedTuple):
@@ -73,21 +74,26 @@ class Ladder:
             return self
         return Ladder(Engine(self.engine.population), max(self.tol, 1e-4))
 
-    @cached_property
-    def is_erratic(self) -> bool:
-        """Whether some neuron's distribution has marked steps or atoms."""
-        neurons = dict.fromkeys(self.engine.wiring.neurons)
-        return any(is_rough(self.engine.motion(neuron, self.first)) for neuron in neurons)
+    def is_erratic(self, neurons: Sequence[int] | None) -> bool:
+        """Return whether any of `neurons`, or of all, has marked steps or atoms."""
+        driven = self.engine.wiring.neurons
+        chosen = dict.fromkeys(driven if neurons is None else (driven[i] for i in neurons))
+        return any(is_rough(self.engine.motion(neuron, self.first)) for neuron in chosen)
 
-    def converge(self, what: str, measure: Measure) -> Converged:
-        """Return `measure` to tolerance. A miss warns, or raises if the result means nothing."""
+    def converge(
+        self, what: str, measure: Measure, neurons: Sequence[int] | None = None
+    ) -> Converged:
+        """Return `measure`, a statistic of `neurons` or of all, to tolerance.
+
+        A miss warns, or raises if the result means nothing.
+        """
         if self.engine.is_adaptive:
-            return self.refine(what, measure)
+            return self.refine(what, measure, neurons=neurons)
         resolution = self.second
         with one_blas_thread():
             values, scales = measure(self.engine, resolution)
         try:
-            right, _, _ = self.adaptive._climb(measure, _absolute_difference)
+            right, _, _ = self.adaptive._climb(measure, _absolute_difference, neurons)
         except (AccuracyError, TooLargeError) as error:
             warn(f"The error of {what} with your mesh and basis is unknown: {error}")
             return Converged(values, np.full(np.shape(values), np.inf), resolution)
@@ -100,10 +106,14 @@ class Ladder:
         return Converged(values, errors, resolution)
 
     def refine(
-        self, what: str, measure: Measure, distance: Callable[..., Any] = _absolute_difference
+        self,
+        what: str,
+        measure: Measure,
+        distance: Callable[..., Any] = _absolute_difference,
+        neurons: Sequence[int] | None = None,
     ) -> Converged:
         """Climb until the result meets the tolerance, or the next rung is out of reach."""
-        found, scales, obstacle = self._climb(measure, distance)
+        found, scales, obstacle = self._climb(measure, distance, neurons)
         if (miss := _worst(found.errors, scales)) > self.tol:
             message = (
                 f"Could not bring {what} within tol={self.tol:g}: its relative error is about "
@@ -114,9 +124,11 @@ class Ladder:
             warn(message)
         return found
 
-    def _climb(self, measure: Measure, distance: Callable[..., Any]) -> tuple[Converged, Any, str]:
+    def _climb(
+        self, measure: Measure, distance: Callable[..., Any], neurons: Sequence[int] | None
+    ) -> tuple[Converged, Any, str]:
         with one_blas_thread():
-            resolution, caution = self.first, _ERRATIC if self.is_erratic else _SMOOTH
+            resolution, caution = self.first, _ERRATIC if self.is_erratic(neurons) else _SMOOTH
             before = measure(self.engine, resolution)
             best, last_change = None, 0.0
             obstacle = "It converges too slowly, as with very little noise or very sparse input."
@@ -127,6 +139,8 @@ class Ladder:
                 except (TooLargeError, AccuracyError) as error:
                     if best is None:
                         raise
+                    if rungs <= caution.rungs:  # too few rungs to rule out a chance agreement
+                        best = best._replace(errors=_UNCONFIRMED * best.errors)
                     obstacle = f"The next refinement is out of reach: {error}"
                     break
                 change = distance(now.values, before.values)

@@ -10,7 +10,7 @@ from .._resources import TooLargeError, check_memory
 from ..chain.combs import FineChain
 from ..chain.engine import Engine, Purpose
 from ..chain.resolution import Resolution
-from ..model.checks import number
+from ..model.checks import floor_steps, number
 from .conditioning import Conditioning
 from .ladder import Converged, Ladder, Measured
 from .results import ConditionalRate, Covariance, Estimate, ThirdCumulant, ThirdMoment
@@ -94,13 +94,13 @@ def rate(ladder: Ladder, neuron: int) -> Converged:
             value * per_second(engine), max(value, SILENT / ladder.tol) * per_second(engine)
         )
 
-    return ladder.converge(f"the rate of neuron {neuron}", measure)
+    return ladder.converge(f"the rate of neuron {neuron}", measure, [neuron])
 
 
 def lag_steps(ladder: Ladder, max_lag: Any, axes: int = 1) -> np.ndarray:
     """Return the whole steps from −`max_lag` to `max_lag`."""
     max_lag = number("max_lag", max_lag, "ms", minimum=0)
-    count = int(max_lag / ladder.engine.population.dt + 1e-9)
+    count = int(floor_steps(max_lag, ladder.engine.population.dt))
     if count > MAX_LAGS:
         raise TooLargeError(
             f"max_lag={max_lag:g} ms is {count:.3g} steps, over the limit of {MAX_LAGS}: lower it."
@@ -137,7 +137,7 @@ def conditional_rate(ladder: Ladder, i: int, j: int, max_lag: Any) -> Conditiona
         floor = ROUND_OFF * _product_of_rates(engine, resolution, [i])
         return Measured(values, _scales(values, steps == 0, floor / ladder.tol))
 
-    values, errors, _ = ladder.converge(what, measure)
+    values, errors, _ = ladder.converge(what, measure, [i, j])
     lags = steps * ladder.engine.population.dt
     return ConditionalRate(values=values, error=float(errors.max()), neurons=(i, j), lags=lags)
 
@@ -171,7 +171,7 @@ def _on_steps(
         floor = mean * (ROUND_OFF / ladder.tol if central or values.size > 1 else 1.0)
         return Measured(values, _scales(values, ties, floor))
 
-    return ladder.converge(what, measure)
+    return ladder.converge(what, measure, neurons)
 
 
 def _moment_at(

@@ -1,23 +1,16 @@
-"""Spectra and coherence, from the resolvent of the chain; and interval densities."""
+"""Spectra and coherence, from the resolvent of the chain."""
 
 from typing import Any
 
 import numpy as np
 
-from .._resources import TooLargeError
-from ..chain.atoms import while_combed
-from ..chain.breaks import is_rough
 from ..chain.engine import Engine
-from ..chain.neuron import NeuronChain
 from ..chain.resolution import Resolution
-from ..model.checks import number, numbers
+from ..model.checks import numbers
 from .conditioning import Waves
 from .ladder import Ladder, Measured
-from .moments import MAX_LAGS, conditionings, per_second, require_spikes
-from .results import Coherence, Intervals, Spectrum
-
-_EXACT_STEPS = 60
-_LONGEST_BY_DEFAULT = 17  # log2 of the steps
+from .moments import conditionings, per_second, require_spikes
+from .results import Coherence, Spectrum
 
 
 def spectrum(ladder: Ladder, i: int, j: int, frequencies: Any) -> Spectrum:
@@ -29,7 +22,7 @@ def spectrum(ladder: Ladder, i: int, j: int, frequencies: Any) -> Spectrum:
         values = _spectrum(engine, resolution, i, j, frequencies)
         return Measured(values, np.abs(values).max())
 
-    values, errors, _ = ladder.converge(what, measure)
+    values, errors, _ = ladder.converge(what, measure, [i, j])
     return Spectrum(
         values=values, error=float(errors.max()), neurons=(i, j), frequencies=frequencies
     )
@@ -48,58 +41,10 @@ def coherence(ladder: Ladder, i: int, j: int, frequencies: Any) -> Coherence:
         values = np.clip(np.abs(cross) ** 2 / np.maximum(first * second, 1e-290), 0.0, 1.0)
         return Measured(values, values.max())
 
-    values, errors, _ = ladder.converge(what, measure)
+    values, errors, _ = ladder.converge(what, measure, [i, j])
     return Coherence(
         values=values, error=float(errors.max()), neurons=(i, j), frequencies=frequencies
     )
-
-
-def intervals(ladder: Ladder, neuron: int, max_interval: Any) -> Intervals:
-    """Return the density of the time from one spike to the next."""
-    what, dt = f"the interval density of neuron {neuron}", ladder.engine.population.dt
-    require_spikes(ladder, [neuron], what)
-    driven = ladder.engine.wiring.neurons[neuron]
-    if max_interval is None:
-        count = _usual_steps(ladder.engine.chain(driven, ladder.second), 0.1 * ladder.tol)
-    else:
-        count = int(number("max_interval", max_interval, "ms", minimum=dt) / dt + 1e-9)
-    if count > MAX_LAGS:
-        raise TooLargeError(
-            f"max_interval is {count:.3g} steps, and the limit is {MAX_LAGS:.3g}: lower it."
-        )
-
-    def measure(engine: Engine, resolution: Resolution) -> Measured:
-        chain = engine.chain(driven, resolution)
-        rough = engine.is_adaptive and is_rough(chain.motion)
-        passage = _passage_from_atoms(chain, count) if rough else chain.first_passage(count)
-        values = np.append(np.zeros(len(chain.delay.ages) - 1), passage)[:count]
-        # A window that ends before the likely intervals is judged against their mean height.
-        return Measured(values / dt, max(values.max(), 1e-3 * chain.stationary[chain.fired]) / dt)
-
-    values, errors, _ = ladder.converge(what, measure)
-    times = dt * np.arange(1, count + 1)
-    return Intervals(values=values, error=float(errors.max()), neurons=(neuron,), times=times)
-
-
-def _passage_from_atoms(chain: NeuronChain, count: int) -> np.ndarray:
-    """Return ``chain.first_passage``, its first steps taken off the mesh, atom by atom."""
-    motion = chain.motion
-    # Those that fire are held for all these steps, so that none fires twice.
-    early = list(while_combed(motion.model.v_reset, _EXACT_STEPS, [motion] * _EXACT_STEPS))
-    left = early[-1]._replace(held=np.zeros(len(chain.delay.ages))).on(chain)[: chain.fired]
-    step, firing, _ = chain.waiting()
-    later = step.sequence(firing[: chain.fired], left[None], count)
-    return np.append([atoms.held[0] for atoms in early], later)[:count]
-
-
-def _usual_steps(chain: NeuronChain, share: float) -> int:
-    """Return the steps that all but a `share` of the intervals stay within."""
-    waiting, _, state = chain.waiting()
-    steps = 0
-    for bit in reversed(range(_LONGEST_BY_DEFAULT)):
-        if (later := waiting.power(bit) @ state).sum() > share:
-            state, steps = later, steps + 2**bit
-    return steps + len(chain.delay.ages) + 1
 
 
 def _require_mixing(ladder: Ladder, neurons: list[int], what: str) -> None:

@@ -14,7 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._resources import TooLargeError, with_progress
-from ..chain.engine import Engine, Purpose, couple
+from ..chain.engine import Engine, Purpose
+from ..chain.members import couple
 from ..chain.modes import full_mode
 from ..chain.resolution import Resolution
 from ..chain.solutions import chain_fingerprint

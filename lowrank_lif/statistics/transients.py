@@ -1,7 +1,7 @@
 """Rates and distributions over time, each held to the tolerance."""
 
+from collections.abc import Sequence
 from contextlib import suppress
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -35,10 +35,9 @@ class _CourseLadder(Ladder):
         super().__init__(course.engines[0], tol)
         self._stages = dict.fromkeys(course.engines)
 
-    @cached_property
-    def is_erratic(self) -> bool:
+    def is_erratic(self, neurons: Sequence[int] | None) -> bool:
         try:
-            return any(Ladder(engine, self.tol).is_erratic for engine in self._stages)
+            return any(Ladder(engine, self.tol).is_erratic(neurons) for engine in self._stages)
         except ValueError:  # no stationary state, so nothing is known to smooth the voltage
             return True
 

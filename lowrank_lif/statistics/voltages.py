@@ -105,17 +105,18 @@ def distribution(
     functions = {neuron: rows(grid) for neuron, grid in grids.items()}
     functions |= {n: lambda chain: np.eye(1, chain.size, chain.fired) for n in conditions}
     inner, corner = (slice(-1),) * len(neurons), (-1,) * len(neurons)
+    widest = np.inf
+    if ladder.is_erratic(neurons + conditions):  # atoms need cells as narrow as the smoothing
+        widest = 2 * len(grids) ** 2 * min(grid.spacing for grid in grids.values())
 
     def measure(engine: Engine, resolution: Resolution) -> Measured:
-        if ladder.is_erratic:  # atoms need cells about as narrow as the smoothing
-            finest = min(grid.spacing for grid in grids.values())
-            resolution = resolution.narrowed(2 * len(grids) ** 2 * finest)
+        resolution = resolution.narrowed(widest)
         table = _expectation(engine, resolution, functions)
         if given is not None:
             table = table[..., 0] / chance(engine, resolution, given)
         return with_refractory(table[inner], table[corner])
 
-    values, errors, _ = ladder.converge(what, measure)
+    values, errors, _ = ladder.converge(what, measure, neurons + conditions)
     return on_grids(values, float(errors[:-1].max()), grids, cumulative)
 
 
@@ -128,7 +129,8 @@ def voltage_moment(ladder: Ladder, neurons: tuple[int, ...], central: bool) -> E
         spreads = [max(_spread(engine, resolution, n), _STILL / ladder.tol) for n in neurons]
         return Measured(value, max(abs(value), 0.1 * float(np.prod(spreads))))
 
-    return Estimate(*ladder.converge(f"the voltage moment of neurons {neurons}", measure)[:2])
+    what = f"the voltage moment of neurons {neurons}"
+    return Estimate(*ladder.converge(what, measure, neurons)[:2])
 
 
 def voltage_correlation(ladder: Ladder, i: int, j: int) -> Estimate:
@@ -148,7 +150,7 @@ def voltage_correlation(ladder: Ladder, i: int, j: int) -> Estimate:
         value = float(np.clip(_moment(engine, resolution, (i, j), True) / spread, -1.0, 1.0))
         return Measured(value, max(abs(value), 1e-3))
 
-    return Estimate(*ladder.converge(what, measure)[:2])
+    return Estimate(*ladder.converge(what, measure, [i, j])[:2])
 
 
 def _in_cells(chain: NeuronChain) -> np.ndarray:

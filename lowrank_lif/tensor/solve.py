@@ -28,7 +28,7 @@ _SKIPPED_LEVELS = 3
 _ROUGH_FLOOR = 1e-5  # entries that the rough operator does without
 
 
-class _Effort(NamedTuple):
+class _Attempt(NamedTuple):
     """How one cycle of GMRES is run."""
 
     rough: bool
@@ -129,40 +129,40 @@ class FixedPointSolver:
     ) -> np.ndarray:
         x = np.zeros_like(self.independent) if guess is None else self._tidied(guess, symmetric)
         # From the fastest to the safest; the next takes over when one stalls.
-        efforts = [
-            _Effort(True, np.float32, _SKIPPED_LEVELS, _GAIN_PER_ROUND),
-            _Effort(False, np.float32, 0, _GAIN_PER_ROUND),
-            _Effort(False, np.float64, 0, 1e-8),
+        attempts = [
+            _Attempt(True, np.float32, _SKIPPED_LEVELS, _GAIN_PER_ROUND),
+            _Attempt(False, np.float32, 0, _GAIN_PER_ROUND),
+            _Attempt(False, np.float64, 0, 1e-8),
         ]
         before, spent = np.inf, 0
         while True:
             defect = residual(x)
             scale = float(np.abs(defect).max()) or 1.0
-            defect = (defect / scale).astype(efforts[0].dtype)
-            size = scale * float(np.linalg.norm(self._precondition(efforts[0].dtype, 0)(defect)))
+            defect = (defect / scale).astype(attempts[0].dtype)
+            size = scale * float(np.linalg.norm(self._precondition(attempts[0].dtype, 0)(defect)))
             goal = max(tol * (float(np.linalg.norm(x)) or size), floor)
             if size <= goal:
                 return x
             left = self.affordable_iterations - spent
             if not size < 0.5 * before:
-                del efforts[0]
-            if not (efforts and np.isfinite(size) and left > 0):
+                del attempts[0]
+            if not (attempts and np.isfinite(size) and left > 0):
                 raise AccuracyError(
                     f"The solver did not converge: after {spent} iterations its residual is "
                     f"{size / goal:.2g} times the one allowed. The chain may be nearly periodic, "
                     "its modes almost perfectly correlated, or its fixed point not unique."
                 )
-            step, count = self._cycle(efforts[0], defect, 0.6 * goal / size, left, symmetric)
+            step, count = self._cycle(attempts[0], defect, 0.6 * goal / size, left, symmetric)
             x = self._tidied(x + scale * step.astype(np.float64), symmetric)
             spent, self.iterations = spent + count, self.iterations + count
             # A cycle that was cut short need only have made some progress.
             before = size if count < self._restart else 1.9 * size
 
     def _cycle(
-        self, effort: _Effort, defect: np.ndarray, gain: float, limit: int, symmetric: bool
+        self, attempt: _Attempt, defect: np.ndarray, gain: float, limit: int, symmetric: bool
     ) -> tuple[np.ndarray, int]:
-        precondition = self._precondition(effort.dtype, effort.skipped_levels)
-        step = self._step(effort.rough, effort.dtype, symmetric)
+        precondition = self._precondition(attempt.dtype, attempt.skipped_levels)
+        step = self._step(attempt.rough, attempt.dtype, symmetric)
 
         def apply(x: np.ndarray) -> np.ndarray:
             image = precondition(x - step(x))
@@ -171,7 +171,7 @@ class FixedPointSolver:
 
         return gmres(
             apply,
-            precondition(defect.astype(effort.dtype, copy=False)),
-            max(gain, effort.best_gain),
+            precondition(defect.astype(attempt.dtype, copy=False)),
+            max(gain, attempt.best_gain),
             min(self._restart, limit),
         )

@@ -1,0 +1,76 @@
+"""The neurons of a subsystem, each with what it shares, and how they are tied together."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .coupling import Coupling
+from .inputs import DrivenNeuron, Stream, Subsystem
+from .jumps import Share
+from .modes import Mode
+from .resolution import Resolution
+
+_DRIVING_FORCE = 30.0  # mV; a typical one, to weigh conductances against currents
+
+
+class Member(NamedTuple):
+    """A neuron on its mesh, with its input split as some subsystem splits it."""
+
+    neuron: DrivenNeuron
+    resolution: Resolution
+    private: tuple[Stream, ...]
+    shares: tuple[Share, ...]
+    budget: int
+
+    @property
+    def evenness(self) -> float:
+        """How much tighter to truncate, so that the weakest group is not lost beside the others."""
+        if len(self.shares) < 2:
+            return 1.0
+        variances = [share.variance(self.budget) for share in self.shares]
+        return float(np.clip(3 * min(variances) / max(variances), 1e-4, 1.0))
+
+    @property
+    def twin_sharing(self) -> float:
+        """The factor on what it shares with a twin, which would coalesce if it shared all."""
+        if any(share.p_copy < 1 for share in self.shares):
+            return 1.0
+        private = _power(self.private) / _power(self.neuron.streams)
+        least = max(0.5 * (1 - self.neuron.coherence), 0.002)
+        return min(1.0, (1 - least) / max(1 - private, 1e-9))
+
+
+def couple(subsystem: Subsystem, members: Sequence[Member], modes: Sequence[Mode]) -> Coupling:
+    """Tie the members' modes together by the subsystem's groups."""
+    return Coupling(tuple(modes), *scenarios(subsystem, members), slack(subsystem.neurons))
+
+
+def scenarios(
+    subsystem: Subsystem, members: Sequence[Member]
+) -> tuple[tuple[tuple[int, ...], ...], tuple[np.ndarray, ...]]:
+    """Return the groups that each member is in, and the probabilities of each group's outcomes."""
+    memberships = tuple(
+        tuple(g for g, group in enumerate(subsystem.groups) if k in group.members)
+        for k in range(len(members))
+    )
+    chances = []
+    for g, group in enumerate(subsystem.groups):
+        k = group.members[0]
+        share = members[k].shares[memberships[k].index(g)]
+        chances.append(share.latent.law(members[k].budget).masses)
+    return memberships, tuple(chances)
+
+
+def slack(neurons: Sequence[DrivenNeuron]) -> float:
+    """Return 1 − c for the most correlated of `neurons`, but not zero."""
+    return max(1 - max(neuron.coherence for neuron in neurons), 0.005)
+
+
+def _power(streams: Sequence[Stream]) -> float:
+    total = 0.0
+    for stream in streams:
+        mean, variance = stream.amplitude._moments() if stream.amplitude else (1.0, 0.0)
+        force = 1.0 if stream.reversal is None else _DRIVING_FORCE
+        total += stream.events * (stream.weights[0] * force) ** 2 * (mean**2 + variance)
+    return total
