@@ -35,9 +35,9 @@ class Atoms(NamedTuple):
         """Return the distribution over `chain`'s states."""
         points = self.voltages + np.sqrt(self.variances) * [[-1.0], [1.0]]
         top = chain.cells.edges[-1] - 2 * ROUND_OFF
-        found = chain.cells.point_masses(np.minimum(points.ravel(), top))
-        shares = found.values * np.tile(self.masses / 2, 2)[found.maps]
-        free = np.bincount(found.rows, shares, chain.fired)
+        free = chain.cells.gathered(np.minimum(points.ravel(), top), np.tile(self.masses / 2, 2))[
+            :-1
+        ]
         return np.append(free, self.held @ (chain.delay.ages * chain.delay.volumes))
 
 

@@ -12,6 +12,7 @@ from .motion import Motion
 from .runs import Runs, Walker
 
 _ATOM_ERROR = 0.3  # of an atom's mass times the step beside it
+_IN_PHASE = 0.1  # the least that a step counts for beside a comb
 _FRONT_ERROR = 0.03  # of a step, in a cell as wide as a jump
 _MOST = 45  # breaks, on the rung that aims at 1e-3
 _GRAVE, _MOST_GRAVE = 0.1, 1000  # a harm for which more are allowed, and how many
@@ -20,27 +21,30 @@ _GRAVE, _MOST_GRAVE = 0.1, 1000  # a harm for which more are allowed, and how ma
 def threshold_breaks(motion: Motion) -> np.ndarray:
     """Return the voltages, the most harmful first, whose steps would cost the rung its accuracy."""
     model, accuracy = motion.model, motion.resolution.accuracy
-    walker = Walker(motion)
-    eventful = walker.eventful
+    walker, grain = Walker(motion), motion.grain
+    eventful = grain.eventful
     faintest = accuracy * eventful / _ATOM_ERROR
     # The coarser the lattice of jumps, the higher the density's own steps.
-    coarseness = 0.25 * float(np.clip(walker.masses[0] / 0.1, 1.0, 4.0)) ** 2
+    coarseness = 0.25 * float(np.clip(grain.likeliest / 0.1, 1.0, 4.0)) ** 2
     lowest_step = 0.5 * np.sqrt(accuracy / coarseness) * eventful
-    if walker.atoms_arrive:
+    if grain.atoms_arrive:
         steps = walker.walk(model.v_th, walker.backward, min(faintest, lowest_step))
     else:
         steps = walker.walk(model.v_th, walker.backward, lowest_step, fade=1.5)
     heights = np.where(steps.lengths == 1, np.minimum(steps.weights / eventful, 1.0), steps.weights)
     points, harms = steps.points, coarseness * heights**2 / steps.lengths**3
-    if walker.atoms_arrive and len(points):
+    if grain.atoms_arrive and len(points):
         atoms = walker.walk(model.v_reset, walker.forward, faintest)
-        beside = _heaviest_near(atoms, points, np.maximum(walker.pace(points), 0.5 * walker.noise))
-        harms = np.maximum(harms, _ATOM_ERROR * beside * np.minimum(steps.weights / eventful, 1.0))
+        beside = _heaviest_near(atoms, points, np.maximum(walker.pace(points), 0.5 * grain.noise))
+        shares = np.minimum(steps.weights / eventful, 1.0)
+        if grain.comb:  # all its teeth meet the steps of single jumps alike, so their errors add up
+            shares = np.where(steps.lengths == 1, np.maximum(shares, _IN_PHASE), shares)
+        harms = np.maximum(harms, _ATOM_ERROR * beside * shares)
     if eventful < 0.6:
         # Between sparse events, fronts of the density drift along with the steps, and a cell blurs
         # them by its width. So edges are worth most at every 2nd, 4th, 8th … step of the drift.
         strides = steps.lengths.astype(int) & -steps.lengths.astype(int)
-        blur = np.minimum(strides * walker.pace(points) / walker.jump, 1.0)
+        blur = np.minimum(strides * walker.pace(points) / grain.jump, 1.0)
         fronts = _FRONT_ERROR * blur * np.minimum(steps.weights / eventful, 1.0) ** 2
         harms = np.maximum(harms * (1 + 0.1 * np.log2(strides)), fronts)
         kinks, their_harms = walker.kinks()
@@ -48,12 +52,6 @@ def threshold_breaks(motion: Motion) -> np.ndarray:
     count = max(int(_MOST * 1.6**motion.resolution.rung), min(np.sum(harms > _GRAVE), _MOST_GRAVE))
     best = np.argsort(-harms, kind="stable")[:count]
     return points[best[harms[best] > accuracy]]
-
-
-def is_rough(motion: Motion) -> bool:
-    """Return whether steps and atoms are so marked that convergence will be erratic."""
-    walker = Walker(motion)
-    return bool(motion.law.masses.max() > 0.15 or walker.atoms_arrive or walker.comb_period())
 
 
 def _heaviest_near(atoms: Runs, points: np.ndarray, reach: np.ndarray) -> np.ndarray:

@@ -93,8 +93,12 @@ class Cells:
         if self.are_bins:
             bins = np.arange(self.size)
             return np.maximum(1 - np.abs(bins - np.interp(voltage, self.voltages, bins)), 0.0)
-        found = self.point_masses(np.array([voltage]))
-        return np.bincount(found.rows, found.values, self.size + 1)[:-1]
+        return self.gathered(np.array([voltage]), np.ones(1))[:-1]
+
+    def gathered(self, voltages: np.ndarray, masses: np.ndarray) -> np.ndarray:
+        """Return `masses` at `voltages` as a distribution, and then what lies past the top."""
+        found = self.point_masses(voltages)
+        return np.bincount(found.rows, found.values * masses[found.maps], self.size + 1)
 
     def transport(
         self,

@@ -16,7 +16,7 @@ from ..tensor.operator import KroneckerOperator
 from .modes import Mode
 
 _LARGEST_CORE = 4  # modes
-_ROUGH = 0.03  # the share of the coupling that a rough operator drops, per unit of slack
+_ROUGH = 0.05  # the share of the coupling that a rough operator drops, per unit of slack
 
 
 class Coupling(NamedTuple):

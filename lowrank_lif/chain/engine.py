@@ -15,8 +15,7 @@ from .._resources import TooLargeError
 from ..model.neurons import refractory_steps
 from ..model.population import Population
 from .balancing import Balance, balance
-from .breaks import is_rough
-from .combs import FineChain
+from .fine_chain import FineChain
 from .inputs import DrivenNeuron, Subsystem, Wiring
 from .jumps import Share, shares
 from .members import Member, couple, slack
@@ -132,8 +131,8 @@ class Engine:
         return self._chains((neuron, resolution), make)
 
     def fine_chain(self, neuron: DrivenNeuron, resolution: Resolution) -> FineChain | None:
-        """Return the neuron's chain on a much finer mesh, if it is rough and the mesh adapts."""
-        if not (self.is_adaptive and is_rough(self.motion(neuron, resolution))):
+        """Return the neuron's chain on a much finer mesh, if it ripples and the mesh adapts."""
+        if not (self.is_adaptive and self.motion(neuron, resolution).grain.ripples):
             return None
 
         def make() -> FineChain:
@@ -141,6 +140,13 @@ class Engine:
             return FineChain(self.chain(neuron, resolution), motion)
 
         return self._fine_chains((neuron, resolution), make)
+
+    def unseen_error(self, neuron: DrivenNeuron, resolution: Resolution) -> float:
+        """Return the relative error from a comb that is too fine for this rung, and for others."""
+        if not self.motion(neuron, resolution).grain.comb:
+            return 0.0
+        fine = self.fine_chain(neuron, resolution)
+        return fine.rate_error if fine else 0.0
 
     def members(
         self, subsystem: Subsystem, resolution: Resolution, meshes: Sequence[Resolution] | None
@@ -155,8 +161,9 @@ class Engine:
             meshes = [_ON_FIXED_MESH if self.mesh else resolution] * len(found)
         # A neuron's scenarios are the product of its groups', so several groups get fewer each.
         budget = max(mesh.atoms for mesh in meshes) // max(1, 2 * max(map(len, found)) - 1)
+        equal = len(set(subsystem.neurons)) == 1
         return [
-            Member(neuron, mesh, private, tuple(own), budget)
+            Member(neuron, mesh, private, tuple(own), budget, equal)
             for neuron, mesh, private, own in zip(
                 subsystem.neurons, meshes, subsystem.private, found, strict=True
             )
@@ -180,7 +187,7 @@ class Engine:
                     f"{_MAX_STATES_COUPLED}. Take a looser tol or a coarser mesh; on a fine mesh, "
                     'reduce with basis="right_singular" and a rank.'
                 )
-            tol = 0.5 * self.tolerance(member.resolution, [member.neuron]) * member.evenness
+            tol = 0.5 * self.tolerance(member.resolution, [member.neuron]) * member.strictness
             return full_mode(chain, self.response(member), tol)
 
         return self._full(member, make)
@@ -295,7 +302,7 @@ class Engine:
     ) -> Mode:
         def make() -> Mode:
             found = self.balance(member, for_voltages)
-            tol = 0.5 * self.tolerance(resolution, [member.neuron]) * member.evenness
+            tol = 0.5 * self.tolerance(resolution, [member.neuron]) * member.strictness
             return found.reduced(
                 rank or found.rank_for(5 * resolution.accuracy * member.evenness**0.5), tol
             )

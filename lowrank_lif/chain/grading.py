@@ -5,8 +5,8 @@ import numpy as np
 from .breaks import threshold_breaks
 from .cells import Cells
 from .flow import Flow
+from .grain import Comb
 from .motion import Motion
-from .runs import Walker
 
 STATES_PER_CELL = 4
 # Widths on the rung that aims at 1e-3. Each is a multiple of the length in its comment.
@@ -17,29 +17,31 @@ _AT_FLOOR = 0.5  # one step's noise
 _BULK = 1.2  # the spread of the free voltage
 _RIDGE = 3.0  # the private part of that spread: the width of a pair's ridge
 _STEEP = 3.0  # the distance over which the density falls by a factor of e
-_COMB = 1.7  # the period of a comb that travels from the reset to threshold
+_COMB = 1.1  # the period of a comb that travels from the reset to threshold
 _LOCKED = 0.06  # a jump, over the share of the time that two voltages are locked together
-_MOST_COMB_CELLS = 24
+_USELESS = 1.3  # the period, for cells too wide to hold any of a comb
+_MOST_COMB_CELLS = 45
 _SLIVER = 0.003  # of the width asked for; a narrower cell is a bin
 
 
 def graded_cells(motion: Motion, coherence: float) -> Cells:
     """Return cells for a neuron whose input is correlated by `coherence` with another's."""
-    flow, walker, widest = motion.flow(motion.lowest), Walker(motion), motion.resolution.widest
-    period = walker.comb_period()
-    plain = widest is None and not (walker.atoms_arrive or period)
+    flow, grain, widest = motion.flow(motion.lowest), motion.grain, motion.resolution.widest
+    plain = widest is None and not grain.atoms_arrive
     probes, widths = cell_widths(motion, flow, coherence, widest or np.inf, plain)
-    if period:
-        widths = np.minimum(widths, _comb_widths(motion, probes, period))
+    if grain.comb:
+        widths = np.minimum(widths, _comb_widths(motion, probes, grain.comb))
     return cells_for(probes, widths, threshold_breaks(motion))
 
 
-def _comb_widths(motion: Motion, probes: np.ndarray, period: float) -> np.ndarray:
+def _comb_widths(motion: Motion, probes: np.ndarray, comb: Comb) -> np.ndarray:
     """Cells wider than a comb's period erase it on every rung alike, unseen by the ladder."""
-    model = motion.model
-    width = max(_COMB * period, (model.v_th - model.v_reset) / _MOST_COMB_CELLS)
-    below = np.maximum(model.v_reset - period - probes, 0.0)
-    return (width + _GROWTH * below) * motion.resolution.cell_scale
+    model, scale = motion.model, motion.resolution.cell_scale
+    foot = model.v_reset - comb.period - 1.5 * motion.grain.noise * min(comb.life, 2.0) ** 0.5
+    width = max(_COMB * comb.period, (model.v_th - foot) / _MOST_COMB_CELLS) * scale
+    if width > _USELESS * comb.period:
+        return np.full(len(probes), np.inf)
+    return width + _GROWTH * scale * np.maximum(foot - probes, 0.0)
 
 
 def cells_for(probes: np.ndarray, widths: np.ndarray, breaks: np.ndarray) -> Cells:

@@ -16,6 +16,7 @@ from . import laws
 from .inputs import Stream, conductance, rounded
 from .laws import Law
 
+_AMPLE = 300  # atoms
 _MOST_CONDUCTANCE = 30.0  # more would leave a map without an inverse
 
 
@@ -55,6 +56,9 @@ class Recipe(NamedTuple):
 
     def law(self, budget: int) -> Law:
         """Return its law; `budget` is the number of atoms for one dimension."""
+        may_be_exact = budget > _AMPLE and not any(part[2] for part in self.parts)
+        if may_be_exact and len((few := _law_of(self, _AMPLE)).masses) < _AMPLE / 2:
+            return few  # nothing was thinned, so it serves every rung
         return _law_of(self, budget)
 
 
@@ -74,18 +78,25 @@ class Share(NamedTuple):
         shifts = self.p_copy * as_maps(points @ self.loadings)[:, 0]
         return float(masses @ (shifts - masses @ shifts) ** 2) + 1e-300
 
-    def received(self, budget: int) -> tuple[Any, np.ndarray]:
-        """Return P(value | scenario) as a sparse matrix, and the values in the three channels."""
+    def values(self, budget: int) -> np.ndarray:
+        """Return what the neuron may receive, in the three channels."""
+        points = self.latent.law(budget).points
+        return (
+            points if self.p_copy == 1 else np.arange(points.max() + 1)[:, None]
+        ) @ self.loadings
+
+    def received(self, budget: int) -> Any:
+        """Return the chance of each of `values` in each scenario, as a sparse matrix."""
         points = self.latent.law(budget).points
         if self.p_copy == 1:
-            return scipy.sparse.eye_array(len(points), format="csr"), points @ self.loadings
+            return scipy.sparse.eye_array(len(points), format="csr")
         kept = np.arange(points.max() + 1)
         lost = np.maximum(points - kept, 0)
         ways = gammaln(points + 1) - gammaln(kept + 1) - gammaln(lost + 1)
         chances = np.exp(ways + xlogy(kept, self.p_copy) + xlogy(lost, 1 - self.p_copy))
         chances *= (kept <= points) & (chances > laws.NEGLIGIBLE)
         chances /= chances.sum(axis=1, keepdims=True)
-        return scipy.sparse.csr_array(chances), kept[:, None] @ self.loadings
+        return scipy.sparse.csr_array(chances)
 
 
 @lru_cache(maxsize=256)

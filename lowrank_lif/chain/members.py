@@ -11,6 +11,7 @@ from .jumps import Share
 from .modes import Mode
 from .resolution import Resolution
 
+_AMONG_OTHERS = 0.02
 _DRIVING_FORCE = 30.0  # mV; a typical one, to weigh conductances against currents
 
 
@@ -22,6 +23,16 @@ class Member(NamedTuple):
     private: tuple[Stream, ...]
     shares: tuple[Share, ...]
     budget: int
+    among_equals: bool
+
+    @property
+    def strictness(self) -> float:
+        """A factor on the share of its step's variance that may be dropped.
+
+        What two equal neurons drop meets only itself, and costs its square. A neuron that fires
+        more rarely, though, gives weight to just the rare events that this one would drop.
+        """
+        return self.evenness * (1.0 if self.among_equals else _AMONG_OTHERS)
 
     @property
     def evenness(self) -> float:

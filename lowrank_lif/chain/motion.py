@@ -9,11 +9,13 @@ import numpy as np
 from ..model.checks import store
 from . import laws
 from .flow import Flow
-from .inputs import DrivenNeuron
-from .jumps import as_maps, channel_law
+from .grain import Grain
+from .inputs import DrivenNeuron, Stream
+from .jumps import Maps, as_maps, channel_law
 from .laws import Law
 from .resolution import Resolution
 
+_FINER_FROM_POINT = 12
 _DEPTHS = np.append(0.0, np.geomspace(1e-4, 1e4, 160))
 
 
@@ -43,17 +45,39 @@ class Motion:
 
     def __init__(self, neuron: DrivenNeuron, resolution: Resolution) -> None:
         self.model, self.dt, self.resolution = neuron.model, neuron.dt, resolution
-        channels = channel_law(neuron.streams, self.model.v_th, resolution.atoms)
-        self.law, _ = laws.distinct(Law(as_maps(channels.points), channels.masses))
+        self.law = _law_of_maps(neuron.streams, self.model.v_th, resolution.atoms)
         # Until a private event comes, two voltages move as one: this share of the time.
         events = sum(stream.events for stream in neuron.streams) * self.model.tau_m / self.dt
         self.locked = neuron.lockstep * np.exp(-2 * (1 - neuron.lockstep) * events)
         drawn = any(stream.amplitude for stream in neuron.streams)
-        self.is_continuous = drawn and len(self.law.masses) > 0.5 * resolution.atoms
-        # A continuous law's light atoms are a quadrature rule's, and make no real steps.
-        heaviest = self.law.masses.max()
-        self.is_atom = self.law.masses >= self.is_continuous * min(0.05 * (1 - heaviest), heaviest)
+        count, heaviest = len(self.law.masses), self.law.masses.max()
+        self.has_few_jumps = count < 0.9 * resolution.atoms * (
+            2 if self.law.points[:, 1].any() else 1
+        )
+        # The light atoms of a thinned law are a quadrature rule's, and make no real steps.
+        self._is_thinned = count > 0.5 * resolution.atoms if drawn else not self.has_few_jumps
+        self.is_atom = self.law.masses >= self._is_thinned * min(0.05 * (1 - heaviest), heaviest)
+        self._streams = neuron.streams
         self._flows: dict[float, Flow] = {}
+
+    @cached_property
+    def grain(self) -> Grain:
+        """The atoms and combs that its jumps make."""
+        return Grain(self.model, self.flow(self.lowest), self.law, self._streams)
+
+    def law_from(self, voltage: float) -> Law:
+        """Return `law`, with far more atoms if a jump may well take `voltage` to threshold.
+
+        From a single point, firing is a step function of the jump, which quadrature gets wrong.
+        """
+        if not self._is_thinned:
+            return self.law
+        fires = Maps.of(self.law.points, self.model.v_th).after(voltage) >= self.model.v_th
+        masses = self.law.masses
+        if min(masses[fires].sum(), masses[~fires].sum()) < 10 * self.resolution.accuracy:
+            return self.law
+        finer = _FINER_FROM_POINT // (4 if self.law.points[:, 1].any() else 1)
+        return _law_of_maps(self._streams, self.model.v_th, finer * self.resolution.atoms)
 
     def flow(self, lowest: float) -> Flow:
         """Return the flow of the voltages from `lowest` to threshold."""
@@ -89,6 +113,7 @@ class Motion:
     def released_at(self, voltage: float) -> "Motion":
         """Return it with its reset moved: a chain takes the step from its reset exactly."""
         moved = copy(self)
+        vars(moved).pop("grain", None)
         moved.model = copy(self.model)
         store(moved.model, v_reset=voltage)
         return moved
@@ -128,3 +153,8 @@ class Motion:
             "input together do not push the voltage back up, so it wanders off downward. "
             "Give it a leak, more excitation or drive, or a floor v_min."
         )
+
+
+def _law_of_maps(streams: tuple[Stream, ...], v_th: float, budget: int) -> Law:
+    channels = channel_law(streams, v_th, budget)
+    return laws.distinct(Law(as_maps(channels.points), channels.masses))[0]

@@ -65,7 +65,7 @@ class NeuronChain:
     @property
     def exact_parts(self) -> StepParts | None:
         """The step for each jump that occurs, unless there are too many."""
-        return _recent_parts(self, True) if self._has_few_jumps else None
+        return _recent_parts(self, True) if self.motion.has_few_jumps else None
 
     @property
     def interpolating_parts(self) -> StepParts:
@@ -82,10 +82,17 @@ class NeuronChain:
     @cached_property
     def mean(self) -> Any:
         """The step, averaged over the input: dense, or sparse if it is large."""
+        released = self._released()
         if self.size > _DENSE_UP_TO:
-            return self.sparse_mean(0.0)
+            step = self.sparse_mean(0.0)
+            if released is None:
+                return step
+            column = np.append(released, np.zeros(self.size - len(released)))[:, None]
+            return scipy.sparse.hstack([step[:, :-1], scipy.sparse.csr_array(column)], format="csr")
         parts = self.exact_parts or self.interpolating_parts
         matrix = parts.dense((self._chances(parts.nodes) @ parts.values)[None])[0]
+        if released is not None:
+            matrix[: self.fired + 1, -1] = released
         matrix[self.fired :, self.fired :] += self.delay.matrix
         return matrix
 
@@ -96,7 +103,7 @@ class NeuronChain:
 
     def sparse_mean(self, negligible: float) -> Any:
         """Return `mean` as a sparse matrix, without the jumps that are no likelier than given."""
-        nodes = self._nodes(self._has_few_jumps)
+        nodes = self._nodes(self.motion.has_few_jumps)
         chances = self._chances(nodes)
         likely = np.abs(chances) > negligible
         found = self._entries(nodes.points[likely])
@@ -181,16 +188,22 @@ class NeuronChain:
         matrix[self.fired :, source.fired :] = self.delay.projection(source.delay)
         return matrix
 
-    @property
-    def _has_few_jumps(self) -> bool:
-        law, atoms = self.motion.law, self.motion.resolution.atoms
-        return len(law.masses) < 0.9 * atoms * (2 if law.points[:, 1].any() else 1)
-
     def _nodes(self, exact: bool) -> JumpNodes:
         law, atoms = self.motion.law, self.motion.resolution.atoms
         if exact:
             return JumpNodes(law.points, [])
-        return JumpNodes.interpolating(law, atoms, self.cells.are_bins)
+        # From the reset, the step is discontinuous in the jump that just reaches threshold.
+        model = self.motion.model
+        brink = None if law.points[:, 1].any() else model.v_th - float(self.flow(model.v_reset))
+        return JumpNodes.interpolating(law, atoms, self.cells.are_bins, brink)
+
+    def _released(self) -> np.ndarray | None:
+        """Return the step from the reset, if it needs more care than the other states'."""
+        start = float(self.flow(self.motion.model.v_reset))
+        if self.cells.are_bins or (law := self.motion.law_from(start)) is self.motion.law:
+            return None
+        ends = Maps.of(law.points, self.motion.model.v_th).after(start)
+        return self.cells.gathered(ends, law.masses)
 
     def _chances(self, nodes: JumpNodes) -> np.ndarray:
         law = self.motion.law

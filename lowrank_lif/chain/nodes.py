@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from . import laws
+from .cells import ROUND_OFF
 from .laws import Law
 
 
@@ -28,12 +29,19 @@ class JumpNodes:
             self.points = np.vstack([self.points, grid])
 
     @classmethod
-    def interpolating(cls, law: Law, budget: int, positive: bool) -> "JumpNodes":
-        """Return the law's heavy atoms and a grid, fine on the first axis and coarse on others."""
+    def interpolating(
+        cls, law: Law, budget: int, positive: bool, brink: float | None = None
+    ) -> "JumpNodes":
+        """Return the law's heavy atoms and a grid, fine on the first axis and coarse on others.
+
+        No panel of the first axis reaches across `brink`.
+        """
         edges, varied = [], np.ptp(law.points, axis=0) > 0
         for axis, values in enumerate(law.points.T):
             count = max(2, budget // 120 if axis else budget // (8 if varied[1:].any() else 3))
             edges.append(np.unique(laws.panel_edges(values, law.masses, count)))
+        if brink is not None and edges[0][0] < brink < edges[0][-1]:
+            edges[0] = np.union1d(edges[0], brink - ROUND_OFF * np.array([1.5, 0.5]))
         return cls(law.points[laws.heaviest(law.masses, budget // 4)], edges, positive)
 
     def locate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -3,7 +3,6 @@
 import numpy as np
 
 from .._resources import TooLargeError
-from .breaks import is_rough
 from .cells import Cells
 from .grading import STATES_PER_CELL, graded_cells
 from .motion import Motion
@@ -53,7 +52,7 @@ def _refined(chain: NeuronChain, most: float) -> Cells | None:
     inside = slice(chain.fired)
     rough = cells.roughness(chain.stationary[inside], chain.future_spikes[inside], cells.sizes - 1)
     full = cells.sizes >= STATES_PER_CELL
-    if _LAST_DEGREE * rough[full].sum() < allowed and not is_rough(chain.motion):
+    if _LAST_DEGREE * rough[full].sum() < allowed and not chain.motion.grain.is_rough:
         return None
     richer = NeuronChain(chain.motion, Cells(cells.edges, cells.sizes + 2), chain.delay)
     lifted = richer.projection(chain) @ chain.stationary

@@ -65,6 +65,8 @@ class Response(NamedTuple):
             # The jumps are no more than the scenarios, and their overlaps say all that is needed.
             scaled = parts.values * weights
             overlaps = scaled @ scaled.T
+            sizes = np.sum((factor @ overlaps) * factor, axis=1)
+            factor = factor[sizes >= 1e-2 * tol * sizes.mean()]
             variances, axes = principal_axes(factor @ overlaps @ factor.T, tol)
             recipes = (axes / np.sqrt(variances)).T @ factor
             entries, shown = recipes @ scaled, overlaps @ recipes.T
@@ -96,10 +98,11 @@ def response(
         "Ask for fewer neurons at once.",
     )
     chances = reduce(np.multiply.outer, masses)
-    kernels, tables = zip(*(share.received(budget) for share in shares), strict=True)
+    tables = [share.values(budget) for share in shares]
     values = reduce(lambda a, b: (a[:, None] + b).reshape(-1, 3), tables)
     picks, shared = None, Law(values, chances.ravel())
     if len(shares) > 1 or shares[0].p_copy < 1 or len(values) > 2 * atoms:
+        kernels = [share.received(budget) for share in shares]
         picks = reduce(lambda a, b: scipy.sparse.kron(a, b, format="csr"), kernels)
         shared = Law(values, chances.ravel() @ picks)
         distinct, _ = laws.distinct(shared)

@@ -1,7 +1,7 @@
 """The likely runs of jumps: forward from the reset, and backward from threshold."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +10,6 @@ from .jumps import Maps
 from .motion import Motion
 
 _JUMPS = 50  # the likeliest, which runs are made of
-_PERIODS = 12  # the likeliest jumps, whose distances may be the period of a comb
 _BEAM = 100  # runs followed at once
 _LONGEST_RUN = 3000
 
@@ -29,59 +28,20 @@ class Walker:
     def __init__(self, motion: Motion) -> None:
         model, law = motion.model, motion.law
         self._model, self._lowest, self._flow = model, motion.lowest, motion.flow(motion.lowest)
-        order = np.argsort(-law.masses)[:_JUMPS]
+        self._grain = grain = motion.grain
+        # Dense input has many light atoms, which add up where they form a comb.
+        count = int(np.clip(4 / grain.likeliest, _JUMPS, 5 * _JUMPS)) if grain.comb else _JUMPS
+        order = np.argsort(-law.masses)[:count]
         order = order[motion.is_atom[order]]
-        self._maps, self.masses = Maps.of(law.points[order], model.v_th), law.masses[order]
-        # A rare jump has many steps in which to happen, so it counts by its share among all jumps.
-        self.eventful = max(1 - self.masses[0], 1e-12) if len(law.masses) > 1 else 1.0
-        mean = law.masses @ law.points[:, 0]
-        self.noise = float(np.sqrt(law.masses @ (law.points[:, 0] - mean) ** 2))
-        self.jump = float(np.abs(self._maps.shifts[:2]).max()) or 1.0
-        gaps = np.diff(np.sort(self._maps.shifts[self.masses > 0.05 * self.masses[:2].min()]))
-        lattice = float(np.sort(gaps)[len(gaps) // 2]) if len(gaps) else np.inf
-        ends = np.array([model.v_reset, model.v_th])
-        drifts = self._flow(ends) - ends
-        probes = np.linspace(model.v_reset, model.v_th, 9)
-        leak = float(np.sort(np.abs(np.diff(self._flow(probes) - probes) / np.diff(probes)))[3])
-        leak += law.masses @ law.points[:, 1]
-        # Without leak or drive, runs of all lengths end on the same few voltages, and add up.
-        self._is_static = leak < 1e-9 and np.abs(drifts).max() < 1e-9
-        self._close = max(min(lattice / 8, 0.5 * max(abs(drifts[1]), 3 * leak * self.noise)), 1e-8)
-        self._leak, self._rise = leak, max(drifts[0] + mean, 0.0)
-        self.lasting = float(self._blurred_after(lattice))
-        self.reach = reach = self._reach(self.lasting)
-        gap, pace = model.v_th - model.v_reset, float(np.min(drifts + mean))
-        # A neuron whose intervals jitter by less than a step moves as one atom.
-        clocklike = pace > 0 and self.noise * np.sqrt(gap / pace) < pace
-        if clocklike:
-            self._close = 0.5 * pace
-        self.atoms_arrive = bool(self.masses[0] > 0.5 or reach > gap or clocklike)
+        self._maps, self._masses = Maps.of(law.points[order], model.v_th), law.masses[order]
+        self._beam = max(_BEAM, count)
+        blur = max(grain.drift_at_threshold, 3 * grain.leak * grain.noise)
+        self._close = max(min(grain.lattice / 8, 0.5 * blur), 1e-8)
+        if grain.is_clocklike:
+            self._close = 0.5 * grain.pace
         # Finer rungs tell closer runs apart, so that no edge stays misplaced among the atoms.
-        splits = self.atoms_arrive and not (clocklike or self._is_static)
+        splits = grain.atoms_arrive and not (grain.is_clocklike or grain.is_static)
         self._parts = max(1, round(2 ** (1 + motion.resolution.rung))) if splits else 1
-
-    def comb_period(self) -> float | None:
-        """Return the period of the most lasting comb from the reset, if it reaches threshold."""
-        shifts, model = self._maps.shifts, self._model
-        periods = np.abs(shifts[1:_PERIODS] - shifts[0])
-        periods = periods[periods > 1e-9]
-        if not len(periods) or self._is_static:
-            return None
-        kept = np.abs(np.exp(2j * np.pi * shifts / periods[:, None]) @ self.masses)
-        fading = -np.log(np.clip(kept / self.masses.sum(), 1e-9, 1 - 1e-9))
-        lives = np.minimum(6 / fading, 1.3 * self._blurred_after(periods))
-        best = np.argmax(lives)
-        return (
-            float(periods[best]) if self._reach(lives[best]) > model.v_th - model.v_reset else None
-        )
-
-    def _blurred_after(self, period: Any) -> Any:
-        """Return about the steps in which the leak blurs a comb of atoms."""
-        return 1 + np.minimum(period / (self._leak * self.noise + 1e-12), 1e9) ** (2 / 3)
-
-    def _reach(self, steps: float) -> float:
-        """Return how far above the reset the voltage may get in `steps` steps."""
-        return steps * self._rise + 5 * self.noise * np.sqrt(steps)
 
     def pace(self, points: np.ndarray) -> np.ndarray:
         """Return how far the drift takes `points` in a step."""
@@ -108,8 +68,9 @@ class Walker:
         weights: np.ndarray = np.ones(1)
         found = [Runs(points[:0], weights[:0], weights[:0])]
         for length in range(1, _LONGEST_RUN):
-            least = faintest * (0.01 if self._is_static else length**fade)
-            ends, chances = step(points), weights[:, None] * self.masses
+            # Without leak or drive, runs of all lengths end on the same few voltages, and add up.
+            least = faintest * (0.01 if self._grain.is_static else length**fade)
+            ends, chances = step(points), weights[:, None] * self._masses
             kept = (ends > self._lowest) & (ends < self._model.v_th) & (chances > 0.02 * least)
             if not kept.any():
                 break
@@ -124,7 +85,7 @@ class Walker:
             )
             around = np.where(np.abs(bins[sides] - bins) == 2 * self._parts, weights[sides], 0.0)
             excess = weights - around.max(axis=0)
-            best = np.argsort(-excess)[:_BEAM]
+            best = np.argsort(-excess)[: self._beam]
             best = best[excess[best] > least]
             if not len(best):
                 break
@@ -137,7 +98,7 @@ class Walker:
 
     def kinks(self) -> tuple[np.ndarray, np.ndarray]:
         """Return where a few sparse jumps in quick succession reach threshold, and their harm."""
-        maps, shares = self._maps.picked(slice(1, 6)), self.masses[1:6] / self.eventful
+        maps, shares = self._maps.picked(slice(1, 6)), self._masses[1:6] / self._grain.eventful
         v_th, found = self._model.v_th, []
         points = np.array([v_th])
         harms: np.ndarray = np.ones(1)

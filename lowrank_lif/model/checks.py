@@ -44,7 +44,7 @@ def numbers(
         if bound is not None:
             rules.append((f"{words} {bound:g}{suffix}", holds(array, bound)))
     for _, kept in rules:
-        if not kept.all():
+        if not (kept.all() if array.ndim else kept):
             where = np.argwhere(~kept)[0].tolist()
             raise ValueError(
                 f"{name}{where or ''}={float(array[tuple(where)])!r}{suffix} is not allowed: "

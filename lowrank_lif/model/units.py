@@ -54,6 +54,8 @@ def has_units(value: Any) -> bool:
 
 def magnitude(name: str, value: Any, unit: Unit) -> Any:
     """`value` with every quantity in it, at any depth, replaced by its magnitude in `unit`."""
+    if type(value) in (float, int, np.float64):
+        return value
     if _is_list(value):
         return [
             item if type(item) in (float, int) else magnitude(name, item, unit) for item in value

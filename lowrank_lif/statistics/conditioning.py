@@ -18,8 +18,8 @@ import scipy.linalg
 
 from .._memo import Memo
 from .._resources import check_memory
-from ..chain.combs import FineChain
 from ..chain.engine import Solved
+from ..chain.fine_chain import FineChain
 from ..chain.modes import Mode
 from ..chain.system import JointSystem
 from ..tensor.marginal import MarginalChain

@@ -8,8 +8,9 @@ import numpy as np
 
 from .._errors import AccuracyError, warn
 from .._resources import TooLargeError, one_blas_thread
-from ..chain.breaks import is_rough
 from ..chain.engine import Engine
+from ..chain.grain import Grain
+from ..chain.inputs import DrivenNeuron
 from ..chain.resolution import Resolution
 
 # The first rung aims at this share of tol, so that it usually confirms the second.
@@ -17,10 +18,11 @@ _FIRST_RUNG = 0.6
 _FINEST_START = 2e-6
 _MAX_RUNGS = 8
 _MEANINGLESS = 0.5
-_UNCONFIRMED = 2.0
+_UNCONFIRMED = 2.0  # a factor on the error of a result that lacks a rung
+_UNSEEN = 2.0  # a result's error from a comb, over that of the rate
 
 
-class _Caution(NamedTuple):
+class Caution(NamedTuple):
     """The error estimate is the largest of three shares, and needs `rungs` rungs."""
 
     change: float  # of the difference between the last two rungs
@@ -30,15 +32,20 @@ class _Caution(NamedTuple):
 
 
 # A rung gains a factor of 4 by design; on a smooth problem the estimate counts on less than 3.
-_SMOOTH = _Caution(0.6, 0.0, 1.0, 2)
-_ERRATIC = _Caution(0.8, 0.3, 5.0, 3)
+SMOOTH = Caution(0.6, 0.0, 1.0, 2)
+STEPPED = Caution(0.6, 0.0, 4.0, 2)
+ERRATIC = Caution(0.8, 0.3, 5.0, 3)
 
 
 class Measured(NamedTuple):
-    """Values on one rung, and the magnitudes that their errors are judged against."""
+    """Values on one rung, and the magnitudes that their errors are judged against.
+
+    `unseen` gives a relative error that all rungs so far may share.
+    """
 
     values: Any
     scales: Any
+    unseen: Callable[[], float] = lambda: 0.0
 
 
 class Converged(NamedTuple):
@@ -74,11 +81,21 @@ class Ladder:
             return self
         return Ladder(Engine(self.engine.population), max(self.tol, 1e-4))
 
-    def is_erratic(self, neurons: Sequence[int] | None) -> bool:
+    def is_rough(self, neurons: Sequence[int] | None) -> bool:
         """Return whether any of `neurons`, or of all, has marked steps or atoms."""
+        return any(grain.is_rough for grain in self._grains(neurons))
+
+    def _caution(self, neurons: Sequence[int] | None) -> Caution:
+        if any(grain.atoms_arrive for grain in self._grains(neurons)):
+            return ERRATIC
+        return STEPPED if self.is_rough(neurons) else SMOOTH
+
+    def _driven(self, neurons: Sequence[int] | None) -> set[DrivenNeuron]:
         driven = self.engine.wiring.neurons
-        chosen = dict.fromkeys(driven if neurons is None else (driven[i] for i in neurons))
-        return any(is_rough(self.engine.motion(neuron, self.first)) for neuron in chosen)
+        return set(driven if neurons is None else (driven[i] for i in neurons))
+
+    def _grains(self, neurons: Sequence[int] | None) -> list[Grain]:
+        return [self.engine.motion(neuron, self.first).grain for neuron in self._driven(neurons)]
 
     def converge(
         self, what: str, measure: Measure, neurons: Sequence[int] | None = None
@@ -87,13 +104,22 @@ class Ladder:
 
         A miss warns, or raises if the result means nothing.
         """
+
+        def checked(engine: Engine, resolution: Resolution) -> Measured:
+            def unseen() -> float:
+                return _UNSEEN * max(
+                    engine.unseen_error(n, resolution) for n in self._driven(neurons)
+                )
+
+            return measure(engine, resolution)._replace(unseen=unseen)
+
         if self.engine.is_adaptive:
-            return self.refine(what, measure, neurons=neurons)
+            return self.refine(what, checked, neurons=neurons)
         resolution = self.second
         with one_blas_thread():
-            values, scales = measure(self.engine, resolution)
+            values, scales, _ = measure(self.engine, resolution)
         try:
-            right, _, _ = self.adaptive._climb(measure, _absolute_difference, neurons)
+            right, _, _ = self.adaptive._climb(checked, _absolute_difference, neurons)
         except (AccuracyError, TooLargeError) as error:
             warn(f"The error of {what} with your mesh and basis is unknown: {error}")
             return Converged(values, np.full(np.shape(values), np.inf), resolution)
@@ -128,7 +154,7 @@ class Ladder:
         self, measure: Measure, distance: Callable[..., Any], neurons: Sequence[int] | None
     ) -> tuple[Converged, Any, str]:
         with one_blas_thread():
-            resolution, caution = self.first, _ERRATIC if self.is_erratic(neurons) else _SMOOTH
+            resolution, caution = self.first, self._caution(neurons)
             before = measure(self.engine, resolution)
             best, last_change = None, 0.0
             obstacle = "It converges too slowly, as with very little noise or very sparse input."
@@ -136,6 +162,7 @@ class Ladder:
                 resolution = resolution.finer()
                 try:
                     now = measure(self.engine, resolution)
+                    unseen = now.unseen() if rungs >= caution.rungs else 0.0
                 except (TooLargeError, AccuracyError) as error:
                     if best is None:
                         raise
@@ -146,7 +173,7 @@ class Ladder:
                 change = distance(now.values, before.values)
                 errors = np.maximum(
                     np.maximum(caution.change * change, caution.last_change * last_change),
-                    caution.aim * resolution.accuracy * now.scales,
+                    max(caution.aim * resolution.accuracy, unseen) * now.scales,
                 )
                 if not np.isfinite(errors).all():
                     raise AccuracyError("The computation broke down, and gave NaN or infinity.")

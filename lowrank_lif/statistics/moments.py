@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from .._resources import TooLargeError, check_memory
-from ..chain.combs import FineChain
 from ..chain.engine import Engine, Purpose
+from ..chain.fine_chain import FineChain
 from ..chain.resolution import Resolution
 from ..model.checks import floor_steps, number
 from .conditioning import Conditioning

@@ -18,7 +18,7 @@ from ..model.checks import number
 from ..tensor.linalg import mode_products
 from ..tensor.lowrank import with_error
 from ..tensor.tucker import Tucker
-from .ladder import Converged, Ladder, Measured
+from .ladder import ERRATIC, SMOOTH, Caution, Converged, Ladder, Measured
 from .moments import SILENT, per_second
 from .results import Density, RateCourse
 from .smoothing import Grid
@@ -35,11 +35,12 @@ class _CourseLadder(Ladder):
         super().__init__(course.engines[0], tol)
         self._stages = dict.fromkeys(course.engines)
 
-    def is_erratic(self, neurons: Sequence[int] | None) -> bool:
+    def _caution(self, neurons: Sequence[int] | None) -> Caution:
         try:
-            return any(Ladder(engine, self.tol).is_erratic(neurons) for engine in self._stages)
+            rough = any(Ladder(engine, self.tol).is_rough(neurons) for engine in self._stages)
         except ValueError:  # no stationary state, so nothing is known to smooth the voltage
-            return True
+            rough = True
+        return ERRATIC if rough else SMOOTH
 
 
 class Transients:

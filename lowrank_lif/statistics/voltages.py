@@ -106,7 +106,7 @@ def distribution(
     functions |= {n: lambda chain: np.eye(1, chain.size, chain.fired) for n in conditions}
     inner, corner = (slice(-1),) * len(neurons), (-1,) * len(neurons)
     widest = np.inf
-    if ladder.is_erratic(neurons + conditions):  # atoms need cells as narrow as the smoothing
+    if ladder.is_rough(neurons + conditions):  # atoms need cells as narrow as the smoothing
         widest = 2 * len(grids) ** 2 * min(grid.spacing for grid in grids.values())
 
     def measure(engine: Engine, resolution: Resolution) -> Measured:

@@ -43,6 +43,9 @@ def gmres(
         np.divide(vector, length, out=basis[count])
     target = np.zeros(count + 1)
     target[0] = norm
-    matrix = np.nan_to_num(hessenberg[: count + 1, :count])
-    weights = scipy.linalg.lstsq(matrix, target, lapack_driver="gelsy", check_finite=False)[0]
+    matrix = hessenberg[: count + 1, :count]
+    *_, solution, singular = scipy.linalg.lapack.dgels(matrix, target)
+    if singular or not length > 1e-30 or not np.isfinite(solution).all():
+        solution = scipy.linalg.lstsq(np.nan_to_num(matrix), target, lapack_driver="gelsy")[0]
+    weights = solution[:count]
     return (weights.astype(source.dtype) @ basis[:count]).reshape(source.shape), count

@@ -17,7 +17,7 @@ from .linalg import without_denormals
 from .operator import Kernel, KroneckerOperator
 from .plan import Plan, plan_for
 from .products import apply_terms
-from .tiles import SMALLEST_TILED, TiledPair
+from .tiles import TiledSum
 from .tucker import Tucker
 
 # Terms are applied in batches whose intermediates stay in the processor's cache.
@@ -146,12 +146,12 @@ class SumOfKronecker(KroneckerOperator):
         return total.sum(axis=0) if self.ndim == 1 else total
 
     def _kernel(self, dtype: Any, floor: float) -> Kernel:
-        if self.ndim != 2 or not self._is_dense or max(self.input_shape) < SMALLEST_TILED:
+        if self.ndim != 2 or not self._is_dense:
             return super()._kernel(dtype, floor)
         first, second = self._factors
         if np.any(self._weights != 1):
             first = first * self._weights[:, None, None]
-        tiled = TiledPair(first, second, dtype, floor)
+        tiled = TiledSum(first, second, dtype, floor)
         return Kernel(tiled, partial(tiled, symmetric=first is second), tiled.flops, 0)
 
     def _lay_out(self, dtype: Any) -> list[tuple[Plan, list[np.ndarray]]]:

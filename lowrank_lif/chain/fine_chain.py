@@ -7,6 +7,7 @@ ones, but a single neuron's sparse step can.
 """
 
 from collections.abc import Iterator
+from functools import cached_property
 from itertools import islice
 from typing import Any
 
@@ -19,13 +20,13 @@ from .jumps import Maps
 from .motion import Motion
 from .neuron import NeuronChain
 from .refractory import delay_line
-from .runs import Walker
 
 # On the rung that aims at 1e-3; each rung doubles them.
 _CELLS = 50  # over the way that the comb travels
 _ATOMS = 150  # followed at once
 _MOST_PAIRS = 1.5e5  # of an atom and a jump
 _MOST_WORK = 1e8  # entries of the step, times the steps
+_FEW_JUMPS = 70
 
 
 class FineChain:
@@ -36,14 +37,17 @@ class FineChain:
     """
 
     def __init__(self, chain: NeuronChain, motion: Motion) -> None:
-        walker, rung = Walker(motion), chain.motion.resolution.rung
-        self._coarse, self._cells = chain, _fine_cells(chain.cells, motion, walker, rung)
+        grain, rung = motion.grain, chain.motion.resolution.rung
+        self._coarse, self._cells = chain, _fine_cells(chain.cells, motion, rung)
         self._fired, self._refractory = self._cells.size, len(chain.delay.ages) - 1
-        self._lasting = int(max(2 * walker.lasting, 8 / walker.eventful) * 1.2**rung) + 1
+        self._echoes = grain.atoms_arrive
+        # Unless atoms arrive from the reset, only the steps below threshold have to fade.
+        lasting = max(grain.lasting, 4 / grain.eventful) * (2.0 if self._echoes else 0.6)
+        self._lasting = int(lasting * 1.2**rung) + 1
 
         negligible = 0.1 * motion.resolution.accuracy * max(chain.stationary[chain.fired], 0.0)
         free = NeuronChain(motion, self._cells, delay_line(0, 1)).sparse_mean(negligible)[:, :-1]
-        longest = self._lasting if walker.reach > motion.model.v_th - motion.model.v_reset else 0
+        longest = self._lasting if grain.reach > grain.gap else 0
         leaving, staying = zip(*_runs(motion, self._cells, negligible, longest, rung), strict=True)
         self._step = _assembled(free, self._refractory, leaving, staying[:-1])
         self._affordable = max(int(_MOST_WORK * 2**rung / self._step.nnz), len(leaving))
@@ -60,16 +64,30 @@ class FineChain:
 
     def first_passage(self, count: int) -> np.ndarray:
         """See `NeuronChain.first_passage`."""
-        coarse, fired = self._coarse, self._fired
-        state, early = np.eye(1, self._step.shape[0], fired + self._refractory)[0], []
-        for _ in range(min(count, 2 * self._lasting, self._affordable)):
+        (early, left), (step, firing, _) = self._after_release, self._coarse.waiting()
+        return np.append(early, step.sequence(firing[: len(left)], left[None], count))[:count]
+
+    @cached_property
+    def rate_error(self) -> float:
+        """The share by which the coarse chain's rate is off, for what it misses after a release."""
+        coarse, (early, left) = self._coarse, self._after_release
+        rate, future = coarse.stationary[coarse.fired], coarse.future_spikes
+        # The mean wait for the next spike, times the rate, is the spikes to come that are lacking.
+        lacking = future[coarse.fired] - future[: coarse.fired]
+        waited = np.arange(1, len(early) + 1) @ early + len(early) * left.sum()
+        return float(abs(rate * (self._refractory + waited) + lacking @ left - 1))
+
+    @cached_property
+    def _after_release(self) -> tuple[np.ndarray, np.ndarray]:
+        """The chance of a first spike in each early step, and the rest, on the coarse cells."""
+        fired, early = self._fired, []
+        state = np.eye(1, self._step.shape[0], fired + self._refractory)[0]
+        for _ in range(min(2 * self._lasting, self._affordable)):
             state = self._step @ state
             early.append(state[fired])
             state[fired] = 0.0
             state *= np.abs(state) > 1e-100
-        step, firing, _ = coarse.waiting()
-        left = coarse.cells.recut(self._cells)[:-1] @ state[:fired]
-        return np.append(early, step.sequence(firing[: coarse.fired], left[None], count))[:count]
+        return np.array(early), self._coarse.cells.recut(self._cells)[:-1] @ state[:fired]
 
     def _firing(self) -> Iterator[np.ndarray]:
         """Yield rows until a spike's echo has been alike on both meshes for a comb's lifetime."""
@@ -78,7 +96,7 @@ class FineChain:
         restrict, backward = scipy.sparse.block_diag(lifts).T.tocsr(), self._step.T.tocsr()
         row, own = np.eye(1, backward.shape[0], fired)[0], np.eye(1, coarse.size, coarse.fired)[0]
         highest, last_ripple = coarse.stationary[coarse.fired], 0
-        for step in range(self._affordable):
+        for step in range(self._affordable if self._echoes else self._lasting + 1):
             yield (restricted := restrict @ row[: restrict.shape[1]])
             gap = restricted - own
             highest = max(highest, own[coarse.fired] if step else 0.0)
@@ -91,14 +109,22 @@ class FineChain:
             row *= np.abs(row) > 1e-100
 
 
-def _fine_cells(cells: Cells, motion: Motion, walker: Walker, rung: float) -> Cells:
+def _fine_cells(cells: Cells, motion: Motion, rung: float) -> Cells:
     """Cut `cells` at more breaks, and then into pieces that narrow toward threshold."""
     v_th, breaks = motion.model.v_th, np.sort(threshold_breaks(motion))
     gap, owners = 1e-7 * (v_th - cells.edges[0]), cells.find(breaks)
     clear = np.minimum(breaks - cells.edges[owners], cells.edges[owners + 1] - breaks) > gap
     fixed = np.union1d(cells.edges, breaks[clear & (np.diff(breaks, prepend=-np.inf) > gap)])
-    way = min(v_th - motion.model.v_reset, walker.reach) + 2 * walker.jump
-    counts = np.ceil(np.diff(np.arctan((fixed - v_th) / way)) * _CELLS * 2**rung).astype(np.intp)
+    grain = motion.grain
+    way = min(grain.gap, grain.reach) + 2 * max(grain.jump, grain.noise)
+    # Few jumps make the sharpest combs, and the cheapest steps.
+    few = (
+        np.clip(_FEW_JUMPS / np.sum(motion.law.masses > 1e-8), 0.5, 3.0)
+        if grain.atoms_arrive
+        else 0.5
+    )
+    wanted = np.diff(np.arctan((fixed - v_th) / way)) * _CELLS * few * 2**rung
+    counts = np.ceil(wanted).astype(np.intp)
     owners = np.repeat(np.arange(len(counts)), counts)
     places = np.arange(len(owners)) - (np.cumsum(counts) - counts)[owners]
     edges = fixed[owners] + np.diff(fixed)[owners] * places / counts[owners]
@@ -112,9 +138,20 @@ def _runs(
 
     For each step, yield how a unit mass on them is left to the cells or fires, and what stays.
     """
-    model, likely = motion.model, motion.law.masses > negligible
-    maps, chances = Maps.of(motion.law.points[likely], model.v_th), motion.law.masses[likely]
-    flow, real = motion.flow(float(cells.edges[0])), motion.is_atom[likely]
+    model, flow = motion.model, motion.flow(float(cells.edges[0]))
+    law = motion.law_from(float(flow(model.v_reset)))
+    if law is not motion.law:  # it has too many atoms to follow
+        yield (
+            cells.gathered(Maps.of(law.points, model.v_th).after(flow(model.v_reset)), law.masses),
+            0.0,
+        )
+        return
+    likely = law.masses > negligible
+    maps, chances, real = (
+        Maps.of(law.points[likely], model.v_th),
+        law.masses[likely],
+        motion.is_atom[likely],
+    )
     shares: np.ndarray = np.ones(1)
     voltages, mass, pairs = np.array([model.v_reset]), 1.0, 0
     for step in range(longest + 1):
@@ -126,12 +163,8 @@ def _runs(
         kept &= step < longest and pairs < _MOST_PAIRS * 2**rung
         if (surplus := np.count_nonzero(kept) - int(_ATOMS * 2**rung)) > 0:
             kept &= weights > np.partition(weights[kept], surplus - 1)[surplus - 1]
-        left = cells.point_masses(ends[~kept])
         staying = float(weights[kept].sum())
-        yield (
-            np.bincount(left.rows, left.values * weights[~kept][left.maps], cells.size + 1),
-            staying,
-        )
+        yield cells.gathered(ends[~kept], weights[~kept]), staying
         if not staying:
             return
         _, first, labels = np.unique(ends[kept].round(11), return_index=True, return_inverse=True)

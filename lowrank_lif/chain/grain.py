@@ -1,0 +1,108 @@
+"""How grainy a neuron's input is: the atoms and combs that it makes, and how far they get."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..model.neurons import NeuronModel
+from .flow import Flow
+from .inputs import Stream
+from .laws import Law
+
+_SPARSE = 0.5  # the probability of one value of a step's input, above which atoms last
+_STEPPED = 0.15  # that above which the solution has marked steps
+_FADED = 6.0  # the logarithm of the factor by which a comb fades before it stops counting
+
+
+class Comb(NamedTuple):
+    """Teeth `period` mV apart, which start at the reset and last about `life` steps."""
+
+    period: float
+    life: float
+
+
+class Grain:
+    """Traits of a neuron whose jumps have the `law` of `streams`. Lengths are in mV.
+
+    Attributes
+    ----------
+    eventful
+        The chance of any jump but the likeliest. A rare jump has many steps in which to happen, so
+        it counts by its share of this.
+    noise, jump, lattice
+        The spread of a step's jumps, the size of a likely one, and the gap between likely ones.
+    leak
+        The share by which two voltages draw together in a step.
+    lasting, reach
+        The steps until the leak has blurred the lattice, and how far it may rise from the reset.
+    comb
+        The finest comb that lasts until it nears threshold, or None.
+    """
+
+    def __init__(self, model: NeuronModel, flow: Flow, law: Law, streams: Sequence[Stream]) -> None:
+        order = np.argsort(-law.masses)
+        shifts, masses = law.points[order, 0], law.masses[order]
+        self.likeliest = float(masses[0])
+        self.eventful = max(1 - self.likeliest, 1e-12) if len(masses) > 1 else 1.0
+        mean = masses @ shifts
+        self.noise = float(np.sqrt(masses @ (shifts - mean) ** 2))
+        self.jump = float(np.abs(shifts[:2]).max()) or 1.0
+        gaps = np.diff(np.sort(shifts[:50][masses[:50] > 0.05 * masses[:2].min()]))
+        self.lattice = float(np.sort(gaps)[len(gaps) // 2]) if len(gaps) else np.inf
+
+        self.gap = model.v_th - model.v_reset
+        probes = model.v_reset + self.gap * np.arange(9) / 8
+        drifts = flow(probes) - probes
+        slopes = np.abs(np.diff(drifts)) * 8 / self.gap
+        self.leak = float(np.sort(slopes)[3] + law.masses @ law.points[:, 1])
+        self.drift_at_threshold = abs(float(drifts[-1]))
+        self.is_static = self.leak < 1e-9 and np.abs(drifts[[0, -1]]).max() < 1e-9
+        self._rise = max(float(drifts[0] + mean), 0.0)
+        self.pace = pace = float(min(drifts[0], drifts[-1]) + mean)
+        # A neuron whose intervals jitter by less than a step moves as one atom.
+        self.is_clocklike = bool(pace > 0 and self.noise * np.sqrt(self.gap / pace) < pace)
+
+        self.lasting = self._blurred_after(self.lattice)
+        self.reach = self._reach(self.lasting)
+        self.comb = None if self.is_static else self._comb(*_single_jumps(streams, model.v_th))
+        if self.comb:
+            self.lasting = max(self.lasting, self.comb.life)
+            self.reach = self._reach(self.lasting)
+        self.atoms_arrive = self.likeliest > _SPARSE or self.reach > self.gap or self.is_clocklike
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether steps and atoms are so marked that convergence will be erratic."""
+        return self.likeliest > _STEPPED or self.atoms_arrive
+
+    @property
+    def ripples(self) -> bool:
+        """Whether the chance of firing has structure in time that cells would blur."""
+        return self.likeliest > _STEPPED or self.is_clocklike or self.comb is not None
+
+    def _comb(self, sizes: np.ndarray, rates: np.ndarray, periods: list[float]) -> Comb | None:
+        for period in sorted(periods):
+            fading = float(rates @ (1 - np.cos(2 * np.pi * sizes / period))) + 1e-12
+            life = min(_FADED / fading, 1.3 * self._blurred_after(period))
+            if life >= 1 and self._reach(life) > self.gap:
+                return Comb(period, life)
+        return None
+
+    def _blurred_after(self, period: float) -> float:
+        return 1 + min(period / (self.leak * self.noise + 1e-12), 1e9) ** (2 / 3)
+
+    def _reach(self, steps: float) -> float:
+        return steps * self._rise + 5 * self.noise * steps**0.5
+
+
+def _single_jumps(streams: Sequence[Stream], v_th: float) -> tuple[Any, Any, list[float]]:
+    """Return the sizes of single events at threshold, their rates, and the sizes that recur."""
+    sizes, rates, recurring = [np.zeros(0)], [np.zeros(0)], []
+    for stream in streams:
+        values, shares = stream.amplitude._table(100) if stream.amplitude else np.ones((2, 1))
+        force = 1.0 if stream.reversal is None else stream.reversal - v_th
+        sizes.append(np.abs(stream.weights[0] * force * values))
+        rates.append(stream.events * shares)
+        recurring += sizes[-1][(shares > 0.15) & (sizes[-1] > 1e-9)].tolist()
+    return np.concatenate(sizes), np.concatenate(rates), recurring
