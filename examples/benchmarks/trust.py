@@ -25,9 +25,9 @@ TIGHTER_WORK = 5e11
 SIMULATED_STEPS = 1.5e7
 
 
-def covariance(state):
+def covariance(state, i=0, j=1):
     """The values, their error, and the scale that tol refers to for each."""
-    result = state.covariance(0, 1, MAX_LAG)
+    result = state.covariance(i, j, MAX_LAG)
     zero, scales = len(result.lags) // 2, np.empty(len(result.lags))
     scales[:], scales[zero] = np.abs(np.delete(result.values, zero)).max(), abs(result.values[zero])
     return result.values, result.error, scales
@@ -42,6 +42,7 @@ STATISTICS = {
     "rates": lambda state: (state.rates, state.rates_error, state.rates),
     "CV": lambda state: (state.cv, state.cv_error, state.cv),
     "covariance": covariance,
+    "autocovariance": lambda state: covariance(state, 0, 0),
     "correlation": correlation,
 }
 
@@ -79,8 +80,8 @@ def deviation_from_simulation(population, state, seed):
     return float(np.max(np.abs(scores)))
 
 
-def examine(seed, tighter):
-    population = draw_pair(seed)
+def examine(seed, tighter, driven):
+    population = draw_pair(seed, driven)
     default, tight = ll.solve(population, TOL), ll.solve(population, tighter)
     start = time.process_time()
     found = {name: attempt(statistic, default) for name, statistic in STATISTICS.items()}
@@ -106,8 +107,8 @@ def examine(seed, tighter):
 def table(rows):
     print("| Statistic | Meets tol | Misses, and says so | Misses quietly | No tighter solve | Warns or raises | True error ≤ 3 × `error` |")  # fmt: skip # noqa: E501
     print("|---" * 7 + "|")
-    for name in [*STATISTICS, "all four"]:
-        groups = [[row[n] for n in STATISTICS if name in (n, "all four")] for row in rows]
+    for name in [*STATISTICS, "all five"]:
+        groups = [[row[n] for n in STATISTICS if name in (n, "all five")] for row in rows]
         judged = [group for group in groups if all(r["miss"] is not None for r in group)]
         missed = [[r for r in group if r["miss"] > TOL] for group in judged]
         counts = [
@@ -128,7 +129,7 @@ def report(rows):
         times = np.percentile(
             [row["seconds"] for row in rows if row["sparse"] == sparse], [50, 90, 100]
         )
-        print(f"Seconds for all four, {label} (median, 90 %, longest): {times.round(1)}")
+        print(f"Seconds for all five, {label} (median, 90 %, longest): {times.round(1)}")
     weak = sum(row["covariance"].get("reference", 1) > TOL / 3 for row in rows)
     print(f"The tighter covariance's own error is above tol / 3 for {weak} pairs")
     z = np.array([row["z"] for row in rows if row["z"] is not None])
@@ -141,6 +142,7 @@ def main():
     parser.add_argument("--pairs", type=int, default=300)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--tighter", type=float, default=TOL / 10)
+    parser.add_argument("--driven", action="store_true", help="add a constant drive")
     parser.add_argument("--workers", type=int)
     parser.add_argument("--log", type=Path, default=Path("output/trust.jsonl"), help="resumed")
     arguments = parser.parse_args()
@@ -150,7 +152,8 @@ def main():
     seeds = set(range(arguments.first_seed, arguments.first_seed + arguments.pairs))
     seeds = sorted(seeds - {row["seed"] for row in rows})
     with ProcessPoolExecutor(arguments.workers) as pool, arguments.log.open("a") as log:
-        for done in as_completed([pool.submit(examine, s, arguments.tighter) for s in seeds]):
+        jobs = [pool.submit(examine, s, arguments.tighter, arguments.driven) for s in seeds]
+        for done in as_completed(jobs):
             rows.append(done.result())
             print(json.dumps(rows[-1]), file=log, flush=True)
     report(rows)

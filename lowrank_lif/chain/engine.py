@@ -141,12 +141,13 @@ class Engine:
 
         return self._fine_chains((neuron, resolution), make)
 
-    def unseen_error(self, neuron: DrivenNeuron, resolution: Resolution) -> float:
-        """Return the relative error from a comb that is too fine for this rung, and for others."""
-        if not self.motion(neuron, resolution).grain.comb:
+    def rate_excess(self, neuron: DrivenNeuron, resolution: Resolution) -> float:
+        """Return the share by which atoms that are too fine for its chain inflate the rate."""
+        grain = self.motion(neuron, resolution).grain
+        if not (grain.comb or grain.is_clocklike):
             return 0.0
         fine = self.fine_chain(neuron, resolution)
-        return fine.rate_error if fine else 0.0
+        return fine.rate_excess if fine else 0.0
 
     def members(
         self, subsystem: Subsystem, resolution: Resolution, meshes: Sequence[Resolution] | None

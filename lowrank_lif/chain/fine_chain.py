@@ -23,9 +23,11 @@ from .refractory import delay_line
 
 # On the rung that aims at 1e-3; each rung doubles them.
 _CELLS = 50  # over the way that the comb travels
+_A_PERIOD = 2.0  # cells at least, as far as the comb has few enough periods
 _ATOMS = 150  # followed at once
 _MOST_PAIRS = 1.5e5  # of an atom and a jump
-_MOST_WORK = 1e8  # entries of the step, times the steps
+# Entries of the step, times the steps. Each rung triples it, so that the steps grow with the cells.
+_MOST_WORK = 1.5e8
 _FEW_JUMPS = 70
 
 
@@ -50,7 +52,7 @@ class FineChain:
         longest = self._lasting if grain.reach > grain.gap else 0
         leaving, staying = zip(*_runs(motion, self._cells, negligible, longest, rung), strict=True)
         self._step = _assembled(free, self._refractory, leaving, staying[:-1])
-        self._affordable = max(int(_MOST_WORK * 2**rung / self._step.nnz), len(leaving))
+        self._affordable = max(int(_MOST_WORK * 3**rung / self._step.nnz), len(leaving))
         self._rows, self._asked = np.zeros((0, chain.size)), 0
 
     def firing(self, count: int) -> np.ndarray:
@@ -68,14 +70,14 @@ class FineChain:
         return np.append(early, step.sequence(firing[: len(left)], left[None], count))[:count]
 
     @cached_property
-    def rate_error(self) -> float:
-        """The share by which the coarse chain's rate is off, for what it misses after a release."""
+    def rate_excess(self) -> float:
+        """The coarse chain's rate over this one's, less 1."""
         coarse, (early, left) = self._coarse, self._after_release
         rate, future = coarse.stationary[coarse.fired], coarse.future_spikes
         # The mean wait for the next spike, times the rate, is the spikes to come that are lacking.
         lacking = future[coarse.fired] - future[: coarse.fired]
         waited = np.arange(1, len(early) + 1) @ early + len(early) * left.sum()
-        return float(abs(rate * (self._refractory + waited) + lacking @ left - 1))
+        return float(rate * (self._refractory + waited) + lacking @ left - 1)
 
     @cached_property
     def _after_release(self) -> tuple[np.ndarray, np.ndarray]:
@@ -101,7 +103,7 @@ class FineChain:
             gap = restricted - own
             highest = max(highest, own[coarse.fired] if step else 0.0)
             ripple = abs(gap[coarse.fired] - gap @ coarse.stationary)
-            if ripple > coarse.motion.resolution.accuracy * highest:
+            if ripple > 3 * coarse.motion.resolution.accuracy * highest:
                 last_ripple = step
             if step > last_ripple + self._refractory + self._lasting:
                 return
@@ -117,13 +119,12 @@ def _fine_cells(cells: Cells, motion: Motion, rung: float) -> Cells:
     fixed = np.union1d(cells.edges, breaks[clear & (np.diff(breaks, prepend=-np.inf) > gap)])
     grain = motion.grain
     way = min(grain.gap, grain.reach) + 2 * max(grain.jump, grain.noise)
-    # Few jumps make the sharpest combs, and the cheapest steps.
-    few = (
-        np.clip(_FEW_JUMPS / np.sum(motion.law.masses > 1e-8), 0.5, 3.0)
-        if grain.atoms_arrive
-        else 0.5
-    )
-    wanted = np.diff(np.arctan((fixed - v_th) / way)) * _CELLS * few * 2**rung
+    count = 0.5 * _CELLS
+    if grain.atoms_arrive:  # few jumps make the sharpest teeth, and the cheapest steps
+        count = _CELLS * np.clip(_FEW_JUMPS / np.sum(motion.law.masses > 1e-8), 0.5, 3.0)
+    if grain.comb:
+        count = max(count, min(_A_PERIOD * way / grain.comb.period, 3 * _CELLS))
+    wanted = np.diff(np.arctan((fixed - v_th) / way)) * count * 2**rung
     counts = np.ceil(wanted).astype(np.intp)
     owners = np.repeat(np.arange(len(counts)), counts)
     places = np.arange(len(owners)) - (np.cumsum(counts) - counts)[owners]

@@ -13,6 +13,10 @@ from .laws import Law
 _SPARSE = 0.5  # the probability of one value of a step's input, above which atoms last
 _STEPPED = 0.15  # that above which the solution has marked steps
 _FADED = 6.0  # the logarithm of the factor by which a comb fades before it stops counting
+_UNLIKELY = 10.5  # the same for its fading and the rarity of its arrival together
+_HARMONICS = np.arange(1, 6)  # jumps of two sizes may share a finer lattice
+_SHARES = np.linspace(0.0, 1.0, 16)
+_WHEN = (np.arange(8) - 3.5) / 8
 
 
 class Comb(NamedTuple):
@@ -81,13 +85,30 @@ class Grain:
         """Whether the chance of firing has structure in time that cells would blur."""
         return self.likeliest > _STEPPED or self.is_clocklike or self.comb is not None
 
-    def _comb(self, sizes: np.ndarray, rates: np.ndarray, periods: list[float]) -> Comb | None:
-        for period in sorted(periods):
-            fading = float(rates @ (1 - np.cos(2 * np.pi * sizes / period))) + 1e-12
-            life = min(_FADED / fading, 1.3 * self._blurred_after(period))
-            if life >= 1 and self._reach(life) > self.gap:
-                return Comb(period, life)
+    def _comb(self, sizes: np.ndarray, rates: np.ndarray, recurring: list[float]) -> Comb | None:
+        for size in sorted(set(recurring)):
+            periods = size / _HARMONICS
+            longest = max(self._blurred_after(size), 5 / self.eventful)
+            steps = 2 * longest**_SHARES
+            # A jump's phase on the comb drifts with the leak, by its distance from the middle step.
+            stretch = np.exp(np.minimum(self.leak * np.outer(np.sqrt(steps**2 - 1), _WHEN), 30.0))
+            rarity = self._rarity(steps, max(recurring))
+            if rarity.min() > _UNLIKELY:
+                continue
+            phases = np.multiply.outer(np.multiply.outer(2 * np.pi / periods, stretch), sizes)
+            fading = steps * ((1 - np.cos(phases)).mean(axis=2) @ rates)
+            faintness = (fading + rarity).min(axis=1) + np.log(
+                max(self.noise / size, 1.0) * _HARMONICS
+            )
+            if faintness[best := np.argmin(faintness)] < _UNLIKELY:
+                return Comb(periods[best], steps[fading[best] < _FADED].max(initial=2.0))
         return None
+
+    def _rarity(self, steps: np.ndarray, jump: float) -> np.ndarray:
+        """Return −log of the chance to reach threshold in `steps`, by Bennett's inequality."""
+        events = steps * (self.noise / jump) ** 2 + 1e-12
+        excess = np.maximum(self.gap - steps * self._rise, 0.0) / jump
+        return (events + excess) * np.log1p(excess / events) - excess
 
     def _blurred_after(self, period: float) -> float:
         return 1 + min(period / (self.leak * self.noise + 1e-12), 1e9) ** (2 / 3)

@@ -74,6 +74,13 @@ class Mode:
         """The stationary probability of a spike in one step."""
         return float(self.spike @ self.marginal.stationary)
 
+    @cached_property
+    def conserves(self) -> bool:
+        """Whether every scenario's step keeps the mass, as a one-sided projection does not."""
+        mass = self.marginal.mass
+        losses = np.append(mass @ self.marginal.matrix - mass, mass @ self.directions)
+        return bool(np.abs(losses).max() < 1e-9 * np.abs(mass).max())
+
     def recompressed(self, weights: np.ndarray, tol: float) -> "Mode":
         """Keep fewer directions, judging entry (i, j) by ``weights[i] · weights[j]``."""
         if not len(self.variances):

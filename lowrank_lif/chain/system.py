@@ -7,7 +7,7 @@ import numpy as np
 
 from .._errors import AccuracyError
 from .._resources import TooLargeError
-from ..tensor.linalg import mode_products
+from ..tensor.linalg import mode_products, outer
 from ..tensor.operator import KroneckerOperator
 from ..tensor.solve import FixedPointSolver
 from .coupling import Coupling
@@ -58,7 +58,17 @@ class JointSystem:
             )
         # The operator's errors come out amplified by 1 / slack, and a residual by less.
         leeway = np.clip(0.7 / np.sqrt(self.coupling.slack), 1.0, 3.0)
-        return self.solver.stationary(leeway * self.tol, start)
+        found = self.solver.stationary(leeway * self.tol, start)
+        return self._with_exact_marginals(found) if all(m.conserves for m in self.modes) else found
+
+    def _with_exact_marginals(self, core: np.ndarray) -> np.ndarray:
+        """Take out the solver's error along each mode, where the answer is known."""
+        masses = [mode.marginal.mass[None] for mode in self.modes]
+        fixed = [mode.marginal.stationary for mode in self.modes]
+        for k, own in enumerate(fixed):
+            found = mode_products(core, [*masses[:k], None, *masses[k + 1 :]]).ravel()
+            core = core + outer([*fixed[:k], own - found, *fixed[k + 1 :]])
+        return core
 
     def keeping(self, positions: Sequence[int]) -> "JointSystem":
         """Return the system of some of the modes, in the same coordinates."""

@@ -40,12 +40,13 @@ ERRATIC = Caution(0.8, 0.3, 5.0, 3)
 class Measured(NamedTuple):
     """Values on one rung, and the magnitudes that their errors are judged against.
 
-    `unseen` gives a relative error that all rungs so far may share.
+    `unseen` gives a relative error that all rungs so far may share. `Ladder.converge` takes it
+    from the neurons' rates, if it is left out.
     """
 
     values: Any
     scales: Any
-    unseen: Callable[[], float] = lambda: 0.0
+    unseen: Callable[[], float] | None = None
 
 
 class Converged(NamedTuple):
@@ -107,11 +108,11 @@ class Ladder:
 
         def checked(engine: Engine, resolution: Resolution) -> Measured:
             def unseen() -> float:
-                return _UNSEEN * max(
-                    engine.unseen_error(n, resolution) for n in self._driven(neurons)
-                )
+                excesses = (engine.rate_excess(n, resolution) for n in self._driven(neurons))
+                return _UNSEEN * max(map(abs, excesses))
 
-            return measure(engine, resolution)._replace(unseen=unseen)
+            found = measure(engine, resolution)
+            return found._replace(unseen=found.unseen or unseen)
 
         if self.engine.is_adaptive:
             return self.refine(what, checked, neurons=neurons)
@@ -162,7 +163,7 @@ class Ladder:
                 resolution = resolution.finer()
                 try:
                     now = measure(self.engine, resolution)
-                    unseen = now.unseen() if rungs >= caution.rungs else 0.0
+                    unseen = now.unseen() if now.unseen and rungs >= caution.rungs else 0.0
                 except (TooLargeError, AccuracyError) as error:
                     if best is None:
                         raise

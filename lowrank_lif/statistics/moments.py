@@ -89,10 +89,10 @@ def rate(ladder: Ladder, neuron: int) -> Converged:
     """Return a neuron's rate in Hz."""
 
     def measure(engine: Engine, resolution: Resolution) -> Measured:
-        value = chance(engine, resolution, neuron)
-        return Measured(
-            value * per_second(engine), max(value, SILENT / ladder.tol) * per_second(engine)
-        )
+        value = chance(engine, resolution, neuron) * per_second(engine)
+        if value:
+            value /= 1 + engine.rate_excess(engine.wiring.neurons[neuron], resolution)
+        return Measured(value, max(value, SILENT / ladder.tol * per_second(engine)), lambda: 0.0)
 
     return ladder.converge(f"the rate of neuron {neuron}", measure, [neuron])
 

@@ -1,0 +1,42 @@
+"""The solver's kernel for two modes, against plain matrix products."""
+
+import numpy as np
+import pytest
+
+from lowrank_lif import SumOfKronecker
+
+
+def family(rng, terms, size, idle):
+    """Bands with a stripe. All but the first leave `idle` states alone, as a delay line."""
+    near = np.abs(np.subtract.outer(np.arange(size), np.arange(size))) < 5
+    near[size // 3 : size // 2, -1] = True
+    matrices = rng.normal(size=(terms, size, size)) * near
+    matrices[1:, size - idle :] = matrices[1:, :, size - idle - 1 : -1] = 0.0
+    return matrices
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("sizes", [(3, 2), (20, 130), (150, 97), (140, 140)])
+@pytest.mark.parametrize("terms", [1, 7])
+def test_tiles_give_the_product_of_the_whole_matrices(dtype, sizes, terms):
+    rng = np.random.default_rng(terms)
+    first, second = (family(rng, terms, size, size // 8) for size in sizes)
+    operator = SumOfKronecker(rng.normal(size=terms), list(zip(first, second, strict=True)))
+    x = rng.normal(size=sizes)
+    for either in (operator, operator.T):
+        expected = sum(
+            w * a @ x @ b.T for w, (a, b) in zip(either.weights, either.terms, strict=True)
+        )
+        found = either._kernel(dtype, 0.0).apply(x.astype(dtype))
+        assert found.dtype == dtype
+        np.testing.assert_allclose(found, expected, atol=2000 * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize("size", [12, 140])
+def test_twins_need_only_half_of_a_symmetric_product(size):
+    rng = np.random.default_rng(size)
+    both, x = family(rng, 6, size, 4), rng.normal(size=(size, size))
+    operator, x = SumOfKronecker._trusted(np.ones(6), [both, both]), x + x.T
+    for either in (operator, operator.T):
+        found = either._kernel(np.float64, 0.0).apply_to_symmetric(x)
+        np.testing.assert_allclose(found, sum(a @ x @ a.T for a, _ in either.terms), atol=1e-11)

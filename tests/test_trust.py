@@ -1,0 +1,121 @@
+"""One small case of each way in which rungs have agreed on a wrong answer."""
+
+import numpy as np
+import pytest
+from scipy.stats import poisson
+
+import lowrank_lif as ll
+from lowrank_lif import LIF, Poisson, Population
+from lowrank_lif.chain import engine, members
+from lowrank_lif.statistics.conditioning import Conditioning
+
+
+def summed_input(sources, dt):
+    """The values of one step's input, and their probabilities."""
+    values, chances = np.zeros(1), np.ones(1)
+    for source in sources:
+        mean = source.rate * dt / 1000
+        counts = np.arange(int(mean + 8 * mean**0.5 + 8))
+        values = np.add.outer(values, source.weight * counts).ravel()
+        chances = np.outer(chances, poisson.pmf(counts, mean)).ravel()
+    return values[chances > 1e-10], chances[chances > 1e-10]
+
+
+def first_passage_on_a_grid(population, steps, spacing):
+    """The chance of a first spike in each step after a release, on a grid far finer than a jump."""
+    (cell,), dt = population.neurons, population.dt
+    jumps, chances = summed_input(population.sources, dt)
+    depths, masses, found = np.array([cell.v_th - cell.v_reset]), np.ones(1), []
+    for _ in range(steps):
+        decayed = (cell.v_th - depths) * np.exp(-dt / cell.tau_m)
+        ends = cell.v_th - np.add.outer(decayed, jumps).ravel()
+        masses = np.outer(masses, chances).ravel()
+        found.append(masses[ends <= 1e-9].sum())
+        ends, masses = ends[ends > 1e-9], masses[ends > 1e-9]
+        bins = (ends / spacing).astype(int)
+        totals = np.bincount(bins, masses)
+        kept = totals > 1e-12
+        depths, masses = np.bincount(bins, masses * ends)[kept] / totals[kept], totals[kept]
+    return np.array(found)
+
+
+def two(cells, streams, c, dt=0.1):
+    sources = [Poisson(c * rate, weight, (0, 1)) for rate, weight in streams]
+    sources += [Poisson((1 - c) * rate, weight, i) for rate, weight in streams for i in (0, 1)]
+    return Population(cells, sources, dt)
+
+
+@pytest.mark.parametrize("v_reset", [4.3, 8.93], ids=["seventeen jumps", "two jumps"])
+def test_the_comb_from_the_reset_ripples_the_autocovariance(v_reset):
+    population = Population([LIF(31.0, 9.4, v_reset, 6.0)], [Poisson(4130.0, 0.3, 0)])
+    state, passage = ll.solve(population), first_passage_on_a_grid(population, 60, 1e-4)
+    # A second interval does not fit into these lags.
+    expected = state.rates[0] * (1e4 * passage - state.rates[0])
+    found = state.covariance(0, 0, max_lag=12.0).values[-60:]
+    assert np.abs(found - expected).max() < 1e-3 * np.abs(expected).max()
+    intervals = state.intervals(0, 12.0).values[-60:]
+    assert np.abs(0.1 * intervals - passage).max() < 1e-3 * passage.max()
+
+
+def test_a_dense_comb_beside_threshold_shifts_the_rate():
+    sources = [Poisson(2.4e5, 0.06, 0), Poisson(3e4, -0.24, 0)]
+    population = Population([LIF(29.0, 18.1, 17.915)], sources)
+    passage = first_passage_on_a_grid(population, 100, 4e-4)
+    assert passage.sum() == pytest.approx(1, abs=1e-5)
+    state, expected = ll.solve(population), 1e4 * passage.sum() / (passage @ np.arange(1, 101))
+    assert abs(state.rates[0] - expected) < min(state.rates_error[0], 1e-4 * expected)
+
+
+def test_the_first_step_from_the_reset_needs_the_whole_law_of_a_dense_input():
+    sources = [Poisson(724e3, 0.0353, 0), Poisson(165e3, -0.147, 0)]
+    population = Population([LIF(11.0, 33.4, 33.1)], sources, dt=0.25)
+    jumps, chances = summed_input(sources, 0.25)
+    at_once = chances[33.1 * np.exp(-0.25 / 11) + jumps >= 33.4].sum()
+    assert 0.25 * ll.solve(population).intervals(0, 0.25).values[0] == pytest.approx(at_once, 1e-4)
+
+
+def test_a_rarely_firing_partner_gives_weight_to_rare_events(monkeypatch):
+    cells = [LIF(19.3, 18.1, 0.0, 2.0), LIF(2.87, 5.9, 0.0, 2.0)]
+    population = two(cells, [(3578.0, 0.3), (61.0, -1.3)], 0.62)
+
+    def synchrony():
+        ladder = ll.solve(population)._ladder
+        solved = ladder.engine.solved((0, 1), ladder.second)
+        return Conditioning(solved, True).at_steps([0, 1], np.zeros((2, 1), int))
+
+    found = synchrony()
+    monkeypatch.setattr(members, "_AMONG_OTHERS", 1e-8)
+    assert found == pytest.approx(synchrony(), rel=1.5e-4)
+
+
+def test_a_partners_spike_selects_fast_runs_whose_comb_arrives():
+    cells = [LIF(12.3, 16.0, -3.0, 2.0), LIF(39.6, 13.8, 1.65, 5.0)]
+    ladder = ll.solve(two(cells, [(1250.0, 0.7)], 0.976), tol=1e-2)._ladder
+    third = ladder.second.finer()
+
+    def next_step(mesh):
+        solved = ladder.engine.solved((0, 1), third._replace(coarser=None), meshes=(third, mesh))
+        return Conditioning(solved, True).at_steps([0, 1], np.array([[1], [0]]))
+
+    # Meshes that erase the comb agree with each other, and are all off by over 1.5 %.
+    right = next_step(third.narrowed(0.4))
+    assert next_step(third.finer().finer()) == pytest.approx(right, rel=3e-3)
+
+
+def test_a_rough_result_that_lacks_its_third_rung_warns(monkeypatch):
+    population = Population([LIF(15.0, 15.0, 0.0, 1.0)], [Poisson(600.0, 1.5, 0)])
+    ladder = ll.solve(population)._ladder
+    second = ladder.engine.chain(ladder.engine.wiring.neurons[0], ladder.second)
+    monkeypatch.setattr(engine, "_MAX_STATES_ALONE", second.size)
+    with pytest.warns(ll.AccuracyWarning, match="out of reach"):
+        ll.solve(population).fano_factor(0)
+
+
+def test_lags_are_counted_as_a_simulation_counts_them():
+    population = Population([LIF(15.0, 15.0, 0.0)], [Poisson(2e4, 0.1, 0)])
+    state = ll.solve(population, 1e-2)
+    assert len(state.covariance(0, 0, np.float32(0.7)).lags) == 15
+    assert len(state.intervals(0, np.float32(0.7)).times) == 7
+    for call in (state.covariance, lambda i, _, time: state.intervals(i, time), state.correlation):
+        with pytest.raises(ValueError, match="steps"):
+            call(0, 0, 1e308)
