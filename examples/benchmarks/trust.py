@@ -2,10 +2,13 @@
 
 Each seeded pair is solved at the default tolerance and at a much tighter one. Those that fire
 often enough to be checked are simulated too. Pairs are spread over the machine's cores.
+The tighter solves take most of the time, and are kept beside the log for later runs.
 """
 
 import argparse
+import hashlib
 import json
+import pickle
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor, as_completed
@@ -80,21 +83,33 @@ def deviation_from_simulation(population, state, seed):
     return float(np.max(np.abs(scores)))
 
 
-def examine(seed, tighter, driven):
+def tighter_results(population, tighter, claimed, path):
+    """Each statistic at the tighter tolerance, from `path` if an earlier run has left it there."""
+    found = pickle.loads(path.read_bytes()) if path.exists() else {}
+    tight = ll.solve(population, tighter)
+    for name, statistic in STATISTICS.items():
+        if name not in found:
+            with patch("lowrank_lif.tensor.solve._MAX_WORK", TIGHTER_WORK):
+                found[name], _ = attempt(statistic, tight)
+        if claimed[name] and not found[name]:  # a result that claims to be right must be judged
+            found[name], _ = attempt(statistic, tight)
+    path.write_bytes(pickle.dumps(found))
+    return found
+
+
+def examine(seed, tighter, driven, folder):
     population = draw_pair(seed, driven)
-    default, tight = ll.solve(population, TOL), ll.solve(population, tighter)
-    start = time.process_time()
+    default, start = ll.solve(population, TOL), time.process_time()
     found = {name: attempt(statistic, default) for name, statistic in STATISTICS.items()}
     row = {"seed": seed, "seconds": time.process_time() - start, "z": None}
     events = population.dt / 1000 * sum(s.rate for s in population.sources if 0 in s.targets)
     row["sparse"] = bool(events < 1)
-    for name, statistic in STATISTICS.items():
-        with patch("lowrank_lif.tensor.solve._MAX_WORK", TIGHTER_WORK):
-            (result, warned), (reference, _) = found[name], attempt(statistic, tight)
-        if not (reference or warned):  # a result that claims to be right must be judged
-            reference, _ = attempt(statistic, tight)
+    claimed = {name: not warned for name, (_, warned) in found.items()}
+    digest = hashlib.sha256(repr((population.to_dict(), tighter)).encode()).hexdigest()[:16]
+    references = tighter_results(population, tighter, claimed, folder / f"{seed}-{digest}.pickle")
+    for name, (result, warned) in found.items():
         row[name] = {"warned": warned, "miss": None}
-        if result and reference:
+        if result and (reference := references[name]):
             misses, scales = np.abs(result[0] - reference[0]), np.maximum(reference[2], 1e-300)
             row[name]["miss"] = float(np.max(misses / scales))
             row[name]["ratio"] = float(np.max(misses / np.maximum(result[1], 1e-300)))
@@ -146,13 +161,13 @@ def main():
     parser.add_argument("--workers", type=int)
     parser.add_argument("--log", type=Path, default=Path("output/trust.jsonl"), help="resumed")
     arguments = parser.parse_args()
-    arguments.log.parent.mkdir(exist_ok=True)
+    (folder := arguments.log.parent / "tighter").mkdir(parents=True, exist_ok=True)
     arguments.log.touch()
     rows = [json.loads(line) for line in arguments.log.read_text().splitlines()]
     seeds = set(range(arguments.first_seed, arguments.first_seed + arguments.pairs))
     seeds = sorted(seeds - {row["seed"] for row in rows})
     with ProcessPoolExecutor(arguments.workers) as pool, arguments.log.open("a") as log:
-        jobs = [pool.submit(examine, s, arguments.tighter, arguments.driven) for s in seeds]
+        jobs = [pool.submit(examine, s, arguments.tighter, arguments.driven, folder) for s in seeds]
         for done in as_completed(jobs):
             rows.append(done.result())
             print(json.dumps(rows[-1]), file=log, flush=True)

@@ -101,7 +101,7 @@ class Engine:
         self._full = Memo(_KEPT_BYTES, lambda mode: mode.footprint)
         self._balances = Memo(_KEPT_BYTES, lambda found: found.mode.footprint)
         self._systems = Memo(_KEPT_BYTES, lambda s: sum(2 * mode.footprint for mode in s.modes))
-        self._fine_chains = Memo(_KEPT_FINE_CHAINS)
+        self._fine_chains, self._excesses = Memo(_KEPT_FINE_CHAINS), Memo()
         self.solutions = Solutions(population)
 
     @property
@@ -143,11 +143,14 @@ class Engine:
 
     def rate_excess(self, neuron: DrivenNeuron, resolution: Resolution) -> float:
         """Return the share by which atoms that are too fine for its chain inflate the rate."""
-        grain = self.motion(neuron, resolution).grain
-        if not (grain.comb or grain.is_clocklike):
+        motion = self.motion(neuron, resolution)
+        if not (self.is_adaptive and (motion.grain.comb or motion.grain.is_clocklike)):
             return 0.0
-        fine = self.fine_chain(neuron, resolution)
-        return fine.rate_excess if fine else 0.0
+        # Ripples mostly cancel in a rate, so that far fewer cells will do than for a curve.
+        return self._excesses(
+            (neuron, resolution),
+            lambda: FineChain(self.chain(neuron, resolution), motion).rate_excess,
+        )
 
     def members(
         self, subsystem: Subsystem, resolution: Resolution, meshes: Sequence[Resolution] | None

@@ -21,7 +21,7 @@ from .motion import Motion
 from .neuron import NeuronChain
 from .refractory import delay_line
 
-# On the rung that aims at 1e-3; each rung doubles them.
+# For a motion two rungs above the one that aims at 1e-3; each rung doubles them.
 _CELLS = 50  # over the way that the comb travels
 _A_PERIOD = 2.0  # cells at least, as far as the comb has few enough periods
 _ATOMS = 150  # followed at once
@@ -32,14 +32,14 @@ _FEW_JUMPS = 70
 
 
 class FineChain:
-    """Refines `chain` for as long as a comb matters. `motion` is its neuron's, on a higher rung.
+    """Refines `chain` for as long as a comb matters. `motion` is its neuron's, on any rung.
 
     Its states are those of the cells, one for each step since a spike until the release, and one
     for each later step on which the likeliest runs of jumps are still followed exactly.
     """
 
     def __init__(self, chain: NeuronChain, motion: Motion) -> None:
-        grain, rung = motion.grain, chain.motion.resolution.rung
+        grain, rung = motion.grain, motion.resolution.rung - 2
         self._coarse, self._cells = chain, _fine_cells(chain.cells, motion, rung)
         self._fired, self._refractory = self._cells.size, len(chain.delay.ages) - 1
         self._echoes = grain.atoms_arrive

@@ -10,7 +10,7 @@ from ..tensor.marginal import MarginalChain
 from .neuron import NeuronChain
 from .response import Response, principal_axes
 
-_MOST_ENTRIES = 4e7
+_MOST_ENTRIES = 6e7
 
 
 @dataclass(frozen=True, eq=False)
