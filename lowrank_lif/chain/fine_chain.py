@@ -23,12 +23,14 @@ from .refractory import delay_line
 
 # For a motion two rungs above the one that aims at 1e-3; each rung doubles them.
 _CELLS = 50  # over the way that the comb travels
-_A_PERIOD = 2.0  # cells at least, as far as the comb has few enough periods
+_CELLS_A_PERIOD = 2.0  # at least, as far as the comb has few enough periods
 _ATOMS = 150  # followed at once
+_LONGEST_RUN = 200  # steps for which they are followed
 _MOST_PAIRS = 1.5e5  # of an atom and a jump
-# Entries of the step, times the steps. Each rung triples it, so that the steps grow with the cells.
+# Entries of the step, times the steps. Each rung triples it, so that more steps fit in.
 _MOST_WORK = 1.5e8
-_FEW_JUMPS = 70
+_OVERHEAD = 2e4  # of a step, as a number of entries
+_FEW_JUMPS = 70  # with fewer, the teeth are sharper and the step is cheaper: it gets more cells
 
 
 class FineChain:
@@ -49,10 +51,11 @@ class FineChain:
 
         negligible = 0.1 * motion.resolution.accuracy * max(chain.stationary[chain.fired], 0.0)
         free = NeuronChain(motion, self._cells, delay_line(0, 1)).sparse_mean(negligible)[:, :-1]
-        longest = self._lasting if grain.reach > grain.gap else 0
+        longest = min(self._lasting, int(_LONGEST_RUN * 2**rung)) * (grain.reach > grain.gap)
         leaving, staying = zip(*_runs(motion, self._cells, negligible, longest, rung), strict=True)
         self._step = _assembled(free, self._refractory, leaving, staying[:-1])
-        self._affordable = max(int(_MOST_WORK * 3**rung / self._step.nnz), len(leaving))
+        work = self._step.nnz + _OVERHEAD
+        self._affordable = max(int(_MOST_WORK * 3**rung / work), len(leaving))
         self._rows, self._asked = np.zeros((0, chain.size)), 0
 
     def firing(self, count: int) -> np.ndarray:
@@ -113,17 +116,16 @@ class FineChain:
 
 def _fine_cells(cells: Cells, motion: Motion, rung: float) -> Cells:
     """Cut `cells` at more breaks, and then into pieces that narrow toward threshold."""
-    v_th, breaks = motion.model.v_th, np.sort(threshold_breaks(motion))
+    v_th, grain, breaks = motion.model.v_th, motion.grain, np.sort(threshold_breaks(motion))
     gap, owners = 1e-7 * (v_th - cells.edges[0]), cells.find(breaks)
     clear = np.minimum(breaks - cells.edges[owners], cells.edges[owners + 1] - breaks) > gap
     fixed = np.union1d(cells.edges, breaks[clear & (np.diff(breaks, prepend=-np.inf) > gap)])
-    grain = motion.grain
     way = min(grain.gap, grain.reach) + 2 * max(grain.jump, grain.noise)
     count = 0.5 * _CELLS
-    if grain.atoms_arrive:  # few jumps make the sharpest teeth, and the cheapest steps
+    if grain.atoms_arrive:
         count = _CELLS * np.clip(_FEW_JUMPS / np.sum(motion.law.masses > 1e-8), 0.5, 3.0)
     if grain.comb:
-        count = max(count, min(_A_PERIOD * way / grain.comb.period, 3 * _CELLS))
+        count = max(count, min(_CELLS_A_PERIOD * way / grain.comb.period, 3 * _CELLS))
     wanted = np.diff(np.arctan((fixed - v_th) / way)) * count * 2**rung
     counts = np.ceil(wanted).astype(np.intp)
     owners = np.repeat(np.arange(len(counts)), counts)
@@ -140,19 +142,13 @@ def _runs(
     For each step, yield how a unit mass on them is left to the cells or fires, and what stays.
     """
     model, flow = motion.model, motion.flow(float(cells.edges[0]))
-    law = motion.law_from(float(flow(model.v_reset)))
-    if law is not motion.law:  # it has too many atoms to follow
-        yield (
-            cells.gathered(Maps.of(law.points, model.v_th).after(flow(model.v_reset)), law.masses),
-            0.0,
-        )
+    start = float(flow(model.v_reset))
+    if (law := motion.law_from(start)) is not motion.law:  # it has too many atoms to follow
+        yield cells.gathered(Maps.of(law.points, model.v_th).after(start), law.masses), 0.0
         return
     likely = law.masses > negligible
-    maps, chances, real = (
-        Maps.of(law.points[likely], model.v_th),
-        law.masses[likely],
-        motion.is_atom[likely],
-    )
+    maps = Maps.of(law.points[likely], model.v_th)
+    chances, real = law.masses[likely], motion.is_atom[likely]
     shares: np.ndarray = np.ones(1)
     voltages, mass, pairs = np.array([model.v_reset]), 1.0, 0
     for step in range(longest + 1):
@@ -169,11 +165,8 @@ def _runs(
         if not staying:
             return
         _, first, labels = np.unique(ends[kept].round(11), return_index=True, return_inverse=True)
-        voltages, shares, mass = (
-            ends[kept][first],
-            np.bincount(labels, weights[kept]),
-            mass * staying,
-        )
+        voltages, shares = ends[kept][first], np.bincount(labels, weights[kept])
+        mass *= staying
 
 
 def _assembled(free: Any, refractory: int, leaving: Any, staying: Any) -> scipy.sparse.csr_array:

@@ -15,8 +15,8 @@ _STEPPED = 0.15  # that above which the solution has marked steps
 _FADED = 6.0  # the logarithm of the factor by which a comb fades before it stops counting
 _UNLIKELY = 10.5  # the same for its fading and the rarity of its arrival together
 _HARMONICS = np.arange(1, 6)  # jumps of two sizes may share a finer lattice
-_SHARES = np.linspace(0.0, 1.0, 16)
-_WHEN = (np.arange(8) - 3.5) / 8
+_POWERS = np.linspace(0.0, 1.0, 16)  # of a comb's longest life: the ages at which it is tried
+_WHEN = (np.arange(8) - 3.5) / 8  # times within those steps, from their middle
 
 
 class Comb(NamedTuple):
@@ -31,17 +31,21 @@ class Grain:
 
     Attributes
     ----------
-    eventful
-        The chance of any jump but the likeliest. A rare jump has many steps in which to happen, so
-        it counts by its share of this.
+    likeliest, eventful
+        The chance of the likeliest jump, and of any other. A rare jump has many steps in which to
+        happen, so it counts by its share of the latter.
     noise, jump, lattice
         The spread of a step's jumps, the size of a likely one, and the gap between likely ones.
+    gap, pace
+        The way from reset to threshold, and the least mean rise in a step on it.
     leak
         The share by which two voltages draw together in a step.
     lasting, reach
         The steps until the leak has blurred the lattice, and how far it may rise from the reset.
     comb
         The finest comb that lasts until it nears threshold, or None.
+    atoms_arrive
+        Whether atoms from the reset may last until they near threshold.
     """
 
     def __init__(self, model: NeuronModel, flow: Flow, law: Law, streams: Sequence[Stream]) -> None:
@@ -89,7 +93,7 @@ class Grain:
         for size in sorted(set(recurring)):
             periods = size / _HARMONICS
             longest = max(self._blurred_after(size), 5 / self.eventful)
-            steps = 2 * longest**_SHARES
+            steps = 2 * longest**_POWERS
             # A jump's phase on the comb drifts with the leak, by its distance from the middle step.
             stretch = np.exp(np.minimum(self.leak * np.outer(np.sqrt(steps**2 - 1), _WHEN), 30.0))
             rarity = self._rarity(steps, max(recurring))
@@ -97,11 +101,12 @@ class Grain:
                 continue
             phases = np.multiply.outer(np.multiply.outer(2 * np.pi / periods, stretch), sizes)
             fading = steps * ((1 - np.cos(phases)).mean(axis=2) @ rates)
-            faintness = (fading + rarity).min(axis=1) + np.log(
-                max(self.noise / size, 1.0) * _HARMONICS
-            )
+            # Teeth that are close, beside a step's noise, make only small ripples.
+            faintness = (fading + rarity).min(axis=1)
+            faintness += np.log(max(self.noise / size, 1.0) * _HARMONICS)
             if faintness[best := np.argmin(faintness)] < _UNLIKELY:
-                return Comb(periods[best], steps[fading[best] < _FADED].max(initial=2.0))
+                life = steps[fading[best] < _FADED].max(initial=2.0)
+                return Comb(float(periods[best]), float(life))
         return None
 
     def _rarity(self, steps: np.ndarray, jump: float) -> np.ndarray:
