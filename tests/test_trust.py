@@ -64,6 +64,8 @@ def test_a_dense_comb_beside_threshold_shifts_the_rate():
     assert passage.sum() == pytest.approx(1, abs=1e-5)
     state, expected = ll.solve(population), 1e4 * passage.sum() / (passage @ np.arange(1, 101))
     assert abs(state.rates[0] - expected) < min(state.rates_error[0], 1e-4 * expected)
+    course = ll.evolve([(population, 1.0)], tol=3e-3).rates
+    assert np.abs(course.values - expected).max() < course.error
 
 
 def test_the_first_step_from_the_reset_needs_the_whole_law_of_a_dense_input():
@@ -109,6 +111,11 @@ def test_a_rough_result_that_lacks_its_third_rung_warns(monkeypatch):
     monkeypatch.setattr(engine, "_MAX_STATES_ALONE", second.size)
     with pytest.warns(ll.AccuracyWarning, match="out of reach"):
         ll.solve(population).fano_factor(0)
+
+
+def test_no_rate_is_left_inside_the_refractory_period():
+    state = ll.solve(Population([LIF(31.0, 9.4, 8.93, 2.0)], [Poisson(4130.0, 0.3, 0)]), 1e-2)
+    assert np.abs(state.conditional_rate(0, 0, 2.0).values[21:]).max() < 1e-9
 
 
 def test_lags_are_counted_as_a_simulation_counts_them():

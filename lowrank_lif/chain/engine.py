@@ -15,7 +15,7 @@ from .._resources import TooLargeError
 from ..model.neurons import refractory_steps
 from ..model.population import Population
 from .balancing import Balance, balance
-from .fine_chain import FineChain
+from .fine_chain import FineChain, rate_excess
 from .inputs import DrivenNeuron, Subsystem, Wiring
 from .jumps import Share, shares
 from .members import Member, couple, slack
@@ -143,13 +143,10 @@ class Engine:
 
     def rate_excess(self, neuron: DrivenNeuron, resolution: Resolution) -> float:
         """Return the share by which atoms that are too fine for its chain inflate the rate."""
-        motion = self.motion(neuron, resolution)
-        if not (self.is_adaptive and (motion.grain.comb or motion.grain.is_clocklike)):
+        if not self.is_adaptive:
             return 0.0
-        # Ripples mostly cancel in a rate, so that far fewer cells will do than for a curve.
         return self._excesses(
-            (neuron, resolution),
-            lambda: FineChain(self.chain(neuron, resolution), motion).rate_excess,
+            (neuron, resolution), lambda: rate_excess(self.chain(neuron, resolution))
         )
 
     def members(

@@ -7,13 +7,13 @@ ones, but a single neuron's sparse step can.
 """
 
 from collections.abc import Iterator
-from functools import cached_property
 from itertools import islice
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
+from .._resources import check_memory
 from .breaks import threshold_breaks
 from .cells import ROUND_OFF, Cells
 from .jumps import Maps
@@ -21,14 +21,16 @@ from .motion import Motion
 from .neuron import NeuronChain
 from .refractory import delay_line
 
-# For a motion two rungs above the one that aims at 1e-3; each rung doubles them.
+# On level 0, which is two rungs above the one that aims at 1e-3. Each level doubles them.
 _CELLS = 50  # over the way that the comb travels
-_CELLS_A_PERIOD = 2.0  # at least, as far as the comb has few enough periods
+_CELLS_PER_PERIOD = 2.0  # at least, as far as the comb has few enough periods
 _ATOMS = 150  # followed at once
 _LONGEST_RUN = 200  # steps for which they are followed
 _MOST_PAIRS = 1.5e5  # of an atom and a jump
-# Entries of the step, times the steps. Each rung triples it, so that more steps fit in.
-_MOST_WORK = 1.5e8
+# Entries of the step, times the steps. Each level triples it, so that more steps fit in.
+_WORK, _MOST_WORK = 1.5e8, 1e10
+_STEPS_FOR_RATE = 2000
+_FEW_WAITING = 1e-12  # the chance of no spike yet, below which no step matters
 _OVERHEAD = 2e4  # of a step, as a number of entries
 _FEW_JUMPS = 70  # with fewer, the teeth are sharper and the step is cheaper: it gets more cells
 
@@ -41,21 +43,22 @@ class FineChain:
     """
 
     def __init__(self, chain: NeuronChain, motion: Motion) -> None:
-        grain, rung = motion.grain, motion.resolution.rung - 2
-        self._coarse, self._cells = chain, _fine_cells(chain.cells, motion, rung)
+        grain, level = motion.grain, motion.resolution.rung - 2
+        self._coarse, self._cells = chain, _fine_cells(chain.cells, motion, level)
         self._fired, self._refractory = self._cells.size, len(chain.delay.ages) - 1
         self._echoes = grain.atoms_arrive
         # Unless atoms arrive from the reset, only the steps below threshold have to fade.
         lasting = max(grain.lasting, 4 / grain.eventful) * (2.0 if self._echoes else 0.6)
-        self._lasting = int(lasting * 1.2**rung) + 1
+        self._lasting = int(lasting * 1.2**level) + 1
 
         negligible = 0.1 * motion.resolution.accuracy * max(chain.stationary[chain.fired], 0.0)
         free = NeuronChain(motion, self._cells, delay_line(0, 1)).sparse_mean(negligible)[:, :-1]
-        longest = min(self._lasting, int(_LONGEST_RUN * 2**rung)) * (grain.reach > grain.gap)
-        leaving, staying = zip(*_runs(motion, self._cells, negligible, longest, rung), strict=True)
+        longest = min(self._lasting, int(_LONGEST_RUN * 2**level)) * (grain.reach > grain.gap)
+        leaving, staying = zip(*_runs(motion, self._cells, negligible, longest, level), strict=True)
         self._step = _assembled(free, self._refractory, leaving, staying[:-1])
         work = self._step.nnz + _OVERHEAD
-        self._affordable = max(int(_MOST_WORK * 3**rung / work), len(leaving))
+        self._affordable = max(int(min(_WORK * 3**level, _MOST_WORK) / work), len(leaving))
+        self._followed = len(leaving)
         self._rows, self._asked = np.zeros((0, chain.size)), 0
 
     def firing(self, count: int) -> np.ndarray:
@@ -64,33 +67,42 @@ class FineChain:
         There are `count` rows, or fewer if the coarse chain will do for the rest.
         """
         if self._asked < count:
+            most = min(count, self._refractory + self._affordable)
+            check_memory(
+                24.0 * most * self._coarse.size,
+                f"Following a comb for {most} steps",
+                "Ask for shorter lags.",
+            )
             self._rows, self._asked = np.array(list(islice(self._firing(), count))), count
         return self._rows[:count]
 
     def first_passage(self, count: int) -> np.ndarray:
         """See `NeuronChain.first_passage`."""
-        (early, left), (step, firing, _) = self._after_release, self._coarse.waiting()
-        return np.append(early, step.sequence(firing[: len(left)], left[None], count))[:count]
+        early, left = self._after_release(count)
+        return np.append(early, self._coarse.passage_from(left, count))[:count]
 
-    @cached_property
     def rate_excess(self) -> float:
-        """The coarse chain's rate over this one's, less 1."""
-        coarse, (early, left) = self._coarse, self._after_release
+        """Return the coarse chain's rate over this one's, less 1."""
+        coarse, (early, left) = (
+            self._coarse,
+            self._after_release(max(_STEPS_FOR_RATE, self._followed)),
+        )
         rate, future = coarse.stationary[coarse.fired], coarse.future_spikes
         # The mean wait for the next spike, times the rate, is the spikes to come that are lacking.
         lacking = future[coarse.fired] - future[: coarse.fired]
         waited = np.arange(1, len(early) + 1) @ early + len(early) * left.sum()
         return float(rate * (self._refractory + waited) + lacking @ left - 1)
 
-    @cached_property
-    def _after_release(self) -> tuple[np.ndarray, np.ndarray]:
-        """The chance of a first spike in each early step, and the rest, on the coarse cells."""
-        fired, early = self._fired, []
+    def _after_release(self, most: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the chance of a first spike in each early step, and the rest, on coarse cells."""
+        fired, early, waiting = self._fired, [], 1.0
         state = np.eye(1, self._step.shape[0], fired + self._refractory)[0]
-        for _ in range(min(2 * self._lasting, self._affordable)):
+        for _ in range(min(most, 2 * self._lasting, self._affordable)):
             state = self._step @ state
             early.append(state[fired])
-            state[fired] = 0.0
+            waiting, state[fired] = waiting - state[fired], 0.0
+            if abs(waiting) < _FEW_WAITING:
+                break
             state *= np.abs(state) > 1e-100
         return np.array(early), self._coarse.cells.recut(self._cells)[:-1] @ state[:fired]
 
@@ -101,7 +113,8 @@ class FineChain:
         restrict, backward = scipy.sparse.block_diag(lifts).T.tocsr(), self._step.T.tocsr()
         row, own = np.eye(1, backward.shape[0], fired)[0], np.eye(1, coarse.size, coarse.fired)[0]
         highest, last_ripple = coarse.stationary[coarse.fired], 0
-        for step in range(self._affordable if self._echoes else self._lasting + 1):
+        longest = self._refractory + self._affordable if self._echoes else self._lasting + 1
+        for step in range(longest):
             yield (restricted := restrict @ row[: restrict.shape[1]])
             gap = restricted - own
             highest = max(highest, own[coarse.fired] if step else 0.0)
@@ -114,7 +127,16 @@ class FineChain:
             row *= np.abs(row) > 1e-100
 
 
-def _fine_cells(cells: Cells, motion: Motion, rung: float) -> Cells:
+def rate_excess(chain: NeuronChain) -> float:
+    """Return the share by which atoms that are too fine for `chain` inflate its rate."""
+    motion = chain.motion
+    if not (motion.grain.comb or motion.grain.is_clocklike):
+        return 0.0
+    # Ripples mostly cancel in a rate, so that far fewer cells will do than for a curve.
+    return FineChain(chain, motion).rate_excess()
+
+
+def _fine_cells(cells: Cells, motion: Motion, level: float) -> Cells:
     """Cut `cells` at more breaks, and then into pieces that narrow toward threshold."""
     v_th, grain, breaks = motion.model.v_th, motion.grain, np.sort(threshold_breaks(motion))
     gap, owners = 1e-7 * (v_th - cells.edges[0]), cells.find(breaks)
@@ -125,8 +147,8 @@ def _fine_cells(cells: Cells, motion: Motion, rung: float) -> Cells:
     if grain.atoms_arrive:
         count = _CELLS * np.clip(_FEW_JUMPS / np.sum(motion.law.masses > 1e-8), 0.5, 3.0)
     if grain.comb:
-        count = max(count, min(_CELLS_A_PERIOD * way / grain.comb.period, 3 * _CELLS))
-    wanted = np.diff(np.arctan((fixed - v_th) / way)) * count * 2**rung
+        count = max(count, min(_CELLS_PER_PERIOD * way / grain.comb.period, 3 * _CELLS))
+    wanted = np.diff(np.arctan((fixed - v_th) / way)) * count * 2**level
     counts = np.ceil(wanted).astype(np.intp)
     owners = np.repeat(np.arange(len(counts)), counts)
     places = np.arange(len(owners)) - (np.cumsum(counts) - counts)[owners]
@@ -135,7 +157,7 @@ def _fine_cells(cells: Cells, motion: Motion, rung: float) -> Cells:
 
 
 def _runs(
-    motion: Motion, cells: Cells, negligible: float, longest: int, rung: float
+    motion: Motion, cells: Cells, negligible: float, longest: int, level: float
 ) -> Iterator[tuple[np.ndarray, float]]:
     """Follow the heaviest atoms from the reset, so that no cell blurs where they are.
 
@@ -157,8 +179,8 @@ def _runs(
         pairs += weights.size
         kept = real & (ends > cells.edges[0]) & (ends < model.v_th - ROUND_OFF)
         kept &= mass * weights > motion.resolution.accuracy
-        kept &= step < longest and pairs < _MOST_PAIRS * 2**rung
-        if (surplus := np.count_nonzero(kept) - int(_ATOMS * 2**rung)) > 0:
+        kept &= step < longest and pairs < _MOST_PAIRS * 2**level
+        if (surplus := np.count_nonzero(kept) - int(_ATOMS * 2**level)) > 0:
             kept &= weights > np.partition(weights[kept], surplus - 1)[surplus - 1]
         staying = float(weights[kept].sum())
         yield cells.gathered(ends[~kept], weights[~kept]), staying

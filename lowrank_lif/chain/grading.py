@@ -30,12 +30,12 @@ def graded_cells(motion: Motion, coherence: float) -> Cells:
     plain = widest is None and not grain.atoms_arrive
     probes, widths = cell_widths(motion, flow, coherence, widest or np.inf, plain)
     if grain.comb:
-        widths = np.minimum(widths, _comb_widths(motion, probes, grain.comb))
+        widths = np.minimum(widths, comb_widths(motion, probes, grain.comb))
     return cells_for(probes, widths, threshold_breaks(motion))
 
 
-def _comb_widths(motion: Motion, probes: np.ndarray, comb: Comb) -> np.ndarray:
-    """Cells wider than a comb's period erase it on every rung alike, unseen by the ladder."""
+def comb_widths(motion: Motion, probes: np.ndarray, comb: Comb) -> np.ndarray:
+    """Return widths that hold `comb`. Wider cells erase it on every rung, unseen by the ladder."""
     model, scale = motion.model, motion.resolution.cell_scale
     foot = model.v_reset - comb.period - 1.5 * motion.grain.noise * min(comb.life, 2.0) ** 0.5
     width = max(_COMB * comb.period, (model.v_th - foot) / _MOST_COMB_CELLS) * scale

@@ -36,7 +36,7 @@ class Grain:
         happen, so it counts by its share of the latter.
     noise, jump, lattice
         The spread of a step's jumps, the size of a likely one, and the gap between likely ones.
-    gap, pace
+    gap, least_rise
         The way from reset to threshold, and the least mean rise in a step on it.
     leak
         The share by which two voltages draw together in a step.
@@ -67,13 +67,15 @@ class Grain:
         self.drift_at_threshold = abs(float(drifts[-1]))
         self.is_static = self.leak < 1e-9 and np.abs(drifts[[0, -1]]).max() < 1e-9
         self._rise = max(float(drifts[0] + mean), 0.0)
-        self.pace = pace = float(min(drifts[0], drifts[-1]) + mean)
+        self.least_rise = pace = float(min(drifts[0], drifts[-1]) + mean)
         # A neuron whose intervals jitter by less than a step moves as one atom.
         self.is_clocklike = bool(pace > 0 and self.noise * np.sqrt(self.gap / pace) < pace)
 
         self.lasting = self._blurred_after(self.lattice)
         self.reach = self._reach(self.lasting)
-        self.comb = None if self.is_static else self._comb(*_single_jumps(streams, model.v_th))
+        sizes, rates, recurring = _single_jumps(streams, model.v_th)
+        self._is_continuous = bool(streams) and not recurring
+        self.comb = None if self.is_static else self._comb(sizes, rates, recurring)
         if self.comb:
             self.lasting = max(self.lasting, self.comb.life)
             self.reach = self._reach(self.lasting)
@@ -87,7 +89,8 @@ class Grain:
     @property
     def ripples(self) -> bool:
         """Whether the chance of firing has structure in time that cells would blur."""
-        return self.likeliest > _STEPPED or self.is_clocklike or self.comb is not None
+        stepped = self.likeliest > _STEPPED and not self._is_continuous
+        return stepped or self.is_clocklike or self.comb is not None
 
     def _comb(self, sizes: np.ndarray, rates: np.ndarray, recurring: list[float]) -> Comb | None:
         for size in sorted(set(recurring)):

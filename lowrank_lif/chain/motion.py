@@ -74,7 +74,8 @@ class Motion:
             return self.law
         fires = Maps.of(self.law.points, self.model.v_th).after(voltage) >= self.model.v_th
         masses = self.law.masses
-        if min(masses[fires].sum(), masses[~fires].sum()) < 10 * self.resolution.accuracy:
+        rarer = min(masses[fires].sum(), masses[~fires].sum())
+        if rarer < 0.1 * self.resolution.accuracy * (1 - masses.max()):
             return self.law
         finer = _FINER_FROM_POINT // (4 if self.law.points[:, 1].any() else 1)
         return _law_of_maps(self._streams, self.model.v_th, finer * self.resolution.atoms)

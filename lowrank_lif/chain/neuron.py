@@ -176,10 +176,13 @@ class NeuronChain:
 
     def first_passage(self, count: int) -> np.ndarray:
         """Return the chance that the next spike comes in each of `count` steps after release."""
-        step, firing, first = self.waiting()
-        return np.append(firing[-1], step.sequence(firing[: self.fired], first[None], count))[
-            :count
-        ]
+        first = self.dense_mean[:, -1]
+        return np.append(first[self.fired], self.passage_from(first[: self.fired], count))[:count]
+
+    def passage_from(self, masses: np.ndarray, count: int) -> np.ndarray:
+        """Return the chance that `masses` on the cells first fire in each of `count` steps."""
+        step, firing, _ = self.waiting()
+        return step.sequence(firing[: self.fired], masses[None], count)[0]
 
     def projection(self, source: "NeuronChain") -> np.ndarray:
         """Return the matrix that takes a distribution on `source`'s states to this chain's."""

@@ -38,7 +38,7 @@ class Walker:
         blur = max(grain.drift_at_threshold, 3 * grain.leak * grain.noise)
         self._close = max(min(grain.lattice / 8, 0.5 * blur), 1e-8)
         if grain.is_clocklike:
-            self._close = 0.5 * grain.pace
+            self._close = 0.5 * grain.least_rise
         # Finer rungs tell closer runs apart, so that no edge stays misplaced among the atoms.
         splits = grain.atoms_arrive and not (grain.is_clocklike or grain.is_static)
         self._parts = max(1, round(2 ** (1 + motion.resolution.rung))) if splits else 1

@@ -19,7 +19,8 @@ from ..model.neurons import refractory_steps
 from ..tensor.marginal import Powers
 from .atoms import while_combed
 from .breaks import threshold_breaks
-from .grading import cell_widths, cells_for
+from .fine_chain import rate_excess
+from .grading import cell_widths, cells_for, comb_widths
 from .inputs import DrivenNeuron
 from .motion import Motion
 from .neuron import NeuronChain
@@ -82,7 +83,11 @@ class Track:
 
         def make() -> NeuronChain:
             motion = self._motions[neuron]
-            cells = cells_for(self._probes, self._widths, threshold_breaks(motion))
+            widths, grain = self._widths, motion.grain
+            # Spikes are spread in time, so a comb shows only if it meets threshold at once.
+            if grain.comb and grain.gap < 5 * grain.noise:
+                widths = np.minimum(widths, comb_widths(motion, self._probes, grain.comb))
+            cells = cells_for(self._probes, widths, threshold_breaks(motion))
             steps = refractory_steps(neuron.model, neuron.dt)
             chain = NeuronChain(
                 motion if point is None else motion.released_at(point),
@@ -130,6 +135,15 @@ class Track:
             if count := min(steps, longest) - len(known):
                 first, powers = self.at(stage, len(known)), self.powers(stage)
                 yield powers.sequence(powers.matrix[fired], first[None], count)[0]
+
+    @cached_property
+    def unseen_error(self) -> float:
+        """The share by which a comb that is too fine for the mesh may change the rate."""
+        count, found = len(self.history.steps), [0.0]
+        for chain in {self.chain(stage) for stage in (0, count // 2, count - 1)}:
+            with suppress(ValueError):  # the stage has no stationary rate
+                found.append(abs(rate_excess(chain)))
+        return max(found)
 
     @cached_property
     def _opening(self) -> dict[int, list[np.ndarray]]:

@@ -146,8 +146,8 @@ class Conditioning:
         if isinstance(gap, Steps) and gap.last and (fine := self._fine(spikes[-1])):
             rows = last.observe(fine.firing(gap.last + 1)[gap.first :])
             # The fixed point keeps its own rate, so that central moments stay centred.
-            stationary = last.marginal.stationary
-            rows += np.outer((functional - rows) @ stationary, last.marginal.mass)
+            rows *= (last.rate / (rows @ last.marginal.stationary))[:, None]
+            rows += functional - last.spike
             found[:, : len(rows)] = states @ rows.T
         return found.reshape(*shape, -1)
 

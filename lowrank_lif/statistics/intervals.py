@@ -9,7 +9,7 @@ from ..chain.engine import Engine
 from ..chain.neuron import NeuronChain
 from ..chain.resolution import Resolution
 from ..model.checks import floor_steps, number
-from .ladder import Ladder, Measured
+from .ladder import Ladder, Measured, nothing_unseen
 from .moments import MAX_LAGS, require_spikes
 from .results import Intervals
 
@@ -35,7 +35,8 @@ def intervals(ladder: Ladder, neuron: int, max_interval: Any) -> Intervals:
         passage = (engine.fine_chain(driven, resolution) or chain).first_passage(count)
         values = np.append(np.zeros(len(chain.delay.ages) - 1), passage)[:count]
         # A window that ends before the likely intervals is judged against their mean height.
-        return Measured(values / dt, max(values.max(), 1e-3 * chain.stationary[chain.fired]) / dt)
+        scale = max(values.max(), 1e-3 * chain.stationary[chain.fired])
+        return Measured(values / dt, scale / dt, nothing_unseen)
 
     values, errors, _ = ladder.converge(what, measure, [neuron])
     times = dt * np.arange(1, count + 1)

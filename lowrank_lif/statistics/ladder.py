@@ -49,6 +49,11 @@ class Measured(NamedTuple):
     unseen: Callable[[], float] | None = None
 
 
+def nothing_unseen() -> float:
+    """Stand for `Measured.unseen` where the values allow for combs already."""
+    return 0.0
+
+
 class Converged(NamedTuple):
     """Values, their errors, and the rung that they come from."""
 

@@ -12,7 +12,7 @@ from ..chain.fine_chain import FineChain
 from ..chain.resolution import Resolution
 from ..model.checks import floor_steps, number
 from .conditioning import Conditioning
-from .ladder import Converged, Ladder, Measured
+from .ladder import Converged, Ladder, Measured, nothing_unseen
 from .results import ConditionalRate, Covariance, Estimate, ThirdCumulant, ThirdMoment
 
 MAX_LAGS = 2_000_000
@@ -92,7 +92,7 @@ def rate(ladder: Ladder, neuron: int) -> Converged:
         value = chance(engine, resolution, neuron) * per_second(engine)
         if value:
             value /= 1 + engine.rate_excess(engine.wiring.neurons[neuron], resolution)
-        return Measured(value, max(value, SILENT / ladder.tol * per_second(engine)), lambda: 0.0)
+        return Measured(value, max(value, SILENT / ladder.tol * per_second(engine)), nothing_unseen)
 
     return ladder.converge(f"the rate of neuron {neuron}", measure, [neuron])
 

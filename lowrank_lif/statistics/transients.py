@@ -9,6 +9,7 @@ import numpy as np
 from .._errors import warn
 from .._memo import Memo
 from .._resources import check_memory, one_blas_thread, with_progress
+from ..chain.cells import ROUND_OFF
 from ..chain.course import Course
 from ..chain.engine import Engine
 from ..chain.neuron import NeuronChain
@@ -157,8 +158,8 @@ class Transients:
         chain, track = self.chain(neuron), self.course.track(neuron, self.mesh(neuron))
         matrix = between(chain, track.chain(stage))
         if stage == 0 and (voltage := track.history.voltage) is not None:
-            point = chain.cells.point_masses(np.array([voltage - 2e-9]))
-            matrix[:, -1] = np.bincount(point.rows, point.values, chain.size)
+            matrix[:, -1] = 0.0
+            matrix[: chain.fired, -1] = chain.cells.point(voltage - 2 * ROUND_OFF)
         return matrix
 
     def _rate(self, neuron: int, longest: int) -> Converged:
@@ -172,8 +173,11 @@ class Transients:
                 floor = max(floor, 1e-3 * last.stationary[last.fired])
 
         def measure(_: Engine, resolution: Resolution) -> Measured:
-            chances = np.concatenate(list(self.course.track(neuron, resolution).firing(longest)))
-            return Measured(chances * scale, max(chances.max(), floor) * scale)
+            track = self.course.track(neuron, resolution)
+            chances = np.concatenate(list(track.firing(longest)))
+            return Measured(
+                chances * scale, max(chances.max(), floor) * scale, lambda: 1.2 * track.unseen_error
+            )
 
         return self.ladder.refine(f"the rate of neuron {neuron} over time", measure)
 
