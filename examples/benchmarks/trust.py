@@ -2,7 +2,7 @@
 
 Each seeded pair is solved at the default tolerance and at a much tighter one. Those that fire
 often enough to be checked are simulated too. Pairs are spread over the machine's cores.
-The tighter solves take most of the time, and are kept beside the log for later runs.
+The draws and the tighter solves take most of the time, and are kept beside the log for later runs.
 """
 
 import argparse
@@ -12,6 +12,8 @@ import pickle
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor, as_completed
+from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from unittest.mock import patch
 
@@ -23,8 +25,13 @@ import lowrank_lif as ll
 
 TOL = 1e-3
 MAX_LAG = 50.0
-# The tighter solve first gets a quarter of the usual work, or the study would take hours.
+# The tighter solve gets a quarter of the usual work, or the study would take hours.
 TIGHTER_WORK = 5e11
+LIFTED = {
+    "tensor.solve._MAX_WORK": 6e12,
+    "chain.engine._MAX_STATES_COUPLED": 1500,
+    "chain.modes._MOST_ENTRIES": 2e8,
+}
 SIMULATED_STEPS = 1.5e7
 
 
@@ -83,33 +90,54 @@ def deviation_from_simulation(population, state, seed):
     return float(np.max(np.abs(scores)))
 
 
-def tighter_results(population, tighter, claimed, path):
-    """Each statistic at the tighter tolerance, from `path` if an earlier run has left it there."""
-    found = pickle.loads(path.read_bytes()) if path.exists() else {}
+def kept(path, make):
+    """What an earlier run has left in `path`, or else what `make` returns."""
+    if not path.exists():
+        path.write_bytes(pickle.dumps(make()))
+    return pickle.loads(path.read_bytes())
+
+
+def tighter_results(population, tighter):
     tight = ll.solve(population, tighter)
-    for name, statistic in STATISTICS.items():
-        if name not in found:
-            with patch("lowrank_lif.tensor.solve._MAX_WORK", TIGHTER_WORK):
-                found[name], _ = attempt(statistic, tight)
-        if claimed[name] and not found[name]:  # a result that claims to be right must be judged
-            found[name], _ = attempt(statistic, tight)
-    path.write_bytes(pickle.dumps(found))
-    return found
+    with patch("lowrank_lif.tensor.solve._MAX_WORK", TIGHTER_WORK):
+        return {name: attempt(statistic, tight)[0] for name, statistic in STATISTICS.items()}
+
+
+def rungs_solved(state):
+    """How many rungs of the pair's joint system `state` has solved."""
+    return sum(len(key.subsystem.neurons) == 2 for key in state._ladder.engine._cores.known)
+
+
+def one_rung_more(state, statistic, result, rungs):
+    """A pair's statistic, a rung above the `rungs` that `result` took, with the limits lifted."""
+    with ExitStack() as stack:
+        stack.enter_context(patch.object(state._ladder, "tol", TOL / 100))
+        for name, value in {**LIFTED, "statistics.ladder._MAX_RUNGS": rungs + 1}.items():
+            stack.enter_context(patch(f"lowrank_lif.{name}", value))
+        found, _ = attempt(statistic, state)
+    return found if found and not np.array_equal(found[0], result[0]) else None
 
 
 def examine(seed, tighter, driven, folder):
-    population = draw_pair(seed, driven)
+    population = kept(folder / f"{seed}-{driven}.pickle", lambda: draw_pair(seed, driven))
     default, start = ll.solve(population, TOL), time.process_time()
     found = {name: attempt(statistic, default) for name, statistic in STATISTICS.items()}
     row = {"seed": seed, "seconds": time.process_time() - start, "z": None}
     events = population.dt / 1000 * sum(s.rate for s in population.sources if 0 in s.targets)
-    row["sparse"] = bool(events < 1)
-    claimed = {name: not warned for name, (_, warned) in found.items()}
-    digest = hashlib.sha256(repr((population.to_dict(), tighter)).encode()).hexdigest()[:16]
-    references = tighter_results(population, tighter, claimed, folder / f"{seed}-{digest}.pickle")
+    row["sparse"], rungs = bool(events < 1), rungs_solved(default)
+    stem = (
+        f"{seed}-{hashlib.sha256(repr((population.to_dict(), tighter)).encode()).hexdigest()[:16]}"
+    )
+    references = kept(folder / f"{stem}.pickle", lambda: tighter_results(population, tighter))
     for name, (result, warned) in found.items():
-        row[name] = {"warned": warned, "miss": None}
-        if result and (reference := references[name]):
+        row[name], reference = {"warned": warned, "miss": None}, references[name]
+        too_rough = not reference or np.max(reference[1]) > TOL / 2 * np.max(reference[2])
+        if too_rough and not warned and name in ("covariance", "correlation"):
+            # A result that claims to be right must be judged.
+            further = partial(one_rung_more, default, STATISTICS[name], result, rungs)
+            reference = kept(folder / f"{stem}-{name}.pickle", further)
+            row[name]["one rung"] = True
+        if result and reference:
             misses, scales = np.abs(result[0] - reference[0]), np.maximum(reference[2], 1e-300)
             row[name]["miss"] = float(np.max(misses / scales))
             row[name]["ratio"] = float(np.max(misses / np.maximum(result[1], 1e-300)))
@@ -147,6 +175,8 @@ def report(rows):
         print(f"Seconds for all five, {label} (median, 90 %, longest): {times.round(1)}")
     weak = sum(row["covariance"].get("reference", 1) > TOL / 3 for row in rows)
     print(f"The tighter covariance's own error is above tol / 3 for {weak} pairs")
+    barely = sum(any("one rung" in row[name] for name in STATISTICS) for row in rows)
+    print(f"Judged by one rung more, as the tighter solve was out of reach: {barely} pairs")
     z = np.array([row["z"] for row in rows if row["z"] is not None])
     print(f"Simulated: {len(z)} pairs")
     print(f"Each pair's largest z: median {np.median(z):.2f}, highest {np.sort(z)[-3:].round(1)}")
