@@ -8,6 +8,7 @@ import lowrank_lif as ll
 from lowrank_lif import LIF, Poisson, Population
 from lowrank_lif.chain import engine, members
 from lowrank_lif.statistics.conditioning import Conditioning
+from lowrank_lif.statistics.ladder import Measured
 
 
 def summed_input(sources, dt):
@@ -111,6 +112,14 @@ def test_a_rough_result_that_lacks_its_third_rung_warns(monkeypatch):
     monkeypatch.setattr(engine, "_MAX_STATES_ALONE", second.size)
     with pytest.warns(ll.AccuracyWarning, match="out of reach"):
         ll.solve(population).fano_factor(0)
+
+
+def test_a_growing_change_is_not_taken_for_convergence():
+    # Each change is well within tol, but together they are not.
+    values = iter([1.0, 1.00009, 1.00025, 1.0007, 1.0013, 1.0014, 1.0014])
+    ladder = ll.solve(Population([LIF(15.0, 15.0, 0.0)], [Poisson(600.0, 1.5, 0)]))._ladder
+    found = ladder.refine("it", lambda *_: Measured(next(values), 1.0), neurons=[0])
+    assert found.values == 1.0014
 
 
 def test_no_rate_is_left_inside_the_refractory_period():

@@ -18,6 +18,7 @@ _FIRST_RUNG = 0.6
 _FINEST_START = 2e-6
 _MAX_RUNGS = 8
 _MEANINGLESS = 0.5
+_FAINT_CHANGE = 0.1  # of tol
 _UNCONFIRMED = 2.0  # a factor on the error of a result that lacks a rung
 _UNSEEN = 2.0  # a result's error from a comb, over that of the rate
 
@@ -162,7 +163,7 @@ class Ladder:
         with one_blas_thread():
             resolution, caution = self.first, self._caution(neurons)
             before = measure(self.engine, resolution)
-            best, last_change = None, 0.0
+            best, last_change, is_lone = None, 0.0, len(set(neurons or ())) == 1
             obstacle = "It converges too slowly, as with very little noise or very sparse input."
             for rungs in range(2, _MAX_RUNGS + 1):
                 resolution = resolution.finer()
@@ -184,7 +185,10 @@ class Ladder:
                 if not np.isfinite(errors).all():
                     raise AccuracyError("The computation broke down, and gave NaN or infinity.")
                 best, before = Converged(now.values, errors, resolution), now
-                if _worst(errors, now.scales) <= self.tol and rungs >= caution.rungs:
+                # A change that grows says that convergence has not begun. One neuron is cheap.
+                faint = max(_worst(last_change, now.scales), _FAINT_CHANGE * self.tol)
+                grows = is_lone and rungs > 2 and _worst(change, now.scales) > faint
+                if _worst(errors, now.scales) <= self.tol and rungs >= caution.rungs and not grows:
                     break
                 last_change = change
             assert best is not None
