@@ -19,6 +19,8 @@ def summed_input(sources, dt):
         counts = np.arange(int(mean + 8 * mean**0.5 + 8))
         values = np.add.outer(values, source.weight * counts).ravel()
         chances = np.outer(chances, poisson.pmf(counts, mean)).ravel()
+    values, labels = np.unique(values.round(11), return_inverse=True)
+    chances = np.bincount(labels, chances)
     return values[chances > 1e-10], chances[chances > 1e-10]
 
 
@@ -67,6 +69,13 @@ def test_a_dense_comb_beside_threshold_shifts_the_rate():
     assert abs(state.rates[0] - expected) < min(state.rates_error[0], 1e-4 * expected)
     course = ll.evolve([(population, 1.0)], tol=3e-3).rates
     assert np.abs(course.values - expected).max() < course.error
+
+
+def test_the_atoms_of_one_step_meet_the_steps_of_the_next():
+    sources = [Poisson(167e3, 0.1, 0), Poisson(27.2e3, -0.6, 0)]
+    population = Population([LIF(14.0, 7.2, 0.0)], sources, dt=0.5)
+    passage = first_passage_on_a_grid(population, 2, 1e-6)
+    assert 0.5 * ll.solve(population).intervals(0, 1.0).values == pytest.approx(passage, rel=2e-4)
 
 
 def test_the_first_step_from_the_reset_needs_the_whole_law_of_a_dense_input():

@@ -24,9 +24,9 @@ from .refractory import delay_line
 # On level 0, which is two rungs above the one that aims at 1e-3. Each level doubles them.
 _CELLS = 50  # over the way that the comb travels
 _CELLS_PER_PERIOD = 2.0  # at least, as far as the comb has few enough periods
-_ATOMS = 150  # followed at once
+_ATOMS = 500  # followed at once
 _LONGEST_RUN = 200  # steps for which they are followed
-_MOST_PAIRS = 1.5e5  # of an atom and a jump
+_MOST_PAIRS = 4e5  # of an atom and a jump
 # Entries of the step, times the steps. Each level triples it, so that more steps fit in.
 _WORK, _MOST_WORK = 1.5e8, 1e10
 _STEPS_FOR_RATE = 2000
@@ -171,24 +171,38 @@ def _runs(
     likely = law.masses > negligible
     maps = Maps.of(law.points[likely], model.v_th)
     chances, real = law.masses[likely], motion.is_atom[likely]
+    # The leak splits each tooth into a finer comb, whose own teeth are followed as atoms.
+    close = max(motion.grain.leak * motion.grain.least_jump / (3 * 2**level), 1e-11)
     shares: np.ndarray = np.ones(1)
     voltages, mass, pairs = np.array([model.v_reset]), 1.0, 0
     for step in range(longest + 1):
         ends, weights = maps.after(flow(voltages)[:, None]), np.outer(shares, chances)
         weights /= weights.sum()
         pairs += weights.size
-        kept = real & (ends > cells.edges[0]) & (ends < model.v_th - ROUND_OFF)
-        kept &= mass * weights > motion.resolution.accuracy
+        fires = ends >= model.v_th - ROUND_OFF
+        atoms = real & (ends > cells.edges[0]) & ~fires
+        lost = ~atoms & ~fires
+        leaving = cells.gathered(
+            np.append(ends[lost], model.v_th), np.append(weights[lost], weights[fires].sum())
+        )
+        voltages, shares = _merged(ends[atoms], weights[atoms], close)
+        kept = mass * shares > motion.resolution.accuracy
         kept &= step < longest and pairs < _MOST_PAIRS * 2**level
-        if (surplus := np.count_nonzero(kept) - int(_ATOMS * 2**level)) > 0:
-            kept &= weights > np.partition(weights[kept], surplus - 1)[surplus - 1]
-        staying = float(weights[kept].sum())
-        yield cells.gathered(ends[~kept], weights[~kept]), staying
+        kept[np.argsort(-shares)[int(_ATOMS * 2**level) :]] = False
+        staying = float(shares[kept].sum())
+        yield leaving + cells.gathered(voltages[~kept], shares[~kept]), staying
         if not staying:
             return
-        _, first, labels = np.unique(ends[kept].round(11), return_index=True, return_inverse=True)
-        voltages, shares = ends[kept][first], np.bincount(labels, weights[kept])
-        mass *= staying
+        voltages, shares, mass = voltages[kept], shares[kept], mass * staying
+
+
+def _merged(
+    voltages: np.ndarray, masses: np.ndarray, close: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Gather atoms that lie `close` together at their mean."""
+    labels = np.unique(np.floor(voltages / close), return_inverse=True)[1]
+    totals = np.bincount(labels, masses)
+    return np.bincount(labels, masses * voltages) / totals, totals
 
 
 def _assembled(free: Any, refractory: int, leaving: Any, staying: Any) -> scipy.sparse.csr_array:

@@ -36,6 +36,8 @@ class Grain:
         happen, so it counts by its share of the latter.
     noise, jump, lattice
         The spread of a step's jumps, the size of a likely one, and the gap between likely ones.
+    least_jump
+        The smallest size that single events have again and again, or 0.
     gap, least_rise
         The way from reset to threshold, and the least mean rise in a step on it.
     leak
@@ -74,6 +76,7 @@ class Grain:
         self.lasting = self._blurred_after(self.lattice)
         self.reach = self._reach(self.lasting)
         sizes, rates, recurring = _single_jumps(streams, model.v_th)
+        self.least_jump = min(recurring, default=0.0)
         self._is_continuous = bool(streams) and not recurring
         self.comb = None if self.is_static else self._comb(sizes, rates, recurring)
         if self.comb:
@@ -89,8 +92,7 @@ class Grain:
     @property
     def ripples(self) -> bool:
         """Whether the chance of firing has structure in time that cells would blur."""
-        stepped = self.likeliest > _STEPPED and not self._is_continuous
-        return stepped or self.is_clocklike or self.comb is not None
+        return self.is_clocklike or (self.is_rough and not self._is_continuous)
 
     def _comb(self, sizes: np.ndarray, rates: np.ndarray, recurring: list[float]) -> Comb | None:
         for size in sorted(set(recurring)):
