@@ -29,7 +29,7 @@ MAX_LAG = 50.0
 TIGHTER_WORK = 5e11
 LIFTED = {
     "tensor.solve._MAX_WORK": 6e12,
-    "chain.engine._MAX_STATES_COUPLED": 1500,
+    "chain.engine._MAX_STATES_COUPLED": 1700,
     "chain.modes._MOST_ENTRIES": 2e8,
 }
 SIMULATED_STEPS = 1.5e7
