@@ -60,6 +60,13 @@ def test_the_comb_from_the_reset_ripples_the_autocovariance(v_reset):
     assert np.abs(0.1 * intervals - passage).max() < 1e-3 * passage.max()
 
 
+def test_a_strong_leak_keeps_the_atoms_of_sparse_input_apart():
+    population = Population([LIF(5.0, 8.3, 0.0)], [Poisson(282.0, 2.25, 0)], dt=1.0)
+    passage = first_passage_on_a_grid(population, 12, 1e-5)
+    found = ll.solve(population, 3e-3).intervals(0, 12.0)
+    assert np.abs(found.values - passage).max() < min(3 * found.error, 3e-3 * passage.max())
+
+
 def test_a_dense_comb_beside_threshold_shifts_the_rate():
     sources = [Poisson(2.4e5, 0.06, 0), Poisson(3e4, -0.24, 0)]
     population = Population([LIF(29.0, 18.1, 17.915)], sources)

@@ -36,6 +36,10 @@ def main():
             f"  {name}: {1000 * cost:.3g} ms per simulated s, {cost * needed:,.0f} s in all, "
             f"{cost * needed / ours:,.0f} times ours"
         )
+    # Our result is better than was asked for, and a simulation's cost goes with the square.
+    as_good = (TOL * fine.max() / result.error) ** 2
+    print(f"For a standard error equal to our estimate, {as_good:.1f} times as much:")
+    print(f"  compiled: {as_good * compiled * needed / ours:,.0f} times ours")
     for length in (10, 100, 1000):
         cost = seconds(lambda s=length: ll.simulate(population, 1000.0 * s, seed=1), 3)[0] / length
         print(f"ll.simulate for {length} s: {nest / cost:.1f} times as fast as NEST")

@@ -74,14 +74,20 @@ def flop_rate(job, flops):
 
 
 def operator_efficiency():
-    matrix = np.random.default_rng(0).random((1000, 1000))
-    peak = flop_rate(lambda: matrix @ matrix, 2e9)
+    """The rate of `@`, and of the solver's product, which is credited with what it skips."""
     state = ll.solve(paper_neurons())
     operator, x = state.operator().compress(1e-4), state.joint().to_dense()
-    reached = flop_rate(lambda: operator @ x, operator.plan().flops)
-    print(
-        f"{operator}: {reached:.0f} Gflop/s, {reached / peak:.0%} of a large product's {peak:.0f}"
-    )
+    rough = state._ladder.engine.system((0, 1), state._ladder.second).solver.rough
+    tiled, single = rough._kernel(np.float32, 1e-5).apply_to_symmetric, x.astype(np.float32)
+    for name, dtype, job, flops in [
+        (operator, np.float64, lambda: operator @ x, operator.plan().flops),
+        (f"{rough} in tiles", np.float32, lambda: tiled(single), rough.plan().flops),
+    ]:
+        matrix = np.random.default_rng(0).random((1000, 1000), dtype)
+        peak, reached = flop_rate(lambda m=matrix: m @ m, 2e9), flop_rate(job, flops)
+        print(
+            f"{name}: {reached:.0f} Gflop/s, {reached / peak:.0%} of a large product's {peak:.0f}"
+        )
 
 
 def main():

@@ -136,19 +136,25 @@ def rate_excess(chain: NeuronChain) -> float:
     return FineChain(chain, motion).rate_excess()
 
 
-def _fine_cells(cells: Cells, motion: Motion, level: float) -> Cells:
-    """Cut `cells` at more breaks, and then into pieces that narrow toward threshold."""
-    v_th, grain, breaks = motion.model.v_th, motion.grain, np.sort(threshold_breaks(motion))
-    gap, owners = 1e-7 * (v_th - cells.edges[0]), cells.find(breaks)
-    clear = np.minimum(breaks - cells.edges[owners], cells.edges[owners + 1] - breaks) > gap
-    fixed = np.union1d(cells.edges, breaks[clear & (np.diff(breaks, prepend=-np.inf) > gap)])
+def _way_and_cells(motion: Motion, level: float) -> tuple[float, float]:
+    """Return the span (mV) below threshold that needs narrow cells, and about their number."""
+    grain, count = motion.grain, 0.5 * _CELLS
     way = min(grain.gap, grain.reach) + 2 * max(grain.jump, grain.noise)
-    count = 0.5 * _CELLS
     if grain.atoms_arrive:
         count = _CELLS * np.clip(_FEW_JUMPS / np.sum(motion.law.masses > 1e-8), 0.5, 3.0)
     if grain.comb:
         count = max(count, min(_CELLS_PER_PERIOD * way / grain.comb.period, 3 * _CELLS))
-    wanted = np.diff(np.arctan((fixed - v_th) / way)) * count * 2**level
+    return way, count * 2**level
+
+
+def _fine_cells(cells: Cells, motion: Motion, level: float) -> Cells:
+    """Cut `cells` at more breaks, and then into pieces that narrow toward threshold."""
+    v_th, breaks = motion.model.v_th, np.sort(threshold_breaks(motion))
+    gap, owners = 1e-7 * (v_th - cells.edges[0]), cells.find(breaks)
+    clear = np.minimum(breaks - cells.edges[owners], cells.edges[owners + 1] - breaks) > gap
+    fixed = np.union1d(cells.edges, breaks[clear & (np.diff(breaks, prepend=-np.inf) > gap)])
+    way, count = _way_and_cells(motion, level)
+    wanted = np.diff(np.arctan((fixed - v_th) / way)) * count
     counts = np.ceil(wanted).astype(np.intp)
     owners = np.repeat(np.arange(len(counts)), counts)
     places = np.arange(len(owners)) - (np.cumsum(counts) - counts)[owners]
@@ -171,8 +177,9 @@ def _runs(
     likely = law.masses > negligible
     maps = Maps.of(law.points[likely], model.v_th)
     chances, real = law.masses[likely], motion.is_atom[likely]
-    # The leak splits each tooth into a finer comb, whose own teeth are followed as atoms.
-    close = max(motion.grain.leak * motion.grain.least_jump / (3 * 2**level), 1e-11)
+    # A weak leak splits each tooth into a finer comb, whose own teeth are followed as atoms.
+    split, (way, count) = motion.grain.leak * motion.grain.least_jump, _way_and_cells(motion, level)
+    close = max(min(split / (3 * 2**level), 0.03 * way / count), 1e-11)
     shares: np.ndarray = np.ones(1)
     voltages, mass, pairs = np.array([model.v_reset]), 1.0, 0
     for step in range(longest + 1):
