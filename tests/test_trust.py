@@ -35,9 +35,9 @@ def first_passage_on_a_grid(population, steps, spacing):
         masses = np.outer(masses, chances).ravel()
         found.append(masses[ends <= 1e-9].sum())
         ends, masses = ends[ends > 1e-9], masses[ends > 1e-9]
-        bins = (ends / spacing).astype(int)
+        bins = np.unique((ends / spacing).astype(int), return_inverse=True)[1]
         totals = np.bincount(bins, masses)
-        kept = totals > 1e-12
+        kept = totals > 1e-11
         depths, masses = np.bincount(bins, masses * ends)[kept] / totals[kept], totals[kept]
     return np.array(found)
 
@@ -65,6 +65,16 @@ def test_a_strong_leak_keeps_the_atoms_of_sparse_input_apart():
     passage = first_passage_on_a_grid(population, 12, 1e-5)
     found = ll.solve(population, 3e-3).intervals(0, 12.0)
     assert np.abs(found.values - passage).max() < min(3 * found.error, 3e-3 * passage.max())
+
+
+def test_heavy_atoms_a_hair_apart_fire_on_different_steps():
+    sources = [Poisson(2904.0, 0.8, 0), Poisson(1558.0, -1.2, 0)]
+    population = Population([LIF(21.360940, 7.2, 2.525547)], sources)
+    passage = first_passage_on_a_grid(population, 6, 1e-6)
+    assert (
+        np.abs(0.1 * ll.solve(population).intervals(0, 0.6).values - passage).max()
+        < 2e-4 * passage.max()
+    )
 
 
 def test_a_dense_comb_beside_threshold_shifts_the_rate():

@@ -32,6 +32,7 @@ _WORK, _MOST_WORK = 1.5e8, 1e10
 _STEPS_FOR_RATE = 2000
 _FEW_WAITING = 1e-12  # the chance of no spike yet, below which no step matters
 _OVERHEAD = 2e4  # of a step, as a number of entries
+_HEAVY = 100  # the mass of an atom that is never merged, over the accuracy
 _FEW_JUMPS = 70  # with fewer, the teeth are sharper and the step is cheaper: it gets more cells
 
 
@@ -192,7 +193,9 @@ def _runs(
         leaving = cells.gathered(
             np.append(ends[lost], model.v_th), np.append(weights[lost], weights[fires].sum())
         )
-        voltages, shares = _merged(ends[atoms], weights[atoms], close)
+        # A heavy atom stays where it is: a hair may decide on which step it fires.
+        heavy = mass * weights[atoms] > _HEAVY * motion.resolution.accuracy
+        voltages, shares = _merged(ends[atoms], weights[atoms], np.where(heavy, 1e-11, close))
         kept = mass * shares > motion.resolution.accuracy
         kept &= step < longest and pairs < _MOST_PAIRS * 2**level
         kept[np.argsort(-shares)[int(_ATOMS * 2**level) :]] = False
@@ -204,10 +207,10 @@ def _runs(
 
 
 def _merged(
-    voltages: np.ndarray, masses: np.ndarray, close: float
+    voltages: np.ndarray, masses: np.ndarray, close: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Gather atoms that lie `close` together at their mean."""
-    labels = np.unique(np.floor(voltages / close), return_inverse=True)[1]
+    labels = np.unique((np.floor(voltages / close) + 0.5) * close, return_inverse=True)[1]
     totals = np.bincount(labels, masses)
     return np.bincount(labels, masses * voltages) / totals, totals
 
