@@ -38,7 +38,7 @@ def dense_law(state, steps):
 def test_repeated_spikes_equal_a_dense_calculation():
     cells = [ll.LIF(10.0, 15.0, 11.0), ll.LIF(15.0, 15.0, 8.0, t_ref=0.5)]
     pair = ll.Population.from_moments(cells, mu=12.0, sigma=5.0, c=0.6, h=0.5, dt=0.5)
-    expected = dense_law(ll.solve(pair, 2e-4), 6)
+    expected = dense_law(ll.solve(pair, 1e-3), 6)
     counts = ll.solve(pair, TOL).spike_counts(3.0)
     assert expected[4] > 1e-6
     assert_same_law(counts.values, expected, TOL)

@@ -162,9 +162,10 @@ class Engine:
             meshes = [_ON_FIXED_MESH if self.mesh else resolution] * len(found)
         # A neuron's scenarios are the product of its groups', so several groups get fewer each.
         budget = max(mesh.atoms for mesh in meshes) // max(1, 2 * max(map(len, found)) - 1)
-        equal = len(set(subsystem.neurons)) == 1
+        # In larger groups each further term costs too much.
+        unequal = len(set(subsystem.neurons)) > 1 and len(subsystem.neurons) <= 3
         return [
-            Member(neuron, mesh, private, tuple(own), budget, equal)
+            Member(neuron, mesh, private, tuple(own), budget, unequal)
             for neuron, mesh, private, own in zip(
                 subsystem.neurons, meshes, subsystem.private, found, strict=True
             )

@@ -134,7 +134,9 @@ def rate_excess(chain: NeuronChain) -> float:
     if not (motion.grain.comb or motion.grain.is_clocklike):
         return 0.0
     # Ripples mostly cancel in a rate, so that far fewer cells will do than for a curve.
-    return FineChain(chain, motion).rate_excess()
+    excess = FineChain(chain, motion).rate_excess()
+    # The rare jumps that the fine chain leaves out account for this much.
+    return excess if abs(excess) > 0.2 * motion.resolution.accuracy else 0.0
 
 
 def _way_and_cells(motion: Motion, level: float) -> tuple[float, float]:

@@ -23,7 +23,7 @@ class Member(NamedTuple):
     private: tuple[Stream, ...]
     shares: tuple[Share, ...]
     budget: int
-    among_equals: bool
+    among_others: bool
 
     @property
     def strictness(self) -> float:
@@ -32,7 +32,7 @@ class Member(NamedTuple):
         What two equal neurons drop meets only itself, and costs its square. A neuron that fires
         more rarely, though, gives weight to just the rare events that this one would drop.
         """
-        return self.evenness * (1.0 if self.among_equals else _AMONG_OTHERS)
+        return self.evenness * (_AMONG_OTHERS if self.among_others else 1.0)
 
     @property
     def evenness(self) -> float:
