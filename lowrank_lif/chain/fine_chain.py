@@ -152,7 +152,9 @@ def _way_and_cells(motion: Motion, level: float) -> tuple[float, float]:
 
 def _fine_cells(cells: Cells, motion: Motion, level: float) -> Cells:
     """Cut `cells` at more breaks, and then into pieces that narrow toward threshold."""
-    v_th, breaks = motion.model.v_th, np.sort(threshold_breaks(motion))
+    # Without leak or drive, runs are long to follow, and end on the edges that `cells` has.
+    breaks = np.zeros(0) if motion.grain.is_static else np.sort(threshold_breaks(motion))
+    v_th = motion.model.v_th
     gap, owners = 1e-7 * (v_th - cells.edges[0]), cells.find(breaks)
     clear = np.minimum(breaks - cells.edges[owners], cells.edges[owners + 1] - breaks) > gap
     fixed = np.union1d(cells.edges, breaks[clear & (np.diff(breaks, prepend=-np.inf) > gap)])
