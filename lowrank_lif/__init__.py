@@ -20,6 +20,8 @@ from .tensor.stationary import stationary_distribution
 from .tensor.train import TensorTrain
 from .tensor.tucker import Tucker
 
+__version__ = "0.2.0"
+
 __all__ = [
     "EIF",
     "LIF",

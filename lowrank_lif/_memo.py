@@ -1,30 +1,56 @@
-"""A cache that belongs to one object, and goes when it goes."""
+"""A cache that belongs to one object, and goes when it goes; and a lock of the same kind."""
 
+import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
+from contextlib import suppress
 from typing import Any, TypeVar
 
 T = TypeVar("T")
 
 
+class Lock:
+    """A re-entrant lock that does not keep its owner from being pickled or copied."""
+
+    def __init__(self) -> None:
+        self._lock = threading.RLock()
+
+    def __enter__(self) -> None:
+        self._lock.acquire()
+
+    def __exit__(self, *_: object) -> None:
+        self._lock.release()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Lock, ()
+
+
 class Memo:
     """Remembers what was made for each key: all of it, or the most recent that weigh `limit`.
 
-    The last two are kept whatever they weigh.
+    Each weighs 1, or what `weigh` says. The last two are kept whatever they weigh. Threads may
+    share a memo, and a pickle or a copy of it is empty.
     """
 
     def __init__(
-        self, limit: float | None = None, weigh: Callable[[Any], float] = lambda _: 1
+        self, limit: float | None = None, weigh: Callable[[Any], float] | None = None
     ) -> None:
         self.known: OrderedDict[Hashable, Any] = OrderedDict()
-        self._limit, self._weigh = limit, weigh
+        self._limit, self._weigh, self._lock = limit, weigh, threading.Lock()
 
     def __call__(self, key: Hashable, make: Callable[[], T]) -> T:
-        if key in self.known:
+        with self._lock, suppress(KeyError):
             self.known.move_to_end(key)
             return self.known[key]
-        self.known[key] = found = make()
-        if self._limit:
-            while len(self.known) > 2 and sum(map(self._weigh, self.known.values())) > self._limit:
+        found = make()
+        with self._lock:
+            found = self.known.setdefault(key, found)
+            while self._limit and len(self.known) > 2 and self._weight() > self._limit:
                 self.known.popitem(last=False)
         return found
+
+    def _weight(self) -> float:
+        return sum(map(self._weigh, self.known.values())) if self._weigh else len(self.known)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Memo, (self._limit, self._weigh)

@@ -1,33 +1,23 @@
 """The machine's memory, threads and terminal, as long computations meet them."""
 
-import os
 import sys
+import threading
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import cache
-from pathlib import Path
+from importlib.util import find_spec
 from typing import Any, TypeVar
+
+from ._memory import usable_memory
 
 T = TypeVar("T")
 
 _ALWAYS_FITS = 2**25
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def memory_limit() -> float:
     """Return the bytes that one job may take: half of the tightest limit on this process."""
-    limits = []
-    with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for path in _CGROUP_LIMITS:
-        with suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()))
-    if sys.platform != "win32":
-        import resource
-
-        caps = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
-        limits += [cap for cap in caps if cap > 0]
-    return min(limits, default=2**33) / 2
+    return usable_memory() / 2
 
 
 class TooLargeError(MemoryError, ValueError):
@@ -51,11 +41,31 @@ def _thread_pools() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
-@contextmanager
-def one_blas_thread() -> Iterator[None]:
+class _BlasLimit:
+    """The limit belongs to the process, so the first to enter sets it and the last lifts it."""
+
+    def __init__(self) -> None:
+        self._lock, self._users, self._limit = threading.Lock(), 0, ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limit.enter_context(_thread_pools().limit(limits=1))
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.close()
+
+
+_BLAS_LIMIT = _BlasLimit()
+
+
+def one_blas_thread() -> AbstractContextManager[None]:
     """Run on one BLAS thread: on matrices this small, more threads cost more than they gain."""
-    with _thread_pools().limit(limits=1):
-        yield
+    return _BLAS_LIMIT
 
 
 @contextmanager
@@ -65,7 +75,10 @@ def progress_bar(total: float, label: str) -> Iterator[Callable[[float], object]
     if not (in_notebook or (sys.stderr is not None and sys.stderr.isatty())):
         yield lambda amount: None
         return
-    from tqdm.auto import tqdm
+    if in_notebook and find_spec("ipywidgets"):
+        from tqdm.auto import tqdm
+    else:  # in a notebook without widgets, tqdm.auto would warn and fall back on this one
+        from tqdm import tqdm
 
     with tqdm(total=total, desc=label, delay=1.0, leave=False) as bar:
         yield bar.update

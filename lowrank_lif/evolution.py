@@ -63,6 +63,7 @@ class Evolution:
     def __init__(self, stages: Any, start: Any, tol: Any) -> None:
         populations, steps = _stages(stages)
         first, voltages = populations[0], None
+        stages = [(each, count * first.dt) for each, count in zip(populations, steps, strict=True)]
         self._size, self._dt = len(first), first.dt
         if isinstance(start, State):
             start = start.population
@@ -78,6 +79,11 @@ class Evolution:
         staged = [engines[id(p)] for p in [origin, *populations]]
         self._course = Course(staged, [0, *steps], voltages)
         self._results = Transients(self._course, number("tol", tol, "", above=0, below=1))
+        self._arguments = stages, origin if voltages is None else voltages, self.tol
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Chains and operators are large, and quick to build again.
+        return Evolution, self._arguments
 
     def __repr__(self) -> str:
         return f"<Evolution of {self._size} neurons over {self.duration:g} ms, tol={self.tol:g}>"

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._errors import AccuracyError, AccuracyWarning
+from ._errors import AccuracyError, AccuracyWarning, caught_warnings
 from ._resources import TooLargeError, one_blas_thread, with_progress
 from .chain.engine import Engine
 from .chain.mesh import Mesh
@@ -204,7 +204,7 @@ def _row(
     steps: np.ndarray,
     right: tuple[np.ndarray, np.ndarray],
 ) -> StudyRow:
-    with warnings.catch_warnings(record=True) as caught:
+    with caught_warnings() as caught:
         warnings.simplefilter("always", AccuracyWarning)
         try:
             rates, covariance = _statistics(engine, resolution, pair, steps)

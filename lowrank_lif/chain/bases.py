@@ -10,6 +10,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from .._errors import AccuracyError
+from .._masks import unmasked
 from .._resources import check_memory
 from ..tensor.linalg import svd
 from .stages import Chain
@@ -130,7 +131,7 @@ def leading_eigenpairs(
 
 
 def _real_matrix(given: Any) -> np.ndarray:
-    matrix = np.asarray(given.toarray() if scipy.sparse.issparse(given) else given)
+    matrix = unmasked(given.toarray() if scipy.sparse.issparse(given) else given, "basis")
     if matrix.dtype.kind == "c":
         raise TypeError("basis is complex: give the real and imaginary parts as separate columns.")
     if matrix.dtype.kind not in "biuf" or not matrix.ndim:

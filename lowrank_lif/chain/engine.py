@@ -6,11 +6,12 @@ and an interrupted request leaves nothing half-made behind.
 
 from collections.abc import Callable, Sequence
 from enum import Enum, auto
+from operator import attrgetter
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from .._memo import Memo
+from .._memo import Lock, Memo
 from .._resources import TooLargeError
 from ..model.neurons import refractory_steps
 from ..model.population import Population
@@ -98,11 +99,13 @@ class Engine:
         self.population, self.wiring = population, Wiring(population)
         self.mesh, self.basis, self.ranks = mesh, basis, ranks
         self._motions, self._chains, self._reduced, self._cores = Memo(), Memo(), Memo(), Memo()
-        self._full = Memo(_KEPT_BYTES, lambda mode: mode.footprint)
-        self._balances = Memo(_KEPT_BYTES, lambda found: found.mode.footprint)
-        self._systems = Memo(_KEPT_BYTES, lambda s: sum(2 * mode.footprint for mode in s.modes))
+        self._full = Memo(_KEPT_BYTES, attrgetter("footprint"))
+        self._balances = Memo(_KEPT_BYTES, attrgetter("mode.footprint"))
+        self._systems = Memo(_KEPT_BYTES, attrgetter("footprint"))
         self._fine_chains, self._excesses = Memo(_KEPT_FINE_CHAINS), Memo()
         self.solutions = Solutions(population)
+        # Chains and solvers fill their buffers as they go, so threads take turns at a result.
+        self.lock = Lock()
 
     @property
     def is_adaptive(self) -> bool:
@@ -140,6 +143,11 @@ class Engine:
             return FineChain(self.chain(neuron, resolution), motion)
 
         return self._fine_chains((neuron, resolution), make)
+
+    def period(self, neuron: int, resolution: Resolution) -> int | None:
+        """Return the steps between a noise-free neuron's spikes, unless the mesh is the user's."""
+        motion = self.motion(self.wiring.neurons[neuron], resolution)
+        return motion.period if self.is_adaptive else None
 
     def rate_excess(self, neuron: DrivenNeuron, resolution: Resolution) -> float:
         """Return the share by which atoms that are too fine for its chain inflate the rate."""

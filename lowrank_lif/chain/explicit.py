@@ -35,12 +35,19 @@ def explicit_operator(
     weights = np.prod(
         [group[picks] for group, picks in zip(chances, outcomes, strict=True)], axis=0
     )
-    families = []
-    for member, groups in zip(members, memberships, strict=True):
+    distinct = dict.fromkeys(zip(members, memberships, strict=True))  # equal neurons share steps
+    sizes = [engine.chain(member.neuron, member.resolution).size for member, _ in distinct]
+    check_memory(
+        8.0 * prod(shape) * sum(min(size, _DENSE_UP_TO) ** 2 for size in sizes),
+        f"An operator of {prod(shape)} terms on {len(members)} neurons",
+        "Name fewer neurons.",
+    )
+    for member, groups in distinct:
         own = np.zeros(prod(shape), dtype=np.intp)
         for group in groups:
             own = own * shape[group] + outcomes[group]
-        families.append(_steps(engine, member, own))
+        distinct[member, groups] = _steps(engine, member, own)
+    families = [distinct[key] for key in zip(members, memberships, strict=True)]
     return SumOfKronecker._trusted(np.atleast_1d(weights), families)
 
 

@@ -131,6 +131,8 @@ class FineChain:
 def rate_excess(chain: NeuronChain) -> float:
     """Return the share by which atoms that are too fine for `chain` inflate its rate."""
     motion = chain.motion
+    if motion.period:
+        return float(chain.stationary[chain.fired] * motion.period - 1)
     if not (motion.grain.comb or motion.grain.is_clocklike):
         return 0.0
     # Ripples mostly cancel in a rate, so that far fewer cells will do than for a curve.

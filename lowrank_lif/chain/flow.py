@@ -34,7 +34,7 @@ class Flow:
         def advance(v: np.ndarray) -> np.ndarray:
             return _integrate(drift, v, time, ceiling, 0.1 * accuracy * time)
 
-        self._starts, self._ends = _tabulate(advance, lowest, model.v_th, accuracy * time)
+        self._starts, self._ends = _tabulate(advance, lowest, model.v_th, accuracy, time)
 
     def __call__(self, voltages: Any) -> np.ndarray:
         """Return where `voltages` are one step later."""
@@ -46,12 +46,19 @@ class Flow:
 
 
 def _tabulate(
-    advance: Callable[[np.ndarray], np.ndarray], lowest: float, highest: float, allowed: float
+    advance: Callable[[np.ndarray], np.ndarray],
+    lowest: float,
+    highest: float,
+    accuracy: float,
+    time: float,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Subdivide until straight lines between the entries are within `allowed` of the graph."""
+    """Subdivide until straight lines between the entries miss the drift by under `accuracy`."""
     starts = np.linspace(lowest, highest, 1025)
     ends = advance(starts)
+    # Without a resting point, the time to threshold needs the drift to a relative accuracy.
+    least_drift = 1e-7 if np.min(ends - starts) > -1e-3 * time else 1.0
     while len(starts) < 200_000:
+        allowed = accuracy * np.clip(np.abs(ends - starts)[1:], least_drift * time, time)
         widths, slopes = np.diff(starts), np.diff(ends) / np.diff(starts)
         turns = np.abs(np.diff(slopes, prepend=slopes[0], append=slopes[-1]))
         # Where the graph is steep, what counts is the error of the inverse.

@@ -7,6 +7,7 @@ from .cells import Cells
 from .flow import Flow
 from .grain import Comb
 from .motion import Motion
+from .rheobase import bottleneck
 
 STATES_PER_CELL = 4
 # Widths on the rung that aims at 1e-3. Each is a multiple of the length in its comment.
@@ -14,6 +15,7 @@ _GROWTH, _PLAIN_GROWTH = 0.6, 1.4  # the distance from where narrower cells are 
 _AT_THRESHOLD = 1.0  # one step's noise
 _AT_RESET, _AT_PLAIN_RESET = 3.0, 6.0  # one step's noise
 _AT_FLOOR = 0.5  # one step's noise
+_AT_BOTTLENECK = 0.4  # its length, plus the distance from it
 _BULK = 1.2  # the spread of the free voltage
 _RIDGE = 3.0  # the private part of that spread: the width of a pair's ridge
 _STEEP = 3.0  # the distance over which the density falls by a factor of e
@@ -47,7 +49,7 @@ def comb_widths(motion: Motion, probes: np.ndarray, comb: Comb) -> np.ndarray:
 def cells_for(probes: np.ndarray, widths: np.ndarray, breaks: np.ndarray) -> Cells:
     """Lay cells of about `widths` over the range of `probes`, with an edge at each of `breaks`."""
     count = np.cumsum(np.append(0.0, np.diff(probes) * 2 / (widths[1:] + widths[:-1])))
-    gap = 1e-6 * (probes[-1] - probes[0])
+    gap = min(1e-6 * (probes[-1] - probes[0]), _SLIVER * widths.min())
     breaks = np.sort(breaks[(breaks > probes[0] + gap) & (breaks < probes[-1] - gap)])
     fixed = np.concatenate(
         [probes[:1], breaks[np.diff(breaks, prepend=-np.inf) > gap], probes[-1:]]
@@ -79,6 +81,9 @@ def cell_widths(
     top = max(float(flow.inverse(model.v_th)), model.v_reset)
     near = np.geomspace(1e-5, 1.0, 40) * (model.v_th - lowest)
     around = [centre + side * near for centre in (top, model.v_reset, lowest) for side in (-1, 1)]
+    if slow := bottleneck(model, motion.dt, flow, motion.law, motion.resolution.accuracy):
+        near = np.geomspace(0.1 * slow.length, model.v_th - lowest, 100)
+        around += [slow.voltage - near, np.array([slow.voltage]), slow.voltage + near]
     probes = np.concatenate([np.linspace(lowest, model.v_th, 150), *around])
     probes = np.unique(np.clip(probes, lowest, model.v_th))
     step = motion.displacement(probes, flow(probes))
@@ -115,4 +120,6 @@ def cell_widths(
         ],
         axis=0,
     )
+    if slow:
+        widths = np.minimum(widths, _AT_BOTTLENECK * (slow.length + np.abs(probes - slow.voltage)))
     return probes, widths * motion.resolution.cell_scale

@@ -7,8 +7,8 @@ import numpy as np
 
 from ..model.neurons import NeuronModel
 from .flow import Flow
-from .inputs import Stream
 from .laws import Law
+from .streams import Stream, amplitudes, heavy_and_light
 
 _SPARSE = 0.5  # the probability of one value of a step's input, above which atoms last
 _STEPPED = 0.15  # that above which the solution has marked steps
@@ -130,10 +130,12 @@ class Grain:
 def _single_jumps(streams: Sequence[Stream], v_th: float) -> tuple[Any, Any, list[float]]:
     """Return the sizes of single events at threshold, their rates, and the sizes that recur."""
     sizes, rates, recurring = [np.zeros(0)], [np.zeros(0)], []
-    for stream in streams:
-        values, shares = stream.amplitude._table(100) if stream.amplitude else np.ones((2, 1))
+    heavy, _ = heavy_and_light([stream.events for stream in streams])
+    for k, stream in enumerate(streams):
+        values, shares = amplitudes(stream.amplitude, 100)
         force = 1.0 if stream.reversal is None else stream.reversal - v_th
         sizes.append(np.abs(stream.weights[0] * force * values))
         rates.append(stream.events * shares)
-        recurring += sizes[-1][(shares > 0.15) & (sizes[-1] > 1e-9)].tolist()
+        if k in heavy:
+            recurring += sizes[-1][(shares > 0.15) & (sizes[-1] > 1e-9)].tolist()
     return np.concatenate(sizes), np.concatenate(rates), recurring

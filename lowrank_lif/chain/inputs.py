@@ -4,34 +4,24 @@ Neurons do not act on each other, so any subset of them is a closed system. Two 
 only in their neurons' numbers get equal descriptions here, and are solved once.
 """
 
-import re
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 from itertools import combinations
-from math import fsum, log1p
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._memo import Memo
-from .._resources import TooLargeError, check_memory
+from .._resources import TooLargeError
 from ..model.neurons import NeuronModel
 from ..model.population import Population
+from .input_correlation import largest_correlations
+from .streams import Stream, merged, spelling
 
 _MOST_EVENTS = 1e6
 _MOST_THINNED = 4
 _KEPT_SUBSYSTEMS = 16
-
-
-class Stream(NamedTuple):
-    """Poisson events, `events` a step on average, with one weight for each neuron they reach."""
-
-    events: float
-    weights: tuple[float, ...]
-    amplitude: Any
-    reversal: float | None
-    p_copy: float = 1.0
 
 
 class DrivenNeuron(NamedTuple):
@@ -78,13 +68,15 @@ class Wiring:
     @cached_property
     def neurons(self) -> list[DrivenNeuron]:
         """Each neuron with its input."""
-        dt = self.population.dt
-        return [
-            DrivenNeuron(model, dt, _merged(s for _, s in self._streams([i])), *coherence)
-            for i, (model, coherence) in enumerate(
-                zip(self.population.neurons, self._coherences(), strict=True)
-            )
-        ]
+        dt, found = self.population.dt, []
+        correlations = largest_correlations(self.population, self._weights, self.originals)
+        distinct: dict[Any, DrivenNeuron] = {}
+        for i, model in enumerate(self.population.neurons):
+            streams = tuple(stream for _, stream in self._streams([i]))
+            if (key := (model, streams, correlations[i])) not in distinct:
+                distinct[key] = DrivenNeuron(model, dt, merged(streams), *correlations[i])
+            found.append(distinct[key])
+        return found
 
     @cached_property
     def originals(self) -> list[int]:
@@ -100,8 +92,9 @@ class Wiring:
 
     @cached_property
     def _order(self) -> list[int]:
-        names = [_name(neuron) for neuron in self.neurons]
-        return np.argsort(np.argsort(names, kind="stable")).tolist()
+        ordered = sorted(dict.fromkeys(self.neurons), key=spelling)
+        ranks = {neuron: k for k, neuron in enumerate(ordered)}
+        return np.argsort(np.argsort([ranks[n] for n in self.neurons], kind="stable")).tolist()
 
     def kinds(self) -> list[list[int]]:
         """Sort the neurons into kinds, within which any can stand in for another in a pair."""
@@ -113,14 +106,20 @@ class Wiring:
 
     def components(self, indices: Iterable[int]) -> list[tuple[int, ...]]:
         """Split neurons into sets that share no input, each in canonical order."""
-        parts: list[tuple[list[int], set[int]]] = []
-        for i in dict.fromkeys(indices):
-            members, sources = [i], set(self._weights[i])
-            for part in [part for part in parts if not part[1].isdisjoint(sources)]:
-                parts.remove(part)
-                members, sources = members + part[0], sources | part[1]
-            parts.append((members, sources))
-        return [tuple(sorted(members, key=self._order.__getitem__)) for members, _ in parts]
+        unvisited, targets = dict.fromkeys(indices), defaultdict(list)
+        for i in unvisited:
+            for source in self._weights[i]:
+                targets[source].append(i)
+        parts = []
+        while unvisited:
+            part = [unvisited.popitem()[0]]
+            for i in part:  # it grows as its members' partners are found
+                for partner in (j for source in self._weights[i] for j in targets.pop(source, ())):
+                    if partner in unvisited:
+                        del unvisited[partner]
+                        part.append(partner)
+            parts.append(tuple(sorted(part, key=self._order.__getitem__)))
+        return parts[::-1]
 
     def subsystem(self, indices: Sequence[int]) -> Subsystem:
         """Describe the neurons `indices`, in that order, as a closed system."""
@@ -134,20 +133,19 @@ class Wiring:
                 groups.append(Group(members, (stream,)))
             else:
                 reach[members].append(stream)
-        private = tuple(_merged(reach.pop((k,), [])) for k in range(len(indices)))
-        groups += [Group(members, _merged(streams)) for members, streams in reach.items()]
-        groups.sort(key=lambda group: (-len(group.members), _name(group)))
+        private = tuple(merged(reach.pop((k,), [])) for k in range(len(indices)))
+        groups += [Group(members, merged(streams)) for members, streams in reach.items()]
+        groups.sort(key=lambda group: (-len(group.members), spelling(group)))
         return Subsystem(tuple(self.neurons[i] for i in indices), private, tuple(groups))
 
     def _streams(self, indices: Sequence[int]) -> Iterable[tuple[tuple[int, ...], Stream]]:
         """Yield each source as the neurons `indices` see it, with the positions that it reaches."""
-        for number in sorted(set().union(*(self._weights[i] for i in indices))):
+        reached: dict[int, dict[int, float]] = defaultdict(dict)
+        for k, i in enumerate(indices):
+            for number, weight in self._weights[i].items():
+                reached[number][k] = weight
+        for number, weights in sorted(reached.items()):
             source = self.population.sources[number]
-            weights = {
-                k: self._weights[i][number]
-                for k, i in enumerate(indices)
-                if number in self._weights[i]
-            }
             count, p, size = source.rate * self.population.dt / 1000, source._p_copy, len(weights)
             amplitude, reversal = source._amplitude, source.reversal
             if count > _MOST_EVENTS:
@@ -169,49 +167,3 @@ class Wiring:
                 for members in combinations(weights, kept):
                     chosen = tuple(weights[k] for k in members)
                     yield members, Stream(share, chosen, amplitude, reversal)
-
-    def _coherences(self) -> list[list[float]]:
-        sources, size = self.population.sources, len(self._weights)
-        job = f"A population of {size} neurons and {len(sources)} sources"
-        check_memory(24.0 * size * (size + len(sources)), job, "Solve it in parts.")
-        loads, thinning = np.zeros((size, len(sources))), np.array([s._p_copy for s in sources])
-        for i, (model, weights) in enumerate(
-            zip(self.population.neurons, self._weights, strict=True)
-        ):
-            for number, weight in weights.items():
-                source = sources[number]
-                mean, variance = source._amplitude._moments() if source._amplitude else (1.0, 0.0)
-                if source.reversal is not None:
-                    weight *= source.reversal - 0.5 * (model.v_th + model.v_reset) or 1.0
-                loads[i, number] = weight * np.sqrt(source.rate * (mean**2 + variance))
-        scales = np.sqrt(loads**2 @ thinning)
-        loads *= thinning / np.where(scales > 0, scales, 1.0)[:, None]
-        correlations = np.abs(loads @ loads.T)
-        correlations[np.equal.outer(self.originals, self.originals)] = 0.0
-        scales = np.log([model.tau_m for model in self.population.neurons])
-        alike = np.abs(scales[:, None] - scales) < 0.2
-        found = [correlations.max(axis=1), (correlations * alike).max(axis=1)]
-        return np.round(found, 3).T.tolist()
-
-
-def conductance(fraction: float) -> float:
-    """Return what adds up over events that each move a `fraction` of the way to reversal."""
-    return -log1p(-fraction)
-
-
-def rounded(value: float) -> float:
-    """Drop round-off, so that numbers which differ by it alone make equal keys."""
-    return float(f"{value:.13g}")
-
-
-def _name(description: Any) -> str:
-    """Spell a description for sorting, without the addresses that differ between processes."""
-    return re.sub(r" at 0x\w+", "", repr(description))
-
-
-def _merged(streams: Iterable[Stream]) -> tuple[Stream, ...]:
-    counts = defaultdict(list)
-    for stream in streams:
-        counts[stream[1:]].append(stream.events)
-    merged = [Stream(rounded(fsum(found)), *kind) for kind, found in counts.items()]
-    return tuple(sorted(merged, key=lambda s: (-s.events, -s.weights[0], _name(s))))

@@ -5,6 +5,7 @@ at threshold, Σ g·(E − v_th). Together they make an affine map of the voltag
 by two numbers: where it sends the threshold (the shift), and G.
 """
 
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -13,11 +14,13 @@ import scipy.sparse
 from scipy.special import exprel, gammaln, xlogy
 
 from . import laws
-from .inputs import Stream, conductance, rounded
 from .laws import Law
+from .streams import Stream, amplitudes, conductance, heavy_and_light, rounded
 
 _AMPLE = 300  # atoms
 _MOST_CONDUCTANCE = 30.0  # more would leave a map without an inverse
+
+Part = tuple[float, tuple[float, ...], Any, bool]
 
 
 class Maps(NamedTuple):
@@ -51,7 +54,7 @@ class Recipe(NamedTuple):
     If it is a `counted` one, it is a single stream's number of events, and keeps every whole value.
     """
 
-    parts: tuple[tuple[float, tuple[float, ...], Any, bool], ...]
+    parts: tuple[Part, ...]
     counted: bool
 
     def law(self, budget: int) -> Law:
@@ -104,14 +107,17 @@ def shares(streams: tuple[Stream, ...], thresholds: tuple[float, ...]) -> tuple[
     """Write the streams' joint effect on neurons with these thresholds in few latent dimensions."""
     effects = np.array([_effect(stream, thresholds) for stream in streams])
     pivots: list[int] = []
+    rank = np.linalg.matrix_rank(effects, rtol=1e-12)
     for k in range(len(streams)):
         if np.linalg.matrix_rank(effects[[*pivots, k]], rtol=1e-11) > len(pivots):
             pivots.append(k)
+            if len(pivots) >= rank:
+                break
     directions = np.linalg.lstsq(effects[pivots].T, effects.T)[0].T
     directions[np.abs(directions) < 1e-13] = 0.0
     parts = tuple(
         (s.events, tuple(map(rounded, direction)), s.amplitude, s.reversal is not None)
-        for s, direction in zip(streams, directions, strict=True)
+        for s, direction in zip(streams, directions.tolist(), strict=True)
     )
     latent = Recipe(parts, counted=streams[0].p_copy < 1)
     loadings = effects[pivots].reshape(len(pivots), -1, 3).swapaxes(0, 1)
@@ -148,17 +154,36 @@ def _effect(stream: Stream, thresholds: tuple[float, ...]) -> list[float]:
 def _law_of(recipe: Recipe, budget: int) -> Law:
     dimension = len(recipe.parts[0][1])
     joint_budget = budget * (1, 8, 16)[min(dimension, 3) - 1]
+    split = heavy_and_light([part[0] for part in recipe.parts])
+    heavy, light = ([recipe.parts[k] for k in picks] for picks in split)
     total = laws.certain(dimension)
-    for number, (count, direction, amplitude, is_conductance) in enumerate(recipe.parts):
+    for number, (count, direction, amplitude, is_conductance) in enumerate(heavy):
         if amplitude is None:
             part = laws.poisson(count)
         else:
-            values, masses = amplitude._table(budget)
-            if is_conductance:
-                values = -np.log1p(-np.minimum(values, 1 - 1e-15))
-            part = laws.compound_poisson(count, Law(values[:, None], masses), budget)
+            sizes = _sizes(amplitudes(amplitude, budget), is_conductance)
+            part = laws.compound_poisson(count, sizes, budget)
         if recipe.counted:
             return part
         part = laws.thinned(part, budget).scaled(np.array(direction))
         total = laws.added(total, part, joint_budget) if number else part
-    return total
+    return laws.added(total, _pooled(light, joint_budget), joint_budget) if light else total
+
+
+def _pooled(parts: Sequence[Part], budget: int) -> Law:
+    """Return the law of the sum of many streams, as one whose events each draw a vector."""
+    sizes = [_sizes(amplitudes(amplitude), amplitude and kind) for _, _, amplitude, kind in parts]
+    values, shares = (np.concatenate(column) for column in zip(*sizes, strict=True))
+    owners = np.repeat(np.arange(len(parts)), [len(own.masses) for own in sizes])
+    events, directions = (np.array([part[k] for part in parts]) for k in (0, 1))
+    one_event = Law(values * directions[owners], shares * events[owners] / events.sum())
+    one_event = laws.thinned(laws.distinct(one_event)[0], budget)
+    return laws.compound_poisson(events.sum(), one_event, budget)
+
+
+def _sizes(table: tuple[np.ndarray, np.ndarray], are_fractions: bool) -> Law:
+    """Return the law of what adds up over drawn amplitudes: jumps, or conductances."""
+    values, masses = table
+    if are_fractions:
+        values = -np.log1p(-np.minimum(values, 1 - 1e-15))
+    return Law(values[:, None], masses)

@@ -35,7 +35,7 @@ def compound_poisson(mean: float, amplitude: Law, budget: int) -> Law:
     """Return the law of a sum of Poisson many amplitudes."""
     halvings = max(0, int(np.ceil(np.log2(mean / 0.25))))
     counts = poisson(mean / 2**halvings)
-    powers = [certain(1), amplitude][: len(counts.masses)]
+    powers = [certain(amplitude.points.shape[1]), amplitude][: len(counts.masses)]
     for mass in counts.masses[2:]:
         # The rarer the count, the fewer atoms it deserves.
         few = max(24, int(budget * (mass / counts.masses[1]) ** 0.25))

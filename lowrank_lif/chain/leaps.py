@@ -7,7 +7,8 @@ import numpy as np
 from .._errors import AccuracyError
 from .._resources import check_memory
 
-_LARGEST_SPACE = 60
+_FIRST_SPACE, _LARGEST_SPACE = 60, 200
+_GOOD_LEAP = 8  # steps for each vector of the space
 _SPACE_ENTRIES = 2**25
 _MAX_PRODUCTS = 50_000
 
@@ -20,6 +21,10 @@ def leaps(
     The changes from step to step span a Krylov space, in which time is doubled for as long as a
     smaller space agrees to `tol`. Leaps lengthen as the fast modes die, and the last one is as long
     as need be, so the cost is bounded by the time that the chain takes to settle.
+
+    Each leap's error stirs the fast modes up again, and a small space is then spent on those. Its
+    leaps stay short until, by the luck of round-off, one gets through. So the space grows after
+    a short leap.
     """
     most = int(np.clip(_SPACE_ENTRIES // state.size, 12, _LARGEST_SPACE))
     check_memory(
@@ -27,10 +32,10 @@ def leaps(
         f"Following a distribution of shape {state.shape}",
         "Ask for fewer neurons, or take a looser tol.",
     )
-    done, products = 0, 0
+    done, products, wanted = 0, 0, min(_FIRST_SPACE, most)
     while done < steps:
         left = steps - done
-        basis, hessenberg, norm = _arnoldi(step, step(state) - state, min(most, left))
+        basis, hessenberg, norm = _arnoldi(step, step(state) - state, min(wanted, left))
         size, start, allowed = len(basis), state, tol * float(np.linalg.norm(state))
         products += size
         if products > _MAX_PRODUCTS or not np.isfinite(hessenberg).all():
@@ -38,7 +43,7 @@ def leaps(
                 f"The joint distribution could not be followed beyond {done} of {steps} steps: "
                 "it does not settle, as with very little noise. Ask for an earlier time."
             )
-        smaller = size if size < min(most, left) else max(1, 3 * size // 4)
+        smaller = size if size < min(wanted, left) else max(1, 3 * size // 4)
         leap = 0
         while leap < left:
             # A space of some size holds that many steps exactly.
@@ -51,6 +56,8 @@ def leaps(
             leap, state = longer, start + (change @ basis).reshape(start.shape)
             yield done + leap, state
         done += leap
+        if leap < _GOOD_LEAP * size:
+            wanted = min(3 * wanted // 2, most)
 
 
 def _arnoldi(

@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .coupling import Coupling
-from .inputs import DrivenNeuron, Stream, Subsystem
+from .inputs import DrivenNeuron, Subsystem
 from .jumps import Share
 from .modes import Mode
 from .resolution import Resolution
+from .streams import Stream
 
 _AMONG_OTHERS = 0.02
 _DRIVING_FORCE = 30.0  # mV; a typical one, to weigh conductances against currents
@@ -61,16 +62,16 @@ def scenarios(
     subsystem: Subsystem, members: Sequence[Member]
 ) -> tuple[tuple[tuple[int, ...], ...], tuple[np.ndarray, ...]]:
     """Return the groups that each member is in, and the probabilities of each group's outcomes."""
-    memberships = tuple(
-        tuple(g for g, group in enumerate(subsystem.groups) if k in group.members)
-        for k in range(len(members))
-    )
+    memberships: list[tuple[int, ...]] = [()] * len(members)
+    for g, group in enumerate(subsystem.groups):
+        for k in group.members:
+            memberships[k] += (g,)
     chances = []
     for g, group in enumerate(subsystem.groups):
         k = group.members[0]
         share = members[k].shares[memberships[k].index(g)]
         chances.append(share.latent.law(members[k].budget).masses)
-    return memberships, tuple(chances)
+    return tuple(memberships), tuple(chances)
 
 
 def slack(neurons: Sequence[DrivenNeuron]) -> float:

@@ -7,13 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from ..model.checks import store
+from ..model.neurons import refractory_steps
 from . import laws
 from .flow import Flow
 from .grain import Grain
-from .inputs import DrivenNeuron, Stream
+from .inputs import DrivenNeuron
 from .jumps import Maps, as_maps, channel_law
 from .laws import Law
 from .resolution import Resolution
+from .rheobase import steps_to_threshold
+from .streams import Stream
 
 _FINER_FROM_POINT = 12
 _DEPTHS = np.append(0.0, np.geomspace(1e-4, 1e4, 160))
@@ -65,6 +68,12 @@ class Motion:
         """The atoms and combs that its jumps make."""
         return Grain(self.model, self.flow(self.lowest), self.law, self._streams)
 
+    @cached_property
+    def period(self) -> int | None:
+        """The steps from spike to spike, if the neuron fires without any input."""
+        rise = None if self._streams else steps_to_threshold(self.model, self.dt)
+        return rise and rise + refractory_steps(self.model, self.dt)
+
     def law_from(self, voltage: float) -> Law:
         """Return `law`, with far more atoms if a jump may well take `voltage` to threshold.
 
@@ -114,7 +123,8 @@ class Motion:
     def released_at(self, voltage: float) -> "Motion":
         """Return it with its reset moved: a chain takes the step from its reset exactly."""
         moved = copy(self)
-        vars(moved).pop("grain", None)
+        for derived in ("grain", "period"):
+            vars(moved).pop(derived, None)
         moved.model = copy(self.model)
         store(moved.model, v_reset=voltage)
         return moved

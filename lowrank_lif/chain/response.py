@@ -14,11 +14,11 @@ import scipy.sparse
 
 from .._resources import check_memory
 from . import laws
-from .inputs import Stream
 from .jumps import Share, as_maps, channel_law
 from .laws import Law
 from .neuron import NeuronChain, StepParts
 from .nodes import JumpNodes
+from .streams import Stream
 
 _POINTS_AT_ONCE = 2**18
 

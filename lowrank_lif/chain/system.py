@@ -32,6 +32,11 @@ class JointSystem:
         return self._operators[0]
 
     @property
+    def footprint(self) -> float:
+        """About the bytes that it keeps alive."""
+        return 2 * sum(mode.footprint for mode in self.modes)
+
+    @property
     def fingerprint(self) -> list[float]:
         """Numbers that change with anything that its solution depends on."""
         return mode_fingerprint(self.modes, self.tol)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._resources import TooLargeError, check_memory
 from ..tensor.linalg import frobenius
 from ..tensor.marginal import MarginalChain
 from ..tensor.truncation import Cutter
@@ -19,6 +20,9 @@ from .response import principal_axes
 
 # States that a neuron alone hardly visits can still matter in a volley.
 _UNIFORM_SHARE = 1e-3
+_MOST_STEPS = 2_000_000
+_MOST_WORK = 2e12  # floating-point operations for one neuron's own counts: about a minute
+_SHORTER = "Take a shorter window; for a long one, fano_factor and correlation give the variance."
 
 
 class Window(NamedTuple):
@@ -31,6 +35,20 @@ class Window(NamedTuple):
     entry: np.ndarray
     steps: list[Mode]
     exit: np.ndarray
+
+
+def require_room(steps: int, spike_chance: float, size: int, keeps_history: bool) -> None:
+    """Refuse a window that is too long for a neuron of `size` states and that chance a step."""
+    counts = 2 + 0.5 * steps * spike_chance  # on average over the window
+    job = f"Counting about {steps * spike_chance:.3g} spikes a neuron through {steps:.3g} steps"
+    if steps > _MOST_STEPS or 2.0 * steps * counts * size**2 > _MOST_WORK:
+        raise TooLargeError(
+            f"{job} is past the limit of {_MOST_STEPS:.0e} steps and {_MOST_WORK:.0e} operations. "
+            f"{_SHORTER}"
+        )
+    if keeps_history:
+        # Each step has a matrix on at least one coordinate for each count.
+        check_memory(8.0 * steps * counts * (size + counts), job, _SHORTER)
 
 
 def counting(mode: Mode, steps: int, negligible: float) -> Iterator[np.ndarray]:
@@ -58,13 +76,16 @@ def window(mode: Mode, history: Sequence[np.ndarray], weights: np.ndarray, tol: 
     leaving = np.linalg.inv(turn * weights)
     # The functionals that the coordinates stand for, in shape (coordinate, count, state).
     sight = np.multiply.outer(turn * weights, mode.marginal.mass)
-    steps = []
-    for state in history[-2::-1]:
+    steps, held = [], sum(state.nbytes for state in history)
+    for left, state in reversed(list(enumerate(history[:-1]))):
         on_spike = sight @ mode.fired
         change = np.diff(on_spike, append=on_spike[:, -1:])
         sight = (sight + np.multiply.outer(change, mode.spike))[:, : len(state)]
         step, sight = _step_back(mode, sight, state, tol)
         steps.append(step)
+        # Ranks show only on the way. Earlier steps have fewer counts, and on average take a third.
+        held += (latest := step.directions.nbytes + step.marginal.matrix.nbytes)
+        check_memory(held + left * latest / 3, f"A window of {len(history) - 1} steps", _SHORTER)
     return Window(mode.represent(sight[:, 0]), steps[::-1], leaving)
 
 

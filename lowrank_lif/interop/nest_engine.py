@@ -14,14 +14,14 @@ import numpy as np
 from .._optional import require
 from .._resources import progress_bar
 from ..model.amplitudes import Discrete
-from ..model.neurons import LIF, refractory_steps
+from ..model.nest_parameters import TICS_PER_MS
+from ..model.neurons import LIF, firing_margin, refractory_steps
 from ..model.population import Population
 from ..reference.recording import Recording
 from ..reference.simulated import Samples, Simulation, samples_per_trial
 from . import nest_process
 
 _CAPACITANCE = 250.0  # pF; it cancels, as the drive is given in mV
-_TICS_PER_MS = 1000
 # Neurons do not act on each other, so delays only shift the input. Long ones make NEST fastest.
 _DELAY_STEPS = 1000
 
@@ -41,7 +41,7 @@ def describe(population: Population) -> dict[str, Any]:
             "tau_m": cell.tau_m,
             "C_m": _CAPACITANCE,
             "E_L": cell.v_rest,
-            "V_th": cell.v_th,
+            "V_th": cell.v_th - firing_margin(cell.v_th - cell.v_rest - cell.drive),
             "V_reset": cell.v_reset,
             "V_min": -sys.float_info.max if cell.v_min is None else cell.v_min,
             "I_e": cell.drive * _CAPACITANCE / cell.tau_m,
@@ -76,7 +76,7 @@ def _problems(population: Population) -> list[str]:
             problems.append(f"sources[{i}] has conductance jumps, but iaf_psc_delta takes currents")
         if not isinstance(source._amplitude, Discrete | None):
             problems.append(f"sources[{i}] draws amplitudes that are not from a Discrete table")
-    tics = population.dt * _TICS_PER_MS
+    tics = population.dt * TICS_PER_MS
     if abs(tics - round(tics)) > 1e-9 * tics:
         problems.append(f"dt={population.dt} ms is not a multiple of NEST's tic, 0.001 ms")
     return problems
@@ -84,7 +84,8 @@ def _problems(population: Population) -> list[str]:
 
 def execute(network: dict[str, Any], **settings: int) -> dict[str, np.ndarray]:
     """Run `nest_process` on the `network`, with `trials`, `steps`, `warm_up`, `stride`, `seed`."""
-    environment = {**os.environ, "PYNEST_QUIET": "1", "PYTHONPATH": os.pathsep.join(sys.path)}
+    paths = [os.fsdecode(path) for path in sys.path if isinstance(path, str | bytes | os.PathLike)]
+    environment = {**os.environ, "PYNEST_QUIET": "1", "PYTHONPATH": os.pathsep.join(paths)}
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "job.json").write_text(json.dumps({**network, **settings}))
         command = [sys.executable, "-P", nest_process.__file__, folder]

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .checks import number, numbers, store
+from .checks import Stated, is_stated, number, numbers, store
 from .quadrature import Atoms, ContinuousLaw, compress, merge, moments
+from .slips import confirmed_weight
 from .units import has_units
 
 Size = int | tuple[int, ...]
@@ -30,12 +31,16 @@ class Amplitude(ABC):
     def _table(self, count: int) -> Atoms:
         """About `count` ascending values and their probabilities, keeping mean and variance.
 
-        The arrays are cached and read-only.
+        The arrays may be cached and read-only.
         """
 
     @abstractmethod
     def _is_fraction(self) -> bool:
         """Whether every draw is a pure number strictly between 0 and 1."""
+
+    def _has_unit(self) -> bool:
+        """Whether amplitudes so large that they might be doubted came with their unit."""
+        return False
 
 
 @dataclass(frozen=True)
@@ -51,7 +56,7 @@ class Exponential(Amplitude):
     mean: float
 
     def __post_init__(self) -> None:
-        store(self, mean=number("mean", self.mean, "mV"))
+        store(self, mean=confirmed_weight(number("mean", self.mean, "mV"), is_stated(self.mean)))
         if self.mean == 0:
             raise ValueError(
                 "mean=0.0 mV gives no jumps: make it positive, or negative to inhibit."
@@ -64,20 +69,24 @@ class Exponential(Amplitude):
         return self.mean * rng.standard_exponential(size)
 
     def _table(self, count: int) -> Atoms:
-        return _exponential_table(self.mean, count)
+        values, masses = (array[:: int(np.sign(self.mean))] for array in _exponential_table(count))
+        return self.mean * values, masses
 
     def _is_fraction(self) -> bool:
         return False
 
+    def _has_unit(self) -> bool:
+        return is_stated(self.mean)
+
 
 @lru_cache(maxsize=128)
-def _exponential_table(mean: float, count: int) -> Atoms:
+def _exponential_table(count: int) -> Atoms:
     density = ContinuousLaw(
-        pdf=lambda x: np.exp(-x / mean) / abs(mean),
-        cdf=lambda x: -np.expm1(-x / mean) if mean > 0 else np.exp(-x / mean),
-        edges=np.sort(np.linspace(0, 50 * mean, 201)),
-        mean=mean,
-        spread=abs(mean),
+        pdf=lambda x: np.exp(-x),
+        cdf=lambda x: -np.expm1(-x),
+        edges=np.linspace(0, 50, 201),
+        mean=1.0,
+        spread=1.0,
     )
     return compress(density.atoms(), count, density.atoms)
 
@@ -114,12 +123,17 @@ class Discrete(Amplitude):
                 f"probabilities={reprlib.repr(masses.tolist())} sum to {masses.sum():.9g}, "
                 "not to 1: divide them by their sum."
             )
+        has_unit = is_stated(self.amplitudes)
         store(
             self,
             _given_in_volts=has_units(self.amplitudes),
-            amplitudes=tuple(values.tolist()),
+            amplitudes=tuple(confirmed_weight(value, has_unit) for value in values.tolist()),
             probabilities=tuple(masses.tolist()),
         )
+
+    def __hash__(self) -> int:
+        # A long table is part of many keys, and its ends tell it from others well enough.
+        return hash((len(self.amplitudes), self.amplitudes[-8:], self.probabilities[:8]))
 
     def _moments(self) -> tuple[float, float]:
         return moments(*self._table(len(self.amplitudes)))
@@ -134,6 +148,9 @@ class Discrete(Amplitude):
     def _is_fraction(self) -> bool:
         values, _ = self._table(len(self.amplitudes))
         return not vars(self)["_given_in_volts"] and values[0] > 0 and values[-1] < 1
+
+    def _has_unit(self) -> bool:
+        return any(isinstance(value, Stated) for value in self.amplitudes)
 
 
 @lru_cache(maxsize=128)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._masks import has_masked
 from .units import Unit, has_units, magnitude
 
 
@@ -118,6 +119,20 @@ def whole_steps(name: str, time: float, dt: float, slack: float = 1e-6) -> int:
     return steps
 
 
+def frequency_list(frequencies: Any, dt: float) -> np.ndarray:
+    """One or more frequencies in Hz, none above the Nyquist frequency of `dt`."""
+    found = np.atleast_1d(numbers("frequencies", frequencies, "Hz"))
+    if found.ndim != 1 or not len(found):
+        raise ValueError(f"frequencies has shape {found.shape}: give a number or a list of them.")
+    nyquist = 500 / dt
+    if (highest := np.abs(found).max()) > nyquist * (1 + 1e-12):
+        raise ValueError(
+            f"frequencies reach {highest:g} Hz, above the Nyquist frequency of {nyquist:g} Hz: "
+            "ask for lower ones, or take a smaller dt."
+        )
+    return found
+
+
 def items(name: str, values: Any, kind: Any, what: str) -> tuple[Any, ...]:
     """A tuple of instances of `kind`, from an iterable of them or from a single one."""
     if isinstance(values, kind):
@@ -131,9 +146,16 @@ def items(name: str, values: Any, kind: Any, what: str) -> tuple[Any, ...]:
     return found
 
 
+def is_stated(given: Any) -> bool:
+    """Whether `given` came with its unit, now or when the description was first made."""
+    if isinstance(given, list | tuple):
+        return any(map(is_stated, given))
+    return isinstance(given, Stated) or has_units(given)
+
+
 def question_units(name: str, given: Any, value: float, unit: Unit) -> Stated:
     """Refuse a `value` small enough to be in seconds or volts, unless `given` had its unit."""
-    if has_units(given) or isinstance(given, Stated):
+    if is_stated(given):
         return Stated(value)
     suspect = {"ms": "seconds", "mV": "volts"}[unit]
     raise ValueError(
@@ -156,12 +178,14 @@ def _holds_bool(values: Any) -> bool:
 
 
 def _real_array(name: str, values: Any, unit: Unit) -> np.ndarray:
+    if has_masked(values):
+        raise TypeError(f"{name} has masked entries, and is not numeric there: leave them out.")
     plain = magnitude(name, values, unit)
     try:
         array = np.asarray(plain)
         if array.dtype == object:  # fractions, decimals and very long integers
             array = np.array([item.__float__() for item in array.flat]).reshape(array.shape)
-        if array.dtype.kind in "iuf" and not _holds_bool(plain) and not np.ma.is_masked(plain):
+        if array.dtype.kind in "iuf" and not _holds_bool(plain):
             return array.astype(float) + 0.0  # turns -0.0 into 0.0
     except (AttributeError, OverflowError, TypeError, ValueError):
         pass

@@ -57,7 +57,7 @@ def _least_shared_mean(
     """
     up, down = variance / h, variance / (g * h)
     # The private sources of two neurons have to make up the difference of their means.
-    largest = 1 - np.max((mean[:, None] - mean) / (up[:, None] + down))
+    largest = 1 - _largest_difference(mean, up, down)
     if c > largest + _ROUND_OFF:
         shown = max(math.floor((largest + _ROUND_OFF) * 1e6) / 1e6, 0)
         raise ValueError(
@@ -66,6 +66,16 @@ def _least_shared_mean(
         )
     lowest, highest = np.max(mean - (1 - c) * up), np.min(mean + (1 - c) * down)
     return float(min(max(0.0, lowest), highest))
+
+
+def _largest_difference(mean: np.ndarray, up: np.ndarray, down: np.ndarray) -> float:
+    """The largest ``(mean[i] - mean[j]) / (up[i] + down[j])``, by Dinkelbach's iteration."""
+    largest = 0.0
+    while True:
+        i, j = np.argmax(mean - largest * up), np.argmin(mean + largest * down)
+        if not (ratio := (mean[i] - mean[j]) / (up[i] + down[j])) > largest:
+            return largest
+        largest = ratio
 
 
 def _check_moments(mu: np.ndarray, sigma: np.ndarray, h: float, g: float) -> None:

@@ -1,10 +1,14 @@
 """NEST's ``iaf_psc_delta`` in our terms. NEST itself is not imported."""
 
+import math
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
-from .checks import number
+from .checks import Stated, number
+from .slips import is_doubtful_drive
+
+TICS_PER_MS = 1000
 
 _MODEL = "iaf_psc_delta"
 _DEFAULTS = {
@@ -37,15 +41,31 @@ def lif_fields(given: Any) -> dict[str, Any]:
     resistance = number("tau_m", values["tau_m"], "ms") / _plain(values, "C_m", "pF", above=0)
     # NEST writes "no floor" as minus infinity, or as the most negative float.
     floor = values["V_min"]
+    drive = resistance * _plain(values, "I_e", "pA")
     return {
         "tau_m": values["tau_m"],
         "v_th": values["V_th"],
         "v_reset": values["V_reset"],
         "t_ref": values["t_ref"],
         "v_rest": values["E_L"],
-        "drive": resistance * _plain(values, "I_e", "pA"),
+        "drive": Stated(drive) if is_doubtful_drive(drive) else drive,
         "v_min": None if isinstance(floor, float) and floor < -1e300 else floor,
     }
+
+
+def in_whole_tics(time: float, given: Any) -> float:
+    """`time` (ms) as NEST holds it: in the tics of a node's kernel, or in those it ships with."""
+    tics = sys.modules["nest"].tics_per_ms if _is_node(given) else TICS_PER_MS
+    return math.floor(time * tics + 0.5) / tics
+
+
+def nest_names(keys: Iterable[Any]) -> list[str]:
+    """Those of `keys` that only NEST uses."""
+    return [key for key in keys if key in {*_DEFAULTS, "V_m"} - {"tau_m", "t_ref"}]
+
+
+def _is_node(given: Any) -> bool:
+    return type(given).__name__ == "NodeCollection"
 
 
 def _plain(values: dict[str, Any], name: str, unit: str, **bounds: float) -> float:
@@ -53,7 +73,7 @@ def _plain(values: dict[str, Any], name: str, unit: str, **bounds: float) -> flo
 
 
 def _status(given: Any) -> dict[str, Any]:
-    if type(given).__name__ == "NodeCollection":
+    if _is_node(given):
         given = [node.get() for node in given]
     if isinstance(given, list | tuple):
         if len(given) != 1:

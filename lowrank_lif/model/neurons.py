@@ -2,13 +2,14 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
-from .checks import number, question_units, store
-from .nest_parameters import lif_fields
+from .checks import Stated, is_stated, number, question_units, store
+from .nest_parameters import in_whole_tics, lif_fields
+from .slips import OMITTED_REST, is_doubtful_drive, question_rest, unquestioned
 
 # Plain numbers in these ranges are ordinary in seconds or volts, and absurd in ms or mV.
 _TAU_M_LIKE_SECONDS = 0.1
@@ -62,6 +63,8 @@ class NeuronModel(ABC):
                 f"v_min={v_min} mV must not lie above v_reset={v_reset} mV: "
                 "lower it, or give None for no floor."
             )
+        if is_doubtful_drive(drive) and is_stated(self.drive):
+            drive = Stated(drive)
         store(self, v_th=v_th, v_reset=v_reset, v_rest=v_rest, drive=drive, v_min=v_min)
 
 
@@ -91,16 +94,23 @@ class LIF(NeuronModel):
     v_th: float
     v_reset: float
     t_ref: float = 0.0
-    v_rest: float = 0.0
+    v_rest: float = OMITTED_REST
     _: KW_ONLY
     drive: float = 0.0
     v_min: float | None = None
+
+    def __post_init__(self) -> None:
+        given_rest, has_unit = self.v_rest, is_stated(self.v_th)
+        super().__post_init__()
+        if question_rest(self, given_rest, has_unit) and has_unit:
+            store(self, v_th=Stated(self.v_th))
 
     @classmethod
     def from_nest(cls, node: Any) -> Self:
         """The neuron that steps as a NEST ``iaf_psc_delta`` does.
 
-        ``I_e`` becomes ``drive = I_e * tau_m / C_m``, and ``V_min`` becomes `v_min`.
+        ``I_e`` becomes ``drive = I_e * tau_m / C_m``, and ``V_min`` becomes `v_min`. ``t_ref`` is
+        rounded to NEST's tics of 0.001 ms, as NEST does before it rounds up to steps.
 
         Parameters
         ----------
@@ -113,7 +123,10 @@ class LIF(NeuronModel):
         ValueError
             For another model, or a setting without a counterpart, such as ``refractory_input``.
         """
-        return cls(**lif_fields(node))
+        cell = cls(**lif_fields(node))
+        t_ref = type(cell.t_ref)(in_whole_tics(cell.t_ref, node))
+        with unquestioned():
+            return replace(cell, t_ref=t_ref)
 
     def _drift(self, v: np.ndarray) -> np.ndarray:
         return self.v_rest + self.drive - v
@@ -123,3 +136,11 @@ def refractory_steps(neuron: NeuronModel, dt: float) -> int:
     """``ceil(t_ref / dt)``, but a ratio within round-off of a whole number is that number."""
     # The margin also covers times that went through single precision.
     return math.ceil(neuron.t_ref / dt * (1 - 2e-7))
+
+
+def firing_margin(distance: Any) -> Any:
+    """How far under threshold a simulated voltage fires, which came a `distance` (mV) to get there.
+
+    150 jumps of 0.1 mV reach a threshold of 15 mV, whichever way their sum was rounded.
+    """
+    return 1e-12 * abs(distance)

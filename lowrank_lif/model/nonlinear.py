@@ -146,6 +146,8 @@ class Neuron(NeuronModel):
             raise TypeError(
                 f"drift={self.drift!r} is not vectorised, or failed ({error}). {_VECTORISE}"
             ) from error
+        if np.ma.is_masked(returned):  # as undefined as NaN is
+            returned = (1.0 * returned).filled(np.nan)
         values = np.asarray(magnitude("drift(V)", returned, "mV"))
         if values.dtype.kind not in "iuf" or values.shape not in ((), voltages.shape):
             raise TypeError(

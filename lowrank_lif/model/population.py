@@ -3,15 +3,17 @@
 import json
 import os
 from collections.abc import Iterable, Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import IO, Any, Self
 
 import numpy as np
 
 from . import serialise
-from .checks import items, number, one_or_each, question_units, store
+from .checks import is_stated, items, number, one_or_each, question_units, store
 from .moments import sources_from_moments
 from .neurons import NeuronModel
+from .slips import question_input, question_mu, unquestioned
 from .sources import Source
 
 _DT_LIKE_SECONDS = 1e-3
@@ -54,6 +56,7 @@ class Population:
                     f"sources[{position}] has targets={source.targets}, but neuron "
                     f"{max(source.targets)} does not exist: choose from 0 to {len(self) - 1}."
                 )
+        question_input(self)
 
     @classmethod
     def from_moments(
@@ -95,15 +98,20 @@ class Population:
             If no non-negative rates give these moments. The message says what is feasible.
         """
         cells = _neurons(neurons)
+        means = one_or_each("mu", mu, "mV", len(cells), "neuron")
+        spreads = one_or_each("sigma", sigma, "mV", len(cells), "neuron", minimum=0)
+        if not is_stated(mu):
+            question_mu(cells, means, spreads)
         sources = sources_from_moments(
             tau_m=np.array([cell.tau_m for cell in cells]),
-            mu=one_or_each("mu", mu, "mV", len(cells), "neuron"),
-            sigma=one_or_each("sigma", sigma, "mV", len(cells), "neuron", minimum=0),
+            mu=means,
+            sigma=spreads,
             c=number("c", c, "", minimum=0, maximum=1),
             h=number("h", h, "mV", above=0),
             g=number("g", g, "", above=0),
         )
-        return cls(cells, sources, dt)
+        with unquestioned() if is_stated(h) else nullcontext():
+            return cls(cells, sources, dt)
 
     def to_dict(self) -> dict[str, Any]:
         """The description as dicts, lists, strings and numbers in ms, mV and Hz.
@@ -129,8 +137,11 @@ class Population:
         return json.dumps(self.to_dict(), indent=2, allow_nan=False)
 
     @classmethod
-    def from_json(cls, source: str | bytes | os.PathLike[str]) -> Self:
-        """The population in JSON text, or in the file at a `pathlib.Path`. See `from_dict`."""
+    def from_json(cls, source: str | bytes | os.PathLike[str] | IO[Any]) -> Self:
+        """The population in JSON text, in the file at a path, or in an open file.
+
+        See `from_dict`.
+        """
         return cls.from_dict(serialise.parse_json(source))
 
     def __len__(self) -> int:

@@ -90,7 +90,7 @@ def _rules() -> tuple[Atoms, Atoms]:
     """Gauss's and Lobatto's rules of degree 15 on [0, 1]."""
     nodes, weights = legendre.leggauss(8)
     polynomial = legendre.Legendre.basis(8)
-    closed = np.concatenate([[-1], polynomial.deriv().roots(), [1]])
+    closed = np.concatenate([[-1], polynomial.deriv().roots().real, [1]])
     return ((nodes + 1) / 2, weights / 2), ((closed + 1) / 2, 1 / (72 * polynomial(closed) ** 2))
 
 

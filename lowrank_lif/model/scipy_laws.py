@@ -1,15 +1,19 @@
-"""Frozen ``scipy.stats`` distributions as amplitudes."""
+"""The distributions of ``scipy.stats`` as amplitudes: frozen ones, and random variables."""
 
 import sys
 import warnings
+from abc import abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from copy import deepcopy
+from dataclasses import dataclass, field
 from functools import lru_cache
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
+from .._errors import caught_warnings
 from .amplitudes import Amplitude, Discrete, Size
 from .checks import number
 from .quadrature import Atoms, ContinuousLaw, compress, merge, moments
@@ -20,16 +24,64 @@ _MOST_LOST = 1e-6
 _WIDEST_LATTICE = 2**20
 
 
+class ScipyAmplitude(Amplitude):
+    """What follows from a distribution's functions, in either of SciPy's two interfaces."""
+
+    def __post_init__(self) -> None:
+        _discretise(self)
+
+    @abstractmethod
+    def _functions(self) -> tuple[Any, float | None]:
+        """The methods of a frozen distribution; and if it is on the integers, their shift."""
+
+    def _moments(self) -> tuple[float, float]:
+        return moments(*_discretise(self)[0])
+
+    def _table(self, count: int) -> Atoms:
+        return _table(self, count)
+
+    def _is_fraction(self) -> bool:
+        frozen, shift = self._functions()
+        low, high = frozen.support()
+        return shift is None and low >= 0 and high <= 1
+
+
 @dataclass(frozen=True, repr=False)
-class ScipyLaw(Amplitude):
+class RandomVariable(ScipyAmplitude):
+    """A random variable, such as ``-stats.exp(stats.Normal())``, as a value.
+
+    SciPy's own compare by identity and can be changed, so this holds a copy and its quantiles.
+    """
+
+    variable: Any = field(compare=False)
+    name: str
+    quantiles: tuple[float, ...]
+
+    def __repr__(self) -> str:
+        return self.name
+
+    def _functions(self) -> tuple[Any, float | None]:
+        x = self.variable
+        is_discrete = any(cls.__name__ == "DiscreteDistribution" for cls in type(x).__mro__)
+        functions = SimpleNamespace(
+            **{name: getattr(x, name, None) for name in ("pdf", "pmf", "cdf", "support")},
+            ppf=x.icdf,
+            stats=lambda _: (x.mean(), x.variance()),
+        )
+        return functions, 0.0 if is_discrete else None
+
+    def _sample(self, rng: np.random.Generator, size: Size) -> np.ndarray:
+        draws = self.variable.sample(size, rng=rng)
+        return draws if _discretise(self)[1] is None else _inside(draws, *self.variable.support())
+
+
+@dataclass(frozen=True, repr=False)
+class ScipyLaw(ScipyAmplitude):
     """A frozen distribution as a value. SciPy's own objects compare by identity."""
 
     family: Any
     """The name in ``scipy.stats``, or the user's own generator."""
     parameters: tuple[tuple[str, float], ...]
-
-    def __post_init__(self) -> None:
-        _discretise(self)
 
     def __repr__(self) -> str:
         named = isinstance(self.family, str)
@@ -42,8 +94,10 @@ class ScipyLaw(Amplitude):
 
         return getattr(stats, self.family) if isinstance(self.family, str) else self.family
 
-    def _moments(self) -> tuple[float, float]:
-        return moments(*_discretise(self)[0])
+    def _functions(self) -> tuple[Any, float | None]:
+        parameters = dict(self.parameters)
+        shift = None if "scale" in parameters else parameters.pop("loc")
+        return self._generator(**parameters), shift
 
     def _sample(self, rng: np.random.Generator, size: Size) -> np.ndarray:
         parameters = dict(self.parameters)
@@ -51,17 +105,13 @@ class ScipyLaw(Amplitude):
             loc = parameters.pop("loc")  # SciPy would round a fractional shift away
             whole = {key: int(x) if x.is_integer() else x for key, x in parameters.items()}
             return self._generator.rvs(**whole, size=size, random_state=rng) + loc
-        # Round-off can put a draw on the support's edge, and a fraction of 1 has no conductance.
-        low, high = self._generator.support(**parameters)
         draws = self._generator.rvs(**parameters, size=size, random_state=rng)
-        return np.clip(draws, np.nextafter(low, high), np.nextafter(high, low))
+        return _inside(draws, *self._generator.support(**parameters))
 
-    def _table(self, count: int) -> Atoms:
-        return _table(self, count)
 
-    def _is_fraction(self) -> bool:
-        low, high = self._generator.support(**dict(self.parameters))
-        return _discretise(self)[1] is not None and low >= 0 and high <= 1
+def _inside(draws: np.ndarray, low: float, high: float) -> np.ndarray:
+    """Round-off can put a draw on the support's edge, and a fraction of 1 has no conductance."""
+    return np.clip(draws, np.nextafter(low, high), np.nextafter(high, low))
 
 
 def from_scipy(given: Any, unit: Unit) -> Amplitude | None:
@@ -74,6 +124,8 @@ def from_scipy(given: Any, unit: Unit) -> Amplitude | None:
         generator, args, kwds = given, (), {}  # a histogram or table has nothing to freeze
     elif isinstance(getattr(given, "dist", None), generators):
         generator, args, kwds = given.dist, given.args, given.kwds
+    elif hasattr(given, "icdf") and hasattr(given, "variance") and not isinstance(given, type):
+        return _random_variable(given)
     elif type(given).__module__.startswith("scipy.stats"):
         raise TypeError(
             f"weight={given!r} is not a frozen distribution of one variable: call a family with "
@@ -91,6 +143,18 @@ def from_scipy(given: Any, unit: Unit) -> Amplitude | None:
     if hasattr(generator, "xk"):
         return Discrete(generator.xk + parameters["loc"], generator.pk)
     return ScipyLaw(generator.name if _is_named(generator) else generator, (*parameters.items(),))
+
+
+def _random_variable(given: Any) -> RandomVariable:
+    if shape := np.shape(given.support()[0]):
+        raise TypeError(
+            f"weight={given} holds distributions in the shape {shape}, but an event has one drawn "
+            "amplitude for all its targets: give a single distribution."
+        )
+    with _quietly():
+        variable = deepcopy(given)
+        quantiles = variable.icdf(np.linspace(0.01, 0.99, 15))
+    return RandomVariable(variable, " ".join(str(given).split()), tuple(quantiles.tolist()))
 
 
 def parameter_names(generator: Any) -> tuple[list[str], dict[str, float]]:
@@ -113,26 +177,23 @@ def _parameter(name: str, value: Any, unit: Unit) -> float:
 @contextmanager
 def _quietly() -> Iterator[None]:
     """Far tails make SciPy warn. What comes of them is checked instead."""
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
+    with caught_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         yield
 
 
 @lru_cache(maxsize=128)
-def _table(law: ScipyLaw, count: int) -> Atoms:
+def _table(law: ScipyAmplitude, count: int) -> Atoms:
     atoms, density = _discretise(law)
     with _quietly():
         return compress(atoms, count, density.atoms if density else None)
 
 
 @lru_cache(maxsize=32)
-def _discretise(law: ScipyLaw) -> tuple[Atoms, ContinuousLaw | None]:
+def _discretise(law: ScipyAmplitude) -> tuple[Atoms, ContinuousLaw | None]:
     """Fine atoms for the law, and its density if it has one."""
-    parameters = dict(law.parameters)
-    discrete = "scale" not in parameters
-    loc = parameters.pop("loc") if discrete else 0.0
     with _quietly():
-        frozen = law._generator(**parameters)
+        frozen, shift = law._functions()
         if np.isnan(frozen.support()).any():
             raise ValueError(f"weight={law!r} has parameters that its family does not allow.")
         try:
@@ -141,7 +202,7 @@ def _discretise(law: ScipyLaw) -> tuple[Atoms, ContinuousLaw | None]:
             raise _no_variance(law) from error
         if not (np.isfinite(mean) and 0 <= variance < np.inf):
             raise _no_variance(law)
-        density = None if discrete else _density(law, frozen, mean, np.sqrt(variance))
+        density = _density(law, frozen, mean, np.sqrt(variance)) if shift is None else None
         values, masses = density.atoms() if density else _lattice(law, frozen, mean, variance)
     if not abs(masses.sum() - 1) <= _MOST_LOST:
         raise ValueError(
@@ -150,17 +211,17 @@ def _discretise(law: ScipyLaw) -> tuple[Atoms, ContinuousLaw | None]:
         )
     if density and not np.isclose(moments(values, masses)[1], variance, rtol=1e-4, atol=0):
         raise _no_variance(law)
-    return (values + loc, masses / masses.sum()), density
+    return (values + (shift or 0.0), masses / masses.sum()), density
 
 
-def _no_variance(law: ScipyLaw) -> ValueError:
+def _no_variance(law: ScipyAmplitude) -> ValueError:
     return ValueError(
         f"weight={law!r} has no finite variance that can be computed: "
         "choose a lighter tail or a truncated distribution."
     )
 
 
-def _density(law: ScipyLaw, frozen: Any, mean: float, spread: float) -> ContinuousLaw:
+def _density(law: ScipyAmplitude, frozen: Any, mean: float, spread: float) -> ContinuousLaw:
     def pdf(x: np.ndarray) -> np.ndarray:
         return np.nan_to_num(frozen.pdf(x), nan=0.0, posinf=np.inf)
 
@@ -187,13 +248,13 @@ def _density(law: ScipyLaw, frozen: Any, mean: float, spread: float) -> Continuo
     quantiles = quantiles[np.isfinite(quantiles)]
     edges = np.unique([*tail(quantiles[0], low), *quantiles, *tail(quantiles[-1], high)])
     # In a histogram's tail, a lone bin could lie between all the nodes of a panel.
-    bins = frozen.kwds["loc"] + frozen.kwds["scale"] * np.array(getattr(frozen.dist, "_hbins", []))
-    edges = np.union1d(edges, bins)
+    if (bins := getattr(getattr(frozen, "dist", None), "_hbins", None)) is not None:
+        edges = np.union1d(edges, frozen.kwds["loc"] + frozen.kwds["scale"] * np.array(bins))
     quarters = np.linspace(edges[:-1], edges[1:], 4, endpoint=False)
     return ContinuousLaw(pdf, frozen.cdf, np.union1d(edges, quarters), mean, spread)
 
 
-def _lattice(law: ScipyLaw, frozen: Any, mean: float, variance: float) -> Atoms:
+def _lattice(law: ScipyAmplitude, frozen: Any, mean: float, variance: float) -> Atoms:
     """The integers around the mean, out to where they add nothing to mass or variance."""
     low, high = frozen.support()
     reach = 32

@@ -1,21 +1,23 @@
 """Populations as plain dicts and JSON. No code is ever written or run."""
 
 import dataclasses
+import io
 import json
 import math
 import os
 import reprlib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
 from .amplitudes import Amplitude, Discrete, Exponential
 from .checks import Stated, number, numbers
+from .nest_parameters import nest_names
 from .neurons import LIF
 from .nonlinear import EIF, QIF, Neuron
-from .scipy_laws import ScipyLaw, from_scipy, parameter_names
+from .scipy_laws import ScipyAmplitude, ScipyLaw, from_scipy, parameter_names
 from .sources import MIP, Poisson
 from .units import Unit
 
@@ -24,7 +26,10 @@ _KINDS: dict[str, tuple[type, ...]] = {
     "neurons": (LIF, EIF, QIF, Neuron),
     "sources": (Poisson, MIP),
 }
-_STATED_UNITS: dict[str, Unit] = {"dt": "ms", "tau_m": "ms", "t_ref": "ms", "v_th": "mV"}
+_STATED_UNITS: dict[str, Unit] = {
+    **dict.fromkeys(("dt", "tau_m", "t_ref"), "ms"),
+    **dict.fromkeys(("v_th", "drive", "weight", "mean", "amplitudes"), "mV"),
+}
 
 
 def write(population: Any, *, placeholders: bool = False) -> dict[str, Any]:
@@ -60,19 +65,32 @@ def read(data: Any, custom: Mapping[str, Any] | None = None) -> dict[str, Any]:
     return fields
 
 
-def parse_json(source: str | bytes | os.PathLike[str]) -> Any:
+def parse_json(source: str | bytes | os.PathLike[str] | IO[Any]) -> Any:
     """The content of JSON text, or of a file of it, with or without a byte-order mark."""
-    text = Path(source).read_bytes() if isinstance(source, os.PathLike) else source
-    if not isinstance(text, str | bytes):
-        raise TypeError(f"Give JSON text or a pathlib.Path, not {reprlib.repr(source)}.")
+    if isinstance(source, str) and os.path.isfile(source):
+        source = Path(source)
+    shown = source if isinstance(source, os.PathLike) else getattr(source, "name", None)
     try:
+        text = Path(source).read_bytes() if isinstance(source, os.PathLike) else _read(source)
         text = text.removeprefix("\ufeff") if isinstance(text, str) else text
         return json.loads(text, object_pairs_hook=_without_repeats)
     except (json.JSONDecodeError, UnicodeDecodeError, RecursionError) as error:
-        file_name = isinstance(source, str) and "{" not in source
-        hint = " To read a file, pass a pathlib.Path." if file_name else ""
-        shown = source if isinstance(source, os.PathLike) else reprlib.repr(source)
-        raise ValueError(f"{shown} is not valid JSON: {error}.{hint}") from None
+        if isinstance(source, str) and "{" not in source:
+            raise ValueError(
+                f"{source!r:.300} is not valid JSON, and no file has that path. "
+                "Give JSON text, a path as a str or a pathlib.Path, or an open file."
+            ) from None
+        raise ValueError(f"{shown or reprlib.repr(source)} is not valid JSON: {error}.") from None
+
+
+def _read(source: Any) -> str | bytes:
+    # The bytes say how they are encoded, where open() without an encoding only guesses.
+    if isinstance(source, io.TextIOWrapper) and source.seekable() and source.tell() == 0:
+        source = source.buffer
+    text = source.read() if hasattr(source, "read") else source
+    if not isinstance(text, str | bytes):
+        raise TypeError(f"Give JSON text, a path or an open file, not {reprlib.repr(source)}.")
+    return text
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -99,16 +117,16 @@ class _Writer:
 
     def value(self, owner: Any, name: str, where: str) -> Any:
         value = getattr(owner, name)
-        if isinstance(value, Stated):
-            return {"value": float(value), "unit": _STATED_UNITS[name]}
+        if isinstance(value, tuple):
+            return [_with_unit(item, name) for item in value]
         if isinstance(value, ScipyLaw) and isinstance(value.family, str):
             parameters = {key: x if math.isfinite(x) else str(x) for key, x in value.parameters}
             return {"type": "scipy.stats", "name": value.family, "parameters": parameters}
-        if isinstance(value, ScipyLaw) or name == "drift":
+        if isinstance(value, ScipyAmplitude) or name == "drift":
             return self.placeholder(owner, value, where)
         if isinstance(value, Amplitude):
             return self.entry(value, where)
-        return list(value) if isinstance(value, tuple) else value
+        return _with_unit(value, name)
 
     def placeholder(self, owner: Any, value: Any, where: str) -> dict[str, Any]:
         if not self.placeholders:
@@ -119,12 +137,18 @@ class _Writer:
             )
         stem = getattr(value, "__name__", "")
         if not stem.isidentifier():
-            stem = "distribution" if isinstance(value, ScipyLaw) else "drift"
+            stem = "distribution" if isinstance(value, ScipyAmplitude) else "drift"
         name, copy = stem, 1
         while (taken := self.named.setdefault(name, value)) is not value and taken != value:
             copy += 1
             name = f"{stem}_{copy}"
         return {"type": "custom", "name": name, "fingerprint": _fingerprint(owner)}
+
+
+def _with_unit(value: Any, name: str) -> Any:
+    if isinstance(value, Stated):
+        return {"value": float(value), "unit": _STATED_UNITS[name]}
+    return value
 
 
 def _fingerprint(owner: Any) -> list[float]:
@@ -144,7 +168,10 @@ def _check_keys(
         raise TypeError(f"{where} must be a dict (a JSON object), not {reprlib.repr(data)}.")
     known = [*required, *optional]
     if unknown := [key for key in data if key not in known]:
-        raise ValueError(f"{where} has unknown keys {unknown}: choose from {', '.join(known)}.")
+        hint = " For a neuron in NEST's names, use LIF.from_nest." if nest_names(unknown) else ""
+        raise ValueError(
+            f"{where} has unknown keys {unknown}: choose from {', '.join(known)}.{hint}"
+        )
     if missing := [key for key in required if key not in data]:
         raise ValueError(f"{where} lacks {', '.join(missing)}.")
 
@@ -188,9 +215,11 @@ def _check_fingerprint(built: Any, placeholder: Mapping[str, Any], where: str) -
 def _read_value(name: str, value: Any, where: str, custom: Mapping[str, Any]) -> Any:
     if name == "targets" and isinstance(value, list):  # JSON does not tell 1.0 from 1
         return [int(x) if isinstance(x, float) and x.is_integer() else x for x in value]
+    if name in _STATED_UNITS and isinstance(value, list):
+        return [_read_value(name, item, where, custom) for item in value]
     if not isinstance(value, Mapping):
         return value
-    if name in _STATED_UNITS:
+    if name in _STATED_UNITS and (name != "weight" or "value" in value):
         _check_keys(value, where, ["value", "unit"])
         if value["unit"] != _STATED_UNITS[name]:
             raise ValueError(f"{where} has unit={value['unit']!r}: use {_STATED_UNITS[name]}.")

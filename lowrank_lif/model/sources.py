@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from .amplitudes import Amplitude, Discrete
-from .checks import integer, number, one_or_each, store
+from .checks import integer, is_stated, number, one_or_each, store
 from .scipy_laws import from_scipy
+from .slips import confirmed_weight
 from .units import Unit, magnitude
 
 Targets = int | Iterable[int]
@@ -46,7 +47,9 @@ class _EventSource:
             )
         weights = one_or_each("weight", given, unit, len(self.targets), "target")
         self._require_fraction(self.weight, bool(np.all((weights > 0) & (weights < 1))))
-        return tuple(weights.tolist()) if np.ndim(given) else float(weights[0])
+        has_unit = is_stated(self.weight)
+        checked = tuple(confirmed_weight(weight, has_unit) for weight in weights.tolist())
+        return checked if np.ndim(given) else checked[0]
 
     def _require_fraction(self, weight: Any, is_fraction: bool) -> None:
         if self.reversal is not None and not is_fraction:
@@ -82,8 +85,8 @@ class Poisson(_EventSource):
         Events per second, Hz. Any number of events may fall in one step.
     weight : float, sequence of float, or distribution
         The jump of the voltage, mV, negative for inhibition: one for all targets, or one a target.
-        From an `Exponential`, a `Discrete` or a frozen ``scipy.stats`` distribution, each event
-        draws one amplitude for all its targets.
+        From an `Exponential`, a `Discrete`, or a frozen distribution or random variable of
+        ``scipy.stats``, each event draws one amplitude for all its targets.
     targets : int or sequence of int
         Positions in the population's list of neurons, each at most once.
     reversal : float, optional

@@ -1,80 +1,151 @@
 """From users' spike times to a recording."""
 
+import math
 import reprlib
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..model.checks import floor_steps, number, numbers
+from .._errors import warn
+from ..model.checks import is_stated, number
+from . import spike_slips
 from .recording import Recording
+from .spike_formats import Train, precise_time
+
+_DOUBLE, _SINGLE = (float(np.finfo(kind).eps) for kind in (np.float64, np.float32))
+_ON_EDGE = 1e-6  # of a bin
+_FINEST_TIME = 1e-6  # ms; what times between the edges of bins are kept to
+_MOST_POSITIONS = 2**56  # so that sums over a record's blocks fit in 64 bits
 
 
-def bin_trials(trials: Any, dt: float, t_start: float | None, t_stop: float | None) -> Recording:
-    """Check and bin ``trials[trial][neuron]``."""
-    dt = number("dt", dt, "ms", above=0)
-    binned = [_bin_trial(trains, dt, t_start, t_stop) for trains in _listed("trials", trials)]
-    shapes = sorted({(len(trains), steps) for trains, steps in binned})
-    if len(shapes) > 1:
+class _Binned(NamedTuple):
+    """One trial: each neuron's bins, and how far into its bin each spike lies, from 0 to 1."""
+
+    bins: list[np.ndarray]
+    offsets: list[np.ndarray]
+    steps: int
+
+
+def bin_trials(
+    trials: Sequence[Sequence[Train]], dt: Any, t_start: Any, t_stop: Any
+) -> tuple[Recording, Recording]:
+    """Return ``trials[trial][neuron]`` in bins of `dt`, and on a grid that keeps the times."""
+    width = number("dt", dt, "ms", above=0)
+    binned, is_doubted = [], False
+    for trains in trials:
+        start, stop = _span(trains, t_start, t_stop, width)
+        # One doubt is enough: later trials would repeat it.
+        is_doubted = is_doubted or _question(trains, width, start, stop, is_stated(dt))
+        binned.append(_bin_trial(trains, width, start, stop, t_start is not None))
+    if len(lengths := sorted({trial.steps for trial in binned})) > 1:
         raise ValueError(
-            f"The trials differ in their (neurons, bins): {reprlib.repr(shapes)}. "
-            "Give each the same neurons, and cut them to one length."
+            f"The trials differ in their bins: {reprlib.repr(lengths)}. Cut them to one length."
         )
-    neurons, steps = shapes[0]
-    spikes = tuple(
-        np.concatenate([trains[i] + n * steps for n, (trains, _) in enumerate(binned)])
-        for i in range(neurons)
+    coarse = _recording(binned, width, 1)
+    if not any(offsets.any() for trial in binned for offsets in trial.offsets):
+        return coarse, coarse
+    most = min(width / _FINEST_TIME, _MOST_POSITIONS / (len(binned) * lengths[0]))
+    return coarse, _recording(binned, width, 2 ** max(int(math.log2(most)), 0))
+
+
+def _question(trains: Sequence[Train], dt: float, start: float, stop: float, stated: bool) -> bool:
+    slack = _ON_EDGE * dt + _round_off(trains, max(abs(start), abs(stop)))
+    return (
+        spike_slips.question_layout(trains)
+        or spike_slips.question_stated_span(trains, start, stop, slack)
+        or spike_slips.question_span(trains, dt, start, stop, stated)
     )
-    return Recording(spikes, len(binned), steps, dt)
 
 
-def _listed(name: str, given: Any) -> list[Any]:
-    if isinstance(given, str | dict) or not isinstance(given, Iterable):
-        raise TypeError(f"{name} must be a list, not {reprlib.repr(given)}.")
-    if not (found := list(given)):
-        raise ValueError(f"{name}={given!r} is empty: give at least one.")
-    return found
+def _recording(binned: Sequence[_Binned], dt: float, parts: int) -> Recording:
+    """Return the trials end to end, with each bin cut into `parts`."""
+
+    def positions(trial: int, neuron: int) -> np.ndarray:
+        bins, offsets, steps = binned[trial]
+        within = np.minimum(np.rint(offsets[neuron] * parts).astype(np.int64), parts - 1)
+        return (bins[neuron] + trial * steps) * parts + within
+
+    spikes = tuple(
+        np.concatenate([positions(trial, neuron) for trial in range(len(binned))])
+        for neuron in range(len(binned[0].bins))
+    )
+    return Recording(spikes, len(binned), binned[0].steps * parts, dt / parts)
+
+
+def _span(trains: Sequence[Train], t_start: Any, t_stop: Any, dt: float) -> tuple[float, float]:
+    """Return the ends of the span: as given, or else as the Neo trains state them."""
+    ends = []
+    for k, (name, given) in enumerate({"t_start": t_start, "t_stop": t_stop}.items()):
+        stated = sorted({train.span[k] for train in trains if train.span})
+        if given is not None:
+            stated = [precise_time(name, given)]
+        if stated and stated[-1] - stated[0] > _ON_EDGE * dt + _round_off(trains, stated[-1]):
+            raise ValueError(
+                f"The trains differ in {name}: {reprlib.repr(stated)} ms. "
+                f"Cut them to one span, by giving {name}."
+            )
+        ends.append(stated[0] if stated else None)
+    start, stop = ends[0] or 0.0, ends[1]
+    if stop is None:
+        raise TypeError("t_stop is missing: plain arrays need the end of the recording, in ms.")
+    if (stop - start) / dt > _MOST_POSITIONS:
+        raise ValueError(f"t_stop={stop} ms is too many bins to count: take a larger dt={dt} ms.")
+    if stop <= start:
+        raise ValueError(f"t_stop={stop} ms must lie at least dt={dt} ms after t_start={start} ms.")
+    return start, stop
+
+
+def _round_off(trains: Sequence[Train], time: float) -> float:
+    """Return how far a `time` may be off (ms), in the coarsest precision of the `trains`."""
+    return max(2 * _DOUBLE, *(train.precision for train in trains)) * abs(time)
 
 
 def _bin_trial(
-    trains: Any, dt: float, t_start: float | None, t_stop: float | None
-) -> tuple[list[np.ndarray], int]:
-    trains = _listed("trains", trains)
-    times = [numbers(f"trains[{i}]", train, "ms") for i, train in enumerate(trains)]
-    for i, train in enumerate(times):
-        if train.ndim != 1:
-            raise ValueError(
-                f"trains[{i}] has shape {train.shape}, but must be one neuron's spike times. Put "
-                "a single train in a list; for several trials use SpikeTrains.from_trials."
-            )
-    start = _limit("t_start", t_start, trains) or 0.0
-    stop = _limit("t_stop", t_stop, trains)
-    if stop is None:
-        raise TypeError("t_stop is missing: plain arrays need the end of the recording, in ms.")
-    steps = int(floor_steps(stop - start, dt))
-    if steps < 1:
+    trains: Sequence[Train], dt: float, start: float, stop: float, drops_early: bool
+) -> _Binned:
+    slack = min(_ON_EDGE + _round_off(trains, abs(start) + abs(stop)) / dt, 0.5)
+    if (steps := math.floor((stop - start) / dt + slack)) < 1:
         raise ValueError(f"t_stop={stop} ms must lie at least dt={dt} ms after t_start={start} ms.")
-    binned = []
-    for i, train in enumerate(times):
-        outside = (train < start - 1e-6 * dt) | (train > stop + 1e-6 * dt)
+    found = _Binned([], [], steps)
+    for train in trains:
+        times = np.sort(train.times)
+        places, tolerances = (times - start) / dt, _tolerances(train, times, dt, start)
+        early, late = places < -tolerances, times > stop + dt * tolerances
+        # A Neo train states its own span, so a narrower one is meant to cut it.
+        outside = (early & (not drops_early)) | (late & (not train.span))
         if outside.any():
             raise ValueError(
-                f"trains[{i}] has a spike at {train[outside][0]} ms, outside t_start={start} to "
-                f"t_stop={stop} ms: widen the span, or cut the train."
+                f"{train.name} has a spike at {times[outside][0]} ms, outside t_start={start} to "
+                f"t_stop={stop} ms. Give all of them in ms, and widen the span or cut the train; "
+                "a t_start that is given drops the spikes before it."
             )
-        bins = np.sort(floor_steps(train - start, dt).clip(0))
-        binned.append(bins[bins < steps])
-    return binned, steps
-
-
-def _limit(name: str, given: float | None, trains: list[Any]) -> float | None:
-    """One end of the span: as given, or else as the Neo trains state it."""
-    if given is not None:
-        return number(name, given, "ms")
-    stated = {number(name, getattr(train, name), "ms") for train in trains if hasattr(train, name)}
-    if len(stated) > 1:
-        raise ValueError(
-            f"The trains differ in {name}: {reprlib.repr(sorted(stated))} ms. "
-            "Cut them to one span, with time_slice."
+        kept = ~early & (places + tolerances < steps)
+        bins = np.floor((places + tolerances)[kept])
+        offsets = places[kept] - bins
+        found.bins.append(bins.astype(np.int64))
+        found.offsets.append(np.where(offsets > tolerances[kept], offsets, 0.0))
+    # Neighbouring floats lie between a half of their round-off and all of it apart.
+    if (blur := _round_off(trains, max(abs(start), abs(stop)))) > 1.25 * dt:
+        warn(
+            f"The spike times have too few digits for dt={dt:g} ms: near t_stop={stop:.15g} ms "
+            f"they lie up to {blur:.2g} ms apart. Take a larger dt, or keep times in float64."
         )
-    return stated.pop() if stated else None
+    return found
+
+
+def _tolerances(train: Train, times: np.ndarray, dt: float, start: float) -> np.ndarray:
+    """Return how far below an edge each time may lie by round-off alone, in bins."""
+    sizes = (np.abs(times) + abs(start)) / dt
+    double = _ON_EDGE + 2 * _DOUBLE * sizes
+    # Times that went through single precision, and through some arithmetic there, show it by all
+    # lying that close to edges. Others get only the round-off of having been stored.
+    places, single = (times - start) / dt, double + max(2 * train.precision, _SINGLE) * sizes
+    if (train.precision or _fits_single(times)) and np.all(abs(places - np.rint(places)) <= single):
+        return np.minimum(single, 0.5)
+    return np.minimum(double + 0.5 * train.precision * sizes, 0.5)
+
+
+def _fits_single(times: np.ndarray) -> bool:
+    with np.errstate(over="ignore"):
+        return bool(np.all(times.astype(np.float32) == times))

@@ -13,6 +13,12 @@ def rate(record: Recording, i: int) -> Estimated:
     return jackknife(lambda *sums: _moment(record, 1, *sums), *_sums(record, (i,), 0))
 
 
+def synchrony(record: Recording, i: int, j: int) -> float:
+    """The rate in Hz of pairs of spikes in one step."""
+    pairs, chances = _sums(record, (i, j), 0)
+    return float(pairs.sum() / chances.sum() * 1000 / record.dt)
+
+
 def covariance(record: Recording, i: int, j: int, reach: int) -> Estimated:
     """The covariance in Hz² at lags of up to `reach` steps, and its standard error."""
 
@@ -21,6 +27,17 @@ def covariance(record: Recording, i: int, j: int, reach: int) -> Estimated:
         return pairs - r_i * r_j
 
     groups = [(i, j), (i,), (j,)]
+    return jackknife(statistic, *(part for group in groups for part in _sums(record, group, reach)))
+
+
+def conditional_rate(record: Recording, i: int, j: int, reach: int) -> Estimated:
+    """The rate of `i` in Hz at lags of up to `reach` steps from a spike of `j`, and its error."""
+
+    def statistic(*sums: np.ndarray) -> np.ndarray:
+        pairs, r_j = _moments(record, groups, sums)
+        return pairs / r_j
+
+    groups = [(i, j), (j,)]
     return jackknife(statistic, *(part for group in groups for part in _sums(record, group, reach)))
 
 
@@ -45,6 +62,12 @@ def third_cumulant(record: Recording, neurons: tuple[int, ...], reach: int) -> E
     return jackknife(statistic, *(part for pair in parts for part in pair))
 
 
+def require_room(record: Recording, reach: int, axes: int) -> None:
+    """Refuse more lags than fit in memory."""
+    size = (2 * reach + 1) ** axes
+    check_memory(40.0 * record.blocks * size, f"An estimate at {size:.3g} lags", "Lower max_lag.")
+
+
 def _moment(record: Recording, order: int, count: np.ndarray, chances: np.ndarray) -> np.ndarray:
     return count / chances * (1000 / record.dt) ** order
 
@@ -62,7 +85,6 @@ def _sums(record: Recording, neurons: tuple[int, ...], reach: int) -> tuple[np.n
     """
     shape = (2 * reach + 1,) * (len(neurons) - 1)
     size = (2 * reach + 1) ** len(shape)
-    check_memory(32.0 * record.blocks * size, f"An estimate at {size} lags", "Lower max_lag.")
     others, reference = [record.spikes[i] for i in neurons[:-1]], record.spikes[neurons[-1]]
     counts = np.zeros((record.blocks, size))
     for block, spikes in enumerate(np.split(reference, reference.searchsorted(record.edges[1:-1]))):

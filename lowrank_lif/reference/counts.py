@@ -1,7 +1,11 @@
 """Statistics of spike counts in windows that tile each trial."""
 
-import numpy as np
+from functools import reduce
 
+import numpy as np
+import scipy.sparse
+
+from .._resources import check_memory
 from .recording import Estimated, Recording, jackknife
 
 
@@ -16,6 +20,25 @@ def correlation(record: Recording, i: int, j: int, width: int) -> Estimated:
     both, in_x, in_y = np.intersect1d(at_x, at_y, assume_unique=True, return_indices=True)
     terms = [(at_x, x), (at_y, y), (at_x, x**2), (at_y, y**2), (both, x[in_x] * y[in_y])]
     return jackknife(statistic, _windows(record, width), *(record.per_block(*t) for t in terms))
+
+
+def correlation_matrix(record: Recording, width: int) -> Estimated:
+    """The correlation of counts in `width` steps for every pair, and the standard errors."""
+
+    def statistic(n: np.ndarray, x: np.ndarray, xy: np.ndarray) -> np.ndarray:
+        centred = xy - np.outer(x, x) / n
+        return centred / np.sqrt(np.outer(centred.diagonal(), centred.diagonal()))
+
+    size = len(record.spikes)
+    check_memory(80.0 * size**2, f"The correlation matrix of {size} neurons", "Take fewer of them.")
+    found = [_counts(record, (neuron,), width) for neuron in range(size)]
+    starts, rows = np.unique(np.concatenate([at for at, _ in found]), return_inverse=True)
+    columns = np.repeat(np.arange(size), [len(at) for at, _ in found])
+    entries = np.concatenate([x for _, x in found]).astype(float), (rows, columns)
+    counts = scipy.sparse.csr_array(entries, (len(starts), size))
+    sums = np.transpose([record.per_block(*own) for own in found])
+    products = _BlockProducts(counts, starts.searchsorted(record.edges))
+    return jackknife(statistic, _windows(record, width), sums, products)
 
 
 def fano_factor(record: Recording, i: int, width: int) -> Estimated:
@@ -45,6 +68,21 @@ def _counts(
 
 def _windows(record: Recording, width: int) -> np.ndarray:
     """How many windows start in each block."""
-    each = record.steps // width
-    trial, step = np.divmod(record.edges, record.steps)
-    return np.diff(trial * each + np.minimum(-(-step // width), each))
+    return record.starts_per_block(width, record.steps // width)
+
+
+class _BlockProducts:
+    """Each block's ``counts.T @ counts``, made when asked for: all at once would be large."""
+
+    def __init__(self, counts: scipy.sparse.csr_array, cuts: np.ndarray) -> None:
+        self._counts, self._cuts = counts, cuts
+
+    def __getitem__(self, block: int) -> np.ndarray:
+        rows = self._counts[self._cuts[block] : self._cuts[block + 1]]
+        if rows.nnz > 0.05 * rows.shape[0] * rows.shape[1]:  # BLAS is then the faster
+            dense = rows.toarray()
+            return dense.T @ dense
+        return (rows.T @ rows).toarray()
+
+    def sum(self, axis: int) -> np.ndarray:
+        return reduce(np.add, (self[block] for block in range(len(self._cuts) - 1)))

@@ -6,15 +6,13 @@ from itertools import groupby
 
 import numpy as np
 
-from ..model.neurons import LIF, refractory_steps
+from ..model.neurons import LIF, firing_margin, refractory_steps
 from ..model.population import Population
 from .flow import Flow
 from .inputs import Input
 
 # Input is drawn for this many (step, trial) pairs at a time, which stays in the cache.
 _CELLS_AT_ONCE = 2**15
-# 150 jumps of 0.1 mV reach a threshold of 15 mV, whichever way their sum was rounded.
-_ROUND_OFF = 1e-12
 
 
 class Ensemble:
@@ -38,7 +36,7 @@ class Ensemble:
         self.decay = each(np.exp(-dt / n.tau_m) if isinstance(n, LIF) else 1.0 for n in neurons)
         self.reset = each(n.v_reset for n in neurons) - origin
         self.threshold = each(n.v_th for n in neurons) - origin
-        self.threshold -= _ROUND_OFF * np.abs(self.threshold)
+        self.threshold -= firing_margin(self.threshold)
         self.floor = each(-np.inf if n.v_min is None else n.v_min for n in neurons) - origin
         self.pause = each(refractory_steps(n, dt) + 1 for n in neurons)
         self.input = Input(population, self.origins)

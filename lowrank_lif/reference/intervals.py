@@ -49,12 +49,17 @@ def cv(record: Recording, i: int) -> Estimated:
     return value, error
 
 
-def probabilities(record: Recording, i: int, longest: int | None) -> Estimated:
-    """P(interval = k steps) from k = 0 to `longest`, or to the longest seen; standard errors."""
+def probabilities(record: Recording, i: int, longest: int | None, width: int) -> Estimated:
+    """P(interval = k bins of `width` steps) from k = 0 to `longest`, or to the longest seen.
+
+    An interval goes to the nearest bin, and to two by halves if it lies between them.
+    """
     found = _collect(record, i)
-    size = int(found.lengths.max(initial=longest or 1)) + 1
-    check_memory(16.0 * record.blocks * size, f"A histogram of {size} bins", "Use a larger dt.")
-    short = record.histogram(found.ends, found.lengths, size) / (record.steps - np.arange(size))
+    up, down = ((found.lengths + half // 2) // width for half in (width, width - 1))
+    size = int(up.max(initial=longest or 1)) + 1
+    check_memory(32.0 * record.blocks * size, f"A histogram of {size} bins", "Use a larger dt.")
+    seen = (record.histogram(found.ends, up, size) + record.histogram(found.ends, down, size)) / 2
+    short = seen / np.maximum(record.steps - width * np.arange(size), width)
     long = found.long / (record.steps - found.horizon)
     shown = slice(size if longest is None else longest + 1)
     return jackknife(lambda short, long: short[shown] / (short.sum() + long), short, long)

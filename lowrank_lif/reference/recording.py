@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -45,6 +46,18 @@ class Recording:
         flat = self.block_of(positions) * size + bins
         return np.bincount(flat, minlength=self.blocks * size).reshape(self.blocks, size)
 
+    def starts_per_block(self, spacing: int, each: int) -> np.ndarray:
+        """How many windows start in each block, if a trial has `each`, `spacing` steps apart."""
+        trial, step = np.divmod(self.edges, self.steps)
+        return np.diff(trial * each + np.minimum(-(-step // spacing), each))
+
+    def coarsened(self, width: int) -> "Recording":
+        """The same spikes in bins of `width` steps, up to each trial's last whole one."""
+        steps, spikes = self.steps // width, []
+        for trial, step in (np.divmod(train, self.steps) for train in self.spikes):
+            spikes.append((trial * steps + step // width)[step < steps * width])
+        return Recording(tuple(spikes), self.trials, steps, self.dt * width)
+
     def exposure(self, before: np.ndarray | int = 0, after: np.ndarray | int = 0) -> np.ndarray:
         """Per block, the steps that have `before` and `after` more steps in their own trial."""
         room = np.asarray(self.steps - before - after)
@@ -52,20 +65,21 @@ class Recording:
         return np.diff(trial * room + np.clip(step - before, 0, room), axis=0)
 
 
-def jackknife(statistic: Callable[..., np.ndarray], *sums: np.ndarray) -> Estimated:
+def jackknife(statistic: Callable[..., np.ndarray], *sums: Any) -> Estimated:
     """`statistic` of the totals of `sums` (block, ...), and its standard error.
 
-    Either is NaN where the data do not define it.
+    Either is NaN where the data do not define it. The error of a complex value is that of its real
+    and imaginary parts together.
     """
     totals = [part.sum(axis=0) for part in sums]
     blocks = len(sums[0])
     with np.errstate(divide="ignore", invalid="ignore"):
         value = np.asarray(statistic(*totals))
-        first, second = np.zeros(value.shape), np.zeros(value.shape)
+        first, second = np.zeros_like(value), np.zeros(value.shape)
         for block in range(blocks):
             others = (total - part[block] for total, part in zip(totals, sums, strict=True))
             change = statistic(*others) - value
             first += change
-            second += change**2
-        variance = (second - first**2 / blocks) * (blocks - 1) / blocks
+            second += np.abs(change) ** 2
+        variance = (second - np.abs(first) ** 2 / blocks) * (blocks - 1) / blocks
         return value, np.sqrt(np.maximum(variance, 0.0)) + (0.0 if blocks > 1 else np.nan)

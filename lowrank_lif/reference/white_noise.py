@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import dawsn, erfc, erfcx
 
-from ..model.checks import numbers
+from ..model.checks import is_stated, numbers
 from ..model.neurons import LIF
+from ..model.slips import question_mu
 
 _PANELS, _NODES = 64, 12
 _POINTS_AT_ONCE = 64
@@ -72,6 +73,7 @@ def _statistics(neuron: LIF, mu: Any, sigma: Any) -> _Statistics:
         raise TypeError(f"neuron must be a LIF, not {reprlib.repr(neuron)}: use solve for others.")
     if neuron.v_min is not None:
         raise ValueError(f"v_min={neuron.v_min} mV has no place in these formulas: use solve.")
+    is_plain_number = not is_stated(mu) and np.ndim(mu) == 0  # a scan may well go that low
     mu, sigma = numbers("mu", mu, "mV"), numbers("sigma", sigma, "mV", minimum=0)
     try:
         mu, sigma = np.broadcast_arrays(mu, sigma)
@@ -79,6 +81,8 @@ def _statistics(neuron: LIF, mu: Any, sigma: Any) -> _Statistics:
         raise ValueError(
             f"mu has shape {mu.shape} and sigma {sigma.shape}: give shapes that broadcast."
         ) from None
+    if is_plain_number and mu.size:
+        question_mu([neuron], mu.ravel()[:1], sigma.max(keepdims=True).ravel())
     gap = neuron.v_th - neuron.v_reset
     noise = np.maximum(sigma, _LEAST_SIGMA * gap).reshape(-1, 1)
     top, width = (

@@ -1,7 +1,7 @@
 """A state's chains and reduced systems, for those who study the method."""
 
 from ..chain.stages import Chain
-from ..statistics import voltages
+from ..statistics import joint, voltages
 from ..statistics.reduction import Reduction
 from .base import StateBase
 
@@ -35,4 +35,5 @@ class MethodInternals(StateBase):
         """
         named, engine = self._all(neurons), self._ladder.engine
         voltages.require_distinct(engine, named, "the reduced system")
+        joint.require_few(engine, named)
         return Reduction(engine, named, self._ladder.second)

@@ -1,15 +1,21 @@
 """A state's statistics of spikes."""
 
+import reprlib
+from collections.abc import Callable
 from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._errors import warn
 from .._resources import with_progress
 from ..model.checks import numbers
 from ..statistics import counts, intervals, moments, results, spectra
-from ..statistics.ladder import Converged
+from ..statistics.ladder import Converged, Ladder
 from .base import StateBase
+
+T = TypeVar("T")
 
 
 class SpikeStatistics(StateBase):
@@ -35,7 +41,9 @@ class SpikeStatistics(StateBase):
         """The error of each CV."""
         return np.array([cv.error for cv in self._cv])
 
-    def covariance(self, i: int, j: int, max_lag: float = 50.0) -> results.Covariance:
+    def covariance(
+        self, i: int, j: int, max_lag: float = 50.0, *, bin_width: float | None = None
+    ) -> results.Covariance:
         """Return ``⟨S_i(t + τ) S_j(t)⟩ − r_i r_j`` in Hz², for spike trains ``S = spikes / dt``.
 
         Parameters
@@ -44,6 +52,9 @@ class SpikeStatistics(StateBase):
             The neurons. At a positive lag `i` fires later. ``i == j`` gives the autocovariance.
         max_lag : float
             The lags run in steps of dt from ``-max_lag`` to `max_lag`, ms.
+        bin_width : float, optional
+            In ms, a whole number of steps. Gives the covariance of the counts in such bins, over
+            the width squared, at whole multiples of it: what a correlogram estimates.
 
         Returns
         -------
@@ -51,7 +62,7 @@ class SpikeStatistics(StateBase):
             With ``lags``, ``values``, ``error`` and ``synchrony``, the rate in Hz of spikes in the
             same step. The zero lag and the rest are each held to `tol` on their own scale.
         """
-        return moments.covariance(self._ladder, *self._pair(i, j), max_lag)
+        return moments.covariance(self._ladder, *self._pair(i, j), max_lag, bin_width)
 
     def conditional_rate(self, i: int, j: int, max_lag: float = 50.0) -> results.ConditionalRate:
         """Return the rate of neuron `i` (Hz) at lags up to `max_lag` (ms) from a spike of `j`."""
@@ -164,10 +175,28 @@ class SpikeStatistics(StateBase):
 
     @cached_property
     def _rates(self) -> list[Converged]:
-        size = len(self.population)
-        return [moments.rate(self._ladder, n) for n in with_progress(range(size), size, "rates")]
+        return self._of_each_neuron(moments.rate, "rates")
 
     @cached_property
     def _cv(self) -> list[results.Estimate]:
-        size = len(self.population)
-        return [counts.cv(self._ladder, n) for n in with_progress(range(size), size, "CVs")]
+        found = self._of_each_neuron(counts.cv, "CVs")
+        if silent := [neuron for neuron, cv in enumerate(found) if np.isnan(cv)]:
+            others = f" So it is for neurons {reprlib.repr(silent[1:])}." if silent[1:] else ""
+            warn(
+                f"Neuron {silent[0]} never fires, so it has no CV; its entry is NaN.{others}",
+                UserWarning,
+            )
+        return found
+
+    def _of_each_neuron(self, statistic: Callable[[Ladder, int], T], label: str) -> list[T]:
+        """Return a statistic of each neuron alone, worked out once for all that are equal."""
+        engine = self._ladder.engine
+        ranks = engine.ranks or [0] * len(self.population)
+        first: dict[Any, int] = {}
+        keys = zip(engine.wiring.neurons, ranks, strict=True)
+        equals = [first.setdefault(key, neuron) for neuron, key in enumerate(keys)]
+        found = {
+            neuron: statistic(self._ladder, neuron)
+            for neuron in with_progress(first.values(), len(first), label)
+        }
+        return [found[neuron] for neuron in equals]

@@ -2,18 +2,19 @@
 
 from collections.abc import Sequence
 from itertools import combinations_with_replacement
+from math import comb
 from typing import Any
 
 import numpy as np
 
 from .._errors import AccuracyError, warn
 from .._memo import Memo
-from .._resources import with_progress
+from .._resources import check_memory, with_progress
 from ..chain.engine import Engine, Purpose
 from ..chain.resolution import Resolution
 from ..model.checks import number, whole_steps
 from .conditioning import Ever, InWindow
-from .ladder import Ladder, Measured
+from .ladder import Ladder, Measured, nothing_unseen
 from .moments import ROUND_OFF, chance, conditionings, is_silent, per_second, require_spikes
 from .results import CorrelationMatrix, Estimate
 
@@ -43,6 +44,10 @@ def _cumulant(
 
 
 def _fano(engine: Engine, resolution: Resolution, neuron: int, gap: Any) -> float:
+    if period := engine.period(neuron, resolution):
+        # A window holds some whole periods, and one spike more with the chance of the rest.
+        rest = 0 if isinstance(gap, Ever) else gap.steps % period
+        return rest and rest * (1 - rest / period) / gap.steps
     variance = _cumulant(engine, resolution, [neuron, neuron], gap)
     return max(variance / (chance(engine, resolution, neuron) or 1.0), 0.0)
 
@@ -54,21 +59,23 @@ def fano_factor(ladder: Ladder, neuron: int, window: Any) -> Estimate:
 
     def measure(engine: Engine, resolution: Resolution) -> Measured:
         value = _fano(engine, resolution, neuron, gap)
-        return Measured(value, max(value, _REGULAR / ladder.tol))
+        exact = nothing_unseen if engine.period(neuron, resolution) else None
+        return Measured(value, max(value, _REGULAR / ladder.tol), exact)
 
     return Estimate(*ladder.converge(what, measure, [neuron])[:2])
 
 
 def cv(ladder: Ladder, neuron: int) -> Estimate:
-    """Return the coefficient of variation of the intervals; NaN, with a warning, if none exist."""
+    """Return the coefficient of variation of the intervals; NaN if none exist."""
     if is_silent(ladder, neuron):
-        warn(f"Neuron {neuron} never fires, so it has no CV; its entry is NaN.", UserWarning)
         return Estimate(np.nan, np.nan)
 
     def measure(engine: Engine, resolution: Resolution) -> Measured:
         # Intervals are independent, so the Fano factor of long windows is the CV squared.
         fano = _fano(engine, resolution, neuron, Ever())
-        return Measured(np.sqrt(fano), np.sqrt(fano)) if fano > _REGULAR else Measured(0.0, 0.0)
+        if fano > _REGULAR:
+            return Measured(np.sqrt(fano), np.sqrt(fano))
+        return Measured(0.0, 0.0, nothing_unseen)
 
     return Estimate(*ladder.converge(f"the CV of neuron {neuron}", measure, [neuron])[:2])
 
@@ -135,8 +142,13 @@ def correlation(ladder: Ladder, i: int, j: int, window: Any) -> Estimate:
 
 def correlation_matrix(ladder: Ladder, window: Any) -> CorrelationMatrix:
     """Return the count correlations of all pairs, solving each kind of pair once."""
-    correlations, kinds = _Correlations(ladder, window), ladder.engine.wiring.kinds()
     size = len(ladder.engine.population)
+    check_memory(
+        8.0 * size**2,
+        f"The correlation matrix of {size} neurons",
+        "Ask for correlation(i, j) of the pairs that you need.",
+    )
+    correlations, kinds = _Correlations(ladder, window), ladder.engine.wiring.kinds()
     values, error = np.full((size, size), np.nan), 0.0
     absent = [k for k in kinds if is_silent(ladder, k[0]) or correlations.is_constant(k[0])]
     if missing := sorted(neuron for kind in absent for neuron in kind):
@@ -146,9 +158,10 @@ def correlation_matrix(ladder: Ladder, window: Any) -> CorrelationMatrix:
             UserWarning,
         )
     kinds = [kind for kind in kinds if kind[0] not in missing]
-    pairs = [(a, b) for a, b in combinations_with_replacement(kinds, 2) if a[0] != b[-1]]
-    purpose = Purpose.MANY_PAIRS if len(pairs) > 3 * len(kinds) else Purpose.SPIKES
-    for a, b in with_progress(pairs, len(pairs), "pairs"):
+    pairs = ((a, b) for a, b in combinations_with_replacement(kinds, 2) if a[0] != b[-1])
+    count = comb(len(kinds), 2) + sum(len(kind) > 1 for kind in kinds)
+    purpose = Purpose.MANY_PAIRS if count > 3 * len(kinds) else Purpose.SPIKES
+    for a, b in with_progress(pairs, count, "pairs"):
         found = correlations.between(a[0], b[-1], purpose)
         values[np.ix_(a, b)] = values[np.ix_(b, a)] = found
         error = max(error, found.error)

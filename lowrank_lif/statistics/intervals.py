@@ -22,7 +22,9 @@ def intervals(ladder: Ladder, neuron: int, max_interval: Any) -> Intervals:
     require_spikes(ladder, [neuron], what)
     driven = ladder.engine.wiring.neurons[neuron]
     if max_interval is None:
-        count = _usual_steps(ladder.engine.chain(driven, ladder.second), 0.1 * ladder.tol)
+        count = ladder.engine.period(neuron, ladder.second) or _usual_steps(
+            ladder.engine.chain(driven, ladder.second), 0.1 * ladder.tol
+        )
     else:
         count = int(floor_steps(number("max_interval", max_interval, "ms", minimum=dt), dt))
     if count > MAX_LAGS:
@@ -31,6 +33,8 @@ def intervals(ladder: Ladder, neuron: int, max_interval: Any) -> Intervals:
         )
 
     def measure(engine: Engine, resolution: Resolution) -> Measured:
+        if period := engine.period(neuron, resolution):
+            return Measured(np.eye(1, count, period - 1)[0] / dt, 1 / dt, nothing_unseen)
         chain = engine.chain(driven, resolution)
         passage = (engine.fine_chain(driven, resolution) or chain).first_passage(count)
         values = np.append(np.zeros(len(chain.delay.ages) - 1), passage)[:count]

@@ -123,7 +123,7 @@ class Ladder:
         if self.engine.is_adaptive:
             return self.refine(what, checked, neurons=neurons)
         resolution = self.second
-        with one_blas_thread():
+        with self.engine.lock, one_blas_thread():
             values, scales, _ = measure(self.engine, resolution)
         try:
             right, _, _ = self.adaptive._climb(checked, _absolute_difference, neurons)
@@ -160,7 +160,7 @@ class Ladder:
     def _climb(
         self, measure: Measure, distance: Callable[..., Any], neurons: Sequence[int] | None
     ) -> tuple[Converged, Any, str]:
-        with one_blas_thread():
+        with self.engine.lock, one_blas_thread():
             resolution, caution = self.first, self._caution(neurons)
             before = measure(self.engine, resolution)
             best, last_change, is_lone = None, 0.0, len(set(neurons or ())) == 1

@@ -10,7 +10,7 @@ from .._resources import TooLargeError, check_memory
 from ..chain.engine import Engine, Purpose
 from ..chain.fine_chain import FineChain
 from ..chain.resolution import Resolution
-from ..model.checks import floor_steps, number
+from ..model.checks import floor_steps, number, whole_steps
 from .conditioning import Conditioning
 from .ladder import Converged, Ladder, Measured, nothing_unseen
 from .results import ConditionalRate, Covariance, Estimate, ThirdCumulant, ThirdMoment
@@ -36,6 +36,8 @@ def chance(engine: Engine, resolution: Resolution, neuron: int) -> float:
 def is_silent(ladder: Ladder, neuron: int) -> bool:
     """Return whether `neuron` never fires, as far as double precision can tell."""
     engine = ladder.engine
+    if engine.period(neuron, ladder.second):
+        return False
     chain = engine.chain(engine.wiring.neurons[neuron], ladder.second)
     return bool(chain.stationary[chain.fired] <= SILENT)
 
@@ -89,8 +91,9 @@ def rate(ladder: Ladder, neuron: int) -> Converged:
     """Return a neuron's rate in Hz."""
 
     def measure(engine: Engine, resolution: Resolution) -> Measured:
-        value = chance(engine, resolution, neuron) * per_second(engine)
-        if value:
+        if period := engine.period(neuron, resolution):
+            value = per_second(engine) / period
+        elif value := chance(engine, resolution, neuron) * per_second(engine):
             value /= 1 + engine.rate_excess(engine.wiring.neurons[neuron], resolution)
         return Measured(value, max(value, SILENT / ladder.tol * per_second(engine)), nothing_unseen)
 
@@ -110,20 +113,43 @@ def lag_steps(ladder: Ladder, max_lag: Any, axes: int = 1) -> np.ndarray:
     return np.arange(-count, count + 1)
 
 
-def covariance(ladder: Ladder, i: int, j: int, max_lag: Any) -> Covariance:
+def covariance(ladder: Ladder, i: int, j: int, max_lag: Any, bin_width: Any = None) -> Covariance:
     """Return the covariance of neuron `i`'s spikes at each lag after neuron `j`'s."""
-    steps, dt = lag_steps(ladder, max_lag), ladder.engine.population.dt
+    dt, width = ladder.engine.population.dt, 1
+    if bin_width is not None:
+        width = whole_steps("bin_width", number("bin_width", bin_width, "ms", above=0), dt)
+    if width > MAX_LAGS:
+        raise TooLargeError(
+            f"bin_width is {width:.3g} steps, over the limit of {MAX_LAGS}: lower it."
+        )
+    bins = int(lag_steps(ladder, max_lag)[-1]) // width
+    centres, reach = width * np.arange(-bins, bins + 1), (bins + 1) * width - 1
+    steps = np.arange(-reach, reach + 1)
+
+    def measure(engine: Engine, resolution: Resolution) -> Measured:
+        fine = _moment_at(engine, resolution, (i, j), (steps, 0), True)
+        # The same step's value comes last, for the synchrony.
+        values = np.append(_triangular_means(fine, width), fine[reach])
+        floor = _product_of_rates(engine, resolution, (i, j)) * ROUND_OFF / ladder.tol
+        return Measured(values, _scales(values, np.append(centres == 0, 2), floor))
+
     what = f"the covariance of neurons {i} and {j}"
-    values, errors, resolution = _on_steps(ladder, what, (i, j), (steps, 0), True)
+    values, errors, resolution = ladder.converge(what, measure, (i, j))
     mean = _product_of_rates(ladder.engine, resolution, (i, j))
-    synchrony = max(float(values[len(steps) // 2] + mean), 0.0) * dt / 1000
     return Covariance(
-        values=values,
-        error=float(errors.max()),
+        values=values[:-1],
+        error=float(errors[:-1].max()),
         neurons=(i, j),
-        lags=steps * dt,
-        synchrony=synchrony,
+        lags=centres * dt,
+        synchrony=max(float(values[-1] + mean), 0.0) * dt / 1000,
     )
+
+
+def _triangular_means(fine: np.ndarray, width: int) -> np.ndarray:
+    """Average a curve around every `width`-th lag, over all pairs of steps in two such bins."""
+    rows = np.append(0.0, fine).reshape(-1, width)
+    rising = np.arange(width) / width**2
+    return rows[:-1] @ rising + rows[1:] @ (1 / width - rising)
 
 
 def conditional_rate(ladder: Ladder, i: int, j: int, max_lag: Any) -> ConditionalRate:

@@ -38,7 +38,7 @@ class Reduction:
 
     def __init__(self, engine: Engine, neurons: Sequence[int], resolution: Resolution) -> None:
         self._engine, self._resolution, self.neurons = engine, resolution, tuple(neurons)
-        with one_blas_thread():
+        with engine.lock, one_blas_thread():
             self._system, core = engine.solved(neurons, resolution)
         modes = self._system.modes
         self._to_solver = [_triangle(mode) for mode in modes]

@@ -37,7 +37,7 @@ class Estimate(float):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result:
-    """Values on labelled axes.
+    """Values on labelled axes. NumPy's functions take a result for its `values`.
 
     Attributes
     ----------
@@ -64,6 +64,9 @@ class Result:
     def unit(self) -> str:
         """The unit of `values` and `error`; empty for a pure number."""
         return self._unit
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.values, dtype, copy=copy)
 
     def plot(self, ax: Any = None, **style: Any) -> Any:
         """Draw the result with Matplotlib.

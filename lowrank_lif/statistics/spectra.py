@@ -6,7 +6,7 @@ import numpy as np
 
 from ..chain.engine import Engine
 from ..chain.resolution import Resolution
-from ..model.checks import numbers
+from ..model.checks import frequency_list
 from .conditioning import Waves
 from .ladder import Ladder, Measured
 from .moments import conditionings, per_second, require_spikes
@@ -15,7 +15,8 @@ from .results import Coherence, Spectrum
 
 def spectrum(ladder: Ladder, i: int, j: int, frequencies: Any) -> Spectrum:
     """Return the Fourier transform of the covariance."""
-    frequencies, what = _checked(ladder, frequencies), f"the spectrum of neurons {i} and {j}"
+    frequencies = frequency_list(frequencies, ladder.engine.population.dt)
+    what = f"the spectrum of neurons {i} and {j}"
     _require_mixing(ladder, [i] if i == j else [], what)
 
     def measure(engine: Engine, resolution: Resolution) -> Measured:
@@ -30,7 +31,8 @@ def spectrum(ladder: Ladder, i: int, j: int, frequencies: Any) -> Spectrum:
 
 def coherence(ladder: Ladder, i: int, j: int, frequencies: Any) -> Coherence:
     """Return the squared cross spectrum over the two power spectra."""
-    frequencies, what = _checked(ladder, frequencies), f"the coherence of neurons {i} and {j}"
+    frequencies = frequency_list(frequencies, ladder.engine.population.dt)
+    what = f"the coherence of neurons {i} and {j}"
     require_spikes(ladder, [i, j], what)
     _require_mixing(ladder, [i, j], what)
 
@@ -54,19 +56,6 @@ def _require_mixing(ladder: Ladder, neurons: list[int], what: str) -> None:
                 f"Cannot give {what}: neuron {neuron} fires like a clock, so its power lies in "
                 "infinitely sharp lines. Give it noisier input."
             )
-
-
-def _checked(ladder: Ladder, frequencies: Any) -> np.ndarray:
-    found = np.atleast_1d(numbers("frequencies", frequencies, "Hz"))
-    if found.ndim != 1 or not len(found):
-        raise ValueError(f"frequencies has shape {found.shape}: give a number or a list of them.")
-    nyquist = per_second(ladder.engine) / 2
-    if (highest := np.abs(found).max()) > nyquist * (1 + 1e-12):
-        raise ValueError(
-            f"frequencies reach {highest:g} Hz, above the Nyquist frequency of {nyquist:g} Hz: "
-            "ask for lower ones, or take a smaller dt."
-        )
-    return found
 
 
 def _spectrum(

@@ -5,7 +5,7 @@ drop rare counts first, so each count is weighted by a power of its rarity. A ro
 the power at which truncation does least harm.
 """
 
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Sequence
 from functools import reduce
 from math import ceil, inf, sqrt
@@ -20,7 +20,7 @@ from ..chain.modes import full_mode
 from ..chain.resolution import Resolution
 from ..chain.solutions import chain_fingerprint
 from ..chain.trains import stationary_train, suits_train
-from ..chain.window import counting, window
+from ..chain.window import counting, require_room, window
 from ..model.neurons import refractory_steps
 from ..tensor.lowrank import with_error
 from ..tensor.train import TensorTrain
@@ -48,6 +48,10 @@ def spike_counts(
     """Return the law of the summed count of `neurons` in `steps` steps."""
     population, wiring = ladder.engine.population, ladder.engine.wiring
     copies = Counter(wiring.originals[neuron] for neuron in neurons)
+    for part in wiring.components(copies):
+        for neuron in dict.fromkeys(wiring.neurons[i] for i in part):
+            chain = ladder.engine.chain(neuron, ladder.second)
+            require_room(steps, chain.stationary[chain.fired], chain.size, len(part) > 1)
     periods = [1 + refractory_steps(population.neurons[i], population.dt) for i in neurons]
     length = 1 + sum(ceil(steps / period) for period in periods)
 
@@ -140,7 +144,10 @@ class _Group(NamedTuple):
                 chain = engine.chain(member.neuron, member.resolution)
                 mode = full_mode(chain, engine.response(member), tol**2)
                 negligible = 0.1 * resolution.accuracy * _SMALLEST / size
-                history = list(counting(mode, self.steps, negligible))
+                # A lone neuron needs only the end of its history.
+                history = list(
+                    deque(counting(mode, self.steps, negligible), 1 if size == 1 else None)
+                )
                 own = history[-1] @ mode.marginal.mass
                 if size == 1:
                     return TensorTrain([own[None, :, None]])

@@ -10,6 +10,7 @@ from ..chain.mesh import Mesh
 from ..chain.solutions import Solution
 from ..model import serialise
 from ..model.population import Population
+from ..model.slips import unquestioned
 from ..state.solving import State
 from . import container
 from .container import PathLike
@@ -75,7 +76,8 @@ def restored(data: Any, custom: Mapping[str, Any], path: PathLike) -> State:
             engine: {digest: _solution(**entry) for digest, entry in known.items()}
             for engine, known in data["solutions"].items()
         }
-    population = Population(**serialise.read(described, custom))
+    with unquestioned():
+        population = Population(**serialise.read(described, custom))
     if isinstance(basis, dict) and not callable(basis := custom.get("basis")):
         raise ValueError(
             "The basis was a function, which is never stored. "

@@ -15,6 +15,8 @@ from .._resources import one_blas_thread
 from ..interop.labelled import Dimension, Labelled, result_parts
 from ..model.units import has_units
 from ..statistics.results import Estimate, Result
+from ..tensor.lowrank import LowRank
+from ..tensor.operator import KroneckerOperator
 from .grid import in_our_units, objects
 
 
@@ -153,11 +155,21 @@ def _parts(value: Any) -> dict[str, Labelled]:
     elif has_units(value):
         if converted := in_our_units(value):
             return {"values": _unlabelled(*converted)}
-    elif isinstance(value, Number | np.generic | np.ndarray | list | tuple | range):
+    elif isinstance(value, Number | np.generic | np.ndarray | range) or _lists_numbers(value):
         with suppress(ValueError, TypeError):  # ragged
             if (array := _numbers(value)).dtype.kind in "biufc":
                 return {"values": _unlabelled(array, {})} | _errors(value, array.shape)
     return {"values": Labelled(objects([value]).reshape(()), [], {})}
+
+
+def _lists_numbers(value: Any) -> bool:
+    """Tell a list for NumPy from one of results or tensors, which would lose labels and error."""
+    return isinstance(value, list | tuple) and all(
+        _lists_numbers(item)
+        if isinstance(item, list | tuple)
+        else not isinstance(item, Result | LowRank | KroneckerOperator)
+        for item in value
+    )
 
 
 def _numbers(value: Any) -> np.ndarray:

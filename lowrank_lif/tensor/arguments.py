@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from .._masks import unmasked
 from .._resources import check_memory
 
 
@@ -21,7 +22,7 @@ def real_array(value: Any, name: str, ndim: int | None = None) -> np.ndarray:
     if scipy.sparse.issparse(value):
         check_entries(math.prod(value.shape), f"{name} as a dense array", "Use a lower rank.")
         value = value.toarray()
-    array = np.asarray(value)
+    array = unmasked(value, name)
     if array.dtype.kind not in "biuf":
         raise TypeError(
             f"{name} must be an array of real numbers, got {type(value).__name__} "

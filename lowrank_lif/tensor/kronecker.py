@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
+from .._masks import unmasked
 from .._resources import check_memory
 from .compression import compress_terms
 from .linalg import without_denormals
@@ -55,7 +56,7 @@ class SumOfKronecker(KroneckerOperator):
                 )
         if np.iscomplexobj(weights):
             raise TypeError(f"weights is {weights!r}; it must be real.")
-        values = np.array(weights, dtype=np.float64)
+        values = unmasked(weights, "weights").astype(np.float64)
         if values.shape != (len(checked),):
             raise ValueError(
                 f"weights has shape {values.shape}, but there are {len(checked)} terms; "
@@ -231,7 +232,7 @@ def _family(matrices: Sequence[Any]) -> Any:
 
 def _checked_matrix(matrix: Any, name: str) -> Any:
     sparse = scipy.sparse.issparse(matrix)
-    matrix = matrix if sparse else np.asarray(matrix)
+    matrix = matrix if sparse else unmasked(matrix, name)
     if matrix.dtype.kind not in "biuf":
         raise TypeError(f"{name} has entries of type {matrix.dtype}; they must be real numbers.")
     if matrix.ndim != 2 or 0 in matrix.shape:

@@ -36,7 +36,7 @@ class LowRank(ABC):
     _error: float
 
     # NumPy's scalars and arrays then leave `a * tensor` to this class.
-    __array_ufunc__ = None
+    __array_priority__ = 100.0
 
     def _adopt(self, parts: Sequence[np.ndarray], error: float) -> None:
         self._parts = tuple(np.ascontiguousarray(part) for part in parts)
@@ -163,8 +163,16 @@ class LowRank(ABC):
         )
         return self._dense()
 
-    def sum(self) -> float:
-        """Return the sum of all entries: the mass of a distribution."""
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return written_out(self, dtype, copy)
+
+    def sum(self, **options: Any) -> Any:
+        """Return the sum of all entries, a float: the mass of a distribution.
+
+        `options` are those that ``numpy.sum`` passes on. With any, the tensor is written out.
+        """
+        if any(value is not None for value in options.values()):
+            return self.to_dense().sum(**options)
         return self._total([np.ones(size) for size in self.shape])
 
     def norm(self) -> float:
@@ -314,6 +322,13 @@ Format = TypeVar("Format", bound=LowRank)
 def with_error(tensor: Format, error: float) -> Format:
     """Return `tensor` with another `error`, on the same arrays."""
     return tensor._of(tensor._parts, error)
+
+
+def written_out(owner: Any, dtype: Any, copy: bool | None) -> np.ndarray:
+    """Serve ``numpy.asarray`` for a tensor or an operator."""
+    if copy is False:
+        raise ValueError(f"{owner!r} holds no array of all its entries: allow a copy.")
+    return np.asarray(owner.to_dense(), dtype)
 
 
 def warn_of_missed_sums(missed: float, mass: float, unsigned_mass: Callable[[], float]) -> None:

@@ -18,17 +18,17 @@ class Powers:
 
     def __init__(self, matrix: np.ndarray) -> None:
         self.matrix = matrix
-        self._powers = {np.dtype(np.float64): [matrix]}
+        self._powers = {np.dtype(np.float64): {0: matrix}}
 
     def power(self, squarings: int, dtype: Any = np.float64) -> np.ndarray:
         """Return the matrix to the power ``2**squarings``."""
-        known = self._powers.setdefault(np.dtype(dtype), [])
-        while len(known) <= squarings:
+        known = self._powers.setdefault(np.dtype(dtype), {})
+        for k in range(len(known), squarings + 1):
             if dtype == np.float64:
-                square = known[-1] @ known[-1]
-                known.append(square * (np.abs(square) > 1e-100))
+                square = known[k - 1] @ known[k - 1]
+                known[k] = square * (np.abs(square) > 1e-100)
             else:
-                known.append(without_denormals(self.power(len(known)), dtype))
+                known[k] = without_denormals(self.power(k), dtype)
         return known[squarings]
 
     def advance(self, states: np.ndarray, steps: int) -> np.ndarray:

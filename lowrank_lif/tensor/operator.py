@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
+from .._masks import unmasked
 from .._resources import check_memory
-from .lowrank import LowRank
+from .lowrank import LowRank, written_out
 from .plan import Plan, Shape
 
 if TYPE_CHECKING:
@@ -31,7 +32,7 @@ class Kernel(NamedTuple):
 class KroneckerOperator(ABC):
     """A linear map of tensors, made of one family of matrices a mode."""
 
-    __array_ufunc__ = None  # so that NumPy scalars and arrays defer to the operators below
+    __array_priority__ = 100.0  # so that NumPy scalars and arrays defer to the operators below
 
     _factors: tuple[Any, ...]
 
@@ -125,7 +126,7 @@ class KroneckerOperator(ABC):
         if isinstance(x, LowRank):
             self._check_operand(x.shape)
             return self._apply_low_rank(x, tol, rank)
-        x = np.asarray(x)
+        x = unmasked(x, "x")
         if x.dtype.kind not in "biufc":
             raise TypeError(f"x must be an array of numbers or a low-rank tensor, not {x!r}.")
         if not np.isfinite(x).all():
@@ -203,6 +204,9 @@ class KroneckerOperator(ABC):
             "Apply the operator with @, or use as_linear_operator().",
         )
         return self._as_sum()._matrix()
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return written_out(self, dtype, copy)
 
     def as_linear_operator(self) -> LinearOperator:
         """Return the operator for SciPy's iterative solvers, on vectors flattened in C order."""

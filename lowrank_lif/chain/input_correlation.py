@@ -1,0 +1,67 @@
+"""How strongly each neuron's input is correlated with that of any other."""
+
+from collections.abc import Mapping, Sequence
+from math import sqrt
+
+import numpy as np
+import scipy.sparse
+
+from ..model.population import Population
+
+# Time constants count as about the same within this difference of their logarithms.
+_ALIKE = 0.2
+_PAIRS_AT_ONCE = 2**20
+
+
+def largest_correlations(
+    population: Population, weights: Sequence[Mapping[int, float]], originals: Sequence[int]
+) -> list[tuple[float, float]]:
+    """Return each neuron's largest input correlation with another, and with one of alike tau_m.
+
+    `weights` maps each neuron's sources to its weights. Exact copies, which have the same entry
+    in `originals`, do not count as others. Neurons that share the same input alike are of one
+    kind, and only kinds that have a source in common are compared, a block of them at a time.
+    """
+    kinds: dict[tuple[float, tuple[tuple[int, float], ...]], int] = {}
+    kind_of = {
+        i: kinds.setdefault(
+            (population.neurons[i].tau_m, _shared_loads(population, i, weights[i])), len(kinds)
+        )
+        for i in dict.fromkeys(originals)
+    }
+    entries = [(load, kind, source) for (_, own), kind in kinds.items() for source, load in own]
+    if not entries:
+        return [(0.0, 0.0)] * len(originals)
+    values, rows, columns = zip(*entries, strict=True)
+    loads = scipy.sparse.csr_array((values, (rows, columns)), (len(kinds), max(columns) + 1))
+    is_alone = np.bincount(list(kind_of.values())) == 1
+    log_tau, transposed = np.log([tau_m for tau_m, _ in kinds]), loads.T.tocsr()
+
+    largest = np.zeros((len(kinds), 2))
+    pairs = np.bincount(rows, np.bincount(columns)[list(columns)], len(kinds)).clip(max=len(kinds))
+    cuts = np.flatnonzero(np.diff(pairs.cumsum() // _PAIRS_AT_ONCE)) + 1
+    for block in np.split(np.arange(len(kinds)), cuts):
+        found = (loads[block] @ transposed).tocoo()
+        own, other = block[found.row], found.col
+        sizes = np.abs(found.data) * ~((own == other) & is_alone[own])
+        np.maximum.at(largest[:, 0], own, sizes)
+        np.maximum.at(largest[:, 1], own, sizes * (np.abs(log_tau[own] - log_tau[other]) < _ALIKE))
+    rounded = [(first, second) for first, second in np.round(largest, 3).tolist()]
+    return [rounded[kind_of[original]] for original in originals]
+
+
+def _shared_loads(
+    population: Population, neuron: int, weights: Mapping[int, float]
+) -> tuple[tuple[int, float], ...]:
+    """Return a number for each shared source. Two neurons' have their correlation as product."""
+    model, shared, variance = population.neurons[neuron], {}, 0.0
+    for number, weight in weights.items():
+        source = population.sources[number]
+        mean, spread = source._amplitude._moments() if source._amplitude else (1.0, 0.0)
+        if source.reversal is not None:
+            weight *= source.reversal - 0.5 * (model.v_th + model.v_reset) or 1.0
+        load = weight * sqrt(source.rate * (mean**2 + spread))
+        variance += source._p_copy * load**2
+        if len(source.targets) > 1:
+            shared[number] = source._p_copy * load
+    return tuple((k, round(load / (sqrt(variance) or 1.0), 12)) for k, load in shared.items())

@@ -1,0 +1,89 @@
+"""Streams of Poisson events, and the fewest that have the same effect."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from math import fsum, log1p
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..model.amplitudes import Discrete
+
+# Among more streams than this, adding their laws one by one costs more than a table of amplitudes.
+_MANY = 16
+_TABLE = 24  # atoms that a light stream's own amplitudes keep, enough for their tail
+_FIXED = np.ones(1), np.ones(1)
+
+
+class Stream(NamedTuple):
+    """Poisson events, `events` a step on average, with one weight for each neuron they reach."""
+
+    events: float
+    weights: tuple[float, ...]
+    amplitude: Any
+    reversal: float | None
+    p_copy: float = 1.0
+
+
+def conductance(fraction: float) -> float:
+    """Return what adds up over events that each move a `fraction` of the way to reversal."""
+    return -log1p(-fraction)
+
+
+def rounded(value: float) -> float:
+    """Drop round-off, so that numbers which differ by it alone make equal keys."""
+    return float(f"{value:.13g}")
+
+
+def spelling(description: Any) -> str:
+    """Spell a description for sorting, without the addresses that differ between processes."""
+    return re.sub(r" at 0x\w+", "", repr(description))
+
+
+def heavy_and_light(events: Sequence[float]) -> tuple[list[int], list[int]]:
+    """Split streams by their `events`. A light one is of many, too rare to make a lattice alone."""
+    least = fsum(events) / _MANY if len(events) > _MANY else 0.0
+    light = [k for k, own in enumerate(events) if own < least]
+    return [k for k, own in enumerate(events) if own >= least], light
+
+
+def amplitudes(amplitude: Any, atoms: int = _TABLE) -> tuple[np.ndarray, np.ndarray]:
+    """Return about `atoms` values of a stream's amplitude, and their probabilities."""
+    return _FIXED if amplitude is None else amplitude._table(atoms)
+
+
+def merged(streams: Iterable[Stream]) -> tuple[Stream, ...]:
+    """Return streams of the same effect in a canonical order, with equal ones joined."""
+    counts = defaultdict(list)
+    for stream in streams:
+        counts[stream[1:]].append(stream.events)
+    joined = [Stream(rounded(fsum(found)), *kind) for kind, found in counts.items()]
+    return tuple(sorted(_pooled(joined), key=lambda s: (-s.events, -s.weights[0], spelling(s))))
+
+
+def _pooled(streams: list[Stream]) -> list[Stream]:
+    """Join many light streams that differ only by a factor into one, which draws that factor."""
+    heavy, light = heavy_and_light([stream.events for stream in streams])
+    kept, pools = [streams[k] for k in heavy], defaultdict(list)
+    for stream in (streams[k] for k in light):
+        first = stream.weights[0]
+        ratios = tuple(1.0 if each == first else rounded(each / first) for each in stream.weights)
+        # Conductances add, and their fractions do not: only equal ones can share a draw.
+        if stream.reversal is None or set(ratios) == {1.0}:
+            pools[ratios, stream.reversal].append(stream)
+        else:
+            kept.append(stream)
+    for (ratios, reversal), pool in pools.items():
+        kept += [_as_one(pool, ratios, reversal)] if len(pool) > _MANY else pool
+    return kept
+
+
+def _as_one(pool: list[Stream], weights: tuple[float, ...], reversal: float | None) -> Stream:
+    tables = [amplitudes(stream.amplitude) for stream in pool]
+    sizes, events = [len(values) for values, _ in tables], fsum(stream.events for stream in pool)
+    values, shares = (np.concatenate(column) for column in zip(*tables, strict=True))
+    values = values * np.repeat([stream.weights[0] for stream in pool], sizes)
+    shares = shares * np.repeat([stream.events / events for stream in pool], sizes)
+    order = np.lexsort((shares, values))
+    return Stream(rounded(events), weights, Discrete(values[order], shares[order]), reversal)
