@@ -289,7 +289,7 @@ def test_a_store_retries_failed_and_damaged_points_only(state, tmp_path):
     with pytest.warns(UserWarning):
         serial(curve, {"span": [1, 2, 3]}, store=store)
     broken.unlink()
-    (store / "point-000002.npz").write_bytes(b"PK")
+    max(store.glob("point-*"), key=lambda path: path.stat().st_size).write_bytes(b"PK")  # span 3
     with pytest.warns(UserWarning, match="again"), pytest.warns(ll.AccuracyWarning, match="rough"):
         found = serial(curve, {"span": [1, 2, 3]}, store=store)
     assert calls == [1, 2, 3, 2, 3]
@@ -311,12 +311,13 @@ def test_another_sweeps_store_is_refused(tmp_path):
     serial(scaled(2), {"x": [1.0, 2.0]}, store=tmp_path / "store")
     assert serial(scaled(2), {"x": np.array([1.0, 2.0])}, store=tmp_path / "store").value[1] == 4
     for function, values, message in [
-        (scaled(2), [1.0, 3.0], "grid's values of x"),
         (scaled(3), [1.0, 2.0], "value of factor"),
         (lambda x: 2 + x, [1.0, 2.0], "function's code"),
     ]:
         with pytest.raises(ValueError, match=f"another sweep.*{message}"):
             serial(function, {"x": values}, store=tmp_path / "store")
+    with pytest.raises(ValueError, match=r"another sweep.*grid's keywords"):
+        serial(lambda x, y=1: x, {"x": [1.0], "y": [1]}, store=tmp_path / "store")
     with pytest.raises(ValueError, match="other data"):
         serial(scaled(2), {"x": [1.0]}, store=tmp_path)
 

@@ -16,6 +16,7 @@ from ..tensor.operator import KroneckerOperator
 from .modes import Mode
 
 _LARGEST_CORE = 4  # modes
+_FEW_OUTCOMES = 20_000  # to select from in a fraction of a second
 _ROUGH = 0.05  # the share of the coupling that a rough operator drops, per unit of slack
 
 
@@ -42,13 +43,22 @@ class Coupling(NamedTuple):
             return SumOfKronecker._trusted(np.ones(1), means), None
         if len(self.modes) == 2:
             return self._by_singular_values(tol)
-        if len(self._groups()) > 1 and len(self.modes) <= _LARGEST_CORE:
+        if self._suits_network():
             stacks = [
                 np.concatenate([m, mode.directions])
                 for m, mode in zip(means, self.modes, strict=True)
             ]
             return KroneckerNetwork(self._core(), stacks), None
         return self._by_selection(tol), None
+
+    def _suits_network(self) -> bool:
+        """Tell whether to keep overlapping groups in a core, and not to list their outcomes."""
+        groups = self._groups()
+        if len(groups) < 2 or len(self.modes) > _LARGEST_CORE:
+            return False
+        # Four modes mostly need a train, which takes only a list of terms.
+        outcomes = prod(len(self.chances[group]) for group in groups)
+        return len(self.modes) < _LARGEST_CORE or outcomes > _FEW_OUTCOMES
 
     def _groups(self) -> list[int]:
         return sorted(set().union(*self.memberships))

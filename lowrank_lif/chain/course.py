@@ -24,7 +24,7 @@ from .modes import Mode, full_mode, projected
 from .resolution import Resolution
 from .response import response
 from .system import JointSystem
-from .track import History, Track, between
+from .track import History, Track, between, conserved
 
 # Shares of a rung's accuracy: for each leap in time, and for what a basis leaves out.
 _LEAP = 0.3
@@ -198,7 +198,7 @@ def _reduced(
 def _with_marginals(joint: Factored, marginals: Sequence[np.ndarray]) -> Factored:
     """Put in each neuron's own distribution, which is known without any reduction."""
     masses = [factor.sum(axis=0) for factor in joint.factors]
-    core = joint.core / mode_products(joint.core, [mass[None] for mass in masses]).item()
+    core = joint.core / conserved(mode_products(joint.core, [mass[None] for mass in masses]).item())
     factors = []
     for axis, (factor, marginal) in enumerate(zip(joint.factors, marginals, strict=True)):
         others = [None if k == axis else mass[None] for k, mass in enumerate(masses)]

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._errors import AccuracyError
 from .._memo import Memo
 from .._resources import TooLargeError
 from ..model.neurons import refractory_steps
@@ -32,6 +33,8 @@ _MAX_STATES = 1200
 _AT_RESET = 1.2
 _AT_START = 0.6
 _GROWTH = 0.4
+# Each squaring of a step doubles the round-off in its mass, which 1e10 steps take to about 1e-5.
+_MASS_DRIFT = 1e-3
 
 
 class History(NamedTuple):
@@ -125,7 +128,7 @@ class Track:
         known = self._opening.get(stage, [])[:steps] if by_atoms else []
         masses = known[-1] if known else self.entry(stage) @ ends[stage - 1]
         masses = self.powers(stage).advance(masses, steps - len(known))
-        return masses / masses.sum()  # squaring doubles the round-off in the mass each time
+        return masses / conserved(masses.sum())
 
     def firing(self, longest: int) -> Iterator[np.ndarray]:
         """Yield, for each stage, the chance of a spike in each of its first `longest` steps."""
@@ -202,6 +205,13 @@ class Track:
             wanted.append((lowest + heights, (10 * heights[1] + 2 * heights) * scale))
         probes = np.unique(np.concatenate([own for own, _ in wanted]))
         return probes, np.min([np.interp(probes, *own) for own in wanted], axis=0)
+
+
+def conserved(mass: float) -> float:
+    """Return a distribution's `mass`, to divide by, if it differs from 1 by round-off alone."""
+    if not abs(mass - 1) <= _MASS_DRIFT:
+        raise AccuracyError(f"The computation broke down: its total probability became {mass:.9g}.")
+    return mass
 
 
 def between(new: NeuronChain, old: NeuronChain) -> np.ndarray:

@@ -13,6 +13,7 @@ from ..statistics.counts import window_steps
 from ..statistics.results import SpikeCounts
 from ..statistics.spike_counts import spike_counts
 from ..tensor.arguments import format_name
+from ..tensor.lowrank import with_undershoot
 from ..tensor.operator import KroneckerOperator
 from ..tensor.train import TensorTrain
 from ..tensor.tucker import Tucker
@@ -28,8 +29,8 @@ class JointTensors(StateBase):
         """Return the stationary distribution of `neurons` (by default all), one mode a neuron.
 
         The entries are the probabilities of the states of `voltages`, and sum to 1. On polynomial
-        cells a few may be slightly negative. ``error`` is the Frobenius distance from the fixed
-        point of `operator`, and is held to `tol` times the tensor's norm.
+        cells some are negative, beside atoms of the voltage. ``error`` is the Frobenius distance
+        from the fixed point of `operator`, and is held to `tol` times the tensor's norm.
 
         Parameters
         ----------
@@ -42,7 +43,8 @@ class JointTensors(StateBase):
         voltages.require_distinct(self._ladder.engine, named, "the joint distribution")
         joint.require_few(self._ladder.engine, named)
         with one_blas_thread():
-            return joint.joint(self._ladder, named, {n: self._mesh(n) for n in named}, format)
+            found = joint.joint(self._ladder, named, {n: self._mesh(n) for n in named}, format)
+            return with_undershoot(found, -min(self._chain(n).stationary.min() for n in named))
 
     def spike_counts(self, window: float, neurons: Iterable[int] | None = None) -> SpikeCounts:
         """Return the distribution of the number of spikes that the population fires in a window.

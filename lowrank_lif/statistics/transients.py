@@ -17,7 +17,7 @@ from ..chain.resolution import Resolution
 from ..chain.track import History, Occupied, between
 from ..model.checks import number
 from ..tensor.linalg import mode_products
-from ..tensor.lowrank import with_error
+from ..tensor.lowrank import with_error, with_undershoot
 from ..tensor.tucker import Tucker
 from .ladder import ERRATIC, SMOOTH, Caution, Converged, Ladder, Measured
 from .moments import SILENT, per_second
@@ -86,7 +86,7 @@ class Transients:
         """Return the smoothed density after `step` steps."""
         spacing = None if spacing is None else number("resolution", spacing, "mV", above=0)
         stage, steps = self.course.locate(step)
-        with one_blas_thread():
+        with self.ladder.engine.lock, one_blas_thread():
             grids = {neuron: self._grid(neuron, stage, steps, spacing) for neuron in neurons}
 
         def measure(_: Engine, resolution: Resolution) -> Measured:
@@ -118,7 +118,13 @@ class Transients:
         found, error, _ = self.ladder.refine(what, measure, lambda a, b: (a - b).norm())
         error = self._with_blur(what, error, found.norm(), meshes, step, None)
         spare = max(self.ladder.tol - error / found.norm(), 0.0)
-        return with_error(found, error).truncate(tol=0.1 * spare, keep_marginals=True)
+        found = with_error(found, error).truncate(tol=0.1 * spare, keep_marginals=True)
+        with self.ladder.engine.lock, one_blas_thread():
+            alone = [
+                self._to_output(neuron, stage) @ self.course.track(neuron, mesh).at(stage, steps)
+                for neuron, mesh in meshes.items()
+            ]
+        return with_undershoot(found, -min(masses.min() for masses in alone))
 
     def _with_blur(
         self,

@@ -21,7 +21,7 @@ import numpy as np
 
 from .._resources import check_memory
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 1  # of states; a kind of file may have its own
 PathLike = str | os.PathLike[str]
 
 _HEADER = "lowrank_lif.json"
@@ -46,7 +46,7 @@ def checked_path(name: str, path: Any) -> str:
     return text
 
 
-def write(path: PathLike, kind: str, content: Any) -> None:
+def write(path: PathLike, kind: str, content: Any, version: int = FORMAT_VERSION) -> None:
     """Write `content`, which is plain values and numeric arrays in any nesting, atomically."""
     arrays: dict[str, np.ndarray] = {}
 
@@ -57,7 +57,7 @@ def write(path: PathLike, kind: str, content: Any) -> None:
         arrays[name] = array
         return {_REFERENCE: name}
 
-    header = {"format_version": FORMAT_VERSION, "kind": kind, "content": content}
+    header = {"format_version": version, "kind": kind, "content": content}
     text = json.dumps(header, default=refer)
     with _replacing(checked_path("path", path)) as file, zipfile.ZipFile(file, "w") as archive:
         archive.writestr(_HEADER, text)
@@ -66,7 +66,7 @@ def write(path: PathLike, kind: str, content: Any) -> None:
                 np.lib.format.write_array(member, array, allow_pickle=False)
 
 
-def read(path: PathLike, kind: str) -> Any:
+def read(path: PathLike, kind: str, newest: int = FORMAT_VERSION) -> Any:
     """Return the content of a file of that `kind`. Any other file raises ValueError."""
     path = checked_path("path", path)
     with open(path, "rb") as file, _archive(file, path) as archive:
@@ -78,10 +78,10 @@ def read(path: PathLike, kind: str) -> Any:
             version = header["format_version"]
             if type(version) is not int or version < 1:
                 raise ValueError(f"its format version is {version!r}")
-        if version > FORMAT_VERSION:
+        if version > newest and header.get("kind") in (kind, None):
             raise ValueError(
                 f"{path!r} has the newer format version {version}, and this release reads up to "
-                f"version {FORMAT_VERSION}. Upgrade lowrank_lif to open it."
+                f"version {newest}. Upgrade lowrank_lif to open it."
             )
         if header.get("kind") != kind:
             raise ValueError(f"{path!r} holds a {header.get('kind')}, and not a {kind}.")

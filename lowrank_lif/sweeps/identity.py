@@ -6,37 +6,53 @@ Pickles will not do: they hold line numbers, file names, caches and the order of
 import dataclasses
 import dis
 import hashlib
-import sys
-import sysconfig
 from collections.abc import Iterator, Mapping, Set
 from contextlib import suppress
-from functools import cache, partial
+from functools import partial
 from itertools import pairwise
-from pathlib import Path
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
 
+from .._errors import warn
+from ..evolution import Evolution
 from ..model.units import has_units
+from ..reference.spike_trains import SpikeTrains
 from ..state.solving import State
+from .imports import REFLECTION, is_installed, is_missing, modules_of, used_sources
 
 _LOGGING = ("append", "add")
 _METHODS = (FunctionType, staticmethod, classmethod, property)
+# What Python 3.13 adds to a class's body: its line, and some names in no fixed order.
+_CLASS_NOTES = ("__firstlineno__", "__static_attributes__")
+_UNIT_ATTRIBUTES = ("_dimensionality", "dim")
 
 
 def digest(value: Any) -> str:
     """Return a digest of what `value` is, wherever it lies in memory or in a file."""
-    return _Digests()(value)
+    return Digests()(value)
 
 
-def function_digests(function: Any) -> dict[str, str]:
+def function_digests(function: Any, kind: "type[Digests] | None" = None) -> dict[str, str]:
     """Return a digest of the function's code, and one of each value that it refers to."""
-    parts = _function_parts(function) if isinstance(function, FunctionType) else {"code": function}
-    return {name: digest(part) for name, part in parts.items()}
+    make = kind or Digests
+    parts = (
+        make().function_parts(function)
+        if isinstance(function, FunctionType)
+        else {"code": function}
+    )
+    return {name: make()(part) for name, part in parts.items()}
 
 
-class _Digests:
+def digest_of_list(digests: list[str]) -> str:
+    """Return the digest of a list, from those of its entries."""
+    return hashlib.sha256(repr(digests).encode()).hexdigest()[:32]
+
+
+class Digests:
+    """Digests of values, which may refer to each other in circles."""
+
     def __init__(self) -> None:
         # The values are held too, so that their ids are not given out again.
         self._seen: dict[int, tuple[Any, str]] = {}
@@ -48,10 +64,11 @@ class _Digests:
             return repr(float(value))
         if value is None or type(value) in (bool, int, complex, str):
             return repr(value)
+        if isinstance(value, bytes):
+            return hashlib.sha256(value).hexdigest()[:32]
         if id(value) not in self._seen:
             self._seen[id(value)] = value, "itself"
-            content = value if isinstance(value, bytes) else repr(self._parts(value)).encode()
-            self._seen[id(value)] = value, hashlib.sha256(content).hexdigest()[:32]
+            self._seen[id(value)] = value, digest_of_list(self._parts(value))
         return self._seen[id(value)][1]
 
     def _parts(self, value: Any) -> list[str]:
@@ -63,76 +80,170 @@ class _Digests:
             return sorted(self(key) + ":" + self(item) for key, item in value.items())
         kind = type(value).__qualname__
         try:
-            return [kind, self(_content(value))]
+            return [kind, self(self.content(value))]
+        except Warning:  # the user's filters have made it an error
+            raise
         except Exception:  # locks, open files, connections: they define no computation
             return [kind]
 
+    def content(self, value: Any) -> Any:
+        """Return simpler values that determine `value`."""
+        is_ours = type(value).__module__.startswith("lowrank_lif.")
+        if isinstance(value, FunctionType) and is_library_function(value):
+            return value.__qualname__  # so that a store outlasts an upgrade
+        if isinstance(value, CodeType):
+            steps = [(step.opname, step.argval) for step in instructions(value)]
+            notes = {k - 1 for k, (_, name) in enumerate(steps) if _is_class_note(name)}
+            return value.co_varnames, [step for k, step in enumerate(steps) if k not in notes]
+        if isinstance(value, ModuleType) and _is_users(value):  # handed on, so any part may count
+            return value.__name__, _members(value)
+        if isinstance(value, Evolution):
+            return value._arguments
+        if isinstance(value, SpikeTrains):
+            return {name: x for name, x in vars(value).items() if name not in ("_rates", "_cv")}
+        if isinstance(value, np.ndarray) and has_units(value):  # a Neo train has its span there
+            extras = {k: x for k, x in vars(value).items() if k not in _UNIT_ATTRIBUTES}
+            return self.plain_content(value), extras
+        if is_ours and dataclasses.is_dataclass(value):
+            # Without the defaults, a later release can add a field and leave the digest alone.
+            fields = [(each, getattr(value, each.name)) for each in dataclasses.fields(value)]
+            return {f.name: x for f, x in fields if f.compare and self(x) != self(f.default)}
+        return self.plain_content(value)
 
-def _content(value: Any) -> Any:
-    """Return simpler values that determine `value`."""
-    if isinstance(value, FunctionType):
-        return _function_parts(value)
-    if isinstance(value, CodeType):
-        steps = [(step.opname, step.argval) for step in _instructions(value)]
-        return value.co_varnames, steps
-    if isinstance(value, MethodType):
-        return value.__func__, value.__self__
-    if isinstance(value, partial):
-        return value.func, value.args, value.keywords
-    if isinstance(value, ModuleType):
-        return value.__name__
-    if isinstance(value, type):
-        return _class_parts(value)
-    if isinstance(value, property):
-        return value.fget
-    if isinstance(value, staticmethod | classmethod) or (
-        callable(value) and "__wrapped__" in getattr(value, "__dict__", ())
-    ):
-        return value.__wrapped__
-    if isinstance(value, State):  # what it has solved so far changes no result
-        return value._settings()
-    if has_units(value):
-        unit = str(value.units if hasattr(value, "units") else value.dim)
-        return np.asarray(getattr(value, "magnitude", value)), unit
-    if type(value) is np.ndarray:
-        entries = value.tolist() if value.dtype.hasobject else value.tobytes()
-        return value.shape, value.dtype.str, entries
-    if dataclasses.is_dataclass(value):
-        return type(value), [getattr(value, field.name) for field in dataclasses.fields(value)]
-    # Every distribution of SciPy refers to NumPy's global generator, and a registry is all caches.
-    if value is np.random.mtrand._rand or type(value).__name__.endswith("Registry"):
-        return None
-    reduced = value.__reduce_ex__(4)
-    return [list(part) if isinstance(part, Iterator) else part for part in reduced]
+    def plain_content(self, value: Any) -> Any:
+        """Return `content` for the kinds that every format version treats alike."""
+        if isinstance(value, FunctionType):
+            return self.function_parts(value)
+        if isinstance(value, MethodType):
+            return value.__func__, value.__self__
+        if isinstance(value, partial):
+            return value.func, value.args, value.keywords
+        if isinstance(value, ModuleType):
+            return value.__name__
+        if isinstance(value, type):
+            return _class_parts(value)
+        if isinstance(value, property):
+            return value.fget
+        if isinstance(value, staticmethod | classmethod) or (
+            callable(value) and "__wrapped__" in getattr(value, "__dict__", ())
+        ):
+            return value.__wrapped__
+        if isinstance(value, State):  # what it has solved so far changes no result
+            return value._settings()
+        if has_units(value):
+            unit = str(value.units if hasattr(value, "units") else value.dim)
+            return np.asarray(getattr(value, "magnitude", value)), unit
+        if type(value) is np.ndarray:
+            entries = value.tolist() if value.dtype.hasobject else value.tobytes()
+            return value.shape, value.dtype.str, entries
+        if dataclasses.is_dataclass(value):
+            return type(value), [getattr(value, field.name) for field in dataclasses.fields(value)]
+        # SciPy's distributions refer to NumPy's global generator, and a registry is all caches.
+        if value is np.random.mtrand._rand or type(value).__name__.endswith("Registry"):
+            return None
+        reduced = value.__reduce_ex__(4)
+        return [list(part) if isinstance(part, Iterator) else part for part in reduced]
+
+    def function_parts(self, function: FunctionType) -> dict[str, Any]:
+        """Return the function's code and all that it refers to, by what a message calls them."""
+        code = function.__code__
+        steps = [step for each in _nested(code) for step in instructions(each)]
+        names = {step.argval for step in steps if step.opcode in dis.hasname}
+        is_users = not is_installed(function.__globals__.get("__name__", ""))
+        used = {}
+        if is_users:
+            read = {step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
+            used = {name: function.__globals__[name] for name in read & function.__globals__.keys()}
+        for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
+            with suppress(ValueError):  # not yet assigned
+                used[name] = cell.cell_contents
+        # A list that the function only adds to is its log, and no input.
+        loads = [(a.argval, b.argval) for a, b in pairwise(steps) if a.opname.startswith("LOAD")]
+
+        def is_log(name: str, value: Any) -> bool:
+            uses = [then for loaded, then in loads if loaded == name]
+            return isinstance(value, list | set) and bool(uses) and set(uses) <= set(_LOGGING)
+
+        used = {name: value for name, value in used.items() if not is_log(name, value)}
+        used = self.with_members(used, names)
+        parts = {
+            "code": code,
+            "default arguments": (function.__defaults__, function.__kwdefaults__),
+        } | {f"value of {name}": used[name] for name in sorted(used)}
+        if is_users:
+            # An attribute that it sets or adds to is a counter or a log.
+            own = names - {step.argval for step in steps if step.opname == "STORE_ATTR"}
+            attributes = {k: x for k, x in vars(function).items() if k in own and not is_log(k, x)}
+            parts |= self.further_parts(function, steps, names, attributes)
+        return parts
+
+    def with_members(self, used: dict[str, Any], names: Set[str]) -> dict[str, Any]:
+        """Replace each of the user's modules by those of its members that `names` can reach."""
+        found, queue, seen = {}, sorted(used.items()), set()
+        for name, value in queue:
+            found[name] = value.__name__ if _is_users(value) else value
+            if _is_users(value) and id(value) not in seen:
+                seen.add(id(value))
+                members = _members(value)
+                keys = members.keys() if names & REFLECTION else names & members.keys()
+                queue += [(f"{name}.{key}", members[key]) for key in sorted(keys)]
+        return found
+
+    def further_parts(
+        self,
+        function: FunctionType,
+        steps: list[dis.Instruction],
+        names: Set[str],
+        attributes: dict[str, Any],
+    ) -> dict[str, Any]:
+        """Return the attributes of a function of the user's, and the modules that it imports."""
+        modules, package = [], function.__globals__.get("__package__")
+        steps = [step for step in steps if step.opname != "EXTENDED_ARG"]
+        for level, members, step in zip(steps, steps[1:], steps[2:], strict=False):
+            if step.opname == "IMPORT_NAME":
+                found = modules_of(step.argval, level.argval, members.argval or (), package)
+                if found and is_missing(found[0]):
+                    warn(
+                        f"{function.__name__} imports {found[0]!r}, which is not on this process's "
+                        "sys.path. The store will not notice if that module changes.",
+                        UserWarning,
+                    )
+                modules += found
+        if names & {"import_module", "__import__"}:
+            texts = [step.argval for step in steps if step.opname == "LOAD_CONST"]
+            modules += [
+                m for x in texts if x and isinstance(x, str) for m in modules_of(x, 0, (), package)
+            ]
+        return {f"attribute {name}": value for name, value in attributes.items()} | {
+            f"module {name}": source for name, source in used_sources(modules, names).items()
+        }
 
 
-def _function_parts(function: FunctionType) -> dict[str, Any]:
-    code = function.__code__
-    steps = [step for each in _nested(code) for step in _instructions(each)]
-    names = {step.argval for step in steps if step.opcode in dis.hasname}
-    used = {}
-    if not _is_installed(function.__globals__.get("__name__", "")):
-        read = {step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
-        used = {name: function.__globals__[name] for name in read & function.__globals__.keys()}
-    for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
-        with suppress(ValueError):  # not yet assigned
-            used[name] = cell.cell_contents
-    # A list that the function only adds to is its log, and no input.
-    loads = [(a.argval, b.argval) for a, b in pairwise(steps) if a.opname.startswith("LOAD")]
-    for name, value in list(used.items()):
-        uses = [then for loaded, then in loads if loaded == name]
-        if isinstance(value, list | set) and uses and all(use in _LOGGING for use in uses):
-            del used[name]
-        elif isinstance(value, ModuleType) and not _is_installed(value.__name__):
-            used |= {f"{name}.{key}": vars(value)[key] for key in names & vars(value).keys()}
-    return {
-        "code": code,
-        "default arguments": (function.__defaults__, function.__kwdefaults__),
-    } | {f"value of {name}": used[name] for name in sorted(used)}
+def is_library_function(function: FunctionType) -> bool:
+    """Tell whether it is a function or method of this library, and no closure."""
+    is_ours = function.__globals__.get("__name__", "").startswith("lowrank_lif.")
+    return is_ours and "<locals>" not in function.__qualname__
+
+
+def instructions(code: CodeType) -> list[dis.Instruction]:
+    """Return the bytecode, without what only marks a line."""
+    return [step for step in dis.get_instructions(code) if step.opname != "NOP"]
+
+
+def _is_class_note(name: Any) -> bool:
+    return isinstance(name, str) and name in _CLASS_NOTES
+
+
+def _is_users(value: Any) -> bool:
+    return isinstance(value, ModuleType) and not is_installed(value.__name__)
+
+
+def _members(module: ModuleType) -> dict[str, Any]:
+    return {name: member for name, member in vars(module).items() if not name.startswith("__")}
 
 
 def _class_parts(cls: type) -> Any:
-    if _is_installed(cls.__module__):
+    if is_installed(cls.__module__):
         return cls.__module__.partition(".")[0], cls.__qualname__
     members = {
         name: member
@@ -142,25 +253,8 @@ def _class_parts(cls: type) -> Any:
     return cls.__name__, cls.__bases__, members
 
 
-def _instructions(code: CodeType) -> list[dis.Instruction]:
-    return [step for step in dis.get_instructions(code) if step.opname != "NOP"]
-
-
 def _nested(code: CodeType) -> Iterator[CodeType]:
     yield code
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
             yield from _nested(constant)
-
-
-@cache
-def _is_installed(module: str) -> bool:
-    """Tell a library, which goes by its name, from the user's own code, which is followed."""
-    package = module.partition(".")[0]
-    if package == "lowrank_lif" or package in sys.stdlib_module_names:
-        return True
-    file = getattr(sys.modules.get(module), "__file__", None)
-    if module == "__main__" or not file:
-        return False
-    folders = {"site-packages", "dist-packages"} & set(Path(file).parts)
-    return bool(folders) or Path(file).is_relative_to(sysconfig.get_path("purelib"))

@@ -1,6 +1,9 @@
 """A directory that keeps a sweep's finished points, one file each."""
 
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -10,46 +13,56 @@ from .._errors import warn
 from ..interop.labelled import Dimension, Labelled
 from ..state.solving import State
 from ..storage import container, states
+from . import format_1
 from .grid import Grid, objects
 from .identity import digest, function_digests
 from .point import Notice, Outcome, reason
 
+_FORMAT_VERSION = 2
 _INDEX = "sweep.npz"
 _SWEEP, _POINT = "sweep's index", "sweep's point"
 
 
 class Store:
-    """The store of one function and grid. Opening another sweep's raises ValueError."""
+    """The store of one function. Opening another sweep's raises ValueError.
+
+    A point goes by a digest of its keywords' values, so that any grid of them finds its own.
+    """
 
     def __init__(self, path: Any, function: Callable[..., Any], grid: Grid) -> None:
         self._folder = Path(container.checked_path("store", path))
         self._problems: list[str] = []
-        identity = {
-            "grid": [[name, digest(values)] for name, values in grid.axes.items()],
-            "function": function_digests(function),
-        }
-        self._digest = digest(identity)
-        index = self._folder / _INDEX
-        if index.exists():
-            self._check(container.read(index, _SWEEP), identity)
-            return
-        if self._folder.is_file() or any(self._folder.glob("[!.]*")):
+        self._names = {name: _names(values) for name, values in grid.axes.items()}
+        self._grid, path = grid, self._folder / _INDEX
+        identity = {"keywords": sorted(grid.axes), "function": function_digests(function)}
+        if path.exists():
+            index = container.read(path, _SWEEP, _FORMAT_VERSION)
+            if isinstance(index, dict) and "grid" in index:
+                index = self._migrated(index, function, identity)
+            self._require_same(index, identity)
+        elif self._folder.is_file() or any(self._folder.glob("[!.]*")):
             raise ValueError(
                 f"store={str(self._folder)!r} holds other data, and is no sweep's store: "
                 "name a new or empty directory."
             )
-        self._folder.mkdir(parents=True, exist_ok=True)
-        container.write(index, _SWEEP, identity)
+        else:
+            self._folder.mkdir(parents=True, exist_ok=True)
+            container.write(path, _SWEEP, index := identity, _FORMAT_VERSION)
+        self._digest = digest(identity)
+        with container.blaming(path):
+            numbered = index.get("numbered", {"sweep": self._digest, "points": []})
+            self._numbers = {name: k for k, name in enumerate(numbered["points"])}
+            self._digests = self._digest, numbered["sweep"]
 
     def finished(self, point: int) -> Outcome | None:
         """Return the outcome that is kept for `point`, if there is one."""
         if not (path := self._path(point)).exists():
             return None
         try:
-            data = container.read(path, _POINT)
+            data = container.read(path, _POINT, _FORMAT_VERSION)
             with container.blaming(path):
                 # Two sweeps that start at once may both find the directory empty.
-                if data["sweep"] != self._digest:
+                if data["sweep"] not in self._digests:
                     raise ValueError("it is another sweep's")
                 variables = {name: _decoded(path, *entry) for name, entry in data["variables"]}
                 return Outcome(variables, [Notice(*notice) for notice in data["warnings"]])
@@ -66,7 +79,7 @@ class Store:
         try:
             variables = [(name, _encoded(each)) for name, each in outcome.variables.items()]
             data = {"sweep": self._digest, "variables": variables, "warnings": outcome.notices}
-            container.write(self._path(point), _POINT, data)
+            container.write(self._path(point), _POINT, data, _FORMAT_VERSION)
         except (OSError, TypeError, ValueError) as error:
             self._problems.append(f"A point is in the dataset, but was not kept: {reason(error)}")
 
@@ -80,23 +93,72 @@ class Store:
             )
 
     def _path(self, point: int) -> Path:
-        return self._folder / f"point-{point:06d}.npz"
+        name = self._name(np.unravel_index(point, self._grid.shape))
+        label = f"{self._numbers[name]:06d}" if name in self._numbers else name
+        return self._folder / f"point-{label}.npz"
 
-    def _check(self, kept: Any, wanted: Any) -> None:
+    def _name(self, places: Iterable[Any]) -> str:
+        pairs = zip(self._names.items(), places, strict=True)
+        return digest({keyword: names[k] for (keyword, names), k in pairs})
+
+    def _require_same(self, kept: Any, wanted: Any) -> None:
         with container.blaming(self._folder / _INDEX):
-            old, new = dict(kept["grid"]), dict(wanted["grid"])
-            if list(old) != list(new):
-                differences = [f"grid's keywords (there: {', '.join(old)})"]
-            else:
-                differences = [f"grid's values of {name}" for name in new if old[name] != new[name]]
-            old, new = dict(kept["function"]), wanted["function"]
+            keywords, old, new = kept["keywords"], dict(kept["function"]), wanted["function"]
             parts = ["code"] if old["code"] != new["code"] else old | new
-            differences += [f"function's {x}" for x in parts if old.get(x) != new.get(x)]
+            differences = [f"function's {x}" for x in parts if old.get(x) != new.get(x)]
+            if keywords != wanted["keywords"]:
+                differences.insert(0, f"grid's keywords (there: {', '.join(keywords)})")
         if differences:
-            raise ValueError(
-                f"store={str(self._folder)!r} belongs to another sweep, which differs in the "
-                f"{' and the '.join(differences)}. Name another directory, or delete this one."
+            raise self._refusal(f"which differs in the {' and the '.join(differences)}.")
+
+    def _refusal(self, cause: str) -> ValueError:
+        return ValueError(
+            f"store={str(self._folder)!r} belongs to another sweep, {cause} "
+            "Name another directory, or delete this one."
+        )
+
+    def _migrated(self, kept: Any, function: Any, identity: dict[str, Any]) -> dict[str, Any]:
+        """Replace an index of version 1 by today's, which lists the points that go by number."""
+        path = self._folder / _INDEX
+        with container.blaming(path):
+            axes, digests = dict(kept["grid"]), kept["function"]
+        self._require_same(
+            {"keywords": list(axes), "function": digests},
+            {
+                "keywords": list(self._names),
+                "function": format_1.digests_of_function(function, digests),
+            },
+        )
+        places = []
+        for name, values in self._grid.axes.items():
+            if (found := format_1.earlier_axis(values, axes[name])) is None:
+                raise self._refusal(
+                    f"which differs in the grid's values of {name}. It is of format version 1: "
+                    "once it has been run with its own grid, it takes any other."
+                )
+            places.append(found)
+        if unchecked := [x for x in identity["function"] if x.startswith(("module", "attribute"))]:
+            warn(
+                f"store={str(self._folder)!r} is of format version 1, which did not record the "
+                f"function's {' and '.join(unchecked)}. Its points are used as they are: delete it "
+                "if they were computed with another.",
+                UserWarning,
             )
+        numbered = {"sweep": digest(kept), "points": list(map(self._name, product(*places)))}
+        index = identity | {"numbered": numbered}
+        with suppress(OSError):  # a store that cannot be written is recognised anew each time
+            container.write(path, _SWEEP, index, _FORMAT_VERSION)
+        return index
+
+
+def _names(values: list[Any]) -> list[tuple[str, int]]:
+    """Name each value by its digest, and by how often it has come before: a repeat is a new run."""
+    seen: Counter[str] = Counter()
+    names = []
+    for name in map(digest, values):
+        names.append((name, seen[name]))
+        seen[name] += 1
+    return names
 
 
 def _encoded(variable: Labelled) -> list[Any]:

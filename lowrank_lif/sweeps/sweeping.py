@@ -35,8 +35,8 @@ def sweep(
     executor : dask.distributed.Client or concurrent.futures.Executor, optional
         Where the points run. By default, in one process for each core of this machine.
     store : str or path-like, optional
-        A directory that keeps each point as it finishes. Run again, the same sweep computes only
-        the missing and the failed points. A store of another grid or function is refused.
+        A directory that keeps each point as it finishes. Run again, on any grid of the same
+        keywords, it computes only the missing and the failed points. Another function's is refused.
 
     Returns
     -------

@@ -8,6 +8,7 @@ import threading
 import time
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from queue import SimpleQueue
 from typing import Any
@@ -29,14 +30,13 @@ _ONE_THREAD = dict.fromkeys(
 
 
 def checked_executor(executor: Any) -> Any:
-    """Return the user's `executor` with the interface of ``concurrent.futures``."""
+    """Return the user's `executor`, if it is one."""
     if isinstance(executor, type) or not (executor is None or hasattr(executor, "submit")):
         raise TypeError(
             f"executor={executor!r:.80} must be a Dask Client or a concurrent.futures executor, "
             "such as ProcessPoolExecutor(4). Leave it out to use this machine's cores."
         )
-    # Dask would otherwise take equal calls for one, and hand out an earlier sweep's results.
-    return executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
+    return executor
 
 
 def run(function: Callable[..., Any], grid: Grid, points: Sequence[int], executor: Any) -> Finished:
@@ -56,11 +56,21 @@ def run(function: Callable[..., Any], grid: Grid, points: Sequence[int], executo
     def submit(on: Any, point: int) -> Future[Any]:
         return on.submit(compute_packed, shipped, packed(grid.keywords(point)))
 
+    with _opened(executor) as workers:
+        yield from _persist(workers, submit, points)
+
+
+def _opened(executor: Any) -> AbstractContextManager[Any]:
+    """Return what to submit to, with the interface of ``concurrent.futures``."""
     if executor is None:
-        with _Workers() as workers:
-            yield from _persist(workers, submit, points)
-    else:
-        yield from _persist(executor, submit, points)
+        return _Workers()
+    if hasattr(executor, "get_executor"):  # a Dask client
+        executor = executor.get_executor()
+    if type(executor).__name__ == "ClientExecutor":
+        from .dask_executor import DaskExecutor
+
+        return DaskExecutor(executor._client, executor._kwargs)
+    return nullcontext(executor)
 
 
 def _can_start_workers() -> bool:

@@ -31,9 +31,11 @@ _SUM_TOLERANCE = 1e-12
 class LowRank(ABC):
     """An immutable real tensor that is stored as a few small arrays."""
 
-    __slots__ = ("_error", "_parts")
+    __slots__ = ("_error", "_parts", "_undershoot")
     _parts: tuple[np.ndarray, ...]
     _error: float
+    # Of a distribution in a polynomial basis: how far the exact marginals reach below zero there.
+    _undershoot: float
 
     # NumPy's scalars and arrays then leave `a * tensor` to this class.
     __array_priority__ = 100.0
@@ -42,17 +44,18 @@ class LowRank(ABC):
         self._parts = tuple(np.ascontiguousarray(part) for part in parts)
         for part in self._parts:
             part.flags.writeable = False
-        self._error = non_negative(error, "error")
+        self._error, self._undershoot = non_negative(error, "error"), 0.0
 
     @classmethod
-    def _of(cls, parts: Sequence[np.ndarray], error: float = 0.0) -> Self:
+    def _of(cls, parts: Sequence[np.ndarray], error: float = 0.0, undershoot: float = 0.0) -> Self:
         """Wrap arrays that no user holds, without copying or checking them."""
         tensor = cls.__new__(cls)
         tensor._adopt(parts, error)
+        tensor._undershoot = undershoot
         return tensor
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return self._of, (self._parts, self._error)
+        return self._of, (self._parts, self._error, self._undershoot)
 
     @property
     @abstractmethod
@@ -152,7 +155,7 @@ class LowRank(ABC):
         swept, error = truncated(
             sweep, mass=mass, norm=norm, tol=tol, caps=caps, keep_marginals=keep_marginals
         )
-        return self._of([*swept.frames, swept.centre], self.error + error)
+        return self._of([*swept.frames, swept.centre], self.error + error, self._undershoot)
 
     def to_dense(self) -> np.ndarray:
         """Return all entries as a new array, unless that would not fit in memory."""
@@ -210,7 +213,7 @@ class LowRank(ABC):
 
     def _contracted(self, vectors: dict[int, np.ndarray]) -> Self:
         error = self._amplified(math.prod(map(frobenius, vectors.values())))
-        return self._of(self._contracted_parts(vectors), error)
+        return self._of(self._contracted_parts(vectors), error, self._undershoot)
 
     def transpose(self, *modes: int) -> Self:
         """Return the tensor with its modes in the order named; reversed if none is."""
@@ -219,7 +222,11 @@ class LowRank(ABC):
             raise ValueError(
                 f"modes must name all {self.ndim} modes, got {modes}. To drop some, use marginal()."
             )
-        return self if order == sorted(order) else self._transposed(order)
+        return (
+            self
+            if order == sorted(order)
+            else with_undershoot(self._transposed(order), self._undershoot)
+        )
 
     def map_modes(self, matrices: Sequence[Any]) -> Self:
         """Apply one dense or sparse matrix along each mode; None leaves a mode as it is."""
@@ -251,7 +258,9 @@ class LowRank(ABC):
         if not isinstance(other, LowRank):
             return NotImplemented
         self._check_matches(other)
-        return self._of(self._sum_parts(other), self.error + other.error)
+        return self._of(
+            self._sum_parts(other), self.error + other.error, self._undershoot + other._undershoot
+        )
 
     def __sub__(self, other: Self) -> Self:
         return self + -other if isinstance(other, LowRank) else NotImplemented
@@ -265,7 +274,9 @@ class LowRank(ABC):
         if not math.isfinite(factor := float(scalar)):
             raise ValueError(f"A tensor can only be scaled by a finite number, got {scalar}.")
         *frames, last = self._parts
-        return self._of([*frames, last * factor], self._amplified(abs(factor)))
+        return self._of(
+            [*frames, last * factor], self._amplified(abs(factor)), abs(factor) * self._undershoot
+        )
 
     __rmul__ = __mul__
 
@@ -321,7 +332,12 @@ Format = TypeVar("Format", bound=LowRank)
 
 def with_error(tensor: Format, error: float) -> Format:
     """Return `tensor` with another `error`, on the same arrays."""
-    return tensor._of(tensor._parts, error)
+    return tensor._of(tensor._parts, error, tensor._undershoot)
+
+
+def with_undershoot(tensor: Format, undershoot: float) -> Format:
+    """Return `tensor`, knowing that its basis takes marginals as far as this below zero."""
+    return tensor._of(tensor._parts, tensor.error, max(undershoot, 0.0))
 
 
 def written_out(owner: Any, dtype: Any, copy: bool | None) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._masks import unmasked
 from .._resources import check_memory
-from .lowrank import LowRank, written_out
+from .lowrank import LowRank, with_undershoot, written_out
 from .plan import Plan, Shape
 
 if TYPE_CHECKING:
@@ -125,7 +125,7 @@ class KroneckerOperator(ABC):
         """
         if isinstance(x, LowRank):
             self._check_operand(x.shape)
-            return self._apply_low_rank(x, tol, rank)
+            return with_undershoot(self._apply_low_rank(x, tol, rank), x._undershoot)
         x = unmasked(x, "x")
         if x.dtype.kind not in "biufc":
             raise TypeError(f"x must be an array of numbers or a low-rank tensor, not {x!r}.")

@@ -68,7 +68,7 @@ def stationary_distribution(
     format = format_name(format)
     with one_blas_thread():
         require_stochastic(operator)
-        chain = _with_dense_factors(operator._as_sum())
+        chain = with_dense_factors(operator._as_sum())
         require_ergodic_modes(chain)
         if format is None:
             format = "train" if chain.ndim > 2 and chain.plan().flops > _DENSE_FLOPS else "tucker"
@@ -80,7 +80,8 @@ def stationary_distribution(
         return found
 
 
-def _with_dense_factors(operator: SumOfKronecker) -> SumOfKronecker:
+def with_dense_factors(operator: SumOfKronecker) -> SumOfKronecker:
+    """Return the operator as the solvers take it."""
     check_entries(
         (3 * len(operator.weights) + 40) * sum(size**2 for size in operator.input_shape),
         f"Solving a chain with modes of sizes {operator.input_shape}",
@@ -95,7 +96,7 @@ def _with_dense_factors(operator: SumOfKronecker) -> SumOfKronecker:
 
 def _from_two_starts(chain: SumOfKronecker, tol: float, format: str) -> Any:
     """Refine two solutions in turn until they agree, as they do only if there is just one."""
-    solve: Any = _train if format == "train" else _tucker
+    solve: Any = _train if format == "train" else dense_fixed_point
     rng, shape = np.random.default_rng(0), chain.input_shape
     # One start is even. The other mixes a few peaks, so that its modes depend on each other.
     fine = _product([np.ones(n) for n in shape])
@@ -129,7 +130,8 @@ def _product(weights: list[np.ndarray]) -> TensorTrain:
     return TensorTrain([(x / x.sum())[None, :, None] for x in weights])
 
 
-def _tucker(chain: SumOfKronecker, start: Any, tol: float) -> Tucker:
+def dense_fixed_point(chain: SumOfKronecker, start: Any, tol: float) -> Tucker:
+    """Return the fixed point of mass 1, written out, from a low-rank `start`."""
     ones = [np.ones(size) for size in chain.input_shape]
     check_entries(
         (THOROUGH.iterations + 10) * chain.shape[0],

@@ -77,7 +77,7 @@ class TensorTrain(LowRank):
         check_entries(
             2 * math.prod(ranks), f"A Tucker core of shape {ranks}", "Take marginal(...) first."
         )
-        return Tucker._of([*factors, self._of(cores)._dense()], error)
+        return Tucker._of([*factors, self._of(cores)._dense()], error, self._undershoot)
 
     def to_tensorly(self) -> Any:
         """Return a copy as TensorLy's ``TTTensor``."""

@@ -67,7 +67,9 @@ class Tucker(LowRank):
         """Return the same tensor as a `TensorTrain`, without forming it densely."""
         bases, core = self._orthogonalised()
         train = TensorTrain.from_dense(core)
-        return TensorTrain._of(train._mapped_parts(bases), self.error + train.error)
+        return TensorTrain._of(
+            train._mapped_parts(bases), self.error + train.error, self._undershoot
+        )
 
     def to_tensorly(self) -> Any:
         """Return a copy as TensorLy's ``TuckerTensor``, which needs two modes or more."""

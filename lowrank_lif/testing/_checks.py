@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..tensor.arguments import distinct_modes, non_negative
+from ..tensor.distance import nearby_fixed_point
 from ..tensor.lowrank import LowRank
 from ..tensor.operator import KroneckerOperator
 from ..tensor.stochastic import column_defect
@@ -52,7 +53,11 @@ def check_non_negative(operator: KroneckerOperator, tol: float = 1e-12) -> None:
 
 
 def check_distribution(tensor: Tucker | TensorTrain, tol: float = 1e-12) -> None:
-    """Assert that `tensor` sums to 1 and that no one-mode marginal is negative, within `tol`."""
+    """Assert that `tensor` sums to 1 and that no one-mode marginal is negative, within `tol`.
+
+    A polynomial cell can hold an atom of the voltage only with negative masses beside it. So a
+    `joint`, and what is made of it, may go as far below zero as its neurons' own chains do.
+    """
     _require(LowRank, tol, tensor=tensor)
     if not abs((mass := tensor.sum()) - 1) <= tol:
         raise AssertionError(
@@ -60,7 +65,7 @@ def check_distribution(tensor: Tucker | TensorTrain, tol: float = 1e-12) -> None
             f"than tol={tol:g}. Some step before it made or lost probability."
         )
     for mode in range(tensor.ndim):
-        if (marginal := tensor.marginal(mode).to_dense()).min() < -tol:
+        if (marginal := tensor.marginal(mode).to_dense()).min() < -tol - tensor._undershoot:
             raise AssertionError(
                 f"{tensor!r} is not a distribution: state {marginal.argmin()} of mode {mode} has "
                 f"the probability {marginal.min():.3g}, where tol={tol:g}."
@@ -70,17 +75,21 @@ def check_distribution(tensor: Tucker | TensorTrain, tol: float = 1e-12) -> None
 def check_fixed_point(
     operator: KroneckerOperator, tensor: Tucker | TensorTrain, tol: float = 1e-6
 ) -> None:
-    """Assert that one step changes `tensor` by at most `tol` times its Frobenius norm.
+    """Assert that `tensor` is within `tol` times its Frobenius norm of a fixed point.
 
-    A chain that takes n steps to mix can pass with a tensor that is off by n times `tol`.
+    It solves for the fixed point of the same mass, starting from `tensor`, so it costs about as
+    much as `stationary_distribution` does. How slowly the chain mixes makes no difference.
     """
     _require(KroneckerOperator, tol, operator=operator)
     _require(LowRank, tol, tensor=tensor)
-    stepped = operator.apply(tensor, tol=min(0.01 * tol, 0.01))
-    if (distance := _distance(stepped, tensor)) > tol:
+    operator._check_operand(tensor.shape)
+    if operator.output_shape != tensor.shape:
+        raise ValueError(f"{operator!r} is not square in every mode, so it has no fixed point.")
+    fixed = nearby_fixed_point(operator, tensor, float(np.clip(0.1 * tol, 1e-13, 1e-2)))
+    if (distance := _distance(fixed, tensor)) > tol:
         raise AssertionError(
-            f"{tensor!r} is not a fixed point of {operator!r}: one step moves it by {distance:.3g} "
-            f"of its norm, where tol={tol:g}. {_largest_change(stepped, tensor)}"
+            f"{tensor!r} is not a fixed point of {operator!r}: it lies {distance:.3g} of its norm "
+            f"from one, where tol={tol:g}. {_largest_change(tensor, fixed)}"
         )
 
 

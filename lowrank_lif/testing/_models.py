@@ -1,6 +1,5 @@
 """Strategies for neurons, sources and populations."""
 
-from collections.abc import Sequence
 from dataclasses import fields
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +11,7 @@ from ..model.neurons import LIF, NeuronModel
 from ..model.nonlinear import EIF, QIF, Neuron
 from ..model.population import Population
 from ..model.sources import MIP, Poisson, Source
-from ._drawing import Draw, built_by, chosen
+from ._drawing import Draw, built_by, chosen, strategies
 
 if TYPE_CHECKING:
     from hypothesis.strategies import SearchStrategy
@@ -133,7 +132,8 @@ def populations(
     kinds
         As for `sources`.
     shared : bool, default True
-        Whether one further source reaches all neurons.
+        Whether one further source reaches all neurons. Among three or more, up to two others
+        may then reach groups that overlap; all these have fixed weights, if `kinds` allows.
     dt : float or strategy, default 0.5
         The time step, ms.
     """
@@ -146,9 +146,8 @@ def populations(
         cells = [draw(first)]
         rest = cells[0].v_rest
         cells += [draw(neurons(models, **parameters | {"v_rest": rest})) for _ in range(count - 1)]
-        reaches: list[Sequence[int]] = [[i] for i in range(count)]
-        reaches += [range(count)] if shared else []
-        inputs = [draw(sources(targets, options, v_rest=rest)) for targets in reaches]
+        inputs = [draw(sources(i, options, v_rest=rest)) for i in range(count)]
+        inputs += _shared_sources(draw, count, options, rest) if shared else []
         # The excitation makes up for the other sources, and brings the mean near the threshold.
         for i, (cell, mu) in enumerate(zip(cells, Population(cells, inputs).mu, strict=True)):
             missing = draw.between(0.7, 1.1) * (cell.v_th - rest) - mu
@@ -157,3 +156,16 @@ def populations(
         return Population(cells, inputs, draw(dt))
 
     return built_by(build)
+
+
+def _shared_sources(draw: Draw, count: int, kinds: list[str], rest: float) -> list[Source]:
+    """Draw a source for all neurons, and perhaps some for groups within them that overlap."""
+    groups = [list(range(count))]
+    for _ in range(draw.one_of([0, 1, 0, 2]) if count > 2 else 0):
+        members = draw(strategies().permutations(range(count)))
+        groups.append(sorted(members[: draw.integer(2, count - 1)]))
+    if len(groups) == 1:
+        return [draw(sources(groups[0], kinds, v_rest=rest))]
+    # The groups' outcomes multiply, and a weak group beside a strong one takes higher ranks.
+    simple, rate = "fixed" if "fixed" in kinds else kinds, draw.between(100, 200)
+    return [draw(sources(group, simple, rate=rate, v_rest=rest)) for group in groups]

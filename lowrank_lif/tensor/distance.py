@@ -1,0 +1,58 @@
+"""How far a tensor lies from a chain's fixed point.
+
+One step shows little of it: a chain that takes n steps to mix moves a wrong tensor by 1/n of its
+error. So the fixed point is solved for, starting from the tensor. Where there are several, that
+finds the one to which the chain would take it.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .._errors import AccuracyError
+from .._resources import one_blas_thread
+from .amen import train_fixed_point
+from .arguments import check_entries
+from .gmres import gmres
+from .linalg import frobenius
+from .mean_field import THOROUGH
+from .operator import KroneckerOperator
+from .stationary import dense_fixed_point, with_dense_factors
+from .stochastic import column_defect
+from .train import TensorTrain
+from .tucker import Tucker
+
+_CONSERVING = 1e-7  # the most by which a Markov chain's columns may miss 1
+_DENSE_FLOPS = 1e9
+_KRYLOV_ENTRIES, _KRYLOV_SIZE, _CYCLES = 2**26, 300, 30
+
+
+def nearby_fixed_point(
+    operator: KroneckerOperator, tensor: Tucker | TensorTrain, tol: float
+) -> Tucker | TensorTrain:
+    """Return the fixed point of `tensor`'s mass, to about `tol` times its norm."""
+    mass = tensor.sum()
+    with one_blas_thread():
+        if column_defect(operator) > _CONSERVING or abs(mass) <= 1e-9 * tensor.norm():
+            return Tucker.from_dense(_without_mass(operator, tensor.to_dense(), tol))
+        chain = with_dense_factors(operator._as_sum())
+        if chain.ndim <= 2 or chain.plan().flops <= _DENSE_FLOPS:
+            return dense_fixed_point(chain, tensor, tol) * mass
+        start: Any = tensor.to_train() if isinstance(tensor, Tucker) else tensor
+        ones = [np.ones(size) for size in chain.input_shape]
+        return train_fixed_point(chain, ones, start.truncate(tol=0.5 * tol) / mass, tol) * mass
+
+
+def _without_mass(operator: KroneckerOperator, x: np.ndarray, tol: float) -> np.ndarray:
+    """Solve where the sum is not what is conserved, as in a reduced basis, by plain GMRES."""
+    size = min(_KRYLOV_SIZE, max(_KRYLOV_ENTRIES // x.size, 30), x.size)
+    check_entries((size + 10) * x.size, f"A fixed point of shape {x.shape}", "Name fewer modes.")
+    norm, change = frobenius(x), math.inf
+    for _ in range(_CYCLES):
+        defect = operator @ x - x
+        if frobenius(defect) <= 1e-14 * norm or change <= tol * norm:
+            return x
+        step, _ = gmres(lambda v: v - operator._apply_dense(v), defect, THOROUGH.gain, size)
+        x, change = x + step, frobenius(step)
+    raise AccuracyError("The solver did not converge. The chain may mix very slowly.")
