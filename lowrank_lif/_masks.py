@@ -16,9 +16,14 @@ def has_masked(value: Any) -> bool:
 
 def unmasked(value: Any, name: str) -> np.ndarray:
     """Return `value` as an array, unless it has masked entries."""
+    return np.asarray(require_unmasked(value, name))
+
+
+def require_unmasked(value: Any, name: str) -> Any:
+    """Return `value`, unless it has masked entries."""
     if has_masked(value):
         raise ValueError(
             f"{name} has masked entries, but every entry must be known. Replace them, "
             "as with filled(0)."
         )
-    return np.asarray(value)
+    return value

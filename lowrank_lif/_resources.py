@@ -3,7 +3,7 @@
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from importlib.util import find_spec
 from typing import Any, TypeVar
@@ -13,6 +13,7 @@ from ._memory import usable_memory
 T = TypeVar("T")
 
 _ALWAYS_FITS = 2**25
+_SETTING_THREADS = threading.Lock()
 
 
 def memory_limit() -> float:
@@ -41,31 +42,24 @@ def _thread_pools() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
-class _BlasLimit:
-    """The limit belongs to the process, so the first to enter sets it and the last lifts it."""
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Run on one BLAS thread: on matrices this small, more threads cost more than they gain.
 
-    def __init__(self) -> None:
-        self._lock, self._users, self._limit = threading.Lock(), 0, ExitStack()
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._users:
-                self._limit.enter_context(_thread_pools().limit(limits=1))
-            self._users += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if not self._users:
-                self._limit.close()
-
-
-_BLAS_LIMIT = _BlasLimit()
-
-
-def one_blas_thread() -> AbstractContextManager[None]:
-    """Run on one BLAS thread: on matrices this small, more threads cost more than they gain."""
-    return _BLAS_LIMIT
+    The limit may belong to the whole process. A thread that finds it set leaves it to the thread
+    that set it, so that none puts back another's limit for good.
+    """
+    with _SETTING_THREADS:
+        pools = _thread_pools()
+        wide = [pool.filepath for pool in pools.lib_controllers if pool.num_threads != 1]
+        limit = ExitStack()
+        if wide:
+            limit.enter_context(pools.select(filepath=wide).limit(limits=1))
+    try:
+        yield
+    finally:
+        with _SETTING_THREADS:
+            limit.close()
 
 
 @contextmanager

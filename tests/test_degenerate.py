@@ -50,6 +50,7 @@ def test_a_neuron_without_noise_is_a_clock():
         state.correlation(0, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weight", [1e-4, 2e-3])
 def test_a_neuron_with_almost_no_noise(weight):
     population = Population([LIF(5.0, 15.0, 0.0, 1.0, drive=20.0)], [Poisson(2e4, weight, 0)])
@@ -125,6 +126,7 @@ HARD = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", HARD)
 def test_the_error_covers_the_distance_to_a_tighter_solve(name):
     loose, tight = ll.solve(HARD[name], tol=3e-3), ll.solve(HARD[name], tol=2e-4)
@@ -132,6 +134,7 @@ def test_the_error_covers_the_distance_to_a_tighter_solve(name):
     assert abs(loose.cv - tight.cv) <= min(3 * loose.cv_error, 3e-3 * tight.cv)
 
 
+@pytest.mark.slow
 def test_a_long_refractory_period_keeps_sharp_bursts():
     population = Population.from_moments([LIF(3.0, 13.8, 12.5, 8.0)], mu=17.0, sigma=2.0, h=0.02)
     state = ll.solve(population)

@@ -52,3 +52,16 @@ def test_trials_go_to_neo_and_back():
     again = ll.SpikeTrains.from_trials(exported, dt=0.1)
     assert again.duration == pytest.approx(20)
     assert [times.round(9).tolist() for times in again.spike_times(0)] == [[0.3, 5], [9.9]]
+
+
+@pytest.mark.parametrize("width", [1.0, 0.7])
+def test_a_binned_covariance_is_the_histogram_of_binned_trains(run, width):
+    trains = run.to_neo()[0]
+    first, second = (BinnedSpikeTrain(train, bin_size=width * pq.ms) for train in trains)
+    histogram, lags = cross_correlation_histogram(first, second, window=[-20, 20])
+    rates = [each.to_array().mean() * 1000 / width for each in (first, second)]
+    theirs = histogram.magnitude.ravel() / (first.n_bins - np.abs(lags)) * (1000 / width) ** 2
+    for side in (run, ll.SpikeTrains(trains, dt=0.1)):
+        ours = side.covariance(1, 0, max_lag=20 * width, bin_width=width)
+        np.testing.assert_allclose(ours.lags, lags * width)
+        np.testing.assert_allclose(ours.values, theirs - np.prod(rates))

@@ -185,9 +185,12 @@ def test_leaps_equal_the_matrix_power_at_bounded_cost(steps):
         products.append(1)
         return matrix @ x
 
-    *_, (taken, found) = leaps(step, start, steps, 1e-7)
-    assert taken == steps and len(products) < min(steps + 3, 2000)
-    np.testing.assert_allclose(found, np.linalg.matrix_power(matrix, steps) @ start, atol=1e-6)
+    # Another BLAS kernel is other round-off, and the cost must not hang on that.
+    for noise in 1e-15 * np.random.default_rng(0).normal(size=(3, 150)):
+        products.clear()
+        *_, (taken, found) = leaps(step, start * (1 + noise), steps, 1e-7)
+        assert taken == steps and len(products) < min(steps + 3, 1000)
+        np.testing.assert_allclose(found, np.linalg.matrix_power(matrix, steps) @ start, atol=1e-6)
 
 
 PAIR = paper_neurons()

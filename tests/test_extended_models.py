@@ -65,6 +65,7 @@ PAIRS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PAIRS)
 def test_pair_agrees_with_simulation(name):
     assert_matches_simulation(PAIRS[name], duration=5e5)
@@ -81,6 +82,7 @@ def test_a_linear_drift_equals_the_leaky_neuron():
     )
 
 
+@pytest.mark.slow
 def test_exponential_amplitudes_tend_to_the_richardson_swarbrick_rate():
     # Richardson & Swarbrick (2010), Phys. Rev. Lett. 105, 178102, for excitation alone.
     def integrand(x):
@@ -110,6 +112,7 @@ def test_mip_on_three_neurons_equals_its_seven_poisson_sources():
         assert np.abs(first.values - second.values).max() <= first.error + second.error
 
 
+@pytest.mark.slow
 def test_mip_agrees_with_nest():
     pytest.importorskip("nest")
     population = Population([CELL] * 2, [MIP(1500.0, 1.0, BOTH, 0.8), Poisson(500.0, -0.5, BOTH)])

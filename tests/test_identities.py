@@ -28,6 +28,7 @@ def triples(draw, groups=((0, 1, 2), (0, 1), (1, 2))):
     return ll.Population(cells, sources, dt=1.0)
 
 
+@pytest.mark.slow
 @few
 @given(triples(), st.permutations(range(3)) | st.tuples(neuron, neuron, neuron))
 def test_the_third_moment_is_the_same_from_any_spike(population, neurons):
@@ -40,6 +41,7 @@ def test_the_third_moment_is_the_same_from_any_spike(population, neurons):
         np.testing.assert_allclose(found, expected, atol=TOL * np.abs(expected).max())
 
 
+@pytest.mark.slow
 @few
 @given(triples(groups=((0, 1),)))
 def test_the_third_cumulant_vanishes_when_one_neuron_shares_nothing(population):
@@ -51,6 +53,7 @@ def test_the_third_cumulant_vanishes_when_one_neuron_shares_nothing(population):
     np.testing.assert_allclose(found, np.tile(pair[:, None] * state.rates[2], 11), rtol=TOL)
 
 
+@pytest.mark.slow
 @settings(max_examples=max(2, settings.default.max_examples // 10))
 @given(triples(groups=((0, 1),)))
 def test_the_third_cumulant_fades_with_one_neurons_share(population):
@@ -82,6 +85,7 @@ def test_the_power_tends_to_the_rate(population, i):
     np.testing.assert_allclose(power, state.rates[i], rtol=TOL)
 
 
+@pytest.mark.slow
 @few
 @given(triples(), neuron)
 def test_the_fano_factor_tends_to_the_intervals_cv_squared(population, i):
@@ -93,6 +97,7 @@ def test_the_fano_factor_tends_to_the_intervals_cv_squared(population, i):
     assert state.fano_factor(i, 1.0) == pytest.approx(1 - state.rates[i] / 1000, rel=TOL)
 
 
+@pytest.mark.slow
 @few
 @given(triples(), triples(), st.none() | st.floats(-5, 7), st.integers(5, 30))
 def test_evolution_conserves_mass_and_ends_in_the_stationary_state(first, other, start, time):

@@ -1,5 +1,6 @@
 """Populations to and from dicts and JSON."""
 
+import io
 import json
 from pathlib import Path
 
@@ -110,3 +111,20 @@ def test_bad_content_is_located(data, error, message):
 def test_bad_text_is_explained(text, message):
     with pytest.raises(ValueError, match=message):
         ll.Population.from_json(text)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_json_from_a_path_as_text_and_from_open_files(tmp_path, encoding):
+    population, path = ll.Population(ll.LIF(15.0, 15.0, 0.0)), tmp_path / "{a} cell.json"
+    path.write_text(population.to_json(), encoding)
+    assert ll.Population.from_json(str(path)) == population
+    assert ll.Population.from_json(io.StringIO(population.to_json())) == population
+    for options in ({"mode": "rb"}, {"encoding": encoding}, {"encoding": "cp1252"}):
+        with open(path, **options) as file:
+            assert ll.Population.from_json(file) == population
+
+
+@pytest.mark.parametrize("data", [{"neurons": [{"tau_m": 10, "V_th": -55}]}, {"E_L": -70}])
+def test_nests_names_point_to_from_nest(data):
+    with pytest.raises(ValueError, match=r"unknown keys.*LIF\.from_nest"):
+        ll.Population.from_dict(data)

@@ -1,5 +1,7 @@
 """The NEST engine, with the real NEST."""
 
+import sys
+
 import nest
 import numpy as np
 import pytest
@@ -55,3 +57,29 @@ def test_it_lists_what_nest_cannot_express():
     population = ll.Population(ll.QIF(10.0, 0.0, 10.0, 30.0, 0.0), sources, dt=0.0125)
     with pytest.raises(ValueError, match=r"QIF.*conductance.*amplitudes.*dt=0\.0125.*numpy"):
         ll.simulate(population, 100.0, engine="nest")
+
+
+@pytest.mark.parametrize("t_ref", [2.0004, 2.0005, 2.0006, 1.9996, 0.3, 0.1 * 3, 2.04])
+def test_from_nest_counts_the_refractory_steps_as_nest_does(t_ref):
+    nest.ResetKernel()
+    parameters = {"I_e": 500.0, "t_ref": t_ref}
+    node, recorder = nest.Create("iaf_psc_delta", params=parameters), nest.Create("spike_recorder")
+    nest.Connect(node, recorder)
+    nest.Simulate(50.0)
+    interval = np.diff(recorder.events["times"])[-1]
+    for given in (node, parameters):
+        assert ll.solve(ll.Population(ll.LIF.from_nest(given))).rates == pytest.approx(
+            1000 / interval
+        )
+    nest.ResetKernel()
+
+
+def test_jumps_that_land_on_threshold_fire_in_both_engines(monkeypatch, tmp_path):
+    monkeypatch.setattr(sys, "path", [*sys.path, tmp_path])  # a Path there is common, if ignored
+    cells = [ll.LIF(10.0, v_th, -70.0, v_rest=-70.0) for v_th in (-54.9, -55.3, -54.8999)]
+    population = ll.Population(cells, ll.Poisson(20.0, (15.1, 14.7, 15.1), (0, 1, 2)), dt=1.0)
+    solved = ll.solve(population).rates
+    assert solved[:2] == pytest.approx(-1000 * np.expm1(-0.02)) and solved[2] < 15
+    for engine in ("numpy", "nest"):
+        run = ll.simulate(population, 1e5, seed=1, engine=engine)
+        assert np.all(abs(run.rates - solved) < 4 * run.rates_error)

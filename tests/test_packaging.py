@@ -5,8 +5,10 @@ import os
 import shutil
 import subprocess
 import sys
+import tarfile
 import tomllib
 import venv
+from importlib.metadata import metadata
 from pathlib import Path
 
 import numpy as np
@@ -56,6 +58,30 @@ def test_a_missing_extra_gives_the_install_command(monkeypatch):
     assert any(name.startswith("xarray") for name in project["optional-dependencies"]["sweep"])
 
 
+def test_the_version_and_the_metadata():
+    found = metadata("lowrank_lif")
+    assert found["Version"] == ll.__version__
+    assert (
+        found["Keywords"]
+        and found["Project-URL"]
+        and "Typing :: Typed" in found.get_all("Classifier")
+    )
+
+
+@pytest.mark.examples
+def test_the_sdist_holds_all_that_the_checkout_does(tmp_path):
+    source, left_out = (
+        tmp_path / "source",
+        (ROOT / ".gitignore").read_text().replace("/", "").split(),
+    )
+    shutil.copytree(ROOT, source, ignore=shutil.ignore_patterns(".git", ".venv*", *left_out))
+    files = {path.relative_to(source) for path in source.rglob("*") if path.is_file()}
+    run(sys.executable, "-m", "build", "--sdist", "--outdir", tmp_path, folder=source)
+    with tarfile.open(tmp_path / f"lowrank_lif-{ll.__version__}.tar.gz") as archive:
+        packed = {Path(*Path(name).parts[1:]) for name in archive.getnames()}
+    assert Path("tests/conftest.py") in files and files <= packed
+
+
 @pytest.mark.examples
 @pytest.mark.parametrize("route", ["wheel", "git"])
 def test_an_installation_computes_the_pair(route, tmp_path):
@@ -82,4 +108,5 @@ def test_an_installation_computes_the_pair(route, tmp_path):
     assert np.abs(found["values"] - expected).max() < 1.2e-3 * expected.max()
     assert Path(found["file"]).is_relative_to(environment)
     assert Path(found["file"]).with_name("py.typed").exists()
+    assert any(Path(found["file"]).parent.glob("sweeps/*.json"))
     assert 'pip install "lowrank_lif[sweep]"' in found["message"]

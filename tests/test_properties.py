@@ -18,8 +18,9 @@ from lowrank_lif.testing import (
 )
 
 TOL = 1e-2
-sizes = pytest.mark.parametrize("size", [1, 2, 3, 4])
-few = settings(max_examples=max(3, settings.default.max_examples // 7))
+TWO_OR_MORE = [2, pytest.param(3, marks=pytest.mark.slow), pytest.param(4, marks=pytest.mark.slow)]
+sizes = pytest.mark.parametrize("size", [1, *TWO_OR_MORE])
+few = settings(max_examples=max(6, settings.default.max_examples // 7))
 
 
 def simple_populations(size):
@@ -37,20 +38,22 @@ def test_operator_and_truncation_conserve_probability(size, data):
     state = ll.solve(data.draw(populations(size)), TOL)
     operator, joint = state.operator(), state.joint()
     check_conserves_probability(operator)
-    if size < 4:  # slow with drawn amplitudes; test_trains.py has it for four neurons
-        check_fixed_point(operator, joint, TOL)
+    check_distribution(joint, TOL)
+    check_fixed_point(operator, joint, TOL)
     stepped = operator.apply(joint.truncate(rank=3), rank=3)
     for tensor in (joint, stepped, joint.truncate(rank=2), joint.truncate(tol=0.1)):
         assert tensor.sum() == pytest.approx(1, abs=1e-12)
 
 
-@pytest.mark.parametrize("size", [2, 3, 4])
+@pytest.mark.parametrize("size", TWO_OR_MORE)
 @few
 @given(data=st.data())
 def test_marginal_equals_the_smaller_system(size, data):
     state = ll.solve(data.draw(populations(size)), TOL)
     kept = data.draw(st.permutations(range(size)))[: data.draw(st.integers(1, size - 1))]
     check_marginal(state.joint(), state.joint(*kept), kept, TOL)
+    # Independent neurons would agree as well, so the smaller system is held to its own operator.
+    check_fixed_point(state.operator(0, 1), state.joint().marginal(0, 1), 2 * TOL)
 
 
 @sizes
@@ -64,6 +67,7 @@ def test_no_shared_input_gives_rank_one_and_no_covariance(size, data):
         assert state.correlation(0, i) == 0
 
 
+@pytest.mark.slow
 @sizes
 @few
 @given(data=st.data())

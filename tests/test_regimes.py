@@ -44,6 +44,7 @@ REGIMES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", REGIMES)
 def test_pair_agrees_with_simulation(name):
     assert_matches_simulation(REGIMES[name], duration=4e6 if name == "low rate" else 1e6)

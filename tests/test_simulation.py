@@ -126,6 +126,7 @@ def test_a_perfect_integrator_counts_to_threshold():
     assert_within_errors(run.cv, 0.1**0.5, run.cv_error)
 
 
+@pytest.mark.filterwarnings("ignore:.*drive=10000")
 def test_refractory_steps_and_the_shortest_interval():
     cells = [ll.LIF(10.0, 15.0, 0.0, t_ref=t_ref, drive=1e4) for t_ref in (0.0, 0.3, 2.04)]
     run = ll.simulate(ll.Population(cells), 44.0, warm_up=5.0, seed=1)

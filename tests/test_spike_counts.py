@@ -35,6 +35,7 @@ def dense_law(state, steps):
     return np.array([x.sum() for x in by_count])
 
 
+@pytest.mark.slow
 def test_repeated_spikes_equal_a_dense_calculation():
     cells = [ll.LIF(10.0, 15.0, 11.0), ll.LIF(15.0, 15.0, 8.0, t_ref=0.5)]
     pair = ll.Population.from_moments(cells, mu=12.0, sigma=5.0, c=0.6, h=0.5, dt=0.5)

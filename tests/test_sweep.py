@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -9,11 +10,18 @@ import threading
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import partial
+from importlib.machinery import PathFinder
+from pathlib import Path
+from types import ModuleType
 
+import neo
 import numpy as np
 import pint
 import pytest
+import quantities as pq
+import release
 import scipy.stats
 import threadpoolctl
 import xarray as xr
@@ -213,9 +221,20 @@ def test_xarray_alone_is_enough(monkeypatch):
     assert ll.sweep(lambda x: os.getpid(), {"x": [0]}).value == os.getpid()
 
 
-def test_a_dask_cluster_equals_the_serial_sweep_when_a_worker_is_killed(expected, tmp_path):
+@contextmanager
+def local_cluster(workers):
     from dask.distributed import Client, LocalCluster
 
+    local = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None}
+    local["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(n_workers=workers, threads_per_worker=1, processes=True, **local) as cluster,
+        Client(cluster) as client,
+    ):
+        yield client
+
+
+def test_a_dask_cluster_equals_the_serial_sweep_when_a_worker_is_killed(expected, tmp_path):
     pair, marker = make_pair(), tmp_path / "killed"
 
     def killing(c, mu):
@@ -224,12 +243,7 @@ def test_a_dask_cluster_equals_the_serial_sweep_when_a_worker_is_killed(expected
             os.kill(os.getpid(), signal.SIGKILL)
         return pair(c, mu)
 
-    local = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None}
-    local["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, processes=True, **local) as cluster,
-        Client(cluster) as client,
-    ):
+    with local_cluster(2) as client:
         xr.testing.assert_identical(ll.sweep(pair, GRID, client), expected)
         xr.testing.assert_identical(ll.sweep(killing, GRID, client), expected)
     assert marker.exists()
@@ -253,6 +267,7 @@ print(ll.sweep(square, {"x": range(6)}, store="kept points é").value.values.tol
 """
 
 
+@pytest.mark.slow
 def test_a_killed_script_resumes_with_the_missing_points(tmp_path):
     (tmp_path / "script.py").write_text(SCRIPT, "utf-8")
     (tmp_path / "hold").touch()
@@ -345,3 +360,157 @@ def test_a_function_is_known_by_what_it_computes(source):
         return function_digests(names["f"])
 
     assert digests(1) == digests(1) != digests(2)
+
+
+def test_a_store_computes_only_the_points_that_are_new(tmp_path):
+    calls = []
+
+    def product(x, y):
+        calls.append((x, y))
+        return x * y
+
+    serial(product, {"x": [1.0, 3.0], "y": [10, 20]}, store=tmp_path)
+    calls.clear()
+    found = serial(product, {"y": [20, 10], "x": [1.0, 2.0, 3.0, 3.0]}, store=tmp_path)
+    assert found.value.values.tolist() == [[20, 40, 60, 60], [10, 20, 30, 30]]
+    assert calls == [(2.0, 20), (3.0, 20), (2.0, 10), (3.0, 10)]  # a repeat is a run of its own
+    assert serial(product, {"x": [2.0], "y": [10]}, store=tmp_path).value == 20 and len(calls) == 4
+
+
+@pytest.mark.parametrize("mu", [[10.0, 11.0, 12.0], [9.0, 10.0, 12.0]])
+def test_a_store_of_format_1_grows_too(tmp_path, mu):
+    kept = Path(__file__).parent / "data" / "release_9306d63" / release.STORE
+    if not kept.exists():
+        pytest.skip("no store was recorded with this version of Python")
+    store = shutil.copytree(kept, tmp_path / "store")
+    with pytest.raises(ValueError, match=r"grid's values of mu.*with its own grid"):
+        serial(release.swept, release.GRID | {"mu": [10.0, 13.0]}, store=store)
+    with pytest.raises(ValueError, match="function's code"):
+        serial(lambda mu, c: 0, release.GRID, store=store)
+    release.COMPUTED.clear()
+    grown = serial(release.swept, release.GRID | {"mu": mu}, store=store)
+    assert len(release.COMPUTED) == 2 and not {10.0, 12.0} & set(dict(release.COMPUTED))
+    part = serial(release.swept, {"c": [0.5], "mu": [12.0]}, store=store)
+    assert len(release.COMPUTED) == 2 and part.rho.item() == grown.rho.sel(mu=12.0, c=0.5)
+    assert part.state.item().population == release.group(2, 12.0, 0.5)
+
+
+def digests_of(source, **names):
+    exec(source, names := names | {"__name__": "script"})
+    return function_digests(names["f"])
+
+
+def test_a_comment_above_a_class_changes_nothing():
+    source = "def f(x):\n class A:\n  def m(self): self.a = self.b = {}\n return A()"
+    assert digests_of(source.format(1)) == digests_of("# Note\n" + source.format(1))
+    assert digests_of(source.format(1)) != digests_of(source.format(2))
+
+
+HELPER = '''"""{}"""
+from . import settings
+
+def gain():
+    return settings.GAIN * {}
+
+def unused():
+    return {}
+'''
+
+
+@pytest.mark.parametrize(
+    "body",
+    [
+        "import lab.helper; return lab.helper.gain()",
+        "from lab import helper; return helper.gain()",
+        "from lab.helper import gain as g; return g()",
+        "import importlib; return importlib.import_module('lab.helper').gain()",
+    ],
+)
+def test_a_module_that_the_body_imports_counts_by_its_source(tmp_path, monkeypatch, body):
+    def digests(note="", factor=1, other=1, setting=1):
+        (tmp_path / "lab" / "helper.py").write_text(HELPER.format(note, factor, other))
+        (tmp_path / "lab" / "settings.py").write_text(f"GAIN = {setting}  # {note}")
+        return digests_of(f"def f(x):\n {body}")
+
+    (tmp_path / "lab").mkdir()
+    (tmp_path / "lab" / "__init__.py").touch()
+    monkeypatch.syspath_prepend(tmp_path)
+    assert digests() == digests(note="New words.", other=2)
+    assert digests(factor=2) != digests() != digests(setting=2)
+    assert "lab" not in sys.modules
+
+
+def test_a_setting_changed_at_run_time_and_a_module_that_is_missing(tmp_path, monkeypatch):
+    source = "def f(x):\n import knobs\n return knobs.GAIN"
+    with pytest.warns(UserWarning, match=r"'knobs'.*will not notice"):
+        digests_of(source)
+    (tmp_path / "knobs.py").write_text("GAIN = 1")
+    monkeypatch.syspath_prepend(tmp_path)
+    before = digests_of(source)
+    monkeypatch.setitem(sys.modules, "knobs", module := ModuleType("knobs"))
+    vars(module).update(GAIN=1, __spec__=PathFinder.find_spec("knobs"))
+    assert digests_of(source) == before
+    module.GAIN = 2
+    assert digests_of(source) != before
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "t = neo.SpikeTrain([0.5], {}, 's')\ndef f(x): return t.t_stop",
+        "t = [neo.SpikeTrain([0.5], 3, 's', unit={})]\ndef f(x): return t",
+        "t = neo.AnalogSignal([0.5], 'mV', sampling_rate={} * pq.Hz)\ndef f(x): return t",
+        "a, a.b = M('a'), M('a.b'); a.b.k = {}\ndef f(x): return a.b.k",
+        "a = M('a'); a.k = {}\ndef f(x): return getattr(a, x)",
+        "a = M('a'); a.k = {}\ndef f(x, module=a): return module.k",
+        "def f(x): return f.k\nf.k = {}",
+        "e = ll.evolve([(paper_neurons(1), {})])\ndef f(x): return e",
+        "t = ll.SpikeTrains([[0.{}]], dt=1, t_stop=9)\ndef f(x): return t.cv",
+    ],
+)
+def test_more_that_a_function_reads(source):
+    names = {"neo": neo, "pq": pq, "M": ModuleType, "ll": ll, "paper_neurons": paper_neurons}
+    first, again, other = (digests_of(source.format(k), **names) for k in (1, 1, 2))
+    assert first == again != other
+
+
+def test_what_an_object_has_computed_changes_nothing():
+    trains, course = ll.SpikeTrains([[1.0]], dt=1, t_stop=9), ll.evolve([(paper_neurons(1), 1.0)])
+    before = function_digests(lambda x: (trains, course))
+    assert trains.rates.all() and course.rates
+    assert function_digests(lambda x: (trains, course)) == before
+
+
+def test_a_list_of_results_keeps_its_labels(state):
+    found = serial(lambda x: [state.covariance(0, 1, 0.2)] * 2, {"x": [0]})
+    assert found.value.item()[0].lags[-1] == pytest.approx(0.2)
+
+
+def test_a_point_that_always_kills_its_dask_worker_runs_twice(tmp_path):
+    def killing(x):
+        with open(tmp_path / "log", "a") as log:
+            print(x, file=log)
+        if x == 2:
+            os.kill(os.getpid(), signal.SIGKILL)
+        return x * x
+
+    with local_cluster(1) as client, pytest.warns(UserWarning, match="1 of 5 points failed"):
+        found = ll.sweep(killing, {"x": range(5)}, client)
+    np.testing.assert_array_equal(found.value, [0, 1, np.nan, 9, 16])
+    assert "crashed" in found.failure[2].item()
+    assert sorted((tmp_path / "log").read_text().split()) == list("012234")
+
+
+@pytest.mark.slow
+def test_a_cluster_that_has_lost_its_workers_ends_the_sweep(monkeypatch):
+    monkeypatch.setattr("lowrank_lif.sweeps.dask_executor._PATIENCE", 1.0)
+
+    def killing(x):
+        return os.kill(os.getpid(), signal.SIGKILL) if x else x
+
+    with local_cluster(0) as client:
+        command = [sys.executable, "-m", "distributed.cli.dask_worker", client.scheduler.address]
+        options = ["--no-nanny", "--no-dashboard", "--nthreads=1", "--host=127.0.0.1"]
+        with subprocess.Popen(command + options), pytest.warns(UserWarning, match="no worker"):
+            found = ll.sweep(killing, {"x": [0, 1]}, client)
+    assert "cluster is lost" in found.failure[1].item()

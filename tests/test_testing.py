@@ -5,7 +5,8 @@ import sys
 
 import numpy as np
 import pytest
-from hypothesis import find, given, settings
+from cases import CELL, paper_neurons
+from hypothesis import Phase, find, given, settings
 from hypothesis import strategies as st
 
 import lowrank_lif as ll
@@ -14,7 +15,7 @@ from lowrank_lif import testing
 FIRST, SECOND = np.array([[0.9, 0.3], [0.1, 0.7]]), np.array([[0.5, 0.2], [0.5, 0.8]])
 CHAIN = ll.SumOfKronecker([0.5, 0.5], [[FIRST, SECOND], [SECOND, FIRST]])
 ALONE = ll.SumOfKronecker([0.5, 0.5], [[FIRST], [SECOND]])
-ANY_EXAMPLE = settings(max_examples=500, phases=["generate"])
+ANY_EXAMPLE = settings(max_examples=500, phases=[Phase.generate])
 
 
 def broken(change):
@@ -129,3 +130,76 @@ def test_a_mode_that_acts_on_another_is_found():
 def test_bad_arguments(call, error, words):
     with pytest.raises(error, match=words):
         call()
+
+
+def independent(state):
+    size = len(state.population)
+    return ll.TensorTrain([state.chain(i).stationary[None, :, None] for i in range(size)])
+
+
+@pytest.mark.parametrize("size", [2, 3, pytest.param(5, marks=pytest.mark.slow)])
+def test_the_distance_from_the_fixed_point_is_judged_and_not_one_step(size):
+    state = ll.solve(paper_neurons(size, c=0.9 if size == 2 else 0.4), 1e-2)
+    operator, joint, product = state.operator(), state.joint(), independent(state)
+    assert (operator @ product - product).norm() < 1e-2 * product.norm()
+    testing.check_fixed_point(operator, joint, 1e-2)
+    with pytest.raises(AssertionError, match="how the modes depend on each other"):
+        testing.check_fixed_point(operator, product, 1e-2)
+
+
+def test_the_distance_is_right_in_a_slow_chain_and_in_other_coordinates():
+    slow = ll.SumOfKronecker([1.0], [[[[1 - 1e-9, 3e-9], [1e-9, 1 - 3e-9]]]])
+    testing.check_fixed_point(slow, ll.Tucker.from_dense([1.5, 0.5]))
+    with pytest.raises(AssertionError, match=r"lies 0\.5 of"):
+        testing.check_fixed_point(slow, ll.Tucker.from_dense([0.5, 0.5]), 0.1)
+    reduced = ll.solve(paper_neurons(3, c=0.6), 1e-2).reduced()
+    testing.check_fixed_point(reduced.operator, ll.Tucker.from_dense(reduced.coupling), 1e-2)
+    first = reduced.coupling * (np.indices(reduced.coupling.shape).sum(axis=0) == 0)
+    with pytest.raises(AssertionError, match="not a fixed point"):
+        testing.check_fixed_point(reduced.operator, ll.Tucker.from_dense(first), 1e-2)
+
+
+def test_one_of_several_fixed_points_passes():
+    swap = ll.SumOfKronecker([1.0], [[[[0, 1], [1, 0]]] * 2])
+    testing.check_fixed_point(swap, ll.Tucker.from_dense(np.eye(2) / 2))
+
+
+def test_a_check_that_cannot_solve_says_so():
+    leaky, right = ll.SumOfKronecker([0.999], [[FIRST] * 60]), np.array([[[0.75], [0.25]]])
+    with pytest.warns(ll.AccuracyWarning, match="Only one step"):
+        testing.check_fixed_point(leaky, ll.TensorTrain([right] * 60), 1e-2)
+    with pytest.raises(AssertionError, match="at least"):
+        testing.check_fixed_point(leaky, ll.TensorTrain([right] * 60), 1e-4)
+
+
+WITH_ATOMS = {
+    "at the reset": ll.Population(
+        ll.LIF(14.3, 11.25, 2.4, 0.5, drive=2.0),
+        [ll.Poisson(440, 1.5, 0), ll.Poisson(100, 0.5, 0), ll.Poisson(500, 0.97, 0)],
+        dt=0.5,
+    ),
+    "at rest": ll.Population([CELL, CELL]),
+    "on the floor": ll.Population(
+        ll.LIF(15.0, 15.0, 0.0, v_min=0.0), [ll.Poisson(1e3, 1.0, 0), ll.Poisson(1e3, -1.0, 0)]
+    ),
+}
+
+
+@pytest.mark.parametrize("name", WITH_ATOMS)
+def test_the_negative_masses_of_atoms_pass_and_no_others(name):
+    state = ll.solve(WITH_ATOMS[name])
+    joint = state.joint()
+    masses = joint.marginal(0).to_dense()
+    assert masses.min() < -1e-3
+    for made in (joint, joint.marginal(0), joint.to_train().truncate(), state.operator() @ joint):
+        testing.check_distribution(made, tol=1e-3)
+    change = 0.01 * (np.eye(len(masses))[masses.argmax()] - np.eye(len(masses))[masses.argmin()])
+    with pytest.raises(AssertionError, match="not a distribution"):
+        testing.check_distribution(joint.marginal(0) + ll.Tucker.from_dense(change), tol=1e-3)
+    with pytest.raises(AssertionError, match="not a distribution"):
+        testing.check_distribution(ll.Tucker.from_dense(masses), tol=1e-3)
+
+
+def test_an_evolution_from_a_point_passes():
+    course = ll.evolve([(paper_neurons(1), 1.0)], start=3.0, tol=1e-2)
+    testing.check_distribution(course.joint(time=0.0), tol=1e-9)

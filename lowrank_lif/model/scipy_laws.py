@@ -1,11 +1,11 @@
 """The distributions of ``scipy.stats`` as amplitudes: frozen ones, and random variables."""
 
+import pickle
 import sys
 import warnings
 from abc import abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
-from copy import deepcopy
 from dataclasses import dataclass, field
 from functools import lru_cache
 from types import SimpleNamespace
@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import caught_warnings
+from .._pickling import packed
 from .amplitudes import Amplitude, Discrete, Size
 from .checks import number
 from .quadrature import Atoms, ContinuousLaw, compress, merge, moments
@@ -50,7 +51,7 @@ class ScipyAmplitude(Amplitude):
 class RandomVariable(ScipyAmplitude):
     """A random variable, such as ``-stats.exp(stats.Normal())``, as a value.
 
-    SciPy's own compare by identity and can be changed, so this holds a copy and its quantiles.
+    SciPy's own compare by identity, so this goes by its name and some of its quantiles.
     """
 
     variable: Any = field(compare=False)
@@ -59,6 +60,9 @@ class RandomVariable(ScipyAmplitude):
 
     def __repr__(self) -> str:
         return self.name
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpacked, (packed(self.variable),)
 
     def _functions(self) -> tuple[Any, float | None]:
         x = self.variable
@@ -124,7 +128,7 @@ def from_scipy(given: Any, unit: Unit) -> Amplitude | None:
         generator, args, kwds = given, (), {}  # a histogram or table has nothing to freeze
     elif isinstance(getattr(given, "dist", None), generators):
         generator, args, kwds = given.dist, given.args, given.kwds
-    elif hasattr(given, "icdf") and hasattr(given, "variance") and not isinstance(given, type):
+    elif is_random_variable(given):
         return _random_variable(given)
     elif type(given).__module__.startswith("scipy.stats"):
         raise TypeError(
@@ -145,6 +149,11 @@ def from_scipy(given: Any, unit: Unit) -> Amplitude | None:
     return ScipyLaw(generator.name if _is_named(generator) else generator, (*parameters.items(),))
 
 
+def is_random_variable(given: Any) -> bool:
+    """Whether `given` is a distribution in the interface that SciPy has had since 1.15."""
+    return hasattr(type(given), "icdf") and hasattr(type(given), "variance")
+
+
 def _random_variable(given: Any) -> RandomVariable:
     if shape := np.shape(given.support()[0]):
         raise TypeError(
@@ -152,9 +161,12 @@ def _random_variable(given: Any) -> RandomVariable:
             "amplitude for all its targets: give a single distribution."
         )
     with _quietly():
-        variable = deepcopy(given)
-        quantiles = variable.icdf(np.linspace(0.01, 0.99, 15))
-    return RandomVariable(variable, " ".join(str(given).split()), tuple(quantiles.tolist()))
+        quantiles = given.icdf(np.linspace(0.01, 0.99, 15))
+    return RandomVariable(given, " ".join(str(given).split()), tuple(quantiles.tolist()))
+
+
+def _unpacked(variable: bytes) -> RandomVariable:
+    return _random_variable(pickle.loads(variable))
 
 
 def parameter_names(generator: Any) -> tuple[list[str], dict[str, float]]:

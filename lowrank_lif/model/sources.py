@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
+from .._resources import check_memory
 from .amplitudes import Amplitude, Discrete
 from .checks import integer, is_stated, number, one_or_each, store
 from .scipy_laws import from_scipy
@@ -137,7 +138,11 @@ class Poisson(_EventSource):
 
         jump = number("weight", weight, "mV" if reversal is None else "")
         single = cls(rate, jump, targets, reversal)
-        sizes = np.arange(1, integer("afferents", afferents, minimum=1) + 1)
+        count = integer("afferents", afferents, minimum=1)
+        check_memory(
+            100.0 * count, f"The table of afferents={count}", "Give fewer, of more weight."
+        )
+        sizes = np.arange(1, count + 1)
         masses = binom.pmf(sizes, len(sizes), number("p_copy", p_copy, "", minimum=0, maximum=1))
         occupied = masses.sum()
         if occupied == 0:

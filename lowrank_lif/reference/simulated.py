@@ -72,7 +72,9 @@ class Simulation(SpikeTrains):
         if np.ndim(bins) == 0:
             neuron = self._population.neurons[i]
             lowest = np.fmin.reduce(self._samples.voltages[i], initial=neuron.v_reset)
-            return np.linspace(lowest, neuron.v_th, integer("bins", bins, minimum=1) + 1)
+            count = integer("bins", bins, minimum=1)
+            check_memory(32.0 * self._record.blocks * count, "This histogram", "Use fewer bins.")
+            return np.linspace(lowest, neuron.v_th, count + 1)
         edges = numbers("bins", bins, "mV")
         if edges.ndim != 1 or len(edges) < 2 or np.any(np.diff(edges) <= 0):
             raise ValueError(f"bins={bins!r} must be a count, or at least two ascending edges.")

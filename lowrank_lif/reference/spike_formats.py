@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._masks import unmasked
 from ..model.checks import numbers
 from ..model.units import has_units
 
@@ -104,7 +105,7 @@ def _split_events(events: Any) -> dict[Any, Any]:
             '{"senders": events["senders"], "times": events["times"] * nest.resolution - '
             'events["offsets"]}.'
         )
-    senders, times = np.asarray(events["senders"]), events["times"]
+    senders, times = unmasked(events["senders"], "senders"), events["times"]
     times = times if isinstance(times, np.ndarray) or has_units(times) else np.asanyarray(times)
     if senders.ndim != 1 or len(senders) != len(times):
         raise ValueError(f"The events have {senders.size} senders and {len(times)} times.")

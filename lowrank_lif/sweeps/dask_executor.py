@@ -53,7 +53,9 @@ class DaskExecutor:
     def __enter__(self) -> "DaskExecutor":
         if isinstance(self._client.cluster, LocalCluster):
             # It would drop for good a worker that is down again 15 s after an earlier crash.
-            self._settings.enter_context(config.set({"distributed.deploy.lost-worker-timeout": "1d"}))
+            self._settings.enter_context(
+                config.set({"distributed.deploy.lost-worker-timeout": "1d"})
+            )
         self._collector.start()
         return self
 

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping, Set
 from contextlib import suppress
 from math import prod
 from numbers import Number
+from operator import length_hint
 from typing import Any, get_args
 
 import numpy as np
@@ -84,6 +85,7 @@ def _listed(name: Any, values: Any) -> list[Any]:
     # An axis of an earlier dataset. In foreign units it keeps its label, and is not taken bare.
     if hasattr(values, "dims") and getattr(values, "units", "1") in ("1", *get_args(Unit)):
         values = getattr(values, "data", values)
+    check_memory(_BYTES_A_POINT * length_hint(values), f"grid[{name!r}]", "Take fewer values.")
     if not (listed := list(values)):
         raise ValueError(f"grid[{name!r}] is empty: give at least one value.")
     return listed

@@ -17,6 +17,7 @@ import numpy as np
 
 from .._errors import warn
 from ..evolution import Evolution
+from ..model.scipy_laws import is_random_variable
 from ..model.units import has_units
 from ..reference.spike_trains import SpikeTrains
 from ..state.solving import State
@@ -97,6 +98,8 @@ class Digests:
             return value.co_varnames, [step for k, step in enumerate(steps) if k not in notes]
         if isinstance(value, ModuleType) and _is_users(value):  # handed on, so any part may count
             return value.__name__, _members(value)
+        if is_random_variable(value):  # it keeps the moments that it has been asked for
+            return str(value), [value.icdf(share) for share in (0.1, 0.5, 0.9)]
         if isinstance(value, Evolution):
             return value._arguments
         if isinstance(value, SpikeTrains):

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._pickling import packed
 from .._resources import one_blas_thread
 from ..interop.labelled import Dimension, Labelled, result_parts
 from ..model.units import has_units
@@ -51,18 +52,9 @@ def reason(error: BaseException) -> str:
     return f"{type(error).__name__}: {error}".strip().removesuffix(":")
 
 
-def packed(value: Any) -> bytes:
-    """Pickle for another process; with cloudpickle, lambdas and a script's own functions too."""
-    try:
-        import cloudpickle
-    except ImportError:
-        return pickle.dumps(value)
-    return cloudpickle.dumps(value)
-
-
 def compute(function: Callable[..., Any], keywords: dict[str, Any]) -> Outcome:
     """Call `function` on one BLAS thread, and keep its warnings and any exception."""
-    with _WATCH.point() as notices:
+    with one_blas_thread(), _WATCH.point() as notices:
         try:
             returned = function(**keywords)
             named = returned if isinstance(returned, Mapping) else {"value": returned}
@@ -80,7 +72,7 @@ def compute_packed(function: bytes, keywords: bytes) -> bytes:
 
 
 class _Watch:
-    """Warning filters and BLAS limits belong to the process, and points may run in its threads.
+    """Warning filters belong to the process, and points may run in its threads.
 
     So the first point to start sets them, and the last to finish puts them back.
     """
@@ -95,7 +87,6 @@ class _Watch:
         notices: list[Notice] = []
         with self._lock:
             if not self._running:
-                self._settings.enter_context(one_blas_thread())
                 self._settings.enter_context(warnings.catch_warnings())
                 warnings.simplefilter("always")
                 self._show, warnings.showwarning = warnings.showwarning, self._note

@@ -14,8 +14,10 @@ from queue import SimpleQueue
 from typing import Any
 
 from .._errors import warn
+from .._pickling import packed
+from .._resources import one_blas_thread
 from .grid import Grid
-from .point import Outcome, compute, compute_packed, packed, reason
+from .point import Outcome, compute, compute_packed, reason
 
 Finished = Generator[tuple[int, Outcome], None, None]
 Submit = Callable[[Any, int], Future[Any]]
@@ -44,9 +46,10 @@ def run(function: Callable[..., Any], grid: Grid, points: Sequence[int], executo
     if not points:
         return
     if isinstance(executor, ThreadPoolExecutor):
-        yield from _persist(
-            executor, lambda on, k: on.submit(compute, function, grid.keywords(k)), points
-        )
+        with one_blas_thread():  # held throughout, so that no point lifts it under another
+            yield from _persist(
+                executor, lambda on, k: on.submit(compute, function, grid.keywords(k)), points
+            )
         return
     shipped = _shipped(function, grid, executor) if executor or _can_start_workers() else None
     if shipped is None:

@@ -16,13 +16,14 @@ from .amen import train_fixed_point
 from .arguments import check_entries
 from .gmres import gmres
 from .linalg import frobenius
-from .mean_field import THOROUGH
+from .mean_field import THOROUGH, improved
 from .operator import KroneckerOperator
 from .stationary import dense_fixed_point, with_dense_factors
 from .stochastic import column_defect
 from .train import TensorTrain
 from .tucker import Tucker
 
+ROUND_OFF = 1e-13  # of a step, relative to the norm
 _CONSERVING = 1e-7  # the most by which a Markov chain's columns may miss 1
 _DENSE_FLOPS = 1e9
 _KRYLOV_ENTRIES, _KRYLOV_SIZE, _CYCLES = 2**26, 300, 30
@@ -37,10 +38,14 @@ def nearby_fixed_point(
         if column_defect(operator) > _CONSERVING or abs(mass) <= 1e-9 * tensor.norm():
             return Tucker.from_dense(_without_mass(operator, tensor.to_dense(), tol))
         chain = with_dense_factors(operator._as_sum())
-        if chain.ndim <= 2 or chain.plan().flops <= _DENSE_FLOPS:
-            return dense_fixed_point(chain, tensor, tol) * mass
-        start: Any = tensor.to_train() if isinstance(tensor, Tucker) else tensor
         ones = [np.ones(size) for size in chain.input_shape]
+        if chain.ndim <= 2 or chain.plan().flops <= _DENSE_FLOPS:
+            x = tensor.to_dense() / mass
+            # A chain can be too slow for the solver's test of a residual, so one cycle skips that.
+            if frobenius(chain @ x - x) > ROUND_OFF * frobenius(x):
+                x = improved(chain, ones, x, 0.0, THOROUGH)
+            return dense_fixed_point(chain, Tucker(x, list(map(np.eye, x.shape))), tol) * mass
+        start: Any = tensor.to_train() if isinstance(tensor, Tucker) else tensor
         return train_fixed_point(chain, ones, start.truncate(tol=0.5 * tol) / mass, tol) * mass
 
 
@@ -51,7 +56,7 @@ def _without_mass(operator: KroneckerOperator, x: np.ndarray, tol: float) -> np.
     norm, change = frobenius(x), math.inf
     for _ in range(_CYCLES):
         defect = operator @ x - x
-        if frobenius(defect) <= 1e-14 * norm or change <= tol * norm:
+        if frobenius(defect) <= ROUND_OFF * norm or change <= tol * norm:
             return x
         step, _ = gmres(lambda v: v - operator._apply_dense(v), defect, THOROUGH.gain, size)
         x, change = x + step, frobenius(step)

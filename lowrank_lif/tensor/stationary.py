@@ -110,6 +110,7 @@ def _from_two_starts(chain: SumOfKronecker, tol: float, format: str) -> Any:
         norm = fine.norm()
         before, gap = gap, (fine - rough).norm() / norm
         if gap <= 0.8 * tol:
+            gap = max(gap, aim)  # two solutions can agree better than either was solved
             found = with_error(fine / fine.sum(), gap * norm)
             # truncate() would warn of round-off in the marginals, which is far below `tol` here.
             found = found._truncated(1.0, 0.5 * (tol - gap), [None] * len(found.ranks), True)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._masks import require_unmasked
 from .arguments import check_entries, real_array
 from .linalg import frobenius, mode_product, narrowed, qr, svd, unfold
 from .lowrank import LowRank, Sweep
@@ -95,7 +96,7 @@ class TensorTrain(LowRank):
                 f"tensor must be TensorLy's TTTensor, got {type(tensor).__name__}. "
                 "For an array, use from_dense()."
             )
-        return cls([tensorly.to_numpy(core) for core in tensor])
+        return cls([tensorly.to_numpy(core) for core in require_unmasked(tensor, "tensor")])
 
     @staticmethod
     def _rank_count(ndim: int) -> int:

@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._masks import require_unmasked
 from .arguments import check_entries, real_array
 from .linalg import frobenius, mode_products, outer, qr
 from .lowrank import LowRank, Sweep
@@ -88,7 +89,7 @@ class Tucker(LowRank):
                 f"tensor must be TensorLy's TuckerTensor, got {type(tensor).__name__}. "
                 "For an array, use from_dense()."
             )
-        core, factors = tensor
+        core, factors = require_unmasked(tensor, "tensor")
         return cls(tensorly.to_numpy(core), [tensorly.to_numpy(factor) for factor in factors])
 
     def _orthogonalised(self) -> tuple[list[np.ndarray], np.ndarray]:

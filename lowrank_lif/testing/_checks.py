@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from .._errors import AccuracyError, warn
+from .._resources import TooLargeError
 from ..tensor.arguments import distinct_modes, non_negative
-from ..tensor.distance import nearby_fixed_point
+from ..tensor.distance import ROUND_OFF, nearby_fixed_point
 from ..tensor.lowrank import LowRank
 from ..tensor.operator import KroneckerOperator
 from ..tensor.stochastic import column_defect
@@ -78,18 +80,29 @@ def check_fixed_point(
     """Assert that `tensor` is within `tol` times its Frobenius norm of a fixed point.
 
     It solves for the fixed point of the same mass, starting from `tensor`, so it costs about as
-    much as `stationary_distribution` does. How slowly the chain mixes makes no difference.
+    much as `stationary_distribution` does.
+
+    Warns
+    -----
+    AccuracyWarning
+        If that solve is out of reach. Then only the change in one step is held to `tol`, which a
+        chain that takes n steps to mix passes with a tensor that is off by n times as much.
     """
     _require(KroneckerOperator, tol, operator=operator)
     _require(LowRank, tol, tensor=tensor)
     operator._check_operand(tensor.shape)
     if operator.output_shape != tensor.shape:
         raise ValueError(f"{operator!r} is not square in every mode, so it has no fixed point.")
-    fixed = nearby_fixed_point(operator, tensor, float(np.clip(0.1 * tol, 1e-13, 1e-2)))
+    try:
+        fixed, how = nearby_fixed_point(operator, tensor, min(max(0.1 * tol, ROUND_OFF), 0.01)), ""
+    except (AccuracyError, TooLargeError) as obstacle:
+        fixed, how = operator.apply(tensor, tol=min(0.01 * tol, 0.01)), "at least about "
+        if 10 * ROUND_OFF < _distance(fixed, tensor) <= tol:
+            warn(f"Only one step of {operator!r} was checked, and no distance: {obstacle}")
     if (distance := _distance(fixed, tensor)) > tol:
         raise AssertionError(
-            f"{tensor!r} is not a fixed point of {operator!r}: it lies {distance:.3g} of its norm "
-            f"from one, where tol={tol:g}. {_largest_change(tensor, fixed)}"
+            f"{tensor!r} is not a fixed point of {operator!r}: it lies {how}{distance:.3g} of its "
+            f"norm from one, where tol={tol:g}. {_largest_change(tensor, fixed, tol)}"
         )
 
 
@@ -122,7 +135,7 @@ def check_marginal(whole: Any, part: Any, modes: Sequence[int], tol: float = 1e-
         when = "after one step they differ" if kind is KroneckerOperator else "they differ"
         raise AssertionError(
             f"{claim} on modes {kept}: {when} by {distance:.3g} of the norm, where tol={tol:g}. "
-            f"{_largest_change(found, part)}"
+            f"{_largest_change(found, part, tol)}"
         )
 
 
@@ -144,12 +157,12 @@ def _distance(found: Any, expected: Any) -> float:
     return (found - expected).norm() / (expected.norm() or 1.0)
 
 
-def _largest_change(found: LowRank, expected: LowRank) -> str:
+def _largest_change(found: LowRank, expected: LowRank, tol: float) -> str:
     """Say which one-mode marginal differs most."""
     pairs = [[x.marginal(mode).to_dense() for x in (found, expected)] for mode in range(found.ndim)]
     mode = int(np.argmax([abs(a - b).max() for a, b in pairs]))
     got, wanted = pairs[mode]
-    if np.allclose(got, wanted, rtol=1e-9, atol=1e-14):
+    if np.linalg.norm(got - wanted) <= max(0.5 * tol, 1e-9) * np.linalg.norm(wanted):
         return "Each mode alone agrees, so the fault lies in how the modes depend on each other."
     state = abs(got - wanted).argmax()
     return f"State {state} of mode {mode} differs most: {got[state]:.6g}, not {wanted[state]:.6g}."

@@ -1,0 +1,120 @@
+"""Probability is conserved in what the solver applies, and before anything is normalised."""
+
+from dataclasses import replace
+from unittest.mock import patch
+
+import numpy as np
+import pytest
+from cases import CELL, paper_neurons
+from hypothesis import Phase, example, find, given, settings
+
+import lowrank_lif as ll
+from lowrank_lif.chain import course, track
+from lowrank_lif.chain.engine import Purpose
+from lowrank_lif.statistics.spike_counts import _Group
+from lowrank_lif.testing import populations
+
+TOL = 1e-2
+ROUND_OFF = 1e-9
+
+
+def overlapping(size):
+    groups = [range(size), range(size - 1), range(1, size)][: 1 + 2 * (size > 2)]
+    sources = [ll.Poisson(200.0, 1.0 - 0.1 * k, group) for k, group in enumerate(groups)]
+    sources += [ll.Poisson(2000.0 + 100 * i, 0.3, i) for i in range(size)]
+    return ll.Population([CELL] * size, sources, dt=0.5)
+
+
+def for_sizes_up_to_four(check, examples, **narrowing):
+    """Return a test of `check`. Equal neurons take a path of their own, and are never drawn."""
+
+    @pytest.mark.parametrize("size", [1, 2, 3, 4])
+    def test(size):
+        @settings(max_examples=examples * settings.default.max_examples // 20)
+        @given(populations(size, **narrowing))
+        @example(paper_neurons(size, c=0.6, h=0.25, dt=0.5))
+        @example(overlapping(size))
+        def holds(population):
+            check(population)
+
+        holds()
+
+    return test
+
+
+def check_the_solvers_operators(population):
+    ladder, rng = ll.solve(population, TOL)._ladder, np.random.default_rng(0)
+    for purpose in (Purpose.SPIKES, Purpose.VOLTAGES):
+        system = ladder.engine.system(range(len(population)), ladder.first, purpose)
+        solver, masses = system.solver, [mode.marginal.mass for mode in system.modes]
+        # The conserved functional is the sum over the chain's own states, and no other.
+        for mode, mass in zip(system.modes, masses, strict=True):
+            assert mode.to_states().sum(axis=0) == pytest.approx(mass, abs=1e-7 * abs(mass).max())
+        states = [m.represent(rng.dirichlet(np.ones(m.chain.size))) for m in system.modes]
+        start = ll.TensorTrain([x[None, :, None] for x in states])
+        before = start.contract(dict(enumerate(masses)))
+        for operator in (solver.operator, solver.rough):
+            after = (operator @ start).contract(dict(enumerate(masses)))
+            assert after == pytest.approx(before, rel=ROUND_OFF)
+        if solver.mass.size < 1e5:
+            stepped = solver._step(False, np.float64, False)(start.to_dense())
+            assert np.vdot(solver.mass, stepped) == pytest.approx(before, rel=ROUND_OFF)
+
+
+def check_the_mass_of_an_evolution(population):
+    driven = replace(population, neurons=[replace(n, drive=3.0) for n in population.neurons])
+    start = [cell.v_reset for cell in population.neurons]
+    evolution, seen = ll.evolve([(driven, 2.0), (population, 1.5)], start, TOL), {}
+
+    def watched(module):
+        masses = seen[module.__name__] = []
+        return patch.object(module, "conserved", lambda mass: masses.append(mass) or mass)
+
+    rung = evolution._results.ladder.first
+    with watched(track), watched(course):
+        found = evolution._course.at(dict.fromkeys(range(len(start)), rung), rung, 3, 3)
+    for masses in seen.values():
+        assert masses and masses == pytest.approx([1.0] * len(masses), abs=ROUND_OFF)
+    assert ll.Tucker(*found).sum() == pytest.approx(1, abs=ROUND_OFF)
+
+
+def check_the_mass_of_counts(population):
+    ladder, size = ll.solve(population, TOL)._ladder, len(population)
+    group = _Group(ladder.engine, tuple(range(size)), (1,) * size, 3, None)
+    assert group._carry(ladder.first, 0.3, 3e-3).sum() == pytest.approx(1, abs=ROUND_OFF)
+
+
+LEAKY = {"models": ll.LIF, "kinds": ["fixed", "mip"]}
+test_the_solvers_operators = for_sizes_up_to_four(check_the_solvers_operators, 6, **LEAKY)
+test_the_mass_of_an_evolution = for_sizes_up_to_four(check_the_mass_of_an_evolution, 4, **LEAKY)
+test_the_solvers_operators_of_any_model = pytest.mark.slow(
+    for_sizes_up_to_four(check_the_solvers_operators, 15)
+)
+test_the_mass_of_an_evolution_of_any_model = pytest.mark.slow(
+    for_sizes_up_to_four(check_the_mass_of_an_evolution, 8)
+)
+test_the_mass_of_counts = pytest.mark.slow(
+    for_sizes_up_to_four(check_the_mass_of_counts, 4, **LEAKY)
+)
+
+
+def test_an_evolution_that_loses_mass_says_so(monkeypatch):
+    advance = track.Powers.advance
+    monkeypatch.setattr(track.Powers, "advance", lambda *given: 0.5 * advance(*given))
+    with pytest.raises(ll.AccuracyError, match="total probability"):
+        ll.evolve([(paper_neurons(1), 1.0)], tol=TOL).density(0, time=1.0)
+
+
+@pytest.mark.parametrize("size", [3, 4])
+def test_overlapping_groups_are_among_the_draws(size):
+    def overlaps(population):
+        groups = {frozenset(s.targets) for s in population.sources if 1 < len(s.targets) < size}
+        return len(groups) == 2 and bool(frozenset.intersection(*groups))
+
+    assert overlaps(
+        find(
+            populations(size),
+            overlaps,
+            settings=settings(phases=[Phase.generate], max_examples=100),
+        )
+    )
