@@ -69,10 +69,10 @@ def progress_bar(total: float, label: str) -> Iterator[Callable[[float], object]
     if not (in_notebook or (sys.stderr is not None and sys.stderr.isatty())):
         yield lambda amount: None
         return
-    if in_notebook and find_spec("ipywidgets"):
+    if in_notebook and not find_spec("ipywidgets"):
+        from tqdm import tqdm  # tqdm.auto would warn, and then fall back on this one
+    else:
         from tqdm.auto import tqdm
-    else:  # in a notebook without widgets, tqdm.auto would warn and fall back on this one
-        from tqdm import tqdm
 
     with tqdm(total=total, desc=label, delay=1.0, leave=False) as bar:
         yield bar.update

@@ -86,6 +86,7 @@ def _draw_map(result: results.Result, ax: Any, quantity: str, style: dict[str, A
     x, y = result._axes()
     values = _without_own_spike(result)
     defaults: dict[str, Any] = {"shading": "nearest", "rasterized": True}
+    ticks = None
     chooses_scale = not {"vmin", "vmax", "norm"} & set(style)
     if isinstance(result, results.CorrelationMatrix):
         # The diagonal's ones would take up most of the colour scale.
@@ -101,6 +102,10 @@ def _draw_map(result: results.Result, ax: Any, quantity: str, style: dict[str, A
         linear = 10 ** np.floor(np.log10(np.clip(linear, 1e-4 * top, top)))
         defaults["norm"] = colors.SymLogNorm(linear, vmin=-top if signed else 0.0, vmax=top)
         defaults["cmap"] = "RdBu_r" if signed else "viridis"
+        # Matplotlib's own ticks can fall inside the linear part, where their labels overprint.
+        decades = np.arange(round(np.log10(linear)), np.log10(top) + 1e-9)
+        powers = 10 ** decades[:: -(1 + (len(decades) > 4))][::-1]
+        ticks = [*(-powers[::-1] if signed else []), 0.0, *powers]
     mesh = ax.pcolormesh(x.points, y.points, values.T, **{**defaults, **style})
-    ax.figure.colorbar(mesh, ax=ax, label=quantity)
+    ax.figure.colorbar(mesh, ax=ax, label=quantity, ticks=ticks)
     ax.set(xlabel=_label(x.label, x.unit), ylabel=_label(y.label, y.unit))

@@ -25,7 +25,7 @@ has_random_variables = pytest.mark.skipif(not hasattr(stats, "Normal"), reason="
 
 @pytest.fixture(scope="module")
 def state():
-    return ll.solve(paper_neurons(3, c=0.5), TOL)
+    return ll.solve(paper_neurons(3, c=0.9), TOL)
 
 
 OVERLAPPING = """
@@ -243,7 +243,7 @@ def test_a_notebook_without_widgets_gets_a_bar_and_no_warning(monkeypatch):
 @pytest.mark.parametrize("size", [(6.4, 4.8), (3.0, 2.4)])
 def test_the_labels_of_a_colour_bar_do_not_overprint(state, name, size):
     figure = matplotlib.figure.Figure(size, layout="constrained")
-    getattr(state, name)(0, 1, 2, max_lag=3.0).plot(figure.subplots())
+    getattr(state, name)(0, 1, 2, max_lag=10.0).plot(figure.subplots())
     figure.draw_without_rendering()
     bar = figure.axes[1]
     low, high = bar.get_ylim()

@@ -151,7 +151,9 @@ def _train(name: str, given: Any) -> Train:
     if hasattr(given, "t_start") and hasattr(given, "t_stop"):
         span = precise_time("t_start", given.t_start), precise_time("t_stop", given.t_stop)
     # Units are converted in double precision, which adds no round-off of its own.
-    times = numbers(name, given.astype(float) if precision and given is sample else given, "ms")
+    if precision and given is sample:
+        given = getattr(given, "times", given).astype(float)  # a Neo train cannot change its own
+    times = numbers(name, given, "ms")
     if times.ndim != 1:
         raise ValueError(
             f"{name} has shape {times.shape}, but must be one neuron's spike times. Put "
