@@ -33,6 +33,21 @@ def sparse_input():
     return covariance(ll.Population.from_moments([CELL] * 2, mu=12.0, sigma=5.0, c=0.9, h=1.0))
 
 
+def large_population():
+    return ll.solve(paper_neurons(10_000, c=0.3)).rates
+
+
+def many_sources(count):
+    """5,000 sources of log-normal weights, a fifth of them inhibitory, on `count` neurons."""
+    weights = np.random.default_rng(0).lognormal(-1.5, 0.6, 5000) * np.resize(
+        [1, 1, 1, 1, -2], 5000
+    )
+    sources = [ll.Poisson(1.6, weight, range(count)) for weight in weights]
+    sources += [ll.Poisson(1500.0, weight, i) for i in range(count) for weight in (0.3, -0.3)]
+    population = ll.Population([CELL] * count, sources)
+    return covariance(population) if count == 2 else ll.solve(population).rates
+
+
 def relative_costs():
     """What ten times as much of one thing costs, against the main job."""
     long_refractory = [ll.LIF(15.0, 15.0, 0.0, t_ref=10.0)] * 2
@@ -95,6 +110,9 @@ def main():
         ("correlation transfer, 20 points", transfer_curve),
         ("covariance at c = 0.99", nearly_identical_input),
         ("covariance with 1 mV jumps", sparse_input),
+        ("rates of 10,000 equal neurons", large_population),
+        ("rate under 5,000 different sources", many_sources, 1),
+        ("covariance under 5,000 shared sources", many_sources, 2),
         ("joint distribution of 3 neurons", joint, 3),
         ("joint distribution of 4 neurons", joint, 4),
     ]:
