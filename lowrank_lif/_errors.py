@@ -1,14 +1,14 @@
 """What the library raises and warns when a result misses its tolerance."""
 
 import inspect
-import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 # The others run cached properties, and copy descriptions.
 _INTERNAL = ("lowrank_lif", "functools", "dataclasses")
-_FILTERS = threading.RLock()
+_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
 class AccuracyError(ArithmeticError):
@@ -21,6 +21,9 @@ class AccuracyWarning(UserWarning):
 
 def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
     """Warn at the first line outside this package, however deep the call is."""
+    if (messages := _collected.get()) is not None:
+        messages.append(message)
+        return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _INTERNAL:
         frame, level = frame.f_back, level + 1
@@ -28,7 +31,11 @@ def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
 
 
 @contextmanager
-def caught_warnings() -> Iterator[list[warnings.WarningMessage]]:
-    """Record warnings, one thread at a time: overlapping catches leave wrong filters behind."""
-    with _FILTERS, warnings.catch_warnings(record=True) as caught:
-        yield caught
+def collected_warnings() -> Iterator[list[str]]:
+    """Collect this thread's calls of `warn`, and leave the process's filters alone."""
+    messages: list[str] = []
+    token = _collected.set(messages)
+    try:
+        yield messages
+    finally:
+        _collected.reset(token)

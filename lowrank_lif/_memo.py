@@ -1,4 +1,4 @@
-"""A cache that belongs to one object, and goes when it goes; and a lock of the same kind."""
+"""A cache that belongs to one object, and goes when it goes."""
 
 import threading
 from collections import OrderedDict
@@ -7,22 +7,6 @@ from contextlib import suppress
 from typing import Any, TypeVar
 
 T = TypeVar("T")
-
-
-class Lock:
-    """A re-entrant lock that does not keep its owner from being pickled or copied."""
-
-    def __init__(self) -> None:
-        self._lock = threading.RLock()
-
-    def __enter__(self) -> None:
-        self._lock.acquire()
-
-    def __exit__(self, *_: object) -> None:
-        self._lock.release()
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Lock, ()
 
 
 class Memo:

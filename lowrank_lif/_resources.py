@@ -34,6 +34,22 @@ def check_memory(size: float, job: str, way_out: str) -> None:
         )
 
 
+class PicklableLock:
+    """A re-entrant lock that does not keep its owner from being pickled or copied."""
+
+    def __init__(self) -> None:
+        self._lock = threading.RLock()
+
+    def __enter__(self) -> None:
+        self._lock.acquire()
+
+    def __exit__(self, *_: object) -> None:
+        self._lock.release()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return PicklableLock, ()
+
+
 @cache
 def _thread_pools() -> Any:
     import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that it is found too)

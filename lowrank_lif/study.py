@@ -1,13 +1,12 @@
 """How the error of a pair's statistics falls with the rank, for any bases."""
 
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._errors import AccuracyError, AccuracyWarning, caught_warnings
+from ._errors import AccuracyError, collected_warnings
 from ._resources import TooLargeError, one_blas_thread, with_progress
 from .chain.engine import Engine
 from .chain.mesh import Mesh
@@ -204,8 +203,7 @@ def _row(
     steps: np.ndarray,
     right: tuple[np.ndarray, np.ndarray],
 ) -> StudyRow:
-    with caught_warnings() as caught:
-        warnings.simplefilter("always", AccuracyWarning)
+    with collected_warnings() as caught:
         try:
             rates, covariance = _statistics(engine, resolution, pair, steps)
             reduction = Reduction(engine, pair, resolution)
@@ -215,5 +213,5 @@ def _row(
     misses, kinds = np.abs(covariance - right[1]), (steps == 0, steps != 0)
     worst = max(misses[kind].max() / np.abs(right[1][kind]).max() for kind in kinds if kind.any())
     rate_error = float(np.abs(rates / right[0] - 1).max())
-    note = str(caught[0].message) if caught else ""
+    note = caught[0] if caught else ""
     return StudyRow(label, rank, rate_error, float(worst), *diagnostics, note)

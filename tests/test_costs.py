@@ -9,6 +9,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from cases import CELL, paper_neurons
+from scipy import stats
 
 import lowrank_lif as ll
 from lowrank_lif import _memory, _resources
@@ -173,3 +174,12 @@ def test_one_neurons_counts_keep_no_history():
     assert (mean, variance / mean) == pytest.approx(
         (2 * state.rates[0], state.fano_factor(0, 2000.0)), rel=1e-2
     )
+
+
+@pytest.mark.parametrize("law", [ll.Exponential, lambda x: stats.lognorm(1.0, scale=x / 2)])
+def test_pooled_amplitudes_keep_their_tails(law):
+    many = [ll.Poisson(1.0, law(10 + 1e-9 * k), 0) for k in range(20)]
+    found, right = (
+        ll.solve(ll.Population(CELL, x, 1.0)) for x in (many, ll.Poisson(20.0, law(10.0), 0))
+    )
+    assert abs(found.rates - right.rates) < found.rates_error + right.rates_error

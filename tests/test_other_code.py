@@ -234,9 +234,13 @@ def test_a_notebook_without_widgets_gets_a_bar_and_no_warning(monkeypatch):
         monkeypatch.setitem(sys.modules, name, module)
     for name in ("tqdm.auto", "tqdm.autonotebook", "tqdm.notebook"):
         monkeypatch.delitem(sys.modules, name, raising=False)
-    with warnings.catch_warnings(action="error"), progress_bar(2, "work") as advance:
+    with (
+        warnings.catch_warnings(record=True, action="always") as caught,
+        progress_bar(2, "work") as advance,
+    ):
         advance(1)
         assert advance.__self__.n == 1
+    assert not caught
 
 
 @pytest.mark.parametrize("name", ["third_cumulant", "third_moment"])

@@ -26,6 +26,8 @@ SLIPS = {
     r"mu=-55 .* absolute": lambda mv: from_moments(CELL, mu=-55 * mv, sigma=5),
     r"weight=87.8 .* pA.* 0.176 mV": lambda mv: Population(ABSOLUTE, Poisson(8e3, 87.8 * mv, 0)),
     r"weight=20.68 .* pA": lambda mv: Population(ABSOLUTE, Poisson(17e3, 20.68 * mv, 0)),
+    r"weight=21 .* pA": lambda mv: Population(ABSOLUTE, [Poisson(8.0, 21 * mv, 0)] * 200),
+    r"mu=-56 .* mu=9": lambda mv: from_moments(ABSOLUTE, mu=-56 * mv, sigma=15),
     r"weight=-351 .* pA": lambda mv: Population(
         [CELL] * 2, Poisson(10, [1, -351] * np.ones(2) * mv, (0, 1))
     ),

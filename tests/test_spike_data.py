@@ -3,6 +3,7 @@
 import neo
 import nest
 import numpy as np
+import pandas
 import pytest
 import quantities as pq
 
@@ -51,9 +52,16 @@ def test_round_off_moves_no_spike_to_the_bin_before(name, width):
     assert found.duration == pytest.approx(STOP)
 
 
-def test_times_that_once_were_float32():
+def test_times_with_round_off_from_their_past():
     through_seconds = [(t / 1000).astype(np.float32) * np.float32(1000) for t in TIMES]
-    for trains in (through_seconds, [t.astype(np.float32).astype(float) for t in TIMES]):
+    less_the_start = [(EPOCH + t / 1000 - EPOCH) * 1000 for t in TIMES]
+    upcast = [(t / 1000).astype(np.float32) * pq.s for t in TIMES]
+    for trains in (
+        through_seconds,
+        upcast,
+        [t.astype(np.float32).astype(float) for t in TIMES],
+        less_the_start,
+    ):
         assert bins(read(trains)) == [steps.tolist() for steps in STEPS]
 
 
@@ -72,6 +80,12 @@ RASTER = (RNG.random((2, 5000)) < 0.02).astype(int)
 SLIPS = {
     "all in seconds": (lambda: read([t / 1000 for t in TIMES], 1e-4, 100), r"seconds.*dt=0\.1 "),
     "seconds in wide bins": (lambda: read([t / 1000 for t in TIMES], 0.005, 100), "seconds.*dt=5 "),
+    "slow neurons in seconds": (lambda: read([TIMES[0][::4] / 1000], 0.1, 100), "5,000 Hz"),
+    "trials in seconds": (
+        lambda: ll.SpikeTrains.from_trials(RNG.random((100, 1, 4)), dt=1, t_stop=1000),
+        "seconds",
+    ),
+    "rows with trials": (lambda: read(np.c_[ROWS, np.ones(4000)]), r'"times": rows\[:, 1\]'),
     "times in seconds": (lambda: read([t / 1000 for t in TIMES]), "t_stop=100000.*seconds"),
     "seconds, all dropped": (lambda: read([t / 1000 for t in TIMES], t_start=500), "seconds"),
     "no t_start": (lambda: read([1e12 + t for t in TIMES], t_stop=1e12 + STOP), "mean t_start=1"),
@@ -106,6 +120,9 @@ def test_ordinary_data_are_not_questioned_and_units_confirm():
     for trains, options in [
         (whole, {"dt": 1.0}),
         ([pooled], {"t_stop": 1e4}),
+        ([1e4 * RNG.random(20_000)], {"dt": 1.0, "t_stop": 1e4}),
+        ([5000 + 4.0 * np.arange(12)], {"t_stop": 1e4}),
+        ([[100.0, 200.0]] * 12, {"dt": 1.0}),
         (TIMES, {"dt": 1 / 30}),
         ([[5.0], [], [7.0, 8.0]], {}),
         ([t / 1000 * pq.ms for t in TIMES], {}),
@@ -176,3 +193,16 @@ def test_intervals_are_those_of_the_times_as_given(dt):
     np.testing.assert_allclose(
         found.values, np.histogram(seen, edges)[0] / len(seen) / dt, atol=2e-4 / dt
     )
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("offset", [1.0, 1.5])
+def test_exact_times_far_from_zero_are_not_taken_for_round_off(dtype, offset):
+    times = (2e6 + np.arange(offset, 2000, 10)).astype(dtype)
+    assert bins(read([times], 2.0, 2e6 + 2000, t_start=2e6)) == [list(range(0, 1000, 5))]
+
+
+def test_pandas_objects():
+    series = pandas.Series([TIMES[0], TIMES[1], TIMES[0]], index=[7, 3, 7])
+    assert bins(read(series)) == bins(read(list(series)))
+    assert bins(read(pandas.DataFrame(ROWS, columns=["senders", "times"]))) == bins(read(TIMES))

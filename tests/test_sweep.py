@@ -1,5 +1,6 @@
 """Sweeps: their datasets, their workers and their stores."""
 
+import importlib
 import multiprocessing
 import os
 import shutil
@@ -411,9 +412,6 @@ from . import settings
 
 def gain():
     return settings.GAIN * {}
-
-def unused():
-    return {}
 '''
 
 
@@ -424,18 +422,19 @@ def unused():
         "from lab import helper; return helper.gain()",
         "from lab.helper import gain as g; return g()",
         "import importlib; return importlib.import_module('lab.helper').gain()",
+        "import importlib; return importlib.import_module(NAME).gain()",
     ],
 )
 def test_a_module_that_the_body_imports_counts_by_its_source(tmp_path, monkeypatch, body):
-    def digests(note="", factor=1, other=1, setting=1):
-        (tmp_path / "lab" / "helper.py").write_text(HELPER.format(note, factor, other))
+    def digests(note="", factor=1, setting=1):
+        (tmp_path / "lab" / "helper.py").write_text(HELPER.format(note, factor))
         (tmp_path / "lab" / "settings.py").write_text(f"GAIN = {setting}  # {note}")
-        return digests_of(f"def f(x):\n {body}")
+        return digests_of(f"def f(x):\n {body}", NAME="lab.helper")
 
     (tmp_path / "lab").mkdir()
     (tmp_path / "lab" / "__init__.py").touch()
     monkeypatch.syspath_prepend(tmp_path)
-    assert digests() == digests(note="New words.", other=2)
+    assert digests() == digests(note="New words.")
     assert digests(factor=2) != digests() != digests(setting=2)
     assert "lab" not in sys.modules
 
@@ -444,6 +443,8 @@ def test_a_setting_changed_at_run_time_and_a_module_that_is_missing(tmp_path, mo
     source = "def f(x):\n import knobs\n return knobs.GAIN"
     with pytest.warns(UserWarning, match=r"'knobs'.*will not notice"):
         digests_of(source)
+    with pytest.warns(UserWarning, match=r"eval.*will not notice"):
+        digests_of("def f(x): return eval('G')")
     (tmp_path / "knobs.py").write_text("GAIN = 1")
     monkeypatch.syspath_prepend(tmp_path)
     before = digests_of(source)
@@ -463,6 +464,10 @@ def test_a_setting_changed_at_run_time_and_a_module_that_is_missing(tmp_path, mo
         "a, a.b = M('a'), M('a.b'); a.b.k = {}\ndef f(x): return a.b.k",
         "a = M('a'); a.k = {}\ndef f(x): return getattr(a, x)",
         "a = M('a'); a.k = {}\ndef f(x, module=a): return module.k",
+        "a = M('a'); a.k = {}\ndef g(m): return m.k\ndef f(x): return g(a)",
+        "d = dict(sorted(dict(a=1, b=2).items(), reverse={} > 1))\ndef f(x): return list(d)",
+        "import collections as c; t = c.namedtuple('T', 'a{}')(1)\ndef f(x): return t",
+        "import numpy as np; a = np.zeros(1, [('a{}', float)])\ndef f(x): return a",
         "def f(x): return f.k\nf.k = {}",
         "e = ll.evolve([(paper_neurons(1), {})])\ndef f(x): return e",
         "t = ll.SpikeTrains([[0.{}]], dt=1, t_stop=9)\ndef f(x): return t.cv",
@@ -472,6 +477,20 @@ def test_more_that_a_function_reads(source):
     names = {"neo": neo, "pq": pq, "M": ModuleType, "ll": ll, "paper_neurons": paper_neurons}
     first, again, other = (digests_of(source.format(k), **names) for k in (1, 1, 2))
     assert first == again != other
+
+
+def test_a_loaded_module_that_is_older_than_its_file(tmp_path, monkeypatch):
+    source, path = "def f(x):\n import gains\n return gains.gain()", tmp_path / "gains.py"
+    path.write_text("def gain(): return 1")
+    monkeypatch.syspath_prepend(tmp_path)
+    before = digests_of(source)
+    importlib.import_module("gains")
+    path.write_text("# A comment.\ndef gain(): return 1")
+    assert digests_of(source) == before
+    path.write_text("def gain(): return 300")
+    stale = digests_of(source)
+    del sys.modules["gains"]
+    assert before != stale != digests_of(source)
 
 
 def test_what_an_object_has_computed_changes_nothing():

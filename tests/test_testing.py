@@ -165,7 +165,7 @@ def test_one_of_several_fixed_points_passes():
 
 
 def test_a_check_that_cannot_solve_says_so():
-    leaky, right = ll.SumOfKronecker([0.999], [[FIRST] * 60]), np.array([[[0.75], [0.25]]])
+    leaky, right = ll.SumOfKronecker([0.995], [[FIRST] * 60]), np.array([[[0.75], [0.25]]])
     with pytest.warns(ll.AccuracyWarning, match="Only one step"):
         testing.check_fixed_point(leaky, ll.TensorTrain([right] * 60), 1e-2)
     with pytest.raises(AssertionError, match="at least"):
@@ -203,3 +203,11 @@ def test_the_negative_masses_of_atoms_pass_and_no_others(name):
 def test_an_evolution_from_a_point_passes():
     course = ll.evolve([(paper_neurons(1), 1.0)], start=3.0, tol=1e-2)
     testing.check_distribution(course.joint(time=0.0), tol=1e-9)
+
+
+def test_a_rounded_matrix_keeps_its_fixed_point():
+    right = ll.stationary_distribution(CHAIN)
+    for factor in (1 - 1e-6, 1 - 5e-4):
+        testing.check_fixed_point(factor * CHAIN, right, 1e-3)
+    with pytest.raises(AssertionError, match=r"lies 0\.01 of"):
+        testing.check_fixed_point(0.99 * CHAIN, right, 1e-3)

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from .._memo import Lock, Memo
-from .._resources import TooLargeError
+from .._memo import Memo
+from .._resources import PicklableLock, TooLargeError
 from ..model.neurons import refractory_steps
 from ..model.population import Population
 from .balancing import Balance, balance
@@ -105,7 +105,7 @@ class Engine:
         self._fine_chains, self._excesses = Memo(_KEPT_FINE_CHAINS), Memo()
         self.solutions = Solutions(population)
         # Chains and solvers fill their buffers as they go, so threads take turns at a result.
-        self.lock = Lock()
+        self.lock = PicklableLock()
 
     @property
     def is_adaptive(self) -> bool:

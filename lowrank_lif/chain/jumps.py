@@ -5,7 +5,6 @@ at threshold, Σ g·(E − v_th). Together they make an affine map of the voltag
 by two numbers: where it sends the threshold (the shift), and G.
 """
 
-from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -15,12 +14,10 @@ from scipy.special import exprel, gammaln, xlogy
 
 from . import laws
 from .laws import Law
-from .streams import Stream, amplitudes, conductance, heavy_and_light, rounded
+from .streams import Stream, conductance, heavy_and_light, rounded
 
 _AMPLE = 300  # atoms
 _MOST_CONDUCTANCE = 30.0  # more would leave a map without an inverse
-
-Part = tuple[float, tuple[float, ...], Any, bool]
 
 
 class Maps(NamedTuple):
@@ -54,7 +51,7 @@ class Recipe(NamedTuple):
     If it is a `counted` one, it is a single stream's number of events, and keeps every whole value.
     """
 
-    parts: tuple[Part, ...]
+    parts: tuple[tuple[float, tuple[float, ...], Any, bool], ...]
     counted: bool
 
     def law(self, budget: int) -> Law:
@@ -154,36 +151,29 @@ def _effect(stream: Stream, thresholds: tuple[float, ...]) -> list[float]:
 def _law_of(recipe: Recipe, budget: int) -> Law:
     dimension = len(recipe.parts[0][1])
     joint_budget = budget * (1, 8, 16)[min(dimension, 3) - 1]
-    split = heavy_and_light([part[0] for part in recipe.parts])
-    heavy, light = ([recipe.parts[k] for k in picks] for picks in split)
+    _, light = heavy_and_light([part[0] for part in recipe.parts])
+    together = {k for k in light if recipe.parts[k][2] is None}
+    apart = [part for k, part in enumerate(recipe.parts) if k not in together]
     total = laws.certain(dimension)
-    for number, (count, direction, amplitude, is_conductance) in enumerate(heavy):
+    for number, (count, direction, amplitude, is_conductance) in enumerate(apart):
         if amplitude is None:
             part = laws.poisson(count)
         else:
-            sizes = _sizes(amplitudes(amplitude, budget), is_conductance)
-            part = laws.compound_poisson(count, sizes, budget)
+            values, masses = amplitude._table(budget)
+            if is_conductance:
+                values = -np.log1p(-np.minimum(values, 1 - 1e-15))
+            part = laws.compound_poisson(count, Law(values[:, None], masses), budget)
         if recipe.counted:
             return part
         part = laws.thinned(part, budget).scaled(np.array(direction))
         total = laws.added(total, part, joint_budget) if number else part
-    return laws.added(total, _pooled(light, joint_budget), joint_budget) if light else total
-
-
-def _pooled(parts: Sequence[Part], budget: int) -> Law:
-    """Return the law of the sum of many streams, as one whose events each draw a vector."""
-    sizes = [_sizes(amplitudes(amplitude), amplitude and kind) for _, _, amplitude, kind in parts]
-    values, shares = (np.concatenate(column) for column in zip(*sizes, strict=True))
-    owners = np.repeat(np.arange(len(parts)), [len(own.masses) for own in sizes])
-    events, directions = (np.array([part[k] for part in parts]) for k in (0, 1))
-    one_event = Law(values * directions[owners], shares * events[owners] / events.sum())
-    one_event = laws.thinned(laws.distinct(one_event)[0], budget)
-    return laws.compound_poisson(events.sum(), one_event, budget)
-
-
-def _sizes(table: tuple[np.ndarray, np.ndarray], are_fractions: bool) -> Law:
-    """Return the law of what adds up over drawn amplitudes: jumps, or conductances."""
-    values, masses = table
-    if are_fractions:
-        values = -np.log1p(-np.minimum(values, 1 - 1e-15))
-    return Law(values[:, None], masses)
+    if together:
+        # Many light streams in different directions are one, whose events each draw a direction.
+        counts, directions = (
+            np.array([recipe.parts[k][n] for k in sorted(together)]) for n in (0, 1)
+        )
+        event = laws.thinned(laws.distinct(Law(directions, counts / counts.sum()))[0], joint_budget)
+        total = laws.added(
+            total, laws.compound_poisson(counts.sum(), event, joint_budget), joint_budget
+        )
+    return total

@@ -72,7 +72,7 @@ class Motion:
     def period(self) -> int | None:
         """The steps from spike to spike, if the neuron fires without any input."""
         rise = None if self._streams else steps_to_threshold(self.model, self.dt)
-        return rise and rise + refractory_steps(self.model, self.dt)
+        return None if rise is None else rise + refractory_steps(self.model, self.dt)
 
     def law_from(self, voltage: float) -> Law:
         """Return `law`, with far more atoms if a jump may well take `voltage` to threshold.

@@ -3,16 +3,20 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
 from math import fsum, log1p
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..model.amplitudes import Discrete
+from ..model.amplitudes import Discrete, Exponential
+from ..model.quadrature import Atoms, compress, merge, moments
 
 # Among more streams than this, adding their laws one by one costs more than a table of amplitudes.
 _MANY = 16
-_TABLE = 24  # atoms that a light stream's own amplitudes keep, enough for their tail
+_FACTORS = 64  # atoms for the factor on a continuous law, whose product with it is smooth
+_UNIT_EXPONENTIAL = Exponential(1.0)
 _FIXED = np.ones(1), np.ones(1)
 
 
@@ -48,7 +52,7 @@ def heavy_and_light(events: Sequence[float]) -> tuple[list[int], list[int]]:
     return [k for k, own in enumerate(events) if own >= least], light
 
 
-def amplitudes(amplitude: Any, atoms: int = _TABLE) -> tuple[np.ndarray, np.ndarray]:
+def amplitudes(amplitude: Any, atoms: int) -> Atoms:
     """Return about `atoms` values of a stream's amplitude, and their probabilities."""
     return _FIXED if amplitude is None else amplitude._table(atoms)
 
@@ -80,10 +84,38 @@ def _pooled(streams: list[Stream]) -> list[Stream]:
 
 
 def _as_one(pool: list[Stream], weights: tuple[float, ...], reversal: float | None) -> Stream:
-    tables = [amplitudes(stream.amplitude) for stream in pool]
-    sizes, events = [len(values) for values, _ in tables], fsum(stream.events for stream in pool)
-    values, shares = (np.concatenate(column) for column in zip(*tables, strict=True))
-    values = values * np.repeat([stream.weights[0] for stream in pool], sizes)
-    shares = shares * np.repeat([stream.events / events for stream in pool], sizes)
-    order = np.lexsort((shares, values))
-    return Stream(rounded(events), weights, Discrete(values[order], shares[order]), reversal)
+    events, scaled = fsum(stream.events for stream in pool), defaultdict(list)
+    for stream in pool:
+        law, factor = stream.amplitude, stream.weights[0]
+        if isinstance(law, Exponential):  # they are all one law, but for a factor
+            law, factor = _UNIT_EXPONENTIAL, factor * law.mean
+        scaled[law].append((factor, stream.events / events))
+    parts = []
+    for law in sorted(scaled, key=spelling):
+        factors, shares = np.transpose(sorted(scaled[law]))
+        parts.append((float(shares.sum()), Discrete(factors, shares / shares.sum()), law))
+    amplitude = parts[0][1] if list(scaled) == [None] else _Mixture(tuple(parts))
+    return Stream(rounded(events), weights, amplitude, reversal)
+
+
+@dataclass(frozen=True)
+class _Mixture:
+    """An amplitude that comes from one of its parts: (probability, law of a factor, amplitude)."""
+
+    parts: tuple[tuple[float, Discrete, Any], ...]
+
+    def _moments(self) -> tuple[float, float]:
+        return moments(*self._table(_FACTORS))
+
+    def _table(self, count: int) -> Atoms:
+        return _mixture_table(self, count)
+
+
+@lru_cache(maxsize=32)
+def _mixture_table(mixture: _Mixture, count: int) -> Atoms:
+    values, masses = [], []
+    for share, factor, law in mixture.parts:
+        (factors, weights), own = factor._table(_FACTORS if law else count), amplitudes(law, count)
+        values.append(np.outer(factors, own[0]).ravel())
+        masses.append(share * np.outer(weights, own[1]).ravel())
+    return compress(merge(np.concatenate(values), np.concatenate(masses)), count, None)

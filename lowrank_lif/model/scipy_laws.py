@@ -2,6 +2,7 @@
 
 import pickle
 import sys
+import threading
 import warnings
 from abc import abstractmethod
 from collections.abc import Iterator
@@ -13,7 +14,6 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import caught_warnings
 from .._pickling import packed
 from .amplitudes import Amplitude, Discrete, Size
 from .checks import number
@@ -23,6 +23,8 @@ from .units import Unit
 _NEGLIGIBLE = 1e-15
 _MOST_LOST = 1e-6
 _WIDEST_LATTICE = 2**20
+# Warning filters belong to the process, and catches that overlap would leave wrong ones behind.
+_FILTERS = threading.RLock()
 
 
 class ScipyAmplitude(Amplitude):
@@ -189,7 +191,7 @@ def _parameter(name: str, value: Any, unit: Unit) -> float:
 @contextmanager
 def _quietly() -> Iterator[None]:
     """Far tails make SciPy warn. What comes of them is checked instead."""
-    with caught_warnings(), np.errstate(all="ignore"):
+    with _FILTERS, warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         yield
 

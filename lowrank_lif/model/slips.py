@@ -4,6 +4,7 @@ Each says which value it doubts, what was probably meant, and how to confirm it.
 well outside what models use, so that ordinary input is never questioned.
 """
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -91,17 +92,20 @@ def question_rest(cell: Any, given_rest: Any, has_unit: bool) -> bool:
 
 
 def question_mu(cells: Sequence[Any], mu: np.ndarray, sigma: np.ndarray) -> None:
-    """Doubt a mean input that silences a neuron, and would be a usual absolute voltage."""
+    """Doubt a mean input that is strongly inhibitory, and would be a usual absolute voltage.
+
+    It takes two of three signs: the neuron's voltages are absolute, it never fires, and `mu` is a
+    usual resting potential.
+    """
     for k in np.flatnonzero((mu <= _ABSOLUTE) & (mu >= _RESTING_POTENTIALS[0])):
         cell, is_absolute = cells[k], cells[k].v_rest <= _ABSOLUTE
         mean = cell.v_rest + cell.drive + mu[k]
-        if mean < cell.v_th - max(5 * sigma[k], -_ABSOLUTE) and (
-            is_absolute or mu[k] <= _RESTING_POTENTIALS[1]
-        ):
+        signs = [is_absolute, mean < cell.v_th - 5 * sigma[k], mu[k] <= _RESTING_POTENTIALS[1]]
+        if mean < cell.v_th + _ABSOLUTE and sum(signs) >= 2:
             rest = cell.v_rest if is_absolute else -70.0
             ask(
                 f"mu={mu[k]:g} mV counts from v_rest, so it holds neuron {k} near {mean:g} mV, "
-                f"where it never fires. Did you mean an absolute voltage? From a rest of {rest:g} "
+                f"far below threshold. Did you mean an absolute voltage? From a rest of {rest:g} "
                 f"mV, that is mu={mu[k] - rest:g}.",
                 with_unit("mu"),
             )
@@ -120,19 +124,19 @@ def _gap(cell: Any) -> float:
 
 
 def _weights_in_picoamperes(population: Any) -> Iterator[tuple[str, str]]:
+    rates: dict[int, float] = defaultdict(float)  # by neuron, of jumps larger than its gap
     for number, source in enumerate(population.sources):
         law = source._amplitude
-        if source.reversal is not None or (law and law._has_unit()):
+        if source.reversal is not None or not source.rate or (law and law._has_unit()):
             continue
         for target, weight in zip(source.targets, source._weights, strict=True):
             size, cell = law._moments()[0] if law else weight, population.neurons[target]
-            if abs(size) < _LARGE_WEIGHT or isinstance(size, Stated):
+            gaps = abs(size) / max(_gap(cell), _LARGE_WEIGHT)
+            if gaps <= 1 or isinstance(size, Stated) or (size < 0 and cell.v_min is not None):
                 continue
-            # A relay, or a reset to the floor, has large jumps too; but few, and of one gap or two.
-            is_dense = source.rate * source._p_copy * cell.tau_m / 1000 > 10
-            if abs(size) > (1.0 if is_dense else 3.0) * max(_gap(cell), _LARGE_WEIGHT) and (
-                source.rate > 0 and (size > 0 or cell.v_min is None)
-            ):
+            # A relay has large jumps too; but few, and of one gap or two.
+            rates[target] += source.rate * source._p_copy
+            if gaps > 3 or rates[target] * cell.tau_m / 1000 > 10:
                 yield (
                     f"sources[{number}] has weight={size:g} mV, where neuron {target} has only "
                     f"{_gap(cell):g} mV to its threshold. Did you mean a current in pA? A weight "

@@ -11,10 +11,11 @@ from .._errors import warn
 from ..model.checks import is_stated, number
 from . import spike_slips
 from .recording import Recording
-from .spike_formats import Train, precise_time
+from .spike_formats import DOUBLE, Train, precise_time, round_off
 
-_DOUBLE, _SINGLE = (float(np.finfo(kind).eps) for kind in (np.float64, np.float32))
 _ON_EDGE = 1e-6  # of a bin
+# So many times do not all lie this near an edge by chance.
+_SCATTERED, _NEAR_EDGE = 10, 0.02
 _FINEST_TIME = 1e-6  # ms; what times between the edges of bins are kept to
 _MOST_POSITIONS = 2**56  # so that sums over a record's blocks fit in 64 bits
 
@@ -32,12 +33,12 @@ def bin_trials(
 ) -> tuple[Recording, Recording]:
     """Return ``trials[trial][neuron]`` in bins of `dt`, and on a grid that keeps the times."""
     width = number("dt", dt, "ms", above=0)
-    binned, is_doubted = [], False
-    for trains in trials:
-        start, stop = _span(trains, t_start, t_stop, width)
-        # One doubt is enough: later trials would repeat it.
-        is_doubted = is_doubted or _question(trains, width, start, stop, is_stated(dt))
-        binned.append(_bin_trial(trains, width, start, stop, t_start is not None))
+    spans = [_span(trains, t_start, t_stop, width) for trains in trials]
+    spike_slips.question(trials, spans, width, is_stated(dt))
+    binned = [
+        _bin_trial(trains, width, *span, drops_early=t_start is not None)
+        for trains, span in zip(trials, spans, strict=True)
+    ]
     if len(lengths := sorted({trial.steps for trial in binned})) > 1:
         raise ValueError(
             f"The trials differ in their bins: {reprlib.repr(lengths)}. Cut them to one length."
@@ -47,15 +48,6 @@ def bin_trials(
         return coarse, coarse
     most = min(width / _FINEST_TIME, _MOST_POSITIONS / (len(binned) * lengths[0]))
     return coarse, _recording(binned, width, 2 ** max(int(math.log2(most)), 0))
-
-
-def _question(trains: Sequence[Train], dt: float, start: float, stop: float, stated: bool) -> bool:
-    slack = _ON_EDGE * dt + _round_off(trains, max(abs(start), abs(stop)))
-    return (
-        spike_slips.question_layout(trains)
-        or spike_slips.question_stated_span(trains, start, stop, slack)
-        or spike_slips.question_span(trains, dt, start, stop, stated)
-    )
 
 
 def _recording(binned: Sequence[_Binned], dt: float, parts: int) -> Recording:
@@ -80,7 +72,7 @@ def _span(trains: Sequence[Train], t_start: Any, t_stop: Any, dt: float) -> tupl
         stated = sorted({train.span[k] for train in trains if train.span})
         if given is not None:
             stated = [precise_time(name, given)]
-        if stated and stated[-1] - stated[0] > _ON_EDGE * dt + _round_off(trains, stated[-1]):
+        if stated and stated[-1] - stated[0] > _ON_EDGE * dt + round_off(trains, stated[-1]):
             raise ValueError(
                 f"The trains differ in {name}: {reprlib.repr(stated)} ms. "
                 f"Cut them to one span, by giving {name}."
@@ -96,15 +88,10 @@ def _span(trains: Sequence[Train], t_start: Any, t_stop: Any, dt: float) -> tupl
     return start, stop
 
 
-def _round_off(trains: Sequence[Train], time: float) -> float:
-    """Return how far a `time` may be off (ms), in the coarsest precision of the `trains`."""
-    return max(2 * _DOUBLE, *(train.precision for train in trains)) * abs(time)
-
-
 def _bin_trial(
     trains: Sequence[Train], dt: float, start: float, stop: float, drops_early: bool
 ) -> _Binned:
-    slack = min(_ON_EDGE + _round_off(trains, abs(start) + abs(stop)) / dt, 0.5)
+    slack = min(_ON_EDGE + round_off(trains, abs(start) + abs(stop)) / dt, 0.5)
     if (steps := math.floor((stop - start) / dt + slack)) < 1:
         raise ValueError(f"t_stop={stop} ms must lie at least dt={dt} ms after t_start={start} ms.")
     found = _Binned([], [], steps)
@@ -126,7 +113,7 @@ def _bin_trial(
         found.bins.append(bins.astype(np.int64))
         found.offsets.append(np.where(offsets > tolerances[kept], offsets, 0.0))
     # Neighbouring floats lie between a half of their round-off and all of it apart.
-    if (blur := _round_off(trains, max(abs(start), abs(stop)))) > 1.25 * dt:
+    if (blur := round_off(trains, max(abs(start), abs(stop)))) > 1.25 * dt:
         warn(
             f"The spike times have too few digits for dt={dt:g} ms: near t_stop={stop:.15g} ms "
             f"they lie up to {blur:.2g} ms apart. Take a larger dt, or keep times in float64."
@@ -135,17 +122,25 @@ def _bin_trial(
 
 
 def _tolerances(train: Train, times: np.ndarray, dt: float, start: float) -> np.ndarray:
-    """Return how far below an edge each time may lie by round-off alone, in bins."""
-    sizes = (np.abs(times) + abs(start)) / dt
-    double = _ON_EDGE + 2 * _DOUBLE * sizes
-    # Times that went through single precision, and through some arithmetic there, show it by all
-    # lying that close to edges. Others get only the round-off of having been stored.
-    places, single = (times - start) / dt, double + max(2 * train.precision, _SINGLE) * sizes
-    if (train.precision or _fits_single(times)) and np.all(abs(places - np.rint(places)) <= single):
-        return np.minimum(single, 0.5)
-    return np.minimum(double + 0.5 * train.precision * sizes, 0.5)
+    """Return how far below an edge each time may lie by round-off alone, in bins.
 
-
-def _fits_single(times: np.ndarray) -> bool:
-    with np.errstate(over="ignore"):
-        return bool(np.all(times.astype(np.float32) == times))
+    That of the numbers as they are stored is certain. More, from their past, is granted only if
+    every time lies that close to an edge.
+    """
+    sizes, places = (np.abs(times) + abs(start)) / dt, (times - start) / dt
+    double, misses = _ON_EDGE + 2 * DOUBLE * sizes, places - np.rint(places)
+    if np.all(times == np.round(times)) and not train.span:  # whole numbers have no round-off
+        return double
+    stored, pasts = double + 0.5 * train.precision * sizes, []
+    if np.all((computed := double + 2 * train.precision * sizes) < 0.4):
+        pasts.append(computed)
+    for unit in (1.0, 1000.0):  # they may have been held in single precision, in ms or in s
+        with np.errstate(over="ignore"):
+            single = (times / unit).astype(np.float32)
+        if np.allclose(unit * single.astype(float), times, rtol=4 * DOUBLE, atol=0):
+            pasts.append(double + 0.5 * unit * np.abs(np.spacing(single)) / dt)
+    # Or have had a large start taken off, whose round-off scatters them to both sides.
+    if len(times) >= _SCATTERED and 0.2 < np.mean(misses < 0) < 0.8:
+        pasts.append(double + _NEAR_EDGE)
+    granted = next((past for past in pasts if np.all(np.abs(misses) <= past)), stored)
+    return np.minimum(np.maximum(granted, stored), 0.5)

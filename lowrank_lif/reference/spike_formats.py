@@ -1,7 +1,7 @@
 """The forms in which users hold spikes: lists, dicts by neuron, and NEST's events."""
 
 import reprlib
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -10,6 +10,8 @@ import numpy as np
 from .._masks import unmasked
 from ..model.checks import numbers
 from ..model.units import has_units
+
+DOUBLE = float(np.finfo(np.float64).eps)
 
 
 class Train(NamedTuple):
@@ -28,23 +30,12 @@ class Train(NamedTuple):
 
 def read_trials(trials: Any, neurons: Any) -> tuple[tuple[Hashable, ...], list[list[Train]]]:
     """Return the neurons' labels, and their trains by ``[trial][neuron]``."""
-    if hasattr(trials, "keys"):
-        raise TypeError(f"trials must be a list, not {reprlib.repr(trials)}.")
     given = _listed("trials", trials)
     labelled = [_by_neuron(trains) for trains in given]
-    if (
-        len(
-            {
-                len(each)
-                for each, trains in zip(labelled, given, strict=True)
-                if not _has_labels(trains)
-            }
-        )
-        > 1
-    ):
+    sizes = [len(each) for each, trains in zip(labelled, given, strict=True) if _is_list(trains)]
+    if len(set(sizes)) > 1:
         raise ValueError(
-            f"The trials differ in their neurons: {reprlib.repr(list(map(len, labelled)))}. "
-            "Give each the same neurons."
+            f"The trials differ in their neurons: {reprlib.repr(sizes)}. Give each the same."
         )
     known = list(dict.fromkeys(label for each in labelled for label in each))
     if neurons is not None:
@@ -57,6 +48,11 @@ def read_trials(trials: Any, neurons: Any) -> tuple[tuple[Hashable, ...], list[l
     return tuple(labels), found
 
 
+def round_off(trains: Iterable[Train], time: float) -> float:
+    """Return how far a `time` may be off (ms), in the coarsest precision of the `trains`."""
+    return max(2 * DOUBLE, *(train.precision for train in trains)) * abs(time)
+
+
 def precise_time(name: str, given: Any) -> float:
     """One time in ms, with all its digits: counted from 1970, it needs them."""
     found = numbers(name, np.atleast_1d(1.0 * given) if has_units(given) else given, "ms")
@@ -66,7 +62,7 @@ def precise_time(name: str, given: Any) -> float:
 
 
 def _listed(name: str, given: Any) -> list[Any]:
-    if isinstance(given, str) or not isinstance(given, Iterable):
+    if isinstance(given, str | Mapping) or not isinstance(given, Iterable):
         raise TypeError(f"{name} must be a list, not {reprlib.repr(given)}.")
     if not (found := list(given)):
         raise ValueError(f"{name}={given!r} is empty: give at least one.")
@@ -81,14 +77,14 @@ def _is_events(trains: Any) -> bool:
     return _is_nodes(trains) or (hasattr(trains, "keys") and "times" in trains)
 
 
-def _has_labels(trains: Any) -> bool:
-    return _is_nodes(trains) or hasattr(trains, "keys")
+def _is_list(trains: Any) -> bool:
+    return not (_is_events(trains) or isinstance(trains, Mapping))
 
 
 def _by_neuron(trains: Any) -> dict[Any, Any]:
     if _is_events(trains):
         return _split_events(trains.get("events") if _is_nodes(trains) else trains)
-    if hasattr(trains, "keys"):
+    if isinstance(trains, Mapping):
         return {_plain(label): train for label, train in trains.items()}
     return dict(enumerate(_listed("trains", trains)))
 

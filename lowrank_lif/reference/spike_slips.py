@@ -1,75 +1,91 @@
 """Warnings about spike data that can be binned, but probably are not what they are taken for."""
 
 from collections.abc import Iterator, Sequence
+from itertools import chain
 
 import numpy as np
 
 from ..model.slips import ask, with_unit
-from .spike_formats import Train
+from .spike_formats import Train, round_off
+
+Span = tuple[float, float]
 
 _ENOUGH = 10  # spikes, or rows, to judge by
-_FASTEST = 1000.0  # Hz; no neuron fires faster
 _FINEST_BIN = 1e-3  # ms
-_USUAL_BIN = 0.05  # ms; from here on, a pooled train may well have more than 1,000 Hz
-_EMPTY_SPAN = 100  # the span over the part of it that has spikes
+_LONGEST_IN_SECONDS = 5000.0  # recordings are rarely longer
+_EMPTY_SPAN = 300  # the span over the part of it that has spikes; seconds in ms make it 1,000
 
 
-def question_layout(trains: Sequence[Train]) -> bool:
-    """Doubt numbers that are no spike times, or are listed twice; return whether they are."""
-    are_plain = not all(train.has_unit for train in trains)
-    if doubt := are_plain and next(_tables(trains), None):
-        ask(doubt, with_unit("each train"))
-    elif doubt := next(_repeats(trains), None):
-        ask(doubt, "as in a train of several neurons, give those apart or filter this warning")
-    return bool(doubt)
+def question(
+    trials: Sequence[Sequence[Train]], spans: Sequence[Span], dt: float, dt_has_unit: bool
+) -> None:
+    """Warn of the first doubt that there is about ``trials[trial][neuron]``."""
+    trains = [train for trial in trials for train in trial]
+    are_plain = not all(train.has_unit for train in trains if len(train.times))
+    pooled = "as in a train of several neurons, give those apart or filter this warning"
+    unit, times = with_unit("each train"), "confirm it by giving each train's .times"
+    doubts = chain(
+        ((doubt, unit) for trial in trials if are_plain for doubt in _tables(trial)),
+        ((doubt, pooled) for doubt in _repeats(trains)),
+        ((doubt, times) for doubt in _wider_spans(trials, spans, dt)),
+        ((doubt, unit) for doubt in (_scales(trials, spans, dt, dt_has_unit) if are_plain else ())),
+    )
+    if first := next(doubts, None):
+        ask(*first)
 
 
-def question_span(
-    trains: Sequence[Train], dt: float, start: float, stop: float, dt_has_unit: bool
-) -> bool:
-    """Doubt plain times that do not fit the span or the bins, as those in seconds do not."""
-    active = [train.times for train in trains if len(train.times)]
-    if not active or all(train.has_unit for train in trains if len(train.times)):
-        return False
-    first, last = min(map(np.min, active)), max(map(np.max, active))
-    count, span = sum(map(len, active)), stop - start
-    rate = 1000 * float(np.median([np.count_nonzero(times >= start) for times in active])) / span
-    fastest = max(_FASTEST, 1000 / dt * (dt >= _USUAL_BIN))
-    if count >= _ENOUGH and (last < start or _EMPTY_SPAN * (last - first) < span):
-        meant = (
-            "Are the times in seconds? Then multiply them by 1000."
-            if last < start or 100 * last < stop
-            else f"Did you mean t_start={first:.15g} and t_stop={last:.15g}?"
-        )
-        ask(
-            f"The spikes lie from {first:.15g} to {last:.15g} ms, in a span from t_start="
-            f"{start:.15g} to t_stop={stop:.15g} ms that is all but empty. {meant}",
-            with_unit("each train"),
-        )
-    elif (dt < _FINEST_BIN and not dt_has_unit) or (count >= _ENOUGH and rate > fastest):
-        ask(
+def _wider_spans(
+    trials: Sequence[Sequence[Train]], spans: Sequence[Span], dt: float
+) -> Iterator[str]:
+    for trains, (start, stop) in zip(trials, spans, strict=True):
+        slack = 1e-6 * dt + round_off(trains, max(abs(start), abs(stop)))
+        for train in trains:
+            if train.span and (start < train.span[0] - slack or stop > train.span[1] + slack):
+                yield (
+                    f"The span from t_start={start:.15g} to t_stop={stop:.15g} ms is wider than "
+                    f"that of {train.name}, {train.span[0]:.15g} to {train.span[1]:.15g} ms, and "
+                    "the rest counts as silence. Did you mean its own? Then leave them out."
+                )
+
+
+def _scales(
+    trials: Sequence[Sequence[Train]], spans: Sequence[Span], dt: float, dt_has_unit: bool
+) -> Iterator[str]:
+    """Doubt times that do not fit their span or their bins, as those in seconds do not."""
+    times = np.concatenate([train.times for trial in trials for train in trial])
+    (start, stop), first, last = spans[0], times.min(), times.max()
+    is_enough = len(np.unique(times[: 100 * _ENOUGH])) >= _ENOUGH
+    place = (
+        f"The spikes lie from {first:.15g} to {last:.15g} ms, in a span from t_start={start:.15g} "
+        f"to t_stop={stop:.15g} ms that is all but empty."
+    )
+    if is_enough and (last < start or _EMPTY_SPAN * np.abs(times).max() < max(-start, stop)):
+        yield f"{place} Are the times in seconds? Then multiply them by 1000."
+    if is_enough and not start and _EMPTY_SPAN * (stop - first) < stop:
+        yield f"{place} Did you mean t_start={first:.15g}?"
+    counts = np.sum([[np.sum(train.times >= start) for train in trial] for trial in trials], axis=0)
+    rate = (
+        1000 * np.median(counts[counts > 0] if counts.any() else 0) / len(trials) / (stop - start)
+    )
+    if (dt < _FINEST_BIN and not dt_has_unit) or (
+        is_enough and rate > _fastest(times, dt, spans[0])
+    ):
+        yield (
             f"With dt={dt:g} and t_stop={stop:g} in ms, the neurons fire at {rate:,.0f} Hz. Are "
             f"these seconds? Then multiply the times by 1000, and give dt={1000 * dt:g} and "
-            f"t_stop={1000 * stop:g}.",
-            with_unit("each train"),
+            f"t_stop={1000 * stop:g}."
         )
-    else:
-        return False
-    return True
 
 
-def question_stated_span(trains: Sequence[Train], start: float, stop: float, slack: float) -> bool:
-    """Doubt a span that reaches beyond what a Neo train says was recorded."""
-    for train in trains:
-        if train.span and (start < train.span[0] - slack or stop > train.span[1] + slack):
-            ask(
-                f"The span from t_start={start:.15g} to t_stop={stop:.15g} ms is wider than that "
-                f"of {train.name}, {train.span[0]:.15g} to {train.span[1]:.15g} ms, and the rest "
-                "counts as silence. Did you mean the train's own? Then leave them out.",
-                "confirm it by giving each train's .times, which have no span",
-            )
-            return True
-    return False
+def _fastest(times: np.ndarray, dt: float, span: Span) -> float:
+    """Return the rate (Hz) above which seconds are the likelier reading."""
+    if dt <= 2 * _FINEST_BIN:  # usual in seconds, and finer than any recording in ms
+        return 100.0
+    places = (times - span[0]) / dt
+    is_binned = np.allclose(places, np.rint(places), rtol=0, atol=0.01)
+    if dt < 0.05 or (span[1] - span[0] < _LONGEST_IN_SECONDS and not is_binned):
+        return 1000.0  # no neuron fires faster
+    return 10_000.0  # a train that pools many neurons does
 
 
 def _tables(trains: Sequence[Train]) -> Iterator[str]:
@@ -86,16 +102,22 @@ def _tables(trains: Sequence[Train]) -> Iterator[str]:
             "they are np.repeat(np.arange(len(row)), row) * dt."
         )
     for columns, picks in ((table.T, "rows[:, {}]"), (table, "rows[{}]")):
-        if len(columns) == 2 and columns.shape[1] >= _ENOUGH:
+        if len(columns) in (2, 3) and columns.shape[1] >= _ENOUGH:
             kinds = [len(np.unique(column)) for column in columns]
             whole = [bool(np.all(column == np.round(column))) for column in columns]
-            k = min((0, 1), key=lambda k: (not whole[k], kinds[k]))
+            time = max(range(len(columns)), key=lambda k: (not whole[k], kinds[k]))
+            sender = int(time == 0)
             # Senders are whole numbers. Two real trains may be too, but not the same ones again.
-            if whole[k] and (1.5 * kinds[k] < columns.shape[1] or len(table) > 2 > sum(whole)):
+            recur, are_rows = 1.5 * kinds[sender] < columns.shape[1], len(table) >= _ENOUGH
+            if (
+                whole[sender]
+                and kinds[time] >= _ENOUGH
+                and (recur or (are_rows and not whole[time]))
+            ):
                 yield (
                     f"trains has shape {table.shape}, so it counts as {len(table)} neurons, but it "
                     "looks like rows of (sender, time). Did you mean "
-                    f'{{"senders": {picks.format(k)}, "times": {picks.format(1 - k)}}}?'
+                    f'{{"senders": {picks.format(sender)}, "times": {picks.format(time)}}}?'
                 )
 
 

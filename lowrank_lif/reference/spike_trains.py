@@ -202,7 +202,7 @@ class SpikeTrains:
             raise ValueError(
                 f"A spectrum needs a window of at least 4 bins, not {length}: take a smaller dt."
             )
-        fine = self._finer or self._record
+        fine = self._timing
         length = length // 2 * 2 * (fine.steps // steps)
         values, error = periodogram.spectrum(fine, i, j, frequencies, length)
         return Spectrum(values=values, error=error, neurons=(i, j), frequencies=frequencies)
@@ -261,7 +261,7 @@ class SpikeTrains:
             max_interval = number("max_interval", max_interval, "ms", minimum=self.dt)
             longest = int(floor_steps(max_interval, self.dt))
             self._require_fit("max_interval", max_interval, longest, self._record.steps // 2)
-        fine = self._finer or self._record
+        fine = self._timing
         found = intervals.probabilities(fine, i, longest, fine.steps // self._record.steps)
         values, error = (part[1:] / self.dt for part in found)
         times = np.arange(1, len(values) + 1) * self.dt
@@ -280,13 +280,18 @@ class SpikeTrains:
 
         return to_neo(self)
 
+    @property
+    def _timing(self) -> Recording:
+        """The record that keeps the times as they were given."""
+        return self._finer or self._record
+
     @cached_property
     def _rates(self) -> np.ndarray:
         return np.array([coincidences.rate(self._record, i) for i in range(len(self))]).T
 
     @cached_property
     def _cv(self) -> np.ndarray:
-        return np.array([intervals.cv(self._finer or self._record, i) for i in range(len(self))]).T
+        return np.array([intervals.cv(self._timing, i) for i in range(len(self))]).T
 
     def _neurons(self, **given: int) -> tuple[int, ...]:
         return tuple(index(name, value, len(self)) for name, value in given.items())

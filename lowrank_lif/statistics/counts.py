@@ -45,9 +45,10 @@ def _cumulant(
 
 def _fano(engine: Engine, resolution: Resolution, neuron: int, gap: Any) -> float:
     if period := engine.period(neuron, resolution):
+        if isinstance(gap, Ever):
+            return 0.0
         # A window holds some whole periods, and one spike more with the chance of the rest.
-        rest = 0 if isinstance(gap, Ever) else gap.steps % period
-        return rest and rest * (1 - rest / period) / gap.steps
+        return (rest := gap.steps % period) * (1 - rest / period) / gap.steps
     variance = _cumulant(engine, resolution, [neuron, neuron], gap)
     return max(variance / (chance(engine, resolution, neuron) or 1.0), 0.0)
 

@@ -125,13 +125,14 @@ def covariance(ladder: Ladder, i: int, j: int, max_lag: Any, bin_width: Any = No
     bins = int(lag_steps(ladder, max_lag)[-1]) // width
     centres, reach = width * np.arange(-bins, bins + 1), (bins + 1) * width - 1
     steps = np.arange(-reach, reach + 1)
+    # The middle bin, the others, and the value of the same step each have a scale of their own.
+    kinds = np.append(centres == 0, 2)
 
     def measure(engine: Engine, resolution: Resolution) -> Measured:
         fine = _moment_at(engine, resolution, (i, j), (steps, 0), True)
-        # The same step's value comes last, for the synchrony.
         values = np.append(_triangular_means(fine, width), fine[reach])
         floor = _product_of_rates(engine, resolution, (i, j)) * ROUND_OFF / ladder.tol
-        return Measured(values, _scales(values, np.append(centres == 0, 2), floor))
+        return Measured(values, _scales(values, kinds, floor))
 
     what = f"the covariance of neurons {i} and {j}"
     values, errors, resolution = ladder.converge(what, measure, (i, j))

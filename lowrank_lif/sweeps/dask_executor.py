@@ -20,6 +20,7 @@ from distributed import Event, LocalCluster, Queue, get_client
 
 # Seconds for a dead last worker to be replaced. A nanny takes a few.
 _PATIENCE = 60.0
+_RETIREMENT, _NEVER = "distributed.deploy.lost-worker-timeout", "1d"
 
 
 class DaskExecutor:
@@ -51,11 +52,9 @@ class DaskExecutor:
         return future
 
     def __enter__(self) -> "DaskExecutor":
-        if isinstance(self._client.cluster, LocalCluster):
-            # It would drop for good a worker that is down again 15 s after an earlier crash.
-            self._settings.enter_context(
-                config.set({"distributed.deploy.lost-worker-timeout": "1d"})
-            )
+        # A local cluster drops for good a worker that is down again 15 s after an earlier crash.
+        if isinstance(self._client.cluster, LocalCluster) and config.get(_RETIREMENT) != _NEVER:
+            self._settings.enter_context(config.set({_RETIREMENT: _NEVER}))
         self._collector.start()
         return self
 
@@ -97,13 +96,17 @@ class DaskExecutor:
 
     def _settle(self, ended: str) -> None:
         self._had_workers = True
-        for mark, result in self._queue.get(batch=True):
-            if found := self._pending.pop(mark, None):
-                found[1].set_result(result)
-        if found := self._pending.pop(ended, None):
-            task, future = found
-            error = task.exception() if task.status == "error" else None
-            future.set_exception(error or OSError("Its Dask task ended without a result."))
+        results = dict(self._queue.get(batch=True))
+        with self._lock:
+            for mark in [*results, ended]:
+                if mark in self._pending:
+                    task, future = self._pending[mark]
+                    if mark in results:
+                        future.set_result(results[mark])
+                    else:
+                        error = task.exception() if task.status == "error" else None
+                        future.set_exception(error or OSError("Its task ended without a result."))
+                    del self._pending[mark]
 
 
 def _run_once(mark: str, queue: str, function: Callable[..., bytes], *arguments: Any) -> None:

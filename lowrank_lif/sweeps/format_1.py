@@ -7,17 +7,23 @@ that version did.
 import json
 import sys
 from collections.abc import Iterator, Sequence, Set
+from copy import copy
 from functools import cache
 from importlib.resources import files
-from itertools import chain, combinations, islice
+from itertools import chain, combinations, islice, product
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
+import numpy as np
+
+from ..chain.stages import Chain
+from ..evolution import Evolution
 from ..reference.spike_trains import SpikeTrains
+from ..statistics.reduction import Reduction
+from ..tensor.lowrank import LowRank
 from .identity import (
     Digests,
     digest_of_list,
-    function_digests,
     instructions,
     is_library_function,
 )
@@ -27,15 +33,49 @@ _MOST_TRIED = 3_000_000  # entries of the lists that are tried for one axis: a s
 
 
 class _Format1(Digests):
+    """That version's digests.
+
+    It knew this library's functions by their bytecode, so those of the release may be `recorded`.
+    It saw what spike trains had cached, which took in their rates `after_covariance` too.
+    """
+
+    def __init__(self, recorded: bool = True, after_covariance: bool = False) -> None:
+        super().__init__()
+        self._functions = _released_functions() if recorded else {}
+        self._after_covariance = after_covariance
+        # Whether it met what that version saw only in part, and what cannot be digested as it was.
+        self.is_partial = self.is_unknowable = False
+
+    def _parts(self, value: Any) -> list[str]:
+        is_ours = isinstance(value, FunctionType) and is_library_function(value)
+        if is_ours and (released := self._functions.get(value.__qualname__)):
+            return ["function", released]
+        return super()._parts(value)
+
+    def layout(self, value: Any) -> list[str]:
+        return []
+
     def content(self, value: Any) -> Any:
         if isinstance(value, CodeType):
             return value.co_varnames, [(step.opname, step.argval) for step in instructions(value)]
+        if isinstance(value, Evolution | Reduction | Chain):  # it went by that release's insides
+            self.is_unknowable = True
+            return None
         found = self.plain_content(value)
+        self.is_partial |= isinstance(value, np.ndarray) and hasattr(value, "t_stop")
+        if isinstance(value, LowRank):
+            found[1] = found[1][:2]
         if isinstance(value, SpikeTrains):
             found[2] = {k: x for k, x in found[2].items() if k not in ("_finer", "_labels")}
+            binned = copy(value)  # which computes both as that release did
+            binned.__dict__ = {"_record": value._record}
+            if self._after_covariance:
+                found[2]["_rates"] = binned._rates
+            if "_cv" in found[2]:
+                found[2]["_cv"] = binned._cv
         return found
 
-    def with_members(self, used: dict[str, Any], names: Set[str]) -> dict[str, Any]:
+    def with_members(self, used: dict[str, Any], names: Set[str], *_: Any) -> dict[str, Any]:
         return used | {
             f"{name}.{key}": vars(module)[key]
             for name, module in used.items()
@@ -47,26 +87,30 @@ class _Format1(Digests):
         return {}
 
 
-class _AsReleased(_Format1):
-    """That version knew this library's functions by their bytecode, which has changed since."""
-
-    def _parts(self, value: Any) -> list[str]:
-        is_ours = isinstance(value, FunctionType) and is_library_function(value)
-        if is_ours and (released := _released_functions().get(value.__qualname__)):
-            return ["function", released]
-        return super()._parts(value)
-
-
 @cache
 def _released_functions() -> dict[str, str]:
     tables = json.loads(files(__package__).joinpath("format_1_functions.json").read_bytes())
     return tables.get("{}.{}".format(*sys.version_info), {})
 
 
-def digests_of_function(function: Any, kept: Any) -> dict[str, str]:
-    """Return the function's digests in version 1: those that were `kept`, if it is the same."""
-    found = function_digests(function, _Format1)
-    return found if found == kept else function_digests(function, _AsReleased)
+def digest_of_index(index: Any) -> str:
+    """Return the digest by which a store's points name their sweep."""
+    return _Format1()(index)
+
+
+def digests_of_function(function: Any, kept: dict[str, str]) -> tuple[dict[str, str], list[str]]:
+    """Return the function's digests, as they were `kept` where they fit; and those not checked."""
+    found, unchecked = {}, []
+    for name, part in _Format1().named_parts(function).items():
+        for options in product((True, False), (False, True)):
+            digests = _Format1(*options)
+            found[name] = digests(part)
+            if digests.is_unknowable and name in kept:
+                found[name] = kept[name]
+            if found[name] == kept.get(name):
+                unchecked += [name] if digests.is_partial or digests.is_unknowable else []
+                break
+    return found, unchecked
 
 
 def earlier_axis(values: Sequence[Any], kept: str) -> Sequence[int] | None:

@@ -6,6 +6,8 @@ Pickles will not do: they hold line numbers, file names, caches and the order of
 import dataclasses
 import dis
 import hashlib
+import pickle
+import sys
 from collections.abc import Iterator, Mapping, Set
 from contextlib import suppress
 from functools import partial
@@ -16,17 +18,19 @@ from typing import Any
 import numpy as np
 
 from .._errors import warn
+from .._pickling import packed
 from ..evolution import Evolution
 from ..model.scipy_laws import is_random_variable
 from ..model.units import has_units
 from ..reference.spike_trains import SpikeTrains
 from ..state.solving import State
-from .imports import REFLECTION, is_installed, is_missing, modules_of, used_sources
+from .imports import is_installed, is_missing, modules_of, users_sources
 
 _LOGGING = ("append", "add")
 _METHODS = (FunctionType, staticmethod, classmethod, property)
 # What Python 3.13 adds to a class's body: its line, and some names in no fixed order.
 _CLASS_NOTES = ("__firstlineno__", "__static_attributes__")
+_LOADS = ("LOAD_GLOBAL", "LOAD_NAME", "LOAD_DEREF", "LOAD_ATTR")
 _UNIT_ATTRIBUTES = ("_dimensionality", "dim")
 
 
@@ -35,15 +39,9 @@ def digest(value: Any) -> str:
     return Digests()(value)
 
 
-def function_digests(function: Any, kind: "type[Digests] | None" = None) -> dict[str, str]:
+def function_digests(function: Any) -> dict[str, str]:
     """Return a digest of the function's code, and one of each value that it refers to."""
-    make = kind or Digests
-    parts = (
-        make().function_parts(function)
-        if isinstance(function, FunctionType)
-        else {"code": function}
-    )
-    return {name: make()(part) for name, part in parts.items()}
+    return {name: digest(part) for name, part in Digests().named_parts(function).items()}
 
 
 def digest_of_list(digests: list[str]) -> str:
@@ -74,18 +72,28 @@ class Digests:
 
     def _parts(self, value: Any) -> list[str]:
         if isinstance(value, list | tuple):
-            return list(map(self, value))
+            return [*map(self, value), *self.layout(value)]
         if isinstance(value, Set):
             return sorted(map(self, value))
         if isinstance(value, Mapping):
-            return sorted(self(key) + ":" + self(item) for key, item in value.items())
+            entries = sorted(self(key) + ":" + self(item) for key, item in value.items())
+            return entries + self.layout(value)
         kind = type(value).__qualname__
         try:
-            return [kind, self(self.content(value))]
+            return [kind, self(self.content(value)), *self.layout(value)]
         except Warning:  # the user's filters have made it an error
             raise
         except Exception:  # locks, open files, connections: they define no computation
             return [kind]
+
+    def layout(self, value: Any) -> list[str]:
+        """Spell the order of a dict's keys, or the names of a tuple's or an array's fields."""
+        if isinstance(value, Mapping):
+            return list(map(self, value))
+        fields = value.dtype.names if isinstance(value, np.ndarray) else None
+        return list(
+            map(str, getattr(value, "_fields", ()) if isinstance(value, tuple) else fields or ())
+        )
 
     def content(self, value: Any) -> Any:
         """Return simpler values that determine `value`."""
@@ -98,7 +106,8 @@ class Digests:
             return value.co_varnames, [step for k, step in enumerate(steps) if k not in notes]
         if isinstance(value, ModuleType) and _is_users(value):  # handed on, so any part may count
             return value.__name__, _members(value)
-        if is_random_variable(value):  # it keeps the moments that it has been asked for
+        if is_random_variable(value):  # it keeps what it has been asked, so a copy is asked
+            value = pickle.loads(packed(value))
             return str(value), [value.icdf(share) for share in (0.1, 0.5, 0.9)]
         if isinstance(value, Evolution):
             return value._arguments
@@ -147,6 +156,14 @@ class Digests:
         reduced = value.__reduce_ex__(4)
         return [list(part) if isinstance(part, Iterator) else part for part in reduced]
 
+    def named_parts(self, function: Any) -> dict[str, Any]:
+        """Return `function_parts`, or for another callable, all of it as its code."""
+        return (
+            self.function_parts(function)
+            if isinstance(function, FunctionType)
+            else {"code": function}
+        )
+
     def function_parts(self, function: FunctionType) -> dict[str, Any]:
         """Return the function's code and all that it refers to, by what a message calls them."""
         code = function.__code__
@@ -168,7 +185,12 @@ class Digests:
             return isinstance(value, list | set) and bool(uses) and set(uses) <= set(_LOGGING)
 
         used = {name: value for name, value in used.items() if not is_log(name, value)}
-        used = self.with_members(used, names)
+        handed_on = {
+            a.argval
+            for a, b in pairwise(step for step in steps if step.opname != "EXTENDED_ARG")
+            if a.opname in _LOADS and b.opname not in ("LOAD_ATTR", "LOAD_METHOD")
+        }
+        used = self.with_members(used, names, handed_on)
         parts = {
             "code": code,
             "default arguments": (function.__defaults__, function.__kwdefaults__),
@@ -177,18 +199,21 @@ class Digests:
             # An attribute that it sets or adds to is a counter or a log.
             own = names - {step.argval for step in steps if step.opname == "STORE_ATTR"}
             attributes = {k: x for k, x in vars(function).items() if k in own and not is_log(k, x)}
-            parts |= self.further_parts(function, steps, names, attributes)
+            parts |= self.further_parts(function, steps, used, attributes)
         return parts
 
-    def with_members(self, used: dict[str, Any], names: Set[str]) -> dict[str, Any]:
-        """Replace each of the user's modules by those of its members that `names` can reach."""
+    def with_members(
+        self, used: dict[str, Any], names: Set[str], handed_on: Set[str]
+    ) -> dict[str, Any]:
+        """Replace the user's modules by their members in `names`, or by all if `handed_on`."""
         found, queue, seen = {}, sorted(used.items()), set()
         for name, value in queue:
             found[name] = value.__name__ if _is_users(value) else value
             if _is_users(value) and id(value) not in seen:
                 seen.add(id(value))
                 members = _members(value)
-                keys = members.keys() if names & REFLECTION else names & members.keys()
+                is_whole = name.rpartition(".")[2] in handed_on or "__dict__" in names
+                keys = members.keys() if is_whole else names & members.keys()
                 queue += [(f"{name}.{key}", members[key]) for key in sorted(keys)]
         return found
 
@@ -196,29 +221,31 @@ class Digests:
         self,
         function: FunctionType,
         steps: list[dis.Instruction],
-        names: Set[str],
+        used: dict[str, Any],
         attributes: dict[str, Any],
     ) -> dict[str, Any]:
         """Return the attributes of a function of the user's, and the modules that it imports."""
+        called = {step.argval for step in steps if step.opname == "LOAD_GLOBAL"} - used.keys()
+        if hidden := sorted(called & {"globals", "eval", "exec"}):
+            _warn_of_blind_spot(function, f"calls {hidden[0]}()", "what that reads")
         modules, package = [], function.__globals__.get("__package__")
         steps = [step for step in steps if step.opname != "EXTENDED_ARG"]
         for level, members, step in zip(steps, steps[1:], steps[2:], strict=False):
             if step.opname == "IMPORT_NAME":
                 found = modules_of(step.argval, level.argval, members.argval or (), package)
                 if found and is_missing(found[0]):
-                    warn(
-                        f"{function.__name__} imports {found[0]!r}, which is not on this process's "
-                        "sys.path. The store will not notice if that module changes.",
-                        UserWarning,
-                    )
+                    cause = f"imports {found[0]!r}, which is not on this process's sys.path"
+                    _warn_of_blind_spot(function, cause, "that module")
                 modules += found
-        if names & {"import_module", "__import__"}:
+        if {"import_module", "__import__"} & {x.argval for x in steps if x.opcode in dis.hasname}:
             texts = [step.argval for step in steps if step.opname == "LOAD_CONST"]
+            texts += [*used.values(), *(function.__defaults__ or ())]
             modules += [
-                m for x in texts if x and isinstance(x, str) for m in modules_of(x, 0, (), package)
+                m for x in texts if isinstance(x, str) and x for m in modules_of(x, 0, (), package)
             ]
         return {f"attribute {name}": value for name, value in attributes.items()} | {
-            f"module {name}": source for name, source in used_sources(modules, names).items()
+            f"module {name}": (source.statements, _outdated(name, source.code))
+            for name, source in users_sources(modules).items()
         }
 
 
@@ -231,6 +258,19 @@ def is_library_function(function: FunctionType) -> bool:
 def instructions(code: CodeType) -> list[dis.Instruction]:
     """Return the bytecode, without what only marks a line."""
     return [step for step in dis.get_instructions(code) if step.opname != "NOP"]
+
+
+def _warn_of_blind_spot(function: FunctionType, cause: str, what: str) -> None:
+    warn(f"{function.__name__} {cause}. The store will not notice if {what} changes.", UserWarning)
+
+
+def _outdated(module: str, code: CodeType) -> list[CodeType]:
+    """Return the loaded functions that a module's file lacks. Threads would run those."""
+    members = list(getattr(sys.modules.get(module), "__dict__", {}).values())
+    members += [x for cls in members if isinstance(cls, type) for x in vars(cls).values()]
+    loaded = [x.__code__ for x in members if isinstance(x, FunctionType)]
+    current = set(map(digest, _nested(code))) if loaded else set()
+    return [x for x in loaded if x.co_filename == code.co_filename and digest(x) not in current]
 
 
 def _is_class_note(name: Any) -> bool:

@@ -1,24 +1,22 @@
 """The user's modules that a function imports when it runs, read from their source.
 
-Workers import such a module afresh, so its file says what will run, and not any copy that this
-process holds. Nothing is imported here.
+Workers import such a module afresh, so its file says what will run there, and not any copy that
+this process holds. Nothing is imported here.
 """
 
 import ast
 import sys
 import sysconfig
-from collections.abc import Iterable, Iterator, Set
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import cache
 from importlib.machinery import ModuleSpec, PathFinder
 from importlib.util import find_spec, resolve_name
 from pathlib import Path
-from typing import Any
+from types import CodeType
+from typing import Any, NamedTuple
 
 _DEFINITIONS = (ast.FunctionDef, ast.AsyncFunctionDef, ast.ClassDef)
-_SCALARS = (bool, int, float, str)
-# With one of these, any member of a module may be used without being named.
-REFLECTION = frozenset({"getattr", "vars", "globals", "eval", "__dict__"})
 
 
 @cache
@@ -43,27 +41,30 @@ def is_missing(module: str) -> bool:
     return module not in sys.modules and module not in sys.stdlib_module_names and not _spec(module)
 
 
-def used_sources(modules: Iterable[str], names: Set[str]) -> dict[str, list[str]]:
-    """Spell what `names` can reach of the user's `modules`, and of those that they import.
+class Source(NamedTuple):
+    """A module of the user's: its `statements`, spelled out, and its compiled `code`."""
 
-    Comments, docstrings, and functions that nothing names are left out.
-    """
-    wanted, names = set(modules), set(names)
-    trees: dict[str, tuple[list[ast.stmt], str | None]] = {}
-    while True:
-        trees |= {module: _parsed(module) for module in wanted - trees.keys()}
-        used = {m: [s for s in body if _is_used(s, names)] for m, (body, _) in trees.items()}
-        before = len(wanted), len(names)
-        for module, statements in used.items():
-            for node in (node for statement in statements for node in ast.walk(statement)):
-                names.update(_names(node))
-                wanted.update(_imports(node, trees[module][1]))
-        if (len(wanted), len(names)) == before:
-            return {
-                module: [*map(ast.dump, statements), *_reassigned(module, statements)]
-                for module, statements in used.items()
-                if statements
-            }
+    statements: list[str]
+    code: CodeType
+
+
+def users_sources(modules: Iterable[str]) -> dict[str, Source]:
+    """Read those of `modules` that are the user's, and those that they import in turn."""
+    queue, found = list(dict.fromkeys(modules)), {}
+    for module in queue:
+        spec = _spec(module)
+        if (
+            spec
+            and (file := spec.origin)
+            and file.endswith(".py")
+            and not _is_library(module, file)
+        ):
+            tree = ast.parse(Path(file).read_bytes(), file)
+            code, body = compile(tree, file, "exec", dont_inherit=True), _meaningful(tree)
+            found[module] = Source([*map(ast.dump, body), *_reassigned(module, body)], code)
+            for node in (node for statement in body for node in ast.walk(statement)):
+                queue += [each for each in _imports(node, spec.parent) if each not in queue]
+    return found
 
 
 def _is_library(module: str, file: str | None) -> bool:
@@ -86,33 +87,19 @@ def _spec(module: str) -> ModuleSpec | None:
     return None
 
 
-def _parsed(module: str) -> tuple[list[ast.stmt], str | None]:
-    """Return the statements of a module of the user's, and the package that it is in."""
-    spec = _spec(module)
-    if not (spec and spec.origin and spec.origin.endswith(".py")) or _is_library(
-        module, spec.origin
-    ):
-        return [], None
-    tree = ast.parse(Path(spec.origin).read_bytes(), spec.origin)
+def _meaningful(tree: ast.Module) -> list[ast.stmt]:
+    """Return a module's statements without docstrings, and without what only a script runs."""
     for node in ast.walk(tree):
         if isinstance(node, (ast.Module, *_DEFINITIONS)) and ast.get_docstring(node) is not None:
             del node.body[0]
-    return tree.body, spec.parent
+    return [statement for statement in tree.body if not _is_script(statement)]
 
 
-def _is_used(statement: ast.stmt, names: Set[str]) -> bool:
-    if isinstance(statement, ast.FunctionDef) and not statement.decorator_list:
-        return (
-            statement.name in names or statement.name.startswith("__") or bool(names & REFLECTION)
-        )
-    is_script = isinstance(statement, ast.If) and not statement.orelse
-    return not (is_script and ast.unparse(statement).startswith("if __name__ == '__main__':"))
-
-
-def _names(node: ast.AST) -> Iterator[str]:
-    match node:
-        case ast.Name(id=name) | ast.Attribute(attr=name) | ast.alias(name=name):
-            yield name
+def _is_script(statement: ast.stmt) -> bool:
+    match statement:
+        case ast.If(test=test, orelse=[]):
+            return ast.unparse(test) == "__name__ == '__main__'"
+    return False
 
 
 def _imports(node: ast.AST, package: str | None) -> list[str]:
@@ -131,6 +118,9 @@ def _reassigned(module: str, statements: list[ast.stmt]) -> Iterator[str]:
     stored = [n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)]
     for statement in statements:
         match statement:
-            case ast.Assign([ast.Name(name)], ast.Constant(value)) if stored.count(name) == 1:
-                if isinstance(now := loaded.get(name), _SCALARS) and now != value:
-                    yield f"{name} = {now!r}"
+            case ast.Assign([ast.Name(name)], value) if stored.count(name) == 1 and name in loaded:
+                with suppress(ValueError, TypeError):  # it is no literal
+                    written = ast.literal_eval(value)
+                    # What starts out empty or as None is a log or a cache.
+                    if written not in (None, [], {}) and repr(loaded[name]) != repr(written):
+                        yield f"{name} = {loaded[name]!r}"

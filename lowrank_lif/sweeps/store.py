@@ -34,7 +34,8 @@ class Store:
         self._problems: list[str] = []
         self._names = {name: _names(values) for name, values in grid.axes.items()}
         self._grid, path = grid, self._folder / _INDEX
-        identity = {"keywords": sorted(grid.axes), "function": function_digests(function)}
+        digests = function_digests(function)
+        identity = {"keywords": sorted(grid.axes), "function": digests}
         if path.exists():
             index = container.read(path, _SWEEP, _FORMAT_VERSION)
             if isinstance(index, dict) and "grid" in index:
@@ -48,11 +49,11 @@ class Store:
         else:
             self._folder.mkdir(parents=True, exist_ok=True)
             container.write(path, _SWEEP, index := identity, _FORMAT_VERSION)
-        self._digest = digest(identity)
+        self._digest = digest(sorted(digests.items()))
         with container.blaming(path):
             numbered = index.get("numbered", {"sweep": self._digest, "points": []})
             self._numbers = {name: k for k, name in enumerate(numbered["points"])}
-            self._digests = self._digest, numbered["sweep"]
+            self._earlier_digest = numbered["sweep"]
 
     def finished(self, point: int) -> Outcome | None:
         """Return the outcome that is kept for `point`, if there is one."""
@@ -62,7 +63,7 @@ class Store:
             data = container.read(path, _POINT, _FORMAT_VERSION)
             with container.blaming(path):
                 # Two sweeps that start at once may both find the directory empty.
-                if data["sweep"] not in self._digests:
+                if data["sweep"] not in (self._digest, self._earlier_digest):
                     raise ValueError("it is another sweep's")
                 variables = {name: _decoded(path, *entry) for name, entry in data["variables"]}
                 return Outcome(variables, [Notice(*notice) for notice in data["warnings"]])
@@ -99,7 +100,7 @@ class Store:
 
     def _name(self, places: Iterable[Any]) -> str:
         pairs = zip(self._names.items(), places, strict=True)
-        return digest({keyword: names[k] for (keyword, names), k in pairs})
+        return digest(sorted((keyword, names[k]) for (keyword, names), k in pairs))
 
     def _require_same(self, kept: Any, wanted: Any) -> None:
         with container.blaming(self._folder / _INDEX):
@@ -121,30 +122,32 @@ class Store:
         """Replace an index of version 1 by today's, which lists the points that go by number."""
         path = self._folder / _INDEX
         with container.blaming(path):
-            axes, digests = dict(kept["grid"]), kept["function"]
+            axes, digests = dict(kept["grid"]), dict(kept["function"])
+        found, unchecked = format_1.digests_of_function(function, digests)
         self._require_same(
             {"keywords": list(axes), "function": digests},
-            {
-                "keywords": list(self._names),
-                "function": format_1.digests_of_function(function, digests),
-            },
+            {"keywords": list(self._names), "function": found},
         )
         places = []
         for name, values in self._grid.axes.items():
-            if (found := format_1.earlier_axis(values, axes[name])) is None:
+            if (picks := format_1.earlier_axis(values, axes[name])) is None:
                 raise self._refusal(
                     f"which differs in the grid's values of {name}. It is of format version 1: "
                     "once it has been run with its own grid, it takes any other."
                 )
-            places.append(found)
-        if unchecked := [x for x in identity["function"] if x.startswith(("module", "attribute"))]:
+            places.append(picks)
+        unchecked += [x for x in identity["function"] if x.startswith(("module", "attribute"))]
+        if unchecked:
             warn(
-                f"store={str(self._folder)!r} is of format version 1, which did not record the "
+                f"store={str(self._folder)!r} is of format version 1, which cannot confirm the "
                 f"function's {' and '.join(unchecked)}. Its points are used as they are: delete it "
                 "if they were computed with another.",
                 UserWarning,
             )
-        numbered = {"sweep": digest(kept), "points": list(map(self._name, product(*places)))}
+        numbered = {
+            "sweep": format_1.digest_of_index(kept),
+            "points": list(map(self._name, product(*places))),
+        }
         index = identity | {"numbered": numbered}
         with suppress(OSError):  # a store that cannot be written is recognised anew each time
             container.write(path, _SWEEP, index, _FORMAT_VERSION)

@@ -24,7 +24,7 @@ from .train import TensorTrain
 from .tucker import Tucker
 
 ROUND_OFF = 1e-13  # of a step, relative to the norm
-_CONSERVING = 1e-7  # the most by which a Markov chain's columns may miss 1
+_CONSERVING = 1e-7  # columns that miss 1 by less than this, or than the tolerance, are a chain's
 _DENSE_FLOPS = 1e9
 _KRYLOV_ENTRIES, _KRYLOV_SIZE, _CYCLES = 2**26, 300, 30
 
@@ -35,7 +35,7 @@ def nearby_fixed_point(
     """Return the fixed point of `tensor`'s mass, to about `tol` times its norm."""
     mass = tensor.sum()
     with one_blas_thread():
-        if column_defect(operator) > _CONSERVING or abs(mass) <= 1e-9 * tensor.norm():
+        if column_defect(operator) > max(_CONSERVING, tol) or abs(mass) <= 1e-9 * tensor.norm():
             return Tucker.from_dense(_without_mass(operator, tensor.to_dense(), tol))
         chain = with_dense_factors(operator._as_sum())
         ones = [np.ones(size) for size in chain.input_shape]
@@ -50,14 +50,24 @@ def nearby_fixed_point(
 
 
 def _without_mass(operator: KroneckerOperator, x: np.ndarray, tol: float) -> np.ndarray:
-    """Solve where the sum is not what is conserved, as in a reduced basis, by plain GMRES."""
+    """Solve where the sum is not what is conserved, as in a reduced basis.
+
+    Plain GMRES corrects `x` at right angles to itself. That finds the eigenvector whose value is
+    nearest to 1, and a last step shows by how much that misses 1.
+    """
     size = min(_KRYLOV_SIZE, max(_KRYLOV_ENTRIES // x.size, 30), x.size)
     check_entries((size + 10) * x.size, f"A fixed point of shape {x.shape}", "Name fewer modes.")
     norm, change = frobenius(x), math.inf
+    direction = x / (norm or 1.0)
+
+    def loss_across(v: np.ndarray) -> np.ndarray:
+        loss = v - operator._apply_dense(v)
+        return loss - np.vdot(direction, loss) * direction
+
     for _ in range(_CYCLES):
-        defect = operator @ x - x
+        defect = -loss_across(x)
         if frobenius(defect) <= ROUND_OFF * norm or change <= tol * norm:
-            return x
-        step, _ = gmres(lambda v: v - operator._apply_dense(v), defect, THOROUGH.gain, size)
+            return operator @ x
+        step, _ = gmres(loss_across, defect, THOROUGH.gain, size)
         x, change = x + step, frobenius(step)
     raise AccuracyError("The solver did not converge. The chain may mix very slowly.")
