@@ -42,8 +42,10 @@ def many_sources(count):
     weights = np.random.default_rng(0).lognormal(-1.5, 0.6, 5000) * np.resize(
         [1, 1, 1, 1, -2], 5000
     )
-    sources = [ll.Poisson(1.6, weight, range(count)) for weight in weights]
-    sources += [ll.Poisson(1500.0, weight, i) for i in range(count) for weight in (0.3, -0.3)]
+    groups = [0] if count == 1 else [(0, 1), 0, 1]
+    sources = [
+        ll.Poisson(1.6 * (1 + count) / 2, w, groups[k % len(groups)]) for k, w in enumerate(weights)
+    ]
     population = ll.Population([CELL] * count, sources)
     return covariance(population) if count == 2 else ll.solve(population).rates
 
@@ -112,7 +114,7 @@ def main():
         ("covariance with 1 mV jumps", sparse_input),
         ("rates of 10,000 equal neurons", large_population),
         ("rate under 5,000 different sources", many_sources, 1),
-        ("covariance under 5,000 shared sources", many_sources, 2),
+        ("covariance under 5,000, a third of them shared", many_sources, 2),
         ("joint distribution of 3 neurons", joint, 3),
         ("joint distribution of 4 neurons", joint, 4),
     ]:

@@ -133,8 +133,8 @@ class Wiring:
                 groups.append(Group(members, (stream,)))
             else:
                 reach[members].append(stream)
-        private = tuple(merged(reach.pop((k,), [])) for k in range(len(indices)))
-        groups += [Group(members, merged(streams)) for members, streams in reach.items()]
+        private = tuple(merged(tuple(reach.pop((k,), []))) for k in range(len(indices)))
+        groups += [Group(members, merged(tuple(streams))) for members, streams in reach.items()]
         groups.sort(key=lambda group: (-len(group.members), spelling(group)))
         return Subsystem(tuple(self.neurons[i] for i in indices), private, tuple(groups))
 

@@ -8,7 +8,7 @@ from .._errors import AccuracyError
 from .._resources import check_memory
 
 _FIRST_SPACE, _LARGEST_SPACE = 60, 200
-_GOOD_LEAP = 8  # steps for each vector of the space
+_FAR = 10  # leaps still to go, from which on a larger space repays its cost
 _SPACE_ENTRIES = 2**25
 _MAX_PRODUCTS = 50_000
 
@@ -23,8 +23,8 @@ def leaps(
     as need be, so the cost is bounded by the time that the chain takes to settle.
 
     Each leap's error stirs the fast modes up again, and a small space is then spent on those. Its
-    leaps stay short until, by the luck of round-off, one gets through. So the space grows after
-    a short leap.
+    leaps stay short until, by the luck of round-off, one gets through. So the space grows
+    whenever a leap is not longer than the last.
     """
     most = int(np.clip(_SPACE_ENTRIES // state.size, 12, _LARGEST_SPACE))
     check_memory(
@@ -32,7 +32,7 @@ def leaps(
         f"Following a distribution of shape {state.shape}",
         "Ask for fewer neurons, or take a looser tol.",
     )
-    done, products, wanted = 0, 0, min(_FIRST_SPACE, most)
+    done, products, last_leap, wanted = 0, 0, 0, min(_FIRST_SPACE, most)
     while done < steps:
         left = steps - done
         basis, hessenberg, norm = _arnoldi(step, step(state) - state, min(wanted, left))
@@ -56,8 +56,9 @@ def leaps(
             leap, state = longer, start + (change @ basis).reshape(start.shape)
             yield done + leap, state
         done += leap
-        if leap < _GOOD_LEAP * size:
+        if leap <= last_leap and left > _FAR * leap:
             wanted = min(3 * wanted // 2, most)
+        last_leap = leap
 
 
 def _arnoldi(

@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from math import fsum, log1p
@@ -57,7 +57,8 @@ def amplitudes(amplitude: Any, atoms: int) -> Atoms:
     return _FIXED if amplitude is None else amplitude._table(atoms)
 
 
-def merged(streams: Iterable[Stream]) -> tuple[Stream, ...]:
+@lru_cache(maxsize=16)
+def merged(streams: tuple[Stream, ...]) -> tuple[Stream, ...]:
     """Return streams of the same effect in a canonical order, with equal ones joined."""
     counts = defaultdict(list)
     for stream in streams:

@@ -11,6 +11,13 @@ import numpy as np
 from .._masks import has_masked
 from .units import Unit, has_units, magnitude
 
+_BOUNDS = {
+    "minimum": ("at least", operator.ge),
+    "above": ("above", operator.gt),
+    "maximum": ("at most", operator.le),
+    "below": ("below", operator.lt),
+}
+
 
 class Stated(float):
     """A number that looks like a slip of units, but came with its unit.
@@ -36,13 +43,9 @@ def numbers(
     array = _real_array(name, values, unit)
     suffix = f" {unit}" if unit else ""
     rules = [("finite", np.isfinite(array))]
-    for words, holds, bound in [
-        ("at least", operator.ge, minimum),
-        ("above", operator.gt, above),
-        ("at most", operator.le, maximum),
-        ("below", operator.lt, below),
-    ]:
+    for name_of_bound, bound in zip(_BOUNDS, (minimum, above, maximum, below), strict=True):
         if bound is not None:
+            words, holds = _BOUNDS[name_of_bound]
             rules.append((f"{words} {bound:g}{suffix}", holds(array, bound)))
     for _, kept in rules:
         if not (kept.all() if array.ndim else kept):
@@ -56,6 +59,13 @@ def numbers(
 
 def number(name: str, value: Any, unit: Unit, **bounds: float | None) -> float:
     """One finite float in `unit`. The bounds are those of `numbers`."""
+    # A large population has some 100,000 plain numbers, and an array for each would take seconds.
+    if (
+        isinstance(value, float)
+        and math.isfinite(value)
+        and all(bound is None or _BOUNDS[kind][1](value, bound) for kind, bound in bounds.items())
+    ):
+        return float(value) + 0.0
     array = numbers(name, value, unit, **bounds)
     if array.ndim:
         raise TypeError(f"{name} must be a single number, not {reprlib.repr(value)}.")

@@ -34,6 +34,10 @@ class _EventSource:
 
     def _checked_weight(self) -> Any:
         unit: Unit = "mV" if self.reversal is None else ""
+        if type(self.weight) in (float, np.float64):  # the usual case, without arrays
+            weight = number("weight", self.weight, unit)
+            self._require_fraction(self.weight, 0 < weight < 1)
+            return weight
         law = self.weight if isinstance(self.weight, Amplitude) else from_scipy(self.weight, unit)
         if law is not None:
             self._require_fraction(law, self.reversal is None or law._is_fraction())
