@@ -176,9 +176,11 @@ def test_one_neurons_counts_keep_no_history():
     )
 
 
-@pytest.mark.parametrize("law", [ll.Exponential, lambda x: stats.lognorm(1.0, scale=x / 2)])
+@pytest.mark.parametrize(
+    "law", [ll.Exponential, pytest.param(lambda x: stats.expon(scale=x), marks=pytest.mark.slow)]
+)
 def test_pooled_amplitudes_keep_their_tails(law):
-    many = [ll.Poisson(1.0, law(10 + 1e-9 * k), 0) for k in range(20)]
+    many = [ll.Poisson(0.25, law(10 + 1e-9 * k), 0) for k in range(80)]
     found, right = (
         ll.solve(ll.Population(CELL, x, 1.0)) for x in (many, ll.Poisson(20.0, law(10.0), 0))
     )

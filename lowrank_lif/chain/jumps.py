@@ -168,12 +168,13 @@ def _law_of(recipe: Recipe, budget: int) -> Law:
         part = laws.thinned(part, budget).scaled(np.array(direction))
         total = laws.added(total, part, joint_budget) if number else part
     if together:
-        # Many light streams in different directions are one, whose events each draw a direction.
-        counts, directions = (
-            np.array([recipe.parts[k][n] for k in sorted(together)]) for n in (0, 1)
-        )
-        event = laws.thinned(laws.distinct(Law(directions, counts / counts.sum()))[0], joint_budget)
-        total = laws.added(
-            total, laws.compound_poisson(counts.sum(), event, joint_budget), joint_budget
-        )
+        parts = [recipe.parts[k] for k in sorted(together)]
+        total = laws.added(total, _of_many_fixed(parts, joint_budget), joint_budget)
     return total
+
+
+def _of_many_fixed(parts: list[Any], budget: int) -> Law:
+    """Return the law of many streams of fixed weights, as one whose events draw a direction."""
+    counts, directions = np.array([p[0] for p in parts]), np.array([p[1] for p in parts])
+    event, _ = laws.distinct(Law(directions, counts / counts.sum()))
+    return laws.compound_poisson(counts.sum(), laws.thinned(event, budget), budget)

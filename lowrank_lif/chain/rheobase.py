@@ -70,6 +70,8 @@ def steps_to_threshold(model: NeuronModel, dt: float) -> int | None:
     edges = np.unique(np.clip(edges, model.v_reset, model.v_th))
     (nodes, weights), widths = leggauss(8), np.diff(edges)
     drifts = model._drift(edges[:-1, None] + widths[:, None] * (nodes + 1) / 2)
+    if drifts.min() <= 0:  # a barrier too narrow for the scan
+        return None
     time = model.tau_m * widths @ (1 / drifts) @ weights / 2
     # A voltage that lands on threshold but for round-off has reached it.
     return max(ceil(time / dt * (1 - 1e-11)), 1)

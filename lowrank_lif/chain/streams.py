@@ -13,8 +13,8 @@ import numpy as np
 from ..model.amplitudes import Discrete, Exponential
 from ..model.quadrature import Atoms, compress, merge, moments
 
-# Among more streams than this, adding their laws one by one costs more than a table of amplitudes.
-_MANY = 16
+_MANY = 64  # streams; adding the laws of more, one by one, takes over a second
+_LIGHT = 1 / 16  # of all events; a size that is rarer makes no lattice
 _FACTORS = 64  # atoms for the factor on a continuous law, whose product with it is smooth
 _UNIT_EXPONENTIAL = Exponential(1.0)
 _FIXED = np.ones(1), np.ones(1)
@@ -47,7 +47,7 @@ def spelling(description: Any) -> str:
 
 def heavy_and_light(events: Sequence[float]) -> tuple[list[int], list[int]]:
     """Split streams by their `events`. A light one is of many, too rare to make a lattice alone."""
-    least = fsum(events) / _MANY if len(events) > _MANY else 0.0
+    least = _LIGHT * fsum(events) if len(events) > _MANY else 0.0
     light = [k for k, own in enumerate(events) if own < least]
     return [k for k, own in enumerate(events) if own >= least], light
 

@@ -153,7 +153,8 @@ def from_scipy(given: Any, unit: Unit) -> Amplitude | None:
 
 def is_random_variable(given: Any) -> bool:
     """Whether `given` is a distribution in the interface that SciPy has had since 1.15."""
-    return hasattr(type(given), "icdf") and hasattr(type(given), "variance")
+    is_scipys = any(str(cls.__module__).startswith("scipy.stats") for cls in type(given).__mro__)
+    return is_scipys and hasattr(given, "icdf")
 
 
 def _random_variable(given: Any) -> RandomVariable:

@@ -83,18 +83,20 @@ def _span(trains: Sequence[Train], t_start: Any, t_stop: Any, dt: float) -> tupl
         raise TypeError("t_stop is missing: plain arrays need the end of the recording, in ms.")
     if (stop - start) / dt > _MOST_POSITIONS:
         raise ValueError(f"t_stop={stop} ms is too many bins to count: take a larger dt={dt} ms.")
-    if stop <= start:
+    if _steps(trains, dt, start, stop) < 1:
         raise ValueError(f"t_stop={stop} ms must lie at least dt={dt} ms after t_start={start} ms.")
     return start, stop
+
+
+def _steps(trains: Sequence[Train], dt: float, start: float, stop: float) -> int:
+    slack = min(_ON_EDGE + round_off(trains, abs(start) + abs(stop)) / dt, 0.5)
+    return math.floor(max(stop - start, 0.0) / dt + slack)
 
 
 def _bin_trial(
     trains: Sequence[Train], dt: float, start: float, stop: float, drops_early: bool
 ) -> _Binned:
-    slack = min(_ON_EDGE + round_off(trains, abs(start) + abs(stop)) / dt, 0.5)
-    if (steps := math.floor((stop - start) / dt + slack)) < 1:
-        raise ValueError(f"t_stop={stop} ms must lie at least dt={dt} ms after t_start={start} ms.")
-    found = _Binned([], [], steps)
+    found = _Binned([], [], steps := _steps(trains, dt, start, stop))
     for train in trains:
         times = np.sort(train.times)
         places, tolerances = (times - start) / dt, _tolerances(train, times, dt, start)

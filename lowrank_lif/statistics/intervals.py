@@ -22,9 +22,8 @@ def intervals(ladder: Ladder, neuron: int, max_interval: Any) -> Intervals:
     require_spikes(ladder, [neuron], what)
     driven = ladder.engine.wiring.neurons[neuron]
     if max_interval is None:
-        count = ladder.engine.period(neuron, ladder.second) or _usual_steps(
-            ladder.engine.chain(driven, ladder.second), 0.1 * ladder.tol
-        )
+        period = ladder.engine.period(neuron, ladder.second)
+        count = period or _usual_steps(ladder.engine.chain(driven, ladder.second), 0.1 * ladder.tol)
     else:
         count = int(floor_steps(number("max_interval", max_interval, "ms", minimum=dt), dt))
     if count > MAX_LAGS:

@@ -6,12 +6,12 @@ that version did.
 
 import json
 import sys
-from collections.abc import Iterator, Sequence, Set
+from collections.abc import Iterator, Sequence
 from copy import copy
 from functools import cache
 from importlib.resources import files
 from itertools import chain, combinations, islice, product
-from types import CodeType, FunctionType, ModuleType
+from types import CodeType, FunctionType
 from typing import Any
 
 import numpy as np
@@ -21,13 +21,8 @@ from ..evolution import Evolution
 from ..reference.spike_trains import SpikeTrains
 from ..statistics.reduction import Reduction
 from ..tensor.lowrank import LowRank
-from .identity import (
-    Digests,
-    digest_of_list,
-    instructions,
-    is_library_function,
-)
-from .imports import is_installed
+from .bytecode import References, instructions, is_users_module
+from .identity import Digests, digest_of_list, is_library_function
 
 _MOST_TRIED = 3_000_000  # entries of the lists that are tried for one axis: a second's work
 
@@ -75,16 +70,15 @@ class _Format1(Digests):
                 found[2]["_cv"] = binned._cv
         return found
 
-    def with_members(self, used: dict[str, Any], names: Set[str], *_: Any) -> dict[str, Any]:
-        return used | {
+    def referred_to(self, references: References) -> dict[str, Any]:
+        values = references.values()
+        values |= {
             f"{name}.{key}": vars(module)[key]
-            for name, module in used.items()
-            if isinstance(module, ModuleType) and not is_installed(module.__name__)
-            for key in names & vars(module).keys()
+            for name, module in values.items()
+            if is_users_module(module)
+            for key in references.names & vars(module).keys()
         }
-
-    def further_parts(self, *_: Any) -> dict[str, Any]:
-        return {}
+        return {f"value of {name}": value for name, value in values.items()}
 
 
 @cache
@@ -101,7 +95,7 @@ def digest_of_index(index: Any) -> str:
 def digests_of_function(function: Any, kept: dict[str, str]) -> tuple[dict[str, str], list[str]]:
     """Return the function's digests, as they were `kept` where they fit; and those not checked."""
     found, unchecked = {}, []
-    for name, part in _Format1().named_parts(function).items():
+    for name, part in _Format1().function_parts(function).items():
         for options in product((True, False), (False, True)):
             digests = _Format1(*options)
             found[name] = digests(part)
