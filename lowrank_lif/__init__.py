@@ -2,23 +2,23 @@
 
 from . import diffusion, testing
 from ._errors import AccuracyError, AccuracyWarning
-from .chain.mesh import Mesh
-from .evolution import Evolution, evolve
+from .api.evolution import Evolution, evolve
+from .api.simulation import simulate
+from .api.state import State, solve
+from .api.study import convergence_study
 from .model.amplitudes import Discrete, Exponential
 from .model.neurons import LIF
 from .model.nonlinear import EIF, QIF, Neuron
 from .model.population import Population
 from .model.sources import MIP, Poisson
-from .reference.spike_trains import SpikeTrains
-from .simulation import simulate
-from .state.solving import State, solve
+from .neuron.mesh.uniform import Mesh
+from .reference.estimators.spike_trains import SpikeTrains
 from .storage.states import load
-from .study import convergence_study
 from .sweeps.sweeping import sweep
-from .tensor.kronecker import SumOfKronecker
-from .tensor.stationary import stationary_distribution
-from .tensor.train import TensorTrain
-from .tensor.tucker import Tucker
+from .tensor.formats.train import TensorTrain
+from .tensor.formats.tucker import Tucker
+from .tensor.operators.kronecker import SumOfKronecker
+from .tensor.solvers.stationary import stationary_distribution
 
 __version__ = "0.2.0"
 

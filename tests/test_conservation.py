@@ -9,8 +9,9 @@ from cases import CELL, paper_neurons
 from hypothesis import Phase, example, find, given, settings
 
 import lowrank_lif as ll
-from lowrank_lif.chain import course, track
-from lowrank_lif.chain.engine import Purpose
+from lowrank_lif.convergence.engine import Purpose
+from lowrank_lif.joint import transient as course
+from lowrank_lif.neuron.mesh import transient as track
 from lowrank_lif.statistics.spike_counts import _Group
 from lowrank_lif.testing import populations
 
@@ -43,7 +44,7 @@ def for_sizes_up_to_four(check, examples, **narrowing):
 
 
 def check_the_solvers_operators(population):
-    ladder, rng = ll.solve(population, TOL)._ladder, np.random.default_rng(0)
+    ladder, rng = ll.solve(population, TOL)._control, np.random.default_rng(0)
     for purpose in (Purpose.SPIKES, Purpose.VOLTAGES):
         system = ladder.engine.system(range(len(population)), ladder.first, purpose)
         solver, masses = system.solver, [mode.marginal.mass for mode in system.modes]
@@ -70,7 +71,7 @@ def check_the_mass_of_an_evolution(population):
         masses = seen[module.__name__] = []
         return patch.object(module, "conserved", lambda mass: masses.append(mass) or mass)
 
-    rung = evolution._results.ladder.first
+    rung = evolution._results.control.first
     with watched(track), watched(course):
         found = evolution._course.at(dict.fromkeys(range(len(start)), rung), rung, 3, 3)
     for masses in seen.values():
@@ -79,7 +80,7 @@ def check_the_mass_of_an_evolution(population):
 
 
 def check_the_mass_of_counts(population):
-    ladder, size = ll.solve(population, TOL)._ladder, len(population)
+    ladder, size = ll.solve(population, TOL)._control, len(population)
     group = _Group(ladder.engine, tuple(range(size)), (1,) * size, 3, None)
     assert group._carry(ladder.first, 0.3, 3e-3).sum() == pytest.approx(1, abs=ROUND_OFF)
 

@@ -13,8 +13,8 @@ from scipy import stats
 
 import lowrank_lif as ll
 from lowrank_lif import _memory, _resources
-from lowrank_lif.chain import laws
-from lowrank_lif.chain.inputs import Wiring
+from lowrank_lif.inputs import laws
+from lowrank_lif.inputs.wiring import Wiring
 from lowrank_lif.model.moments import _largest_difference
 
 GB = 10**9

@@ -9,7 +9,7 @@ from scipy.stats import poisson, skellam
 from stepping import assert_density_matches, mean_and_error, overlapping, run
 
 import lowrank_lif as ll
-from lowrank_lif.chain.leaps import leaps
+from lowrank_lif.tensor.solvers.krylov_steps import krylov_steps
 
 TRIALS = 60_000
 STAGES = [(overlapping(1.5, 0.0), 4.0), (overlapping(0.4, 3.0), 6.0), (overlapping(), 10.0)]
@@ -188,7 +188,7 @@ def test_leaps_equal_the_matrix_power_at_bounded_cost(steps):
     # Another BLAS kernel is other round-off, and the cost must not hang on that.
     for noise in 1e-15 * np.random.default_rng(0).normal(size=(3, 150)):
         products.clear()
-        *_, (taken, found) = leaps(step, start * (1 + noise), steps, 1e-7)
+        *_, (taken, found) = krylov_steps(step, start * (1 + noise), steps, 1e-7)
         assert taken == steps and len(products) < min(steps + 3, 1000)
         np.testing.assert_allclose(found, np.linalg.matrix_power(matrix, steps) @ start, atol=1e-6)
 

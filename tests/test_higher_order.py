@@ -6,7 +6,7 @@ from cases import rms_z
 from stepping import assert_density_matches, mean_and_error, overlapping, run
 
 import lowrank_lif as ll
-from lowrank_lif.tensor.network import KroneckerNetwork
+from lowrank_lif.tensor.operators.network import KroneckerNetwork
 
 STEPS = 600
 

@@ -10,8 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lowrank_lif as ll
-from lowrank_lif.tensor.compression import select_terms
-from lowrank_lif.tensor.network import KroneckerNetwork
+from lowrank_lif.tensor.operators.compression import select_terms
+from lowrank_lif.tensor.operators.network import KroneckerNetwork
 
 shapes = st.lists(st.integers(1, 4), min_size=1, max_size=4).map(tuple)
 seeds = st.integers(0, 2**32)

@@ -12,8 +12,8 @@ from cases import CELL, paper_neurons
 from stepping import overlapping
 
 import lowrank_lif as ll
-from lowrank_lif.chain.neuron import NeuronChain
-from lowrank_lif.chain.system import JointSystem
+from lowrank_lif.joint.system import JointSystem
+from lowrank_lif.neuron.voltage.chain import NeuronChain
 
 TOL = 1e-2
 

@@ -8,8 +8,8 @@ import pytest
 from scipy import stats
 
 import lowrank_lif as ll
-from lowrank_lif.reference.flow import Flow
-from lowrank_lif.reference.inputs import Input, Table
+from lowrank_lif.reference.simulator.flow import Flow
+from lowrank_lif.reference.simulator.inputs import Input, Table
 
 CELL = ll.LIF(tau_m=15.0, v_th=15.0, v_reset=0.0, t_ref=1.0)
 PAIR = ll.Population.from_moments([CELL, CELL], mu=12.0, sigma=5.0, c=0.9)

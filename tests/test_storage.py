@@ -15,12 +15,12 @@ import scipy.stats
 from cases import CELL, paper_neurons, stored
 
 import lowrank_lif as ll
-from lowrank_lif.chain import engine
-from lowrank_lif.chain.cells import Cells
-from lowrank_lif.chain.resolution import Resolution
+from lowrank_lif.convergence import engine
+from lowrank_lif.neuron.level import Level
+from lowrank_lif.neuron.voltage.cells import Cells
 from lowrank_lif.statistics import spike_counts
 from lowrank_lif.storage.container import FORMAT_VERSION
-from lowrank_lif.tensor.solve import FixedPointSolver
+from lowrank_lif.tensor.solvers.fixed_point import FixedPointSolver
 
 HEADER = "lowrank_lif.json"
 TOL = 0.02
@@ -99,7 +99,7 @@ def test_statistics_of_a_solved_pair_need_no_solve(pair, path, solves):
 def test_another_process_needs_no_solve(pair, path):
     code = (
         "import sys, lowrank_lif as ll\n"
-        "from lowrank_lif.tensor.solve import FixedPointSolver\n"
+        "from lowrank_lif.tensor.solvers.fixed_point import FixedPointSolver\n"
         "del FixedPointSolver.stationary\n"
         "print(repr(ll.load(sys.argv[1]).covariance(0, 1).synchrony))"
     )
@@ -147,9 +147,9 @@ def test_fixed_settings_and_their_judge_are_kept(pair, kind, tmp_path, solves):
 
 @pytest.mark.parametrize("change", ["more cells", "one edge moved"])
 def test_solutions_on_other_meshes_are_solved_anew(pair, path, change, solves, monkeypatch):
-    scale, build = Resolution.cell_scale.fget, Cells.__init__
+    scale, build = Level.cell_scale.fget, Cells.__init__
     if change == "more cells":
-        monkeypatch.setattr(Resolution, "cell_scale", property(lambda self: 0.7 * scale(self)))
+        monkeypatch.setattr(Level, "cell_scale", property(lambda self: 0.7 * scale(self)))
     else:
 
         def moved(self, edges, sizes):

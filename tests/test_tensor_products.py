@@ -11,7 +11,7 @@ from numpy.linalg import norm
 
 from lowrank_lif import TensorTrain, Tucker
 from lowrank_lif.tensor.linalg import mode_products, outer
-from lowrank_lif.tensor.products import apply_network, apply_terms
+from lowrank_lif.tensor.operators.products import apply_network, apply_terms
 
 formats = pytest.mark.parametrize("form", [Tucker, TensorTrain])
 sizes = st.lists(st.tuples(st.integers(1, 4), st.integers(1, 4)), min_size=1, max_size=5)

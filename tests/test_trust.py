@@ -6,9 +6,10 @@ from scipy.stats import poisson
 
 import lowrank_lif as ll
 from lowrank_lif import LIF, Poisson, Population
-from lowrank_lif.chain import engine, members
+from lowrank_lif.convergence import engine
+from lowrank_lif.convergence.error_control import Measured
+from lowrank_lif.joint import members
 from lowrank_lif.statistics.conditioning import Conditioning
-from lowrank_lif.statistics.ladder import Measured
 
 
 def summed_input(sources, dt):
@@ -108,7 +109,7 @@ def test_a_rarely_firing_partner_gives_weight_to_rare_events(monkeypatch):
     population = two(cells, [(3578.0, 0.3), (61.0, -1.3)], 0.62)
 
     def synchrony():
-        ladder = ll.solve(population)._ladder
+        ladder = ll.solve(population)._control
         solved = ladder.engine.solved((0, 1), ladder.second)
         return Conditioning(solved, True).at_steps([0, 1], np.zeros((2, 1), int))
 
@@ -119,7 +120,7 @@ def test_a_rarely_firing_partner_gives_weight_to_rare_events(monkeypatch):
 
 def test_a_partners_spike_selects_fast_runs_whose_comb_arrives():
     cells = [LIF(12.3, 16.0, -3.0, 2.0), LIF(39.6, 13.8, 1.65, 5.0)]
-    ladder = ll.solve(two(cells, [(1250.0, 0.7)], 0.976), tol=1e-2)._ladder
+    ladder = ll.solve(two(cells, [(1250.0, 0.7)], 0.976), tol=1e-2)._control
     third = ladder.second.finer()
 
     def next_step(mesh):
@@ -133,7 +134,7 @@ def test_a_partners_spike_selects_fast_runs_whose_comb_arrives():
 
 def test_a_rough_result_that_lacks_its_third_rung_warns(monkeypatch):
     population = Population([LIF(15.0, 15.0, 0.0, 1.0)], [Poisson(600.0, 1.5, 0)])
-    ladder = ll.solve(population)._ladder
+    ladder = ll.solve(population)._control
     second = ladder.engine.chain(ladder.engine.wiring.neurons[0], ladder.second)
     monkeypatch.setattr(engine, "_MAX_STATES_ALONE", second.size)
     with pytest.warns(ll.AccuracyWarning, match="out of reach"):
@@ -143,7 +144,7 @@ def test_a_rough_result_that_lacks_its_third_rung_warns(monkeypatch):
 def test_a_growing_change_is_not_taken_for_convergence():
     # Each change is well within tol, but together they are not.
     values = iter([1.0, 1.00009, 1.00025, 1.0007, 1.0013, 1.0014, 1.0014])
-    ladder = ll.solve(Population([LIF(15.0, 15.0, 0.0)], [Poisson(600.0, 1.5, 0)]))._ladder
+    ladder = ll.solve(Population([LIF(15.0, 15.0, 0.0)], [Poisson(600.0, 1.5, 0)]))._control
     found = ladder.refine("it", lambda *_: Measured(next(values), 1.0), neurons=[0])
     assert found.values == 1.0014
 

@@ -12,7 +12,7 @@ import numpy as np
 import lowrank_lif as ll
 from lowrank_lif.interop import nest_engine
 from lowrank_lif.model.neurons import refractory_steps
-from lowrank_lif.reference.inputs import Input
+from lowrank_lif.reference.simulator.inputs import Input
 
 WARM_UP = 1000.0  # ms
 STEPS_AT_ONCE = 1024

@@ -28,9 +28,9 @@ MAX_LAG = 50.0
 # The tighter solve gets a quarter of the usual work, or the study would take hours.
 TIGHTER_WORK = 5e11
 LIFTED = {
-    "tensor.solve._MAX_WORK": 6e12,
-    "chain.engine._MAX_STATES_COUPLED": 1700,
-    "chain.modes._MOST_ENTRIES": 2e8,
+    "tensor.solvers.fixed_point._MAX_WORK": 6e12,
+    "convergence.engine._MAX_STATES_COUPLED": 1700,
+    "reduction.modes._MOST_ENTRIES": 2e8,
 }
 SIMULATED_STEPS = 1.5e7
 
@@ -99,20 +99,20 @@ def kept(path, make):
 
 def tighter_results(population, tighter):
     tight = ll.solve(population, tighter)
-    with patch("lowrank_lif.tensor.solve._MAX_WORK", TIGHTER_WORK):
+    with patch("lowrank_lif.tensor.solvers.fixed_point._MAX_WORK", TIGHTER_WORK):
         return {name: attempt(statistic, tight)[0] for name, statistic in STATISTICS.items()}
 
 
 def rungs_solved(state):
     """How many rungs of the pair's joint system `state` has solved."""
-    return sum(len(key.subsystem.neurons) == 2 for key in state._ladder.engine._cores.known)
+    return sum(len(key.subsystem.neurons) == 2 for key in state._control.engine._cores.known)
 
 
 def one_rung_more(state, statistic, result, rungs):
     """A pair's statistic, a rung above the `rungs` that `result` took, with the limits lifted."""
     with ExitStack() as stack:
-        stack.enter_context(patch.object(state._ladder, "tol", TOL / 100))
-        for name, value in {**LIFTED, "statistics.ladder._MAX_RUNGS": rungs + 1}.items():
+        stack.enter_context(patch.object(state._control, "tol", TOL / 100))
+        for name, value in {**LIFTED, "convergence.error_control._MAX_LEVELS": rungs + 1}.items():
             stack.enter_context(patch(f"lowrank_lif.{name}", value))
         found, _ = attempt(statistic, state)
     return found if found and not np.array_equal(found[0], result[0]) else None

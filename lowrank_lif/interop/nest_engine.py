@@ -17,8 +17,8 @@ from ..model.amplitudes import Discrete
 from ..model.nest_parameters import TICS_PER_MS
 from ..model.neurons import LIF, firing_margin, refractory_steps
 from ..model.population import Population
-from ..reference.recording import Recording
-from ..reference.simulated import Samples, Simulation, samples_per_trial
+from ..reference.estimators.recording import Recording
+from ..reference.simulator.simulated import Samples, Simulation, samples_per_trial
 from . import nest_process
 
 _CAPACITANCE = 250.0  # pF; it cancels, as the drive is given in mV

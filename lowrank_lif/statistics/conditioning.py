@@ -18,11 +18,11 @@ import scipy.linalg
 
 from .._memo import Memo
 from .._resources import check_memory
-from ..chain.engine import Solved
-from ..chain.fine_chain import FineChain
-from ..chain.modes import Mode
-from ..chain.system import JointSystem
-from ..tensor.marginal import MarginalChain
+from ..convergence.engine import Solved
+from ..joint.system import JointSystem
+from ..neuron.lattice.fine_chain import FineChain
+from ..reduction.modes import Mode
+from ..tensor.solvers.marginal import MarginalChain
 
 
 class LastGap(Protocol):

@@ -10,13 +10,13 @@ import numpy as np
 from .._errors import AccuracyError, warn
 from .._memo import Memo
 from .._resources import check_memory, with_progress
-from ..chain.engine import Engine, Purpose
-from ..chain.resolution import Resolution
+from ..convergence.engine import Engine, Purpose
+from ..convergence.error_control import ErrorControl, Measured, nothing_unseen
 from ..model.checks import number, whole_steps
+from ..neuron.level import Level
+from ..results.kinds import CorrelationMatrix, Estimate
 from .conditioning import Ever, InWindow
-from .ladder import Ladder, Measured, nothing_unseen
-from .moments import ROUND_OFF, chance, conditionings, is_silent, per_second, require_spikes
-from .results import CorrelationMatrix, Estimate
+from .moments import ROUND_OFF, conditionings, is_silent, per_second, probability, require_spikes
 
 # A Fano factor below this is the round-off of a neuron that fires like a clock.
 _REGULAR = 1e-9
@@ -27,112 +27,112 @@ def window_steps(window: Any, dt: float) -> int:
     return whole_steps("window", number("window", window, "ms", above=0), dt)
 
 
-def _gap(ladder: Ladder, window: Any) -> Any:
-    return Ever() if window is None else InWindow(window_steps(window, ladder.engine.population.dt))
+def _gap(control: ErrorControl, window: Any) -> Any:
+    return (
+        Ever() if window is None else InWindow(window_steps(window, control.engine.population.dt))
+    )
 
 
 def _cumulant(
     engine: Engine,
-    resolution: Resolution,
+    level: Level,
     neurons: Sequence[int],
     gap: Any,
     purpose: Purpose = Purpose.SPIKES,
 ) -> float:
     """Return the joint cumulant of the neurons' counts, per step of the window."""
-    parts = conditionings(engine, resolution, neurons, True, purpose)
+    parts = conditionings(engine, level, neurons, True, purpose)
     return 0.0 if parts is None else float(parts[0][0].summed(parts[0][2], gap))
 
 
-def _fano(engine: Engine, resolution: Resolution, neuron: int, gap: Any) -> float:
-    if period := engine.period(neuron, resolution):
+def _fano(engine: Engine, level: Level, neuron: int, gap: Any) -> float:
+    if period := engine.period(neuron, level):
         if isinstance(gap, Ever):
             return 0.0
         # A window holds some whole periods, and one spike more with the chance of the rest.
         return (rest := gap.steps % period) * (1 - rest / period) / gap.steps
-    variance = _cumulant(engine, resolution, [neuron, neuron], gap)
-    return max(variance / (chance(engine, resolution, neuron) or 1.0), 0.0)
+    variance = _cumulant(engine, level, [neuron, neuron], gap)
+    return max(variance / (probability(engine, level, neuron) or 1.0), 0.0)
 
 
-def fano_factor(ladder: Ladder, neuron: int, window: Any) -> Estimate:
+def fano_factor(control: ErrorControl, neuron: int, window: Any) -> Estimate:
     """Return the variance of the neuron's count over its mean."""
-    gap, what = _gap(ladder, window), f"the Fano factor of neuron {neuron}"
-    require_spikes(ladder, [neuron], what)
+    gap, what = _gap(control, window), f"the Fano factor of neuron {neuron}"
+    require_spikes(control, [neuron], what)
 
-    def measure(engine: Engine, resolution: Resolution) -> Measured:
-        value = _fano(engine, resolution, neuron, gap)
-        exact = nothing_unseen if engine.period(neuron, resolution) else None
-        return Measured(value, max(value, _REGULAR / ladder.tol), exact)
+    def measure(engine: Engine, level: Level) -> Measured:
+        value = _fano(engine, level, neuron, gap)
+        exact = nothing_unseen if engine.period(neuron, level) else None
+        return Measured(value, max(value, _REGULAR / control.tol), exact)
 
-    return Estimate(*ladder.converge(what, measure, [neuron])[:2])
+    return Estimate(*control.converge(what, measure, [neuron])[:2])
 
 
-def cv(ladder: Ladder, neuron: int) -> Estimate:
+def cv(control: ErrorControl, neuron: int) -> Estimate:
     """Return the coefficient of variation of the intervals; NaN if none exist."""
-    if is_silent(ladder, neuron):
+    if is_silent(control, neuron):
         return Estimate(np.nan, np.nan)
 
-    def measure(engine: Engine, resolution: Resolution) -> Measured:
+    def measure(engine: Engine, level: Level) -> Measured:
         # Intervals are independent, so the Fano factor of long windows is the CV squared.
-        fano = _fano(engine, resolution, neuron, Ever())
+        fano = _fano(engine, level, neuron, Ever())
         if fano > _REGULAR:
             return Measured(np.sqrt(fano), np.sqrt(fano))
         return Measured(0.0, 0.0, nothing_unseen)
 
-    return Estimate(*ladder.converge(f"the CV of neuron {neuron}", measure, [neuron])[:2])
+    return Estimate(*control.converge(f"the CV of neuron {neuron}", measure, [neuron])[:2])
 
 
-def count_cumulant(ladder: Ladder, neurons: tuple[int, ...]) -> Estimate:
+def count_cumulant(control: ErrorControl, neurons: tuple[int, ...]) -> Estimate:
     """Return the joint cumulant of counts in a long window, over its length, in Hz."""
 
-    def measure(engine: Engine, resolution: Resolution) -> Measured:
-        value = _cumulant(engine, resolution, neurons, Ever()) * per_second(engine)
-        rarest = min(chance(engine, resolution, n) for n in neurons) * per_second(engine)
-        return Measured(value, value and max(abs(value), ROUND_OFF * rarest / ladder.tol))
+    def measure(engine: Engine, level: Level) -> Measured:
+        value = _cumulant(engine, level, neurons, Ever()) * per_second(engine)
+        rarest = min(probability(engine, level, n) for n in neurons) * per_second(engine)
+        return Measured(value, value and max(abs(value), ROUND_OFF * rarest / control.tol))
 
     return Estimate(
-        *ladder.converge(f"the count cumulant of neurons {neurons}", measure, neurons)[:2]
+        *control.converge(f"the count cumulant of neurons {neurons}", measure, neurons)[:2]
     )
 
 
 class _Correlations:
     """Count correlations in one window, with each neuron's variance worked out once."""
 
-    def __init__(self, ladder: Ladder, window: Any) -> None:
-        self._ladder, self._gap, self._variances = ladder, _gap(ladder, window), Memo()
+    def __init__(self, control: ErrorControl, window: Any) -> None:
+        self._control, self._gap, self._variances = control, _gap(control, window), Memo()
 
-    def variance(self, engine: Engine, resolution: Resolution, neuron: int) -> float:
+    def variance(self, engine: Engine, level: Level, neuron: int) -> float:
         def make() -> float:
-            fano = _fano(engine, resolution, neuron, self._gap)
-            return fano * chance(engine, resolution, neuron) if fano > _REGULAR else 0.0
+            fano = _fano(engine, level, neuron, self._gap)
+            return fano * probability(engine, level, neuron) if fano > _REGULAR else 0.0
 
-        return self._variances((engine, resolution, neuron), make)
+        return self._variances((engine, level, neuron), make)
 
     def is_constant(self, neuron: int) -> bool:
-        ladder = self._ladder.adaptive  # a poor basis must not be blamed on the neuron
-        return not self.variance(ladder.engine, ladder.second, neuron)
+        control = self._control.adaptive  # a poor basis must not be blamed on the neuron
+        return not self.variance(control.engine, control.second, neuron)
 
     def between(self, i: int, j: int, purpose: Purpose) -> Estimate:
-        def measure(engine: Engine, resolution: Resolution) -> Measured:
-            spread = np.sqrt(
-                self.variance(engine, resolution, i) * self.variance(engine, resolution, j)
-            )
+        def measure(engine: Engine, level: Level) -> Measured:
+            spread = np.sqrt(self.variance(engine, level, i) * self.variance(engine, level, j))
             if not spread:
                 raise AccuracyError(
                     f"On this mesh and basis, the count of neuron {i} or {j} has no positive "
                     "variance. Take a finer mesh, a higher rank or another basis."
                 )
-            value = _cumulant(engine, resolution, [i, j], self._gap, purpose) / spread
-            return Measured(value, value and max(abs(value), ROUND_OFF**2 / self._ladder.tol))
+            value = _cumulant(engine, level, [i, j], self._gap, purpose) / spread
+            return Measured(value, value and max(abs(value), ROUND_OFF**2 / self._control.tol))
 
         what = f"the correlation of neurons {i} and {j}"
-        value, error, _ = self._ladder.converge(what, measure, [i, j])
+        value, error, _ = self._control.converge(what, measure, [i, j])
         return Estimate(np.clip(value, -1.0, 1.0), error)
 
 
-def correlation(ladder: Ladder, i: int, j: int, window: Any) -> Estimate:
+def correlation(control: ErrorControl, i: int, j: int, window: Any) -> Estimate:
     """Return the correlation coefficient of two neurons' counts."""
-    correlations = _Correlations(ladder, window)
-    require_spikes(ladder, [i, j], f"the correlation of neurons {i} and {j}")
+    correlations = _Correlations(control, window)
+    require_spikes(control, [i, j], f"the correlation of neurons {i} and {j}")
     for neuron in filter(correlations.is_constant, (i, j)):
         raise ValueError(
             f"The correlation of neurons {i} and {j} does not exist: neuron {neuron} fires like a "
@@ -141,17 +141,17 @@ def correlation(ladder: Ladder, i: int, j: int, window: Any) -> Estimate:
     return correlations.between(i, j, Purpose.SPIKES)
 
 
-def correlation_matrix(ladder: Ladder, window: Any) -> CorrelationMatrix:
+def correlation_matrix(control: ErrorControl, window: Any) -> CorrelationMatrix:
     """Return the count correlations of all pairs, solving each kind of pair once."""
-    size = len(ladder.engine.population)
+    size = len(control.engine.population)
     check_memory(
         8.0 * size**2,
         f"The correlation matrix of {size} neurons",
         "Ask for correlation(i, j) of the pairs that you need.",
     )
-    correlations, kinds = _Correlations(ladder, window), ladder.engine.wiring.kinds()
+    correlations, kinds = _Correlations(control, window), control.engine.wiring.kinds()
     values, error = np.full((size, size), np.nan), 0.0
-    absent = [k for k in kinds if is_silent(ladder, k[0]) or correlations.is_constant(k[0])]
+    absent = [k for k in kinds if is_silent(control, k[0]) or correlations.is_constant(k[0])]
     if missing := sorted(neuron for kind in absent for neuron in kind):
         warn(
             f"The counts of neurons {missing} do not vary (they never fire, or fire like clocks), "

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from .._resources import TooLargeError, check_memory
-from ..chain.engine import Engine, Purpose
-from ..chain.fine_chain import FineChain
-from ..chain.resolution import Resolution
+from ..convergence.engine import Engine, Purpose
+from ..convergence.error_control import Converged, ErrorControl, Measured, nothing_unseen
 from ..model.checks import floor_steps, number, whole_steps
+from ..neuron.lattice.fine_chain import FineChain
+from ..neuron.level import Level
+from ..results.kinds import ConditionalRate, Covariance, Estimate, ThirdCumulant, ThirdMoment
 from .conditioning import Conditioning
-from .ladder import Converged, Ladder, Measured, nothing_unseen
-from .results import ConditionalRate, Covariance, Estimate, ThirdCumulant, ThirdMoment
 
 MAX_LAGS = 2_000_000
 # A chance of firing in one step that round-off cannot tell from none.
@@ -27,34 +27,34 @@ def per_second(engine: Engine) -> float:
     return 1000.0 / engine.population.dt
 
 
-def chance(engine: Engine, resolution: Resolution, neuron: int) -> float:
+def probability(engine: Engine, level: Level, neuron: int) -> float:
     """Return the probability that `neuron` fires in a step."""
-    found = engine.system([neuron], resolution).modes[0].rate
+    found = engine.system([neuron], level).modes[0].rate
     return found if found > SILENT else 0.0
 
 
-def is_silent(ladder: Ladder, neuron: int) -> bool:
+def is_silent(control: ErrorControl, neuron: int) -> bool:
     """Return whether `neuron` never fires, as far as double precision can tell."""
-    engine = ladder.engine
-    if engine.period(neuron, ladder.second):
+    engine = control.engine
+    if engine.period(neuron, control.second):
         return False
-    chain = engine.chain(engine.wiring.neurons[neuron], ladder.second)
+    chain = engine.chain(engine.wiring.neurons[neuron], control.second)
     return bool(chain.stationary[chain.fired] <= SILENT)
 
 
-def require_spikes(ladder: Ladder, neurons: Sequence[int], what: str) -> None:
+def require_spikes(control: ErrorControl, neurons: Sequence[int], what: str) -> None:
     """Refuse a statistic that divides by the spikes of a neuron that has none."""
     for neuron in neurons:
-        if is_silent(ladder, neuron):
+        if is_silent(control, neuron):
             raise ValueError(
                 f"Cannot give {what}: it does not exist, as neuron {neuron} never fires (its rate "
-                f"is below {SILENT * per_second(ladder.engine):.0e} Hz). Give it more input."
+                f"is below {SILENT * per_second(control.engine):.0e} Hz). Give it more input."
             )
 
 
 def conditionings(
     engine: Engine,
-    resolution: Resolution,
+    level: Level,
     neurons: Sequence[int],
     central: bool,
     purpose: Purpose = Purpose.SPIKES,
@@ -68,42 +68,44 @@ def conditionings(
     parts = engine.wiring.components(neurons)
     if engine.mesh:  # too fine a mesh is refused here, before any work is done on it
         for part in parts:
-            engine.system(part, resolution, purpose)
-    chains = (engine.chain(engine.wiring.neurons[neuron], resolution) for neuron in neurons)
+            engine.system(part, level, purpose)
+    chains = (engine.chain(engine.wiring.neurons[neuron], level) for neuron in neurons)
     if (central and len(parts) > 1) or any(c.stationary[c.fired] <= SILENT for c in chains):
         return None
     found = []
     for part in parts:
         numbers = [k for k, neuron in enumerate(neurons) if neuron in part]
-        fine = partial(_fine_chain, engine, resolution, part)
-        conditioning = Conditioning(engine.solved(part, resolution, purpose), central, fine)
+        fine = partial(_fine_chain, engine, level, part)
+        conditioning = Conditioning(engine.solved(part, level, purpose), central, fine)
         found.append((conditioning, numbers, [part.index(neurons[k]) for k in numbers]))
     return found
 
 
 def _fine_chain(
-    engine: Engine, resolution: Resolution, part: Sequence[int], position: int
+    engine: Engine, level: Level, part: Sequence[int], position: int
 ) -> FineChain | None:
-    return engine.fine_chain(engine.wiring.neurons[part[position]], resolution)
+    return engine.fine_chain(engine.wiring.neurons[part[position]], level)
 
 
-def rate(ladder: Ladder, neuron: int) -> Converged:
+def rate(control: ErrorControl, neuron: int) -> Converged:
     """Return a neuron's rate in Hz."""
 
-    def measure(engine: Engine, resolution: Resolution) -> Measured:
-        if period := engine.period(neuron, resolution):
+    def measure(engine: Engine, level: Level) -> Measured:
+        if period := engine.period(neuron, level):
             value = per_second(engine) / period
-        elif value := chance(engine, resolution, neuron) * per_second(engine):
-            value /= 1 + engine.rate_excess(engine.wiring.neurons[neuron], resolution)
-        return Measured(value, max(value, SILENT / ladder.tol * per_second(engine)), nothing_unseen)
+        elif value := probability(engine, level, neuron) * per_second(engine):
+            value /= 1 + engine.rate_excess(engine.wiring.neurons[neuron], level)
+        return Measured(
+            value, max(value, SILENT / control.tol * per_second(engine)), nothing_unseen
+        )
 
-    return ladder.converge(f"the rate of neuron {neuron}", measure, [neuron])
+    return control.converge(f"the rate of neuron {neuron}", measure, [neuron])
 
 
-def lag_steps(ladder: Ladder, max_lag: Any, axes: int = 1) -> np.ndarray:
+def lag_steps(control: ErrorControl, max_lag: Any, axes: int = 1) -> np.ndarray:
     """Return the whole steps from −`max_lag` to `max_lag`."""
     max_lag = number("max_lag", max_lag, "ms", minimum=0)
-    count = int(floor_steps(max_lag, ladder.engine.population.dt))
+    count = int(floor_steps(max_lag, control.engine.population.dt))
     if count > MAX_LAGS:
         raise TooLargeError(
             f"max_lag={max_lag:g} ms is {count:.3g} steps, over the limit of {MAX_LAGS}: lower it."
@@ -113,30 +115,32 @@ def lag_steps(ladder: Ladder, max_lag: Any, axes: int = 1) -> np.ndarray:
     return np.arange(-count, count + 1)
 
 
-def covariance(ladder: Ladder, i: int, j: int, max_lag: Any, bin_width: Any = None) -> Covariance:
+def covariance(
+    control: ErrorControl, i: int, j: int, max_lag: Any, bin_width: Any = None
+) -> Covariance:
     """Return the covariance of neuron `i`'s spikes at each lag after neuron `j`'s."""
-    dt, width = ladder.engine.population.dt, 1
+    dt, width = control.engine.population.dt, 1
     if bin_width is not None:
         width = whole_steps("bin_width", number("bin_width", bin_width, "ms", above=0), dt)
     if width > MAX_LAGS:
         raise TooLargeError(
             f"bin_width is {width:.3g} steps, over the limit of {MAX_LAGS}: lower it."
         )
-    bins = int(lag_steps(ladder, max_lag)[-1]) // width
+    bins = int(lag_steps(control, max_lag)[-1]) // width
     centres, reach = width * np.arange(-bins, bins + 1), (bins + 1) * width - 1
     steps = np.arange(-reach, reach + 1)
     # The middle bin, the others, and the value of the same step each have a scale of their own.
     kinds = np.append(centres == 0, 2)
 
-    def measure(engine: Engine, resolution: Resolution) -> Measured:
-        fine = _moment_at(engine, resolution, (i, j), (steps, 0), True)
+    def measure(engine: Engine, level: Level) -> Measured:
+        fine = _moment_at(engine, level, (i, j), (steps, 0), True)
         values = np.append(_triangular_means(fine, width), fine[reach])
-        floor = _product_of_rates(engine, resolution, (i, j)) * ROUND_OFF / ladder.tol
+        floor = _product_of_rates(engine, level, (i, j)) * ROUND_OFF / control.tol
         return Measured(values, _scales(values, kinds, floor))
 
     what = f"the covariance of neurons {i} and {j}"
-    values, errors, resolution = ladder.converge(what, measure, (i, j))
-    mean = _product_of_rates(ladder.engine, resolution, (i, j))
+    values, errors, level = control.converge(what, measure, (i, j))
+    mean = _product_of_rates(control.engine, level, (i, j))
     return Covariance(
         values=values[:-1],
         error=float(errors[:-1].max()),
@@ -153,59 +157,59 @@ def _triangular_means(fine: np.ndarray, width: int) -> np.ndarray:
     return rows[:-1] @ rising + rows[1:] @ (1 / width - rising)
 
 
-def conditional_rate(ladder: Ladder, i: int, j: int, max_lag: Any) -> ConditionalRate:
+def conditional_rate(control: ErrorControl, i: int, j: int, max_lag: Any) -> ConditionalRate:
     """Return the rate of neuron `i` at each lag after a spike of neuron `j`."""
-    steps, what = lag_steps(ladder, max_lag), f"the rate of neuron {i} given a spike of neuron {j}"
-    require_spikes(ladder, [j], what)
+    steps, what = lag_steps(control, max_lag), f"the rate of neuron {i} given a spike of neuron {j}"
+    require_spikes(control, [j], what)
 
-    def measure(engine: Engine, resolution: Resolution) -> Measured:
-        values = _moment_at(engine, resolution, (i, j), (steps, 0), False)
-        values /= _product_of_rates(engine, resolution, [j])
-        floor = ROUND_OFF * _product_of_rates(engine, resolution, [i])
-        return Measured(values, _scales(values, steps == 0, floor / ladder.tol))
+    def measure(engine: Engine, level: Level) -> Measured:
+        values = _moment_at(engine, level, (i, j), (steps, 0), False)
+        values /= _product_of_rates(engine, level, [j])
+        floor = ROUND_OFF * _product_of_rates(engine, level, [i])
+        return Measured(values, _scales(values, steps == 0, floor / control.tol))
 
-    values, errors, _ = ladder.converge(what, measure, [i, j])
-    lags = steps * ladder.engine.population.dt
+    values, errors, _ = control.converge(what, measure, [i, j])
+    lags = steps * control.engine.population.dt
     return ConditionalRate(values=values, error=float(errors.max()), neurons=(i, j), lags=lags)
 
 
-def third(ladder: Ladder, neurons: tuple[int, ...], max_lag: Any, central: bool) -> Any:
+def third(control: ErrorControl, neurons: tuple[int, ...], max_lag: Any, central: bool) -> Any:
     """Return the third moment or cumulant over the whole plane of lags."""
-    steps = lag_steps(ladder, max_lag, axes=2)
+    steps = lag_steps(control, max_lag, axes=2)
     kind = ThirdCumulant if central else ThirdMoment
     what = f"the {kind._quantity} of neurons {neurons}"
-    values, errors, _ = _on_steps(ladder, what, neurons, (steps[:, None], steps, 0), central)
-    lags = steps * ladder.engine.population.dt
+    values, errors, _ = _on_steps(control, what, neurons, (steps[:, None], steps, 0), central)
+    lags = steps * control.engine.population.dt
     return kind(values=values, error=float(errors.max()), neurons=neurons, lags=lags)
 
 
-def moment(ladder: Ladder, neurons: tuple[int, ...], steps: Sequence[int]) -> Estimate:
+def moment(control: ErrorControl, neurons: tuple[int, ...], steps: Sequence[int]) -> Estimate:
     """Return the raw moment of spikes of `neurons` in the given `steps`."""
     what = f"the moment of neurons {neurons}"
-    values, errors, _ = _on_steps(ladder, what, neurons, [np.array([k]) for k in steps], False)
+    values, errors, _ = _on_steps(control, what, neurons, [np.array([k]) for k in steps], False)
     return Estimate(values[0], errors[0])
 
 
 def _on_steps(
-    ladder: Ladder, what: str, neurons: Sequence[int], steps: Sequence[Any], central: bool
+    control: ErrorControl, what: str, neurons: Sequence[int], steps: Sequence[Any], central: bool
 ) -> Converged:
     ties = sum(np.equal(a, b).astype(np.int8) for k, a in enumerate(steps) for b in steps[:k])
 
-    def measure(engine: Engine, resolution: Resolution) -> Measured:
-        values = _moment_at(engine, resolution, neurons, steps, central)
-        mean = _product_of_rates(engine, resolution, neurons)
+    def measure(engine: Engine, level: Level) -> Measured:
+        values = _moment_at(engine, level, neurons, steps, central)
+        mean = _product_of_rates(engine, level, neurons)
         # A lone raw moment may be all but zero, as within a refractory period.
-        floor = mean * (ROUND_OFF / ladder.tol if central or values.size > 1 else 1.0)
+        floor = mean * (ROUND_OFF / control.tol if central or values.size > 1 else 1.0)
         return Measured(values, _scales(values, ties, floor))
 
-    return ladder.converge(what, measure, neurons)
+    return control.converge(what, measure, neurons)
 
 
 def _moment_at(
-    engine: Engine, resolution: Resolution, neurons: Sequence[int], steps: Any, central: bool
+    engine: Engine, level: Level, neurons: Sequence[int], steps: Any, central: bool
 ) -> np.ndarray:
     values = np.full(np.broadcast_shapes(*map(np.shape, steps)), per_second(engine) ** len(neurons))
-    parts = conditionings(engine, resolution, neurons, central)
+    parts = conditionings(engine, level, neurons, central)
     if parts is None:
         return np.zeros_like(values)
     for conditioning, numbers, modes in parts:
@@ -213,8 +217,8 @@ def _moment_at(
     return values
 
 
-def _product_of_rates(engine: Engine, resolution: Resolution, neurons: Sequence[int]) -> float:
-    return float(np.prod([chance(engine, resolution, n) * per_second(engine) for n in neurons]))
+def _product_of_rates(engine: Engine, level: Level, neurons: Sequence[int]) -> float:
+    return float(np.prod([probability(engine, level, n) * per_second(engine) for n in neurons]))
 
 
 def _scales(values: np.ndarray, kinds: Any, floor: float) -> np.ndarray:

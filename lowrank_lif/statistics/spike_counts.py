@@ -14,19 +14,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._resources import TooLargeError, with_progress
-from ..chain.engine import Engine, Purpose
-from ..chain.members import couple
-from ..chain.modes import full_mode
-from ..chain.resolution import Resolution
-from ..chain.solutions import chain_fingerprint
-from ..chain.trains import stationary_train, suits_train
-from ..chain.window import counting, require_room, window
+from ..convergence.engine import Engine, Purpose
+from ..convergence.error_control import ErrorControl, Measured
+from ..convergence.solutions import chain_fingerprint
+from ..joint.members import couple
+from ..joint.trains import stationary_train, suits_train
 from ..model.neurons import refractory_steps
-from ..tensor.lowrank import with_error
-from ..tensor.train import TensorTrain
-from ..tensor.tucker import Tucker
-from .ladder import Ladder, Measured
-from .results import SpikeCounts
+from ..neuron.level import Level
+from ..reduction.count_window import counting, require_room, window
+from ..reduction.modes import full_mode
+from ..results.kinds import SpikeCounts
+from ..tensor.formats.lowrank import with_error
+from ..tensor.formats.train import TensorTrain
+from ..tensor.formats.tucker import Tucker
 
 # Probabilities below this are held to the absolute error that it is held to.
 _SMALLEST = 1e-6
@@ -43,23 +43,23 @@ _LOOSER = 3.0
 
 
 def spike_counts(
-    ladder: Ladder, neurons: Sequence[int], steps: int, format: str | None = None
+    control: ErrorControl, neurons: Sequence[int], steps: int, format: str | None = None
 ) -> SpikeCounts:
     """Return the law of the summed count of `neurons` in `steps` steps."""
-    population, wiring = ladder.engine.population, ladder.engine.wiring
+    population, wiring = control.engine.population, control.engine.wiring
     copies = Counter(wiring.originals[neuron] for neuron in neurons)
     for part in wiring.components(copies):
         for neuron in dict.fromkeys(wiring.neurons[i] for i in part):
-            chain = ladder.engine.chain(neuron, ladder.second)
+            chain = control.engine.chain(neuron, control.second)
             require_room(steps, chain.stationary[chain.fired], chain.size, len(part) > 1)
     periods = [1 + refractory_steps(population.neurons[i], population.dt) for i in neurons]
     length = 1 + sum(ceil(steps / period) for period in periods)
 
-    def measure(engine: Engine, resolution: Resolution) -> Measured:
+    def measure(engine: Engine, level: Level) -> Measured:
         laws = []
         for part in wiring.components(copies):
             group = _Group(engine, part, tuple(copies[i] for i in part), steps, format)
-            laws.append(group.laws(ladder.first, resolution))
+            laws.append(group.laws(control.first, level))
         both = np.array(
             [_fitted(reduce(np.convolve, each), length) for each in zip(*laws, strict=True)]
         )
@@ -70,11 +70,11 @@ def spike_counts(
 
     span = steps * population.dt
     what = f"the spike counts in {span:g} ms"
-    if ladder.engine.is_adaptive:
-        (values, _), errors, _ = ladder.refine(what, measure, distance)
+    if control.engine.is_adaptive:
+        (values, _), errors, _ = control.refine(what, measure, distance)
     else:
-        (values, _), errors, _ = ladder.converge(what, measure)
-    resolved = np.flatnonzero(values > 1e-3 * ladder.tol * _SMALLEST)[-1]
+        (values, _), errors, _ = control.converge(what, measure)
+    resolved = np.flatnonzero(values > 1e-3 * control.tol * _SMALLEST)[-1]
     values = np.maximum(values[: 1 + max(resolved, len(neurons))], 0.0)
     return SpikeCounts(
         values=values / values.sum(), error=float(errors.max()), neurons=tuple(neurons), window=span
@@ -90,7 +90,7 @@ class _Group(NamedTuple):
     steps: int
     format: str | None
 
-    def laws(self, first: Resolution, resolution: Resolution) -> list[np.ndarray]:
+    def laws(self, first: Level, level: Level) -> list[np.ndarray]:
         """Return the law of the group's count, and a check on it; `first` is the rough pass's rung.
 
         After large jumps, the chance of a quick second spike wanders from mesh to mesh, so that two
@@ -99,51 +99,51 @@ class _Group(NamedTuple):
         """
         power, tol = 0.0, 0.0
         if len(self.part) > 1:
-            power, harm = self._best_power(self._counts(first, _FIRST_POWER, _FIRST_TOL))
+            power, amplification = self._best_power(self._counts(first, _FIRST_POWER, _FIRST_TOL))
             # The rarest counts gain less than the cuts do, so these tighten faster than the rungs.
-            aim = resolution.accuracy * sqrt(resolution.accuracy / first.accuracy)
-            power, tol = power + _EXTRA_POWER, max(_SHARE_FOR_CUTS * aim / harm, 1e-11)
-        counts = self._counts(resolution, power, tol)
+            aim = level.accuracy * sqrt(level.accuracy / first.accuracy)
+            power, tol = power + _EXTRA_POWER, max(_SHARE_FOR_CUTS * aim / amplification, 1e-11)
+        counts = self._counts(level, power, tol)
         corrections = [
-            self._correction(neuron, size, resolution) if size > 2 else None
+            self._correction(neuron, size, level) if size > 2 else None
             for neuron, size in zip(self.part, counts.shape, strict=True)
         ]
         return [self._total(counts.map_modes(corrections)), self._total(counts)]
 
-    def _correction(self, neuron: int, size: int, resolution: Resolution) -> np.ndarray | None:
+    def _correction(self, neuron: int, size: int, level: Level) -> np.ndarray | None:
         """Return the factors that take a neuron's own law two rungs up, as a matrix."""
         alone = self._replace(part=(neuron,), copies=(1,))
         try:
             here, there = (
-                abs(_fitted(alone._counts(rung, 0.0, 0.0).to_dense(), size)) + _UNRESOLVED
-                for rung in (resolution, resolution.finer().finer())
+                abs(_fitted(alone._counts(level, 0.0, 0.0).to_dense(), size)) + _UNRESOLVED
+                for level in (level, level.finer().finer())
             )
         except TooLargeError:
             return None
         return np.diag(there / here)
 
-    def _counts(self, resolution: Resolution, power: float, tol: float) -> TensorTrain:
-        key = "counts", self.part, self.steps, self.format, resolution, power, tol
+    def _counts(self, level: Level, power: float, tol: float) -> TensorTrain:
+        key = "counts", self.part, self.steps, self.format, level, power, tol
         neurons = [self.engine.wiring.neurons[i] for i in self.part]
         return self.engine.kept(
             key,
-            lambda: chain_fingerprint(self.engine.chain(n, resolution) for n in neurons),
-            lambda: self._carry(resolution, power, tol),
+            lambda: chain_fingerprint(self.engine.chain(n, level) for n in neurons),
+            lambda: self._carry(level, power, tol),
         )
 
-    def _carry(self, resolution: Resolution, power: float, tol: float) -> TensorTrain:
+    def _carry(self, level: Level, power: float, tol: float) -> TensorTrain:
         """Return the joint law of the neurons' own counts."""
         engine, size = self.engine, len(self.part)
         subsystem = engine.wiring.subsystem(self.part)
-        members = engine.members(subsystem, resolution, None)
+        members = engine.members(subsystem, level, None)
         start_tol, step_tol = _SHARE_FOR_START * tol, tol / sqrt(self.steps)
         windows, known = [], {}
         for member in members:
             if member not in known:
                 # The engine's own modes drop directions that only large shared jumps bring out.
-                chain = engine.chain(member.neuron, member.resolution)
-                mode = full_mode(chain, engine.response(member), tol**2)
-                negligible = 0.1 * resolution.accuracy * _SMALLEST / size
+                chain = engine.chain(member.neuron, member.level)
+                mode = full_mode(chain, engine.conditional_step(member), tol**2)
+                negligible = 0.1 * level.accuracy * _SMALLEST / size
                 # A lone neuron needs only the end of its history.
                 history = list(
                     deque(counting(mode, self.steps, negligible), 1 if size == 1 else None)
@@ -154,7 +154,7 @@ class _Group(NamedTuple):
                 known[member] = window(mode, history, _weights(own, power), _LOOSER * step_tol)
             windows.append(known[member])
 
-        x = self._stationary(resolution, [each.entry for each in windows], start_tol)
+        x = self._stationary(level, [each.entry for each in windows], start_tol)
         x = x.truncate(tol=min(start_tol, step_tol))
         steps = zip(*(each.steps for each in windows), strict=True)
         for modes in with_progress(steps, self.steps, "window"):
@@ -164,11 +164,11 @@ class _Group(NamedTuple):
         x = x.map_modes([each.exit for each in windows])
         return x.to_train() if isinstance(x, Tucker) else x
 
-    def _stationary(self, resolution: Resolution, entries: list[np.ndarray], tol: float) -> Any:
+    def _stationary(self, level: Level, entries: list[np.ndarray], tol: float) -> Any:
         """Return the stationary distribution, with `entries` applied to each neuron's states."""
         engine, size = self.engine, len(self.part)
         # Rare counts need a larger basis than the covariances do, but no finer mesh.
-        place = self.part, resolution.finer(), Purpose.SPIKES, (resolution,) * size
+        place = self.part, level.finer(), Purpose.SPIKES, (level,) * size
         system = engine.system(*place)
         outputs = [mode.observe(entry) for mode, entry in zip(system.modes, entries, strict=True)]
         affordable = {None: _DENSE_FLOPS, "train": 0.0, "tucker": inf}[self.format]
@@ -191,15 +191,15 @@ class _Group(NamedTuple):
         scales = np.maximum(self._total(counts), _SMALLEST)
         own = [counts.marginal(k).to_dense() for k in range(counts.ndim)]
 
-        def harm(power: float) -> float:
+        def amplification(power: float) -> float:
             weights = [_weights(law, power) for law in own]
             norm = counts.map_modes([np.diag(w) for w in weights]).norm()
             squares = TensorTrain([w[None, :, None] ** -2.0 for w in weights])
             reach = np.sqrt(self._total(squares) * squares.sum())
             return norm * float(np.max(reach / scales))
 
-        harms = [harm(power) for power in _POWERS]
-        return float(_POWERS[np.argmin(harms)]), min(harms)
+        indicators = [amplification(power) for power in _POWERS]
+        return float(_POWERS[np.argmin(indicators)]), min(indicators)
 
 
 def _weights(law: np.ndarray, power: float) -> np.ndarray:

@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from ..chain.cells import Cells
-from ..chain.engine import Engine, Purpose
-from ..chain.neuron import NeuronChain
-from ..chain.resolution import Resolution
+from ..convergence.engine import Engine, Purpose
+from ..convergence.error_control import ErrorControl, Measured
 from ..model.checks import number
+from ..neuron.level import Level
+from ..neuron.voltage.cells import Cells
+from ..neuron.voltage.chain import NeuronChain
+from ..neuron.voltage.observables import Grid
+from ..results.kinds import Cumulative, Density, Estimate
 from ..tensor.linalg import mode_products
-from .ladder import Ladder, Measured
-from .moments import chance, require_spikes
-from .results import Cumulative, Density, Estimate
-from .smoothing import Grid
+from .moments import probability, require_spikes
 
 Functions = Callable[[NeuronChain], np.ndarray]
 
@@ -24,13 +24,11 @@ Functions = Callable[[NeuronChain], np.ndarray]
 _STILL = 1e-4
 
 
-def _expectation(
-    engine: Engine, resolution: Resolution, functions: dict[int, Functions]
-) -> np.ndarray:
+def _expectation(engine: Engine, level: Level, functions: dict[int, Functions]) -> np.ndarray:
     """Return the mean of a product of functions of state, one axis for each neuron's rows."""
     parts, blocks = engine.wiring.components(functions), []
     for part in parts:
-        system, core = engine.solved(part, resolution, Purpose.VOLTAGES)
+        system, core = engine.solved(part, level, Purpose.VOLTAGES)
         rows = [m.observe(functions[n](m.chain)) for n, m in zip(part, system.modes, strict=True)]
         blocks.append(mode_products(core, rows))
     order = [neuron for part in parts for neuron in part]
@@ -85,18 +83,22 @@ def on_grids(
 
 
 def distribution(
-    ladder: Ladder, neurons: tuple[int, ...], given: int | None, spacing: Any, cumulative: bool
+    control: ErrorControl,
+    neurons: tuple[int, ...],
+    given: int | None,
+    spacing: Any,
+    cumulative: bool,
 ) -> Any:
     """Return the smoothed density or distribution function, perhaps in the step of a spike."""
     name = "cumulative distribution" if cumulative else "density"
     require_one_or_two(neurons, name)
     what, conditions = f"the {name} of neurons {neurons}", () if given is None else (given,)
-    require_distinct(ladder.engine, neurons + conditions, what)
-    require_spikes(ladder, conditions, f"{what}, given a spike,")
+    require_distinct(control.engine, neurons + conditions, what)
+    require_spikes(control, conditions, f"{what}, given a spike,")
     spacing = None if spacing is None else number("resolution", spacing, "mV", above=0)
-    driven = ladder.engine.wiring.neurons
+    driven = control.engine.wiring.neurons
     grids = {
-        n: Grid.covering(ladder.engine.chain(driven[n], ladder.second), spacing) for n in neurons
+        n: Grid.covering(control.engine.chain(driven[n], control.second), spacing) for n in neurons
     }
 
     def rows(grid: Grid) -> Functions:
@@ -106,62 +108,62 @@ def distribution(
     functions |= {n: lambda chain: np.eye(1, chain.size, chain.fired) for n in conditions}
     inner, corner = (slice(-1),) * len(neurons), (-1,) * len(neurons)
     widest = np.inf
-    if ladder.is_rough(neurons + conditions):  # atoms need cells as narrow as the smoothing
+    if control.is_rough(neurons + conditions):  # atoms need cells as narrow as the smoothing
         widest = 2 * len(grids) ** 2 * min(grid.spacing for grid in grids.values())
 
-    def measure(engine: Engine, resolution: Resolution) -> Measured:
-        resolution = resolution.narrowed(widest)
-        table = _expectation(engine, resolution, functions)
+    def measure(engine: Engine, level: Level) -> Measured:
+        level = level.narrowed(widest)
+        table = _expectation(engine, level, functions)
         if given is not None:
-            table = table[..., 0] / chance(engine, resolution, given)
+            table = table[..., 0] / probability(engine, level, given)
         return with_refractory(table[inner], table[corner])
 
-    values, errors, _ = ladder.converge(what, measure, neurons + conditions)
+    values, errors, _ = control.converge(what, measure, neurons + conditions)
     return on_grids(values, float(errors[:-1].max()), grids, cumulative)
 
 
-def voltage_moment(ladder: Ladder, neurons: tuple[int, ...], central: bool) -> Estimate:
+def voltage_moment(control: ErrorControl, neurons: tuple[int, ...], central: bool) -> Estimate:
     """Return the mean of the product of the neurons' voltages."""
 
-    def measure(engine: Engine, resolution: Resolution) -> Measured:
-        value = _moment(engine, resolution, neurons, central)
+    def measure(engine: Engine, level: Level) -> Measured:
+        value = _moment(engine, level, neurons, central)
         # A moment may vanish by cancellation, so it is judged against the spreads too.
-        spreads = [max(_spread(engine, resolution, n), _STILL / ladder.tol) for n in neurons]
+        spreads = [max(_spread(engine, level, n), _STILL / control.tol) for n in neurons]
         return Measured(value, max(abs(value), 0.1 * float(np.prod(spreads))))
 
     what = f"the voltage moment of neurons {neurons}"
-    return Estimate(*ladder.converge(what, measure, neurons)[:2])
+    return Estimate(*control.converge(what, measure, neurons)[:2])
 
 
-def voltage_correlation(ladder: Ladder, i: int, j: int) -> Estimate:
+def voltage_correlation(control: ErrorControl, i: int, j: int) -> Estimate:
     """Return the correlation coefficient of two neurons' voltages."""
     what = f"the voltage correlation of neurons {i} and {j}"
     for neuron in (i, j):
-        if _spread(ladder.engine, ladder.second, neuron) < _STILL or (
-            not ladder.engine.wiring.neurons[neuron].streams
-            and not chance(ladder.engine, ladder.second, neuron)
+        if _spread(control.engine, control.second, neuron) < _STILL or (
+            not control.engine.wiring.neurons[neuron].streams
+            and not probability(control.engine, control.second, neuron)
         ):
             raise ValueError(
                 f"Cannot give {what}: neuron {neuron}'s voltage does not vary. Give it some input."
             )
 
-    def measure(engine: Engine, resolution: Resolution) -> Measured:
-        spread = _spread(engine, resolution, i) * _spread(engine, resolution, j)
-        value = float(np.clip(_moment(engine, resolution, (i, j), True) / spread, -1.0, 1.0))
+    def measure(engine: Engine, level: Level) -> Measured:
+        spread = _spread(engine, level, i) * _spread(engine, level, j)
+        value = float(np.clip(_moment(engine, level, (i, j), True) / spread, -1.0, 1.0))
         return Measured(value, max(abs(value), 1e-3))
 
-    return Estimate(*ladder.converge(what, measure, [i, j])[:2])
+    return Estimate(*control.converge(what, measure, [i, j])[:2])
 
 
 def _in_cells(chain: NeuronChain) -> np.ndarray:
     return (np.arange(chain.size) < chain.fired).astype(np.float64)
 
 
-def _spread(engine: Engine, resolution: Resolution, neuron: int) -> float:
-    return float(np.sqrt(max(_moment(engine, resolution, (neuron, neuron), True), 0.0)))
+def _spread(engine: Engine, level: Level, neuron: int) -> float:
+    return float(np.sqrt(max(_moment(engine, level, (neuron, neuron), True), 0.0)))
 
 
-def _moment(engine: Engine, resolution: Resolution, neurons: Sequence[int], central: bool) -> float:
+def _moment(engine: Engine, level: Level, neurons: Sequence[int], central: bool) -> float:
     def power(exponent: int, about: float) -> Functions:
         def row(chain: NeuronChain) -> np.ndarray:
             fine = Cells(chain.cells.edges, np.full(len(chain.cells.sizes), exponent + 1))
@@ -175,7 +177,7 @@ def _moment(engine: Engine, resolution: Resolution, neurons: Sequence[int], cent
 
     exponents = Counter(engine.wiring.originals[neuron] for neuron in neurons)
     functions = {
-        neuron: power(exponent, _moment(engine, resolution, [neuron], False) if central else 0.0)
+        neuron: power(exponent, _moment(engine, level, [neuron], False) if central else 0.0)
         for neuron, exponent in exponents.items()
     }
-    return float(_expectation(engine, resolution, functions).item())
+    return float(_expectation(engine, level, functions).item())

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ..chain.mesh import Mesh
-from ..chain.solutions import Solution
+from ..api.state import State
+from ..convergence.solutions import Solution
 from ..model import serialise
 from ..model.population import Population
 from ..model.slips import unquestioned
-from ..state.solving import State
+from ..neuron.mesh.uniform import Mesh
 from . import container
 from .container import PathLike
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._resources import check_memory
-from ..interop.labelled import Dimension, Labelled
+from ..results.labelled import Dimension, Labelled
 from .grid import RESERVED, Grid, objects
 from .point import Outcome, unused
 

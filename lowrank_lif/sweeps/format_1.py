@@ -16,11 +16,11 @@ from typing import Any
 
 import numpy as np
 
-from ..chain.stages import Chain
-from ..evolution import Evolution
-from ..reference.spike_trains import SpikeTrains
-from ..statistics.reduction import Reduction
-from ..tensor.lowrank import LowRank
+from ..api.evolution import Evolution
+from ..api.reduction import Reduction
+from ..neuron.voltage.splitting import Chain
+from ..reference.estimators.spike_trains import SpikeTrains
+from ..tensor.formats.lowrank import LowRank
 from .bytecode import References, instructions, is_users_module
 from .identity import Digests, digest_of_list, is_library_function
 

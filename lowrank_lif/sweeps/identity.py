@@ -15,11 +15,11 @@ from typing import Any
 import numpy as np
 
 from .._pickling import packed
-from ..evolution import Evolution
+from ..api.evolution import Evolution
+from ..api.state import State
 from ..model.scipy_laws import is_random_variable
 from ..model.units import has_units
-from ..reference.spike_trains import SpikeTrains
-from ..state.solving import State
+from ..reference.estimators.spike_trains import SpikeTrains
 from .bytecode import (
     References,
     instructions,

@@ -13,11 +13,11 @@ import numpy as np
 
 from .._pickling import packed
 from .._resources import one_blas_thread
-from ..interop.labelled import Dimension, Labelled, result_parts
 from ..model.units import has_units
-from ..statistics.results import Estimate, Result
-from ..tensor.lowrank import LowRank
-from ..tensor.operator import KroneckerOperator
+from ..results.kinds import Estimate, Result
+from ..results.labelled import Dimension, Labelled, result_parts
+from ..tensor.formats.lowrank import LowRank
+from ..tensor.operators.operator import KroneckerOperator
 from .grid import in_our_units, objects
 
 

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from .._errors import warn
-from ..interop.labelled import Dimension, Labelled
-from ..state.solving import State
+from ..api.state import State
+from ..results.labelled import Dimension, Labelled
 from ..storage import container, states
 from . import format_1
 from .grid import Grid, objects

@@ -8,12 +8,12 @@ import numpy as np
 from .._errors import AccuracyError, warn
 from .._resources import TooLargeError
 from ..tensor.arguments import distinct_modes, non_negative
-from ..tensor.distance import ROUND_OFF, nearby_fixed_point
-from ..tensor.lowrank import LowRank
-from ..tensor.operator import KroneckerOperator
-from ..tensor.stochastic import column_defect
-from ..tensor.train import TensorTrain
-from ..tensor.tucker import Tucker
+from ..tensor.formats.lowrank import LowRank
+from ..tensor.formats.train import TensorTrain
+from ..tensor.formats.tucker import Tucker
+from ..tensor.operators.operator import KroneckerOperator
+from ..tensor.solvers.distance import ROUND_OFF, nearby_fixed_point
+from ..tensor.solvers.stochastic import column_defect
 
 _LISTED = 1_000_000  # the most entries that are searched for the worst
 

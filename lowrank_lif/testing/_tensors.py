@@ -7,9 +7,9 @@ import scipy.sparse
 
 from ..model.checks import integer
 from ..tensor.arguments import format_name
-from ..tensor.kronecker import SumOfKronecker
-from ..tensor.train import TensorTrain
-from ..tensor.tucker import Tucker
+from ..tensor.formats.train import TensorTrain
+from ..tensor.formats.tucker import Tucker
+from ..tensor.operators.kronecker import SumOfKronecker
 from ._drawing import Draw, built_by
 
 if TYPE_CHECKING:

@@ -1,0 +1,1 @@
+"""What users call: checked arguments, and one method a statistic."""

@@ -1,0 +1,48 @@
+"""What all of a state's methods need: its ladder, and checked neuron numbers."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from ..convergence.error_control import ErrorControl
+from ..model.checks import index, neuron_numbers
+from ..model.population import Population
+from ..neuron.level import Level
+from ..neuron.voltage.splitting import Chain
+from ..statistics import moments
+
+
+class StateBase:
+    """A population with the ladder that solves it."""
+
+    _control: ErrorControl
+
+    @property
+    def population(self) -> Population:
+        """The population that this is the state of."""
+        return self._control.engine.population
+
+    @property
+    def tol(self) -> float:
+        """The relative tolerance of every result."""
+        return self._control.tol
+
+    def _mesh(self, neuron: int) -> Level:
+        """Return the rung on which the neuron's rate is right."""
+        if self._control.engine.is_adaptive:
+            return moments.rate(self._control, neuron).level
+        return self._control.second
+
+    def _chain(self, i: Any) -> Chain:
+        """Return neuron `i`'s chain, on the mesh on which its rate is right."""
+        (i,), engine = self._named(i=i), self._control.engine
+        return Chain(engine.chain(engine.wiring.neurons[i], self._mesh(i)))
+
+    def _named(self, **neurons: Any) -> tuple[int, ...]:
+        return tuple(index(name, value, len(self.population)) for name, value in neurons.items())
+
+    def _pair(self, i: Any, j: Any) -> tuple[int, int]:
+        first, second = self._named(i=i, j=j)
+        return first, second
+
+    def _all(self, neurons: Sequence[Any]) -> tuple[int, ...]:
+        return neuron_numbers(neurons, len(self.population))

@@ -1,0 +1,39 @@
+"""A state's chains and reduced systems, for those who study the method."""
+
+from ..neuron.voltage.splitting import Chain
+from ..statistics import joint, voltages
+from .base import StateBase
+from .reduction import Reduction
+
+
+class MethodInternals(StateBase):
+    """The operators and bases behind the statistics."""
+
+    def chain(self, i: int) -> Chain:
+        """Return neuron `i`'s own Markov chain, not reduced, on the states of `joint`.
+
+        Returns
+        -------
+        Chain
+            With ``voltages`` (mV), ``stationary``, and the sparse operators ``decay``, ``jump``,
+            ``threshold`` and their product ``step``.
+        """
+        return self._chain(i)
+
+    def reduced(self, *neurons: int) -> Reduction:
+        """Return the reduced system of `neurons` (by default all), with its diagnostics.
+
+        It is the system that spike statistics use, and is not itself held to `tol`. Without a
+        `basis` or `rank`, one neuron or two are not reduced, and their bases are diagonal.
+
+        Returns
+        -------
+        Reduction
+            With the coupling tensor ``coupling``, the reduced ``operator``, the ``trial`` and
+            ``test`` bases, ``basis_values``, ``eigenvalue``, ``negative_mass``, ``residual``, and
+            the paper's error sums ``lost_mass`` and ``remainder``.
+        """
+        named, engine = self._all(neurons), self._control.engine
+        voltages.require_distinct(engine, named, "the reduced system")
+        joint.require_few(engine, named)
+        return Reduction(engine, named, self._control.second)

@@ -1,0 +1,203 @@
+"""A state's statistics of spikes."""
+
+import reprlib
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._errors import warn
+from .._resources import with_progress
+from ..convergence.error_control import Converged, ErrorControl
+from ..model.checks import numbers
+from ..results import kinds as results
+from ..statistics import counts, intervals, moments, spectra
+from .base import StateBase
+
+T = TypeVar("T")
+
+
+class SpikeStatistics(StateBase):
+    """Rates, moments, counts and spectra."""
+
+    @property
+    def rates(self) -> np.ndarray:
+        """Each neuron's firing rate, Hz."""
+        return np.array([rate.values for rate in self._rates])
+
+    @property
+    def rates_error(self) -> np.ndarray:
+        """The error of each rate, Hz."""
+        return np.array([rate.errors for rate in self._rates])
+
+    @property
+    def cv(self) -> np.ndarray:
+        """The coefficient of variation of each neuron's intervals; NaN if it never fires."""
+        return np.array(self._cv)
+
+    @property
+    def cv_error(self) -> np.ndarray:
+        """The error of each CV."""
+        return np.array([cv.error for cv in self._cv])
+
+    def covariance(
+        self, i: int, j: int, max_lag: float = 50.0, *, bin_width: float | None = None
+    ) -> results.Covariance:
+        """Return ``⟨S_i(t + τ) S_j(t)⟩ − r_i r_j`` in Hz², for spike trains ``S = spikes / dt``.
+
+        Parameters
+        ----------
+        i, j : int
+            The neurons. At a positive lag `i` fires later. ``i == j`` gives the autocovariance.
+        max_lag : float
+            The lags run in steps of dt from ``-max_lag`` to `max_lag`, ms.
+        bin_width : float, optional
+            In ms, a whole number of steps. Gives the covariance of the counts in such bins, over
+            the width squared, at whole multiples of it: what a correlogram estimates.
+
+        Returns
+        -------
+        Covariance
+            With ``lags``, ``values``, ``error`` and ``synchrony``, the rate in Hz of spikes in the
+            same step. The zero lag and the rest are each held to `tol` on their own scale.
+        """
+        return moments.covariance(self._control, *self._pair(i, j), max_lag, bin_width)
+
+    def conditional_rate(self, i: int, j: int, max_lag: float = 50.0) -> results.ConditionalRate:
+        """Return the rate of neuron `i` (Hz) at lags up to `max_lag` (ms) from a spike of `j`."""
+        return moments.conditional_rate(self._control, *self._pair(i, j), max_lag)
+
+    def third_moment(self, i: int, j: int, k: int, max_lag: float = 10.0) -> results.ThirdMoment:
+        """Return ``⟨S_i(t + τ1) S_j(t + τ2) S_k(t)⟩`` in Hz³, over the plane of lags.
+
+        Parameters
+        ----------
+        i, j, k : int
+            The neurons, which may repeat.
+        max_lag : float
+            Both lags run in steps of dt from ``-max_lag`` to `max_lag`, ms.
+
+        Returns
+        -------
+        ThirdMoment
+            ``values`` has the axes (τ1, τ2). Two spikes in one step, three in one step and the
+            rest are each held to `tol` on their own scale.
+        """
+        return moments.third(self._control, self._named(i=i, j=j, k=k), max_lag, central=False)
+
+    def third_cumulant(
+        self, i: int, j: int, k: int, max_lag: float = 10.0
+    ) -> results.ThirdCumulant:
+        """Return `third_moment` less all that rates and covariances explain, in Hz³."""
+        return moments.third(self._control, self._named(i=i, j=j, k=k), max_lag, central=True)
+
+    def moment(self, *neurons: int, times: ArrayLike) -> results.Estimate:
+        """Return ``⟨S_a(t + t_a) S_b(t + t_b) …⟩`` of any order k, in Hzᵏ.
+
+        Parameters
+        ----------
+        *neurons : int
+            The neuron of each spike; they may repeat.
+        times : array_like
+            The time of each spike, ms, in whole steps.
+        """
+        steps = np.atleast_1d(numbers("times", times, "ms")) / self.population.dt
+        if not 1 <= len(neurons) <= 8 or steps.shape != (len(neurons),):
+            raise ValueError(
+                f"times={times!r} does not fit the neurons {neurons}: "
+                "name 1 to 8 spikes, and give one time for each."
+            )
+        if np.abs(steps - np.round(steps)).max() > 1e-6 or np.ptp(steps) > moments.MAX_LAGS:
+            raise ValueError(
+                f"times={times!r} must be whole steps of dt={self.population.dt:g} ms, "
+                f"within {moments.MAX_LAGS} steps of each other."
+            )
+        return moments.moment(
+            self._control, self._all(neurons), np.round(steps).astype(int).tolist()
+        )
+
+    def correlation(self, i: int, j: int, window: float | None = None) -> results.Estimate:
+        """Return the correlation coefficient of two neurons' spike counts, a float with ``error``.
+
+        Parameters
+        ----------
+        i, j : int
+            The neurons. Both must fire.
+        window : float, optional
+            The counting window, ms, in whole steps. By default, the limit of long windows.
+        """
+        return counts.correlation(self._control, *self._pair(i, j), window)
+
+    def correlation_matrix(self, window: float | None = None) -> results.CorrelationMatrix:
+        """Return `correlation` for all pairs; NaN, with a warning, for neurons that never fire."""
+        return counts.correlation_matrix(self._control, window)
+
+    def fano_factor(self, i: int, window: float | None = None) -> results.Estimate:
+        """Return the variance over the mean of a count in `window` (ms), or in long windows."""
+        return counts.fano_factor(self._control, self._named(i=i)[0], window)
+
+    def count_cumulant(self, *neurons: int) -> results.Estimate:
+        """Return the joint cumulant of two or three long-window counts, per second (Hz).
+
+        The neurons may repeat: (0, 0) gives a variance, and (0, 1) a covariance.
+        """
+        if len(neurons) not in (2, 3):
+            raise ValueError(f"A count cumulant is of two or three neurons, not of {neurons}.")
+        return counts.count_cumulant(self._control, self._all(neurons))
+
+    def spectrum(self, i: int, j: int, frequencies: ArrayLike) -> results.Spectrum:
+        """Return ``Σ_τ C_ij(τ) exp(−2πi f τ) dt``, in Hz.
+
+        It is two-sided: a power spectrum (``i == j``, real) tends to the rate, and at 0 Hz any
+        spectrum is the covariance of long-window counts per second.
+
+        Parameters
+        ----------
+        i, j : int
+            The neurons.
+        frequencies : array_like
+            In Hz, up to the Nyquist frequency ``500 / dt``.
+        """
+        return spectra.spectrum(self._control, *self._pair(i, j), frequencies)
+
+    def coherence(self, i: int, j: int, frequencies: ArrayLike) -> results.Coherence:
+        """Return ``|S_ij|² / (S_ii S_jj)`` at `frequencies` (Hz), as SciPy defines coherence."""
+        return spectra.coherence(self._control, *self._pair(i, j), frequencies)
+
+    def intervals(self, i: int, max_interval: float | None = None) -> results.Intervals:
+        """Return the density (1/ms) of neuron `i`'s intervals, in steps of dt.
+
+        It runs up to `max_interval` (ms). By default it leaves out a share ``tol / 10`` of the
+        intervals, but ends 2¹⁷ steps after the refractory period at the latest.
+        """
+        return intervals.intervals(self._control, self._named(i=i)[0], max_interval)
+
+    @cached_property
+    def _rates(self) -> list[Converged]:
+        return self._of_each_neuron(moments.rate, "rates")
+
+    @cached_property
+    def _cv(self) -> list[results.Estimate]:
+        found = self._of_each_neuron(counts.cv, "CVs")
+        if silent := [neuron for neuron, cv in enumerate(found) if np.isnan(cv)]:
+            others = f" So it is for neurons {reprlib.repr(silent[1:])}." if silent[1:] else ""
+            warn(
+                f"Neuron {silent[0]} never fires, so it has no CV; its entry is NaN.{others}",
+                UserWarning,
+            )
+        return found
+
+    def _of_each_neuron(self, statistic: Callable[[ErrorControl, int], T], label: str) -> list[T]:
+        """Return a statistic of each neuron alone, worked out once for all that are equal."""
+        engine = self._control.engine
+        ranks = engine.ranks or [0] * len(self.population)
+        first: dict[Any, int] = {}
+        keys = zip(engine.wiring.neurons, ranks, strict=True)
+        equals = [first.setdefault(key, neuron) for neuron, key in enumerate(keys)]
+        found = {
+            neuron: statistic(self._control, neuron)
+            for neuron in with_progress(first.values(), len(first), label)
+        }
+        return [found[neuron] for neuron in equals]

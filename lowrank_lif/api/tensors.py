@@ -1,0 +1,96 @@
+"""A state's joint distributions and operators."""
+
+from collections.abc import Iterable
+from typing import Literal
+
+import numpy as np
+
+from .._resources import one_blas_thread
+from ..joint.explicit import explicit_operator
+from ..model.checks import neuron_numbers
+from ..results.kinds import SpikeCounts
+from ..statistics import joint, voltages
+from ..statistics.counts import window_steps
+from ..statistics.spike_counts import spike_counts
+from ..tensor.arguments import format_name
+from ..tensor.formats.lowrank import with_undershoot
+from ..tensor.formats.train import TensorTrain
+from ..tensor.formats.tucker import Tucker
+from ..tensor.operators.operator import KroneckerOperator
+from .base import StateBase
+
+
+class JointTensors(StateBase):
+    """The low-rank objects themselves, and the statistic that needs all neurons at once."""
+
+    def joint(
+        self, *neurons: int, format: Literal["tucker", "train"] | None = None
+    ) -> Tucker | TensorTrain:
+        """Return the stationary distribution of `neurons` (by default all), one mode a neuron.
+
+        The entries are the probabilities of the states of `voltages`, and sum to 1. On polynomial
+        cells some are negative, beside atoms of the voltage. ``error`` is the Frobenius distance
+        from the fixed point of `operator`, and is held to `tol` times the tensor's norm.
+
+        Parameters
+        ----------
+        *neurons : int
+        format : {"tucker", "train"}, optional
+            By default a `Tucker` while the plan of a dense step is cheap, which is up to three
+            or four neurons that share input, and otherwise a `TensorTrain`.
+        """
+        named, format = self._all(neurons), format_name(format)
+        voltages.require_distinct(self._control.engine, named, "the joint distribution")
+        joint.require_few(self._control.engine, named)
+        with one_blas_thread():
+            found = joint.joint(self._control, named, {n: self._mesh(n) for n in named}, format)
+            return with_undershoot(found, -min(self._chain(n).stationary.min() for n in named))
+
+    def spike_counts(self, window: float, neurons: Iterable[int] | None = None) -> SpikeCounts:
+        """Return the distribution of the number of spikes that the population fires in a window.
+
+        Parameters
+        ----------
+        window : float
+            In ms, a whole number of steps. The work grows with it.
+        neurons : iterable of int, optional
+            Whose spikes to count. By default, everyone's.
+
+        Returns
+        -------
+        SpikeCounts
+            ``values[k]`` is the probability of k spikes, and ``cumulants()`` gives the count's
+            cumulants. Each probability above 1e-6 is held to `tol` on its own scale, and smaller
+            ones to ``tol * 1e-6``. The values run at least up to one spike a neuron, and end
+            where the rest is negligible.
+        """
+        steps = window_steps(window, self.population.dt)
+        if neurons is None:
+            named = self._all(())
+        elif not isinstance(neurons, Iterable):
+            raise TypeError(f"neurons must be a list of neuron numbers, not {neurons!r}.")
+        elif not (listed := list(neurons)):
+            raise ValueError(f"neurons={neurons!r} is empty: name some, or give None for all.")
+        else:
+            named = neuron_numbers(listed, len(self.population), distinct=True)
+        joint.require_few(self._control.engine, named)
+        return spike_counts(self._control, named, steps)
+
+    def operator(self, *neurons: int) -> KroneckerOperator:
+        """Return the one-step operator of `neurons` (by default all); `joint` is its fixed point.
+
+        It is a `SumOfKronecker` with one term for each outcome of the shared input. Where those
+        are too many it is compressed, and for overlapping groups of sources it is a network with
+        the same methods.
+        """
+        named = neuron_numbers(neurons, len(self.population), distinct=True)
+        with one_blas_thread():
+            return explicit_operator(self._control.engine, named, [self._mesh(n) for n in named])
+
+    def voltages(self, i: int) -> np.ndarray:
+        """Return the voltage (mV) of each of neuron `i`'s states in `joint` and `operator`.
+
+        First come the mesh's, ascending. Then come those at the reset, from the step of the spike
+        to the end of the refractory period.
+        """
+        return self._chain(i).voltages

@@ -1,0 +1,63 @@
+"""A state's statistics of voltages."""
+
+from typing import Any
+
+from ..results import kinds as results
+from ..statistics import voltages
+from .base import StateBase
+
+
+class VoltageStatistics(StateBase):
+    """Densities, distribution functions and moments."""
+
+    def density(
+        self, *neurons: int, given: int | None = None, resolution: float | None = None
+    ) -> results.Density:
+        """Return the voltage density of one neuron (1/mV) or two (1/mV²).
+
+        Parameters
+        ----------
+        *neurons : int
+            One neuron or two.
+        given : int, optional
+            Another neuron: the density is then that at the end of a step in which it fired.
+        resolution : float, optional
+            The spacing of the voltages, mV. Jumps put atoms into the distribution, so it is
+            smoothed by a cubic B-spline on that spacing, of standard deviation 0.58 spacings.
+
+        Returns
+        -------
+        Density
+            With ``voltages``, ``values``, ``error`` and ``refractory``: the probability, left out
+            of ``values``, that a neuron is held at its reset, the step of its spike included.
+        """
+        return self._distribution(neurons, given, resolution, cumulative=False)
+
+    def cumulative(
+        self, *neurons: int, given: int | None = None, resolution: float | None = None
+    ) -> results.Cumulative:
+        """Return the probability of being at or below each voltage, refractory neurons included.
+
+        The arguments and the smoothing are those of `density`.
+        """
+        return self._distribution(neurons, given, resolution, cumulative=True)
+
+    def voltage_moment(self, *neurons: int, central: bool = False) -> results.Estimate:
+        """Return the mean product of k voltages, mVᵏ; if `central`, of their deviations.
+
+        The neurons may repeat: (0,) gives a mean, and (0, 0) with `central` a variance. A
+        refractory neuron counts with its reset voltage.
+        """
+        if not 1 <= len(neurons) <= 8:
+            raise ValueError(f"A voltage moment is of 1 to 8 voltages, not of {len(neurons)}.")
+        return voltages.voltage_moment(self._control, self._all(neurons), bool(central))
+
+    def voltage_correlation(self, i: int, j: int) -> results.Estimate:
+        """Return the correlation coefficient of two neurons' voltages."""
+        return voltages.voltage_correlation(self._control, *self._pair(i, j))
+
+    def _distribution(self, neurons: Any, given: Any, resolution: Any, cumulative: bool) -> Any:
+        given = None if given is None else self._named(given=given)[0]
+        return voltages.distribution(
+            self._control, self._all(neurons), given, resolution, cumulative
+        )

@@ -1,1 +1,0 @@
-"""From a description to operators: mesh, jumps, one neuron's step, bases, joint systems."""

@@ -1,0 +1,1 @@
+"""Refinement levels under error control, and the caches that they share."""

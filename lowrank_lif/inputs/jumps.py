@@ -1,0 +1,180 @@
+"""What one step's events do to a voltage.
+
+Events add up in three channels: the current jumps, the conductance G, and the conductance's pull
+at threshold, Σ g·(E − v_th). Together they make an affine map of the voltage, which is known here
+by two numbers: where it sends the threshold (the shift), and G.
+"""
+
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+from scipy.special import exprel, gammaln, xlogy
+
+from . import laws
+from .laws import Law
+from .streams import Stream, conductance, heavy_and_light, rounded
+
+_AMPLE = 300  # atoms
+_MOST_CONDUCTANCE = 30.0  # more would leave a map without an inverse
+
+
+class Maps(NamedTuple):
+    """Affine maps of the voltage. Their methods broadcast the maps against the last axis."""
+
+    shifts: np.ndarray
+    gains: np.ndarray
+    v_th: float
+
+    @classmethod
+    def of(cls, points: np.ndarray, v_th: float) -> "Maps":
+        """Return the maps whose (shift, G) run along the last axis of `points`."""
+        return cls(points[..., 0], np.exp(-np.minimum(points[..., 1], _MOST_CONDUCTANCE)), v_th)
+
+    def picked(self, index: Any) -> "Maps":
+        """Return some of the maps."""
+        return Maps(self.shifts[index], self.gains[index], self.v_th)
+
+    def after(self, voltages: Any) -> np.ndarray:
+        """Return where they take `voltages`."""
+        return self.v_th + self.gains * (voltages - self.v_th) + self.shifts
+
+    def before(self, voltages: Any) -> np.ndarray:
+        """Return from where they reach `voltages`."""
+        return self.v_th + (voltages - self.v_th - self.shifts) / self.gains
+
+
+class CompoundSum(NamedTuple):
+    """A random vector: the sum of streams, each (count, direction, amplitude, is conductance).
+
+    If it is a `counted` one, it is a single stream's number of events, and keeps every whole value.
+    """
+
+    parts: tuple[tuple[float, tuple[float, ...], Any, bool], ...]
+    counted: bool
+
+    def law(self, budget: int) -> Law:
+        """Return its law; `budget` is the number of atoms for one dimension."""
+        may_be_exact = budget > _AMPLE and not any(part[2] for part in self.parts)
+        if may_be_exact and len((few := _law_of(self, _AMPLE)).masses) < _AMPLE / 2:
+            return few  # nothing was thinned, so it serves every rung
+        return _law_of(self, budget)
+
+
+class Share(NamedTuple):
+    """One neuron's view of a group's events: a latent vector, and its effect on the channels.
+
+    It does not name the other neurons, so that work on a neuron serves with any partner.
+    """
+
+    latent: CompoundSum
+    loadings: tuple[tuple[float, ...], ...]
+    p_copy: float
+
+    def variance(self, budget: int) -> float:
+        """Return the variance of the shift that it causes, for one step."""
+        points, masses = self.latent.law(budget)
+        shifts = self.p_copy * as_maps(points @ self.loadings)[:, 0]
+        return float(masses @ (shifts - masses @ shifts) ** 2) + 1e-300
+
+    def values(self, budget: int) -> np.ndarray:
+        """Return what the neuron may receive, in the three channels."""
+        points = self.latent.law(budget).points
+        return (
+            points if self.p_copy == 1 else np.arange(points.max() + 1)[:, None]
+        ) @ self.loadings
+
+    def received(self, budget: int) -> Any:
+        """Return the chance of each of `values` in each scenario, as a sparse matrix."""
+        points = self.latent.law(budget).points
+        if self.p_copy == 1:
+            return scipy.sparse.eye_array(len(points), format="csr")
+        kept = np.arange(points.max() + 1)
+        lost = np.maximum(points - kept, 0)
+        ways = gammaln(points + 1) - gammaln(kept + 1) - gammaln(lost + 1)
+        probabilities = np.exp(ways + xlogy(kept, self.p_copy) + xlogy(lost, 1 - self.p_copy))
+        probabilities *= (kept <= points) & (probabilities > laws.NEGLIGIBLE)
+        probabilities /= probabilities.sum(axis=1, keepdims=True)
+        return scipy.sparse.csr_array(probabilities)
+
+
+@lru_cache(maxsize=256)
+def shares(streams: tuple[Stream, ...], thresholds: tuple[float, ...]) -> tuple[Share, ...]:
+    """Write the streams' joint effect on neurons with these thresholds in few latent dimensions."""
+    effects = np.array([_effect(stream, thresholds) for stream in streams])
+    pivots: list[int] = []
+    rank = np.linalg.matrix_rank(effects, rtol=1e-12)
+    for k in range(len(streams)):
+        if np.linalg.matrix_rank(effects[[*pivots, k]], rtol=1e-11) > len(pivots):
+            pivots.append(k)
+            if len(pivots) >= rank:
+                break
+    directions = np.linalg.lstsq(effects[pivots].T, effects.T)[0].T
+    directions[np.abs(directions) < 1e-13] = 0.0
+    parts = tuple(
+        (s.events, tuple(map(rounded, direction)), s.amplitude, s.reversal is not None)
+        for s, direction in zip(streams, directions.tolist(), strict=True)
+    )
+    latent = CompoundSum(parts, counted=streams[0].p_copy < 1)
+    loadings = effects[pivots].reshape(len(pivots), -1, 3).swapaxes(0, 1)
+    return tuple(Share(latent, tuple(map(tuple, rows)), streams[0].p_copy) for rows in loadings)
+
+
+def channel_law(streams: tuple[Stream, ...], v_th: float, budget: int) -> Law:
+    """Return the law of one neuron's three channels under `streams`."""
+    if not streams:
+        return laws.certain(3)
+    (share,) = shares(streams, (v_th,))
+    points, masses = share.latent.law(budget)
+    return Law(points @ share.loadings, masses)
+
+
+def as_maps(channels: np.ndarray) -> np.ndarray:
+    """Return (shift, G) for each row of channel values."""
+    current, total, pull = channels.T
+    return np.stack([current + (pull * exprel(-total) if total.any() else 0.0), total], axis=1)
+
+
+def _effect(stream: Stream, thresholds: tuple[float, ...]) -> list[float]:
+    effect: list[float] = []
+    for weight, v_th in zip(stream.weights, thresholds, strict=True):
+        if stream.reversal is None:
+            effect += [weight, 0.0, 0.0]
+        else:
+            g = conductance(weight) if stream.amplitude is None else 1.0
+            effect += [0.0, g, g * (stream.reversal - v_th)]
+    return effect
+
+
+@lru_cache(maxsize=256)
+def _law_of(compound: CompoundSum, budget: int) -> Law:
+    dimension = len(compound.parts[0][1])
+    joint_budget = budget * (1, 8, 16)[min(dimension, 3) - 1]
+    _, light = heavy_and_light([part[0] for part in compound.parts])
+    together = {k for k in light if compound.parts[k][2] is None}
+    apart = [part for k, part in enumerate(compound.parts) if k not in together]
+    total = laws.certain(dimension)
+    for number, (count, direction, amplitude, is_conductance) in enumerate(apart):
+        if amplitude is None:
+            part = laws.poisson(count)
+        else:
+            values, masses = amplitude._table(budget)
+            if is_conductance:
+                values = -np.log1p(-np.minimum(values, 1 - 1e-15))
+            part = laws.compound_poisson(count, Law(values[:, None], masses), budget)
+        if compound.counted:
+            return part
+        part = laws.thinned(part, budget).scaled(np.array(direction))
+        total = laws.added(total, part, joint_budget) if number else part
+    if together:
+        parts = [compound.parts[k] for k in sorted(together)]
+        total = laws.added(total, _of_many_fixed(parts, joint_budget), joint_budget)
+    return total
+
+
+def _of_many_fixed(parts: list[Any], budget: int) -> Law:
+    """Return the law of many streams of fixed weights, as one whose events draw a direction."""
+    counts, directions = np.array([p[0] for p in parts]), np.array([p[1] for p in parts])
+    event, _ = laws.distinct(Law(directions, counts / counts.sum()))
+    return laws.compound_poisson(counts.sum(), laws.thinned(event, budget), budget)

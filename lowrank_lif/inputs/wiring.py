@@ -1,0 +1,169 @@
+"""A group of neurons and its input, in a canonical form that serves as the key of all caches.
+
+Neurons do not act on each other, so any subset of them is a closed system. Two subsets that differ
+only in their neurons' numbers get equal descriptions here, and are solved once.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._memo import Memo
+from .._resources import TooLargeError
+from ..model.neurons import NeuronModel
+from ..model.population import Population
+from .correlation import largest_correlations
+from .streams import Stream, merged, spelling
+
+_MOST_EVENTS = 1e6
+_MOST_THINNED = 4
+_KEPT_SUBSYSTEMS = 16
+
+
+class DrivenNeuron(NamedTuple):
+    """A neuron with all its input.
+
+    `coherence` is its largest input correlation with another neuron, and `lockstep` the largest
+    with one of about the same time constant.
+    """
+
+    model: NeuronModel
+    dt: float
+    streams: tuple[Stream, ...]
+    input_correlation: float
+    alike_correlation: float
+
+
+class Group(NamedTuple):
+    """The streams that reach exactly the neurons at positions `members` of a subsystem."""
+
+    members: tuple[int, ...]
+    streams: tuple[Stream, ...]
+
+
+class Subsystem(NamedTuple):
+    """Some neurons, the streams private to each among them, and the shared ones."""
+
+    neurons: tuple[DrivenNeuron, ...]
+    private: tuple[tuple[Stream, ...], ...]
+    groups: tuple[Group, ...]
+
+
+class Wiring:
+    """Who receives what in a population."""
+
+    def __init__(self, population: Population) -> None:
+        self.population = population
+        self._subsystems = Memo(_KEPT_SUBSYSTEMS)
+        self._weights: list[dict[int, float]] = [{} for _ in population.neurons]
+        for number, source in enumerate(population.sources):
+            for target, weight in zip(source.targets, source._weights, strict=True):
+                if source.rate * source._p_copy > 0 and weight != 0:
+                    self._weights[target][number] = weight
+
+    @cached_property
+    def neurons(self) -> list[DrivenNeuron]:
+        """Each neuron with its input."""
+        dt, found = self.population.dt, []
+        correlations = largest_correlations(self.population, self._weights, self.originals)
+        distinct: dict[Any, DrivenNeuron] = {}
+        for i, model in enumerate(self.population.neurons):
+            streams = tuple(stream for _, stream in self._streams([i]))
+            if (key := (model, streams, correlations[i])) not in distinct:
+                distinct[key] = DrivenNeuron(model, dt, merged(streams), *correlations[i])
+            found.append(distinct[key])
+        return found
+
+    @cached_property
+    def originals(self) -> list[int]:
+        """For each neuron, the first that is its exact copy: same model, and the same events."""
+        first: dict[Any, int] = {}
+        found = []
+        for i, (model, weights) in enumerate(
+            zip(self.population.neurons, self._weights, strict=True)
+        ):
+            certain = weights and all(self.population.sources[s]._p_copy == 1 for s in weights)
+            found.append(first.setdefault((model, tuple(weights.items())) if certain else i, i))
+        return found
+
+    @cached_property
+    def _order(self) -> list[int]:
+        ordered = sorted(dict.fromkeys(self.neurons), key=spelling)
+        ranks = {neuron: k for k, neuron in enumerate(ordered)}
+        return np.argsort(np.argsort([ranks[n] for n in self.neurons], kind="stable")).tolist()
+
+    def kinds(self) -> list[list[int]]:
+        """Sort the neurons into kinds, within which any can stand in for another in a pair."""
+        found, sources = defaultdict(list), self.population.sources
+        for i, weights in enumerate(self._weights):
+            shared = tuple((s, w) for s, w in weights.items() if len(sources[s].targets) > 1)
+            found[self.neurons[i], shared].append(i)
+        return list(found.values())
+
+    def components(self, indices: Iterable[int]) -> list[tuple[int, ...]]:
+        """Split neurons into sets that share no input, each in canonical order."""
+        unvisited, targets = dict.fromkeys(indices), defaultdict(list)
+        for i in unvisited:
+            for source in self._weights[i]:
+                targets[source].append(i)
+        parts = []
+        while unvisited:
+            part = [unvisited.popitem()[0]]
+            for i in part:  # it grows as its members' partners are found
+                for partner in (j for source in self._weights[i] for j in targets.pop(source, ())):
+                    if partner in unvisited:
+                        del unvisited[partner]
+                        part.append(partner)
+            parts.append(tuple(sorted(part, key=self._order.__getitem__)))
+        return parts[::-1]
+
+    def subsystem(self, indices: Sequence[int]) -> Subsystem:
+        """Describe the neurons `indices`, in that order, as a closed system."""
+        return self._subsystems(tuple(indices), lambda: self._subsystem(indices))
+
+    def _subsystem(self, indices: Sequence[int]) -> Subsystem:
+        reach: dict[tuple[int, ...], list[Stream]] = defaultdict(list)
+        groups = []
+        for members, stream in self._streams(indices):
+            if stream.p_copy < 1:
+                groups.append(Group(members, (stream,)))
+            else:
+                reach[members].append(stream)
+        private = tuple(merged(tuple(reach.pop((k,), []))) for k in range(len(indices)))
+        groups += [Group(members, merged(tuple(streams))) for members, streams in reach.items()]
+        groups.sort(key=lambda group: (-len(group.members), spelling(group)))
+        return Subsystem(tuple(self.neurons[i] for i in indices), private, tuple(groups))
+
+    def _streams(self, indices: Sequence[int]) -> Iterable[tuple[tuple[int, ...], Stream]]:
+        """Yield each source as the neurons `indices` see it, with the positions that it reaches."""
+        reached: dict[int, dict[int, float]] = defaultdict(dict)
+        for k, i in enumerate(indices):
+            for number, weight in self._weights[i].items():
+                reached[number][k] = weight
+        for number, weights in sorted(reached.items()):
+            source = self.population.sources[number]
+            count, p, size = source.rate * self.population.dt / 1000, source._p_copy, len(weights)
+            amplitude, reversal = source._amplitude, source.reversal
+            if count > _MOST_EVENTS:
+                raise TooLargeError(
+                    f"rate={source.rate:g} Hz is {count:.3g} events a step, and the limit is "
+                    f"{_MOST_EVENTS:.0e}. Give a lower rate, and its mean effect as a drive."
+                )
+            if p == 1 or (size > 2 and amplitude is None):
+                yield tuple(weights), Stream(count, (*weights.values(),), amplitude, reversal, p)
+                continue
+            if size > _MOST_THINNED:
+                raise TooLargeError(
+                    f"A MIP source with drawn amplitudes reaches {size} of these neurons, and the "
+                    f"limit is {_MOST_THINNED}. Ask for fewer at once, or give it a fixed weight."
+                )
+            # Thinned events are Poisson again, one stream for each subset that keeps them.
+            for kept in range(1, size + 1):
+                share = count * p**kept * (1 - p) ** (size - kept)
+                for members in combinations(weights, kept):
+                    chosen = tuple(weights[k] for k in members)
+                    yield members, Stream(share, chosen, amplitude, reversal)

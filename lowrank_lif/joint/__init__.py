@@ -1,0 +1,1 @@
+"""Several neurons together: their Kronecker operator, and their joint distribution."""

@@ -1,0 +1,1 @@
+"""The choice of an integrate-and-fire neuron's cells."""

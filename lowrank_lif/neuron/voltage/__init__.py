@@ -1,0 +1,1 @@
+"""An integrate-and-fire neuron's step, on given cells."""

@@ -1,0 +1,171 @@
+"""How one neuron's voltage moves in a step, and how far down it goes."""
+
+from copy import copy
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ...inputs import laws
+from ...inputs.jumps import Maps, as_maps, channel_law
+from ...inputs.laws import Law
+from ...inputs.streams import Stream
+from ...inputs.wiring import DrivenNeuron
+from ...model.checks import store
+from ...model.neurons import refractory_steps
+from ..lattice.diagnosis import LatticeDiagnosis
+from ..level import Level
+from .flow import Flow
+from .rheobase import steps_to_threshold
+
+_FINER_FROM_POINT = 12
+_DEPTHS = np.append(0.0, np.geomspace(1e-4, 1e4, 160))
+
+
+class Displacement(NamedTuple):
+    """One step's change of the voltage (mV), at each of several voltages."""
+
+    mean: np.ndarray
+    variance: np.ndarray
+    least: np.ndarray
+    most: np.ndarray
+    fall: np.ndarray  # the size of the downward jumps that carry the variance
+    rise: np.ndarray
+
+    def steepness(self, against: float) -> np.ndarray:
+        """Return the rate (1/mV) at which the density decays against the mean motion.
+
+        `against` is +1 for the decay upward and -1 for that downward. Finite jumps make tails
+        heavier than a diffusion's.
+        """
+        jump = np.maximum(self.rise if against > 0 else self.fall, 1e-9)
+        diffusive = -2 * against * self.mean / np.maximum(self.variance, 1e-24)
+        return np.sign(diffusive) * np.log1p(jump * np.abs(diffusive)) / jump
+
+
+class Motion:
+    """A neuron's drift and the law of its jumps, as maps (shift, G)."""
+
+    def __init__(self, neuron: DrivenNeuron, level: Level) -> None:
+        self.model, self.dt, self.level = neuron.model, neuron.dt, level
+        self.law = _law_of_maps(neuron.streams, self.model.v_th, level.atoms)
+        # Until a private event comes, two voltages move as one: this share of the time.
+        events = sum(stream.events for stream in neuron.streams) * self.model.tau_m / self.dt
+        self.locked = neuron.alike_correlation * np.exp(
+            -2 * (1 - neuron.alike_correlation) * events
+        )
+        drawn = any(stream.amplitude for stream in neuron.streams)
+        count, heaviest = len(self.law.masses), self.law.masses.max()
+        self.has_few_jumps = count < 0.9 * level.atoms * (2 if self.law.points[:, 1].any() else 1)
+        # The light atoms of a thinned law are a quadrature rule's, and make no real steps.
+        self._is_thinned = count > 0.5 * level.atoms if drawn else not self.has_few_jumps
+        self.is_atom = self.law.masses >= self._is_thinned * min(0.05 * (1 - heaviest), heaviest)
+        self._streams = neuron.streams
+        self._flows: dict[float, Flow] = {}
+
+    @cached_property
+    def diagnosis(self) -> LatticeDiagnosis:
+        """The atoms and combs that its jumps make."""
+        return LatticeDiagnosis(self.model, self.flow(self.lowest), self.law, self._streams)
+
+    @cached_property
+    def period(self) -> int | None:
+        """The steps from spike to spike, if the neuron fires without any input."""
+        rise = None if self._streams else steps_to_threshold(self.model, self.dt)
+        return None if rise is None else rise + refractory_steps(self.model, self.dt)
+
+    def law_from(self, voltage: float) -> Law:
+        """Return `law`, with far more atoms if a jump may well take `voltage` to threshold.
+
+        From a single point, firing is a step function of the jump, which quadrature gets wrong.
+        """
+        if not self._is_thinned:
+            return self.law
+        fires = Maps.of(self.law.points, self.model.v_th).after(voltage) >= self.model.v_th
+        masses = self.law.masses
+        rarer = min(masses[fires].sum(), masses[~fires].sum())
+        if rarer < 0.1 * self.level.accuracy * (1 - masses.max()):
+            return self.law
+        finer = _FINER_FROM_POINT // (4 if self.law.points[:, 1].any() else 1)
+        return _law_of_maps(self._streams, self.model.v_th, finer * self.level.atoms)
+
+    def flow(self, lowest: float) -> Flow:
+        """Return the flow of the voltages from `lowest` to threshold."""
+        if lowest not in self._flows:
+            shifts, totals = self.law.points.T
+            rescue = float(np.max(-shifts * np.exp(np.minimum(totals, 5.0))))
+            ceiling = self.model.v_th + max(rescue, 0.0) + 0.1
+            accuracy = 0.03 * self.level.accuracy
+            self._flows[lowest] = Flow(self.model, self.dt, lowest, ceiling, accuracy)
+        return self._flows[lowest]
+
+    def displacement(self, voltages: np.ndarray, drifted: np.ndarray) -> Displacement:
+        """Describe the steps from `voltages`, which the drift alone takes to `drifted`."""
+        (shifts, totals), masses = self.law.points.T, self.law.masses
+        pulls = np.outer(drifted - self.model.v_th, np.expm1(-totals)) if totals.any() else 0.0
+        jumps = np.atleast_2d(shifts + pulls)
+        mean = jumps @ masses
+        drift = drifted - voltages
+        # Third over second moment: the jump size for sparse events, the spread for dense ones.
+        sizes = [
+            (part**3 @ masses) / np.maximum(part**2 @ masses, 1e-300)
+            for part in (np.maximum(mean[:, None] - jumps, 0), np.maximum(jumps - mean[:, None], 0))
+        ]
+        variance = (jumps - mean[:, None]) ** 2 @ masses
+        found = drift + mean, variance, drift + jumps.min(axis=1), drift + jumps.max(axis=1), *sizes
+        return Displacement(*np.broadcast_arrays(*found))
+
+    def rough_displacement(self, voltages: np.ndarray) -> Displacement:
+        """Describe the steps from `voltages` without a flow, taking the drift for a leak's."""
+        drifts = -np.expm1(-self.dt / self.model.tau_m) * self.model._drift(voltages)
+        return self.displacement(voltages, voltages + drifts)
+
+    def released_at(self, voltage: float) -> "Motion":
+        """Return it with its reset moved: a chain takes the step from its reset exactly."""
+        moved = copy(self)
+        for derived in ("grain", "period"):
+            vars(moved).pop(derived, None)
+        moved.model = copy(self.model)
+        store(moved.model, v_reset=voltage)
+        return moved
+
+    def down_to(self, lowest: float) -> "Motion":
+        """Return it with `lowest` set, for voltages that other input has left there."""
+        moved = copy(self)
+        moved.lowest = lowest
+        return moved
+
+    @cached_property
+    def lowest(self) -> float:
+        """A voltage so low that what happens below it does not matter."""
+        return self.depth()
+
+    def depth(self) -> float:
+        """Work out `lowest`, going down from the reset."""
+        model = self.model
+        span = model.v_th - model.v_reset
+        voltages = model.v_reset - _DEPTHS * max(span, 10.0)
+        if model.v_min is not None:
+            voltages = np.append(voltages[voltages > model.v_min], model.v_min)
+        needed = 3.0 - np.log(self.level.accuracy)
+        # The drift is asked no deeper than needed: a user's function may not hold down there.
+        for end in (100, 110, 120, 130, 145, len(_DEPTHS)):
+            probes = voltages[:end]
+            step = self.rough_displacement(probes)
+            steepness = step.steepness(-1)
+            drop = np.cumsum(np.append(0.0, -np.diff(probes) * steepness[:-1]))
+            deep = drop - np.minimum.accumulate(drop) > needed
+            if (stops := deep | (step.least >= 0)).any():
+                return float(probes[np.argmax(stops)])
+        if model.v_min is not None:
+            return model.v_min
+        raise ValueError(
+            f"{model!r} has no stationary state under its input: below the reset, drift and mean "
+            "input together do not push the voltage back up, so it wanders off downward. "
+            "Give it a leak, more excitation or drive, or a floor v_min."
+        )
+
+
+def _law_of_maps(streams: tuple[Stream, ...], v_th: float, budget: int) -> Law:
+    channels = channel_law(streams, v_th, budget)
+    return laws.distinct(Law(as_maps(channels.points), channels.masses))[0]

@@ -1,0 +1,71 @@
+"""The states that count down a refractory period."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._resources import TooLargeError
+from ...tensor.linalg import svd
+
+_MOST_STEPS, _MOST_STATES = 20_000, 2500
+_ALWAYS_EXACT = 24
+_EXACT_AT_EACH_END = 2
+
+
+class DelayLine(NamedTuple):
+    """States from "fired in this step" (the first) to "takes input again in the next" (the last).
+
+    With no refractory period the two are one state. `matrix` moves mass along the line. `ages`
+    gives each state's distribution over the steps since the spike, and `volumes` how many steps
+    it stands for.
+    """
+
+    matrix: np.ndarray
+    ages: np.ndarray
+    volumes: np.ndarray
+
+    def projection(self, source: "DelayLine") -> np.ndarray:
+        """Return the matrix that takes masses on `source` to this line."""
+        return (self.ages * self.volumes).T @ source.ages
+
+
+@lru_cache(maxsize=64)
+def delay_line(steps: int, budget: int) -> DelayLine:
+    """Return a line of `steps` steps: one state a step if `budget` allows, else about `budget`."""
+    if steps > _MOST_STEPS or min(steps, budget) > _MOST_STATES:
+        raise TooLargeError(
+            f"t_ref is {steps} steps, and the limit is {_MOST_STEPS} ({_MOST_STATES} on a fixed "
+            "mesh). Take a larger dt."
+        )
+    ends, inner = _EXACT_AT_EACH_END, steps + 1 - 2 * _EXACT_AT_EACH_END
+    if steps + 1 <= max(1.3 * budget, _ALWAYS_EXACT):
+        return DelayLine(np.eye(steps + 1, k=-1), np.eye(steps + 1), np.ones(steps + 1))
+    size = budget - 2 * ends
+    basis = np.zeros((steps + 1, budget))
+    basis[:ends, :ends] = basis[-ends:, -ends:] = np.eye(ends)
+    basis[ends:-ends, ends:-ends] = _gauss_basis(inner, size)
+    matrix = basis[1:].T @ basis[:-1]
+    # The nearest orthogonal map keeps the time between two neurons' spikes; projection blurs it.
+    left, _, right = svd(matrix[1:, :-1])
+    matrix[1:, :-1] = left @ right
+    sums = basis.sum(axis=0)
+    return DelayLine(sums[:, None] * matrix / sums, basis / sums, sums**2)
+
+
+def _gauss_basis(length: int, size: int) -> np.ndarray:
+    """Return orthonormal polynomials on `length` points, each peaked at one of `size` places."""
+    ages = np.linspace(-1.0, 1.0, length)
+    basis = np.full((length, size), length**-0.5)
+    for k in range(1, size):
+        column = ages * basis[:, k - 1]
+        for _ in range(2):
+            column -= basis[:, :k] @ (column @ basis[:, :k])
+        basis[:, k] = column / np.linalg.norm(column)
+    peaked = basis @ np.linalg.eigh(basis.T @ (ages[:, None] * basis))[1]
+    return peaked * np.sign(peaked.sum(axis=0))
+
+
+def states_for_band(steps: int, frequency: float) -> int:
+    """Return the states that delay faithfully all frequencies (radians a step) up to this one."""
+    return int(0.55 * steps * frequency) + 2 * _EXACT_AT_EACH_END + 2

@@ -1,0 +1,167 @@
+"""One neuron's step as the product of decay, jump and threshold."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from ..._resources import check_memory
+from ...inputs.jumps import Maps
+from .cells import Cells, Entries
+from .chain import NeuronChain
+
+_SAME_EDGE = 1e-10  # mV
+
+
+class Chain:
+    """One neuron's Markov chain, as `State.chain` returns it.
+
+    The first `mesh_states` states lie on the voltage mesh. The rest count down from the step of a
+    spike to the end of the refractory period. Operators are SciPy sparse arrays that act on columns
+    of probabilities, and ``step == threshold @ jump @ decay``.
+
+    Where every jump is a whole number of bins, `decay` is square and `jump` adds bins above
+    threshold, as in Deniz & Rotter. Otherwise `decay` maps to a finer mesh, cut wherever a jump
+    would land on an edge, so that the product stays exact. (With a non-linear drift on polynomial
+    cells, the two sides differ by their quadrature errors.)
+    """
+
+    def __init__(self, chain: NeuronChain) -> None:
+        self._chain = chain
+
+    def __repr__(self) -> str:
+        edges, held = self._chain.cells.edges, self._chain.size - self.mesh_states
+        return (
+            f"<Chain: {self.mesh_states} states from {edges[0]:.4g} to {edges[-1]:.4g} mV, "
+            f"and {held} held at the reset>"
+        )
+
+    @property
+    def mesh_states(self) -> int:
+        """The number of states on the voltage mesh."""
+        return self._chain.fired
+
+    @property
+    def voltages(self) -> np.ndarray:
+        """The voltage of each state, mV."""
+        held = np.full(self._chain.size - self.mesh_states, self._chain.motion.model.v_reset)
+        return np.append(self._chain.cells.voltages, held)
+
+    @property
+    def widths(self) -> np.ndarray:
+        """The span of voltage that each state on the mesh stands for, mV."""
+        return self._chain.cells.volumes.copy()
+
+    @property
+    def stationary(self) -> np.ndarray:
+        """The stationary probability of each state."""
+        return self._chain.stationary.copy()
+
+    @property
+    def step(self) -> Any:
+        """The whole step, averaged over the input."""
+        return scipy.sparse.csr_array(self._chain.mean, copy=True)
+
+    @property
+    def voltage_step(self) -> Any:
+        """The step on the mesh alone, where a spike leads straight to the reset: the paper's M."""
+        step, count = self.step, self.mesh_states
+        reset = scipy.sparse.csr_array(
+            self._chain.cells.point(self._chain.motion.model.v_reset)[:, None]
+        )
+        return step[:count, :count] + reset @ step[[count], :count]
+
+    @property
+    def decay(self) -> Any:
+        """The drift over one step, and the countdown of the refractory states."""
+        blocks = decay_matrix(self._chain, self._between), self._chain.countdown[self.mesh_states :]
+        return scipy.sparse.vstack(blocks, format="csr")
+
+    @property
+    def jump(self) -> Any:
+        """The input of one step, which may lift the voltage above threshold."""
+        (points, probabilities), source, target = (
+            jump_law(self._chain),
+            self._between,
+            self._extended,
+        )
+        moved = sum(
+            probability * jump_matrix(self._chain, point, source, target)[:-1]
+            for point, probability in zip(points, probabilities, strict=True)
+        )
+        held = scipy.sparse.eye_array(self._chain.size - self.mesh_states)
+        return scipy.sparse.csr_array(scipy.sparse.block_diag([moved, held]))
+
+    @property
+    def threshold(self) -> Any:
+        """The move of all that is above threshold to the state "fired in this step"."""
+        count, size = self.mesh_states, self._chain.size
+        rows = np.append(np.minimum(np.arange(self._extended.size), count), np.arange(count, size))
+        return scipy.sparse.csr_array((np.ones(len(rows)), (rows, np.arange(len(rows)))))
+
+    @cached_property
+    def _between(self) -> Cells:
+        """The cells after the decay: no jump takes one of them across an edge of the mesh."""
+        cells, points = self._chain.cells, jump_law(self._chain)[0]
+        foot, top = cells.edges[[0, -1]]
+        low, high = self._chain.flow([foot, top])
+        # An escaping voltage stops at the flow's ceiling, which must still be inside.
+        ends = np.array([min(low, foot), high + 1e-6 if high > top else top])
+        origins = Maps.of(points, self._chain.motion.model.v_th).before(cells.edges[:, None])
+        edges = np.unique(np.clip(np.concatenate([ends, cells.edges, *origins]), *ends))
+        edges = edges[np.diff(edges, prepend=-np.inf) > _SAME_EDGE]
+        width = int(cells.sizes.max())
+        check_memory(
+            12.0 * len(points) * len(edges) * width**2,
+            f"Splitting a step of {len(points)} jumps on {cells.size} states into its stages",
+            "Take a coarser mesh, or bins that divide the jumps; `step` needs no splitting.",
+        )
+        return Cells(edges, np.full(len(edges) - 1, width))
+
+    @cached_property
+    def _extended(self) -> Cells:
+        """The mesh, with bins above threshold for all that a jump can reach."""
+        cells = self._chain.cells
+        reach = self._between.edges[-1] - cells.edges[-1] + jump_law(self._chain)[0][:, 0].max()
+        width = max(cells.widths[-1], reach / 1000)
+        above = cells.edges[-1] + width * np.arange(1, max(reach, 0.0) / width + 1.5)
+        sizes = np.append(cells.sizes, np.ones(len(above), dtype=cells.sizes.dtype))
+        return Cells(np.append(cells.edges, above), sizes)
+
+
+def jump_law(chain: NeuronChain) -> tuple[np.ndarray, np.ndarray]:
+    """Return the jumps that the chain's mean step is made of, and their weights."""
+    nodes, law = (chain.exact_parts or chain.interpolating_parts).nodes, chain.motion.law
+    return nodes.points, law.masses @ nodes.spread(law.points)
+
+
+def decay_matrix(chain: NeuronChain, target: Cells) -> Any:
+    """Return the drift from the chain's states to `target`, less what passes its top.
+
+    The last refractory state drifts from the reset, and the others take no part.
+    """
+    flow, held = chain.flow, chain.size - chain.fired
+    found = target.transport(chain.cells, flow.inverse(target.edges)[None], lambda _, v: flow(v))
+    moved = _matrix(found, target, chain.cells)[:-1]
+    v_reset = chain.motion.model.v_reset
+    if chain.cells.are_bins:
+        released = moved @ chain.cells.point(v_reset)
+    else:
+        released = target.point(float(flow(v_reset)))
+    last = scipy.sparse.csr_array(released[:, None] * np.eye(1, held, held - 1))
+    return scipy.sparse.hstack([moved, last], format="csr")
+
+
+def jump_matrix(chain: NeuronChain, jump: np.ndarray, source: Cells, target: Cells) -> Any:
+    """Return one `jump` from `source` to `target`, with a last row for what passes the top."""
+    maps = Maps.of(jump, chain.motion.model.v_th)
+    moved = target.transport(source, maps.before(target.edges)[None], lambda _, v: maps.after(v))
+    return _matrix(moved, target, source)
+
+
+def _matrix(found: Entries, target: Cells, source: Cells) -> Any:
+    # Edges that differ by round-off leave slivers, which would double the entries.
+    kept = np.abs(found.values) * source.volumes[found.columns] > 1e-14
+    entries = found.values[kept], (found.rows[kept], found.columns[kept])
+    return scipy.sparse.csr_array(entries, (target.size + 1, source.size))

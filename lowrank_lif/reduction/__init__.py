@@ -1,0 +1,1 @@
+"""Model reduction: bases for one neuron's states."""

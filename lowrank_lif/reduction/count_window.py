@@ -1,0 +1,133 @@
+"""A window of steps, through which each neuron carries the count of its spikes.
+
+A neuron's state is then a count and a state of its chain. Going back from the window's end, each
+step keeps only the directions that can still change the final count. In those coordinates the
+Euclidean norm is that of the weighted probabilities of the final counts.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._resources import TooLargeError, check_memory
+from ..neuron.conditional_step import principal_axes
+from ..tensor.formats.truncation import Cutter
+from ..tensor.linalg import frobenius
+from ..tensor.solvers.marginal import MarginalChain
+from .modes import Mode
+
+# States that a neuron alone hardly visits can still matter in a volley.
+_UNIFORM_SHARE = 1e-3
+_MOST_STEPS = 2_000_000
+_MOST_WORK = 2e12  # floating-point operations for one neuron's own counts: about a minute
+_SHORTER = "Take a shorter window; for a long one, fano_factor and correlation give the variance."
+
+
+class Window(NamedTuple):
+    """One neuron's way through a window. In all its coordinates, the sum is the mass.
+
+    `entry` takes the chain's states to the first coordinates, each of `steps` takes them to the
+    next, and `exit` takes the last to the probabilities of the counts.
+    """
+
+    entry: np.ndarray
+    steps: list[Mode]
+    exit: np.ndarray
+
+
+def require_room(steps: int, spike_probability: float, size: int, keeps_history: bool) -> None:
+    """Refuse a window that is too long for a neuron of `size` states and that chance a step."""
+    counts = 2 + 0.5 * steps * spike_probability  # on average over the window
+    job = (
+        f"Counting about {steps * spike_probability:.3g} spikes a neuron through {steps:.3g} steps"
+    )
+    if steps > _MOST_STEPS or 2.0 * steps * counts * size**2 > _MOST_WORK:
+        raise TooLargeError(
+            f"{job} is past the limit of {_MOST_STEPS:.0e} steps and {_MOST_WORK:.0e} operations. "
+            f"{_SHORTER}"
+        )
+    if keeps_history:
+        # Each step has a matrix on at least one coordinate for each count.
+        check_memory(8.0 * steps * counts * (size + counts), job, _SHORTER)
+
+
+def counting(mode: Mode, steps: int, negligible: float) -> Iterator[np.ndarray]:
+    """Yield a lone neuron's distribution over (count, coordinate) after 0, 1, … `steps` steps.
+
+    The last count stands for all higher ones, which have a `negligible` probability.
+    """
+    chain, lost = mode.marginal, 0.0
+    state = chain.stationary[None]
+    yield state
+    for _ in range(steps):
+        state = state @ chain.matrix.T
+        spikes = state @ mode.spike
+        if len(state) == 1 or lost + spikes[-1] > negligible:
+            state, lost = np.vstack([state, np.zeros(mode.size)]), 0.0
+        else:
+            spikes, lost = spikes[:-1], lost + spikes[-1]
+        state -= np.outer(np.diff(spikes, prepend=0.0, append=0.0), mode.fired)
+        yield state
+
+
+def window(mode: Mode, history: Sequence[np.ndarray], weights: np.ndarray, tol: float) -> Window:
+    """Reduce an unreduced mode with its `history` from `counting`; `weights` has one a count."""
+    turn = _mass_to_sum(1 / weights)
+    leaving = np.linalg.inv(turn * weights)
+    # The functionals that the coordinates stand for, in shape (coordinate, count, state).
+    observability = np.multiply.outer(turn * weights, mode.marginal.mass)
+    steps, held = [], sum(state.nbytes for state in history)
+    for left, state in reversed(list(enumerate(history[:-1]))):
+        on_spike = observability @ mode.fired
+        change = np.diff(on_spike, append=on_spike[:, -1:])
+        observability = (observability + np.multiply.outer(change, mode.spike))[:, : len(state)]
+        step, observability = _step_back(mode, observability, state, tol)
+        steps.append(step)
+        # Ranks show only on the way. Earlier steps have fewer counts, and on average take a third.
+        held += (latest := step.directions.nbytes + step.marginal.matrix.nbytes)
+        check_memory(held + left * latest / 3, f"A window of {len(history) - 1} steps", _SHORTER)
+    return Window(mode.represent(observability[:, 0]), steps[::-1], leaving)
+
+
+def _step_back(
+    mode: Mode, observability: np.ndarray, state: np.ndarray, tol: float
+) -> tuple[Mode, np.ndarray]:
+    """Return the step into the coordinates `sight`, and the coordinates that it starts from."""
+    masses = np.abs(state * mode.trial)
+    masses += _UNIFORM_SHARE * masses.mean(axis=1, keepdims=True) + 1e-30
+    scales = (np.sqrt(masses) * mode.test).ravel()
+    rows = observability.reshape(-1, mode.size)
+    mean = (rows @ mode.marginal.matrix).reshape(len(observability), -1) * scales
+    spreads = np.sqrt(mode.variances)
+    kicks = (rows @ mode.directions).reshape(-1, *mean.shape) * scales * spreads[:, None, None]
+    flat = kicks.reshape(len(kicks), mean.size)
+    variances, axes = principal_axes(flat @ flat.T, tol**2)
+    stack = np.vstack([mean, *np.tensordot(axes.T, kicks, axes=1)])
+
+    # The two anchors keep the mass, and the law of the neuron's own count, exact.
+    mass = np.append(np.ones(len(mean)), np.zeros(len(stack) - len(mean)))
+    cutter = Cutter(tol * frobenius(mean), [None], anchor_row_sums=True, anchor_ones=True)
+    basis, earlier = cutter(stack, mass, state.ravel() / scales)
+    turn = _mass_to_sum(mass @ basis)
+    blocks = (basis @ np.linalg.inv(turn)).reshape(1 + len(variances), len(mean), -1)
+    earlier = turn @ earlier / scales
+    shares = variances / (variances.sum() or 1.0)
+    step = replace(
+        mode,
+        marginal=MarginalChain(blocks[0], earlier @ state.ravel(), np.ones(len(earlier))),
+        directions=blocks[1:] / np.sqrt(shares)[:, None, None],
+        coefficients=mode.coefficients @ (axes * np.sqrt(shares) / spreads[:, None]),
+        variances=shares,
+    )
+    return step, earlier.reshape(-1, *state.shape)
+
+
+def _mass_to_sum(mass: np.ndarray) -> np.ndarray:
+    """Return a multiple of an orthogonal matrix, whose columns sum to `mass`."""
+    size, length = len(mass), frobenius(mass)
+    sign = 1.0 if mass.sum() >= 0 else -1.0
+    normal = mass / length + sign / np.sqrt(size)
+    reflection = 2 * np.outer(normal, normal) / (normal @ normal) - np.eye(size)
+    return sign * length / np.sqrt(size) * reflection

@@ -1,0 +1,1 @@
+"""The solver's statistics, estimated from spike trains."""

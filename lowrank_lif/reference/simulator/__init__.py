@@ -1,0 +1,1 @@
+"""Direct simulation in NumPy."""

@@ -1,0 +1,116 @@
+"""Independent copies of a population, stepped side by side."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping
+from itertools import groupby
+
+import numpy as np
+
+from ...model.neurons import LIF, firing_margin, refractory_steps
+from ...model.population import Population
+from .flow import Flow
+from .inputs import Input
+
+# Input is drawn for this many (step, trial) pairs at a time, which stays in the cache.
+_CELLS_AT_ONCE = 2**15
+
+
+class Ensemble:
+    """The state of `trials` copies of a population, which start at scattered voltages.
+
+    `v` has one row a neuron, counted from `origins`. NaN marks a neuron held at its reset: it
+    ignores input and never reaches threshold, at no cost. `due` says when each is let go.
+    """
+
+    def __init__(self, population: Population, trials: int, rng: np.random.Generator) -> None:
+        neurons, dt = population.neurons, population.dt
+        self.rng, self.trials, self.now = rng, trials, 0
+        self.origins = np.array(
+            [n.v_rest + n.drive if isinstance(n, LIF) else n.v_reset for n in neurons]
+        )
+
+        def each(values: Iterable[float]) -> np.ndarray:
+            return np.repeat(list(values), trials)
+
+        origin = each(self.origins)
+        self.decay = each(np.exp(-dt / n.tau_m) if isinstance(n, LIF) else 1.0 for n in neurons)
+        self.reset = each(n.v_reset for n in neurons) - origin
+        self.threshold = each(n.v_th for n in neurons) - origin
+        self.threshold -= firing_margin(self.threshold)
+        self.floor = each(-np.inf if n.v_min is None else n.v_min for n in neurons) - origin
+        self.pause = each(refractory_steps(n, dt) + 1 for n in neurons)
+        self.input = Input(population, self.origins)
+        self.due: dict[int, list[np.ndarray]] = defaultdict(list)
+
+        lowest = each(min(n.v_reset, n.v_rest) for n in neurons) - origin
+        self.v = rng.uniform(np.maximum(lowest, self.floor), self.threshold).reshape(-1, trials)
+        self.flows = []
+        for neuron, run in groupby(range(len(neurons)), neurons.__getitem__):
+            if not isinstance(neuron, LIF):
+                rows = list(run)
+                self.flows.append((Flow(neuron, dt), self.v[rows[0] : rows[-1] + 1].reshape(-1)))
+
+    def stagger(self, steps: int) -> None:
+        """Hold each neuron at its reset for a random time below `steps`, to spread the phases."""
+        self.v[:] = np.nan
+        for cell, wait in enumerate(self.rng.integers(steps, size=self.v.size).tolist()):
+            self.due[self.now + wait].append(np.array([cell]))
+
+    def voltages(self) -> np.ndarray:
+        """Absolute voltages (neuron, trial), NaN where held."""
+        return self.v + self.origins[:, None]
+
+    def waits(self) -> np.ndarray:
+        """For how many more steps each (neuron, trial) is held."""
+        waits = np.zeros(self.v.size)
+        for step, groups in self.due.items():
+            waits[np.concatenate(groups)] = step - self.now
+        return waits.reshape(self.v.shape)
+
+    def run(
+        self,
+        steps: int,
+        on_spikes: Callable[[np.ndarray, np.ndarray], object] = lambda steps, cells: None,
+        on_step: Mapping[int, Callable[[], object]] | None = None,
+        advance: Callable[[float], object] = lambda steps: None,
+    ) -> None:
+        """Take `steps` steps.
+
+        `on_spikes` gets batches of spikes: their steps, counted from this call, and their flat
+        positions in `v`. ``on_step[k]`` is called after step k, and `advance` with the steps done.
+        """
+        v, due, reset = self.v.reshape(-1), self.due, self.reset
+        decay, threshold, flows = self.decay, self.threshold, self.flows
+        pauses = np.unique(self.pause).tolist()
+        has_floor, has_conductances = np.isfinite(self.floor).any(), self.input.has_conductances
+        calls, start = on_step or {}, self.now
+        stretch = max(1, _CELLS_AT_ONCE // self.trials)
+        for first in range(0, steps, stretch):
+            count = min(stretch, steps - first)
+            drawn = self.input.draw(self.rng, count, self.trials).reshape(-1, count, v.size)
+            times, spikes = [], []
+            for step, jumps in enumerate(drawn[0], first):
+                for cells in due.pop(start + step, ()):
+                    v[cells] = reset[cells]
+                v *= decay
+                for flow, rows in flows:
+                    flow.apply(rows)
+                if has_conductances:
+                    v *= drawn[1, step - first]
+                v += jumps
+                if has_floor:
+                    np.maximum(v, self.floor, out=v)
+                (fired,) = (v >= threshold).nonzero()
+                if len(fired):
+                    v[fired] = np.nan
+                    times.append(step)
+                    spikes.append(fired)
+                    for pause in pauses:
+                        held = fired if len(pauses) == 1 else fired[self.pause[fired] == pause]
+                        due[start + step + pause].append(held)
+                if step in calls:
+                    calls[step]()
+            if spikes:
+                on_spikes(np.repeat(times, list(map(len, spikes))), np.concatenate(spikes))
+            self.now += count
+            advance(count)

@@ -1,0 +1,1 @@
+"""What the solver and the estimators return, and its pictures and labels."""

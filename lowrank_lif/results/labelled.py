@@ -1,0 +1,56 @@
+"""Results as xarray objects."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._optional import require
+from .kinds import Result
+
+_SCALAR_UNITS = {"synchrony": "Hz", "refractory": "1"}
+
+
+class Dimension(NamedTuple):
+    """An axis. Without a `name` and `points`, its positions are merely counted."""
+
+    name: str | None
+    points: np.ndarray | None
+    attrs: dict[str, Any]
+
+
+class Labelled(NamedTuple):
+    """All that a DataArray holds, in a form that needs no xarray."""
+
+    values: np.ndarray
+    dimensions: list[Dimension]
+    attrs: dict[str, Any]
+
+
+def result_parts(result: Result) -> dict[str, Labelled]:
+    """Return the "values" of `result`, its "error", and any number that it states apart."""
+    dimensions = [
+        Dimension(axis.name, axis.points, {"units": axis.unit or "1", "long_name": axis.label})
+        for axis in result._axes()
+    ]
+    units, error = {"units": result.unit or "1"}, np.asarray(result.error)
+    attrs = {**units, "long_name": result._quantity, "neurons": list(map(int, result.neurons))}
+    return {
+        "values": Labelled(result.values, dimensions, attrs),
+        "error": Labelled(error, dimensions if error.ndim else [], units),
+    } | {
+        name: Labelled(np.asarray(getattr(result, name)), [], {"units": unit})
+        for name, unit in _SCALAR_UNITS.items()
+        if hasattr(result, name)
+    }
+
+
+def result_to_xarray(result: Result) -> Any:
+    """Return `result` as a DataArray, with its error as a coordinate and units as attributes."""
+    xarray = require("xarray", "sweep")
+    parts = result_parts(result)
+    values, dimensions, attrs = parts.pop("values")
+    coords: dict[Any, Any] = {dimension.name: tuple(dimension) for dimension in dimensions}
+    for name, part in parts.items():
+        coords[name] = ([each.name for each in part.dimensions], part.values, part.attrs)
+    dims = [dimension.name for dimension in dimensions]
+    return xarray.DataArray(values, coords, dims, result._quantity.replace(" ", "_"), attrs)

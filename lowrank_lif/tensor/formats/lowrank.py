@@ -1,0 +1,357 @@
+"""What every low-rank format offers, written once."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from numbers import Real
+from typing import Any, Self, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..._errors import warn
+from ..arguments import (
+    check_entries,
+    distinct_modes,
+    non_negative,
+    rank_caps,
+    real_array,
+    real_matrix,
+    tolerance,
+)
+from ..linalg import frobenius, norm_bound
+from .truncation import Cutter, Swept, truncated
+
+Rank = int | Sequence[int] | None
+Sweep = Callable[[Cutter], Swept]
+
+_SUM_TOLERANCE = 1e-12
+
+
+class LowRank(ABC):
+    """An immutable real tensor that is stored as a few small arrays."""
+
+    __slots__ = ("_error", "_parts", "_undershoot")
+    _parts: tuple[np.ndarray, ...]
+    _error: float
+    # Of a distribution in a polynomial basis: how far the exact marginals reach below zero there.
+    _undershoot: float
+
+    # NumPy's scalars and arrays then leave `a * tensor` to this class.
+    __array_priority__ = 100.0
+
+    def _adopt(self, parts: Sequence[np.ndarray], error: float) -> None:
+        self._parts = tuple(np.ascontiguousarray(part) for part in parts)
+        for part in self._parts:
+            part.flags.writeable = False
+        self._error, self._undershoot = non_negative(error, "error"), 0.0
+
+    @classmethod
+    def _of(cls, parts: Sequence[np.ndarray], error: float = 0.0, undershoot: float = 0.0) -> Self:
+        """Wrap arrays that no user holds, without copying or checking them."""
+        tensor = cls.__new__(cls)
+        tensor._adopt(parts, error)
+        tensor._undershoot = undershoot
+        return tensor
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self._of, (self._parts, self._error, self._undershoot)
+
+    @property
+    @abstractmethod
+    def shape(self) -> tuple[int, ...]:
+        """The size of each mode."""
+
+    @property
+    @abstractmethod
+    def ranks(self) -> tuple[int, ...]:
+        """The ranks at which the tensor is stored."""
+
+    @property
+    def ndim(self) -> int:
+        """The number of modes."""
+        return len(self.shape)
+
+    @property
+    def error(self) -> float:
+        """A bound on the Frobenius distance to the tensor that no truncation had touched.
+
+        It is absolute, and is carried through every later operation. Round-off in operations
+        other than truncation is not counted.
+        """
+        return self._error
+
+    def __repr__(self) -> str:
+        name = type(self).__name__
+        return f"{name}(shape={self.shape}, ranks={self.ranks}, error={self.error:.2g})"
+
+    @classmethod
+    def from_dense(
+        cls,
+        x: ArrayLike,
+        tol: float | None = None,
+        rank: Rank = None,
+        keep_marginals: bool = False,
+    ) -> Self:
+        """Compress the array `x`, keeping its sum. The other parameters are as in `truncate`."""
+        dense = real_array(x, "x")
+        tol, caps = tolerance(tol), rank_caps(rank, cls._rank_count(dense.ndim))
+        check_entries(3 * dense.size, f"Compressing shape {dense.shape}", "Use a smaller array.")
+        swept, error = truncated(
+            cls._dense_sweep(dense),
+            mass=float(dense.sum()),
+            norm=frobenius(dense),
+            tol=tol,
+            caps=caps,
+            keep_marginals=keep_marginals,
+        )
+        return cls._of([*swept.frames, swept.centre.copy()], error)
+
+    def truncate(
+        self, tol: float | None = None, rank: Rank = None, keep_marginals: bool = False
+    ) -> Self:
+        """Return the tensor at lower ranks, with the same sum.
+
+        Parameters
+        ----------
+        tol : float, optional
+            The Frobenius error allowed, relative to the norm. By default only round-off is cut.
+        rank : int or sequence of int, optional
+            A cap on all ranks, or one for each entry of `ranks`. It overrides `tol`.
+        keep_marginals : bool
+            Keep every one-mode marginal as well. This takes up to two of each rank.
+
+        Returns
+        -------
+        Tucker or TensorTrain
+            Its `error` is this tensor's, plus a bound on what was cut. Unless `rank` prevents it,
+            that bound is at most ``tol * norm()``, for `tol` down to 1e-12. Entries may become
+            slightly negative.
+
+        Warns
+        -----
+        AccuracyWarning
+            If round-off moves a kept sum by more than 1e-12 of its terms' size. That takes a
+            long train that mixes sharp peaks with mass spread over some 1e30 entries.
+        """
+        tol, caps = tolerance(tol), rank_caps(rank, len(self.ranks))
+        mass = self.sum()
+        result = self._truncated(mass, tol, caps, keep_marginals)
+        missed = abs(result.sum() - mass)
+        for mode in range(self.ndim if keep_marginals else 0):
+            change = result.marginal(mode)._dense() - self.marginal(mode)._dense()
+            missed = max(missed, abs(change).max())
+        warn_of_missed_sums(missed, mass, lambda: self._unsigned().sum())
+        return result
+
+    def _unsigned(self) -> Self:
+        """Return the tensor of the parts' magnitudes, which is the scale of round-off in sums."""
+        return self._of([abs(part) for part in self._parts])
+
+    def _truncated(
+        self, mass: float, tol: float, caps: Sequence[int | None], keep_marginals: bool = False
+    ) -> Self:
+        sweep, norm = self._sweep_and_norm()
+        swept, error = truncated(
+            sweep, mass=mass, norm=norm, tol=tol, caps=caps, keep_marginals=keep_marginals
+        )
+        return self._of([*swept.frames, swept.centre], self.error + error, self._undershoot)
+
+    def to_dense(self) -> np.ndarray:
+        """Return all entries as a new array, unless that would not fit in memory."""
+        check_entries(
+            2 * math.prod(self.shape),
+            f"to_dense() of shape {self.shape}",
+            "Take marginal(...) or contract(...) first.",
+        )
+        return self._dense()
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return written_out(self, dtype, copy)
+
+    def sum(self, **options: Any) -> Any:
+        """Return the sum of all entries, a float: the mass of a distribution.
+
+        `options` are those that ``numpy.sum`` passes on. With any, the tensor is written out.
+        """
+        if any(value is not None for value in options.values()):
+            return self.to_dense().sum(**options)
+        return self._total([np.ones(size) for size in self.shape])
+
+    def norm(self) -> float:
+        """Return the Frobenius norm. It stays accurate for a difference of close tensors."""
+        return self._sweep_and_norm()[1]
+
+    def inner(self, other: Self) -> float:
+        """Return the sum of the entrywise product with a tensor of the same format and shape."""
+        self._check_matches(other)
+        return self._inner(other)
+
+    def marginal(self, *modes: int) -> Self:
+        """Sum over all modes but `modes`, which the result has in the order named."""
+        kept = distinct_modes(modes, self.ndim)
+        if not kept:
+            raise ValueError("modes is empty: name the modes to keep, or use sum() for the total.")
+        ones = {mode: np.ones(size) for mode, size in enumerate(self.shape) if mode not in kept}
+        return self._contracted(ones).transpose(*(sorted(kept).index(mode) for mode in kept))
+
+    def contract(self, vectors: Mapping[int, ArrayLike]) -> Self | float:
+        """Sum over some modes, weighted by ``{mode: vector}``; a float if no mode is left."""
+        if not isinstance(vectors, Mapping):
+            raise TypeError(f"vectors must be a dict {{mode: vector}}, got {type(vectors)}.")
+        weights = {}
+        for mode, vector in zip(distinct_modes(vectors, self.ndim), vectors.values(), strict=True):
+            weights[mode] = real_array(vector, f"vectors[{mode}]", 1)
+            if len(weights[mode]) != self.shape[mode]:
+                raise ValueError(
+                    f"vectors[{mode}] has length {len(weights[mode])}, "
+                    f"but must have its mode's size, {self.shape[mode]}."
+                )
+        if len(weights) == self.ndim:
+            return self._total([weights[mode] for mode in range(self.ndim)])
+        return self._contracted(weights)
+
+    def _contracted(self, vectors: dict[int, np.ndarray]) -> Self:
+        error = self._amplified(math.prod(map(frobenius, vectors.values())))
+        return self._of(self._contracted_parts(vectors), error, self._undershoot)
+
+    def transpose(self, *modes: int) -> Self:
+        """Return the tensor with its modes in the order named; reversed if none is."""
+        order = distinct_modes(modes or range(self.ndim)[::-1], self.ndim)
+        if len(order) != self.ndim:
+            raise ValueError(
+                f"modes must name all {self.ndim} modes, got {modes}. To drop some, use marginal()."
+            )
+        return (
+            self
+            if order == sorted(order)
+            else with_undershoot(self._transposed(order), self._undershoot)
+        )
+
+    def map_modes(self, matrices: Sequence[Any]) -> Self:
+        """Apply one dense or sparse matrix along each mode; None leaves a mode as it is."""
+        if len(matrices) != self.ndim:
+            raise ValueError(
+                f"matrices must hold one matrix or None for each of the {self.ndim} modes, "
+                f"got {len(matrices)}."
+            )
+        maps = [
+            None if matrix is None else real_matrix(matrix, f"matrices[{mode}]", size)
+            for mode, (matrix, size) in enumerate(zip(matrices, self.shape, strict=True))
+        ]
+        growth = math.prod(norm_bound(m) for m in maps if m is not None) if self.error else 0.0
+        return self._of(self._mapped_parts(maps), self._amplified(growth))
+
+    def _amplified(self, factor: float) -> float:
+        return self.error * factor if self.error and factor else 0.0
+
+    def _check_matches(self, other: object) -> None:
+        if not isinstance(other, type(self)):
+            raise TypeError(
+                f"other must be a {type(self).__name__} too, got {type(other).__name__}. "
+                "Convert it with to_tucker(), to_train() or from_dense()."
+            )
+        if other.shape != self.shape:
+            raise ValueError(f"The shapes must be equal, got {self.shape} and {other.shape}.")
+
+    def __add__(self, other: Self) -> Self:
+        if not isinstance(other, LowRank):
+            return NotImplemented
+        self._check_matches(other)
+        return self._of(
+            self._sum_parts(other), self.error + other.error, self._undershoot + other._undershoot
+        )
+
+    def __sub__(self, other: Self) -> Self:
+        return self + -other if isinstance(other, LowRank) else NotImplemented
+
+    def __neg__(self) -> Self:
+        return self * -1.0
+
+    def __mul__(self, scalar: float) -> Self:
+        if not isinstance(scalar, Real):
+            return NotImplemented
+        if not math.isfinite(factor := float(scalar)):
+            raise ValueError(f"A tensor can only be scaled by a finite number, got {scalar}.")
+        *frames, last = self._parts
+        return self._of(
+            [*frames, last * factor], self._amplified(abs(factor)), abs(factor) * self._undershoot
+        )
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, scalar: float) -> Self:
+        return self * (1 / float(scalar)) if isinstance(scalar, Real) else NotImplemented
+
+    @abstractmethod
+    def to_tensorly(self) -> Any:
+        """Return a copy as TensorLy's tensor of this format, in its active backend."""
+
+    @classmethod
+    @abstractmethod
+    def from_tensorly(cls, tensor: Any) -> Self:
+        """Return a copy of TensorLy's tensor of this format."""
+
+    # What a format supplies. Arguments arrive checked.
+
+    @staticmethod
+    @abstractmethod
+    def _rank_count(ndim: int) -> int: ...
+
+    @staticmethod
+    @abstractmethod
+    def _dense_sweep(x: np.ndarray) -> Sweep: ...
+
+    @abstractmethod
+    def _sweep_and_norm(self) -> tuple[Sweep, float]: ...
+
+    @abstractmethod
+    def _dense(self) -> np.ndarray: ...
+
+    @abstractmethod
+    def _total(self, vectors: list[np.ndarray]) -> float: ...
+
+    @abstractmethod
+    def _inner(self, other: Self) -> float: ...
+
+    @abstractmethod
+    def _transposed(self, order: list[int]) -> Self: ...
+
+    @abstractmethod
+    def _contracted_parts(self, vectors: dict[int, np.ndarray]) -> list[np.ndarray]: ...
+
+    @abstractmethod
+    def _mapped_parts(self, matrices: list[Any]) -> list[np.ndarray]: ...
+
+    @abstractmethod
+    def _sum_parts(self, other: Self) -> list[np.ndarray]: ...
+
+
+Format = TypeVar("Format", bound=LowRank)
+
+
+def with_error(tensor: Format, error: float) -> Format:
+    """Return `tensor` with another `error`, on the same arrays."""
+    return tensor._of(tensor._parts, error, tensor._undershoot)
+
+
+def with_undershoot(tensor: Format, undershoot: float) -> Format:
+    """Return `tensor`, knowing that its basis takes marginals as far as this below zero."""
+    return tensor._of(tensor._parts, tensor.error, max(undershoot, 0.0))
+
+
+def written_out(owner: Any, dtype: Any, copy: bool | None) -> np.ndarray:
+    """Serve ``numpy.asarray`` for a tensor or an operator."""
+    if copy is False:
+        raise ValueError(f"{owner!r} holds no array of all its entries: allow a copy.")
+    return np.asarray(owner.to_dense(), dtype)
+
+
+def warn_of_missed_sums(missed: float, mass: float, unsigned_mass: Callable[[], float]) -> None:
+    """Warn if sums that were to be kept moved by more than cancellation in them explains."""
+    if missed > _SUM_TOLERANCE * abs(mass) and missed > _SUM_TOLERANCE * unsigned_mass():
+        warn(
+            f"Truncation changed the tensor's sum ({mass:.3g}) or a marginal by {missed:.2g}: some "
+            "mass is spread so thinly that it is round-off beside the largest entries. Rescale "
+            "the modes with map_modes() so that the entries are more even, or use fewer modes."
+        )

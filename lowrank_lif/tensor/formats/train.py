@@ -1,0 +1,250 @@
+"""The tensor-train format: a chain of three-way cores, whose cost is linear in the modes."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from itertools import combinations, pairwise
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..._masks import require_unmasked
+from ..arguments import check_entries, real_array
+from ..linalg import frobenius, mode_product, narrowed, qr, svd, unfold
+from .lowrank import LowRank, Sweep
+from .truncation import NOISE, Cutter, Swept, round_off, tail_norms
+
+if TYPE_CHECKING:
+    from .tucker import Tucker
+
+
+class TensorTrain(LowRank):
+    """The tensor ``x[i, j, …] = cores[0][:, i, :] @ cores[1][:, j, :] @ …``.
+
+    It is immutable, and has the interface of `Tucker`. Its ranks depend on the order of the
+    modes, so `transpose` can raise them.
+
+    Parameters
+    ----------
+    cores : sequence of array_like
+        One array of shape (left rank, size, right rank) a mode. The outermost two ranks are 1.
+        They are copied.
+    error : float
+        A bound on the Frobenius error that the tensor already has.
+    """
+
+    __slots__ = ()
+
+    def __init__(self, cores: Sequence[ArrayLike], error: float = 0.0) -> None:
+        arrays = [real_array(core, f"cores[{mode}]", 3) for mode, core in enumerate(cores)]
+        shapes = [array.shape for array in arrays]
+        if not shapes or [1, *(s[2] for s in shapes)] != [*(s[0] for s in shapes), 1]:
+            raise ValueError(
+                f"cores have shapes {shapes}. Give one or more of shape (left rank, size, right "
+                "rank), where neighbours agree on their rank and the outermost ranks are 1."
+            )
+        self._adopt([array.copy() for array in arrays], error)
+
+    @property
+    def cores(self) -> tuple[np.ndarray, ...]:
+        """One read-only array of shape (left rank, size, right rank) a mode."""
+        return self._parts
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The size of each mode."""
+        return tuple(core.shape[1] for core in self.cores)
+
+    @property
+    def ranks(self) -> tuple[int, ...]:
+        """The ranks between neighbouring modes: one fewer than there are modes."""
+        return tuple(len(core) for core in self.cores[1:])
+
+    def to_tucker(self) -> "Tucker":
+        """Return the same tensor as a `Tucker`, unless its core would not fit in memory."""
+        from .tucker import Tucker
+
+        cores = right_orthogonalised(self.cores)
+        factors, error = [], self.error + round_off(self.ndim) * frobenius(cores[0])
+        for mode in range(self.ndim):
+            factor, dropped = _numerical_range(unfold(cores[mode], 1))
+            factors.append(factor)
+            error += dropped
+            cores[mode] = mode_product(cores[mode], factor.T, 1)
+            if mode + 1 < self.ndim:
+                _move_centre_right(cores, mode)
+        ranks = [factor.shape[1] for factor in factors]
+        check_entries(
+            2 * math.prod(ranks), f"A Tucker core of shape {ranks}", "Take marginal(...) first."
+        )
+        return Tucker._of([*factors, self._of(cores)._dense()], error, self._undershoot)
+
+    def to_tensorly(self) -> Any:
+        """Return a copy as TensorLy's ``TTTensor``."""
+        import tensorly
+
+        return tensorly.tt_tensor.TTTensor([tensorly.tensor(core.copy()) for core in self.cores])
+
+    @classmethod
+    def from_tensorly(cls, tensor: Any) -> Self:
+        """Return a copy of TensorLy's ``TTTensor``, or of a list of its cores."""
+        import tensorly
+
+        if not isinstance(tensor, tensorly.tt_tensor.TTTensor | tuple | list):
+            raise TypeError(
+                f"tensor must be TensorLy's TTTensor, got {type(tensor).__name__}. "
+                "For an array, use from_dense()."
+            )
+        return cls([tensorly.to_numpy(core) for core in require_unmasked(tensor, "tensor")])
+
+    @staticmethod
+    def _rank_count(ndim: int) -> int:
+        return ndim - 1
+
+    @staticmethod
+    def _dense_sweep(x: np.ndarray) -> Sweep:
+        def sweep(cut: Cutter) -> Swept:
+            frames, rest, left = [], x, np.ones(1)
+            for size in x.shape[:-1]:
+                matrix = rest.reshape(len(left) * size, -1)
+                basis, rest = cut(matrix, np.repeat(left, size), np.ones(matrix.shape[1]))
+                frames.append(basis.reshape(len(left), size, -1))
+                left = left @ frames[-1].sum(axis=1)
+            return _swept(frames, rest.reshape(len(left), -1, 1), left)
+
+        return sweep
+
+    def _sweep_and_norm(self) -> tuple[Sweep, float]:
+        cores = right_orthogonalised(self.cores)
+        return partial(_sweep, cores), frobenius(cores[0])
+
+    def _dense(self) -> np.ndarray:
+        # Meeting in the middle keeps both halves near the square root of the result's size.
+        left = right = np.ones((1, 1))
+        cores = list(self.cores)
+        while cores:
+            if len(left) <= right.shape[1]:
+                core = cores.pop(0)
+                left = (left @ core.reshape(len(core), -1)).reshape(-1, core.shape[2])
+            else:
+                core = cores.pop()
+                right = (core.reshape(-1, core.shape[2]) @ right).reshape(len(core), -1)
+        return (left @ right).reshape(self.shape)
+
+    def _total(self, vectors: list[np.ndarray]) -> float:
+        row = np.ones(1)
+        for vector, core in zip(vectors, self.cores, strict=True):
+            row = row @ (vector @ core)
+        return row.item()
+
+    def _inner(self, other: Self) -> float:
+        overlap = np.ones((1, 1))
+        for mine, theirs in zip(self.cores, other.cores, strict=True):
+            carried = mode_product(mine, overlap, 0).reshape(-1, mine.shape[2])
+            overlap = theirs.reshape(-1, theirs.shape[2]).T @ carried
+        return overlap.item()
+
+    def _transposed(self, order: list[int]) -> Self:
+        cores, places, error = list(self.cores), np.argsort(order).tolist(), self.error
+        # Reversal is free, so start from the end that needs fewer swaps.
+        if 2 * sum(a > b for a, b in combinations(places, 2)) > math.comb(self.ndim, 2):
+            cores, places = [core.T for core in cores[::-1]], places[::-1]
+        while places != sorted(places):
+            cores = right_orthogonalised(cores)
+            error += round_off(self.ndim) * frobenius(cores[0])
+            for here, there in pairwise(range(self.ndim)):
+                if places[here] > places[there]:
+                    places[here], places[there] = places[there], places[here]
+                    error += _swap(cores, here)
+                else:
+                    _move_centre_right(cores, here)
+        return self._of(cores, error)
+
+    def _contracted_parts(self, vectors: dict[int, np.ndarray]) -> list[np.ndarray]:
+        kept, pending = [], None
+        for mode, core in enumerate(self.cores):
+            if mode in vectors:
+                matrix = vectors[mode] @ core
+                pending = matrix if pending is None else pending @ matrix
+            else:
+                kept.append(core if pending is None else mode_product(core, pending, 0))
+                pending = None
+        if pending is not None:
+            kept[-1] = kept[-1] @ pending
+        return kept
+
+    def _mapped_parts(self, matrices: list[Any]) -> list[np.ndarray]:
+        pairs = zip(self.cores, matrices, strict=True)
+        return [core if m is None else mode_product(core, m, 1) for core, m in pairs]
+
+    def _sum_parts(self, other: Self) -> list[np.ndarray]:
+        cores = []
+        for mine, theirs in zip(self.cores, other.cores, strict=True):
+            left, size, right = mine.shape
+            core = np.zeros((left + len(theirs), size, right + theirs.shape[2]))
+            core[:left, :, :right], core[left:, :, right:] = mine, theirs
+            cores.append(core)
+        cores[0] = cores[0].sum(axis=0, keepdims=True)
+        cores[-1] = cores[-1].sum(axis=2, keepdims=True)
+        return cores
+
+
+def right_orthogonalised(cores: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """Return the same train with orthonormal rows in all cores but the first."""
+    result = list(cores)
+    for mode in range(len(result) - 1, 0, -1):
+        core = result[mode]
+        basis, triangle = qr(core.reshape(len(core), -1).T)
+        result[mode] = basis.T.reshape(-1, *core.shape[1:])
+        result[mode - 1] = mode_product(result[mode - 1], triangle, 2)
+    return result
+
+
+def _move_centre_right(cores: list[np.ndarray], mode: int) -> None:
+    left, size, right = cores[mode].shape
+    basis, triangle = qr(cores[mode].reshape(-1, right))
+    cores[mode] = basis.reshape(left, size, -1)
+    cores[mode + 1] = mode_product(cores[mode + 1], triangle, 0)
+
+
+def _numerical_range(matrix: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return an orthonormal basis of the columns, and the norm of the round-off left out."""
+    vectors, values, _ = svd(narrowed(matrix))
+    tails = tail_norms(values)
+    count = max(int(np.argmax(tails <= NOISE * tails[0])), 1)
+    return vectors[:, :count], float(tails[count])
+
+
+def _swap(cores: list[np.ndarray], mode: int) -> float:
+    """Exchange the centre `mode` with the next, which becomes the centre; return the error."""
+    (left, first, _), (_, second, right) = cores[mode].shape, cores[mode + 1].shape
+    check_entries(
+        5 * left * first * second * right,
+        "Reordering the modes of this train",
+        "Name the modes in rising order, or truncate first.",
+    )
+    pair = np.tensordot(cores[mode], cores[mode + 1], 1).swapaxes(1, 2).reshape(left * second, -1)
+    basis, dropped = _numerical_range(pair)
+    cores[mode] = basis.reshape(left, second, -1)
+    cores[mode + 1] = (basis.T @ pair).reshape(-1, first, right)
+    return dropped
+
+
+def _sweep(cores: list[np.ndarray], cut: Cutter) -> Swept:
+    """Round a right-orthogonal train from left to right."""
+    rights = [np.ones(1)]
+    for core in cores[:0:-1]:
+        rights.append(core.sum(axis=1) @ rights[-1])
+    frames, centre, left = [], cores[0], np.ones(1)
+    for core in cores[1:]:
+        size = centre.shape[1]
+        basis, rest = cut(centre.reshape(-1, len(core)), np.repeat(left, size), rights.pop())
+        frames.append(basis.reshape(len(left), size, -1))
+        left = left @ frames[-1].sum(axis=1)
+        centre = mode_product(core, rest, 0)
+    return _swept(frames, centre, left)
+
+
+def _swept(frames: list[np.ndarray], last: np.ndarray, left: np.ndarray) -> Swept:
+    return Swept(frames, last, [left, np.ones(last.shape[1]), np.ones(1)])

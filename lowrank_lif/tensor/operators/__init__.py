@@ -1,0 +1,1 @@
+"""Operators in Kronecker form, and the plans by which they are applied."""

@@ -1,0 +1,243 @@
+"""Weighted sums of Kronecker products."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial, reduce
+from math import prod
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import ArrayLike
+
+from ..._masks import unmasked
+from ..._resources import check_memory
+from ..formats.tucker import Tucker
+from ..linalg import without_denormals
+from .compression import compress_terms
+from .operator import Kernel, KroneckerOperator
+from .plan import Plan, plan_for
+from .products import apply_terms
+from .tiles import TiledSum
+
+# Terms are applied in batches whose intermediates stay in the processor's cache.
+_BATCH_ENTRIES = 2**17
+
+
+class SumOfKronecker(KroneckerOperator):
+    """The operator ``Σ_t weights[t] · terms[t][0] ⊗ … ⊗ terms[t][N-1]``.
+
+    It is immutable, and never forms its matrix. It supports ``@`` (with dense tensors, flat
+    vectors, `Tucker`, `TensorTrain` and other operators), ``+``, ``-``, scalar ``*`` and ``.T``.
+
+    Parameters
+    ----------
+    weights : array_like, shape (T,)
+        One real number a term.
+    terms : sequence of T sequences of N matrices
+        Dense or SciPy sparse, real. The matrices of one mode share one shape, which need not be
+        square. Modes are in C order, as in ``numpy.kron``.
+    """
+
+    def __init__(self, weights: ArrayLike, terms: Sequence[Sequence[Any]]) -> None:
+        checked = [
+            [_checked_matrix(factor, f"terms[{t}][{mode}]") for mode, factor in enumerate(term)]
+            for t, term in enumerate(terms)
+        ]
+        if not checked or not checked[0]:
+            raise ValueError("terms is empty; give at least one term of at least one matrix.")
+        expected = [factor.shape for factor in checked[0]]
+        for t, term in enumerate(checked):
+            if (found := [factor.shape for factor in term]) != expected:
+                raise ValueError(
+                    f"terms[{t}] has matrices of shapes {found}, but terms[0] has {expected}; "
+                    "all terms must have the same."
+                )
+        if np.iscomplexobj(weights):
+            raise TypeError(f"weights is {weights!r}; it must be real.")
+        values = unmasked(weights, "weights").astype(np.float64)
+        if values.shape != (len(checked),):
+            raise ValueError(
+                f"weights has shape {values.shape}, but there are {len(checked)} terms; "
+                "give one weight a term."
+            )
+        if not np.isfinite(values).all():
+            raise ValueError(f"weights is {values}; all must be finite.")
+        self._set(values, [_family(family) for family in zip(*checked, strict=True)])
+
+    @classmethod
+    def _trusted(cls, weights: np.ndarray, factors: Sequence[Any]) -> Self:
+        """Build from one family a mode: an array (T, m, n), or a list of sparse matrices."""
+        operator = cls.__new__(cls)
+        operator._set(weights, factors)
+        return operator
+
+    def _set(self, weights: np.ndarray, factors: Sequence[Any]) -> None:
+        self._weights, self._factors = weights, tuple(factors)
+        self._batches: dict[Any, list[tuple[Plan, list[np.ndarray]]]] = {}
+        self._is_dense = all(isinstance(family, np.ndarray) for family in factors)
+        for array in (weights, *factors):
+            if isinstance(array, np.ndarray):
+                array.flags.writeable = False
+
+    @property
+    def weights(self) -> np.ndarray:
+        """One weight a term."""
+        return self._weights
+
+    @property
+    def terms(self) -> tuple[tuple[Any, ...], ...]:
+        """``terms[t][mode]`` is that mode's matrix in term t."""
+        return tuple(zip(*self._factors, strict=True))
+
+    @property
+    def T(self) -> Self:
+        """The transpose."""
+        turned = {  # modes that share a family go on sharing it
+            id(f): f.swapaxes(1, 2) if isinstance(f, np.ndarray) else [a.T for a in f]
+            for f in self._factors
+        }
+        return self._trusted(self._weights, [turned[id(family)] for family in self._factors])
+
+    def __repr__(self) -> str:
+        shapes = " ⊗ ".join(
+            f"{family[0].shape[0]}×{family[0].shape[1]}" for family in self._factors
+        )
+        return f"<SumOfKronecker: {len(self._weights)} terms of {shapes}>"
+
+    def _batch_size(self) -> int:
+        largest = prod(map(max, self.input_shape, self.output_shape))
+        return min(len(self._weights), max(1, _BATCH_ENTRIES // largest))
+
+    def _batch_plan(self, count: int) -> Plan:
+        n = self.ndim
+        term = 2 * n
+        inputs = (tuple(range(n)), *((term, mode, n + mode) for mode in range(n)))
+        shapes = [(count, *family[0].shape[::-1]) for family in self._factors]
+        # One mode alone has no second operand to sum the terms against, so the caller sums them.
+        output = (*([term] if n == 1 else []), *range(n, 2 * n))
+        return plan_for(inputs, output, (self.input_shape, *shapes))
+
+    def _dense_plan(self) -> Plan:
+        size = self._batch_size()
+        return self._batch_plan(size)._repeated(len(self._weights), size)
+
+    def _low_rank_plan(self, x: Any) -> Plan:
+        """Plan the products of every term with every factor or core, which come before rounding."""
+        ranks = list(x.ranks)
+        if not isinstance(x, Tucker):
+            ranks = [left * right for left, right in zip([1, *ranks], [*ranks, 1], strict=True)]
+        count = len(self._weights)
+        return Plan._in_sequence(
+            [
+                plan_for(((0, 1, 2), (2, 3)), (0, 1, 3), ((count, rows, size), (size, rank)))
+                for rows, size, rank in zip(self.output_shape, x.shape, ranks, strict=True)
+            ]
+        )
+
+    def _apply_dense(self, x: np.ndarray) -> np.ndarray:
+        if not self._is_dense:
+            terms = zip(self._weights, self.terms, strict=True)
+            return reduce(np.add, (weight * _apply_term(term, x) for weight, term in terms))
+        if x.dtype not in self._batches:
+            self._batches[x.dtype] = self._lay_out(x.dtype)
+        products = (plan._run(x, *stacks) for plan, stacks in self._batches[x.dtype])
+        total = reduce(np.add, products)
+        return total.sum(axis=0) if self.ndim == 1 else total
+
+    def _kernel(self, dtype: Any, floor: float) -> Kernel:
+        if self.ndim != 2 or not self._is_dense:
+            return super()._kernel(dtype, floor)
+        first, second = self._factors
+        if np.any(self._weights != 1):
+            first = first * self._weights[:, None, None]
+        tiled = TiledSum(first, second, dtype, floor)
+        return Kernel(tiled, partial(tiled, symmetric=first is second), tiled.flops, 0)
+
+    def _lay_out(self, dtype: Any) -> list[tuple[Plan, list[np.ndarray]]]:
+        """Store the factors as the plan reads them, so that no step has to copy."""
+        families = list(self._factors)
+        if np.any(self._weights != 1):
+            families[0] = families[0] * self._weights[:, None, None]
+        if self.ndim == 1:
+            families = [families[0].sum(axis=0, keepdims=True)]
+        distinct = {id(family): family for family in families}  # equal modes share one copy
+        laid = {key: without_denormals(a.swapaxes(1, 2), dtype) for key, a in distinct.items()}
+        stacks = [laid[id(family)] for family in families]
+        size = self._batch_size()
+        batches = [
+            [stack[t : t + size] for stack in stacks] for t in range(0, len(stacks[0]), size)
+        ]
+        return [(self._batch_plan(len(batch[0])), batch) for batch in batches]
+
+    def _apply_low_rank(self, x: Any, tol: float | None, rank: Any) -> Any:
+        return apply_terms(self._weights, self._factors, x, tol=tol, rank=rank)
+
+    def _as_sum(self) -> SumOfKronecker:
+        return self
+
+    def _scaled(self, factor: float) -> Self:
+        return self._trusted(factor * self._weights, self._factors)
+
+    def _sum(self, other: SumOfKronecker) -> SumOfKronecker:
+        if (self.output_shape, self.input_shape) != (other.output_shape, other.input_shape):
+            raise ValueError(f"Cannot add {other!r} to {self!r}: their modes' shapes must match.")
+        families = [_family([*a, *b]) for a, b in zip(self._factors, other._factors, strict=True)]
+        return self._trusted(np.concatenate([self._weights, other._weights]), families)
+
+    def _product(self, other: SumOfKronecker) -> SumOfKronecker:
+        if self.input_shape != other.output_shape:
+            raise ValueError(
+                f"Cannot multiply {self!r} by {other!r}: the first applies to {self.input_shape}, "
+                f"and the second returns {other.output_shape}."
+            )
+        weights = np.outer(self._weights, other._weights).ravel()
+        if self._is_dense or other._is_dense:
+            entries = np.dot(self.output_shape, other.input_shape)
+            check_memory(
+                16.0 * len(weights) * entries,
+                f"A product of {len(weights)} terms",
+                "Compress the operators first, or apply them one after the other.",
+            )
+        families = [
+            _family([a @ b for a in left for b in right])
+            for left, right in zip(self._factors, other._factors, strict=True)
+        ]
+        return self._trusted(weights, families)
+
+    def _compressed(self, tol: float) -> SumOfKronecker:
+        return self._trusted(*compress_terms(self._weights, self._factors, tol))
+
+    def _matrix(self) -> np.ndarray:
+        total = np.zeros(self.shape)
+        for weight, term in zip(self._weights, self.terms, strict=True):
+            factors = (a.toarray() if scipy.sparse.issparse(a) else a for a in term)
+            total += reduce(np.kron, factors, np.full((1, 1), weight))
+        return total
+
+
+def _apply_term(factors: Sequence[Any], x: np.ndarray) -> np.ndarray:
+    # Each product consumes the first axis and appends its own, so that N of them restore the order.
+    for factor in factors:
+        x = (factor @ x.reshape(len(x), -1)).T.reshape(*x.shape[1:], -1)
+    return x
+
+
+def _family(matrices: Sequence[Any]) -> Any:
+    if any(map(scipy.sparse.issparse, matrices)):
+        return [scipy.sparse.csr_array(matrix) for matrix in matrices]
+    return np.stack(matrices)
+
+
+def _checked_matrix(matrix: Any, name: str) -> Any:
+    sparse = scipy.sparse.issparse(matrix)
+    matrix = matrix if sparse else unmasked(matrix, name)
+    if matrix.dtype.kind not in "biuf":
+        raise TypeError(f"{name} has entries of type {matrix.dtype}; they must be real numbers.")
+    if matrix.ndim != 2 or 0 in matrix.shape:
+        raise ValueError(f"{name} has shape {matrix.shape}; it must be a matrix, and not empty.")
+    matrix = (scipy.sparse.csr_array(matrix) if sparse else matrix).astype(np.float64)
+    if not np.isfinite(matrix.data if sparse else matrix).all():
+        raise ValueError(f"{name} has entries that are NaN or infinite; all must be finite.")
+    return matrix

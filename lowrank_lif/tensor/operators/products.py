@@ -1,0 +1,157 @@
+"""Kronecker operators applied to low-rank tensors.
+
+The exact product has the operator's ranks times the tensor's. Where that is far more than the
+result needs, it is projected on a randomly sampled subspace instead, which grows until independent
+probes find that little is missed. The random numbers are seeded, so results repeat.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..arguments import rank_caps, real_array, tolerance
+from ..formats.lowrank import Format, Rank, warn_of_missed_sums, with_error
+from ..formats.train import TensorTrain
+from ..formats.tucker import Tucker
+from ..linalg import norm_bound, outer
+from .train_product import TermsOnTrain
+from .tucker_product import NetworkOnTucker, TermsOnTucker
+
+# The probes' estimate of what a subspace misses is random; this many times it serves as a bound.
+_SAFETY = 3.0
+# The share of the error that sampling may cause. The final truncation gets the rest.
+_SAMPLING_SHARE = 0.2
+_OVERSAMPLING = 8
+
+
+class _Product(Protocol):
+    """A product that has not been formed."""
+
+    #: The largest rank of the exact product.
+    full_rank: int
+
+    def mass(self) -> float:
+        """Return the sum of its entries."""
+
+    def exact(self) -> Any:
+        """Return it in full."""
+
+    def sampled(self, width: int, tol: float, rng: np.random.Generator) -> tuple[Any, float]:
+        """Project it on `width` samples, keeping its mass; also estimate the norm that is missed.
+
+        Directions that are far below the relative tolerance `tol` may be left out.
+        """
+
+
+def apply_terms(
+    weights: ArrayLike,
+    factors: Sequence[Any],
+    x: Format,
+    tol: float | None = None,
+    rank: Rank = None,
+) -> Format:
+    """Return ``Σ_t weights[t] · factors[0][t] ⊗ factors[1][t] ⊗ …`` applied to `x`.
+
+    Parameters
+    ----------
+    weights : array_like
+        One number a term.
+    factors : sequence
+        For each mode, an array of shape (terms, rows, columns) or a list of sparse matrices.
+    x : Tucker or TensorTrain
+    tol, rank
+        As in `truncate`. With neither, the product is exact to round-off.
+
+    Returns
+    -------
+    Tucker or TensorTrain
+        It has the format of `x` and the sum of the exact product. Where it was sampled, its
+        `error` is a bound with high probability rather than with certainty.
+    """
+    if not isinstance(x, Tucker | TensorTrain):
+        raise TypeError(f"x must be a Tucker or a TensorTrain, got {type(x).__name__}.")
+    weights = real_array(weights, "weights", 1)
+    _check_factors(factors, [len(weights)] * x.ndim, x.shape)
+    kind = TermsOnTucker if isinstance(x, Tucker) else TermsOnTrain
+    growth = float(abs(weights) @ np.prod(_norm_bounds(factors), axis=0)) if x.error else 0.0
+    return _applied(kind, weights, factors, x, growth, tol, rank)
+
+
+def apply_network(
+    core: ArrayLike, factors: Sequence[Any], x: Tucker, tol: float | None = None, rank: Rank = None
+) -> Tucker:
+    """Return ``Σ core[a, b, …] · factors[0][a] ⊗ factors[1][b] ⊗ …`` applied to `x`.
+
+    The other parameters and the result are as in `apply_terms`.
+    """
+    if not isinstance(x, Tucker):
+        raise TypeError(f"x must be a Tucker, got {type(x).__name__}. Convert it with to_tucker().")
+    core = real_array(core, "core", x.ndim)
+    _check_factors(factors, core.shape, x.shape)
+    growth = float(np.vdot(abs(core), outer(_norm_bounds(factors)))) if x.error else 0.0
+    return _applied(NetworkOnTucker, core, factors, x, growth, tol, rank)
+
+
+def _check_factors(factors: Sequence[Any], counts: Sequence[int], shape: Sequence[int]) -> None:
+    if len(factors) != len(shape):
+        raise ValueError(f"factors has {len(factors)} modes, but x has shape {shape}.")
+    for mode, (family, count, size) in enumerate(zip(factors, counts, shape, strict=True)):
+        shapes = {matrix.shape for matrix in family}
+        if len(family) != count or len(shapes) != 1 or family[0].shape[1:] != (size,):
+            raise ValueError(
+                f"factors[{mode}] must hold {count} matrices of one shape with {size} columns, "
+                f"as x has shape {shape}; got {len(family)} of shapes {sorted(shapes)}."
+            )
+
+
+def _norm_bounds(factors: Sequence[Any]) -> list[np.ndarray]:
+    return [np.array([norm_bound(matrix) for matrix in family]) for family in factors]
+
+
+def _applied(
+    kind: Callable[[np.ndarray, Sequence[Any], Any], _Product],
+    weights: np.ndarray,
+    factors: Sequence[Any],
+    x: Format,
+    growth: float,
+    tol: float | None,
+    rank: Rank,
+) -> Format:
+    """Apply an operator, whose norm is at most `growth`, by a product of the given `kind`."""
+    tol, caps = tolerance(tol), rank_caps(rank, len(x.ranks))
+    product = kind(weights, factors, x)
+    if not math.isfinite(mass := product.mass()):
+        raise ValueError(f"factors must be finite, but the product's sum is {mass}.")
+    result, error = _formed(product, mass, max(x.ranks, default=1), tol, caps)
+
+    def unsigned_mass() -> float:
+        magnitudes = [[abs(matrix) for matrix in family] for family in factors]
+        return kind(abs(weights), magnitudes, x._unsigned()).mass()
+
+    warn_of_missed_sums(abs(result.sum() - mass), mass, unsigned_mass)
+    return with_error(result, x._amplified(growth) + error)
+
+
+def _formed(
+    product: _Product, mass: float, rank_guess: int, tol: float, caps: Sequence[int | None]
+) -> tuple[Any, float]:
+    """Return the truncated `product`, and a bound on its error."""
+    largest_cap = max((cap or product.full_rank for cap in caps), default=1)
+    expected_rank = min(largest_cap, rank_guess) if tol else largest_cap
+    width = 2 * expected_rank + _OVERSAMPLING
+    rng = np.random.default_rng(0)
+    while width < product.full_rank:
+        projected, missed = product.sampled(width, _SAMPLING_SHARE * tol / _SAFETY, rng)
+        allowed = _SAMPLING_SHARE * tol * projected.norm()
+        if _SAFETY * missed <= allowed or largest_cap < width:
+            result = projected._truncated(mass, (1 - _SAMPLING_SHARE) * tol, caps)
+            # Where the cap and not `tol` sets the error, sampling need only add little to it.
+            capped = result.error > allowed / _SAMPLING_SHARE
+            if _SAFETY * missed <= allowed or (capped and missed <= _SAMPLING_SHARE * result.error):
+                return result, result.error + _SAFETY * missed
+        width *= 2
+    result = product.exact()._truncated(mass, tol, caps)
+    return result, result.error

@@ -1,0 +1,1 @@
+"""Fixed points, resolvents and powers of Markov chains in Kronecker form."""

@@ -1,0 +1,177 @@
+"""Fixed points and resolvents of a Markov chain in Kronecker form, on dense tensors.
+
+GMRES is preconditioned with the exact inverse for independent modes. It runs in single precision,
+on an operator that may be rough; residuals in double precision, of the true operator, correct it.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._errors import AccuracyError
+from ..._memo import Memo
+from ..._resources import check_memory
+from ..linalg import outer
+from ..operators.operator import Kernel, KroneckerOperator
+from .gmres import gmres
+from .marginal import MarginalChain
+from .preconditioner import levels, preconditioner
+
+_MAX_ITERATIONS = 2000
+_MAX_WORK = 2e12  # floating-point operations of one solve: under a minute
+_RESTART = 150
+_KRYLOV_ENTRIES = 2**27
+_GAIN_PER_ROUND = 3e-3
+_SKIPPED_LEVELS = 3
+_ROUGH_FLOOR = 1e-5  # entries that the rough operator does without
+
+
+class _Attempt(NamedTuple):
+    """How one cycle of GMRES is run."""
+
+    rough: bool
+    dtype: Any
+    skipped_levels: int
+    best_gain: float
+
+
+class FixedPointSolver:
+    """Solves with ``I − operator``, given the marginal chain of each mode.
+
+    `rough` is a cheaper operator close to the true one. It affects the speed alone.
+    """
+
+    def __init__(
+        self,
+        operator: KroneckerOperator,
+        marginals: Sequence[MarginalChain],
+        rough: KroneckerOperator | None = None,
+    ) -> None:
+        self.operator, self.marginals, self.rough = operator, marginals, rough or operator
+        self._kernels, self._preconditioners = Memo(), Memo()
+        size = operator.shape[0]
+        self._restart = int(np.clip(_KRYLOV_ENTRIES // size, 15, _RESTART))
+        check_memory(
+            size * (4.0 * self._restart + 80) + self._kernel(False, np.float64).memory,
+            f"A fixed point of shape {operator.input_shape}",
+            "Ask for fewer modes, a lower rank or a looser tol.",
+        )
+        self.independent = outer([chain.stationary for chain in marginals])
+        self.mass = outer([chain.mass for chain in marginals])
+        self.iterations = 0
+        self._are_twins = len(marginals) == 2 and all(
+            pair[0] is pair[1] for pair in (marginals, operator._factors)
+        )
+
+    @cached_property
+    def T(self) -> "FixedPointSolver":
+        """The solver of the adjoint equation."""
+        return FixedPointSolver(self.operator.T, [c.T for c in self.marginals], self.rough.T)
+
+    def stationary(self, tol: float, start: np.ndarray | None = None) -> np.ndarray:
+        """Return the fixed point of mass 1, to `tol` relative to its distance from independence.
+
+        For an operator that does not conserve mass, it is the leading eigenvector.
+        """
+        step = self._step(False, np.float64, self._are_twins)
+
+        def residual(deviation: np.ndarray) -> np.ndarray:
+            x = self.independent + deviation
+            image = step(x)
+            return image - np.vdot(self.mass, image) * x
+
+        guess = None if start is None else start - self.independent
+        floor = 2e-15 * 2 ** levels(self.marginals) * float(np.linalg.norm(self.independent))
+        return self.independent + self._correct(residual, guess, tol, floor, self._are_twins)
+
+    def resolvent(self, source: np.ndarray, tol: float) -> np.ndarray:
+        """Return the sum of all the operator's powers, applied to `source` less its mass."""
+        symmetric = self._are_twins and bool(
+            np.linalg.norm(source - source.T) <= 1e-13 * np.linalg.norm(source)
+        )
+        source, step = self._tidied(source, symmetric), self._step(False, np.float64, symmetric)
+        return self._correct(lambda x: source + step(x) - x, None, tol, 0.0, symmetric)
+
+    @cached_property
+    def affordable_iterations(self) -> int:
+        """The iterations after which a solve gives up."""
+        squares = 2.0 * levels(self.marginals) * sum(self.operator.input_shape) * self.mass.size
+        flops = self._kernel(True, np.float32).flops + squares
+        return int(min(_MAX_ITERATIONS, _MAX_WORK / flops))
+
+    def _kernel(self, rough: bool, dtype: Any) -> Kernel:
+        operator, floor = (self.rough, _ROUGH_FLOOR) if rough else (self.operator, 0.0)
+        return self._kernels((rough, dtype), lambda: operator._kernel(dtype, floor))
+
+    def _step(self, rough: bool, dtype: Any, symmetric: bool) -> Callable[[np.ndarray], np.ndarray]:
+        kernel = self._kernel(rough, dtype)
+        return kernel.apply_to_symmetric if symmetric else kernel.apply
+
+    def _precondition(self, dtype: Any, skipped: int) -> Callable[[np.ndarray], np.ndarray]:
+        return self._preconditioners(
+            (dtype, skipped), lambda: preconditioner(self.marginals, dtype, skipped)
+        )
+
+    def _tidied(self, x: np.ndarray, symmetric: bool) -> np.ndarray:
+        """Take out the mass, and the round-off that would make `x` less than `symmetric`."""
+        x = x - np.vdot(self.mass, x) * self.independent
+        return 0.5 * (x + x.T) if symmetric else x
+
+    def _correct(
+        self,
+        residual: Callable[[np.ndarray], np.ndarray],
+        guess: np.ndarray | None,
+        tol: float,
+        floor: float,
+        symmetric: bool,
+    ) -> np.ndarray:
+        x = np.zeros_like(self.independent) if guess is None else self._tidied(guess, symmetric)
+        # From the fastest to the safest; the next takes over when one stalls.
+        attempts = [
+            _Attempt(True, np.float32, _SKIPPED_LEVELS, _GAIN_PER_ROUND),
+            _Attempt(False, np.float32, 0, _GAIN_PER_ROUND),
+            _Attempt(False, np.float64, 0, 1e-8),
+        ]
+        before, spent = np.inf, 0
+        while True:
+            defect = residual(x)
+            scale = float(np.abs(defect).max()) or 1.0
+            defect = (defect / scale).astype(attempts[0].dtype)
+            size = scale * float(np.linalg.norm(self._precondition(attempts[0].dtype, 0)(defect)))
+            goal = max(tol * (float(np.linalg.norm(x)) or size), floor)
+            if size <= goal:
+                return x
+            left = self.affordable_iterations - spent
+            if not size < 0.5 * before:
+                del attempts[0]
+            if not (attempts and np.isfinite(size) and left > 0):
+                raise AccuracyError(
+                    f"The solver did not converge: after {spent} iterations its residual is "
+                    f"{size / goal:.2g} times the one allowed. The chain may be nearly periodic, "
+                    "its modes almost perfectly correlated, or its fixed point not unique."
+                )
+            step, count = self._cycle(attempts[0], defect, 0.6 * goal / size, left, symmetric)
+            x = self._tidied(x + scale * step.astype(np.float64), symmetric)
+            spent, self.iterations = spent + count, self.iterations + count
+            # A cycle that was cut short need only have made some progress.
+            before = size if count < self._restart else 1.9 * size
+
+    def _cycle(
+        self, attempt: _Attempt, defect: np.ndarray, gain: float, limit: int, symmetric: bool
+    ) -> tuple[np.ndarray, int]:
+        precondition = self._precondition(attempt.dtype, attempt.skipped_levels)
+        step = self._step(attempt.rough, attempt.dtype, symmetric)
+
+        def apply(x: np.ndarray) -> np.ndarray:
+            image = precondition(x - step(x))
+            # Round-off that is not symmetric would grow from one iteration to the next.
+            return 0.5 * (image + image.T) if symmetric else image
+
+        return gmres(
+            apply,
+            precondition(defect.astype(attempt.dtype, copy=False)),
+            max(gain, attempt.best_gain),
+            min(self._restart, limit),
+        )

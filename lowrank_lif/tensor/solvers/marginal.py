@@ -1,0 +1,101 @@
+"""One mode's own Markov chain, as a dense matrix: its powers and its resolvent."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from ..._errors import AccuracyError
+from ..linalg import without_denormals
+
+_MAX_SQUARINGS = 26
+_BLOCK = 10  # log2 of the most rows that a sequence holds at once
+
+
+class Powers:
+    """A square matrix, with its repeated squares."""
+
+    def __init__(self, matrix: np.ndarray) -> None:
+        self.matrix = matrix
+        self._powers = {np.dtype(np.float64): {0: matrix}}
+
+    def power(self, squarings: int, dtype: Any = np.float64) -> np.ndarray:
+        """Return the matrix to the power ``2**squarings``."""
+        known = self._powers.setdefault(np.dtype(dtype), {})
+        for k in range(len(known), squarings + 1):
+            if dtype == np.float64:
+                square = known[k - 1] @ known[k - 1]
+                known[k] = square * (np.abs(square) > 1e-100)
+            else:
+                known[k] = without_denormals(self.power(k), dtype)
+        return known[squarings]
+
+    def advance(self, states: np.ndarray, steps: int) -> np.ndarray:
+        """Apply the matrix `steps` times to each row of `states`."""
+        for bit in range(int(steps).bit_length()):
+            if steps >> bit & 1:
+                states = states @ self.power(bit).T
+        return states
+
+    def sequence(self, functional: np.ndarray, states: np.ndarray, count: int) -> np.ndarray:
+        """Return `functional` of each row of `states` after 0, 1, … `count` − 1 steps."""
+        # Rows for a block of steps, times states a block apart. In matrix-vector products, which
+        # run at an eighth of the speed, a squaring costs an eighth of the matrix's size.
+        squaring, leap = len(functional) / 8, max(len(states) / 8, 1.0)
+        bits = min(
+            range(min((count - 1).bit_length(), _BLOCK) + 1),
+            key=lambda k: k * squaring + 2**k / 8 + leap * count / 2**k,
+        )
+        rows = functional[None]
+        for bit in range(bits):
+            rows = np.vstack([rows, rows @ self.power(bit)])
+        blocks = [states @ rows.T]
+        for _ in range(1, -(-count // len(rows))):
+            states = states @ self.power(bits).T
+            states *= np.abs(states) > 1e-100
+            blocks.append(states @ rows.T)
+        return np.hstack(blocks)[:, :count]
+
+
+class MarginalChain(Powers):
+    """A chain's matrix, its fixed point, and the functional that it conserves."""
+
+    def __init__(self, matrix: np.ndarray, stationary: np.ndarray, mass: np.ndarray) -> None:
+        super().__init__(matrix)
+        self.stationary, self.mass = stationary, mass
+
+    @cached_property
+    def T(self) -> "MarginalChain":
+        """The adjoint chain."""
+        return MarginalChain(self.matrix.T, self.mass, self.stationary)
+
+    @property
+    def deflated(self) -> np.ndarray:
+        """The matrix without its stationary mode."""
+        return self.matrix - np.outer(self.stationary, self.mass)
+
+    @cached_property
+    def _factors(self) -> Any:
+        return scipy.linalg.lu_factor(np.eye(len(self.mass)) - self.deflated, check_finite=False)
+
+    def summed(self, functional: np.ndarray) -> np.ndarray:
+        """Sum a functional of zero mean over all later steps."""
+        return scipy.linalg.lu_solve(self._factors, functional @ self.matrix, trans=1)
+
+    @cached_property
+    def mixing(self) -> int:
+        """The squarings after which the chain has mostly forgotten its start."""
+        limit = np.outer(self.stationary, self.mass)
+        for squarings in range(_MAX_SQUARINGS):
+            distance = np.linalg.norm(self.power(squarings) - limit)
+            if distance < 0.5:
+                return squarings
+            if not distance < 1e10:
+                raise AccuracyError("The chain is unstable: the powers of its matrix grow.")
+        return _MAX_SQUARINGS
+
+    @property
+    def mixes(self) -> bool:
+        """Whether the chain forgets its start at all; a periodic one does not."""
+        return self.mixing < _MAX_SQUARINGS

@@ -1,0 +1,88 @@
+"""Each mode's chain in the mean field of the others, which preconditions any Kronecker chain."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from ..._errors import AccuracyError
+from ..linalg import frobenius, mode_products, outer
+from ..operators.kronecker import SumOfKronecker
+from .gmres import gmres
+from .marginal import MarginalChain
+from .preconditioner import preconditioner
+
+# A mean field this close to a second fixed point is treated as having one.
+_SINGULAR = 1e-13
+_DAMPED_RADIUS = 0.99
+
+
+class Effort(NamedTuple):
+    """How far one cycle of GMRES goes, and in which precision."""
+
+    gain: float
+    iterations: int
+    dtype: Any
+
+
+QUICK = Effort(0.1, 40, np.float32)
+THOROUGH = Effort(1e-3, 80, np.float64)
+
+
+def mean_field(
+    operator: SumOfKronecker, masses: Sequence[np.ndarray], states: Sequence[np.ndarray]
+) -> list[np.ndarray]:
+    """Return each mode's step while the others are independent, and distributed as `states`."""
+    families = operator._factors
+    shares = np.array(
+        [[mass @ (a @ x) for a in f] for f, x, mass in zip(families, states, masses, strict=True)]
+    )
+    return [
+        np.tensordot(operator.weights * np.delete(shares, k, axis=0).prod(axis=0), family, 1)
+        for k, family in enumerate(families)
+    ]
+
+
+def improved(
+    operator: SumOfKronecker,
+    masses: Sequence[np.ndarray],
+    x: np.ndarray,
+    tol: float,
+    effort: Effort,
+) -> np.ndarray:
+    """Take `x` one cycle toward the fixed point of mass 1, unless it is within `tol` already."""
+    mass = outer(masses)
+    x = x / np.vdot(mass, x)
+    rows = [vector[None] for vector in masses]
+    states = [mode_products(x, [*rows[:k], None, *rows[k + 1 :]]).ravel() for k in range(x.ndim)]
+    chains = list(map(stable_chain, mean_field(operator, masses, states), states, masses))
+    precondition = preconditioner(chains, effort.dtype)
+    defect = operator._apply_dense(x) - x
+    scale = frobenius(defect) or 1.0
+    defect = precondition((defect / scale).astype(effort.dtype))
+    size, goal = scale * frobenius(defect), 0.5 * tol * frobenius(x)
+    if size <= goal:
+        return x
+    step, _ = gmres(
+        lambda v: precondition(v - operator._apply_dense(v)),
+        defect,
+        max(goal / size, effort.gain),
+        effort.iterations,
+    )
+    x = x + scale * step.astype(float)
+    return x / np.vdot(mass, x)
+
+
+def stable_chain(step: np.ndarray, near: np.ndarray, mass: np.ndarray) -> MarginalChain:
+    """Return the chain of `step`, damped if it does not mix. `near` is any state of mass 1."""
+    matrix = np.eye(len(step)) - step + np.outer(near, mass)
+    stationary = scipy.linalg.lstsq(matrix, near, cond=_SINGULAR, lapack_driver="gelsy")[0]
+    chain = MarginalChain(step, stationary / (mass @ stationary), mass)
+    try:
+        if chain.mixes:
+            return chain
+    except AccuracyError:
+        pass  # a projected chain can be unstable; the preconditioner must not be
+    damping = _DAMPED_RADIUS / max(np.abs(np.linalg.eigvals(chain.deflated)).max(), 1.0)
+    return MarginalChain(step - (1 - damping) * chain.deflated, chain.stationary, mass)
