@@ -15,6 +15,7 @@ from ..model.population import Population
 from ..neuron.level import Level
 from ..neuron.mesh.uniform import Mesh
 from ..reduction.projection import engine_basis
+from ..results.plot import draw_study
 from ..statistics import moments, voltages
 from ..statistics.conditioning import Conditioning
 from .reduction import Reduction
@@ -86,8 +87,6 @@ class ConvergenceStudy:
         """
         if column not in _LABELS:
             raise ValueError(f"column={column!r} cannot be drawn: choose from {tuple(_LABELS)}.")
-        from ..results.plot import draw_study
-
         points = [(row.basis, row.rank, getattr(row, column)) for row in self]
         return draw_study(points, _LABELS[column], ax, **style)
 

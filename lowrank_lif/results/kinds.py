@@ -13,6 +13,8 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from ..model.checks import index
+from .labelled import result_to_xarray
+from .plot import draw
 
 
 class Axis(NamedTuple):
@@ -56,6 +58,7 @@ class Result:
 
     _quantity: ClassVar[str]
     _unit: ClassVar[str] = ""
+    _picture: ClassVar[str] = "plain"
 
     def _axes(self) -> tuple[Axis, ...]:
         raise NotImplementedError
@@ -82,14 +85,10 @@ class Result:
         -------
         matplotlib.axes.Axes
         """
-        from .plot import draw
-
         return draw(self, ax, **style)
 
     def to_xarray(self) -> Any:
         """Return the values as an ``xarray.DataArray``, with units and error attached."""
-        from .labelled import result_to_xarray
-
         return result_to_xarray(self)
 
     def __repr__(self) -> str:
@@ -146,6 +145,7 @@ class ThirdMoment(Result):
     lags: np.ndarray
 
     _quantity = "third moment"
+    _picture = "peak"
     _unit = "Hz³"
 
     def _axes(self) -> tuple[Axis, ...]:
@@ -161,6 +161,7 @@ class ThirdCumulant(ThirdMoment):
     """Third cumulant (Hz³); both axes run over `lags` (ms), counted from the third spike."""
 
     _quantity = "third cumulant"
+    _picture = "signed peak"
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -208,6 +209,7 @@ class Spectrum(Result):
     frequencies: np.ndarray
 
     _quantity = "spectrum"
+    _picture = "spectrum"
     _unit = "Hz"
 
     def _axes(self) -> tuple[Axis, ...]:
@@ -242,6 +244,7 @@ class SpikeCounts(Result):
     window: float
 
     _quantity = "probability"
+    _picture = "counts"
 
     def _axes(self) -> tuple[Axis, ...]:
         label = f"spikes in {self.window:g} ms"
@@ -267,6 +270,7 @@ class CorrelationMatrix(Result):
     """Count correlations of every pair of neurons."""
 
     _quantity = "count correlation"
+    _picture = "matrix"
 
     def _axes(self) -> tuple[Axis, ...]:
         points = np.array(self.neurons)
@@ -280,6 +284,7 @@ class RateCourse(Result):
     times: np.ndarray
 
     _quantity = "rate"
+    _picture = "rows"
     _unit = "Hz"
 
     def _axes(self) -> tuple[Axis, ...]:

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._optional import require
-from .kinds import Result
 
 _SCALAR_UNITS = {"synchrony": "Hz", "refractory": "1"}
 
@@ -26,7 +25,7 @@ class Labelled(NamedTuple):
     attrs: dict[str, Any]
 
 
-def result_parts(result: Result) -> dict[str, Labelled]:
+def result_parts(result: Any) -> dict[str, Labelled]:
     """Return the "values" of `result`, its "error", and any number that it states apart."""
     dimensions = [
         Dimension(axis.name, axis.points, {"units": axis.unit or "1", "long_name": axis.label})
@@ -44,7 +43,7 @@ def result_parts(result: Result) -> dict[str, Labelled]:
     }
 
 
-def result_to_xarray(result: Result) -> Any:
+def result_to_xarray(result: Any) -> Any:
     """Return `result` as a DataArray, with its error as a coordinate and units as attributes."""
     xarray = require("xarray", "sweep")
     parts = result_parts(result)

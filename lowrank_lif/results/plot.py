@@ -1,30 +1,29 @@
-"""Matplotlib pictures of results."""
+"""Matplotlib pictures of results. Each kind of result names the `_picture` that suits it."""
 
 from typing import Any
 
 import numpy as np
 
 from .._optional import require
-from . import kinds as results
 
 _MOST_IN_LEGEND = 10
 
 
-def draw(result: results.Result, ax: Any = None, **style: Any) -> Any:
+def draw(result: Any, ax: Any = None, **style: Any) -> Any:
     """Draw `result` on `ax`, or on a new figure, and return the axes."""
     ax = _new_axes() if ax is None else ax
     axes = result._axes()
     quantity = _label(result._quantity, result.unit)
-    if len(axes) == 2 and not isinstance(result, results.RateCourse):
+    if len(axes) == 2 and result._picture != "rows":
         _draw_map(result, ax, quantity, style)
         return ax
     points = axes[-1].points
-    if isinstance(result, results.RateCourse):
+    if result._picture == "rows":
         for neuron, row in zip(result.neurons, result.values, strict=True):
             ax.plot(points, row, **{"label": f"neuron {neuron}", **style})
         if len(result.neurons) <= _MOST_IN_LEGEND:
             ax.legend()
-    elif isinstance(result, results.SpikeCounts):
+    elif result._picture == "counts":
         ax.semilogy(points, np.ma.masked_less_equal(result.values, 0), **{"marker": "o", **style})
         ax.xaxis.get_major_locator().set_params(integer=True)
     elif np.iscomplexobj(result.values):
@@ -32,7 +31,7 @@ def draw(result: results.Result, ax: Any = None, **style: Any) -> Any:
         quantity = f"magnitude of the {quantity}"
     else:
         ax.plot(points, _without_own_spike(result), **style)
-    if isinstance(result, results.Spectrum) and _is_geometric(points):
+    if result._picture == "spectrum" and _is_geometric(points):
         ax.set_xscale("log")
     ax.set(xlabel=_label(axes[-1].label, axes[-1].unit), ylabel=quantity)
     return ax
@@ -67,7 +66,7 @@ def _is_geometric(points: np.ndarray) -> bool:
     return bool(points.min() > 0 and np.median(points) < 0.2 * points.max())
 
 
-def _without_own_spike(result: results.Result) -> Any:
+def _without_own_spike(result: Any) -> Any:
     """Mask where a spike meets itself: that peak, of order 1/dt, would flatten all the rest."""
     lags = getattr(result, "lags", None)
     if lags is None or len(lags) == 1:
@@ -81,23 +80,23 @@ def _without_own_spike(result: results.Result) -> Any:
     return np.ma.masked_array(result.values, own)
 
 
-def _draw_map(result: results.Result, ax: Any, quantity: str, style: dict[str, Any]) -> None:
+def _draw_map(result: Any, ax: Any, quantity: str, style: dict[str, Any]) -> None:
     colors = require("matplotlib.colors", "plot")
     x, y = result._axes()
     values = _without_own_spike(result)
     defaults: dict[str, Any] = {"shading": "nearest", "rasterized": True}
     ticks = None
     chooses_scale = not {"vmin", "vmax", "norm"} & set(style)
-    if isinstance(result, results.CorrelationMatrix):
+    if result._picture == "matrix":
         # The diagonal's ones would take up most of the colour scale.
         values = np.ma.masked_array(values, np.eye(len(values), dtype=bool) | np.isnan(values))
         for axis in (ax.xaxis, ax.yaxis):
             axis.get_major_locator().set_params(integer=True)
         ax.set_aspect("equal")
-    elif isinstance(result, results.ThirdMoment) and chooses_scale:
+    elif result._picture in ("peak", "signed peak") and chooses_scale:
         # The peak at the origin is orders of magnitude above the ridges beside it.
         top = float(np.abs(values).max()) or 1.0
-        signed = isinstance(result, results.ThirdCumulant)
+        signed = result._picture == "signed peak"
         linear = float(np.ma.median(np.abs(values))) * (3.0 if signed else 1.0)
         linear = 10 ** np.floor(np.log10(np.clip(linear, 1e-4 * top, top)))
         defaults["norm"] = colors.SymLogNorm(linear, vmin=-top if signed else 0.0, vmax=top)

@@ -21,6 +21,8 @@ from ..api.reduction import Reduction
 from ..neuron.voltage.splitting import Chain
 from ..reference.estimators.spike_trains import SpikeTrains
 from ..tensor.formats.lowrank import LowRank
+from ..tensor.operators.operator import KroneckerOperator
+from ..tensor.operators.plan import Plan
 from .bytecode import References, instructions, is_users_module
 from .identity import Digests, digest_of_list, is_library_function
 
@@ -56,7 +58,11 @@ class _Format1(Digests):
         if isinstance(value, Evolution | Reduction | Chain):  # it went by that release's insides
             self.is_unknowable = True
             return None
+        if isinstance(value, KroneckerOperator):  # it saw what earlier products had set up
+            self.is_unknowable |= "_kernels" in vars(value)
         found = self.plain_content(value)
+        if isinstance(value, Plan):
+            found[1].pop()  # it had no kernel
         self.is_partial |= isinstance(value, np.ndarray) and hasattr(value, "t_stop")
         if isinstance(value, LowRank):
             found[1] = found[1][:2]

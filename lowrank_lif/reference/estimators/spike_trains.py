@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..._optional import require
 from ...model.checks import floor_steps, frequency_list, index, number, whole_steps
 from ...results.kinds import (
     ConditionalRate,
@@ -276,9 +277,15 @@ class SpikeTrains:
 
     def to_neo(self) -> list[list[Any]]:
         """`spike_times` as ``neo.SpikeTrain`` objects, indexed ``[trial][neuron]``."""
-        from .neo_trains import to_neo
-
-        return to_neo(self)
+        neo, t_stop = require("neo", "neo"), self.duration / self.trials
+        by_trial = zip(*(self.spike_times(i) for i in range(len(self))), strict=True)
+        return [
+            [
+                neo.SpikeTrain(times, units="ms", t_stop=t_stop, trial=trial, neuron=neuron)
+                for neuron, times in enumerate(neurons)
+            ]
+            for trial, neurons in enumerate(by_trial)
+        ]
 
     @property
     def _timing(self) -> Recording:

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
-from typing import Any, Self, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -39,6 +39,12 @@ class LowRank(ABC):
 
     # NumPy's scalars and arrays then leave `a * tensor` to this class.
     __array_priority__ = 100.0
+
+    # By name, so that formats convert to each other without importing each other.
+    _formats: ClassVar[dict[str, Any]] = {}
+
+    def __init_subclass__(cls) -> None:
+        cls._formats.setdefault(cls.__name__, cls)
 
     def _adopt(self, parts: Sequence[np.ndarray], error: float) -> None:
         self._parts = tuple(np.ascontiguousarray(part) for part in parts)

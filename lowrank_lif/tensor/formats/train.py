@@ -63,8 +63,6 @@ class TensorTrain(LowRank):
 
     def to_tucker(self) -> "Tucker":
         """Return the same tensor as a `Tucker`, unless its core would not fit in memory."""
-        from .tucker import Tucker
-
         cores = right_orthogonalised(self.cores)
         factors, error = [], self.error + round_off(self.ndim) * frobenius(cores[0])
         for mode in range(self.ndim):
@@ -78,7 +76,8 @@ class TensorTrain(LowRank):
         check_entries(
             2 * math.prod(ranks), f"A Tucker core of shape {ranks}", "Take marginal(...) first."
         )
-        return Tucker._of([*factors, self._of(cores)._dense()], error, self._undershoot)
+        parts = [*factors, self._of(cores)._dense()]
+        return self._formats["Tucker"]._of(parts, error, self._undershoot)
 
     def to_tensorly(self) -> Any:
         """Return a copy as TensorLy's ``TTTensor``."""

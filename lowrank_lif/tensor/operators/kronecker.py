@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import partial, reduce
+from dataclasses import replace
+from functools import reduce
 from math import prod
 from typing import Any, Self
 
@@ -23,6 +24,7 @@ from .tiles import TiledSum
 
 # Terms are applied in batches whose intermediates stay in the processor's cache.
 _BATCH_ENTRIES = 2**17
+_MOST_TILED = 2**26
 
 
 class SumOfKronecker(KroneckerOperator):
@@ -119,7 +121,7 @@ class SumOfKronecker(KroneckerOperator):
         output = (*([term] if n == 1 else []), *range(n, 2 * n))
         return plan_for(inputs, output, (self.input_shape, *shapes))
 
-    def _dense_plan(self) -> Plan:
+    def _einsum_plan(self) -> Plan:
         size = self._batch_size()
         return self._batch_plan(size)._repeated(len(self._weights), size)
 
@@ -136,7 +138,7 @@ class SumOfKronecker(KroneckerOperator):
             ]
         )
 
-    def _apply_dense(self, x: np.ndarray) -> np.ndarray:
+    def _einsum(self, x: np.ndarray) -> np.ndarray:
         if not self._is_dense:
             terms = zip(self._weights, self.terms, strict=True)
             return reduce(np.add, (weight * _apply_term(term, x) for weight, term in terms))
@@ -146,14 +148,16 @@ class SumOfKronecker(KroneckerOperator):
         total = reduce(np.add, products)
         return total.sum(axis=0) if self.ndim == 1 else total
 
-    def _kernel(self, dtype: Any, floor: float) -> Kernel:
-        if self.ndim != 2 or not self._is_dense:
-            return super()._kernel(dtype, floor)
+    def _other_kernels(self, dtype: Any, floor: float, symmetric: bool) -> list[Kernel]:
+        is_square_pair = self.ndim == 2 and self.input_shape == self.output_shape
+        entries = len(self._weights) * max(self.input_shape) ** 2
+        if not (is_square_pair and self._is_dense) or entries > _MOST_TILED:
+            return []
         first, second = self._factors
         if np.any(self._weights != 1):
             first = first * self._weights[:, None, None]
-        tiled = TiledSum(first, second, dtype, floor)
-        return Kernel(tiled, partial(tiled, symmetric=first is second), tiled.flops, 0)
+        tiled = TiledSum(first, second, dtype, floor, symmetric and first is second)
+        return [Kernel(replace(self._einsum_plan(), flops=tiled.flops, kernel="tiles"), tiled)]
 
     def _lay_out(self, dtype: Any) -> list[tuple[Plan, list[np.ndarray]]]:
         """Store the factors as the plan reads them, so that no step has to copy."""

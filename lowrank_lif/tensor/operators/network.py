@@ -35,7 +35,7 @@ class KroneckerNetwork(KroneckerOperator):
         shapes = " ⊗ ".join(f"{family.shape[1]}×{family.shape[2]}" for family in self._factors)
         return f"<KroneckerNetwork: a core of {self._core.shape} on {shapes}>"
 
-    def _dense_plan(self) -> Plan:
+    def _einsum_plan(self) -> Plan:
         n = self.ndim
         factors = [(2 * n + mode, mode, n + mode) for mode in range(n)]
         inputs = (tuple(range(n)), *factors, tuple(range(2 * n, 3 * n)))
@@ -43,11 +43,11 @@ class KroneckerNetwork(KroneckerOperator):
         output = tuple(range(n, 2 * n))
         return plan_for(inputs, output, (self.input_shape, *shapes, self._core.shape))
 
-    def _apply_dense(self, x: np.ndarray) -> np.ndarray:
+    def _einsum(self, x: np.ndarray) -> np.ndarray:
         if x.dtype not in self._operands:
             arrays = [*(family.swapaxes(1, 2) for family in self._factors), self._core]
             self._operands[x.dtype] = [without_denormals(array, x.dtype) for array in arrays]
-        return self._dense_plan()._run(x, *self._operands[x.dtype])
+        return self._einsum_plan()._run(x, *self._operands[x.dtype])
 
     def _apply_low_rank(self, x: Any, tol: float | None, rank: Any) -> Any:
         if isinstance(x, Tucker):

@@ -21,12 +21,10 @@ if TYPE_CHECKING:
 
 
 class Kernel(NamedTuple):
-    """An operator, set up for many products with dense tensors of one precision."""
+    """One way to `apply` an operator to dense tensors of one precision, with its `plan`."""
 
+    plan: Plan
     apply: Callable[[np.ndarray], np.ndarray]
-    apply_to_symmetric: Callable[[np.ndarray], np.ndarray]
-    flops: int
-    memory: int  # bytes of intermediates that are much larger than the operand
 
 
 class KroneckerOperator(ABC):
@@ -62,23 +60,40 @@ class KroneckerOperator(ABC):
         """The transpose."""
 
     @abstractmethod
-    def _dense_plan(self) -> Plan: ...
+    def _einsum_plan(self) -> Plan: ...
 
     @abstractmethod
+    def _einsum(self, x: np.ndarray) -> np.ndarray: ...
+
+    def _other_kernels(self, dtype: Any, floor: float, symmetric: bool) -> list[Kernel]:
+        return []
+
+    def _kernel(self, dtype: Any, floor: float = 0.0, symmetric: bool = False) -> Kernel:
+        """Return the kernel whose plan has the fewest operations.
+
+        It may take entries up to `floor` for zeros, and if told so, its operands for `symmetric`.
+        """
+        known, key = vars(self).setdefault("_kernels", {}), (np.dtype(dtype), floor, symmetric)
+        if key not in known:
+            kernels = [Kernel(self._einsum_plan(), self._einsum), *self._other_kernels(*key)]
+            known[key] = min(kernels, key=lambda kernel: kernel.plan.flops)
+        return known[key]
+
     def _apply_dense(self, x: np.ndarray) -> np.ndarray:
         """Apply to a tensor of the right shape, unchecked, and in that tensor's precision."""
+        return self._kernel(x.dtype).apply(x)
 
-    def _kernel(self, dtype: Any, floor: float) -> Kernel:
-        """Set up products in `dtype`, in which entries up to `floor` may count as zeros."""
-        plan = self._dense_plan()
-        return Kernel(self._apply_dense, self._apply_dense, plan.flops, plan.memory)
+    def __getstate__(self) -> dict[str, Any]:
+        # What earlier products have set up is large, and says nothing about the operator.
+        kept = {name: x for name, x in vars(self).items() if name != "_kernels"}
+        return {name: {} if isinstance(x, dict) else x for name, x in kept.items()}
 
     @abstractmethod
     def _apply_low_rank(self, x: Any, tol: float | None, rank: Any) -> Any: ...
 
     @abstractmethod
     def _as_sum(self) -> SumOfKronecker:
-        """Return the same operator as a plain list of terms."""
+        """Return the same operator as a `SumOfKronecker`."""
 
     @abstractmethod
     def _scaled(self, factor: float) -> Self: ...
@@ -94,8 +109,8 @@ class KroneckerOperator(ABC):
         Returns
         -------
         Plan
-            With ``flops``, ``memory`` (bytes), ``equation`` and ``path``. Plans are made once
-            per shape. For a low-rank operand it is the plan of the exact product, before rounding.
+            With ``flops``, ``memory`` (bytes), ``equation``, ``path`` and the ``kernel`` that will
+            run it. For a low-rank operand it is the plan of the exact product, before rounding.
         """
         if isinstance(x, LowRank):
             self._check_operand(x.shape)
@@ -104,7 +119,7 @@ class KroneckerOperator(ABC):
             shape = x if isinstance(x, tuple) else np.shape(x)
             if shape != (self.shape[1],):
                 self._check_operand(shape)
-        return self._dense_plan()
+        return self._kernel(np.float64).plan
 
     def apply(self, x: Any, tol: float | None = None, rank: Any = None) -> Any:
         """Apply the operator to a tensor; ``operator @ x`` is the same without rounding.
@@ -138,7 +153,7 @@ class KroneckerOperator(ABC):
             products = [self.apply(column.reshape(self.input_shape)).ravel() for column in columns]
             return np.transpose(products).reshape(self.shape[0], *x.shape[1:])
         self._check_operand(x.shape)
-        check_memory(self._dense_plan().memory, "This product", "Apply it to a low-rank tensor.")
+        check_memory(self._einsum_plan().memory, "This product", "Apply it to a low-rank tensor.")
         return self._apply_dense(x.astype(np.float64, copy=False))
 
     def _check_operand(self, shape: Shape) -> None:
@@ -223,7 +238,7 @@ class KroneckerOperator(ABC):
 
 def in_coordinates(
     operator: KroneckerOperator, lefts: Sequence[np.ndarray], rights: Sequence[np.ndarray]
-) -> SumOfKronecker:
+) -> Any:
     """Return `operator` with each dense factor ``a`` of mode k as ``lefts[k] @ a @ rights[k]``."""
     terms = operator._as_sum()
     sides = zip(lefts, terms._factors, rights, strict=True)

@@ -37,6 +37,9 @@ class Plan:
         Floating-point operations of one run.
     memory : int
         Bytes of the intermediates that are alive at once, in double precision.
+    kernel : {"einsum", "tiles"}
+        What runs it: matrix products in the order of `path`; or, where two modes have banded
+        matrices and that takes fewer operations, the same products on tiles that skip the zeros.
     """
 
     equation: str
@@ -45,6 +48,7 @@ class Plan:
     memory: int
     _steps: tuple[_Step, ...] = field(repr=False)
     _final_axes: Shape = field(repr=False)
+    kernel: str = "einsum"
 
     def _repeated(self, terms: int, at_once: int) -> "Plan":
         return replace(self, flops=self.flops * terms // at_once)

@@ -4,6 +4,7 @@ A step of a chain moves mass a short way, so its matrices are bands, perhaps wit
 """
 
 from collections.abc import Callable
+from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple, TypeVar
 
@@ -30,24 +31,27 @@ class _Tile(NamedTuple):
 class TiledSum:
     """Applies ``Σ_t first[t] ⊗ second[t]`` in `dtype`, taking entries up to `floor` for zeros.
 
-    The first term goes apart, as the others often leave whole states alone, like refractory ones.
+    Both families have the shape (terms, n, n). The first term goes apart, as the others often leave
+    whole states alone. If the modes are one and the operands `symmetric`, half of the work will do.
     """
 
-    def __init__(self, first: np.ndarray, second: np.ndarray, dtype: Any, floor: float) -> None:
-        self._leading = _TiledPair(*_each(lambda family: family[:1], first, second), dtype, floor)
+    def __init__(
+        self, first: np.ndarray, second: np.ndarray, dtype: Any, floor: float, symmetric: bool
+    ) -> None:
+        tiled = partial(_TiledPair, dtype=dtype, floor=floor, symmetric=symmetric)
+        self._leading = tiled(*_each(lambda family: family[:1], first, second))
         self._others, self.flops = None, self._leading.flops
         if len(first) > 1:
             left, right = _each(lambda family: _cropped(family[1:]), first, second)
             self._rows, self._columns = (left.rows, right.rows), (left.columns, right.columns)
-            self._others = _TiledPair(left.family, right.family, dtype, floor)
+            self._others = tiled(left.family, right.family)
             self.flops += self._others.flops
 
-    def __call__(self, x: np.ndarray, symmetric: bool = False) -> np.ndarray:
-        """Apply it. If `x` is `symmetric` and the two modes are one, half of the work will do."""
-        image = self._leading(x, symmetric)
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        image = self._leading(x)
         if self._others:
             used = x.take(self._columns[0], axis=0).take(self._columns[1], axis=1)
-            image[self._rows] += self._others(used, symmetric)
+            image[self._rows] += self._others(used)
         return image
 
 
@@ -78,10 +82,12 @@ def _cropped(family: np.ndarray) -> _Cropped:
 class _TiledPair:
     """Some of a `TiledSum`'s terms."""
 
-    def __init__(self, first: np.ndarray, second: np.ndarray, dtype: Any, floor: float) -> None:
+    def __init__(
+        self, first: np.ndarray, second: np.ndarray, dtype: Any, floor: float, symmetric: bool
+    ) -> None:
         self._dtype, self._shape = dtype, (second.shape[1], first.shape[1])
         terms, _, self._width = second.shape
-        self._terms = terms
+        self._terms, self._symmetric = terms, symmetric
         left, right = _each(lambda family: _strips(family, dtype, floor), first, second)
         self._left = [_joined(strip) for strip in left]
         self._right = [[_over_terms(tile, terms) for tile in strip] for strip in right]
@@ -95,23 +101,25 @@ class _TiledPair:
             for strip in strips
             for tile in strip
         )
+        if symmetric:  # only the blocks on and above the diagonal are computed
+            self.flops = self.flops * (len(left) + 1) // (2 * len(left))
 
-    def __call__(self, x: np.ndarray, symmetric: bool) -> np.ndarray:
+    def __call__(self, x: np.ndarray) -> np.ndarray:
         if self._whole:
             entries, tile = self._whole
             return np.dot(np.dot(x.T, entries).reshape(len(tile), -1).T, tile)
         image = np.empty(self._shape[::-1], self._dtype)
         for k, (rows, columns, entries) in enumerate(self._left):
-            start = self._leftmost[k] if symmetric else 0
+            start = self._leftmost[k] if self._symmetric else 0
             half = np.empty((self._width, entries.shape[1]), self._dtype)
             np.matmul(x[columns, start:].T, entries, out=half[start:])
             half = half.reshape(self._width * self._terms, -1)
-            for (own, run, tile), *others in self._right[k if symmetric else 0 :]:
+            for (own, run, tile), *others in self._right[k if self._symmetric else 0 :]:
                 block = np.dot(tile, half[run])
                 for _, run, tile in others:
                     block += np.dot(tile, half[run])
                 image[rows, own] = block.T
-                if symmetric and own != rows:
+                if self._symmetric and own != rows:
                     image[own, rows] = block
         return image
 

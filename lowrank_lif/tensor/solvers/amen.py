@@ -19,7 +19,8 @@ from ..formats.train import TensorTrain, right_orthogonalised
 from ..formats.truncation import Cutter
 from ..linalg import frobenius, mode_product, qr
 from ..operators.kronecker import SumOfKronecker
-from .mean_field import QUICK, Effort, improved
+from .fixed_point import Effort
+from .mean_field import QUICK, improved
 
 _MAX_SWEEPS = 60
 _LEAST_WIDENING = 6

@@ -28,13 +28,14 @@ _SKIPPED_LEVELS = 3
 _ROUGH_FLOOR = 1e-5  # entries that the rough operator does without
 
 
-class _Attempt(NamedTuple):
-    """How one cycle of GMRES is run."""
+class Effort(NamedTuple):
+    """How one cycle of GMRES is run: to what `gain` at most, in how many `iterations`."""
 
-    rough: bool
+    gain: float
+    iterations: int
     dtype: Any
-    skipped_levels: int
-    best_gain: float
+    rough: bool = False
+    skipped_levels: int = 0
 
 
 class FixedPointSolver:
@@ -50,20 +51,20 @@ class FixedPointSolver:
         rough: KroneckerOperator | None = None,
     ) -> None:
         self.operator, self.marginals, self.rough = operator, marginals, rough or operator
-        self._kernels, self._preconditioners = Memo(), Memo()
+        self._preconditioners = Memo()
+        # Two equal modes have a symmetric fixed point, of which a kernel need compute only half.
+        self._are_twins = len(marginals) == 2 and all(
+            pair[0] is pair[1] for pair in (marginals, operator._factors)
+        )
         size = operator.shape[0]
         self._restart = int(np.clip(_KRYLOV_ENTRIES // size, 15, _RESTART))
         check_memory(
-            size * (4.0 * self._restart + 80) + self._kernel(False, np.float64).memory,
+            size * (4.0 * self._restart + 80) + operator._einsum_plan().memory,
             f"A fixed point of shape {operator.input_shape}",
             "Ask for fewer modes, a lower rank or a looser tol.",
         )
         self.independent = outer([chain.stationary for chain in marginals])
         self.mass = outer([chain.mass for chain in marginals])
-        self.iterations = 0
-        self._are_twins = len(marginals) == 2 and all(
-            pair[0] is pair[1] for pair in (marginals, operator._factors)
-        )
 
     @cached_property
     def T(self) -> "FixedPointSolver":
@@ -75,7 +76,7 @@ class FixedPointSolver:
 
         For an operator that does not conserve mass, it is the leading eigenvector.
         """
-        step = self._step(False, np.float64, self._are_twins)
+        step = self.kernel(False, np.float64, self._are_twins).apply
 
         def residual(deviation: np.ndarray) -> np.ndarray:
             x = self.independent + deviation
@@ -91,23 +92,44 @@ class FixedPointSolver:
         symmetric = self._are_twins and bool(
             np.linalg.norm(source - source.T) <= 1e-13 * np.linalg.norm(source)
         )
-        source, step = self._tidied(source, symmetric), self._step(False, np.float64, symmetric)
+        source = self._tidied(source, symmetric)
+        step = self.kernel(False, np.float64, symmetric).apply
         return self._correct(lambda x: source + step(x) - x, None, tol, 0.0, symmetric)
 
     @cached_property
     def affordable_iterations(self) -> int:
         """The iterations after which a solve gives up."""
         squares = 2.0 * levels(self.marginals) * sum(self.operator.input_shape) * self.mass.size
-        flops = self._kernel(True, np.float32).flops + squares
+        flops = self.kernel(True, np.float32, self._are_twins).plan.flops + squares
         return int(min(_MAX_ITERATIONS, _MAX_WORK / flops))
 
-    def _kernel(self, rough: bool, dtype: Any) -> Kernel:
+    def kernel(self, rough: bool, dtype: Any, symmetric: bool) -> Kernel:
+        """Return the product with the operator or the `rough` one, as the cheapest plan runs it."""
         operator, floor = (self.rough, _ROUGH_FLOOR) if rough else (self.operator, 0.0)
-        return self._kernels((rough, dtype), lambda: operator._kernel(dtype, floor))
+        return operator._kernel(dtype, floor, symmetric)
 
-    def _step(self, rough: bool, dtype: Any, symmetric: bool) -> Callable[[np.ndarray], np.ndarray]:
-        kernel = self._kernel(rough, dtype)
-        return kernel.apply_to_symmetric if symmetric else kernel.apply
+    def distance(self, residual: np.ndarray, dtype: Any) -> float:
+        """Estimate how far a tensor with this `residual` lies from the solution."""
+        scale = float(np.abs(residual).max()) or 1.0
+        image = self._precondition(dtype, 0)((residual / scale).astype(dtype))
+        return scale * float(np.linalg.norm(image))
+
+    def correction(
+        self, residual: np.ndarray, gain: float, effort: Effort, symmetric: bool = False
+    ) -> tuple[np.ndarray, int]:
+        """Return what a GMRES cycle adds to shrink `residual` by `gain`, and its iterations."""
+        precondition = self._precondition(effort.dtype, effort.skipped_levels)
+        step = self.kernel(effort.rough, effort.dtype, symmetric).apply
+
+        def apply(x: np.ndarray) -> np.ndarray:
+            image = precondition(x - step(x))
+            # Round-off that is not symmetric would grow from one iteration to the next.
+            return 0.5 * (image + image.T) if symmetric else image
+
+        scale = float(np.abs(residual).max())
+        source = precondition((residual / scale).astype(effort.dtype))
+        found, count = gmres(apply, source, max(gain, effort.gain), effort.iterations)
+        return scale * found.astype(np.float64), count
 
     def _precondition(self, dtype: Any, skipped: int) -> Callable[[np.ndarray], np.ndarray]:
         return self._preconditioners(
@@ -128,50 +150,30 @@ class FixedPointSolver:
         symmetric: bool,
     ) -> np.ndarray:
         x = np.zeros_like(self.independent) if guess is None else self._tidied(guess, symmetric)
-        # From the fastest to the safest; the next takes over when one stalls.
-        attempts = [
-            _Attempt(True, np.float32, _SKIPPED_LEVELS, _GAIN_PER_ROUND),
-            _Attempt(False, np.float32, 0, _GAIN_PER_ROUND),
-            _Attempt(False, np.float64, 0, 1e-8),
+        # Iterative refinement, from the fastest cycle to the safest, which takes over on a stall.
+        efforts = [
+            Effort(_GAIN_PER_ROUND, self._restart, np.float32, True, _SKIPPED_LEVELS),
+            Effort(_GAIN_PER_ROUND, self._restart, np.float32),
+            Effort(1e-8, self._restart, np.float64),
         ]
         before, spent = np.inf, 0
         while True:
             defect = residual(x)
-            scale = float(np.abs(defect).max()) or 1.0
-            defect = (defect / scale).astype(attempts[0].dtype)
-            size = scale * float(np.linalg.norm(self._precondition(attempts[0].dtype, 0)(defect)))
+            size = self.distance(defect, efforts[0].dtype)
             goal = max(tol * (float(np.linalg.norm(x)) or size), floor)
             if size <= goal:
                 return x
             left = self.affordable_iterations - spent
             if not size < 0.5 * before:
-                del attempts[0]
-            if not (attempts and np.isfinite(size) and left > 0):
+                del efforts[0]
+            if not (efforts and np.isfinite(size) and left > 0):
                 raise AccuracyError(
                     f"The solver did not converge: after {spent} iterations its residual is "
                     f"{size / goal:.2g} times the one allowed. The chain may be nearly periodic, "
                     "its modes almost perfectly correlated, or its fixed point not unique."
                 )
-            step, count = self._cycle(attempts[0], defect, 0.6 * goal / size, left, symmetric)
-            x = self._tidied(x + scale * step.astype(np.float64), symmetric)
-            spent, self.iterations = spent + count, self.iterations + count
+            effort = efforts[0]._replace(iterations=min(self._restart, left))
+            change, count = self.correction(defect, 0.6 * goal / size, effort, symmetric)
+            x, spent = self._tidied(x + change, symmetric), spent + count
             # A cycle that was cut short need only have made some progress.
             before = size if count < self._restart else 1.9 * size
-
-    def _cycle(
-        self, attempt: _Attempt, defect: np.ndarray, gain: float, limit: int, symmetric: bool
-    ) -> tuple[np.ndarray, int]:
-        precondition = self._precondition(attempt.dtype, attempt.skipped_levels)
-        step = self._step(attempt.rough, attempt.dtype, symmetric)
-
-        def apply(x: np.ndarray) -> np.ndarray:
-            image = precondition(x - step(x))
-            # Round-off that is not symmetric would grow from one iteration to the next.
-            return 0.5 * (image + image.T) if symmetric else image
-
-        return gmres(
-            apply,
-            precondition(defect.astype(attempt.dtype, copy=False)),
-            max(gain, attempt.best_gain),
-            min(self._restart, limit),
-        )

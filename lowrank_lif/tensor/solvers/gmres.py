@@ -1,10 +1,11 @@
 """The generalised minimal residual method, on tensors of any precision."""
 
 from collections.abc import Callable
-from math import sqrt
 
 import numpy as np
 import scipy.linalg
+
+from .arnoldi import Arnoldi
 
 
 def gmres(
@@ -15,37 +16,17 @@ def gmres(
     SciPy's spends one more product a cycle and orthogonalises vector by vector in Python, which
     costs as much as the products do at these sizes.
     """
-    norm = float(np.linalg.norm(source))
-    basis = np.empty((limit + 1, source.size), source.dtype)
-    basis[0] = source.ravel() / norm
-    hessenberg = np.zeros((limit + 1, limit))
+    space = Arnoldi(apply, source, limit)
     # The residual's norm is the inverse norm of the Hessenberg matrix's left null vector.
-    null = np.zeros(limit + 1)
-    null[0] = 1.0
-    for count in range(1, limit + 1):
-        known, column = basis[:count], hessenberg[:, count - 1]
-        # The operator is near the identity. Taking that out first spares most second passes.
-        vector = apply(known[-1].reshape(source.shape)).ravel() - known[-1]
-        column[count - 1] = 1.0
-        for _ in range(2):
-            overlaps = np.dot(known, vector)
-            vector -= np.dot(overlaps, known)
-            column[:count] += overlaps
-            length = sqrt(np.dot(vector, vector))
-            if length**2 > 0.25 * np.dot(overlaps, overlaps):
-                break
-        column[count] = length
-        if not length > 1e-30:
-            break
-        null[count] = -(null @ column) / length
+    null = np.eye(1, limit + 1)[0]
+    while space.size < limit and (length := space.extend()) > 1e-30:
+        null[space.size] = -(null @ space.hessenberg[:, space.size - 1]) / length
         if (null @ null) * gain**2 >= 1.0:
             break
-        np.divide(vector, length, out=basis[count])
-    target = np.zeros(count + 1)
-    target[0] = norm
-    matrix = hessenberg[: count + 1, :count]
+    count = space.size
+    matrix, target = space.hessenberg[: count + 1, :count], space.norm * np.eye(1, count + 1)[0]
     *_, solution, singular = scipy.linalg.lapack.dgels(matrix, target)
     if singular or not length > 1e-30 or not np.isfinite(solution).all():
         solution = scipy.linalg.lstsq(np.nan_to_num(matrix), target, lapack_driver="gelsy")[0]
-    weights = solution[:count]
-    return (weights.astype(source.dtype) @ basis[:count]).reshape(source.shape), count
+    weights = solution[:count].astype(source.dtype)
+    return (weights @ space.basis[:count]).reshape(source.shape), count

@@ -1,7 +1,6 @@
 """Each mode's chain in the mean field of the others, which preconditions any Kronecker chain."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -9,21 +8,12 @@ import scipy.linalg
 from ..._errors import AccuracyError
 from ..linalg import frobenius, mode_products, outer
 from ..operators.kronecker import SumOfKronecker
-from .gmres import gmres
+from .fixed_point import Effort, FixedPointSolver
 from .marginal import MarginalChain
-from .preconditioner import preconditioner
 
 # A mean field this close to a second fixed point is treated as having one.
 _SINGULAR = 1e-13
 _DAMPED_RADIUS = 0.99
-
-
-class Effort(NamedTuple):
-    """How far one cycle of GMRES goes, and in which precision."""
-
-    gain: float
-    iterations: int
-    dtype: Any
 
 
 QUICK = Effort(0.1, 40, np.float32)
@@ -57,20 +47,10 @@ def improved(
     rows = [vector[None] for vector in masses]
     states = [mode_products(x, [*rows[:k], None, *rows[k + 1 :]]).ravel() for k in range(x.ndim)]
     chains = list(map(stable_chain, mean_field(operator, masses, states), states, masses))
-    precondition = preconditioner(chains, effort.dtype)
-    defect = operator._apply_dense(x) - x
-    scale = frobenius(defect) or 1.0
-    defect = precondition((defect / scale).astype(effort.dtype))
-    size, goal = scale * frobenius(defect), 0.5 * tol * frobenius(x)
-    if size <= goal:
-        return x
-    step, _ = gmres(
-        lambda v: precondition(v - operator._apply_dense(v)),
-        defect,
-        max(goal / size, effort.gain),
-        effort.iterations,
-    )
-    x = x + scale * step.astype(float)
+    solver, residual = FixedPointSolver(operator, chains), operator._apply_dense(x) - x
+    size, goal = solver.distance(residual, effort.dtype), 0.5 * tol * frobenius(x)
+    if size > goal:
+        x = x + solver.correction(residual, goal / size, effort)[0]
     return x / np.vdot(mass, x)
 
 
