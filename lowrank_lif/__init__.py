@@ -4,16 +4,16 @@ from . import diffusion, testing
 from ._errors import AccuracyError, AccuracyWarning
 from .api.evolution import Evolution, evolve
 from .api.simulation import simulate
-from .api.state import State, solve
+from .api.state import State, load, solve
 from .api.study import convergence_study
 from .model.amplitudes import Discrete, Exponential
+from .model.markov import MarkovNeuron
 from .model.neurons import LIF
 from .model.nonlinear import EIF, QIF, Neuron
 from .model.population import Population
 from .model.sources import MIP, Poisson
 from .neuron.mesh.uniform import Mesh
 from .reference.estimators.spike_trains import SpikeTrains
-from .storage.states import load
 from .sweeps.sweeping import sweep
 from .tensor.formats.train import TensorTrain
 from .tensor.formats.tucker import Tucker
@@ -32,6 +32,7 @@ __all__ = [
     "Discrete",
     "Evolution",
     "Exponential",
+    "MarkovNeuron",
     "Mesh",
     "Neuron",
     "Poisson",

@@ -7,13 +7,15 @@ import numpy as np
 
 import lowrank_lif as ll
 
+ROOT = Path(__file__).parent.parent
+DATA = ROOT / "tests" / "data"
 CELL = ll.LIF(tau_m=15.0, v_th=15.0, v_reset=0.0, t_ref=1.0)
 PAIRS = ["pair_c03", "pair_c09", "pair_mu", "pair_vth"]
 
 
 def stored(name):
     """A population of tests/data, and its stored values."""
-    data = np.load(Path(__file__).parent / "data" / f"{name}.npz")
+    data = np.load(DATA / f"{name}.npz")
     return ll.Population.from_dict(json.loads(str(data["case"]))), data
 
 

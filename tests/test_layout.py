@@ -1,53 +1,98 @@
-"""Imports run down the layers only."""
+"""The package keeps to the layout that docs/architecture.md describes."""
 
 import ast
+import re
+from collections import Counter
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
+from cases import ROOT
 
 import lowrank_lif
+from lowrank_lif import tuning
 
 PACKAGE = Path(lowrank_lif.__file__).parent
-LAYERS = [
-    {"tensor"},
-    {"model"},
-    {"chain"},
-    {"statistics"},
-    {"reference", "diffusion"},
-    {"state", "evolution", "study"},
-    {"interop", "plot", "simulation", "storage", "sweeps", "testing"},
-]
-LEVEL = {room: level for level, rooms in enumerate(LAYERS, 1) for room in rooms}
-# Methods such as plot() and save() reach up for the outside world, when they are called.
-ON_USE = {"interop", "plot", "storage"}
-FILES = [path.relative_to(PACKAGE) for path in sorted(PACKAGE.rglob("*.py"))]
+# From the bottom up, and likewise for the folders inside a room.
+ORDERS = {
+    (): "tuning tensor model inputs neuron reduction joint convergence results statistics "
+    "reference diffusion interop storage api testing sweeps",
+    ("tensor",): "formats operators solvers",
+    ("neuron",): "voltage lattice mesh",
+    ("reference",): "estimators simulator",
+}
+ENGINE = {"inputs", "neuron", "reduction", "joint", "convergence", "statistics"}
+MODULES = [path.relative_to(PACKAGE).with_suffix("").parts for path in PACKAGE.rglob("*.py")]
 
 
-def level(room):
-    return 0 if room.startswith("_") else LEVEL[room]
+def source(module):
+    return PACKAGE.joinpath(*module).with_suffix(".py").read_text(encoding="utf-8")
 
 
-def rooms_imported(path):
-    """Yield each room of the package that a file imports, and whether a function does it."""
-    tree = ast.parse((PACKAGE / path).read_text(encoding="utf-8"))
-    functions = [node for node in ast.walk(tree) if isinstance(node, ast.FunctionDef)]
-    late = {node for function in functions for node in ast.walk(function)}
-    for node in ast.walk(tree):
+def imported_by(module, annotations=True):
+    """The package's modules that a file imports, at its top or in a function."""
+    tree, found = ast.parse(source(module)), set()
+    guards = [x for x in tree.body if isinstance(x, ast.If) and "TYPE_CH" in ast.unparse(x.test)]
+    skipped = set() if annotations else {node for guard in guards for node in ast.walk(guard)}
+    for node in set(ast.walk(tree)) - skipped:
         if isinstance(node, ast.ImportFrom) and node.level:
-            base = [*path.parts[: -node.level], *filter(None, (node.module or "").split("."))]
-            for alias in node.names:
-                yield [*base, alias.name][0], node in late
+            base = (*module[: -node.level], *filter(None, (node.module or "").split(".")))
+            found |= {(*base, x.name) if (*base, x.name) in MODULES else base for x in node.names}
+    return found
 
 
-@pytest.mark.parametrize("path", [p for p in FILES if p != Path("__init__.py")], ids=str)
-def test_imports_run_downward(path):
-    own = path.parts[0].removesuffix(".py")
-    for room, on_use in rooms_imported(path):
-        assert level(room) <= level(own) or (on_use and room in ON_USE), f"{path} imports {room}"
-        assert (own, room) != ("reference", "chain"), "the simulator must not lean on the solver"
+IMPORTS = {module: imported_by(module) for module in MODULES if module != ("__init__",)}
 
 
-def test_the_reference_names_everything_public():
-    reference = (Path(__file__).parent.parent / "docs" / "api.md").read_text(encoding="utf-8")
+@pytest.mark.parametrize("room", ORDERS, ids=lambda room: "/".join(room) or "rooms")
+def test_imports_run_downward(room):
+    order, depth = ORDERS[room].split(), len(room)
+
+    def height(module):
+        name = module[depth] if module[:depth] == room else None
+        if room:
+            return order.index(name) if name in order else None
+        return -1 if name.startswith("_") else order.index(name)
+
+    pairs = [(a, b, height(a), height(b)) for a in IMPORTS for b in IMPORTS[a]]
+    pairs = [pair for pair in pairs if None not in pair]
+    assert pairs and [(a, b) for a, b, above, below in pairs if below > above] == []
+
+
+def test_no_imports_run_in_a_circle():
+    TopologicalSorter({module: imported_by(module, False) for module in IMPORTS}).prepare()
+
+
+def test_no_folder_has_more_than_fifteen_files():
+    files = [*PACKAGE.rglob("*.py"), *(ROOT / "tests").rglob("*.py")]
+    counts = Counter(path.parent for path in files)
+    assert {folder: count for folder, count in counts.items() if count > 15} == {}
+
+
+def test_the_simulator_does_not_lean_on_the_solver():
+    used = {b[0] for a in IMPORTS if a[0] == "reference" for b in IMPORTS[a]}
+    assert "model" in used and not used & {*ENGINE, "tensor", "tuning"}
+
+
+def test_a_neuron_is_known_only_through_the_protocol():
+    private = {"voltage", "lattice", "mesh", "integrate_and_fire", "markov"}
+    above = [module for module in IMPORTS if module[0] in ENGINE - {"neuron"}]
+    assert [a for a in above for b in IMPORTS[a] if b[0] == "neuron" and b[1] in private] == []
+    assert [x for x in above if re.search(r"\.(cells|fired|delay|motion)\b", source(x))] == []
+
+
+def test_each_tuned_constant_is_marked_explained_and_used():
+    text, code = source(("tuning",)), "".join(source(module) for module in IMPORTS)
+    names = [name for name in vars(tuning) if name.isupper() and name != "T"]
+    assert len(names) > 100 and list(tuning.__annotations__) == names
+    assert [name for name in names if not re.search(rf"tuning\.{name}\b", code)] == []
+    assert re.findall(r"^\n[A-Z_]+:.*", text, re.M) == []
+
+
+def test_the_manual_names_every_room_and_everything_public():
+    pages = {
+        name: (ROOT / "docs" / name).read_text("utf-8") for name in ("api.md", "architecture.md")
+    }
     names = [*lowrank_lif.__all__, *(n for n in dir(lowrank_lif.State) if not n.startswith("_"))]
-    assert [name for name in names if f"`{name}" not in reference] == []
+    assert [name for name in names if f"`{name}" not in pages["api.md"]] == []
+    assert [room for room in ORDERS[()].split() if f"`{room}" not in pages["architecture.md"]] == []

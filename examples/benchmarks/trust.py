@@ -27,11 +27,7 @@ TOL = 1e-3
 MAX_LAG = 50.0
 # The tighter solve gets a quarter of the usual work, or the study would take hours.
 TIGHTER_WORK = 5e11
-LIFTED = {
-    "tensor.solvers.fixed_point._MAX_WORK": 6e12,
-    "convergence.engine._MAX_STATES_COUPLED": 1700,
-    "reduction.modes._MOST_ENTRIES": 2e8,
-}
+LIFTED = {"MAX_WORK": 6e12, "MAX_JOINT_STATES": 1700, "MAX_STEP_ENTRIES": 2e8}
 SIMULATED_STEPS = 1.5e7
 
 
@@ -99,21 +95,21 @@ def kept(path, make):
 
 def tighter_results(population, tighter):
     tight = ll.solve(population, tighter)
-    with patch("lowrank_lif.tensor.solvers.fixed_point._MAX_WORK", TIGHTER_WORK):
+    with patch("lowrank_lif.tuning.MAX_WORK", TIGHTER_WORK):
         return {name: attempt(statistic, tight)[0] for name, statistic in STATISTICS.items()}
 
 
-def rungs_solved(state):
-    """How many rungs of the pair's joint system `state` has solved."""
-    return sum(len(key.subsystem.neurons) == 2 for key in state._control.engine._cores.known)
+def levels_solved(state):
+    """How many levels of the pair's joint system `state` has solved."""
+    return sum(len(key[0].neurons) == 2 for key in state._control.engine._solved.known)
 
 
-def one_rung_more(state, statistic, result, rungs):
-    """A pair's statistic, a rung above the `rungs` that `result` took, with the limits lifted."""
+def one_level_more(state, statistic, result, levels):
+    """A pair's statistic, a level above the `levels` that `result` took, with the limits lifted."""
     with ExitStack() as stack:
         stack.enter_context(patch.object(state._control, "tol", TOL / 100))
-        for name, value in {**LIFTED, "convergence.error_control._MAX_LEVELS": rungs + 1}.items():
-            stack.enter_context(patch(f"lowrank_lif.{name}", value))
+        for name, value in {**LIFTED, "MAX_LEVELS": levels + 1}.items():
+            stack.enter_context(patch(f"lowrank_lif.tuning.{name}", value))
         found, _ = attempt(statistic, state)
     return found if found and not np.array_equal(found[0], result[0]) else None
 
@@ -124,7 +120,7 @@ def examine(seed, tighter, driven, folder):
     found = {name: attempt(statistic, default) for name, statistic in STATISTICS.items()}
     row = {"seed": seed, "seconds": time.process_time() - start, "z": None}
     events = population.dt / 1000 * sum(s.rate for s in population.sources if 0 in s.targets)
-    row["sparse"], rungs = bool(events < 1), rungs_solved(default)
+    row["sparse"], levels = bool(events < 1), levels_solved(default)
     stem = (
         f"{seed}-{hashlib.sha256(repr((population.to_dict(), tighter)).encode()).hexdigest()[:16]}"
     )
@@ -134,9 +130,9 @@ def examine(seed, tighter, driven, folder):
         too_rough = not reference or np.max(reference[1]) > TOL / 2 * np.max(reference[2])
         if too_rough and not warned and name in ("covariance", "correlation"):
             # A result that claims to be right must be judged.
-            further = partial(one_rung_more, default, STATISTICS[name], result, rungs)
+            further = partial(one_level_more, default, STATISTICS[name], result, levels)
             reference = kept(folder / f"{stem}-{name}.pickle", further)
-            row[name]["one rung"] = True
+            row[name]["one level"] = True
         if result and reference:
             misses, scales = np.abs(result[0] - reference[0]), np.maximum(reference[2], 1e-300)
             row[name]["miss"] = float(np.max(misses / scales))
@@ -175,8 +171,8 @@ def report(rows):
         print(f"Seconds for all five, {label} (median, 90 %, longest): {times.round(1)}")
     weak = sum(row["covariance"].get("reference", 1) > TOL / 3 for row in rows)
     print(f"The tighter covariance's own error is above tol / 3 for {weak} pairs")
-    barely = sum(any("one rung" in row[name] for name in STATISTICS) for row in rows)
-    print(f"Judged by one rung more, as the tighter solve was out of reach: {barely} pairs")
+    barely = sum(any("one level" in row[name] for name in STATISTICS) for row in rows)
+    print(f"Judged by one level more, as the tighter solve was out of reach: {barely} pairs")
     z = np.array([row["z"] for row in rows if row["z"] is not None])
     print(f"Simulated: {len(z)} pairs")
     print(f"Each pair's largest z: median {np.median(z):.2f}, highest {np.sort(z)[-3:].round(1)}")

@@ -91,14 +91,14 @@ def flop_rate(job, flops):
 
 
 def operator_efficiency():
-    """The rate of `@`, and of the solver's product, which is credited with what it skips."""
+    """The rates of `@` and of the solver's product, each credited with the zeros that it skips."""
     state = ll.solve(paper_neurons())
     operator, x = state.operator().compress(1e-4), state.joint().to_dense()
     rough = state._control.engine.system((0, 1), state._control.second).solver.rough
-    tiled, single = rough._kernel(np.float32, 1e-5).apply_to_symmetric, x.astype(np.float32)
+    tiled, single = rough._kernel(np.float32, 1e-5, True).apply, x.astype(np.float32)
     for name, dtype, job, flops in [
-        (operator, np.float64, lambda: operator @ x, operator.plan().flops),
-        (f"{rough} in tiles", np.float32, lambda: tiled(single), rough.plan().flops),
+        (operator, np.float64, lambda: operator @ x, operator._einsum_plan().flops),
+        (f"{rough} in tiles", np.float32, lambda: tiled(single), rough._einsum_plan().flops),
     ]:
         matrix = np.random.default_rng(0).random((1000, 1000), dtype)
         peak, reached = flop_rate(lambda m=matrix: m @ m, 2e9), flop_rate(job, flops)

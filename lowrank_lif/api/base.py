@@ -1,18 +1,19 @@
-"""What all of a state's methods need: its ladder, and checked neuron numbers."""
+"""What all of a state's methods need: its error control, and checked neuron numbers."""
 
 from collections.abc import Sequence
 from typing import Any
 
 from ..convergence.error_control import ErrorControl
 from ..model.checks import index, neuron_numbers
+from ..model.neurons import require_voltage
 from ..model.population import Population
 from ..neuron.level import Level
-from ..neuron.voltage.splitting import Chain
+from ..neuron.view import Chain
 from ..statistics import moments
 
 
 class StateBase:
-    """A population with the ladder that solves it."""
+    """A population with the error control that solves it."""
 
     _control: ErrorControl
 
@@ -27,7 +28,7 @@ class StateBase:
         return self._control.tol
 
     def _mesh(self, neuron: int) -> Level:
-        """Return the rung on which the neuron's rate is right."""
+        """Return the level on which the neuron's rate is right."""
         if self._control.engine.is_adaptive:
             return moments.rate(self._control, neuron).level
         return self._control.second
@@ -35,7 +36,7 @@ class StateBase:
     def _chain(self, i: Any) -> Chain:
         """Return neuron `i`'s chain, on the mesh on which its rate is right."""
         (i,), engine = self._named(i=i), self._control.engine
-        return Chain(engine.chain(engine.wiring.neurons[i], self._mesh(i)))
+        return engine.chain(i, self._mesh(i)).view()
 
     def _named(self, **neurons: Any) -> tuple[int, ...]:
         return tuple(index(name, value, len(self.population)) for name, value in neurons.items())
@@ -46,3 +47,7 @@ class StateBase:
 
     def _all(self, neurons: Sequence[Any]) -> tuple[int, ...]:
         return neuron_numbers(neurons, len(self.population))
+
+    def _with_voltages(self, neurons: tuple[int, ...]) -> tuple[int, ...]:
+        require_voltage(self.population.neurons, neurons, "ask for its spikes, or for joint()")
+        return neurons

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..convergence.engine import Engine
-from ..joint.transient import JointTransient
+from ..convergence.stages import StagedEngine
 from ..model.checks import index, neuron_numbers, number, one_or_each, whole_steps
-from ..model.neurons import NeuronModel, refractory_steps
+from ..model.neurons import require_voltage
 from ..model.population import Population
 from ..results.kinds import Density, RateCourse
 from ..statistics.transients import Transients
@@ -36,8 +36,9 @@ def evolve(
     ----------
     stages : sequence of (Population, float)
         Each population holds for its duration, ms, in whole steps. All have the same ``dt`` and
-        number of neurons, and each neuron keeps its threshold, reset, floor and refractory time.
-        Everything else may change. A stage need not have a stationary state of its own.
+        number of neurons, and each neuron keeps its threshold, reset, floor and refractory time,
+        or a `MarkovNeuron` its states. Everything else may change. A stage need not have a
+        stationary state of its own.
     start : Population, State or array_like, optional
         The state at time 0: the stationary state of a population, by default the first stage's;
         or voltages in mV (one, or one a neuron), with no neuron refractory. Of a `State` only
@@ -77,8 +78,8 @@ class Evolution:
                 populations, steps = [first, *populations], [1, steps[0] - 1, *steps[1:]]
         engines = {id(p): Engine(p) for p in [origin, *populations]}
         staged = [engines[id(p)] for p in [origin, *populations]]
-        self._course = JointTransient(staged, [0, *steps], voltages)
-        self._results = Transients(self._course, number("tol", tol, "", above=0, below=1))
+        self._staged = StagedEngine(staged, [0, *steps], voltages)
+        self._results = Transients(self._staged, number("tol", tol, "", above=0, below=1))
         self._arguments = stages, origin if voltages is None else voltages, self.tol
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -91,7 +92,7 @@ class Evolution:
     @property
     def duration(self) -> float:
         """The time of all stages together, ms."""
-        return sum(self._course.steps) * self._dt
+        return sum(self._staged.steps) * self._dt
 
     @property
     def tol(self) -> float:
@@ -102,11 +103,11 @@ class Evolution:
     def rates(self) -> RateCourse:
         """The firing rates, with ``values`` (Hz, one row a neuron), ``times`` and ``error``.
 
-        Each is the chance of a spike in the step that ends at its time, over dt.
+        Each is the probability of a spike in the step that ends at its time, over dt.
         """
-        course = self._results.rates()
-        course.values.flags.writeable = course.times.flags.writeable = False  # it is kept
-        return course
+        found = self._results.rates()
+        found.values.flags.writeable = found.times.flags.writeable = False  # it is kept
+        return found
 
     def density(self, *neurons: int, time: float, resolution: float | None = None) -> Density:
         """Return the voltage density of one neuron (1/mV) or two (1/mV²), as `State.density` does.
@@ -123,7 +124,8 @@ class Evolution:
         step = self._step(time)
         named = self._named(neurons, step)
         require_one_or_two(named, "density")
-        if step == 0 and self._course.voltages is not None:
+        self._require_voltages(named)
+        if step == 0 and self._staged.voltages is not None:
             raise ValueError(
                 "At time=0 each voltage is exactly that of start, so there is no density: "
                 f"ask for time={self._dt:g} ms or later."
@@ -148,14 +150,17 @@ class Evolution:
         First come the mesh's, ascending. Then come those at the reset, from the step of the spike
         to the end of the refractory period.
         """
-        chain = self._results.chain(index("i", i, self._size))
-        reset = self._course.histories[i].inputs[0].model.v_reset
-        return np.pad(chain.cells.voltages, (0, chain.size - chain.fired), constant_values=reset)
+        self._require_voltages([i := index("i", i, self._size)])
+        return self._results.chain(i).voltage.values
+
+    def _require_voltages(self, neurons: Iterable[int]) -> None:
+        cells = self._staged.engines[0].population.neurons
+        require_voltage(cells, neurons, "ask for its rates, or for joint()")
 
     def _named(self, neurons: tuple[int, ...], step: int) -> tuple[int, ...]:
         """Check the neurons of a distribution, which must not gather on a diagonal."""
         named = neuron_numbers(neurons, self._size, distinct=True)
-        for engine in self._course.engines[: self._course.locate(step)[0] + 1]:
+        for engine in self._staged.engines[: self._staged.locate(step)[0] + 1]:
             if len({engine.wiring.originals[n] for n in named}) < len(named):
                 raise ValueError(
                     f"Two of the neurons {named} are alike and share all their input (c = 1), at "
@@ -167,7 +172,7 @@ class Evolution:
     def _step(self, time: Any) -> int:
         time = number("time", time, "ms", minimum=0)
         step = _steps_in("time", time, self._dt)
-        if step > sum(self._course.steps):
+        if step > sum(self._staged.steps):
             raise ValueError(
                 f"time={time:g} ms lies after the last stage, which ends at {self.duration:g} ms: "
                 "ask for an earlier time, or lengthen that stage."
@@ -202,12 +207,6 @@ def _stages(stages: Any) -> tuple[list[Population], list[int]]:
     return populations, steps
 
 
-def _kept(model: NeuronModel, dt: float) -> dict[str, Any]:
-    """Return what gives a neuron's states their meaning, and so cannot change."""
-    t_ref = float(f"{refractory_steps(model, dt) * dt:.12g}")
-    return {"v_th": model.v_th, "v_reset": model.v_reset, "v_min": model.v_min, "t_ref": t_ref}
-
-
 def _require_fit(name: str, population: Population, first: Population) -> None:
     if len(population) != len(first):
         raise ValueError(
@@ -220,14 +219,18 @@ def _require_fit(name: str, population: Population, first: Population) -> None:
             "give all stages the same dt."
         )
     for neuron, (new, old) in enumerate(zip(population.neurons, first.neurons, strict=True)):
-        expected = _kept(old, first.dt)
-        for field, value in _kept(new, first.dt).items():
-            if value != expected[field]:
-                raise ValueError(
-                    f"Neuron {neuron} has {field}={getattr(new, field)} in {name}, but "
-                    f"{field}={getattr(old, field)} in stages[0]. Threshold, reset, floor and "
-                    "refractory time must stay: change its input, drive or v_rest instead."
-                )
+        now, expected = new._state_space(first.dt), old._state_space(first.dt)
+        if now.keys() != expected.keys():
+            raise ValueError(
+                f"Neuron {neuron} is a {type(new).__name__} in {name}, but a {type(old).__name__} "
+                "in stages[0], and they have different states: keep to one kind."
+            )
+        for field in (field for field in now if now[field] != expected[field]):
+            raise ValueError(
+                f"Neuron {neuron} has {field}={getattr(new, field, now[field])} in {name}, but "
+                f"{field}={getattr(old, field, expected[field])} in stages[0]. Its "
+                f"{', '.join(now)} must stay: change its input, or its other parameters."
+            )
 
 
 def _require_stationary(population: Population) -> None:
@@ -238,6 +241,7 @@ def _require_stationary(population: Population) -> None:
 
 
 def _voltages(start: Any, population: Population) -> list[float]:
+    require_voltage(population.neurons, range(len(population)), "give a population as start")
     voltages = one_or_each("start", start, "mV", len(population), "neuron").tolist()
     for neuron, (voltage, model) in enumerate(zip(voltages, population.neurons, strict=True)):
         if voltage >= model.v_th:

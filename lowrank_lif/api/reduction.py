@@ -9,12 +9,9 @@ import numpy as np
 
 from .._resources import check_memory, one_blas_thread
 from ..convergence.engine import Engine
-from ..joint.explicit import explicit_operator
 from ..model.checks import integer
 from ..neuron.level import Level
 from ..reduction.bases import leading_eigenpairs
-from ..reduction.modes import Mode
-from ..reduction.projection import ProjectedMode
 from ..tensor.linalg import mode_products
 from ..tensor.operators.operator import KroneckerOperator, in_coordinates
 
@@ -39,23 +36,20 @@ class Reduction:
     def __init__(self, engine: Engine, neurons: Sequence[int], level: Level) -> None:
         self._engine, self._level, self.neurons = engine, level, tuple(neurons)
         with engine.lock, one_blas_thread():
-            self._system, core = engine.solved(neurons, level)
+            self._system, joint = engine.solved(neurons, level)
         modes = self._system.modes
-        self._to_solver = [_triangle(mode) for mode in modes]
+        given = [mode.given or (np.eye(mode.size), mode.size) for mode in modes]
+        self._to_solver, self.ranks = zip(*given, strict=True)
         self._to_basis = [np.linalg.inv(triangle) for triangle in self._to_solver]
-        self.ranks = tuple(
-            mode.projection.basis.trial.shape[1] if isinstance(mode, ProjectedMode) else mode.size
-            for mode in modes
-        )
         self.trial = tuple(m.to_states() @ t for m, t in zip(modes, self._to_solver, strict=True))
         self.test = tuple(
             (np.diag(m.test) if m.test.ndim == 1 else m.test) @ back.T
             for m, back in zip(modes, self._to_basis, strict=True)
         )
-        self._core = core / _total(core, [mode.to_states() for mode in modes])
+        self._core = joint.core / joint.sum()
         self.coupling = mode_products(self._core, self._to_basis)
         # The solver's step was divided by this, to conserve each neuron's mass.
-        self._gain = prod(mode.eigenvalue for mode in modes if isinstance(mode, ProjectedMode))
+        self._gain = prod(mode.gain for mode in modes)
 
     def __repr__(self) -> str:
         ranks = " × ".join(map(str, self.ranks))
@@ -69,7 +63,7 @@ class Reduction:
     def operator(self) -> KroneckerOperator:
         """The paper's Q: one step of `coupling`, with whatever loss of mass the basis causes."""
         step = self._system.operator
-        if not isinstance(self._system.modes[0], ProjectedMode):
+        if not self._engine.projector:
             return step
         return self._gain * in_coordinates(step, self._to_basis, self._to_solver)
 
@@ -81,14 +75,7 @@ class Reduction:
         they are all Hankel values, scaled to sum to 1, and belong to the second vector onward: the
         first is the stationary distribution.
         """
-        engine, found = self._engine, []
-        members = engine.members(engine.wiring.subsystem(self.neurons), self._level, None)
-        for mode, member in zip(self._system.modes, members, strict=True):
-            if isinstance(mode, ProjectedMode):
-                found.append(mode.projection.basis.values)
-            else:
-                found.append(engine.balance(member, False).hankel if mode.trial.ndim == 2 else None)
-        return tuple(None if values is None else values.copy() for values in found)
+        return tuple(None if m.values is None else m.values.copy() for m in self._system.modes)
 
     @cached_property
     def eigenvalue(self) -> float | complex:
@@ -120,7 +107,7 @@ class Reduction:
         with one_blas_thread():
             defect = -_expanded(self._core, factors)
             size, meshes = np.linalg.norm(defect), [self._level] * len(factors)
-            step = explicit_operator(self._engine, self.neurons, meshes)._as_sum()
+            step = self._engine.operator(self.neurons, meshes)._as_sum()
             # Stepping the bases, not the written-out distribution, keeps fine meshes cheap.
             for weight, term in zip(step.weights, step.terms, strict=True):
                 moved = [matrix @ factor for matrix, factor in zip(term, factors, strict=True)]
@@ -146,10 +133,6 @@ class Reduction:
         starts = [integer("first", start) for start in first] * (count // len(first))
         cuts = tuple(slice(start, rank) for start, rank in zip(starts, self.ranks, strict=True))
         return self.coupling[cuts], [t[:, cut] for t, cut in zip(self.trial, cuts, strict=True)]
-
-
-def _triangle(mode: Mode) -> np.ndarray:
-    return mode.projection.triangle if isinstance(mode, ProjectedMode) else np.eye(mode.size)
 
 
 def _total(core: np.ndarray, factors: Sequence[np.ndarray]) -> float:

@@ -1,6 +1,6 @@
 """A state's chains and reduced systems, for those who study the method."""
 
-from ..neuron.voltage.splitting import Chain
+from ..neuron.view import Chain
 from ..statistics import joint, voltages
 from .base import StateBase
 from .reduction import Reduction
@@ -16,7 +16,8 @@ class MethodInternals(StateBase):
         -------
         Chain
             With ``voltages`` (mV), ``stationary``, and the sparse operators ``decay``, ``jump``,
-            ``threshold`` and their product ``step``.
+            ``threshold`` and their product ``step``. That of a `MarkovNeuron` has only
+            ``stationary`` and ``step``.
         """
         return self._chain(i)
 
@@ -24,7 +25,8 @@ class MethodInternals(StateBase):
         """Return the reduced system of `neurons` (by default all), with its diagnostics.
 
         It is the system that spike statistics use, and is not itself held to `tol`. Without a
-        `basis` or `rank`, one neuron or two are not reduced, and their bases are diagonal.
+        `basis` or `rank`, a system is reduced only where that is the quicker, as a pair is not.
+        Its bases are then diagonal.
 
         Returns
         -------

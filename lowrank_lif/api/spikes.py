@@ -8,11 +8,12 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .. import tuning
 from .._errors import warn
 from .._resources import with_progress
 from ..convergence.error_control import Converged, ErrorControl
-from ..model.checks import numbers
-from ..results import kinds as results
+from ..model.checks import integer, numbers
+from ..results import kinds
 from ..statistics import counts, intervals, moments, spectra
 from .base import StateBase
 
@@ -44,7 +45,7 @@ class SpikeStatistics(StateBase):
 
     def covariance(
         self, i: int, j: int, max_lag: float = 50.0, *, bin_width: float | None = None
-    ) -> results.Covariance:
+    ) -> kinds.Covariance:
         """Return ``⟨S_i(t + τ) S_j(t)⟩ − r_i r_j`` in Hz², for spike trains ``S = spikes / dt``.
 
         Parameters
@@ -65,11 +66,11 @@ class SpikeStatistics(StateBase):
         """
         return moments.covariance(self._control, *self._pair(i, j), max_lag, bin_width)
 
-    def conditional_rate(self, i: int, j: int, max_lag: float = 50.0) -> results.ConditionalRate:
+    def conditional_rate(self, i: int, j: int, max_lag: float = 50.0) -> kinds.ConditionalRate:
         """Return the rate of neuron `i` (Hz) at lags up to `max_lag` (ms) from a spike of `j`."""
         return moments.conditional_rate(self._control, *self._pair(i, j), max_lag)
 
-    def third_moment(self, i: int, j: int, k: int, max_lag: float = 10.0) -> results.ThirdMoment:
+    def third_moment(self, i: int, j: int, k: int, max_lag: float = 10.0) -> kinds.ThirdMoment:
         """Return ``⟨S_i(t + τ1) S_j(t + τ2) S_k(t)⟩`` in Hz³, over the plane of lags.
 
         Parameters
@@ -87,13 +88,11 @@ class SpikeStatistics(StateBase):
         """
         return moments.third(self._control, self._named(i=i, j=j, k=k), max_lag, central=False)
 
-    def third_cumulant(
-        self, i: int, j: int, k: int, max_lag: float = 10.0
-    ) -> results.ThirdCumulant:
+    def third_cumulant(self, i: int, j: int, k: int, max_lag: float = 10.0) -> kinds.ThirdCumulant:
         """Return `third_moment` less all that rates and covariances explain, in Hz³."""
         return moments.third(self._control, self._named(i=i, j=j, k=k), max_lag, central=True)
 
-    def moment(self, *neurons: int, times: ArrayLike) -> results.Estimate:
+    def moment(self, *neurons: int, times: ArrayLike) -> kinds.Estimate:
         """Return ``⟨S_a(t + t_a) S_b(t + t_b) …⟩`` of any order k, in Hzᵏ.
 
         Parameters
@@ -109,16 +108,16 @@ class SpikeStatistics(StateBase):
                 f"times={times!r} does not fit the neurons {neurons}: "
                 "name 1 to 8 spikes, and give one time for each."
             )
-        if np.abs(steps - np.round(steps)).max() > 1e-6 or np.ptp(steps) > moments.MAX_LAGS:
+        if np.abs(steps - np.round(steps)).max() > 1e-6 or np.ptp(steps) > tuning.MAX_LAGS:
             raise ValueError(
                 f"times={times!r} must be whole steps of dt={self.population.dt:g} ms, "
-                f"within {moments.MAX_LAGS} steps of each other."
+                f"within {tuning.MAX_LAGS} steps of each other."
             )
         return moments.moment(
             self._control, self._all(neurons), np.round(steps).astype(int).tolist()
         )
 
-    def correlation(self, i: int, j: int, window: float | None = None) -> results.Estimate:
+    def correlation(self, i: int, j: int, window: float | None = None) -> kinds.Estimate:
         """Return the correlation coefficient of two neurons' spike counts, a float with ``error``.
 
         Parameters
@@ -130,15 +129,15 @@ class SpikeStatistics(StateBase):
         """
         return counts.correlation(self._control, *self._pair(i, j), window)
 
-    def correlation_matrix(self, window: float | None = None) -> results.CorrelationMatrix:
+    def correlation_matrix(self, window: float | None = None) -> kinds.CorrelationMatrix:
         """Return `correlation` for all pairs; NaN, with a warning, for neurons that never fire."""
         return counts.correlation_matrix(self._control, window)
 
-    def fano_factor(self, i: int, window: float | None = None) -> results.Estimate:
+    def fano_factor(self, i: int, window: float | None = None) -> kinds.Estimate:
         """Return the variance over the mean of a count in `window` (ms), or in long windows."""
         return counts.fano_factor(self._control, self._named(i=i)[0], window)
 
-    def count_cumulant(self, *neurons: int) -> results.Estimate:
+    def count_cumulant(self, *neurons: int) -> kinds.Estimate:
         """Return the joint cumulant of two or three long-window counts, per second (Hz).
 
         The neurons may repeat: (0, 0) gives a variance, and (0, 1) a covariance.
@@ -147,7 +146,7 @@ class SpikeStatistics(StateBase):
             raise ValueError(f"A count cumulant is of two or three neurons, not of {neurons}.")
         return counts.count_cumulant(self._control, self._all(neurons))
 
-    def spectrum(self, i: int, j: int, frequencies: ArrayLike) -> results.Spectrum:
+    def spectrum(self, i: int, j: int, frequencies: ArrayLike) -> kinds.Spectrum:
         """Return ``Σ_τ C_ij(τ) exp(−2πi f τ) dt``, in Hz.
 
         It is two-sided: a power spectrum (``i == j``, real) tends to the rate, and at 0 Hz any
@@ -162,11 +161,11 @@ class SpikeStatistics(StateBase):
         """
         return spectra.spectrum(self._control, *self._pair(i, j), frequencies)
 
-    def coherence(self, i: int, j: int, frequencies: ArrayLike) -> results.Coherence:
+    def coherence(self, i: int, j: int, frequencies: ArrayLike) -> kinds.Coherence:
         """Return ``|S_ij|² / (S_ii S_jj)`` at `frequencies` (Hz), as SciPy defines coherence."""
         return spectra.coherence(self._control, *self._pair(i, j), frequencies)
 
-    def intervals(self, i: int, max_interval: float | None = None) -> results.Intervals:
+    def intervals(self, i: int, max_interval: float | None = None) -> kinds.Intervals:
         """Return the density (1/ms) of neuron `i`'s intervals, in steps of dt.
 
         It runs up to `max_interval` (ms). By default it leaves out a share ``tol / 10`` of the
@@ -174,13 +173,32 @@ class SpikeStatistics(StateBase):
         """
         return intervals.intervals(self._control, self._named(i=i)[0], max_interval)
 
+    def interval_correlation(self, i: int, lag: int = 1) -> kinds.Estimate:
+        """Return the correlation coefficient of one of neuron `i`'s intervals with a later one.
+
+        Parameters
+        ----------
+        i : int
+            The neuron. It must fire, and not like a clock.
+        lag : int, default 1
+            How many intervals later.
+
+        Returns
+        -------
+        float
+            With ``error``, which is held to `tol` times the value, or times 1e-3 if that is more.
+            It is exactly 0 for a neuron that every spike leaves in the same state.
+        """
+        (i,), lag = self._named(i=i), integer("lag", lag)
+        return intervals.interval_correlation(self._control, i, lag)
+
     @cached_property
     def _rates(self) -> list[Converged]:
         return self._of_each_neuron(moments.rate, "rates")
 
     @cached_property
-    def _cv(self) -> list[results.Estimate]:
-        found = self._of_each_neuron(counts.cv, "CVs")
+    def _cv(self) -> list[kinds.Estimate]:
+        found = self._of_each_neuron(intervals.cv, "CVs")
         if silent := [neuron for neuron, cv in enumerate(found) if np.isnan(cv)]:
             others = f" So it is for neurons {reprlib.repr(silent[1:])}." if silent[1:] else ""
             warn(

@@ -1,7 +1,7 @@
 """`solve`, and the state that it returns."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from ..convergence.solutions import Solution
 from ..model.checks import integer, number
 from ..model.population import Population
 from ..neuron.mesh.uniform import Mesh
-from ..reduction.projection import Projector, engine_basis
+from ..storage import container, states
 from .research import MethodInternals
 from .spikes import SpikeStatistics
 from .tensors import JointTensors
@@ -64,6 +64,34 @@ def solve(
     return State(population, tol, mesh, basis, rank)
 
 
+def load(path: str | os.PathLike[str], custom: Mapping[str, Any] | None = None) -> "State":
+    """Return the state that `State.save` wrote to a file.
+
+    Statistics of the systems that were solved come out identical, without solving them again.
+    A solution that does not fit this release's meshes is ignored, and found anew on use.
+
+    Parameters
+    ----------
+    path : str or path-like
+    custom : dict, optional
+        Code is never stored. This maps the name of each custom drift, step or distribution to the
+        original, and "basis" to a basis function. A missing one raises an error that names it.
+
+    Returns
+    -------
+    State
+
+    Raises
+    ------
+    ValueError
+        If the file is truncated, damaged, foreign or of a newer format version, or declares
+        arrays too large for memory. The last is a MemoryError too.
+    """
+    if custom is not None and not isinstance(custom, Mapping):
+        raise TypeError(f'custom must be a dict such as {{"drift": f}}, not {custom!r:.80}.')
+    return State._restored(container.read(path, states.KIND), custom or {}, path)
+
+
 class State(SpikeStatistics, VoltageStatistics, JointTensors, MethodInternals):
     """The stationary state of a population, as `solve` returns it.
 
@@ -82,23 +110,21 @@ class State(SpikeStatistics, VoltageStatistics, JointTensors, MethodInternals):
         if mesh is not None and not isinstance(mesh, Mesh):
             raise TypeError(f"mesh must be made by Mesh.uniform, or be None, not {mesh!r}.")
         tol, ranks = number("tol", tol, "", above=0, below=1), _ranks(rank, len(population))
-        basis = engine_basis(basis, ranks, tol)
-        if ranks and basis == "full":
+        engine = Engine(population, mesh, basis, ranks, tol)
+        if ranks and not engine.projector and basis == "full":
             raise ValueError(f'rank={rank!r} contradicts basis="full": leave one of them out.')
-        engine = Engine(population, mesh, basis, ranks)
         self._control = ErrorControl(engine, tol)
         for neuron in dict.fromkeys(engine.wiring.neurons):
-            if mesh is not None:
-                mesh._cells(neuron.model)
-            _ = engine.motion(neuron, self._control.first).lowest  # raises if nothing is stationary
-        if isinstance(basis, Projector) and isinstance(basis.given, tuple):
-            for i, neuron in enumerate(engine.wiring.neurons):  # raises if the matrices do not fit
-                basis.projection(engine.chain(neuron, self._control.second), i)
+            engine.neuron(neuron).check(self._control.first)
+        if engine.projector and isinstance(engine.basis, tuple):
+            for i in range(len(population)):  # raises if the matrices do not fit
+                chain = engine.chain(i, self._control.second)
+                engine.projector.projection(chain, ranks[i] if ranks else None)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the population, the settings and all that is solved so far to one file.
 
-        `load` reads it. The file holds no code: a custom drift, distribution or basis function is
+        `load` reads it. The file holds no code: a custom drift, step, distribution or basis is
         stored as a name, and must be given again when loading.
 
         Parameters
@@ -107,15 +133,24 @@ class State(SpikeStatistics, VoltageStatistics, JointTensors, MethodInternals):
             Used as given, with no suffix added. An old file there is replaced only once the new
             one is complete.
         """
-        from ..storage.states import save
+        container.write(path, states.KIND, self._contents())
 
-        save(self, path)
+    def _contents(self) -> dict[str, Any]:
+        """Return it as plain values and arrays."""
+        return states.contents(self._settings(), self.__getstate__())
+
+    @classmethod
+    def _restored(cls, data: Any, custom: Mapping[str, Any], path: Any) -> "State":
+        """Return the state of which `data`, read from `path`, are the `_contents`."""
+        settings, solutions = states.restored(data, custom, path)
+        state = cls(*settings)
+        state.__setstate__(solutions)
+        return state
 
     def _settings(self) -> tuple[Population, float, Mesh | None, Any, Any]:
         """Return the arguments that make this state again."""
         engine = self._control.engine
-        basis = engine.basis.given if isinstance(engine.basis, Projector) else engine.basis
-        return self.population, self.tol, engine.mesh, basis, engine.ranks
+        return self.population, self.tol, engine.mesh, engine.basis, engine.ranks
 
     def __getstate__(self) -> dict[str, dict[str, Solution]]:
         """Return the solutions of its engine, and of the one that judges a fixed mesh or basis."""

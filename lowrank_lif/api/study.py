@@ -14,7 +14,6 @@ from ..model.checks import integer, neuron_numbers
 from ..model.population import Population
 from ..neuron.level import Level
 from ..neuron.mesh.uniform import Mesh
-from ..reduction.projection import engine_basis
 from ..results.plot import draw_study
 from ..statistics import moments, voltages
 from ..statistics.conditioning import Conditioning
@@ -148,7 +147,7 @@ def convergence_study(
 
     def engine_of(basis: Any, rank: int) -> Engine:
         each = (rank,) * len(population)
-        engine = Engine(population, mesh, engine_basis(basis, each, tol), each)
+        engine = Engine(population, mesh, basis, each, tol)
         engine.solutions = control.engine.solutions  # shares the Gramians between the ranks
         return engine
 

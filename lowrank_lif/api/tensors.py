@@ -6,7 +6,6 @@ from typing import Literal
 import numpy as np
 
 from .._resources import one_blas_thread
-from ..joint.explicit import explicit_operator
 from ..model.checks import neuron_numbers
 from ..results.kinds import SpikeCounts
 from ..statistics import joint, voltages
@@ -80,12 +79,12 @@ class JointTensors(StateBase):
         """Return the one-step operator of `neurons` (by default all); `joint` is its fixed point.
 
         It is a `SumOfKronecker` with one term for each outcome of the shared input. Where those
-        are too many it is compressed, and for overlapping groups of sources it is a network with
-        the same methods.
+        are too many it is compressed, as the solver's is, and for overlapping groups of sources it
+        may then be a network with the same methods.
         """
         named = neuron_numbers(neurons, len(self.population), distinct=True)
         with one_blas_thread():
-            return explicit_operator(self._control.engine, named, [self._mesh(n) for n in named])
+            return self._control.engine.operator(named, [self._mesh(n) for n in named])
 
     def voltages(self, i: int) -> np.ndarray:
         """Return the voltage (mV) of each of neuron `i`'s states in `joint` and `operator`.
@@ -93,4 +92,4 @@ class JointTensors(StateBase):
         First come the mesh's, ascending. Then come those at the reset, from the step of the spike
         to the end of the refractory period.
         """
-        return self._chain(i).voltages
+        return self._chain(*self._with_voltages(self._named(i=i))).voltages

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ..results import kinds as results
+from ..results import kinds
 from ..statistics import voltages
 from .base import StateBase
 
@@ -12,7 +12,7 @@ class VoltageStatistics(StateBase):
 
     def density(
         self, *neurons: int, given: int | None = None, resolution: float | None = None
-    ) -> results.Density:
+    ) -> kinds.Density:
         """Return the voltage density of one neuron (1/mV) or two (1/mV²).
 
         Parameters
@@ -35,14 +35,14 @@ class VoltageStatistics(StateBase):
 
     def cumulative(
         self, *neurons: int, given: int | None = None, resolution: float | None = None
-    ) -> results.Cumulative:
+    ) -> kinds.Cumulative:
         """Return the probability of being at or below each voltage, refractory neurons included.
 
         The arguments and the smoothing are those of `density`.
         """
         return self._distribution(neurons, given, resolution, cumulative=True)
 
-    def voltage_moment(self, *neurons: int, central: bool = False) -> results.Estimate:
+    def voltage_moment(self, *neurons: int, central: bool = False) -> kinds.Estimate:
         """Return the mean product of k voltages, mVᵏ; if `central`, of their deviations.
 
         The neurons may repeat: (0,) gives a mean, and (0, 0) with `central` a variance. A
@@ -50,14 +50,14 @@ class VoltageStatistics(StateBase):
         """
         if not 1 <= len(neurons) <= 8:
             raise ValueError(f"A voltage moment is of 1 to 8 voltages, not of {len(neurons)}.")
-        return voltages.voltage_moment(self._control, self._all(neurons), bool(central))
+        named = self._with_voltages(self._all(neurons))
+        return voltages.voltage_moment(self._control, named, bool(central))
 
-    def voltage_correlation(self, i: int, j: int) -> results.Estimate:
+    def voltage_correlation(self, i: int, j: int) -> kinds.Estimate:
         """Return the correlation coefficient of two neurons' voltages."""
-        return voltages.voltage_correlation(self._control, *self._pair(i, j))
+        return voltages.voltage_correlation(self._control, *self._with_voltages(self._pair(i, j)))
 
     def _distribution(self, neurons: Any, given: Any, resolution: Any, cumulative: bool) -> Any:
         given = None if given is None else self._named(given=given)[0]
-        return voltages.distribution(
-            self._control, self._all(neurons), given, resolution, cumulative
-        )
+        named = self._with_voltages(self._all(neurons))
+        return voltages.distribution(self._control, named, given, resolution, cumulative)

@@ -5,88 +5,66 @@ and an interrupted request leaves nothing half-made behind.
 """
 
 from collections.abc import Callable, Sequence
-from enum import Enum, auto
 from operator import attrgetter
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from .. import tuning
 from .._memo import Memo
-from .._resources import PicklableLock, TooLargeError
-from ..inputs.jumps import Share, shares
-from ..inputs.wiring import DrivenNeuron, Subsystem, Wiring
-from ..joint.members import Member, couple, decorrelation
-from ..joint.system import JointSystem
-from ..model.neurons import refractory_steps
+from .._resources import PicklableLock
+from ..inputs.wiring import DrivenNeuron, Subsystem, Wiring, decorrelation
+from ..joint import costs
+from ..joint.assembly import Coupling, couple
+from ..joint.system import JointSystem, Solved
 from ..model.population import Population
-from ..neuron.conditional_step import ConditionalStep, conditional_step
-from ..neuron.lattice.fine_chain import FineChain, rate_excess
+from ..neuron.kinds import Mesh, discretise
 from ..neuron.level import Level
-from ..neuron.mesh.refinement import adaptive_chain
-from ..neuron.mesh.uniform import Mesh
-from ..neuron.voltage.chain import NeuronChain
-from ..neuron.voltage.motion import Motion
-from ..neuron.voltage.refractory import delay_line
-from ..reduction.balanced import Balance, balance
-from ..reduction.modes import Mode, full_mode
+from ..neuron.protocol import Discretisation, NeuronChain
+from ..reduction.balanced import BalancedTruncation
+from ..reduction.bases import NAMED
+from ..reduction.full_model import FullModel, Member
+from ..reduction.modes import Mode
+from ..reduction.projection import PetrovGalerkin
+from ..reduction.reductor import NoReduction, Reductor, Target
+from ..tensor.linalg import mode_products
+from ..tensor.operators.operator import KroneckerOperator
 from .solutions import Solutions, mode_fingerprint
 
 T = TypeVar("T")
 
-_MAX_STATES_ALONE = 2500
-_MAX_STATES_COUPLED = 1100
-MAX_CORE = 6_000_000
-_MOST_STUDIED = 400  # states of a fixed mesh that is solved far below tol without reduction
-_KEPT_BYTES = 1.5e8  # of each kind of thing that is large, and quick to make again
-_KEPT_FINE_CHAINS = 6
-# On the user's mesh, jumps and flow are resolved so well that the mesh alone matters.
-_ON_FIXED_MESH = Level(1e-6)
+_ADAPTIVE_BASES = ("balanced", "full")
 
 
-class Purpose(Enum):
-    """What a system is wanted for, which decides whether and how it is reduced."""
+class Purpose(NamedTuple):
+    """Whether a system is wanted for its voltages too, and with how many `partners` each."""
 
-    SPIKES = auto()
-    VOLTAGES = auto()
-    MANY_PAIRS = auto()
-
-
-class Reductor(Protocol):
-    """A basis of the user's choice. It reduces every system, that of a single neuron too."""
-
-    def __call__(self, engine: "Engine", member: Member, neuron: int, tol: float) -> Mode:
-        """Reduce `member`, which is the population's neuron number `neuron`."""
+    voltages: bool = False
+    partners: float = 1.0
 
 
-class _Balancing(NamedTuple):
-    """How a system's modes are reduced to their balanced bases."""
-
-    ranks: tuple[int, ...] | None
-    for_voltages: bool
+SPIKES, VOLTAGES = Purpose(), Purpose(voltages=True)
 
 
 class _SystemKey(NamedTuple):
-    """All that a system depends on. A `Reductor` alone is told the neurons' `numbers`."""
+    """All that a system depends on.
+
+    `balancing` is its ranks, if fixed, and whether they serve voltages. A projected system alone
+    depends on the neurons' `numbers`.
+    """
 
     subsystem: Subsystem
     level: Level
     meshes: tuple[Level, ...] | None
-    balancing: _Balancing | None = None
+    balancing: tuple[tuple[int, ...] | None, bool] | None = None
     numbers: tuple[int, ...] = ()
-
-
-class Solved(NamedTuple):
-    """A system and its stationary distribution."""
-
-    system: JointSystem
-    core: np.ndarray
 
 
 class Engine:
     """Builds and solves a population's subsystems.
 
-    `mesh`, `basis` and `ranks` (one a neuron) are the user's choices, or None. A basis is
-    "balanced", "full", or a `Reductor`.
+    `mesh`, `basis` and `ranks` (one a neuron) are the user's choices, as `solve` takes them. A
+    reduced model that grows by more than `tol` warns.
     """
 
     def __init__(
@@ -95,137 +73,62 @@ class Engine:
         mesh: Mesh | None = None,
         basis: Any = None,
         ranks: Sequence[int] | None = None,
+        tol: float = 0.0,
     ) -> None:
+        if isinstance(basis, str) and basis not in (names := (*_ADAPTIVE_BASES, *NAMED)):
+            raise ValueError(f"basis={basis!r} is not known: choose from {names}, or your own.")
+        adapts = basis is None or (isinstance(basis, str) and basis in _ADAPTIVE_BASES)
+        self.projector = None if adapts else PetrovGalerkin(basis, tol)
+        self.basis = self.projector.given if self.projector else basis
         self.population, self.wiring = population, Wiring(population)
-        self.mesh, self.basis, self.ranks = mesh, basis, ranks
-        self._motions, self._chains, self._reduced, self._cores = Memo(), Memo(), Memo(), Memo()
-        self._full = Memo(_KEPT_BYTES, attrgetter("footprint"))
-        self._balances = Memo(_KEPT_BYTES, attrgetter("mode.footprint"))
-        self._systems = Memo(_KEPT_BYTES, attrgetter("footprint"))
-        self._fine_chains, self._excesses = Memo(_KEPT_FINE_CHAINS), Memo()
-        self.solutions = Solutions(population)
+        self.mesh, self.ranks, self.solutions = mesh, ranks, Solutions(population)
+        #: Whether a finer level improves every part of the discretisation.
+        self.is_adaptive = adapts and mesh is None and ranks is None
+        self._balanced = {x: BalancedTruncation(x, self._kept_bases) for x in (False, True)}
+        self._neurons, self._solved = Memo(), Memo()
+        self._models = Memo(tuning.CACHED_BYTES, attrgetter("footprint"))
+        self._systems = Memo(tuning.CACHED_BYTES, attrgetter("footprint"))
         # Chains and solvers fill their buffers as they go, so threads take turns at a result.
         self.lock = PicklableLock()
 
-    @property
-    def is_adaptive(self) -> bool:
-        """Whether a finer resolution improves every part of the discretisation."""
-        named = self.basis is None or self.basis in ("balanced", "full")
-        return named and self.mesh is None and self.ranks is None
+    def neuron(self, which: int | DrivenNeuron) -> Discretisation:
+        """Return a neuron's chains, which equal neurons share."""
+        key = which if isinstance(which, DrivenNeuron) else self.wiring.neurons[which]
+        return self._neurons(key, lambda: discretise(key, self.mesh, self.is_adaptive))
 
-    def motion(self, neuron: DrivenNeuron, level: Level) -> Motion:
-        """Return the neuron's drift and jumps."""
-        return self._motions((neuron, level), lambda: Motion(neuron, level))
+    def chain(self, which: int | DrivenNeuron, level: Level) -> NeuronChain:
+        """Return a neuron's chain."""
+        return self.neuron(which).chain(level)
 
-    def chain(self, neuron: DrivenNeuron, level: Level) -> NeuronChain:
-        """Return the neuron's chain."""
-        level = _ON_FIXED_MESH if self.mesh else level
+    def full_models(
+        self, subsystem: Subsystem, levels: Sequence[Level]
+    ) -> tuple[list[FullModel], Coupling]:
+        """Return each neuron at its own of `levels`, not reduced, and how they are tied."""
+        levels = [Level(tuning.FIXED_MESH_ACCURACY)] * len(levels) if self.mesh else levels
+        chains = list(map(self.chain, subsystem.neurons, levels))
+        members, coupling = couple(subsystem, levels, chains)
 
-        def make() -> NeuronChain:
-            motion, steps = (
-                self.motion(neuron, level),
-                refractory_steps(neuron.model, neuron.dt),
-            )
-            if self.mesh:
-                delay = delay_line(steps, steps + 1)
-                return NeuronChain(motion, self.mesh._cells(neuron.model), delay)
-            return adaptive_chain(motion, neuron.input_correlation, steps, _MAX_STATES_ALONE)
+        def model(member: Member, chain: NeuronChain) -> FullModel:
+            tol = self._step_tol(member, chain, member.level)
+            return self._models(member, lambda: FullModel(member, chain, tol))
 
-        return self._chains((neuron, level), make)
+        return list(map(model, members, chains)), coupling
 
-    def fine_chain(self, neuron: DrivenNeuron, level: Level) -> FineChain | None:
-        """Return the neuron's chain on a much finer mesh, if it ripples and the mesh adapts."""
-        if not (self.is_adaptive and self.motion(neuron, level).diagnosis.ripples):
-            return None
-
-        def make() -> FineChain:
-            motion = self.motion(neuron, level.finer().finer())
-            return FineChain(self.chain(neuron, level), motion)
-
-        return self._fine_chains((neuron, level), make)
-
-    def period(self, neuron: int, level: Level) -> int | None:
-        """Return the steps between a noise-free neuron's spikes, unless the mesh is the user's."""
-        motion = self.motion(self.wiring.neurons[neuron], level)
-        return motion.period if self.is_adaptive else None
-
-    def rate_excess(self, neuron: DrivenNeuron, level: Level) -> float:
-        """Return the share by which atoms that are too fine for its chain inflate the rate."""
-        if not self.is_adaptive:
-            return 0.0
-        return self._excesses((neuron, level), lambda: rate_excess(self.chain(neuron, level)))
-
-    def members(
-        self, subsystem: Subsystem, level: Level, meshes: Sequence[Level] | None
-    ) -> list[Member]:
-        """Describe each neuron, on the mesh of `resolution` or on its own of `meshes`."""
-        found: list[list[Share]] = [[] for _ in subsystem.neurons]
-        for group in subsystem.groups:
-            thresholds = tuple(subsystem.neurons[k].model.v_th for k in group.members)
-            for k, share in zip(group.members, shares(group.streams, thresholds), strict=True):
-                found[k].append(share)
-        if self.mesh or not meshes:
-            meshes = [_ON_FIXED_MESH if self.mesh else level] * len(found)
-        # A neuron's scenarios are the product of its groups', so several groups get fewer each.
-        budget = max(mesh.atoms for mesh in meshes) // max(1, 2 * max(map(len, found)) - 1)
-        # In larger groups each further term costs too much.
-        unequal = len(set(subsystem.neurons)) > 1 and len(subsystem.neurons) <= 3
-        return [
-            Member(neuron, mesh, private, tuple(own), budget, unequal)
-            for neuron, mesh, private, own in zip(
-                subsystem.neurons, meshes, subsystem.private, found, strict=True
-            )
-        ]
-
-    def conditional_step(self, member: Member) -> ConditionalStep | None:
-        """Return how the member's step depends on what it shares, if it shares anything."""
-        if not member.shares:
-            return None
-        chain = self.chain(member.neuron, member.level)
-        return conditional_step(chain, member.private, member.shares, member.budget)
-
-    def full_mode(self, member: Member) -> Mode:
-        """Return the member, unreduced."""
-
-        def make() -> Mode:
-            chain = self.chain(member.neuron, member.level)
-            if member.shares and chain.size > _MAX_STATES_COUPLED:
-                raise TooLargeError(
-                    f"A neuron has {chain.size} states here, and the limit for joint statistics is "
-                    f"{_MAX_STATES_COUPLED}. Take a looser tol or a coarser mesh; on a fine mesh, "
-                    'reduce with basis="right_singular" and a rank.'
-                )
-            tol = 0.5 * self.tolerance(member.level, [member.neuron]) * member.strictness
-            return full_mode(chain, self.conditional_step(member), tol)
-
-        return self._full(member, make)
-
-    def balance(self, member: Member, for_voltages: bool) -> Balance:
-        """Return the member's balanced bases."""
-
-        def make() -> Balance:
-            sharing = member.twin_sharing
-            tol = 0.3 * member.level.accuracy**0.5
-            mode = self.full_mode(member)
-            bases = self.solutions(
-                ("balance", member, for_voltages),
-                mode_fingerprint([mode], sharing, tol),
-                lambda: balance(mode, sharing, for_voltages, tol)[1:],
-            )
-            return Balance(mode, *bases)
-
-        return self._balances((member, for_voltages), make)
+    def operator(self, indices: Sequence[int], levels: Sequence[Level]) -> KroneckerOperator:
+        """Return the step of the neurons `indices` on their own states."""
+        models, coupling = self.full_models(self.wiring.subsystem(indices), levels)
+        return costs.operator_on_states(coupling, models, self.mesh is not None)
 
     def system(
         self,
         indices: Sequence[int],
         level: Level,
-        purpose: Purpose = Purpose.SPIKES,
+        purpose: Purpose = SPIKES,
         meshes: tuple[Level, ...] | None = None,
     ) -> JointSystem:
         """Return the system of the neurons `indices`, not yet solved.
 
-        `meshes` holds each neuron's mesh fixed, so that `resolution` refines only the rest.
+        `meshes` holds each neuron's states fixed, so that `level` refines only the rest.
         """
         return self._system(self._key(indices, level, purpose, meshes))
 
@@ -233,35 +136,44 @@ class Engine:
         self,
         indices: Sequence[int],
         level: Level,
-        purpose: Purpose = Purpose.SPIKES,
+        purpose: Purpose = SPIKES,
         meshes: tuple[Level, ...] | None = None,
     ) -> Solved:
-        """Return the system of the neurons `indices` with its stationary distribution."""
-        key = self._key(indices, level, purpose, meshes)
-        system = self._system(key)
+        """Return that system, solved by nested iteration: from the solution of the level below."""
+        system = self._system(key := self._key(indices, level, purpose, meshes))
 
         def solve() -> np.ndarray:
-            if (entries := np.prod([float(mode.size) for mode in system.modes])) > MAX_CORE:
-                raise TooLargeError(
-                    f"The joint distribution of these {len(indices)} neurons would have "
-                    f"{entries:.3g} entries, and the limit is {MAX_CORE:.3g}. "
-                    "Take a looser tol or a lower rank."
-                )
-            if level.coarser is None or len(indices) == 1:
+            costs.require_dense_room([mode.size for mode in system.modes])
+            if level.coarser is None or not key.subsystem.groups:
                 return system.solve()
-            before = self.solved(indices, level.coarser, purpose, meshes)
-            return system.solve(system.adopt(before.core, before.system.modes))
+            before, rough = self.solved(indices, level.coarser, purpose, meshes)
+            return system.solve(mode_products(rough.core, system.transfers(before)))
 
-        return Solved(system, self.kept(key, lambda: system.fingerprint, solve))
+        return Solved(system, system.distribution(self.kept_for(key, system, solve)))
 
-    def kept(
-        self, key: tuple[Any, ...], fingerprint: Callable[[], list[float]], solve: Callable[[], T]
-    ) -> T:
+    def kept(self, key: Any, fingerprint: Callable[[], list[float]], solve: Callable[[], T]) -> T:
         """Return what `solve` finds, and keep it, for saved states too.
 
         A saved solution serves only if it has the `fingerprint` of today's discretisation.
         """
-        return self._cores(key, lambda: self.solutions(key, fingerprint(), solve))
+        return self._solved(key, lambda: self.solutions(key, fingerprint(), solve))
+
+    def kept_for(self, key: Any, system: JointSystem, solve: Callable[[], T]) -> T:
+        """Return `kept` for a solution in the coordinates of `system`."""
+        return self.kept(key, lambda: mode_fingerprint(system.modes, system.tol), solve)
+
+    def tolerance(self, level: Level, chains: Sequence[NeuronChain]) -> float:
+        """Return the tolerance of operators and solves, whose errors grow as 1 / (1 − c)."""
+        tol = level.accuracy * decorrelation([chain.neuron for chain in chains])
+        # Where the user has given the states or the basis, nothing else may blur their effect;
+        # unless they are so many, and not reduced, that only a plain solve is within reach.
+        is_given = not self.is_adaptive or any(chain.is_exact for chain in chains)
+        is_plain = not (self.projector or self.ranks or self.basis == "balanced")
+        is_large = is_plain and any(chain.size > tuning.SMALL_MESH for chain in chains)
+        return max(tuning.GIVEN_SHARE * tol if is_given and not is_large else tol, 1e-12)
+
+    def _kept_bases(self, key: Any, mode: Mode, settings: Any, solve: Callable[[], T]) -> T:
+        return self.kept(key, lambda: mode_fingerprint([mode], *settings), solve)
 
     def _key(
         self,
@@ -271,55 +183,37 @@ class Engine:
         meshes: tuple[Level, ...] | None,
     ) -> _SystemKey:
         key = _SystemKey(self.wiring.subsystem(indices), level, meshes)
-        if callable(self.basis):
+        if self.projector:
             return key._replace(numbers=tuple(indices))
-        ranks = tuple(self.ranks[i] for i in indices) if self.ranks else None
-        # For a pair, the Gramians cost more than the solve that they would shorten.
-        pays = len(indices) > 2 or purpose is Purpose.MANY_PAIRS
-        reduces = (pays or ranks or self.basis == "balanced") and self.basis != "full"
-        if not reduces or len(indices) == 1:
+        if self.basis == "full" or len(indices) == 1:  # a lone neuron has nothing to balance for
             return key
-        return key._replace(balancing=_Balancing(ranks, purpose is Purpose.VOLTAGES and not ranks))
+        ranks = tuple(self.ranks[i] for i in indices) if self.ranks else None
+        models, _ = self.full_models(key.subsystem, meshes or [level] * len(indices))
+        if ranks or self.basis == "balanced" or costs.reduction_pays(models, purpose.partners):
+            return key._replace(balancing=(ranks, purpose.voltages and not ranks))
+        return key
 
     def _system(self, key: _SystemKey) -> JointSystem:
         subsystem, level, meshes, balancing, numbers = key
 
         def make() -> JointSystem:
-            members = self.members(subsystem, level, meshes)
-            tol = self.tolerance(level, subsystem.neurons)
-            tol = max(tol * min(member.evenness for member in members), 1e-12)
-            if callable(self.basis):
-                pairs = zip(members, numbers, strict=True)
-                modes = [self.basis(self, member, neuron, tol) for member, neuron in pairs]
-            elif balancing is None:
-                modes = [self.full_mode(member) for member in members]
-            else:
-                ranks, for_voltages = balancing
-                modes = [
-                    self._balanced_mode(member, level, ranks[k] if ranks else None, for_voltages)
-                    for k, member in enumerate(members)
-                ]
-            return JointSystem(couple(subsystem, members, modes), tol)
+            size = len(subsystem.neurons)
+            models, coupling = self.full_models(subsystem, meshes or [level] * size)
+            reductor: Reductor = self.projector or NoReduction()
+            ranks = [self.ranks[i] for i in numbers] if self.ranks else None
+            if balancing:
+                reductor, ranks = self._balanced[balancing[1]], list(balancing[0] or ())
+            modes = []
+            for k, model in enumerate(models):
+                tol = self._step_tol(model.member, model.chain, level)
+                rank, name = ranks[k] if ranks else None, f"neuron {numbers[k] if numbers else k}"
+                modes.append(reductor.reduce(model, Target(level.accuracy, tol, rank, name)))
+            evenness = min(model.member.evenness for model in models)
+            tol = self.tolerance(level, [model.chain for model in models]) * evenness
+            return JointSystem(coupling, modes, max(tol, 1e-12))
 
         return self._systems(key, make)
 
-    def _balanced_mode(
-        self, member: Member, level: Level, rank: int | None, for_voltages: bool
-    ) -> Mode:
-        def make() -> Mode:
-            found = self.balance(member, for_voltages)
-            tol = 0.5 * self.tolerance(level, [member.neuron]) * member.strictness
-            return found.reduced(
-                rank or found.rank_for(5 * level.accuracy * member.evenness**0.5), tol
-            )
-
-        return self._reduced((member, level, rank, for_voltages), make)
-
-    def tolerance(self, level: Level, neurons: Sequence[DrivenNeuron]) -> float:
-        """Return the tolerance of operators and solves, whose errors grow as 1 / (1 − c)."""
-        tol = level.accuracy * decorrelation(neurons)
-        # A fixed discretisation is asked for to be studied, so nothing else may blur it; unless it
-        # is so large, and not reduced, that only a plain solve is within the limit on work.
-        unreduced = self.mesh if self.basis in (None, "full") and not self.ranks else None
-        large = unreduced and any(unreduced._cells(n.model).size > _MOST_STUDIED for n in neurons)
-        return max(tol if self.is_adaptive or large else 1e-4 * tol, 1e-12)
+    def _step_tol(self, member: Member, chain: NeuronChain, level: Level) -> float:
+        """Return the share of its step's variance that a mode may drop."""
+        return 0.5 * self.tolerance(level, [chain]) * member.strictness

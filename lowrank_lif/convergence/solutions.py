@@ -14,13 +14,13 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from ..model.population import Population
-from ..neuron.voltage.chain import NeuronChain
+from ..neuron.protocol import NeuronChain
 from ..reduction.modes import Mode
 from ..tensor.formats.train import TensorTrain
 
 T = TypeVar("T")
 
-# Above the round-off between machines, and far below what any rung resolves.
+# Above the round-off between machines, and far below what any level resolves.
 _SAME = 1e-10
 # Raise this when solutions change in a way that no fingerprint shows, as with a solver's own
 # tolerance or the scaling of the Hankel values. All saved solutions are then found anew.
@@ -88,9 +88,7 @@ class Solutions:
 
 def chain_fingerprint(chains: Iterable[NeuronChain]) -> list[float]:
     """Return numbers that change with any chain's mesh or step."""
-    return [
-        x for chain in chains for part in (chain.cells.edges, chain.mean) for x in _sketch(part)
-    ]
+    return [x for chain in chains for part in (chain.signature, chain.mean) for x in _sketch(part)]
 
 
 def mode_fingerprint(modes: Sequence[Mode], *settings: float) -> list[float]:
@@ -101,7 +99,7 @@ def mode_fingerprint(modes: Sequence[Mode], *settings: float) -> list[float]:
 
 
 def _mode_sketch(mode: Mode) -> list[float]:
-    parts = mode.chain.cells.edges, mode.marginal.matrix, mode.trial, mode.test
+    parts = mode.chain.signature, mode.marginal.matrix, mode.trial, mode.test
     # The directions' signs are arbitrary, and no solution depends on them.
     spread = mode.variances @ np.sum((mode.directions @ _probe(mode.size)) ** 2, axis=1)
     return [*(number for part in parts for number in _sketch(part)), _log(spread)]

@@ -6,11 +6,9 @@ from math import sqrt
 import numpy as np
 import scipy.sparse
 
+from .. import tuning
+from ..model.neurons import VoltageModel
 from ..model.population import Population
-
-# Time constants count as about the same within this difference of their logarithms.
-_ALIKE = 0.2
-_PAIRS_AT_ONCE = 2**20
 
 
 def largest_correlations(
@@ -23,10 +21,9 @@ def largest_correlations(
     kind, and only kinds that have a source in common are compared, a block of them at a time.
     """
     kinds: dict[tuple[float, tuple[tuple[int, float], ...]], int] = {}
+    taus = [cell.tau_m if isinstance(cell, VoltageModel) else np.nan for cell in population.neurons]
     kind_of = {
-        i: kinds.setdefault(
-            (population.neurons[i].tau_m, _shared_loads(population, i, weights[i])), len(kinds)
-        )
+        i: kinds.setdefault((taus[i], _shared_loads(population, i, weights[i])), len(kinds))
         for i in dict.fromkeys(originals)
     }
     entries = [(load, kind, source) for (_, own), kind in kinds.items() for source, load in own]
@@ -39,13 +36,14 @@ def largest_correlations(
 
     largest = np.zeros((len(kinds), 2))
     pairs = np.bincount(rows, np.bincount(columns)[list(columns)], len(kinds)).clip(max=len(kinds))
-    cuts = np.flatnonzero(np.diff(pairs.cumsum() // _PAIRS_AT_ONCE)) + 1
+    cuts = np.flatnonzero(np.diff(pairs.cumsum() // tuning.BLOCK_ENTRIES)) + 1
     for block in np.split(np.arange(len(kinds)), cuts):
         found = (loads[block] @ transposed).tocoo()
         own, other = block[found.row], found.col
         sizes = np.abs(found.data) * ~((own == other) & is_alone[own])
         np.maximum.at(largest[:, 0], own, sizes)
-        np.maximum.at(largest[:, 1], own, sizes * (np.abs(log_tau[own] - log_tau[other]) < _ALIKE))
+        are_alike = np.abs(log_tau[own] - log_tau[other]) < tuning.ALIKE_TAU
+        np.maximum.at(largest[:, 1], own, sizes * are_alike)
     rounded = [(first, second) for first, second in np.round(largest, 3).tolist()]
     return [rounded[kind_of[original]] for original in originals]
 

@@ -1,13 +1,14 @@
 """A modest set of jumps that stands for any other, exactly or by interpolation."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from ..neuron.voltage.cells import ROUND_OFF
+from .. import tuning
 from . import laws
-from .laws import Law
+from .laws import ROUND_OFF, Law
 
 
 class JumpNodes:
@@ -30,19 +31,20 @@ class JumpNodes:
 
     @classmethod
     def interpolating(
-        cls, law: Law, budget: int, positive: bool, discontinuity: float | None = None
+        cls, law: Law, budget: int, positive: bool, discontinuities: Sequence[float] = ()
     ) -> "JumpNodes":
         """Return the law's heavy atoms and a grid, fine on the first axis and coarse on others.
 
-        No panel of the first axis reaches across `brink`.
+        No panel of the first axis reaches across one of the `discontinuities`.
         """
         edges, varied = [], np.ptp(law.points, axis=0) > 0
         for axis, values in enumerate(law.points.T):
-            count = max(2, budget // 120 if axis else budget // (8 if varied[1:].any() else 3))
+            first = tuning.ATOMS_PER_SHARED_PANEL if varied[1:].any() else tuning.ATOMS_PER_PANEL
+            count = max(2, int(budget / (tuning.ATOMS_PER_CONDUCTANCE_PANEL if axis else first)))
             edges.append(np.unique(laws.panel_edges(values, law.masses, count)))
-        if discontinuity is not None and edges[0][0] < discontinuity < edges[0][-1]:
-            edges[0] = np.union1d(edges[0], discontinuity - ROUND_OFF * np.array([1.5, 0.5]))
-        return cls(law.points[laws.heaviest(law.masses, budget // 4)], edges, positive)
+        inside = [shift for shift in discontinuities if edges[0][0] < shift < edges[0][-1]]
+        edges[0] = np.union1d(edges[0], np.subtract.outer(inside, ROUND_OFF * np.array([1.5, 0.5])))
+        return cls(law.points[laws.heaviest(law.masses, budget)], edges, positive)
 
     def locate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return each point's nearest atom, and whether it is that atom."""
@@ -53,7 +55,7 @@ class JumpNodes:
         return nearest, np.abs(self._keys[nearest] - keys) < 1e-9
 
     def weights(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return, one row a point, the nodes that stand for it and their weights."""
+        """Return the nodes that stand for each of `points` (n, d), and their weights, (n, k)."""
         nearest, hit = self.locate(points)
         nodes, weights = np.zeros((len(points), 1), dtype=np.intp), np.ones((len(points), 1))
         if not self._edges:
@@ -74,6 +76,12 @@ class JumpNodes:
         weights[hit] = 0.0
         nodes[hit, 0], weights[hit, 0] = nearest[hit], 1.0
         return nodes, weights
+
+    def masses(self, law: Law) -> np.ndarray:
+        """Return the weight that `law` gives to each node."""
+        nodes, weights = self.weights(law.points)
+        shares = (weights * law.masses[:, None]).ravel()
+        return np.bincount(nodes.ravel(), shares, len(self.points))
 
     def spread(self, points: np.ndarray) -> Any:
         """Return `weights` as a sparse matrix, points by nodes."""

@@ -12,16 +12,16 @@ import numpy as np
 import scipy.sparse
 from scipy.special import exprel, gammaln, xlogy
 
+from .. import tuning
 from . import laws
 from .laws import Law
 from .streams import Stream, conductance, heavy_and_light, rounded
 
-_AMPLE = 300  # atoms
 _MOST_CONDUCTANCE = 30.0  # more would leave a map without an inverse
 
 
 class Maps(NamedTuple):
-    """Affine maps of the voltage. Their methods broadcast the maps against the last axis."""
+    """Affine maps of the voltage, with `shifts` in mV, that broadcast against the last axis."""
 
     shifts: np.ndarray
     gains: np.ndarray
@@ -56,9 +56,9 @@ class CompoundSum(NamedTuple):
 
     def law(self, budget: int) -> Law:
         """Return its law; `budget` is the number of atoms for one dimension."""
-        may_be_exact = budget > _AMPLE and not any(part[2] for part in self.parts)
-        if may_be_exact and len((few := _law_of(self, _AMPLE)).masses) < _AMPLE / 2:
-            return few  # nothing was thinned, so it serves every rung
+        may_be_exact = budget > tuning.ATOMS and not any(part[2] for part in self.parts)
+        if may_be_exact and len((few := _law_of(self, tuning.ATOMS)).masses) < tuning.ATOMS / 2:
+            return few  # nothing was thinned, so it serves every level
         return _law_of(self, budget)
 
 
@@ -79,14 +79,14 @@ class Share(NamedTuple):
         return float(masses @ (shifts - masses @ shifts) ** 2) + 1e-300
 
     def values(self, budget: int) -> np.ndarray:
-        """Return what the neuron may receive, in the three channels."""
+        """Return what the neuron may receive, in shape (values, 3 channels)."""
         points = self.latent.law(budget).points
         return (
             points if self.p_copy == 1 else np.arange(points.max() + 1)[:, None]
         ) @ self.loadings
 
     def received(self, budget: int) -> Any:
-        """Return the chance of each of `values` in each scenario, as a sparse matrix."""
+        """Return the probability of `values` in each outcome, sparse (outcomes, values)."""
         points = self.latent.law(budget).points
         if self.p_copy == 1:
             return scipy.sparse.eye_array(len(points), format="csr")
@@ -130,8 +130,30 @@ def channel_law(streams: tuple[Stream, ...], v_th: float, budget: int) -> Law:
     return Law(points @ share.loadings, masses)
 
 
+class StepInput(NamedTuple):
+    """One neuron's whole input in a step, as a `law` over maps (shift, G).
+
+    If it `is_few`, each map is worth a matrix of its own. If it `is_thinned`, its light atoms are
+    the nodes of a quadrature rule, and no jumps that really occur.
+    """
+
+    law: Law
+    is_few: bool
+    is_thinned: bool
+
+    @classmethod
+    def of(cls, streams: tuple[Stream, ...], v_th: float, budget: int) -> "StepInput":
+        """Return the sum of `streams`, in about `budget` atoms at most."""
+        channels = channel_law(streams, v_th, budget)
+        law, _ = laws.distinct(Law(as_maps(channels.points), channels.masses))
+        # Thinning stops a little short of the budget, and further for drawn amplitudes.
+        is_few = len(law.masses) < 0.9 * budget * (2 if law.points[:, 1].any() else 1)
+        drawn = any(stream.amplitude for stream in streams)
+        return cls(law, is_few, len(law.masses) > 0.5 * budget if drawn else not is_few)
+
+
 def as_maps(channels: np.ndarray) -> np.ndarray:
-    """Return (shift, G) for each row of channel values."""
+    """Turn channel values (n, 3) into maps (n, 2), each a shift and a G."""
     current, total, pull = channels.T
     return np.stack([current + (pull * exprel(-total) if total.any() else 0.0), total], axis=1)
 
@@ -150,7 +172,7 @@ def _effect(stream: Stream, thresholds: tuple[float, ...]) -> list[float]:
 @lru_cache(maxsize=256)
 def _law_of(compound: CompoundSum, budget: int) -> Law:
     dimension = len(compound.parts[0][1])
-    joint_budget = budget * (1, 8, 16)[min(dimension, 3) - 1]
+    joint_budget = budget * max(1, tuning.ATOMS_PER_AXIS * min(dimension - 1, 2))
     _, light = heavy_and_light([part[0] for part in compound.parts])
     together = {k for k in light if compound.parts[k][2] is None}
     apart = [part for k, part in enumerate(compound.parts) if k not in together]

@@ -5,11 +5,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import gammaln, xlogy
 
+from .. import tuning
+
 NEGLIGIBLE = 1e-16
+# A voltage this close (mV) below an edge is on it, as the round-off of a sum of weights.
+ROUND_OFF = 1e-9
 
 
 class Law(NamedTuple):
-    """Atoms at `points` (one row each), with their `masses`."""
+    """Atoms at `points` (n, d), with their `masses` (n,)."""
 
     points: np.ndarray
     masses: np.ndarray
@@ -32,13 +36,13 @@ def poisson(mean: float) -> Law:
 
 
 def compound_poisson(mean: float, amplitude: Law, budget: int) -> Law:
-    """Return the law of a sum of Poisson many amplitudes."""
+    """Return the law of a sum of Poisson many amplitudes, by scaling and squaring."""
     halvings = max(0, int(np.ceil(np.log2(mean / 0.25))))
     counts = poisson(mean / 2**halvings)
     powers = [certain(amplitude.points.shape[1]), amplitude][: len(counts.masses)]
     for mass in counts.masses[2:]:
         # The rarer the count, the fewer atoms it deserves.
-        few = max(24, int(budget * (mass / counts.masses[1]) ** 0.25))
+        few = max(tuning.MIN_ATOMS, int(budget * (mass / counts.masses[1]) ** 0.25))
         powers.append(added(powers[-1], amplitude, few))
     masses = [mass * power.masses for mass, power in zip(counts.masses, powers, strict=True)]
     total = Law(np.concatenate([power.points for power in powers]), np.concatenate(masses))
@@ -51,10 +55,12 @@ def compound_poisson(mean: float, amplitude: Law, budget: int) -> Law:
 def added(first: Law, second: Law, budget: int) -> Law:
     """Return the law of the sum of two independent vectors, in about `budget` atoms at most."""
     pairs = [(first, second)]
-    if len(first.masses) * len(second.masses) > 60 * budget and not _on_lattice(first):
+    if len(first.masses) * len(second.masses) > tuning.EXACT_PAIRS * budget and not _on_lattice(
+        first
+    ):
         # Two smooth parts smooth each other, so that few atoms of each will do.
         (peaks, rest), (other_peaks, other_rest) = _split(first), _split(second)
-        few = 4 * int(np.sqrt(budget))
+        few = int(tuning.SMOOTH_ATOMS * int(np.sqrt(budget)))
         smooth = thinned(rest, few), thinned(other_rest, few)
         pairs = [(peaks, second), (rest, other_peaks), smooth]
     points, masses = [], []
@@ -72,7 +78,7 @@ def _on_lattice(law: Law) -> bool:
 
 
 def _split(law: Law) -> tuple[Law, Law]:
-    heavy = law.masses > 0.03 * (1 - law.masses.max())
+    heavy = law.masses > tuning.PEAK_MASS * (1 - law.masses.max())
     return Law(law.points[heavy], law.masses[heavy]), Law(law.points[~heavy], law.masses[~heavy])
 
 
@@ -91,11 +97,11 @@ def sort_keys(points: np.ndarray) -> np.ndarray:
     return points @ np.pi ** (np.arange(points.shape[1]) / np.e)
 
 
-def heaviest(masses: np.ndarray, count: int) -> np.ndarray:
-    """Mark at most `count` atoms that stand out: they make steps in the solution."""
-    marks = np.zeros(len(masses), dtype=bool)
+def heaviest(masses: np.ndarray, budget: int) -> np.ndarray:
+    """Mark the atoms that stand out, as far as `budget` allows: they make steps in the solution."""
+    marks, count = np.zeros(len(masses), dtype=bool), int(tuning.HEAVY_SHARE * budget)
     marks[np.argsort(-masses)[:count]] = True
-    return marks & (masses > (masses.sum() - masses.max()) / (16 * count))
+    return marks & (masses > (masses.sum() - masses.max()) / (tuning.HEAVY_RANGE * count))
 
 
 def thinned(law: Law, budget: int) -> Law:
@@ -105,7 +111,7 @@ def thinned(law: Law, budget: int) -> Law:
     """
     if len(law.masses) <= budget:
         return law
-    heavy = heaviest(law.masses, budget // 4)
+    heavy = heaviest(law.masses, budget)
     points, masses = law.points[~heavy], law.masses[~heavy]
     centred = points - masses @ points / masses.sum()
     variances, axes = np.linalg.eigh((centred.T * masses) @ centred)

@@ -10,12 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .. import tuning
 from ..model.amplitudes import Discrete, Exponential
 from ..model.quadrature import Atoms, compress, merge, moments
 
-_MANY = 64  # streams; adding the laws of more, one by one, takes over a second
-_LIGHT = 1 / 16  # of all events; a size that is rarer makes no lattice
-_FACTORS = 64  # atoms for the factor on a continuous law, whose product with it is smooth
 _UNIT_EXPONENTIAL = Exponential(1.0)
 _FIXED = np.ones(1), np.ones(1)
 
@@ -47,7 +45,7 @@ def spelling(description: Any) -> str:
 
 def heavy_and_light(events: Sequence[float]) -> tuple[list[int], list[int]]:
     """Split streams by their `events`. A light one is of many, too rare to make a lattice alone."""
-    least = _LIGHT * fsum(events) if len(events) > _MANY else 0.0
+    least = tuning.LIGHT_STREAM * fsum(events) if len(events) > tuning.MANY_STREAMS else 0.0
     light = [k for k, own in enumerate(events) if own < least]
     return [k for k, own in enumerate(events) if own >= least], light
 
@@ -80,7 +78,7 @@ def _pooled(streams: list[Stream]) -> list[Stream]:
         else:
             kept.append(stream)
     for (ratios, reversal), pool in pools.items():
-        kept += [_as_one(pool, ratios, reversal)] if len(pool) > _MANY else pool
+        kept += [_as_one(pool, ratios, reversal)] if len(pool) > tuning.MANY_STREAMS else pool
     return kept
 
 
@@ -106,7 +104,7 @@ class _Mixture:
     parts: tuple[tuple[float, Discrete, Any], ...]
 
     def _moments(self) -> tuple[float, float]:
-        return moments(*self._table(_FACTORS))
+        return moments(*self._table(tuning.FACTOR_ATOMS))
 
     def _table(self, count: int) -> Atoms:
         return _mixture_table(self, count)
@@ -116,7 +114,10 @@ class _Mixture:
 def _mixture_table(mixture: _Mixture, count: int) -> Atoms:
     values, masses = [], []
     for share, factor, law in mixture.parts:
-        (factors, weights), own = factor._table(_FACTORS if law else count), amplitudes(law, count)
+        (factors, weights), own = (
+            factor._table(tuning.FACTOR_ATOMS if law else count),
+            amplitudes(law, count),
+        )
         values.append(np.outer(factors, own[0]).ravel())
         masses.append(share * np.outer(weights, own[1]).ravel())
     return compress(merge(np.concatenate(values), np.concatenate(masses)), count, None)

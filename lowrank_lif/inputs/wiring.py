@@ -12,30 +12,32 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .. import tuning
 from .._memo import Memo
 from .._resources import TooLargeError
-from ..model.neurons import NeuronModel
+from ..model.neurons import VoltageModel
 from ..model.population import Population
 from .correlation import largest_correlations
 from .streams import Stream, merged, spelling
-
-_MOST_EVENTS = 1e6
-_MOST_THINNED = 4
-_KEPT_SUBSYSTEMS = 16
 
 
 class DrivenNeuron(NamedTuple):
     """A neuron with all its input.
 
-    `coherence` is its largest input correlation with another neuron, and `lockstep` the largest
+    `input_correlation` is the largest with any other neuron, and `alike_correlation` the largest
     with one of about the same time constant.
     """
 
-    model: NeuronModel
+    model: Any
     dt: float
     streams: tuple[Stream, ...]
     input_correlation: float
     alike_correlation: float
+
+    @property
+    def v_th(self) -> float:
+        """The voltage (mV) at which conductances are weighed. Without a voltage there are none."""
+        return self.model.v_th if isinstance(self.model, VoltageModel) else 0.0
 
 
 class Group(NamedTuple):
@@ -58,7 +60,7 @@ class Wiring:
 
     def __init__(self, population: Population) -> None:
         self.population = population
-        self._subsystems = Memo(_KEPT_SUBSYSTEMS)
+        self._subsystems = Memo(tuning.CACHED_ITEMS)
         self._weights: list[dict[int, float]] = [{} for _ in population.neurons]
         for number, source in enumerate(population.sources):
             for target, weight in zip(source.targets, source._weights, strict=True):
@@ -87,7 +89,8 @@ class Wiring:
             zip(self.population.neurons, self._weights, strict=True)
         ):
             certain = weights and all(self.population.sources[s]._p_copy == 1 for s in weights)
-            found.append(first.setdefault((model, tuple(weights.items())) if certain else i, i))
+            key = (model, tuple(weights.items())) if certain and model._is_deterministic else i
+            found.append(first.setdefault(key, i))
         return found
 
     @cached_property
@@ -148,18 +151,19 @@ class Wiring:
             source = self.population.sources[number]
             count, p, size = source.rate * self.population.dt / 1000, source._p_copy, len(weights)
             amplitude, reversal = source._amplitude, source.reversal
-            if count > _MOST_EVENTS:
+            if count > tuning.MAX_EVENTS:
                 raise TooLargeError(
                     f"rate={source.rate:g} Hz is {count:.3g} events a step, and the limit is "
-                    f"{_MOST_EVENTS:.0e}. Give a lower rate, and its mean effect as a drive."
+                    f"{tuning.MAX_EVENTS:.0e}. Give a lower rate, and its mean effect as a drive."
                 )
             if p == 1 or (size > 2 and amplitude is None):
                 yield tuple(weights), Stream(count, (*weights.values(),), amplitude, reversal, p)
                 continue
-            if size > _MOST_THINNED:
+            if size > tuning.MAX_THINNED_TARGETS:
                 raise TooLargeError(
                     f"A MIP source with drawn amplitudes reaches {size} of these neurons, and the "
-                    f"limit is {_MOST_THINNED}. Ask for fewer at once, or give it a fixed weight."
+                    f"limit is {tuning.MAX_THINNED_TARGETS}. Ask for fewer at once, or give it a "
+                    "fixed weight."
                 )
             # Thinned events are Poisson again, one stream for each subset that keeps them.
             for kept in range(1, size + 1):
@@ -167,3 +171,8 @@ class Wiring:
                 for members in combinations(weights, kept):
                     chosen = tuple(weights[k] for k in members)
                     yield members, Stream(share, chosen, amplitude, reversal)
+
+
+def decorrelation(neurons: Sequence[DrivenNeuron]) -> float:
+    """Return 1 − c for the most correlated of `neurons`. Errors are amplified by its inverse."""
+    return max(1 - max(n.input_correlation for n in neurons), tuning.MIN_DECORRELATION)

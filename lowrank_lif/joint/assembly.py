@@ -1,164 +1,145 @@
-"""The joint step of several modes: the mean, over the scenarios, of their steps' product."""
+"""The joint step of several neurons: the mean, over the shared outcomes, of their steps' product.
+
+    M = Σ_s p(s) · A_1(s) ⊗ … ⊗ A_N(s)
+
+It can be written in four ways, among which `costs` chooses.
+"""
 
 from collections.abc import Sequence
 from math import prod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import opt_einsum
 
+from .. import tuning
 from .._resources import check_memory
+from ..inputs.jumps import Share, shares
+from ..inputs.wiring import Subsystem, decorrelation
+from ..neuron.level import Level
+from ..neuron.protocol import NeuronChain
+from ..reduction.full_model import Member
 from ..reduction.modes import Mode
-from ..tensor.linalg import svd
+from ..reduction.twins import Twins, pair_operators, terms_for
+from ..tensor.linalg import outer, svd
 from ..tensor.operators.compression import select_terms
 from ..tensor.operators.kronecker import SumOfKronecker
 from ..tensor.operators.network import KroneckerNetwork
-from ..tensor.operators.operator import KroneckerOperator
-
-_LARGEST_CORE = 4  # modes
-_FEW_OUTCOMES = 20_000  # to select from in a fraction of a second
-_ROUGH = 0.05  # the share of the coupling that a rough operator drops, per unit of slack
 
 
 class Coupling(NamedTuple):
-    """Modes, the groups that each one's coefficients run over, and each group's probabilities.
+    """The groups of shared input that each neuron is in, and their outcomes' `probabilities`.
 
-    `slack` is 1 − c: errors of the operator come out amplified by its inverse.
+    An outcome of all groups together is known by its number, in C order.
     """
 
-    modes: tuple[Mode, ...]
     memberships: tuple[tuple[int, ...], ...]
-    probabilities: tuple[np.ndarray, ...]
+    probabilities: dict[int, np.ndarray]
     decorrelation: float
 
+    @property
+    def outcomes(self) -> int:
+        """The number of outcomes."""
+        return prod(map(len, self.probabilities.values()))
+
     def keeping(self, positions: Sequence[int]) -> "Coupling":
-        """Return the coupling of some of the modes."""
-        modes = tuple(self.modes[k] for k in positions)
-        return self._replace(modes=modes, memberships=tuple(self.memberships[k] for k in positions))
+        """Return the coupling of some of the neurons."""
+        kept = tuple(self.memberships[k] for k in positions)
+        groups = {g: self.probabilities[g] for g in sorted(set().union(*kept))}
+        return Coupling(kept, groups, self.decorrelation)
 
-    def operators(self, tol: float) -> tuple[KroneckerOperator, KroneckerOperator | None]:
-        """Return the joint step, within `tol` of its coupling, and perhaps a cheaper, rough one."""
-        means = [mode.marginal.matrix[None] for mode in self.modes]
-        if len(self.modes) == 1 or not self._groups():
-            return SumOfKronecker._trusted(np.ones(1), means), None
-        if len(self.modes) == 2:
-            return self._by_singular_values(tol)
-        if self._suits_network():
-            stacks = [
-                np.concatenate([m, mode.directions])
-                for m, mode in zip(means, self.modes, strict=True)
-            ]
-            return KroneckerNetwork(self._core(), stacks), None
-        return self._by_selection(tol), None
+    def listed(self, factors: Sequence[Any], picks: Any = None, weights: Any = None) -> Any:
+        """Return one term for each outcome, or for some `picks` with other `weights`.
 
-    def _suits_network(self) -> bool:
-        """Tell whether to keep overlapping groups in a core, and not to list their outcomes."""
-        groups = self._groups()
-        if len(groups) < 2 or len(self.modes) > _LARGEST_CORE:
-            return False
-        # Four modes mostly need a train, which takes only a list of terms.
-        outcomes = prod(len(self.probabilities[group]) for group in groups)
-        return len(self.modes) < _LARGEST_CORE or outcomes > _FEW_OUTCOMES
+        Each of `factors` is a `Mode` or a `FullModel`. Equal ones share their matrices.
+        """
+        if picks is None:
+            picks, weights = np.arange(self.outcomes), outer(self.probabilities.values()).ravel()
+        keys = list(zip(factors, self.memberships, strict=True))
+        steps = {key: key[0].steps(self._within(key[1], picks), weights) for key in set(keys)}
+        return SumOfKronecker._trusted(weights, [steps[key] for key in keys])
 
-    def _groups(self) -> list[int]:
-        return sorted(set().union(*self.memberships))
-
-    def _core(self) -> np.ndarray:
-        """Return the mixed moments of the coefficients, each mode's led by a constant 1."""
-        first_free = len(self.probabilities)
-        operands: list[object] = []
-        for group in self._groups():
-            operands += [self.probabilities[group], [group]]
-        for k, (mode, groups) in enumerate(zip(self.modes, self.memberships, strict=True)):
-            operands += [_with_ones(mode.coefficients), [*groups, first_free + k]]
-        output = list(range(first_free, first_free + len(self.modes)))
-        return opt_einsum.contract(*operands, output)
-
-    def _by_singular_values(self, tol: float) -> tuple[SumOfKronecker, SumOfKronecker]:
-        """With two modes the core is a matrix, and its SVD gives the fewest terms."""
-        first, second = self.modes
-        if first is second and self.memberships[0] == self.memberships[1]:
-            return twin_operators(first, 1.0, self.decorrelation)
-        core = self._core()[1:, 1:]
-        left, values, right = svd(core) if core.size else (core[:, :0], np.zeros(0), core[:0])
-        count = _terms_for(values, tol)
-        roots = np.sqrt(values[:count, None])
-        stacks = [_stack(first, roots * left.T[:count]), _stack(second, roots * right[:count])]
-        return _with_rough(values[:count], stacks, self.decorrelation)
-
-    def _by_selection(self, tol: float) -> SumOfKronecker:
-        """Keep a few scenarios, with weights that make them stand for all."""
-        groups = self._groups()
-        shape = [len(self.probabilities[group]) for group in groups]
+    def selected(self, modes: Sequence[Mode], tol: float) -> SumOfKronecker:
+        """Keep a few outcomes, with weights that make them stand for all (kernel quadrature)."""
         check_memory(
-            8.0 * prod(shape) * (1000 + sum(len(mode.variances) for mode in self.modes)),
-            f"The joint step of {len(self.modes)} neurons in {len(groups)} groups of sharing",
-            f"Ask for at most {_LARGEST_CORE} of them at once.",
+            8.0 * self.outcomes * (1000 + sum(len(mode.variances) for mode in modes)),
+            f"The joint step of {len(modes)} neurons in {len(self.probabilities)} shared groups",
+            "Ask for at most four of them at once.",
         )
-        outcomes = np.indices(shape).reshape(len(shape), -1)
-        probabilities = np.prod(
-            [self.probabilities[g][s] for g, s in zip(groups, outcomes, strict=True)], axis=0
-        )
-        likely = probabilities > 1e-16
-        outcomes, probabilities = outcomes[:, likely], probabilities[likely]
-        rows = [
-            np.broadcast_to(
-                mode.coefficients[tuple(outcomes[groups.index(g)] for g in own)],
-                (len(probabilities), len(mode.variances)),
-            )
-            for mode, own in zip(self.modes, self.memberships, strict=True)
-        ]
+        probabilities = outer(self.probabilities.values()).ravel()
+        likely = np.flatnonzero(probabilities > 1e-16)
         # At this scale the coupling and the independent part weigh alike, for any number of modes.
         coordinates = [
-            _with_ones(block / np.sqrt(0.5 * len(rows) * mode.variances.sum() + 1e-300))
-            for block, mode in zip(rows, self.modes, strict=True)
+            _with_ones(
+                mode.rows(self._within(groups, likely))
+                / np.sqrt(0.5 * len(modes) * mode.variances.sum() + 1e-300)
+            )
+            for mode, groups in zip(modes, self.memberships, strict=True)
         ]
-        picks, weights = select_terms(probabilities, coordinates, tol)
-        weights /= weights.sum()
-        stacks = []
-        for block, mode in zip(rows, self.modes, strict=True):
-            centred = block[picks] - weights @ block[picks]  # keeps each marginal chain exact
-            stacks.append(mode.marginal.matrix + np.tensordot(centred, mode.directions, axes=1))
-        return SumOfKronecker._trusted(weights, stacks)
+        picks, weights = select_terms(probabilities[likely], coordinates, tol)
+        return self.listed(modes, likely[picks], weights / weights.sum())
+
+    def network(self, modes: Sequence[Mode]) -> KroneckerNetwork:
+        """Sum the outcomes into a core, which ties the modes' directions together."""
+        stacks = [mode.stack(np.ones(len(mode.variances))) for mode in modes]
+        return KroneckerNetwork(self._core(modes), stacks)
+
+    def diagonalised(self, modes: Sequence[Mode], tol: float) -> tuple[Any, Any]:
+        """Return the fewest terms for a core that is a matrix, by its SVD; and a rough operator."""
+        first, second = modes
+        if first is second and len(set(self.memberships)) == 1:  # the core is diagonal already
+            twins = Twins(first, 1.0, self.decorrelation)
+            return twins.operator, twins.rough
+        core = self._core(modes)[1:, 1:]
+        left, values, right = svd(core) if core.size else (core[:, :0], np.zeros(0), core[:0])
+        count = terms_for(values, tol)
+        roots = np.sqrt(values[:count, None])
+        stacks = [first.stack(roots * left.T[:count]), second.stack(roots * right[:count])]
+        return pair_operators(values[:count], stacks, self.decorrelation)
+
+    def _within(self, groups: tuple[int, ...], outcomes: np.ndarray) -> np.ndarray:
+        """Number `outcomes` by the `groups` alone."""
+        found, stride = np.zeros_like(outcomes), self.outcomes
+        for group, own in self.probabilities.items():
+            stride //= len(own)
+            found = found * len(own) + outcomes // stride % len(own) if group in groups else found
+        return found
+
+    def _core(self, modes: Sequence[Mode]) -> np.ndarray:
+        """Return the mixed moments of the coefficients, of shape (1 + R_1, …, 1 + R_N)."""
+        operands: list[object] = [x for g, own in self.probabilities.items() for x in (own, [g])]
+        for k, (mode, groups) in enumerate(zip(modes, self.memberships, strict=True)):
+            operands += [_with_ones(mode.coefficients), [*groups, -1 - k]]
+        return opt_einsum.contract(*operands, [-1 - k for k in range(len(modes))])
+
+
+def couple(
+    subsystem: Subsystem, levels: Sequence[Level], chains: Sequence[NeuronChain]
+) -> tuple[list[Member], Coupling]:
+    """Return each neuron, at its own of `levels`, with what it shares; and how they are tied."""
+    found: list[dict[int, Share]] = [{} for _ in subsystem.neurons]
+    for g, group in enumerate(subsystem.groups):
+        thresholds = tuple(subsystem.neurons[k].v_th for k in group.members)
+        for k, share in zip(group.members, shares(group.streams, thresholds), strict=True):
+            found[k][g] = share
+    # A neuron's outcomes are the product of its groups', so several groups get fewer each.
+    budget = max(chain.atoms for chain in chains)
+    if (groups := max(map(len, found))) > 1:
+        budget = max(level.atoms for level in levels) // (2 * groups - 1)
+    among_others = len(set(subsystem.neurons)) > 1 and len(found) <= tuning.MAX_STRICT_NEURONS
+    members = [
+        Member(neuron, level, private, tuple(own.values()), budget, among_others)
+        for neuron, level, private, own in zip(
+            subsystem.neurons, levels, subsystem.private, found, strict=True
+        )
+    ]
+    probabilities = {
+        g: found[group.members[0]][g].latent.law(budget).masses
+        for g, group in enumerate(subsystem.groups)
+    }
+    coupling = Coupling(tuple(map(tuple, found)), probabilities, decorrelation(subsystem.neurons))
+    return members, coupling
 
 
 def _with_ones(coefficients: np.ndarray) -> np.ndarray:
     return np.concatenate([np.ones((*coefficients.shape[:-1], 1)), coefficients], axis=-1)
-
-
-def twin_operators(
-    mode: Mode, sharing: float, decorrelation: float = 0.2
-) -> tuple[SumOfKronecker, SumOfKronecker]:
-    """Return the joint step of `mode` and a copy, coupled `sharing` times as strongly."""
-    stack = _stack(mode, np.sqrt(sharing * mode.variances))
-    return _with_rough(mode.variances, [stack, stack], decorrelation)
-
-
-def _stack(mode: Mode, mixtures: np.ndarray) -> np.ndarray:
-    """Return the mean step, then mixtures or multiples of the directions.
-
-    Each matrix is laid out by columns, as the operator reads it, so that it is never copied.
-    """
-    rows, columns = mode.marginal.matrix.shape
-    stack = np.empty((1 + len(mixtures), rows * columns))
-    directions = mode.directions.swapaxes(1, 2).reshape(-1, rows * columns)
-    stack[0] = mode.marginal.matrix.T.ravel()
-    if mixtures.ndim == 1:
-        np.multiply(mixtures[:, None], directions, out=stack[1:])
-    else:
-        np.matmul(mixtures, directions, out=stack[1:])
-    return stack.reshape(-1, columns, rows).swapaxes(1, 2)
-
-
-def _terms_for(values: np.ndarray, tol: float) -> int:
-    return int(np.sum(np.cumsum(values[::-1]) > tol * values.sum()))
-
-
-def _with_rough(
-    values: np.ndarray, stacks: Sequence[np.ndarray], decorrelation: float
-) -> tuple[SumOfKronecker, SumOfKronecker]:
-    """Return the sum of all terms, and of the leading ones; `values` are the terms' sizes."""
-    weights, few = np.ones(1 + len(values)), 1 + _terms_for(values, _ROUGH * decorrelation)
-    leading = {id(stack): stack[:few] for stack in stacks}
-    rough = SumOfKronecker._trusted(weights[:few], [leading[id(stack)] for stack in stacks])
-    return SumOfKronecker._trusted(weights, stacks), rough

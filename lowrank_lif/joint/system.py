@@ -1,30 +1,33 @@
-"""A closed group of neurons at one resolution: its joint step, and the step's fixed point."""
+"""A closed group of neurons at one level: its joint step, and the step's fixed point."""
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from .. import tuning
 from .._errors import AccuracyError
+from .._memo import Memo
 from .._resources import TooLargeError
-from ..convergence.solutions import mode_fingerprint
 from ..reduction.modes import Mode
+from ..tensor.formats.tucker import Tucker
 from ..tensor.linalg import mode_products, outer
 from ..tensor.operators.operator import KroneckerOperator
 from ..tensor.solvers.fixed_point import FixedPointSolver
 from .assembly import Coupling
+from .costs import cheapest_operator, require_dense_room
 
 
 class JointSystem:
     """The joint step of any number of modes, compressed and solved to about `tol`."""
 
-    def __init__(self, coupling: Coupling, tol: float) -> None:
-        self.coupling, self.modes, self.tol = coupling, coupling.modes, tol
-        self._parts: dict[tuple[int, ...], JointSystem] = {}
+    def __init__(self, coupling: Coupling, modes: Sequence[Mode], tol: float) -> None:
+        self.coupling, self.modes, self.tol, self._parts = coupling, tuple(modes), tol, Memo()
 
     @cached_property
     def _operators(self) -> tuple[KroneckerOperator, KroneckerOperator | None]:
-        return self.coupling.operators(0.5 * self.tol)
+        return cheapest_operator(self.coupling, self.modes, 0.5 * self.tol)
 
     @property
     def operator(self) -> KroneckerOperator:
@@ -35,11 +38,6 @@ class JointSystem:
     def footprint(self) -> float:
         """About the bytes that it keeps alive."""
         return 2 * sum(mode.footprint for mode in self.modes)
-
-    @property
-    def fingerprint(self) -> list[float]:
-        """Numbers that change with anything that its solution depends on."""
-        return mode_fingerprint(self.modes, self.tol)
 
     @cached_property
     def solver(self) -> FixedPointSolver:
@@ -53,18 +51,40 @@ class JointSystem:
         return FixedPointSolver(self.operator, marginals, self._operators[1])
 
     def solve(self, start: np.ndarray | None = None) -> np.ndarray:
-        """Return the stationary distribution, in the modes' coordinates."""
-        if len(self.modes) == 1:
-            return self.modes[0].marginal.stationary
-        if self.solver.affordable_iterations < 10 / np.sqrt(self.coupling.decorrelation):
+        """Return the stationary distribution (r_1, …, r_N), in the modes' coordinates."""
+        require_dense_room([mode.size for mode in self.modes])
+        if not self.coupling.probabilities:
+            return outer(mode.marginal.stationary for mode in self.modes)
+        # Iterations, and the errors of the operator, grow as the correlation nears 1.
+        growth = 1 / np.sqrt(self.coupling.decorrelation)
+        if self.solver.affordable_iterations < tuning.ITERATIONS * growth:
             raise TooLargeError(
                 f"A joint distribution of shape {self.operator.input_shape} is past the limit of "
                 "about a minute's work at this correlation. Take a looser tol or a lower rank."
             )
-        # The operator's errors come out amplified by 1 / slack, and a residual by less.
-        leeway = np.clip(0.7 / np.sqrt(self.coupling.decorrelation), 1.0, 3.0)
+        self.require_unique()
+        leeway = np.clip(tuning.RESIDUAL_LEEWAY * growth, 1.0, 3.0)
         found = self.solver.stationary(leeway * self.tol, start)
         return self._with_exact_marginals(found) if all(m.conserves for m in self.modes) else found
+
+    def require_unique(self) -> None:
+        """Refuse chains that together conserve something, as two counters of the same events do.
+
+        Only a chain with exact states can: a voltage forgets. A disturbance must die out, which is
+        to say that its changes over all later steps add up to its negative.
+        """
+        if sum(mode.chain.is_exact for mode in self.modes) < 2:
+            return
+        solver, rng = self.solver, np.random.default_rng(0)
+        disturbance = rng.standard_normal(solver.mass.shape)
+        disturbance -= np.vdot(solver.mass, disturbance) * solver.independent
+        lasting = disturbance + solver.resolvent(self.operator @ disturbance - disturbance, 1e-7)
+        if np.linalg.norm(lasting) > 1e-4 * np.linalg.norm(disturbance):
+            raise ValueError(
+                "These neurons have no unique stationary state together, under the input that "
+                "they share: some relation between their states is never forgotten. Give them "
+                "private input, or some randomness of their own."
+            )
 
     def _with_exact_marginals(self, core: np.ndarray) -> np.ndarray:
         """Take out the solver's error along each mode, where the answer is known."""
@@ -77,14 +97,22 @@ class JointSystem:
 
     def keeping(self, positions: Sequence[int]) -> "JointSystem":
         """Return the system of some of the modes, in the same coordinates."""
-        key = tuple(positions)
-        if key == tuple(range(len(self.modes))):
+        if (key := tuple(positions)) == tuple(range(len(self.modes))):
             return self
-        if key not in self._parts:
-            self._parts[key] = JointSystem(self.coupling.keeping(key), self.tol)
-        return self._parts[key]
+        modes = [self.modes[k] for k in key]
+        return self._parts(key, lambda: JointSystem(self.coupling.keeping(key), modes, self.tol))
 
-    def adopt(self, core: np.ndarray, modes: Sequence[Mode]) -> np.ndarray:
-        """Carry a fixed point over from other `modes` of the same neurons."""
-        moves = [new.transfer(old) for new, old in zip(self.modes, modes, strict=True)]
-        return mode_products(core, moves)
+    def transfers(self, old: "JointSystem") -> list[np.ndarray]:
+        """Return the matrices that carry a fixed point over from the same neurons' `old` system."""
+        return [new.transfer(mode) for new, mode in zip(self.modes, old.modes, strict=True)]
+
+    def distribution(self, core: Any) -> Tucker:
+        """Return `core`, in the modes' coordinates, as a distribution over the states."""
+        return Tucker._of([*(mode.to_states() for mode in self.modes), core])
+
+
+class Solved(NamedTuple):
+    """A system and its stationary distribution, whose core is in the modes' coordinates."""
+
+    system: JointSystem
+    distribution: Tucker

@@ -6,37 +6,17 @@ In that norm the step also shrinks every deviation, which keeps the projected ch
 """
 
 from collections.abc import Sequence
-from typing import Any
+from itertools import combinations
 
 import numpy as np
 
-from ..convergence.engine import Engine
+from .. import tuning
 from ..reduction.modes import Mode
+from ..reduction.twins import Twins
 from ..tensor.formats.train import TensorTrain
-from ..tensor.operators.kronecker import SumOfKronecker
 from ..tensor.operators.operator import in_coordinates
 from ..tensor.solvers.amen import train_fixed_point
-from ..tensor.solvers.fixed_point import FixedPointSolver
-from .assembly import twin_operators
 from .system import JointSystem
-
-# Deviations weigh a little less than the outputs see them, or volleys of many neurons would
-# take up the whole norm.
-_DEVIATION_WEIGHT = 0.8
-_TWIN_SHARING = 0.95
-_GRAMIAN_TOL = 1e-3
-_LEAST_EIGENVALUE = 1e-7
-
-
-def suits_train(engine: Engine, place: tuple[Any, ...], dense_flops: float) -> bool:
-    """Tell whether a dense step of ``engine.system(*place)`` costs more than `dense_flops`.
-
-    A network has too many terms for a train, and a user's own basis need not conserve mass.
-    """
-    if callable(engine.basis):
-        return False
-    operator = engine.system(*place).operator
-    return isinstance(operator, SumOfKronecker) and operator.plan().flops > dense_flops
 
 
 def stationary_train(
@@ -45,7 +25,10 @@ def stationary_train(
     tol: float,
     start: TensorTrain | None = None,
 ) -> TensorTrain:
-    """Solve to about `tol` as seen by `outputs`: one matrix a mode, with a functional a row."""
+    """Solve to about `tol` as seen by `outputs`: one matrix (count, r) a mode."""
+    pairs = combinations([k for k, mode in enumerate(system.modes) if mode.chain.is_exact], 2)
+    for pair in {(system.modes[i], system.modes[j]): (i, j) for i, j in pairs}.values():
+        system.keeping(pair).require_unique()
     there, back = zip(*map(_coordinates, system.modes, outputs), strict=True)
     if start is None:
         start = TensorTrain([mode.marginal.stationary[None, :, None] for mode in system.modes])
@@ -58,27 +41,15 @@ def stationary_train(
     return found.map_modes(back)
 
 
-def adopted(system: JointSystem, train: TensorTrain, modes: Sequence[Mode]) -> TensorTrain:
-    """Carry a fixed point over from other `modes` of the same neurons."""
-    return train.map_modes(
-        [new.transfer(old) for new, old in zip(system.modes, modes, strict=True)]
-    )
-
-
 def _coordinates(mode: Mode, outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the map to the train's coordinates, and its inverse."""
-    stationary, mass = mode.marginal.stationary, mode.marginal.mass
-    massless = np.eye(mode.size) - np.outer(stationary, mass)
-    seen = outputs @ massless / np.linalg.norm(outputs @ stationary)
+    """Return the map (r, r) to the train's output-normal coordinates, and its inverse."""
+    twins, mass, tol = Twins(mode, tuning.TRAIN_SHARING), mode.marginal.mass, tuning.TRAIN_GRAMIANS
+    seen = outputs @ twins.massless / np.linalg.norm(outputs @ mode.marginal.stationary)
     seen = seen.T @ seen
-    operator, rough = twin_operators(mode, _TWIN_SHARING)
-    twins = FixedPointSolver(operator, [mode.marginal] * 2, rough)
-    reach = massless @ twins.stationary(_GRAMIAN_TOL) @ massless.T
-    observability = massless.T @ twins.T.resolvent(seen, _GRAMIAN_TOL) @ massless
+    reachable, observable = twins.reachability(None, tol), twins.observability(seen, tol)
     # The deviations that shared input causes get the size that they have in the outputs.
-    size = abs(np.vdot(seen, reach)) / (abs(np.vdot(observability, reach)) or 1.0)
-    values, vectors = np.linalg.eigh(
-        np.outer(mass, mass) + _DEVIATION_WEIGHT**2 * size * observability
-    )
-    roots = np.sqrt(np.abs(values) + _LEAST_EIGENVALUE * values[-1])
+    size = abs(np.vdot(seen, reachable)) / (abs(np.vdot(observable, reachable)) or 1.0)
+    weight = tuning.DEVIATION_WEIGHT**2 * size
+    values, vectors = np.linalg.eigh(np.outer(mass, mass) + weight * observable)
+    roots = np.sqrt(np.abs(values) + 1e-7 * values[-1])  # the floor keeps the map invertible
     return roots[:, None] * vectors.T, vectors / roots

@@ -2,8 +2,9 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -18,7 +19,20 @@ _VOLTAGES_LIKE_VOLTS = 0.1
 
 
 class NeuronModel(ABC):
-    """What all neurons share. Subclasses are frozen dataclasses that have these fields."""
+    """The description of any neuron. Subclasses are frozen dataclasses."""
+
+    # Whether two equal neurons that get the same events do the same.
+    _is_deterministic: ClassVar[bool] = False
+
+    @abstractmethod
+    def _state_space(self, dt: float) -> dict[str, Any]:
+        """What gives its states their meaning, and so cannot change while it evolves."""
+
+
+class VoltageModel(NeuronModel):
+    """An integrate-and-fire neuron. Subclasses have these fields."""
+
+    _is_deterministic = True
 
     tau_m: float
     v_th: float
@@ -35,6 +49,10 @@ class NeuronModel(ABC):
     def __post_init__(self) -> None:
         self._check_times()
         self._check_voltages()
+
+    def _state_space(self, dt: float) -> dict[str, Any]:
+        t_ref = float(f"{refractory_steps(self, dt) * dt:.12g}")
+        return {"v_th": self.v_th, "v_reset": self.v_reset, "v_min": self.v_min, "t_ref": t_ref}
 
     def _check_times(self) -> None:
         tau_m = number("tau_m", self.tau_m, "ms", above=0)
@@ -69,7 +87,7 @@ class NeuronModel(ABC):
 
 
 @dataclass(frozen=True)
-class LIF(NeuronModel):
+class LIF(VoltageModel):
     """A leaky integrate-and-fire neuron, ``tau_m dV/dt = v_rest - V + drive``.
 
     It steps as NEST's ``iaf_psc_delta`` does. Voltages are absolute.
@@ -132,7 +150,16 @@ class LIF(NeuronModel):
         return self.v_rest + self.drive - v
 
 
-def refractory_steps(neuron: NeuronModel, dt: float) -> int:
+def require_voltage(neurons: Sequence[Any], chosen: Iterable[int], use: str) -> None:
+    """Refuse a `use` that needs a voltage in each of the `chosen` neurons, if one has none."""
+    for k in chosen:
+        if not isinstance(neurons[k], VoltageModel):
+            raise ValueError(
+                f"Neuron {k} is a {type(neurons[k]).__name__}, which has no voltage: {use}."
+            )
+
+
+def refractory_steps(neuron: VoltageModel, dt: float) -> int:
     """``ceil(t_ref / dt)``, but a ratio within round-off of a whole number is that number."""
     # The margin also covers times that went through single precision.
     return math.ceil(neuron.t_ref / dt * (1 - 2e-7))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .checks import number, store
-from .neurons import NeuronModel
+from .neurons import VoltageModel
 from .units import magnitude
 
 # A drift of exp(200) mV reaches any threshold at once, and its square still fits a float.
@@ -20,7 +20,7 @@ _VECTORISE = (
 
 
 @dataclass(frozen=True)
-class EIF(NeuronModel):
+class EIF(VoltageModel):
     """An exponential integrate-and-fire neuron.
 
     ``tau_m dV/dt = v_rest - V + delta_t * exp((V - v_t) / delta_t) + drive``
@@ -59,7 +59,7 @@ class EIF(NeuronModel):
 
 
 @dataclass(frozen=True)
-class QIF(NeuronModel):
+class QIF(VoltageModel):
     """A quadratic integrate-and-fire neuron.
 
     ``tau_m dV/dt = (V - v_rest) * (V - v_t) / (v_t - v_rest) + drive``
@@ -98,7 +98,7 @@ class QIF(NeuronModel):
 
 
 @dataclass(frozen=True)
-class Neuron(NeuronModel):
+class Neuron(VoltageModel):
     """An integrate-and-fire neuron with any leak, ``tau_m dV/dt = drift(V) + drive``.
 
     Parameters

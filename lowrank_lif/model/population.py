@@ -12,7 +12,7 @@ import numpy as np
 from . import serialise
 from .checks import is_stated, items, number, one_or_each, question_units, store
 from .moments import sources_from_moments
-from .neurons import NeuronModel
+from .neurons import NeuronModel, VoltageModel, require_voltage
 from .slips import question_input, question_mu, unquestioned
 from .sources import Source
 
@@ -33,7 +33,7 @@ class Population:
         The time step, ms. It is part of the model, as NEST's resolution is.
     """
 
-    neurons: tuple[NeuronModel, ...]
+    neurons: tuple[Any, ...]
     sources: tuple[Source, ...] = ()
     dt: float = 0.1
 
@@ -56,6 +56,9 @@ class Population:
                     f"sources[{position}] has targets={source.targets}, but neuron "
                     f"{max(source.targets)} does not exist: choose from 0 to {len(self) - 1}."
                 )
+            if source.reversal is not None:
+                use = f"sources[{position}] cannot pull it to a reversal. Give it weights in mV"
+                require_voltage(self.neurons, source.targets, use)
         question_input(self)
 
     @classmethod
@@ -98,6 +101,7 @@ class Population:
             If no non-negative rates give these moments. The message says what is feasible.
         """
         cells = _neurons(neurons)
+        require_voltage(cells, range(len(cells)), "it has no mu or sigma. List its sources")
         means = one_or_each("mu", mu, "mV", len(cells), "neuron")
         spreads = one_or_each("sigma", sigma, "mV", len(cells), "neuron", minimum=0)
         if not is_stated(mu):
@@ -151,7 +155,7 @@ class Population:
     def mu(self) -> np.ndarray:
         """``tau_m * sum(rate * weight)`` of each neuron, mV above ``v_rest``, without its drive.
 
-        A conductance jump counts with its size at ``v_rest``.
+        A conductance jump counts with its size at ``v_rest``. It is NaN for a `MarkovNeuron`.
         """
         return self._input_moment(1)
 
@@ -159,23 +163,24 @@ class Population:
     def sigma(self) -> np.ndarray:
         """``sqrt(tau_m * sum(rate * weight**2))`` of each neuron, mV.
 
-        A conductance jump counts with its size at ``v_rest``.
+        A conductance jump counts with its size at ``v_rest``. It is NaN for a `MarkovNeuron`.
         """
         return np.sqrt(self._input_moment(2))
 
     def _input_moment(self, order: int) -> np.ndarray:
         total = np.zeros(len(self))
+        tau_m = [cell.tau_m if isinstance(cell, VoltageModel) else np.nan for cell in self.neurons]
         for source in self.sources:
             mean, variance = source._amplitude._moments() if source._amplitude else (1.0, 0.0)
             flux = source.rate * source._p_copy * (mean if order == 1 else mean**2 + variance)
             for target, weight in zip(source.targets, source._weights, strict=True):
                 neuron = self.neurons[target]
                 force = 1.0 if source.reversal is None else source.reversal - neuron.v_rest
-                total[target] += neuron.tau_m / 1000 * flux * (weight * force) ** order
+                total[target] += tau_m[target] / 1000 * flux * (weight * force) ** order
         return total
 
 
-def _neurons(given: Any) -> tuple[NeuronModel, ...]:
+def _neurons(given: Any) -> tuple[Any, ...]:
     neurons = items("neurons", given, NeuronModel, "a neuron such as LIF(...)")
     if not neurons:
         raise ValueError(f"neurons={given!r} is empty: give at least one neuron.")

@@ -14,6 +14,7 @@ import numpy as np
 
 from .amplitudes import Amplitude, Discrete, Exponential
 from .checks import Stated, number, numbers
+from .markov import MarkovNeuron
 from .nest_parameters import nest_names
 from .neurons import LIF
 from .nonlinear import EIF, QIF, Neuron
@@ -23,9 +24,10 @@ from .units import Unit
 
 # The first of a kind is what an entry without a "type" means.
 _KINDS: dict[str, tuple[type, ...]] = {
-    "neurons": (LIF, EIF, QIF, Neuron),
+    "neurons": (LIF, EIF, QIF, Neuron, MarkovNeuron),
     "sources": (Poisson, MIP),
 }
+_FUNCTIONS = ("drift", "step")
 _STATED_UNITS: dict[str, Unit] = {
     **dict.fromkeys(("dt", "tau_m", "t_ref"), "ms"),
     **dict.fromkeys(("v_th", "drive", "weight", "mean", "amplitudes"), "mV"),
@@ -35,7 +37,7 @@ _STATED_UNITS: dict[str, Unit] = {
 def write(population: Any, *, placeholders: bool = False) -> dict[str, Any]:
     """A population as a dict of plain values.
 
-    A custom drift or distribution is refused, or with `placeholders` written as a name and a few
+    A custom function or distribution is refused, or with `placeholders` written as a name and a few
     of its values, by which `read` recognises it.
     """
     writer = _Writer(placeholders)
@@ -50,7 +52,7 @@ def write(population: Any, *, placeholders: bool = False) -> dict[str, Any]:
 def read(data: Any, custom: Mapping[str, Any] | None = None) -> dict[str, Any]:
     """The keyword arguments of the `Population` that `data` describes.
 
-    `custom` maps the name of each placeholder to its drift or distribution.
+    `custom` maps the name of each placeholder to its function or distribution.
     """
     _check_keys(data, "The population", required=["neurons"], optional=["sources", "dt"])
     fields = {"dt": _read_value("dt", data["dt"], "dt", {})} if "dt" in data else {}
@@ -122,13 +124,14 @@ class _Writer:
         if isinstance(value, ScipyLaw) and isinstance(value.family, str):
             parameters = {key: x if math.isfinite(x) else str(x) for key, x in value.parameters}
             return {"type": "scipy.stats", "name": value.family, "parameters": parameters}
-        if isinstance(value, ScipyAmplitude) or name == "drift":
-            return self.placeholder(owner, value, where)
+        if isinstance(value, ScipyAmplitude) or name in _FUNCTIONS:
+            return self.placeholder(owner, name, where)
         if isinstance(value, Amplitude):
             return self.entry(value, where)
         return _with_unit(value, name)
 
-    def placeholder(self, owner: Any, value: Any, where: str) -> dict[str, Any]:
+    def placeholder(self, owner: Any, field: str, where: str) -> dict[str, Any]:
+        value = getattr(owner, field)
         if not self.placeholders:
             raise TypeError(
                 f"{where}={value!r} is custom code, which is never stored. Use a built-in neuron, "
@@ -137,7 +140,7 @@ class _Writer:
             )
         stem = getattr(value, "__name__", "")
         if not stem.isidentifier():
-            stem = "distribution" if isinstance(value, ScipyAmplitude) else "drift"
+            stem = "distribution" if isinstance(value, ScipyAmplitude) else field
         name, copy = stem, 1
         while (taken := self.named.setdefault(name, value)) is not value and taken != value:
             copy += 1
@@ -152,12 +155,17 @@ def _with_unit(value: Any, name: str) -> Any:
 
 
 def _fingerprint(owner: Any) -> list[float]:
-    """A few numbers that tell one custom drift or distribution from another."""
+    """A few numbers that tell one custom function or distribution from another."""
+    values: Any
     if isinstance(owner, Neuron):
         span = owner.v_th - owner.v_reset
         values = owner._drift(owner.v_reset + span * np.linspace(0, 1, 12) ** 0.9)
+    elif isinstance(owner, MarkovNeuron):
+        # Other input than 0 may lie outside what the function is written for.
+        probe = np.cos(np.arange(owner._size) ** 2.0)
+        values = probe @ owner._matrix(0.0)
     else:
-        values = owner._amplitude._table(12)[0]
+        values = owner._amplitude._table(12)[0] if owner._amplitude else []
     return np.nan_to_num(values).tolist()
 
 
@@ -204,7 +212,7 @@ def _read_entry(data: Any, where: str, classes: tuple[type, ...], custom: Mappin
 
 def _check_fingerprint(built: Any, placeholder: Mapping[str, Any], where: str) -> None:
     saved = numbers(f"{where}'s fingerprint", placeholder["fingerprint"], "")
-    found = np.array(_fingerprint(built) if isinstance(built, Neuron) or built._amplitude else [])
+    found = np.array(_fingerprint(built))
     if saved.shape != found.shape or not np.allclose(saved, found, rtol=1e-6, atol=1e-9):
         raise ValueError(
             f"What was given as {placeholder['name']!r} has other values than what {where} was "
@@ -213,7 +221,7 @@ def _check_fingerprint(built: Any, placeholder: Mapping[str, Any], where: str) -
 
 
 def _read_value(name: str, value: Any, where: str, custom: Mapping[str, Any]) -> Any:
-    if name == "targets" and isinstance(value, list):  # JSON does not tell 1.0 from 1
+    if name in ("targets", "spiking") and isinstance(value, list):  # JSON does not tell 1.0 from 1
         return [int(x) if isinstance(x, float) and x.is_integer() else x for x in value]
     if name in _STATED_UNITS and isinstance(value, list):
         return [_read_value(name, item, where, custom) for item in value]
@@ -224,7 +232,7 @@ def _read_value(name: str, value: Any, where: str, custom: Mapping[str, Any]) ->
         if value["unit"] != _STATED_UNITS[name]:
             raise ValueError(f"{where} has unit={value['unit']!r}: use {_STATED_UNITS[name]}.")
         return Stated(number(where, value["value"], _STATED_UNITS[name]))
-    if name in ("drift", "weight") and value.get("type") == "custom":
+    if name in (*_FUNCTIONS, "weight") and value.get("type") == "custom":
         _check_keys(value, where, ["type", "name", "fingerprint"])
         if str(value["name"]) not in custom:
             raise ValueError(

@@ -119,6 +119,10 @@ def question_input(population: Any) -> None:
         ask(*doubts[0])
 
 
+def _has_voltage(cell: Any) -> bool:
+    return hasattr(cell, "v_th")
+
+
 def _gap(cell: Any) -> float:
     return cell.v_th - min(cell.v_rest, cell.v_reset)
 
@@ -131,6 +135,8 @@ def _weights_in_picoamperes(population: Any) -> Iterator[tuple[str, str]]:
             continue
         for target, weight in zip(source.targets, source._weights, strict=True):
             size, cell = law._moments()[0] if law else weight, population.neurons[target]
+            if not _has_voltage(cell):
+                continue
             gaps = abs(size) / max(_gap(cell), _LARGE_WEIGHT)
             if gaps <= 1 or isinstance(size, Stated) or (size < 0 and cell.v_min is not None):
                 continue
@@ -152,7 +158,9 @@ def _misread_drives(population: Any) -> Iterator[tuple[str, str]]:
     doubted = [
         k
         for k, cell in enumerate(cells)
-        if not isinstance(cell.drive, Stated) and is_doubtful_drive(cell.drive)
+        if _has_voltage(cell)
+        and not isinstance(cell.drive, Stated)
+        and is_doubtful_drive(cell.drive)
     ]
     # Conductances can hold any drive in check.
     if not doubted or any(source.reversal is not None for source in population.sources):

@@ -1,7 +1,7 @@
 """How one neuron's step depends on the events that it shares.
 
-A scenario is one outcome of each group of shared streams. Given the scenario, the neuron's step is
-an average over its private input. The steps of all scenarios span few directions.
+An outcome is one value of each group of shared streams. Given the outcome, the neuron's step is an
+average over its private input. The steps of all outcomes span few directions.
 """
 
 from functools import reduce
@@ -12,58 +12,74 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from .._resources import check_memory
+from .. import tuning
+from .._resources import TooLargeError, check_memory
 from ..inputs import laws
 from ..inputs.interpolation import JumpNodes
 from ..inputs.jumps import Share, as_maps, channel_law
 from ..inputs.laws import Law
 from ..inputs.streams import Stream
-from .voltage.chain import NeuronChain, StepParts
+from .protocol import NeuronChain
+from .step_table import StepTable
 
-_POINTS_AT_ONCE = 2**18
+_POINTS_AT_ONCE = tuning.BLOCK_ENTRIES // 4
+
+
+class Expansion(NamedTuple):
+    """In outcome s, a step differs from its mean by ``Σ_a coefficients[s, a] · directions[a]``.
+
+    `directions` has the shape (R, n, n), and `coefficients` one axis a group and a last of size R.
+    The coefficients are uncorrelated, with the `variances` (R,).
+    """
+
+    directions: np.ndarray
+    coefficients: np.ndarray
+    variances: np.ndarray
 
 
 class ConditionalStep(NamedTuple):
-    """Scenario s takes the jumps of `parts` with the weights ``(picks @ mixtures)[s]``.
+    """Outcome s takes the jumps of `table` with the weights ``(picks @ mixtures)[s]``.
 
-    `chances` holds each scenario's probability, with one axis a group. `picks` is None for the
+    `probabilities` holds each outcome's, with one axis a group. `picks` is sparse, or None for the
     identity.
     """
 
-    parts: StepParts
+    table: StepTable
     picks: Any
     mixtures: np.ndarray
     probabilities: np.ndarray
 
     def per_outcome(self, rows: np.ndarray) -> np.ndarray:
-        """Turn one row for each row of `mixtures` into one for each scenario."""
+        """Turn one row for each row of `mixtures` into one for each outcome."""
         return rows if self.picks is None else self.picks @ rows
 
-    def directions(self, scaling: np.ndarray, tol: float) -> tuple[np.ndarray, np.ndarray]:
-        """Expand the steps' deviations from their mean in orthonormal directions, largest first.
+    def expansion(self, scaling: np.ndarray, tol: float) -> Expansion:
+        """Return the principal components of the steps (Karhunen–Loève), largest first.
 
-        The norm is that of the states times `scaling`, and a share `tol` of the variance is left
-        out. Returns the directions' scaled entries, and each scenario's coefficients.
+        They act on the states times `scaling` (n,), and leave out a share `tol` of the variance.
         """
-        parts, probabilities = self.parts, self.probabilities.ravel()
+        table, probabilities = self.table, self.probabilities.ravel()
+        mixtures, values = self.mixtures, table.values
+        if values.shape[1] < values.shape[0] // 4:  # a small chain has fewer entries than jumps
+            mixtures, values = mixtures @ values, np.eye(values.shape[1])
         if self.picks is None:
-            centred = self.mixtures - probabilities @ self.mixtures
+            centred = mixtures - probabilities @ mixtures
             factor = np.sqrt(probabilities)[:, None] * centred
         else:
-            centred = self.mixtures - (probabilities @ self.picks) @ self.mixtures
+            centred = mixtures - (probabilities @ self.picks) @ mixtures
             overlaps = self.picks.T @ (self.picks * probabilities[:, None])
             factor = _square_root(centred.T @ (overlaps @ centred))
         if len(factor) > 1.5 * factor.shape[1]:
             factor = _square_root(factor.T @ factor)
-        weights = scaling[parts.rows] / scaling[parts.columns]
+        weights = scaling[table.rows] / scaling[table.columns]
         check_memory(
             24.0 * len(factor) * len(weights),
-            f"The response of a neuron with {parts.size} states",
+            f"The response of a neuron with {table.size} states",
             "Take a coarser mesh or a looser tol.",
         )
-        if isinstance(parts.values, np.ndarray) and len(parts.values) < 2 * len(factor):
-            # The jumps are no more than the scenarios, and their overlaps say all that is needed.
-            scaled = parts.values * weights
+        if isinstance(values, np.ndarray) and len(values) < 2 * len(factor):
+            # The jumps are no more than the outcomes, and their overlaps say all that is needed.
+            scaled = values * weights
             overlaps = scaled @ scaled.T
             sizes = np.sum((factor @ overlaps) * factor, axis=1)
             factor = factor[sizes >= 1e-2 * tol * sizes.mean()]
@@ -71,12 +87,20 @@ class ConditionalStep(NamedTuple):
             recipes = (axes / np.sqrt(variances)).T @ factor
             entries, shown = recipes @ scaled, overlaps @ recipes.T
         else:
-            deviations = factor @ parts.values
+            deviations = factor @ values
             deviations *= weights
             variances, axes = principal_axes(deviations @ deviations.T, tol)
             entries = (axes / np.sqrt(variances)).T @ deviations
-            shown = parts.values @ (entries * weights).T
-        return entries, self.per_outcome(centred @ shown).reshape(*self.probabilities.shape, -1)
+            shown = values @ (entries * weights).T
+        if len(entries) * table.size**2 > tuning.MAX_STEP_ENTRIES:
+            raise TooLargeError(
+                f"A neuron's step has {len(entries)} terms on {table.size} states, past the limit "
+                f"of {tuning.MAX_STEP_ENTRIES:.0e} entries. Take a looser tol or a coarser mesh."
+            )
+        coefficients = self.per_outcome(centred @ shown)
+        variances = probabilities @ coefficients**2
+        coefficients = coefficients.reshape(*self.probabilities.shape, len(entries))
+        return Expansion(table.dense(entries), coefficients, variances)
 
 
 def principal_axes(gram: np.ndarray, tol: float) -> tuple[np.ndarray, np.ndarray]:
@@ -89,8 +113,8 @@ def principal_axes(gram: np.ndarray, tol: float) -> tuple[np.ndarray, np.ndarray
 def conditional_step(
     chain: NeuronChain, private: tuple[Stream, ...], shares: tuple[Share, ...], budget: int
 ) -> ConditionalStep:
-    """Work out the neuron's step in every scenario of `shares`, of `budget` atoms each."""
-    atoms = chain.motion.level.atoms
+    """Work out the neuron's step in every outcome of `shares`, of `budget` atoms each."""
+    atoms = chain.atoms
     masses = [share.latent.law(budget).masses for share in shares]
     check_memory(
         600.0 * prod(map(len, masses)),
@@ -107,37 +131,37 @@ def conditional_step(
         shared = Law(values, probabilities.ravel() @ picks)
         distinct, _ = laws.distinct(shared)
         if len(distinct.masses) > 2 * atoms and not values[:, 1].any():
-            nodes = JumpNodes.interpolating(distinct, 2 * atoms, chain.cells.are_bins)
+            nodes = JumpNodes.interpolating(distinct, 2 * atoms, chain.is_positive)
         else:
             nodes = JumpNodes(distinct.points, [])
         picks = picks @ nodes.spread(values)
         shared = Law(nodes.points, np.abs(probabilities.ravel() @ picks))
-    own = channel_law(private, chain.motion.model.v_th, atoms)
-    if (
-        chain.exact_parts
-        and (mixtures := _mixtures(chain.exact_parts, shared, own, True)) is not None
-    ):
-        return ConditionalStep(chain.exact_parts, picks, mixtures, probabilities)
-    own = laws.thinned(own, max(atoms, _POINTS_AT_ONCE // len(shared.masses)))
-    mixtures = _mixtures(chain.interpolating_parts, shared, own, False)
-    assert mixtures is not None
-    return ConditionalStep(chain.interpolating_parts, picks, mixtures, probabilities)
+    own = channel_law(private, chain.neuron.v_th, atoms)
+    if chain.input.is_few:
+        table = chain.table(True)
+        if (mixtures := _mixtures(table, shared, own, True)) is not None:
+            return ConditionalStep(table, picks, mixtures, probabilities)
+    table = chain.table(False)
+    own = laws.thinned(own, max(chain.level.atoms, _POINTS_AT_ONCE // len(shared.masses)))
+    return ConditionalStep(table, picks, _mixtures(table, shared, own, False), probabilities)
 
 
-def _mixtures(parts: StepParts, shared: Law, private: Law, exact: bool) -> np.ndarray | None:
-    """Average over the private jumps, for each shared one; None if `exact` nodes miss some."""
-    count, blocks = len(parts.nodes.points), []
+def _mixtures(table: StepTable, shared: Law, private: Law, exact: bool) -> Any:
+    """Average over the private jumps, in shape (shared, nodes); None if `exact` nodes miss some."""
+    count, blocks = len(table.nodes.points), []
+    job = f"The step for {len(shared.masses)} shared and {count} summed values of the input"
+    check_memory(24.0 * len(shared.masses) * count, job, "Take a looser tol.")
     step = max(1, _POINTS_AT_ONCE // len(private.masses))
     for start in range(0, len(shared.masses), step):
         points, masses = (array[start : start + step] for array in shared)
         maps = as_maps((points[:, None] + private.points).reshape(-1, 3))
         if exact:
-            nearest, hit = parts.nodes.locate(maps)
+            nearest, hit = table.nodes.locate(maps)
             if masses @ ~hit.reshape(len(points), -1) @ private.masses > 1e-12:
                 return None
             nodes, weights = nearest[:, None], np.ones((len(maps), 1))
         else:
-            nodes, weights = parts.nodes.weights(maps)
+            nodes, weights = table.nodes.weights(maps)
         shape = len(points), len(private.masses), -1
         slots = nodes.reshape(shape) + count * np.arange(len(points))[:, None, None]
         weights = weights.reshape(shape) * private.masses[:, None]
@@ -146,6 +170,6 @@ def _mixtures(parts: StepParts, shared: Law, private: Law, exact: bool) -> np.nd
 
 
 def _square_root(gram: np.ndarray) -> np.ndarray:
-    """Return a short F with ``F.T @ F = gram``."""
+    """Return a short F with ``F.T @ F = gram``, by pivoted Cholesky."""
     packed, pivots, rank, _ = scipy.linalg.lapack.dpstrf(gram, tol=1e-17 * gram.diagonal().max())
     return np.triu(packed[: max(rank, 1)])[:, np.argsort(pivots)]

@@ -1,71 +1,79 @@
-"""The balanced basis: the directions that shared input both reaches and makes visible.
+"""Balanced truncation: keep the directions that shared input both reaches and makes observable.
 
-A neuron is paired with a twin that shares all that it shares. The pair's stationary covariance is
-the reachability Gramian, and the adjoint equation gives the observability Gramian. The basis does
-not depend on the neuron's real partners, nor on their number.
+It is the square-root method, on the Gramians of `Twins`. The basis does not depend on the neuron's
+real partners, nor on their number.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from ..joint.assembly import twin_operators
+from .. import tuning
+from .._memo import Memo
 from ..tensor.linalg import svd
-from ..tensor.solvers.fixed_point import FixedPointSolver
-from .modes import Mode, projected
+from .full_model import FullModel
+from .modes import Mode
+from .reductor import Target
+from .twins import Twins, terms_for
 
 
-class Balance(NamedTuple):
-    """An unreduced mode's balanced bases, led by its fixed point and its mass.
+class BalancedTruncation:
+    """Balances for the spikes, and if `for_voltages` for all states too.
 
-    `hankel` has one value for each later vector; they sum to 1.
+    ``kept(key, mode, settings, solve)`` returns what `solve` finds, and remembers it.
     """
 
-    mode: Mode
-    trial: np.ndarray
-    test: np.ndarray
-    hankel: np.ndarray
+    def __init__(self, for_voltages: bool, kept: Callable[..., Any]) -> None:
+        self._for_voltages, self._kept, self._modes = for_voltages, kept, Memo()
 
-    def rank_for(self, tail: float) -> int:
-        """Return the least rank whose neglected Hankel values sum to at most `tail`."""
-        return 1 + int(np.sum(np.cumsum(self.hankel[::-1]) > tail))
+    def reduce(self, model: FullModel, target: Target) -> Mode:
+        return self._modes((model.member, target[:3]), lambda: self._reduced(model, target))
 
-    def reduced(self, rank: int, tol: float) -> Mode:
-        """Return the mode at `rank`, dropping a share `tol` of its step's variance."""
-        mode = projected(self.mode, self.trial[:, :rank], self.test[:, :rank])
-        return mode.recompressed(np.sqrt(np.append(1.0, self.hankel[: rank - 1])), tol)
+    def _reduced(self, model: FullModel, target: Target) -> Mode:
+        member, mode = model.member, model.mode
+        settings = member.twin_sharing, tuning.GRAMIAN_SHARE * member.level.accuracy**0.5
+        trial, test, hankel = self._kept(
+            ("balance", member, self._for_voltages),
+            mode,
+            settings,
+            lambda: balance(mode, self._for_voltages, *settings),
+        )
+        tail = tuning.HANKEL_TAIL * target.accuracy * member.evenness**0.5
+        rank = target.rank or 1 + terms_for(hankel, tail)
+        weights = np.sqrt(np.append(1.0, hankel[: rank - 1]))
+        found = mode.projected(trial[:, :rank], test[:, :rank], weights, target.tol)
+        return replace(found, values=hankel)
 
 
-def balance(mode: Mode, sharing: float, for_voltages: bool, tol: float) -> Balance:
-    """Balance `mode` for its spikes, and if `for_voltages` for all its states too.
+def balance(mode: Mode, for_voltages: bool, sharing: float, tol: float) -> tuple[np.ndarray, ...]:
+    """Return the trial and test bases (n, 1 + m), and m Hankel singular values that sum to 1.
 
-    `sharing` scales the twins' coupling; twins that share everything would coalesce.
+    The bases start with the fixed point and the mass, so that both are exact at every rank.
     """
-    stationary, mass = mode.marginal.stationary, mode.marginal.mass
-    operator, rough = twin_operators(mode, sharing)
-    solver = FixedPointSolver(operator, [mode.marginal] * 2, rough)
-    massless = np.eye(mode.size) - np.outer(stationary, mass)
-
+    twins, stationary = Twins(mode, sharing), mode.marginal.stationary
+    massless = twins.massless
     kicks = (mode.directions @ stationary).T * np.sqrt(mode.variances)
-    inputs = _unit(kicks) + 1e-3 * _unit((massless @ mode.fired)[:, None])
-    reach = _root(massless @ solver.resolvent(inputs, tol) @ massless.T)
+    inputs = _unit(kicks) + tuning.SPIKE_INPUT * _unit(massless @ mode.spike_states.T)
+    reachable = _root(twins.reachability(inputs, tol))
 
-    outputs = [(massless.T @ mode.spike)[:, None]]
+    outputs = [massless.T @ mode.spike_rows.T]
     outputs += [massless.T * mode.trial] if for_voltages else []
     # Each output weighs by its variance among the states that are reached.
-    seen = sum(c @ c.T / (np.sum((reach.T @ c) ** 2) or 1.0) for c in outputs)
-    observability = _root(massless.T @ solver.T.resolvent(np.asarray(seen), tol) @ massless)
+    seen = sum(c @ c.T / (np.sum((reachable.T @ c) ** 2) or 1.0) for c in outputs)
+    observable = _root(twins.observability(np.asarray(seen), tol))
 
-    left, values, right = svd(observability.T @ reach)
+    left, values, right = svd(observable.T @ reachable)
     count = int(np.sum(values > 1e-11 * values[0]))
-    hankel = values[:count] / (values.sum() or 1.0)
-    trial = reach @ right[:count].T / np.sqrt(values[:count])
-    test = observability @ left[:, :count] / np.sqrt(values[:count])
+    trial = reachable @ right[:count].T / np.sqrt(values[:count])
+    test = observable @ left[:, :count] / np.sqrt(values[:count])
     # Scale so that the coordinates' variances under the shared input are the Hankel values.
-    scale = np.sqrt(values.sum() * np.sum(kicks**2))
-    trial, test = massless @ trial * (scale or 1.0), massless.T @ test / (scale or 1.0)
-    return Balance(
-        mode, np.column_stack([stationary, trial]), np.column_stack([mass, test]), hankel
+    scale = np.sqrt(values.sum() * np.sum(kicks**2)) or 1.0
+    return (
+        np.column_stack([stationary, massless @ trial * scale]),
+        np.column_stack([mode.marginal.mass, massless.T @ test / scale]),
+        values[:count] / (values.sum() or 1.0),
     )
 
 

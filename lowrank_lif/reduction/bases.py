@@ -9,20 +9,20 @@ import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
 
+from .. import tuning
 from .._errors import AccuracyError
 from .._masks import unmasked
 from .._resources import check_memory
-from ..neuron.voltage.splitting import Chain
+from ..neuron.view import Chain
 from ..tensor.linalg import svd
 
 _PAPER_RANK = 50
-_DENSE_UP_TO = 700
 # Below this share of the largest singular value, a direction is round-off.
 _DEPENDENT = 1e-13
 
 
 class Basis(NamedTuple):
-    """Trial and test vectors, on the mesh's states or on all, and the values that order them.
+    """Trial and test vectors (states, rank), on the mesh or on all states, and their `values`.
 
     If `staged`, the state is projected between decay and jump too, as the paper does.
     """
@@ -40,8 +40,9 @@ def singular_basis(chain: Chain, rank: int | None, right: bool) -> Basis:
     """Return the leading singular vectors of the neuron's step on its mesh."""
     rank = min(rank or _PAPER_RANK, chain.mesh_states)
     # The norm is that of the density, which on equal bins is the paper's.
-    roots = np.sqrt(chain.widths / chain.widths.mean())[:, None]
-    matrix = scipy.sparse.csr_array(chain.voltage_step * roots.T / roots)
+    step, widths = chain._on_mesh()
+    roots = np.sqrt(widths / widths.mean())[:, None]
+    matrix = scipy.sparse.csr_array(step * roots.T / roots)
     if _is_small(chain.mesh_states, rank):
         lefts, values, rights = svd(matrix.toarray())
     else:
@@ -84,11 +85,11 @@ NAMED: dict[str, Maker] = {
 def own_basis(given: Any, chain: Chain, rank: int | None) -> Basis:
     """Check the user's matrices, or those that their function makes, and keep `rank` columns."""
     trial, test = own_matrices(given(chain, rank) if callable(given) else given)
-    if len(trial) not in (chain.mesh_states, len(chain.voltages)):
+    if len(trial) not in (chain.mesh_states, chain._chain.size):
         raise ValueError(
             f"basis has the wrong shape, {trial.shape}: it needs one row for each of the neuron's "
             f"{chain.mesh_states} states on the mesh, or for each of all its "
-            f"{len(chain.voltages)}. A function of (chain, rank) can fit any mesh."
+            f"{chain._chain.size}. A function of (chain, rank) can fit any mesh."
         )
     trial, test = trial[:, :rank], test[:, :rank]
     if flaw := _flaw(trial, test):
@@ -174,7 +175,7 @@ def _real_form(values: np.ndarray, vectors: np.ndarray, rank: int) -> tuple[np.n
 
 def _is_small(size: int, rank: int) -> bool:
     """Return whether a dense factorisation is the quicker, and refuse one that would not fit."""
-    small = size <= max(_DENSE_UP_TO, 5 * rank)
+    small = size <= max(tuning.DENSE_STATES, 5 * rank)
     job = f"A basis of rank {rank} for {size} states"
     check_memory(80.0 * size * (size if small else rank), job, "Lower rank, or coarsen the mesh.")
     return small

@@ -1,8 +1,8 @@
 """A window of steps, through which each neuron carries the count of its spikes.
 
-A neuron's state is then a count and a state of its chain. Going back from the window's end, each
-step keeps only the directions that can still change the final count. In those coordinates the
-Euclidean norm is that of the weighted probabilities of the final counts.
+A neuron's state is then a count and a state of its chain, and its basis varies in time. Going back
+from the window's end, each step keeps only the directions that can still change the final count. In
+those coordinates the Euclidean norm is that of the weighted probabilities of the final counts.
 """
 
 from collections.abc import Iterator, Sequence
@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .. import tuning
 from .._resources import TooLargeError, check_memory
 from ..neuron.conditional_step import principal_axes
 from ..tensor.formats.truncation import Cutter
@@ -18,10 +19,6 @@ from ..tensor.linalg import frobenius
 from ..tensor.solvers.marginal import MarginalChain
 from .modes import Mode
 
-# States that a neuron alone hardly visits can still matter in a volley.
-_UNIFORM_SHARE = 1e-3
-_MOST_STEPS = 2_000_000
-_MOST_WORK = 2e12  # floating-point operations for one neuron's own counts: about a minute
 _SHORTER = "Take a shorter window; for a long one, fano_factor and correlation give the variance."
 
 
@@ -38,15 +35,15 @@ class Window(NamedTuple):
 
 
 def require_room(steps: int, spike_probability: float, size: int, keeps_history: bool) -> None:
-    """Refuse a window that is too long for a neuron of `size` states and that chance a step."""
+    """Refuse a window that is too long for a neuron of `size` states and that rate a step."""
     counts = 2 + 0.5 * steps * spike_probability  # on average over the window
     job = (
         f"Counting about {steps * spike_probability:.3g} spikes a neuron through {steps:.3g} steps"
     )
-    if steps > _MOST_STEPS or 2.0 * steps * counts * size**2 > _MOST_WORK:
+    if steps > tuning.MAX_LAGS or 2.0 * steps * counts * size**2 > tuning.MAX_WORK:
         raise TooLargeError(
-            f"{job} is past the limit of {_MOST_STEPS:.0e} steps and {_MOST_WORK:.0e} operations. "
-            f"{_SHORTER}"
+            f"{job} is past the limit of {tuning.MAX_LAGS:.0e} steps and "
+            f"{tuning.MAX_WORK:.0e} operations. {_SHORTER}"
         )
     if keeps_history:
         # Each step has a matrix on at least one coordinate for each count.
@@ -63,12 +60,12 @@ def counting(mode: Mode, steps: int, negligible: float) -> Iterator[np.ndarray]:
     yield state
     for _ in range(steps):
         state = state @ chain.matrix.T
-        spikes = state @ mode.spike
-        if len(state) == 1 or lost + spikes[-1] > negligible:
+        spikes = state @ mode.spike_rows.T
+        if len(state) == 1 or lost + spikes[-1].sum() > negligible:
             state, lost = np.vstack([state, np.zeros(mode.size)]), 0.0
         else:
-            spikes, lost = spikes[:-1], lost + spikes[-1]
-        state -= np.outer(np.diff(spikes, prepend=0.0, append=0.0), mode.fired)
+            spikes, lost = spikes[:-1], lost + spikes[-1].sum()
+        state -= np.diff(spikes, axis=0, prepend=0.0, append=0.0) @ mode.spike_states
         yield state
 
 
@@ -77,29 +74,29 @@ def window(mode: Mode, history: Sequence[np.ndarray], weights: np.ndarray, tol: 
     turn = _mass_to_sum(1 / weights)
     leaving = np.linalg.inv(turn * weights)
     # The functionals that the coordinates stand for, in shape (coordinate, count, state).
-    observability = np.multiply.outer(turn * weights, mode.marginal.mass)
+    functionals = np.multiply.outer(turn * weights, mode.marginal.mass)
     steps, held = [], sum(state.nbytes for state in history)
     for left, state in reversed(list(enumerate(history[:-1]))):
-        on_spike = observability @ mode.fired
-        change = np.diff(on_spike, append=on_spike[:, -1:])
-        observability = (observability + np.multiply.outer(change, mode.spike))[:, : len(state)]
-        step, observability = _step_back(mode, observability, state, tol)
+        on_spike = functionals @ mode.spike_states.T
+        change = np.diff(on_spike, axis=1, append=on_spike[:, -1:])
+        functionals = (functionals + change @ mode.spike_rows)[:, : len(state)]
+        step, functionals = _step_back(mode, functionals, state, tol)
         steps.append(step)
         # Ranks show only on the way. Earlier steps have fewer counts, and on average take a third.
         held += (latest := step.directions.nbytes + step.marginal.matrix.nbytes)
         check_memory(held + left * latest / 3, f"A window of {len(history) - 1} steps", _SHORTER)
-    return Window(mode.represent(observability[:, 0]), steps[::-1], leaving)
+    return Window(mode.represent(functionals[:, 0]), steps[::-1], leaving)
 
 
 def _step_back(
-    mode: Mode, observability: np.ndarray, state: np.ndarray, tol: float
+    mode: Mode, functionals: np.ndarray, state: np.ndarray, tol: float
 ) -> tuple[Mode, np.ndarray]:
-    """Return the step into the coordinates `sight`, and the coordinates that it starts from."""
+    """Return the step into the coordinates `functionals`, and those that it starts from."""
     masses = np.abs(state * mode.trial)
-    masses += _UNIFORM_SHARE * masses.mean(axis=1, keepdims=True) + 1e-30
+    masses += tuning.UNIFORM_SHARE * masses.mean(axis=1, keepdims=True) + 1e-30
     scales = (np.sqrt(masses) * mode.test).ravel()
-    rows = observability.reshape(-1, mode.size)
-    mean = (rows @ mode.marginal.matrix).reshape(len(observability), -1) * scales
+    rows = functionals.reshape(-1, mode.size)
+    mean = (rows @ mode.marginal.matrix).reshape(len(functionals), -1) * scales
     spreads = np.sqrt(mode.variances)
     kicks = (rows @ mode.directions).reshape(-1, *mean.shape) * scales * spreads[:, None, None]
     flat = kicks.reshape(len(kicks), mean.size)

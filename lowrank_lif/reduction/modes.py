@@ -1,24 +1,23 @@
-"""One neuron as a mode of a joint tensor: its step in some basis, as a function of the scenario."""
+"""One neuron as a mode of a joint tensor: its step in some basis, as a function of the outcome."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from math import prod
+from typing import Any
 
 import numpy as np
 
-from .._resources import TooLargeError, check_memory
-from ..neuron.conditional_step import ConditionalStep, principal_axes
-from ..neuron.voltage.chain import NeuronChain
+from ..neuron.conditional_step import principal_axes
+from ..neuron.protocol import NeuronChain
 from ..tensor.solvers.marginal import MarginalChain
-
-_MOST_ENTRIES = 6e7
 
 
 @dataclass(frozen=True, eq=False)
 class Mode:
-    """In scenario s the step is ``marginal.matrix + Σ_a coefficients[s, a] · directions[a]``.
+    """A chain of n states in r coordinates. Its step is ``marginal.matrix`` plus an `Expansion`.
 
-    `trial` takes coordinates to the chain's states, and ``test.T`` takes them back. Without
-    reduction both are diagonal, and are held as vectors. `variances` are the coefficients' own.
+    `trial` (n, r) takes coordinates to states, and ``test.T`` takes them back. Without reduction
+    both are diagonal, and are held as vectors.
     """
 
     chain: NeuronChain
@@ -28,6 +27,12 @@ class Mode:
     variances: np.ndarray
     trial: np.ndarray
     test: np.ndarray
+    #: What orders the basis, such as singular values.
+    values: np.ndarray | None = None
+    #: The step was divided by this, so that it has a fixed point.
+    gain: float = 1.0
+    #: Where a basis was given, its vectors' coordinates (r, r), and how many are not single states.
+    given: tuple[np.ndarray, int] | None = None
 
     @property
     def size(self) -> int:
@@ -44,30 +49,33 @@ class Mode:
         return np.diag(self.trial) if self.trial.ndim == 1 else self.trial
 
     def observe(self, functions: np.ndarray) -> np.ndarray:
-        """Write functions of the state (the last axis) as functionals on the coordinates."""
-        return functions * self.trial if self.trial.ndim == 1 else functions @ self.trial
+        """Write functions of the state (..., n) as functionals on the coordinates (..., r)."""
+        return _times(functions, self.trial)
 
     def represent(self, masses: np.ndarray) -> np.ndarray:
-        """Write distributions over the states (the last axis) in the coordinates."""
-        return masses * self.test if self.test.ndim == 1 else masses @ self.test
+        """Write distributions over the states (..., n) in the coordinates (..., r)."""
+        return _times(masses, self.test)
 
     def transfer(self, old: "Mode") -> np.ndarray:
         """Return the map from another mode of this neuron, which keeps mass and fixed point."""
-        same = self.chain is old.chain
-        states = old.to_states() if same else old.observe(self.chain.projection(old.chain))
-        move = self.represent(states.T).T
+        move = self.represent(old.observe(self.chain.transfer(old.chain)).T).T
         gap = self.marginal.stationary - move @ old.marginal.stationary
         return move + np.outer(gap, old.marginal.mass)
 
     @cached_property
-    def spike(self) -> np.ndarray:
-        """The functional that gives the probability of having fired in this step."""
-        return self.observe(np.eye(1, self.chain.size, self.chain.fired)[0])
+    def spike_rows(self) -> np.ndarray:
+        """(k, r) The functionals that give the probability of each of the k spiking states."""
+        return self.observe(np.equal.outer(self.chain.spiking, np.arange(self.chain.size)))
 
     @cached_property
-    def fired(self) -> np.ndarray:
-        """The state of having fired in this step."""
-        return self.represent(np.eye(1, self.chain.size, self.chain.fired)[0])
+    def spike_states(self) -> np.ndarray:
+        """(k, r) Those states. ``x @ spike_rows.T @ spike_states`` is the part of x that fired."""
+        return self.represent(np.equal.outer(self.chain.spiking, np.arange(self.chain.size)))
+
+    @cached_property
+    def spike(self) -> np.ndarray:
+        """(r,) The functional that gives the probability of having fired in this step."""
+        return self.spike_rows.sum(axis=0)
 
     @cached_property
     def rate(self) -> float:
@@ -76,61 +84,64 @@ class Mode:
 
     @cached_property
     def conserves(self) -> bool:
-        """Whether every scenario's step keeps the mass, as a one-sided projection does not."""
+        """Whether every outcome's step keeps the mass, as a one-sided projection does not."""
         mass = self.marginal.mass
         losses = np.append(mass @ self.marginal.matrix - mass, mass @ self.directions)
         return bool(np.abs(losses).max() < 1e-9 * np.abs(mass).max())
 
-    def recompressed(self, weights: np.ndarray, tol: float) -> "Mode":
-        """Keep fewer directions, judging entry (i, j) by ``weights[i] · weights[j]``."""
-        if not len(self.variances):
-            return self
+    def rows(self, outcomes: np.ndarray) -> np.ndarray:
+        """Return the coefficients (count, R) of `outcomes`, numbered through all its groups."""
+        *groups, count = self.coefficients.shape
+        return self.coefficients.reshape(prod(groups), count)[outcomes]
+
+    def steps(self, outcomes: np.ndarray, weights: np.ndarray) -> Any:
+        """Return its steps (count, r, r) in `outcomes`, shifted so that `weights` give the mean."""
+        rows = self.rows(outcomes)
+        return self.marginal.matrix + np.tensordot(rows - weights @ rows, self.directions, axes=1)
+
+    def stack(self, mixtures: np.ndarray) -> np.ndarray:
+        """Return the mean step, then `mixtures` (count, R) or multiples (R,) of the directions.
+
+        Each matrix is laid out by columns, as the kernels read it, so that it is never copied.
+        """
+        rows, columns = self.marginal.matrix.shape
+        stack = np.empty((1 + len(mixtures), rows * columns))
+        directions = self.directions.swapaxes(1, 2).reshape(-1, rows * columns)
+        stack[0] = self.marginal.matrix.T.ravel()
+        if mixtures.ndim == 1:
+            np.multiply(mixtures[:, None], directions, out=stack[1:])
+        else:
+            np.matmul(mixtures, directions, out=stack[1:])
+        return stack.reshape(-1, columns, rows).swapaxes(1, 2)
+
+    def projected(self, trial: np.ndarray, test: np.ndarray, weights: Any, tol: float) -> "Mode":
+        """Reduce an unreduced mode by bases (n, r) that start with its fixed point and its mass.
+
+        A share `tol` of the step's variance is dropped, with entry (i, j) judged by
+        ``weights[i] · weights[j]``.
+        """
+        first, directions = np.eye(1, trial.shape[1])[0], test.T @ (self.directions @ trial)
         spreads = np.sqrt(self.variances)
-        entries = (self.directions * np.outer(weights, weights)).reshape(len(spreads), -1)
-        entries = entries * spreads[:, None]
+        entries = (directions * np.outer(weights, weights)).reshape(len(spreads), len(first) ** 2)
+        entries *= spreads[:, None]
         variances, axes = principal_axes(entries @ entries.T, tol)
-        mixtures = axes.T * spreads / np.sqrt(variances)[:, None]
         return replace(
             self,
-            directions=np.tensordot(mixtures, self.directions, axes=1),
+            marginal=MarginalChain(test.T @ self.marginal.matrix @ trial, first, first),
+            directions=np.tensordot(axes.T * spreads / np.sqrt(variances)[:, None], directions, 1),
             coefficients=self.coefficients @ (axes * np.sqrt(variances) / spreads[:, None]),
             variances=variances,
+            trial=self.trial[:, None] * trial,
+            test=self.test[:, None] * test,
         )
 
-
-def full_mode(chain: NeuronChain, conditional_step: ConditionalStep | None, tol: float) -> Mode:
-    """Return the unreduced mode, dropping a share `tol` of the step's variance."""
-    size, scaling = chain.size, chain.scaling
-    check_memory(
-        8.0 * size**2 * (30 if conditional_step is None else 150),
-        f"A neuron of {size} states, not reduced,",
-        'Take a coarser mesh, or reduce it, as with basis="right_singular", rank=50.',
-    )
-    marginal = MarginalChain(
-        scaling[:, None] * chain.dense_mean / scaling, scaling * chain.stationary, 1 / scaling
-    )
-    directions, coefficients, variances = np.zeros((0, size, size)), np.zeros(0), np.zeros(0)
-    if conditional_step is not None:
-        entries, coefficients = conditional_step.directions(scaling, tol)
-        if len(entries) * size**2 > _MOST_ENTRIES:
-            raise TooLargeError(
-                f"A neuron's step has {len(entries)} terms on {size} states, past the limit of "
-                f"{_MOST_ENTRIES:.0e} entries. Take a looser tol or a coarser mesh."
-            )
-        directions = conditional_step.parts.dense(entries)
-        variances = np.tensordot(
-            conditional_step.probabilities, coefficients**2, conditional_step.probabilities.ndim
-        )
-    return Mode(chain, marginal, directions, coefficients, variances, 1 / scaling, scaling)
+    def on_states(self) -> "Mode":
+        """Return an unreduced mode with the probabilities of its states as its coordinates."""
+        undo, ones = np.outer(self.trial, self.test), np.ones(self.size)
+        marginal = MarginalChain(undo * self.marginal.matrix, self.chain.stationary, ones)
+        directions = undo * self.directions
+        return replace(self, marginal=marginal, directions=directions, trial=ones, test=ones)
 
 
-def projected(mode: Mode, trial: np.ndarray, test: np.ndarray) -> Mode:
-    """Reduce an unreduced mode, by bases whose first vectors are its fixed point and its mass."""
-    first = np.eye(1, trial.shape[1])[0]
-    return replace(
-        mode,
-        marginal=MarginalChain(test.T @ mode.marginal.matrix @ trial, first, first),
-        directions=test.T @ (mode.directions @ trial),
-        trial=mode.trial[:, None] * trial,
-        test=mode.test[:, None] * test,
-    )
+def _times(rows: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    return rows * basis if basis.ndim == 1 else rows @ basis

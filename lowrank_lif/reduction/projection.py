@@ -1,11 +1,10 @@
-"""Reduction of a neuron's step by any trial and test basis, from its sparse parts.
+"""Petrov–Galerkin projection of a neuron's step on any trial and test basis.
 
-Such a basis need not conserve mass. The reduced step is divided by its leading eigenvalue, whose
-eigenvectors then stand for the stationary distribution and for the total mass.
+It works on the sparse steps, so that the mesh may be fine. Such a basis need not conserve mass. The
+reduced step is divided by its leading eigenvalue, whose eigenvectors then stand for the stationary
+distribution and for the total mass.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
@@ -15,25 +14,23 @@ import scipy.linalg
 from .._errors import AccuracyError, warn
 from .._memo import Memo
 from .._resources import check_memory
-from ..convergence.engine import Engine
-from ..joint.assembly import twin_operators
-from ..joint.members import Member
-from ..neuron.conditional_step import ConditionalStep
-from ..neuron.voltage.chain import NeuronChain, StepParts
-from ..neuron.voltage.splitting import Chain, decay_matrix, jump_law, jump_matrix
+from ..neuron.conditional_step import ConditionalStep, Expansion
+from ..neuron.protocol import NeuronChain
+from ..neuron.step_table import StepTable
 from ..tensor.linalg import qr
 from ..tensor.solvers.marginal import MarginalChain
 from .bases import NAMED, Basis, Maker, leading_eigenpairs, own_basis, own_matrices
+from .full_model import FullModel
 from .modes import Mode
-
-_BUILT_IN = ("balanced", "full")
+from .reductor import Target
+from .twins import Twins
 
 
 class Projection:
     """A chain with a basis. States that the basis leaves out are kept exactly, after its vectors.
 
-    The solver gets an orthonormal `trial`, whatever the basis. `triangle` takes the basis's own
-    coordinates to the solver's.
+    The solver gets an orthonormal `trial` (n, r), whatever the basis. `triangle` (r, r) takes the
+    basis's own coordinates to the solver's.
     """
 
     def __init__(self, chain: NeuronChain, basis: Basis) -> None:
@@ -45,94 +42,54 @@ class Projection:
 
     @cached_property
     def mean(self) -> np.ndarray:
-        """The reduced step, averaged over the input."""
-        images = self.chain.mean @ self.trial
-        if self.basis.staged:
-            cells = self.chain.cells
-            jumps = sum(
-                probability * jump_matrix(self.chain, point, cells, cells)
-                for point, probability in zip(*jump_law(self.chain), strict=True)
-            )
-            images[: cells.size + 1] -= jumps @ self._dropped
-        return self.test.T @ images
+        """The reduced step (r, r), averaged over the input."""
+        return self._reduced(self.chain.mean, None)
 
-    def parts(self, parts: StepParts) -> StepParts:
-        """Reduce the step of each jump."""
-        cells, size, points = self.chain.cells, self.trial.shape[1], parts.nodes.points
+    def expansion(self, step: ConditionalStep, tol: float) -> Expansion:
+        """Reduce the step of each jump, and expand those."""
+        table, size, points = step.table, self.trial.shape[1], step.table.nodes.points
         job = f"A basis of {size} vectors, with {len(points)} jumps,"
         check_memory(32.0 * len(points) * size**2, job, "Take a lower rank.")
         values = np.empty((len(points), size**2))
         for k, point in enumerate(points):
-            images = parts.sparse(np.eye(1, len(points), k)[0] @ parts.values) @ self.trial
-            if self.basis.staged:
-                jump = jump_matrix(self.chain, point, cells, cells)
-                images[: cells.size + 1] -= jump @ self._dropped
-            values[k] = (self.test.T @ images).ravel()
-        return StepParts(parts.nodes, values, *np.divmod(np.arange(size**2), size), size)
+            matrix = table.sparse(np.eye(1, len(points), k)[0] @ table.values)
+            values[k] = self._reduced(matrix, point).ravel()
+        table = StepTable(table.nodes, values, *np.divmod(np.arange(size**2), size), size)
+        return step._replace(table=table).expansion(np.ones(size), tol)
+
+    def _reduced(self, matrix: Any, jump: np.ndarray | None) -> np.ndarray:
+        return self.test.T @ (matrix @ self.trial - (self._loss(jump) if self.basis.staged else 0))
 
     @cached_property
-    def _dropped(self) -> np.ndarray:
-        """What a projection after the decay removes from each trial vector.
-
-        Taking its jump away from the whole step gives the paper's product of projected stages, and
-        stays right on meshes where the step is not a product of square stages.
-        """
-        trial, test = self.trial[: self.chain.fired], self.test[: self.chain.fired]
-        decayed = decay_matrix(self.chain, self.chain.cells) @ self.trial
-        return decayed - trial @ (test.T @ decayed)
+    def _loss(self) -> Any:
+        return self.chain.view()._splitting_loss(self.trial, self.test)
 
 
-@dataclass(frozen=True, eq=False)
-class ProjectedMode(Mode):
-    """A mode whose step has been divided by `eigenvalue`."""
+class PetrovGalerkin:
+    """The `Reductor` of a named basis, or of the user's. Growth beyond `tol` warns."""
 
-    projection: Projection
-    eigenvalue: float
-
-    @cached_property
-    def growth(self) -> float:
-        """The factor by which the fastest disturbance grows in a step, beside a twin if coupled.
-
-        Shared input can destabilise a mode whose mean step is stable. No other partner does so more
-        than a twin, by the Cauchy–Schwarz inequality.
-        """
-        # The paper's orthogonal projections cannot amplify as oblique ones can, so they are spared.
-        if self.projection.basis.staged or not len(self.variances):
-            return self.eigenvalue
-        twins = twin_operators(self, 1.0)[0].as_linear_operator()
-        return self.eigenvalue * float(np.abs(leading_eigenpairs(twins, 1, 1e-7)[0][0])) ** 0.5
-
-
-class Projector:
-    """The `Reductor` of a named basis, or of the user's. Equal neurons share all its work."""
-
-    def __init__(self, given: Any, ranks: Sequence[int] | None, tol: float) -> None:
-        self._ranks, self._tol = ranks, tol
-        self._projections, self._modes = Memo(), Memo()
+    def __init__(self, given: Any, tol: float) -> None:
+        self._tol, self._projections, self._modes = tol, Memo(), Memo()
         self.given = given if isinstance(given, str) or callable(given) else own_matrices(given)
         named = isinstance(given, str)
         self._make: Maker = NAMED[given] if named else partial(own_basis, self.given)
         self._name = f'basis="{given}"' if named else "your basis"
 
-    def projection(self, chain: NeuronChain, neuron: int) -> Projection:
-        """Return the basis of `chain`, at the rank of `neuron`."""
-        rank = self._ranks[neuron] if self._ranks else None
+    def projection(self, chain: NeuronChain, rank: int | None) -> Projection:
+        """Return the basis of `chain`."""
         return self._projections(
-            (chain, rank), lambda: Projection(chain, self._make(Chain(chain), rank))
+            (chain, rank), lambda: Projection(chain, self._make(chain.view(), rank))
         )
 
-    def __call__(self, engine: Engine, member: Member, neuron: int, tol: float) -> Mode:
-        projection = self.projection(engine.chain(member.neuron, member.level), neuron)
-        what = f"The reduced model of neuron {neuron}, with {self._name} at rank "
+    def reduce(self, model: FullModel, target: Target) -> Mode:
+        projection = self.projection(model.chain, target.rank)
+        what = f"The reduced model of {target.name}, with {self._name} at rank "
         what += f"{projection.basis.trial.shape[1]},"
-        mode = self._modes(
-            (projection, member, tol),
-            lambda: _mode(projection, engine.conditional_step(member), tol, what),
-        )
-        # Growth is judged over a membrane time constant, in which the neuron forgets its past.
-        exponent = np.log(mode.growth) * member.neuron.model.tau_m / member.neuron.dt
+        key = projection, model.member, target.tol
+        mode, growth = self._modes(key, lambda: _mode(projection, model, target.tol, what))
+        exponent = np.log(growth) * model.chain.time_constant
         message = (
-            f"{what} is unstable: it grows by a factor of {mode.growth:.7g} in each step. "
+            f"{what} is unstable: it grows by a factor of {growth:.7g} in each step. "
             'Take another rank, or basis="balanced".'
         )
         if exponent > 1:
@@ -142,39 +99,22 @@ class Projector:
         return mode
 
 
-def engine_basis(basis: Any, ranks: Sequence[int] | None, tol: float) -> Any:
-    """Check the user's `basis`, and return it as `Engine` takes it."""
-    if isinstance(basis, str) and basis not in (names := (*_BUILT_IN, *NAMED)):
-        raise ValueError(f"basis={basis!r} is not known: choose from {names}, or give your own.")
-    if basis is None or (isinstance(basis, str) and basis in _BUILT_IN):
-        return basis
-    return Projector(basis, ranks, tol)
-
-
-def _mode(
-    projection: Projection, conditional_step: ConditionalStep | None, tol: float, what: str
-) -> ProjectedMode:
-    eigenvalue, stationary, mass = _fixed_point(projection, what)
-    size = len(mass)
-    directions, coefficients, variances = np.zeros((0, size, size)), np.zeros(0), np.zeros(0)
-    if conditional_step is not None:
-        reduced = conditional_step._replace(parts=projection.parts(conditional_step.parts))
-        entries, coefficients = reduced.directions(np.ones(size), 0.5 * tol)
-        directions = reduced.parts.dense(entries) / eigenvalue
-        variances = np.tensordot(
-            conditional_step.probabilities, coefficients**2, conditional_step.probabilities.ndim
-        )
-    return ProjectedMode(
-        chain=projection.chain,
-        marginal=MarginalChain(projection.mean / eigenvalue, stationary, mass),
-        directions=directions,
-        coefficients=coefficients,
-        variances=variances,
-        trial=projection.trial,
-        test=projection.test,
-        projection=projection,
-        eigenvalue=eigenvalue,
-    )
+def _mode(projection: Projection, model: FullModel, tol: float, what: str) -> tuple[Mode, float]:
+    """Return the mode, and the factor by which its fastest disturbance grows in a step."""
+    basis, (gain, stationary, mass) = projection.basis, _fixed_point(projection, what)
+    found = model.expansion(len(mass), partial(projection.expansion, tol=tol))
+    found = found._replace(directions=found.directions / gain)
+    marginal = MarginalChain(projection.mean / gain, stationary, mass)
+    frames = projection.trial, projection.test, basis.values
+    given = projection.triangle, basis.trial.shape[1]
+    mode = Mode(model.chain, marginal, *found, *frames, gain, given)
+    # The paper's orthogonal projections cannot amplify as oblique ones can, so they are spared.
+    if basis.staged or not len(mode.variances):
+        return mode, gain
+    # Shared input can destabilise a stable mean step. No partner does so more than a twin, by the
+    # Cauchy–Schwarz inequality.
+    twins = Twins(mode).operator.as_linear_operator()
+    return mode, gain * float(np.abs(leading_eigenpairs(twins, 1, 1e-7)[0][0])) ** 0.5
 
 
 def _fixed_point(projection: Projection, what: str) -> tuple[float, np.ndarray, np.ndarray]:

@@ -6,7 +6,7 @@ summed out, so the system shrinks as it goes. With each spike less its mean, the
 central moments, which up to third order are the cumulants.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise, permutations
@@ -18,9 +18,7 @@ import scipy.linalg
 
 from .._memo import Memo
 from .._resources import check_memory
-from ..convergence.engine import Solved
-from ..joint.system import JointSystem
-from ..neuron.lattice.fine_chain import FineChain
+from ..joint.system import JointSystem, Solved
 from ..reduction.modes import Mode
 from ..tensor.solvers.marginal import MarginalChain
 
@@ -29,7 +27,7 @@ class LastGap(Protocol):
     """The times to be tried between the last two spikes."""
 
     def read(self, chain: MarginalChain, functional: np.ndarray, states: np.ndarray) -> np.ndarray:
-        """Return `functional` of each row of `states`, with one column for each time."""
+        """Return `functional` (r,) of `states` (count, r), in shape (count, times)."""
 
 
 @dataclass(frozen=True)
@@ -107,19 +105,11 @@ class Waves:
 
 
 class Conditioning:
-    """Spike probabilities in one solved system: raw, or `central`.
+    """Spike probabilities in one solved system: raw, or `central`."""
 
-    `fine` may give a mode's neuron on a finer mesh, on which it then starts its last stretch.
-    """
-
-    def __init__(
-        self,
-        solved: Solved,
-        central: bool,
-        fine: Callable[[int], FineChain | None] = lambda _: None,
-    ) -> None:
-        self._system, self._core, self._central = solved.system, solved.core, central
-        self._fine, self._evolved = fine, Memo(2)
+    def __init__(self, solved: Solved, central: bool) -> None:
+        self._system, self._core = solved.system, solved.distribution.core
+        self._central, self._evolved = central, Memo(2)
 
     def ordered(self, spikes: Sequence[int], gaps: Sequence[Any]) -> np.ndarray:
         """Return the probability of spikes of the modes `spikes`, in that order in time.
@@ -143,8 +133,8 @@ class Conditioning:
             return (states @ self._functional(last))[0]
         gap, functional = gaps[-1], self._functional(last)
         found = gap.read(last.marginal, functional, states)
-        if isinstance(gap, Steps) and gap.last and (fine := self._fine(spikes[-1])):
-            rows = last.observe(fine.firing(gap.last + 1)[gap.first :])
+        if isinstance(gap, Steps) and gap.last:
+            rows = last.observe(last.chain.refined_firing(gap.last + 1)[gap.first :])
             # The fixed point keeps its own rate, so that central moments stay centred.
             rows *= (last.rate / (rows @ last.marginal.stationary))[:, None]
             rows += functional - last.spike
@@ -186,7 +176,7 @@ class Conditioning:
         mode = self._system.modes[position]
         if not fires_again:
             return np.tensordot(states, self._functional(mode), (axis, 0))
-        firing = np.multiply.outer(np.tensordot(states, mode.spike, (axis, 0)), mode.fired)
+        firing = np.tensordot(states, mode.spike_rows, (axis, 1)) @ mode.spike_states
         return np.moveaxis(firing, -1, axis) - (mode.rate if self._central else 0.0) * states
 
     def _evolve(self, states: np.ndarray, alive: Sequence[int], gap: Any) -> np.ndarray:

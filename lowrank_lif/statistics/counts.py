@@ -1,4 +1,4 @@
-"""Second and third cumulants of spike counts: CV, Fano factor and count correlation."""
+"""Second and third cumulants of spike counts: Fano factor and count correlation."""
 
 from collections.abc import Sequence
 from itertools import combinations_with_replacement
@@ -7,19 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from .. import tuning
 from .._errors import AccuracyError, warn
 from .._memo import Memo
 from .._resources import check_memory, with_progress
-from ..convergence.engine import Engine, Purpose
-from ..convergence.error_control import ErrorControl, Measured, nothing_unseen
+from ..convergence.engine import SPIKES, Engine, Purpose
+from ..convergence.error_control import ErrorControl, Measured, unbiased
 from ..model.checks import number, whole_steps
 from ..neuron.level import Level
 from ..results.kinds import CorrelationMatrix, Estimate
 from .conditioning import Ever, InWindow
-from .moments import ROUND_OFF, conditionings, is_silent, per_second, probability, require_spikes
-
-# A Fano factor below this is the round-off of a neuron that fires like a clock.
-_REGULAR = 1e-9
+from .moments import conditionings, is_silent, per_second, probability, require_spikes
 
 
 def window_steps(window: Any, dt: float) -> int:
@@ -38,7 +36,7 @@ def _cumulant(
     level: Level,
     neurons: Sequence[int],
     gap: Any,
-    purpose: Purpose = Purpose.SPIKES,
+    purpose: Purpose = SPIKES,
 ) -> float:
     """Return the joint cumulant of the neurons' counts, per step of the window."""
     parts = conditionings(engine, level, neurons, True, purpose)
@@ -46,10 +44,10 @@ def _cumulant(
 
 
 def _fano(engine: Engine, level: Level, neuron: int, gap: Any) -> float:
-    if period := engine.period(neuron, level):
+    if period := engine.neuron(neuron).period:
         if isinstance(gap, Ever):
             return 0.0
-        # A window holds some whole periods, and one spike more with the chance of the rest.
+        # A window holds some whole periods, and the rest of one may hold a further spike.
         return (rest := gap.steps % period) * (1 - rest / period) / gap.steps
     variance = _cumulant(engine, level, [neuron, neuron], gap)
     return max(variance / (probability(engine, level, neuron) or 1.0), 0.0)
@@ -62,25 +60,10 @@ def fano_factor(control: ErrorControl, neuron: int, window: Any) -> Estimate:
 
     def measure(engine: Engine, level: Level) -> Measured:
         value = _fano(engine, level, neuron, gap)
-        exact = nothing_unseen if engine.period(neuron, level) else None
-        return Measured(value, max(value, _REGULAR / control.tol), exact)
+        exact = unbiased if engine.neuron(neuron).period else None
+        return Measured(value, max(value, tuning.REGULAR / control.tol), exact)
 
     return Estimate(*control.converge(what, measure, [neuron])[:2])
-
-
-def cv(control: ErrorControl, neuron: int) -> Estimate:
-    """Return the coefficient of variation of the intervals; NaN if none exist."""
-    if is_silent(control, neuron):
-        return Estimate(np.nan, np.nan)
-
-    def measure(engine: Engine, level: Level) -> Measured:
-        # Intervals are independent, so the Fano factor of long windows is the CV squared.
-        fano = _fano(engine, level, neuron, Ever())
-        if fano > _REGULAR:
-            return Measured(np.sqrt(fano), np.sqrt(fano))
-        return Measured(0.0, 0.0, nothing_unseen)
-
-    return Estimate(*control.converge(f"the CV of neuron {neuron}", measure, [neuron])[:2])
 
 
 def count_cumulant(control: ErrorControl, neurons: tuple[int, ...]) -> Estimate:
@@ -89,7 +72,9 @@ def count_cumulant(control: ErrorControl, neurons: tuple[int, ...]) -> Estimate:
     def measure(engine: Engine, level: Level) -> Measured:
         value = _cumulant(engine, level, neurons, Ever()) * per_second(engine)
         rarest = min(probability(engine, level, n) for n in neurons) * per_second(engine)
-        return Measured(value, value and max(abs(value), ROUND_OFF * rarest / control.tol))
+        return Measured(
+            value, value and max(abs(value), tuning.MOMENT_ROUND_OFF * rarest / control.tol)
+        )
 
     return Estimate(
         *control.converge(f"the count cumulant of neurons {neurons}", measure, neurons)[:2]
@@ -105,7 +90,7 @@ class _Correlations:
     def variance(self, engine: Engine, level: Level, neuron: int) -> float:
         def make() -> float:
             fano = _fano(engine, level, neuron, self._gap)
-            return fano * probability(engine, level, neuron) if fano > _REGULAR else 0.0
+            return fano * probability(engine, level, neuron) if fano > tuning.REGULAR else 0.0
 
         return self._variances((engine, level, neuron), make)
 
@@ -122,7 +107,9 @@ class _Correlations:
                     "variance. Take a finer mesh, a higher rank or another basis."
                 )
             value = _cumulant(engine, level, [i, j], self._gap, purpose) / spread
-            return Measured(value, value and max(abs(value), ROUND_OFF**2 / self._control.tol))
+            return Measured(
+                value, value and max(abs(value), tuning.MOMENT_ROUND_OFF**2 / self._control.tol)
+            )
 
         what = f"the correlation of neurons {i} and {j}"
         value, error, _ = self._control.converge(what, measure, [i, j])
@@ -138,7 +125,7 @@ def correlation(control: ErrorControl, i: int, j: int, window: Any) -> Estimate:
             f"The correlation of neurons {i} and {j} does not exist: neuron {neuron} fires like a "
             "clock, so its count does not vary. Give it noisier input, or leave it out."
         )
-    return correlations.between(i, j, Purpose.SPIKES)
+    return correlations.between(i, j, SPIKES)
 
 
 def correlation_matrix(control: ErrorControl, window: Any) -> CorrelationMatrix:
@@ -161,7 +148,7 @@ def correlation_matrix(control: ErrorControl, window: Any) -> CorrelationMatrix:
     kinds = [kind for kind in kinds if kind[0] not in missing]
     pairs = ((a, b) for a, b in combinations_with_replacement(kinds, 2) if a[0] != b[-1])
     count = comb(len(kinds), 2) + sum(len(kind) > 1 for kind in kinds)
-    purpose = Purpose.MANY_PAIRS if count > 3 * len(kinds) else Purpose.SPIKES
+    purpose = Purpose(partners=max(2 * count / (len(kinds) or 1), 1.0))
     for a, b in with_progress(pairs, count, "pairs"):
         found = correlations.between(a[0], b[-1], purpose)
         values[np.ix_(a, b)] = values[np.ix_(b, a)] = found

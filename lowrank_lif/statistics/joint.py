@@ -1,26 +1,20 @@
 """The joint distribution over the chains' states, as a low-rank tensor."""
 
 from collections.abc import Sequence
-from math import inf, prod
+from math import prod
 from typing import Any
 
-from .._errors import AccuracyError, warn
+from .. import tuning
 from .._resources import TooLargeError
-from ..convergence.engine import Engine, Purpose
+from ..convergence.engine import VOLTAGES, Engine
 from ..convergence.error_control import ErrorControl, Measured
-from ..joint.trains import adopted, stationary_train, suits_train
+from ..joint.costs import needs_train
+from ..joint.trains import stationary_train
 from ..neuron.level import Level
 from ..tensor.formats.independent import train_of_parts, tucker_of_parts
 from ..tensor.formats.lowrank import with_error
 from ..tensor.formats.train import TensorTrain
 from ..tensor.formats.tucker import Tucker
-
-# A dense solve is indifferent to how strong the correlation is, so it is kept while it is quick.
-_DENSE_FLOPS = 1.5e9
-_MOST_COUPLED = 32
-_LARGEST_CORE, _MOST_AXES = 2_000_000, 24
-# A train's error grows with its length, so it is solved to this share of a rung's aim over that.
-_TRAIN_SHARE, _SHORTEST = 5.0, 10
 
 
 def joint(
@@ -34,12 +28,16 @@ def joint(
     tensors: list[Any] = []
     places = []
     for part in parts:
-        as_train = _needs_train(control, part, meshes, format)
+        place = control.least_level(part), VOLTAGES, tuple(meshes[i] for i in part)
+        # A basis of the user's need not conserve mass, which the train solver relies on.
+        as_train = not control.engine.projector and needs_train(
+            control.engine.system(part, *place).operator, format, tuning.DENSE_FLOPS
+        )
         # Reordering a train is costly, so it is solved in the order asked for.
         order = tuple(sorted(part, key=neurons.index))
         solved = order if as_train else part
         found = _part(control, solved, tuple(meshes[i] for i in solved), as_train)
-        if callable(control.engine.basis) or (control.engine.ranks and len(part) > 1):
+        if control.engine.projector or (control.engine.ranks and len(part) > 1):
             found = _judged(control, found, solved, meshes)
         tensors.append(found.transpose(*map(solved.index, order)))
         places.append([neurons.index(i) for i in order])
@@ -51,10 +49,10 @@ def joint(
 def require_few(engine: Engine, neurons: Sequence[int]) -> None:
     """Refuse more neurons tied together than a train can hold."""
     originals = [engine.wiring.originals[neuron] for neuron in neurons]
-    if (count := max(map(len, engine.wiring.components(originals)))) > _MOST_COUPLED:
+    if (count := max(map(len, engine.wiring.components(originals)))) > tuning.MAX_COUPLED:
         raise TooLargeError(
             f"Shared input ties {count} of these neurons together, and the limit is "
-            f"{_MOST_COUPLED}. Name fewer of them."
+            f"{tuning.MAX_COUPLED}. Name fewer of them."
         )
 
 
@@ -62,37 +60,21 @@ def _judged(
     control: ErrorControl, found: Any, part: tuple[int, ...], meshes: dict[int, Level]
 ) -> Any:
     """Give a distribution in the user's basis its distance from the one on the same mesh."""
+
+    def error() -> float:
+        format = "tucker" if isinstance(found, Tucker) else "train"
+        right = joint(control.judge_on(control.engine.mesh), part, meshes, format)
+        return (found - right).norm() + right.error
+
     what = f"the joint distribution of neurons {part}"
-    unreduced = ErrorControl(
-        Engine(control.engine.population, control.engine.mesh), max(control.tol, 1e-4)
-    )
-    try:
-        right = joint(unreduced, part, meshes, "tucker" if isinstance(found, Tucker) else "train")
-    except (AccuracyError, TooLargeError) as obstacle:
-        warn(f"The error of {what} with your basis and rank is unknown: {obstacle}")
-        return with_error(found, inf)
-    error = (found - right).norm() + right.error
-    if (miss := error / right.norm()) > control.tol:
-        warn(
-            f"With your basis and rank, {what} has a relative error of {miss:.2g}, above "
-            f"tol={control.tol:g}. Leave them out to have them chosen from tol."
-        )
-    return with_error(found, error)
-
-
-def _needs_train(
-    control: ErrorControl, part: tuple[int, ...], meshes: dict[int, Level], format: str | None
-) -> bool:
-    if format == "tucker" or len(part) <= 2:
-        return False
-    place = part, control.second, Purpose.VOLTAGES, tuple(meshes[i] for i in part)
-    return suits_train(control.engine, place, 0.0 if format else _DENSE_FLOPS)
+    return with_error(found, control.judged(what, "basis and rank", error, found.norm()))
 
 
 def _fit_one_core(tensors: Sequence[Any]) -> bool:
     ranks = [rank for tensor in tensors for rank in tensor.ranks]
     return all(isinstance(tensor, Tucker) for tensor in tensors) and (
-        len(tensors) == 1 or (prod(ranks) <= _LARGEST_CORE and len(ranks) <= _MOST_AXES)
+        len(tensors) == 1
+        or (prod(ranks) <= tuning.MAX_TRAIN_CORE and len(ranks) <= tuning.MAX_AXES)
     )
 
 
@@ -102,13 +84,13 @@ def _part(
     """Return the distribution of neurons that shared input ties together."""
 
     def measure(engine: Engine, level: Level) -> Measured:
-        place = part, level, Purpose.VOLTAGES, meshes
-        factors = [mode.to_states() for mode in engine.system(*place).modes]
+        place = part, level, VOLTAGES, meshes
         found: Any
         if as_train:
+            factors = [mode.to_states() for mode in engine.system(*place).modes]
             found = _train(engine, part, level, meshes).map_modes(factors)
         else:
-            found = Tucker(engine.solved(*place).core, factors)
+            found = engine.solved(*place).distribution
         return Measured(found, found.norm())
 
     found, error, _ = control.refine(
@@ -128,18 +110,19 @@ def _part(
 def _train(
     engine: Engine, part: tuple[int, ...], level: Level, meshes: tuple[Level, ...]
 ) -> TensorTrain:
-    system = engine.system(part, level, Purpose.VOLTAGES, meshes)
+    system = engine.system(part, level, VOLTAGES, meshes)
 
     def solve() -> TensorTrain:
         start = None
         if level.coarser is not None:
-            before = engine.system(part, level.coarser, Purpose.VOLTAGES, meshes)
-            start = adopted(system, _train(engine, part, level.coarser, meshes), before.modes)
+            before = engine.system(part, level.coarser, VOLTAGES, meshes)
+            start = _train(engine, part, level.coarser, meshes).map_modes(system.transfers(before))
         outputs = [mode.to_states() for mode in system.modes]
-        tol = _TRAIN_SHARE * level.accuracy / max(len(part), _SHORTEST)
+        # A train's error grows with its length.
+        tol = tuning.TRAIN_SHARE * level.accuracy / max(len(part), 10)
         if level.coarser is None:
-            # A long train should not need a third rung, whose ranks would cost dearly.
+            # A long train should not need a third level, whose ranks would cost dearly.
             tol *= min(1.0, max(9 / len(part), 0.55))
         return stationary_train(system, outputs, tol, start)
 
-    return engine.kept(("train", part, level, meshes), lambda: system.fingerprint, solve)
+    return engine.kept_for(("train", part, level, meshes), system, solve)

@@ -1,25 +1,18 @@
 """Rates, covariances and higher moments of the spike trains, at given lags."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
 
+from .. import tuning
 from .._resources import TooLargeError, check_memory
-from ..convergence.engine import Engine, Purpose
-from ..convergence.error_control import Converged, ErrorControl, Measured, nothing_unseen
+from ..convergence.engine import SPIKES, Engine, Purpose
+from ..convergence.error_control import Converged, ErrorControl, Measured, unbiased
 from ..model.checks import floor_steps, number, whole_steps
-from ..neuron.lattice.fine_chain import FineChain
 from ..neuron.level import Level
 from ..results.kinds import ConditionalRate, Covariance, Estimate, ThirdCumulant, ThirdMoment
 from .conditioning import Conditioning
-
-MAX_LAGS = 2_000_000
-# A chance of firing in one step that round-off cannot tell from none.
-SILENT = 1e-13
-# The share of a product of rates below which a central moment is round-off.
-ROUND_OFF = 1e-7
 
 
 def per_second(engine: Engine) -> float:
@@ -30,16 +23,13 @@ def per_second(engine: Engine) -> float:
 def probability(engine: Engine, level: Level, neuron: int) -> float:
     """Return the probability that `neuron` fires in a step."""
     found = engine.system([neuron], level).modes[0].rate
-    return found if found > SILENT else 0.0
+    return found if found > tuning.SILENT else 0.0
 
 
 def is_silent(control: ErrorControl, neuron: int) -> bool:
     """Return whether `neuron` never fires, as far as double precision can tell."""
-    engine = control.engine
-    if engine.period(neuron, control.second):
-        return False
-    chain = engine.chain(engine.wiring.neurons[neuron], control.second)
-    return bool(chain.stationary[chain.fired] <= SILENT)
+    own = control.engine.neuron(neuron)
+    return not own.period and own.chain(control.second).rate <= tuning.SILENT
 
 
 def require_spikes(control: ErrorControl, neurons: Sequence[int], what: str) -> None:
@@ -48,7 +38,8 @@ def require_spikes(control: ErrorControl, neurons: Sequence[int], what: str) -> 
         if is_silent(control, neuron):
             raise ValueError(
                 f"Cannot give {what}: it does not exist, as neuron {neuron} never fires (its rate "
-                f"is below {SILENT * per_second(control.engine):.0e} Hz). Give it more input."
+                f"is below {tuning.SILENT * per_second(control.engine):.0e} Hz). "
+                "Give it more input."
             )
 
 
@@ -57,7 +48,7 @@ def conditionings(
     level: Level,
     neurons: Sequence[int],
     central: bool,
-    purpose: Purpose = Purpose.SPIKES,
+    purpose: Purpose = SPIKES,
 ) -> list[tuple[Conditioning, list[int], list[int]]] | None:
     """Split spikes of `neurons` into independent systems; None if their moment is plainly zero.
 
@@ -69,34 +60,27 @@ def conditionings(
     if engine.mesh:  # too fine a mesh is refused here, before any work is done on it
         for part in parts:
             engine.system(part, level, purpose)
-    chains = (engine.chain(engine.wiring.neurons[neuron], level) for neuron in neurons)
-    if (central and len(parts) > 1) or any(c.stationary[c.fired] <= SILENT for c in chains):
+    chains = (engine.chain(neuron, level) for neuron in neurons)
+    if (central and len(parts) > 1) or any(c.rate <= tuning.SILENT for c in chains):
         return None
     found = []
     for part in parts:
         numbers = [k for k, neuron in enumerate(neurons) if neuron in part]
-        fine = partial(_fine_chain, engine, level, part)
-        conditioning = Conditioning(engine.solved(part, level, purpose), central, fine)
+        conditioning = Conditioning(engine.solved(part, level, purpose), central)
         found.append((conditioning, numbers, [part.index(neurons[k]) for k in numbers]))
     return found
-
-
-def _fine_chain(
-    engine: Engine, level: Level, part: Sequence[int], position: int
-) -> FineChain | None:
-    return engine.fine_chain(engine.wiring.neurons[part[position]], level)
 
 
 def rate(control: ErrorControl, neuron: int) -> Converged:
     """Return a neuron's rate in Hz."""
 
     def measure(engine: Engine, level: Level) -> Measured:
-        if period := engine.period(neuron, level):
+        if period := engine.neuron(neuron).period:
             value = per_second(engine) / period
         elif value := probability(engine, level, neuron) * per_second(engine):
-            value /= 1 + engine.rate_excess(engine.wiring.neurons[neuron], level)
+            value /= 1 + engine.chain(neuron, level).rate_excess
         return Measured(
-            value, max(value, SILENT / control.tol * per_second(engine)), nothing_unseen
+            value, max(value, tuning.SILENT / control.tol * per_second(engine)), unbiased
         )
 
     return control.converge(f"the rate of neuron {neuron}", measure, [neuron])
@@ -106,9 +90,10 @@ def lag_steps(control: ErrorControl, max_lag: Any, axes: int = 1) -> np.ndarray:
     """Return the whole steps from −`max_lag` to `max_lag`."""
     max_lag = number("max_lag", max_lag, "ms", minimum=0)
     count = int(floor_steps(max_lag, control.engine.population.dt))
-    if count > MAX_LAGS:
+    if count > tuning.MAX_LAGS:
         raise TooLargeError(
-            f"max_lag={max_lag:g} ms is {count:.3g} steps, over the limit of {MAX_LAGS}: lower it."
+            f"max_lag={max_lag:g} ms is {count:.3g} steps, over the limit of {tuning.MAX_LAGS}: "
+            "lower it."
         )
     job = f"max_lag={max_lag:g} ms, with {2 * count + 1} lags on each of {axes} axes,"
     check_memory(120.0 * (2 * count + 1) ** axes, job, "Lower max_lag.")
@@ -122,9 +107,9 @@ def covariance(
     dt, width = control.engine.population.dt, 1
     if bin_width is not None:
         width = whole_steps("bin_width", number("bin_width", bin_width, "ms", above=0), dt)
-    if width > MAX_LAGS:
+    if width > tuning.MAX_LAGS:
         raise TooLargeError(
-            f"bin_width is {width:.3g} steps, over the limit of {MAX_LAGS}: lower it."
+            f"bin_width is {width:.3g} steps, over the limit of {tuning.MAX_LAGS}: lower it."
         )
     bins = int(lag_steps(control, max_lag)[-1]) // width
     centres, reach = width * np.arange(-bins, bins + 1), (bins + 1) * width - 1
@@ -135,7 +120,7 @@ def covariance(
     def measure(engine: Engine, level: Level) -> Measured:
         fine = _moment_at(engine, level, (i, j), (steps, 0), True)
         values = np.append(_triangular_means(fine, width), fine[reach])
-        floor = _product_of_rates(engine, level, (i, j)) * ROUND_OFF / control.tol
+        floor = _product_of_rates(engine, level, (i, j)) * tuning.MOMENT_ROUND_OFF / control.tol
         return Measured(values, _scales(values, kinds, floor))
 
     what = f"the covariance of neurons {i} and {j}"
@@ -165,7 +150,7 @@ def conditional_rate(control: ErrorControl, i: int, j: int, max_lag: Any) -> Con
     def measure(engine: Engine, level: Level) -> Measured:
         values = _moment_at(engine, level, (i, j), (steps, 0), False)
         values /= _product_of_rates(engine, level, [j])
-        floor = ROUND_OFF * _product_of_rates(engine, level, [i])
+        floor = tuning.MOMENT_ROUND_OFF * _product_of_rates(engine, level, [i])
         return Measured(values, _scales(values, steps == 0, floor / control.tol))
 
     values, errors, _ = control.converge(what, measure, [i, j])
@@ -199,7 +184,9 @@ def _on_steps(
         values = _moment_at(engine, level, neurons, steps, central)
         mean = _product_of_rates(engine, level, neurons)
         # A lone raw moment may be all but zero, as within a refractory period.
-        floor = mean * (ROUND_OFF / control.tol if central or values.size > 1 else 1.0)
+        floor = mean * (
+            tuning.MOMENT_ROUND_OFF / control.tol if central or values.size > 1 else 1.0
+        )
         return Measured(values, _scales(values, ties, floor))
 
     return control.converge(what, measure, neurons)

@@ -2,44 +2,34 @@
 
 The joint distribution is carried through the window with each neuron's count. Truncation would
 drop rare counts first, so each count is weighted by a power of its rarity. A rough first pass finds
-the power at which truncation does least harm.
+the power at which truncation costs least.
 """
 
 from collections import Counter, deque
 from collections.abc import Sequence
 from functools import reduce
-from math import ceil, inf, sqrt
+from math import ceil, sqrt
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .. import tuning
 from .._resources import TooLargeError, with_progress
-from ..convergence.engine import Engine, Purpose
+from ..convergence.engine import SPIKES, Engine
 from ..convergence.error_control import ErrorControl, Measured
 from ..convergence.solutions import chain_fingerprint
-from ..joint.members import couple
-from ..joint.trains import stationary_train, suits_train
-from ..model.neurons import refractory_steps
+from ..joint.costs import cheapest_operator, needs_train
+from ..joint.trains import stationary_train
 from ..neuron.level import Level
 from ..reduction.count_window import counting, require_room, window
-from ..reduction.modes import full_mode
+from ..reduction.full_model import FullModel
 from ..results.kinds import SpikeCounts
 from ..tensor.formats.lowrank import with_error
 from ..tensor.formats.train import TensorTrain
 from ..tensor.formats.tucker import Tucker
 
-# Probabilities below this are held to the absolute error that it is held to.
-_SMALLEST = 1e-6
-_UNRESOLVED = 1e-10
-_DENSE_FLOPS = 1e8
+_UNRESOLVED = 1e-10  # a probability that is round-off
 _POWERS = np.linspace(0.0, 1.0, 21)
-_FIRST_POWER, _FIRST_TOL = 0.3, 3e-3
-# Shared input later in the window multiplies early errors in high counts, which the norm misses.
-_EXTRA_POWER = 0.05
-# Truncation always errs toward less correlation, so it gets only a share of a rung's aim.
-_SHARE_FOR_CUTS, _SHARE_FOR_START = 0.5, 0.2
-# Cutting one neuron's states, or the step's terms, does far less harm than cutting the ranks.
-_LOOSER = 3.0
 
 
 def spike_counts(
@@ -47,13 +37,12 @@ def spike_counts(
 ) -> SpikeCounts:
     """Return the law of the summed count of `neurons` in `steps` steps."""
     population, wiring = control.engine.population, control.engine.wiring
-    copies = Counter(wiring.originals[neuron] for neuron in neurons)
+    copies, length = Counter(wiring.originals[neuron] for neuron in neurons), 1
     for part in wiring.components(copies):
-        for neuron in dict.fromkeys(wiring.neurons[i] for i in part):
-            chain = control.engine.chain(neuron, control.second)
-            require_room(steps, chain.stationary[chain.fired], chain.size, len(part) > 1)
-    periods = [1 + refractory_steps(population.neurons[i], population.dt) for i in neurons]
-    length = 1 + sum(ceil(steps / period) for period in periods)
+        for i in part:
+            chain = control.engine.chain(i, control.second)
+            require_room(steps, chain.rate, chain.size, len(part) > 1)
+            length += copies[i] * ceil(steps / (1 + chain.dead_steps))
 
     def measure(engine: Engine, level: Level) -> Measured:
         laws = []
@@ -63,7 +52,7 @@ def spike_counts(
         both = np.array(
             [_fitted(reduce(np.convolve, each), length) for each in zip(*laws, strict=True)]
         )
-        return Measured(both, np.maximum(both[0], _SMALLEST))
+        return Measured(both, np.maximum(both[0], tuning.SMALLEST_COUNT))
 
     def distance(now: np.ndarray, before: np.ndarray) -> np.ndarray:
         return np.maximum(abs(now[0] - before[0]), abs(now[0] - now[1]))
@@ -74,7 +63,7 @@ def spike_counts(
         (values, _), errors, _ = control.refine(what, measure, distance)
     else:
         (values, _), errors, _ = control.converge(what, measure)
-    resolved = np.flatnonzero(values > 1e-3 * control.tol * _SMALLEST)[-1]
+    resolved = np.flatnonzero(values > 1e-3 * control.tol * tuning.SMALLEST_COUNT)[-1]
     values = np.maximum(values[: 1 + max(resolved, len(neurons))], 0.0)
     return SpikeCounts(
         values=values / values.sum(), error=float(errors.max()), neurons=tuple(neurons), window=span
@@ -91,18 +80,23 @@ class _Group(NamedTuple):
     format: str | None
 
     def laws(self, first: Level, level: Level) -> list[np.ndarray]:
-        """Return the law of the group's count, and a check on it; `first` is the rough pass's rung.
+        """Return the law of the group's count, and a check on it; `first` is the pilot's level.
 
-        After large jumps, the chance of a quick second spike wanders from mesh to mesh, so that two
-        rungs can agree by luck. So a neuron that fires again is reweighted to its own law on a far
-        finer mesh, which is cheap for one neuron. The check is the law without that.
+        After large jumps, the probability of a quick second spike wanders from mesh to mesh, so
+        that two levels can agree by luck. So a neuron that fires again is reweighted to its own law
+        on a far finer mesh, which is cheap for one neuron. The check is the law without that.
         """
         power, tol = 0.0, 0.0
         if len(self.part) > 1:
-            power, amplification = self._best_power(self._counts(first, _FIRST_POWER, _FIRST_TOL))
-            # The rarest counts gain less than the cuts do, so these tighten faster than the rungs.
+            power, amplification = self._best_power(
+                self._counts(first, tuning.PILOT_POWER, tuning.PILOT_TOL)
+            )
+            # The rarest counts gain less than the cuts do, so these tighten faster than the levels.
             aim = level.accuracy * sqrt(level.accuracy / first.accuracy)
-            power, tol = power + _EXTRA_POWER, max(_SHARE_FOR_CUTS * aim / amplification, 1e-11)
+            power, tol = (
+                power + tuning.EXTRA_POWER,
+                max(tuning.COUNT_CUTS * aim / amplification, 1e-11),
+            )
         counts = self._counts(level, power, tol)
         corrections = [
             self._correction(neuron, size, level) if size > 2 else None
@@ -111,7 +105,7 @@ class _Group(NamedTuple):
         return [self._total(counts.map_modes(corrections)), self._total(counts)]
 
     def _correction(self, neuron: int, size: int, level: Level) -> np.ndarray | None:
-        """Return the factors that take a neuron's own law two rungs up, as a matrix."""
+        """Return the factors that take a neuron's own law two levels up, as a matrix."""
         alone = self._replace(part=(neuron,), copies=(1,))
         try:
             here, there = (
@@ -124,26 +118,23 @@ class _Group(NamedTuple):
 
     def _counts(self, level: Level, power: float, tol: float) -> TensorTrain:
         key = "counts", self.part, self.steps, self.format, level, power, tol
-        neurons = [self.engine.wiring.neurons[i] for i in self.part]
         return self.engine.kept(
             key,
-            lambda: chain_fingerprint(self.engine.chain(n, level) for n in neurons),
+            lambda: chain_fingerprint(self.engine.chain(n, level) for n in self.part),
             lambda: self._carry(level, power, tol),
         )
 
     def _carry(self, level: Level, power: float, tol: float) -> TensorTrain:
         """Return the joint law of the neurons' own counts."""
         engine, size = self.engine, len(self.part)
-        subsystem = engine.wiring.subsystem(self.part)
-        members = engine.members(subsystem, level, None)
-        start_tol, step_tol = _SHARE_FOR_START * tol, tol / sqrt(self.steps)
+        models, coupling = engine.full_models(engine.wiring.subsystem(self.part), [level] * size)
+        start_tol, step_tol = tuning.COUNT_START * tol, tol / sqrt(self.steps)
         windows, known = [], {}
-        for member in members:
-            if member not in known:
+        for model in models:
+            if (member := model.member) not in known:
                 # The engine's own modes drop directions that only large shared jumps bring out.
-                chain = engine.chain(member.neuron, member.level)
-                mode = full_mode(chain, engine.conditional_step(member), tol**2)
-                negligible = 0.1 * level.accuracy * _SMALLEST / size
+                mode = FullModel(member, model.chain, tol**2).mode
+                negligible = 0.1 * level.accuracy * tuning.SMALLEST_COUNT / size
                 # A lone neuron needs only the end of its history.
                 history = list(
                     deque(counting(mode, self.steps, negligible), 1 if size == 1 else None)
@@ -151,14 +142,16 @@ class _Group(NamedTuple):
                 own = history[-1] @ mode.marginal.mass
                 if size == 1:
                     return TensorTrain([own[None, :, None]])
-                known[member] = window(mode, history, _weights(own, power), _LOOSER * step_tol)
+                known[member] = window(
+                    mode, history, _weights(own, power), tuning.COUNT_LOOSENESS * step_tol
+                )
             windows.append(known[member])
 
         x = self._stationary(level, [each.entry for each in windows], start_tol)
         x = x.truncate(tol=min(start_tol, step_tol))
         steps = zip(*(each.steps for each in windows), strict=True)
         for modes in with_progress(steps, self.steps, "window"):
-            operator, _ = couple(subsystem, members, modes).operators(_LOOSER * tol)
+            operator, _ = cheapest_operator(coupling, modes, tuning.COUNT_LOOSENESS * tol)
             # Its bound is of no use here, and costs time to carry along.
             x = operator.apply(with_error(x, 0.0), tol=step_tol)
         x = x.map_modes([each.exit for each in windows])
@@ -168,13 +161,13 @@ class _Group(NamedTuple):
         """Return the stationary distribution, with `entries` applied to each neuron's states."""
         engine, size = self.engine, len(self.part)
         # Rare counts need a larger basis than the covariances do, but no finer mesh.
-        place = self.part, level.finer(), Purpose.SPIKES, (level,) * size
+        place = self.part, level.finer(), SPIKES, (level,) * size
         system = engine.system(*place)
         outputs = [mode.observe(entry) for mode, entry in zip(system.modes, entries, strict=True)]
-        affordable = {None: _DENSE_FLOPS, "train": 0.0, "tucker": inf}[self.format]
-        if suits_train(engine, place, affordable):
+        flops = tuning.DENSE_COUNT_FLOPS
+        if not engine.projector and needs_train(system.operator, self.format, flops):
             return stationary_train(system, outputs, tol).map_modes(outputs)
-        return Tucker(engine.solved(*place).core, outputs)
+        return Tucker(engine.solved(*place).distribution.core, outputs)
 
     def _total(self, counts: TensorTrain) -> np.ndarray:
         """Return the law of the sum of the counts."""
@@ -187,8 +180,8 @@ class _Group(NamedTuple):
         return laws[:, 0] / laws.sum()
 
     def _best_power(self, counts: TensorTrain) -> tuple[float, float]:
-        """Return the power of least harm: the most by which a relative error can grow."""
-        scales = np.maximum(self._total(counts), _SMALLEST)
+        """Return the power of least amplification of relative errors, and that amplification."""
+        scales = np.maximum(self._total(counts), tuning.SMALLEST_COUNT)
         own = [counts.marginal(k).to_dense() for k in range(counts.ndim)]
 
         def amplification(power: float) -> float:
@@ -203,7 +196,7 @@ class _Group(NamedTuple):
 
 
 def _weights(law: np.ndarray, power: float) -> np.ndarray:
-    return np.maximum(law / law.max(), _SMALLEST) ** -power
+    return np.maximum(law / law.max(), tuning.SMALLEST_COUNT) ** -power
 
 
 def _fitted(law: np.ndarray, length: int) -> np.ndarray:

@@ -1,66 +1,53 @@
 """Rates and distributions over time, each held to the tolerance."""
 
-from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
+from .. import tuning
 from .._errors import warn
 from .._memo import Memo
 from .._resources import check_memory, one_blas_thread, with_progress
 from ..convergence.engine import Engine
-from ..convergence.error_control import (
-    ERRATIC,
-    SMOOTH,
-    Converged,
-    ErrorControl,
-    Measured,
-    SafetyFactors,
-)
-from ..joint.transient import JointTransient
+from ..convergence.error_control import Converged, ErrorControl, Measured, Neurons
+from ..convergence.stages import StagedEngine
 from ..model.checks import number
 from ..neuron.level import Level
-from ..neuron.mesh.transient import History, Occupied, between
-from ..neuron.voltage.cells import ROUND_OFF
-from ..neuron.voltage.chain import NeuronChain
-from ..neuron.voltage.observables import Grid
+from ..neuron.protocol import Grid, NeuronChain, Smoothness
+from ..neuron.transient import History
 from ..results.kinds import Density, RateCourse
 from ..tensor.formats.lowrank import with_error, with_undershoot
 from ..tensor.formats.tucker import Tucker
 from ..tensor.linalg import mode_products
-from .moments import SILENT, per_second
+from .moments import per_second
 from .voltages import on_grids, with_refractory
 
-# The steps of each stage whose rates choose a neuron's mesh.
-_JUDGED_STEPS = 2**14
 
+class _StagedControl(ErrorControl):
+    """Error control that is as cautious as the least smooth stage needs."""
 
-class _TransientControl(ErrorControl):
-    """A ladder that is as cautious as the roughest stage of a course needs."""
+    def __init__(self, staged: StagedEngine, tol: float) -> None:
+        super().__init__(staged.engines[0], tol)
+        self._stages = [ErrorControl(engine, tol) for engine in dict.fromkeys(staged.engines)]
 
-    def __init__(self, course: JointTransient, tol: float) -> None:
-        super().__init__(course.engines[0], tol)
-        self._stages = dict.fromkeys(course.engines)
-
-    def _safety(self, neurons: Sequence[int] | None) -> SafetyFactors:
-        try:
-            rough = any(ErrorControl(engine, self.tol).is_rough(neurons) for engine in self._stages)
-        except ValueError:  # no stationary state, so nothing is known to smooth the voltage
-            rough = True
-        return ERRATIC if rough else SMOOTH
+    def smoothness(self, neurons: Neurons) -> Smoothness:
+        with suppress(ValueError):  # without a stationary state, nothing is known to smooth it
+            if not any(stage.smoothness(neurons) for stage in self._stages):
+                return Smoothness.SMOOTH
+        return Smoothness.ERRATIC
 
 
 class Transients:
-    """The results of one `course`."""
+    """The results of one evolution."""
 
-    def __init__(self, course: JointTransient, tol: float) -> None:
-        self.course, self.control = course, _TransientControl(course, tol)
+    def __init__(self, staged: StagedEngine, tol: float) -> None:
+        self.staged, self.control = staged, _StagedControl(staged, tol)
         self._meshes = Memo()
 
     def rates(self) -> RateCourse:
         """Return every neuron's rate in every step."""
-        histories, total = self.course.histories, sum(self.course.steps)
+        histories, total = self.staged.histories, sum(self.staged.steps)
         check_memory(
             8.0 * total * (2 * len(histories) + 10),
             f"The rates of {len(histories)} neurons in {total} steps",
@@ -80,29 +67,29 @@ class Transients:
         return RateCourse(values=values, error=float(error), neurons=neurons, times=times)
 
     def mesh(self, neuron: int) -> Level:
-        """Return the rung on which the neuron's rates are right."""
-        history = self.course.histories[neuron]
-        return self._meshes(history, lambda: self._rate(neuron, _JUDGED_STEPS).level)
+        """Return the level on which the neuron's rates are right."""
+        history = self.staged.histories[neuron]
+        return self._meshes(history, lambda: self._rate(neuron, tuning.JUDGED_STEPS).level)
 
     def chain(self, neuron: int) -> NeuronChain:
         """Return the chain on whose states `joint` gives the neuron's distribution."""
-        last = len(self.course.steps) - 1
-        return self.course.transient(neuron, self.mesh(neuron)).chain(last)
+        last = len(self.staged.steps) - 1
+        return self.staged.transient(neuron, self.mesh(neuron)).chain(last)
 
     def density(self, neurons: tuple[int, ...], step: int, spacing: Any) -> Density:
         """Return the smoothed density after `step` steps."""
         spacing = None if spacing is None else number("resolution", spacing, "mV", above=0)
-        stage, steps = self.course.locate(step)
+        stage, steps = self.staged.locate(step)
         with self.control.engine.lock, one_blas_thread():
             grids = {neuron: self._grid(neuron, stage, steps, spacing) for neuron in neurons}
 
         def measure(_: Engine, level: Level) -> Measured:
-            joint = self.course.at(dict.fromkeys(neurons, level), level, stage, steps)
+            joint = self.staged.at(dict.fromkeys(neurons, level), level, stage, steps)
             rows, free = [], []
             for (neuron, grid), factor in zip(grids.items(), joint.factors, strict=True):
-                chain = self.course.transient(neuron, level).chain(stage)
-                rows.append(grid.functions(chain, False) @ factor)
-                free.append(factor[: chain.fired].sum(axis=0, keepdims=True))
+                voltage = self.staged.transient(neuron, level).chain(stage).voltage
+                rows.append(voltage.smoothed(grid, False) @ factor)
+                free.append(voltage.is_free[None] @ factor)
             return with_refractory(mode_products(joint.core, rows), mode_products(joint.core, free))
 
         what = self._what("density", neurons, step)
@@ -114,11 +101,11 @@ class Transients:
     def joint(self, neurons: tuple[int, ...], step: int) -> Tucker:
         """Return the distribution over the states of `chain` after `step` steps."""
         meshes = {neuron: self.mesh(neuron) for neuron in neurons}
-        stage, steps = self.course.locate(step)
+        stage, steps = self.staged.locate(step)
 
         def measure(_: Engine, level: Level) -> Measured:
-            found = Tucker(*self.course.at(meshes, level, stage, steps))
-            found = found.map_modes([self._to_output(neuron, stage) for neuron in neurons])
+            own = [self.staged.transient(*item).output(stage) for item in meshes.items()]
+            found = self.staged.at(meshes, level, stage, steps).map_modes(own)
             return Measured(found, found.norm())
 
         what = self._what("joint distribution", neurons, step)
@@ -127,11 +114,8 @@ class Transients:
         spare = max(self.control.tol - error / found.norm(), 0.0)
         found = with_error(found, error).truncate(tol=0.1 * spare, keep_marginals=True)
         with self.control.engine.lock, one_blas_thread():
-            alone = [
-                self._to_output(neuron, stage)
-                @ self.course.transient(neuron, mesh).at(stage, steps)
-                for neuron, mesh in meshes.items()
-            ]
+            own = [self.staged.transient(*item) for item in meshes.items()]
+            alone = [each.output(stage) @ each.at(stage, steps) for each in own]
         return with_undershoot(found, -min(masses.min() for masses in alone))
 
     def _with_blur(
@@ -143,19 +127,19 @@ class Transients:
         step: int,
         grids: dict[int, Grid] | None,
     ) -> float:
-        """Add the error that no rung sees: after a start at a point, the mesh blurs the comb.
+        """Add the error that no level sees: after a start at a point, the mesh blurs the lattice.
 
         Each neuron's own distribution is free of it, but their dependence is not. That is taken
         to be off by what the mesh alone would miss of one neuron, times the input correlation:
         of its density on `grids`, or without them, of its distribution function.
         """
-        (stage, steps), blur = self.course.locate(step), 0.0
-        if self.course.voltages is None or len(meshes) == 1:
+        (stage, steps), blur = self.staged.locate(step), 0.0
+        if self.staged.voltages is None or len(meshes) == 1:
             return float(error)
         for neuron, mesh in meshes.items():
-            transient = self.course.transient(neuron, mesh)
+            transient = self.staged.transient(neuron, mesh)
             grid = grids[neuron] if grids else self._grid(neuron, stage, steps, None)
-            rows = grid.functions(transient.chain(stage), cumulative=not grids)
+            rows = transient.chain(stage).voltage.smoothed(grid, not grids)
             right, blurred = (rows @ transient.at(stage, steps, exact) for exact in (True, False))
             shared = max(own.input_correlation for own in transient.history.inputs[: stage + 1])
             blur = max(blur, shared * np.abs(right - blurred).max() / max(right.max(), 1e-9))
@@ -163,45 +147,36 @@ class Transients:
         if error <= self.control.tol * scale < total:
             warn(
                 f"Could not bring {what} within tol={self.control.tol:g}: its relative error is "
-                f"about {total / scale:.2g}, as the voltages still lie on the comb that equal "
-                "jumps from one point make. Ask for a later time, or take a looser tol."
+                f"about {total / scale:.2g}, as the voltages still lie on the comb, or lattice, "
+                "that equal jumps from one point make. Ask for a later time, or take a looser tol."
             )
         return total
 
-    def _to_output(self, neuron: int, stage: int) -> np.ndarray:
-        chain, transient = self.chain(neuron), self.course.transient(neuron, self.mesh(neuron))
-        matrix = between(chain, transient.chain(stage))
-        if stage == 0 and (voltage := transient.history.voltage) is not None:
-            matrix[:, -1] = 0.0
-            matrix[: chain.fired, -1] = chain.cells.point(voltage - 2 * ROUND_OFF)
-        return matrix
-
     def _rate(self, neuron: int, longest: int) -> Converged:
-        history, scale = self.course.histories[neuron], per_second(self.control.engine)
-        floor = SILENT / self.control.tol
+        history, scale = self.staged.histories[neuron], per_second(self.control.engine)
+        floor = tuning.SILENT / self.control.tol
         with one_blas_thread():
-            transient = self.course.transient(neuron, self.control.first)
-            # A course that ends before the first spikes are due is judged against those to come.
+            transient = self.staged.transient(neuron, self.control.first)
+            # If it ends before the first spikes are due, it is judged against those to come.
             with suppress(ValueError):
-                last = transient.chain(len(history.steps) - 1)
-                floor = max(floor, 1e-3 * last.stationary[last.fired])
+                floor = max(floor, 1e-3 * transient.chain(len(history.steps) - 1).rate)
 
         def measure(_: Engine, level: Level) -> Measured:
-            transient = self.course.transient(neuron, level)
+            transient = self.staged.transient(neuron, level)
             probabilities = np.concatenate(list(transient.firing(longest)))
             return Measured(
                 probabilities * scale,
                 max(probabilities.max(), floor) * scale,
-                lambda: 1.2 * transient.unseen_error,
+                lambda: tuning.TRANSIENT_BIAS * transient.bias,
             )
 
         return self.control.refine(f"the rate of neuron {neuron} over time", measure)
 
     def _grid(self, neuron: int, stage: int, steps: int, spacing: float | None) -> Grid:
         """Return a grid that covers the neuron's voltages now, and at both ends of the stage."""
-        transient = self.course.transient(neuron, self.control.second)
-        masses = sum(transient.at(stage, k) for k in (0, steps, self.course.steps[stage]))
-        return Grid.covering(Occupied(transient.chain(stage), np.asarray(masses)), spacing)
+        transient = self.staged.transient(neuron, self.control.second)
+        masses = sum(transient.at(stage, k) for k in (0, steps, self.staged.steps[stage]))
+        return transient.chain(stage).voltage.grid(masses, spacing)
 
     def _what(self, name: str, neurons: tuple[int, ...], step: int) -> str:
         return f"the {name} of neurons {neurons} at {step * self.control.engine.population.dt:g} ms"

@@ -7,30 +7,26 @@ from typing import Any
 
 import numpy as np
 
-from ..convergence.engine import Engine, Purpose
+from .. import tuning
+from ..convergence.engine import VOLTAGES, Engine
 from ..convergence.error_control import ErrorControl, Measured
 from ..model.checks import number
 from ..neuron.level import Level
-from ..neuron.voltage.cells import Cells
-from ..neuron.voltage.chain import NeuronChain
-from ..neuron.voltage.observables import Grid
+from ..neuron.protocol import Grid, NeuronChain
 from ..results.kinds import Cumulative, Density, Estimate
 from ..tensor.linalg import mode_products
 from .moments import probability, require_spikes
 
 Functions = Callable[[NeuronChain], np.ndarray]
 
-# A spread this small, in mV, is the mesh's own blur of a voltage that stands still.
-_STILL = 1e-4
-
 
 def _expectation(engine: Engine, level: Level, functions: dict[int, Functions]) -> np.ndarray:
     """Return the mean of a product of functions of state, one axis for each neuron's rows."""
     parts, blocks = engine.wiring.components(functions), []
     for part in parts:
-        system, core = engine.solved(part, level, Purpose.VOLTAGES)
+        system, joint = engine.solved(part, level, VOLTAGES)
         rows = [m.observe(functions[n](m.chain)) for n, m in zip(part, system.modes, strict=True)]
-        blocks.append(mode_products(core, rows))
+        blocks.append(mode_products(joint.core, rows))
     order = [neuron for part in parts for neuron in part]
     return reduce(np.multiply.outer, blocks).transpose([order.index(n) for n in functions])
 
@@ -60,7 +56,7 @@ def require_one_or_two(neurons: Sequence[int], name: str) -> None:
 
 
 def with_refractory(table: np.ndarray, free: Any) -> Measured:
-    """Flatten `table` and append the refractory mass, so that one ladder holds both to tol."""
+    """Flatten `table` and append the refractory mass, so that both are held to tol together."""
     scales = np.append(np.full(table.size, max(table.max(), 1e-9)), 1.0)
     return Measured(np.append(table, 1 - free), scales)
 
@@ -96,19 +92,17 @@ def distribution(
     require_distinct(control.engine, neurons + conditions, what)
     require_spikes(control, conditions, f"{what}, given a spike,")
     spacing = None if spacing is None else number("resolution", spacing, "mV", above=0)
-    driven = control.engine.wiring.neurons
-    grids = {
-        n: Grid.covering(control.engine.chain(driven[n], control.second), spacing) for n in neurons
-    }
+    chains = {neuron: control.engine.chain(neuron, control.second) for neuron in neurons}
+    grids = {n: chain.voltage.grid(chain.stationary, spacing) for n, chain in chains.items()}
 
     def rows(grid: Grid) -> Functions:
-        return lambda chain: np.vstack([grid.functions(chain, cumulative), _in_cells(chain)])
+        return lambda x: np.vstack([x.voltage.smoothed(grid, cumulative), x.voltage.is_free])
 
     functions = {neuron: rows(grid) for neuron, grid in grids.items()}
-    functions |= {n: lambda chain: np.eye(1, chain.size, chain.fired) for n in conditions}
+    functions |= {n: lambda chain: chain.spike[None] for n in conditions}
     inner, corner = (slice(-1),) * len(neurons), (-1,) * len(neurons)
     widest = np.inf
-    if control.is_rough(neurons + conditions):  # atoms need cells as narrow as the smoothing
+    if control.smoothness(neurons + conditions):  # atoms need cells as narrow as the smoothing
         widest = 2 * len(grids) ** 2 * min(grid.spacing for grid in grids.values())
 
     def measure(engine: Engine, level: Level) -> Measured:
@@ -128,7 +122,9 @@ def voltage_moment(control: ErrorControl, neurons: tuple[int, ...], central: boo
     def measure(engine: Engine, level: Level) -> Measured:
         value = _moment(engine, level, neurons, central)
         # A moment may vanish by cancellation, so it is judged against the spreads too.
-        spreads = [max(_spread(engine, level, n), _STILL / control.tol) for n in neurons]
+        spreads = [
+            max(_spread(engine, level, n), tuning.STILL_VOLTAGE / control.tol) for n in neurons
+        ]
         return Measured(value, max(abs(value), 0.1 * float(np.prod(spreads))))
 
     what = f"the voltage moment of neurons {neurons}"
@@ -139,7 +135,7 @@ def voltage_correlation(control: ErrorControl, i: int, j: int) -> Estimate:
     """Return the correlation coefficient of two neurons' voltages."""
     what = f"the voltage correlation of neurons {i} and {j}"
     for neuron in (i, j):
-        if _spread(control.engine, control.second, neuron) < _STILL or (
+        if _spread(control.engine, control.second, neuron) < tuning.STILL_VOLTAGE or (
             not control.engine.wiring.neurons[neuron].streams
             and not probability(control.engine, control.second, neuron)
         ):
@@ -150,13 +146,9 @@ def voltage_correlation(control: ErrorControl, i: int, j: int) -> Estimate:
     def measure(engine: Engine, level: Level) -> Measured:
         spread = _spread(engine, level, i) * _spread(engine, level, j)
         value = float(np.clip(_moment(engine, level, (i, j), True) / spread, -1.0, 1.0))
-        return Measured(value, max(abs(value), 1e-3))
+        return Measured(value, max(abs(value), tuning.SMALL_CORRELATION))
 
     return Estimate(*control.converge(what, measure, [i, j])[:2])
-
-
-def _in_cells(chain: NeuronChain) -> np.ndarray:
-    return (np.arange(chain.size) < chain.fired).astype(np.float64)
 
 
 def _spread(engine: Engine, level: Level, neuron: int) -> float:
@@ -165,15 +157,7 @@ def _spread(engine: Engine, level: Level, neuron: int) -> float:
 
 def _moment(engine: Engine, level: Level, neurons: Sequence[int], central: bool) -> float:
     def power(exponent: int, about: float) -> Functions:
-        def row(chain: NeuronChain) -> np.ndarray:
-            fine = Cells(chain.cells.edges, np.full(len(chain.cells.sizes), exponent + 1))
-            found = np.full(chain.size, (chain.motion.model.v_reset - about) ** exponent)
-            found[: chain.fired] = (fine.voltages - about) ** exponent @ fine.projection(
-                chain.cells
-            )
-            return found[None]
-
-        return row
+        return lambda chain: chain.voltage.power(exponent, about)[None]
 
     exponents = Counter(engine.wiring.originals[neuron] for neuron in neurons)
     functions = {

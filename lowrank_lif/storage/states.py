@@ -1,4 +1,4 @@
-"""States in files."""
+"""A state's settings and solutions, as the plain values and arrays of a file."""
 
 from collections.abc import Mapping
 from dataclasses import asdict
@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from ..api.state import State
 from ..convergence.solutions import Solution
 from ..model import serialise
 from ..model.population import Population
@@ -15,45 +14,14 @@ from ..neuron.mesh.uniform import Mesh
 from . import container
 from .container import PathLike
 
-_KIND = "state"
+KIND = "state"
+Settings = tuple[Population, float, Mesh | None, Any, Any]  # the arguments of `solve`
+Solutions = dict[str, dict[str, Solution]]
 
 
-def save(state: State, path: PathLike) -> None:
-    """Write `state` to `path`."""
-    container.write(path, _KIND, contents(state))
-
-
-def load(path: PathLike, custom: Mapping[str, Any] | None = None) -> State:
-    """Return the state that `State.save` wrote to a file.
-
-    Statistics of the systems that were solved come out identical, without solving them again.
-    A solution that does not fit this release's meshes is ignored, and found anew on use.
-
-    Parameters
-    ----------
-    path : str or path-like
-    custom : dict, optional
-        Code is never stored. This maps the name of each custom drift or distribution to the
-        original, and "basis" to a basis function. A missing one raises an error that names it.
-
-    Returns
-    -------
-    State
-
-    Raises
-    ------
-    ValueError
-        If the file is truncated, damaged, foreign or of a newer format version, or declares
-        arrays too large for memory. The last is a MemoryError too.
-    """
-    if custom is not None and not isinstance(custom, Mapping):
-        raise TypeError(f'custom must be a dict such as {{"drift": f}}, not {custom!r:.80}.')
-    return restored(container.read(path, _KIND), custom or {}, path)
-
-
-def contents(state: State) -> dict[str, Any]:
-    """Return `state` as plain values and arrays."""
-    population, tol, mesh, basis, ranks = state._settings()
+def contents(settings: Settings, solutions: Solutions) -> dict[str, Any]:
+    """Return what a file holds of a state."""
+    population, tol, mesh, basis, ranks = settings
     return {
         "population": serialise.write(population, placeholders=True),
         "tol": tol,
@@ -62,13 +30,13 @@ def contents(state: State) -> dict[str, Any]:
         "rank": ranks,
         "solutions": {
             engine: {digest: solution._asdict() for digest, solution in known.items()}
-            for engine, known in state.__getstate__().items()
+            for engine, known in solutions.items()
         },
     }
 
 
-def restored(data: Any, custom: Mapping[str, Any], path: PathLike) -> State:
-    """Return the state of which `data`, read from `path`, are the `contents`."""
+def restored(data: Any, custom: Mapping[str, Any], path: PathLike) -> tuple[Settings, Solutions]:
+    """Return that of which `data`, read from `path`, are the `contents`."""
     with container.blaming(path):
         described, tol, basis, rank = (data[key] for key in ("population", "tol", "basis", "rank"))
         mesh = data["mesh"] and Mesh(**data["mesh"])
@@ -83,9 +51,7 @@ def restored(data: Any, custom: Mapping[str, Any], path: PathLike) -> State:
             "The basis was a function, which is never stored. "
             "Give it again when loading: custom={'basis': ...}."
         )
-    state = State(population, tol, mesh, basis, rank)
-    state.__setstate__(solutions)
-    return state
+    return (population, tol, mesh, basis, rank), solutions
 
 
 def _solution(fingerprint: Any, form: str, arrays: Any, error: float) -> Solution:

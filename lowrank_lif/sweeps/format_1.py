@@ -18,7 +18,7 @@ import numpy as np
 
 from ..api.evolution import Evolution
 from ..api.reduction import Reduction
-from ..neuron.voltage.splitting import Chain
+from ..neuron.view import Chain
 from ..reference.estimators.spike_trains import SpikeTrains
 from ..tensor.formats.lowrank import LowRank
 from ..tensor.operators.operator import KroneckerOperator

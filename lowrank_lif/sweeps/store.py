@@ -12,7 +12,7 @@ import numpy as np
 from .._errors import warn
 from ..api.state import State
 from ..results.labelled import Dimension, Labelled
-from ..storage import container, states
+from ..storage import container
 from . import format_1
 from .grid import Grid, objects
 from .identity import digest, function_digests
@@ -170,14 +170,14 @@ def _encoded(variable: Labelled) -> list[Any]:
         item = values.item()
         if not isinstance(item, State | str):
             raise TypeError(f"a {type(item).__name__} cannot be stored without pickle.")
-        values = {"state": states.contents(item)} if isinstance(item, State) else {"text": item}
+        values = {"state": item._contents()} if isinstance(item, State) else {"text": item}
     dimensions = [(name, _storable(points), attrs) for name, points, attrs in variable.dimensions]
     return [values, dimensions, variable.attrs]
 
 
 def _decoded(path: Path, values: Any, dimensions: Any, attrs: Any) -> Labelled:
     if isinstance(values, dict):
-        item = values["text"] if "text" in values else states.restored(values["state"], {}, path)
+        item = values["text"] if "text" in values else State._restored(values["state"], {}, path)
         values = objects([item]).reshape(())
     axes = [
         Dimension(name, None if points is None else np.asarray(points), labels)

@@ -11,7 +11,7 @@ from ._checks import (
     check_marginal,
     check_non_negative,
 )
-from ._models import neurons, populations, sources
+from ._models import markov_neurons, neurons, populations, sources
 from ._tensors import distributions, stochastic_operators
 
 __all__ = [
@@ -21,6 +21,7 @@ __all__ = [
     "check_marginal",
     "check_non_negative",
     "distributions",
+    "markov_neurons",
     "neurons",
     "populations",
     "sources",

@@ -1,13 +1,14 @@
 """Strategies for neurons, sources and populations."""
 
-from dataclasses import fields
+from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..model.amplitudes import Discrete, Exponential
 from ..model.checks import integer
-from ..model.neurons import LIF, NeuronModel
+from ..model.markov import MarkovNeuron
+from ..model.neurons import LIF, VoltageModel
 from ..model.nonlinear import EIF, QIF, Neuron
 from ..model.population import Population
 from ..model.sources import MIP, Poisson, Source
@@ -20,7 +21,7 @@ _MODELS = (LIF, EIF, QIF, Neuron)
 _KINDS = ("fixed", "exponential", "discrete", "scipy", "conductance", "mip")
 
 
-def neurons(models: Any = None, **parameters: Any) -> "SearchStrategy[NeuronModel]":
+def neurons(models: Any = None, **parameters: Any) -> "SearchStrategy[VoltageModel]":
     """Draw neurons whose threshold lies 10 to 15 mV above rest.
 
     Parameters
@@ -36,7 +37,7 @@ def neurons(models: Any = None, **parameters: Any) -> "SearchStrategy[NeuronMode
     if unknown := sorted(set(parameters) - known):
         raise TypeError(f"{unknown[0]} is no parameter of these models: they have {sorted(known)}.")
 
-    def build(draw: Draw) -> NeuronModel:
+    def build(draw: Draw) -> VoltageModel:
         model = draw.one_of(classes)
         values = {name: draw(value) for name, value in parameters.items()}
         span = draw.between(10, 15)
@@ -59,6 +60,47 @@ def neurons(models: Any = None, **parameters: Any) -> "SearchStrategy[NeuronMode
         return model(**{field.name: (usual | values)[field.name] for field in fields(model)})
 
     return built_by(build)
+
+
+def markov_neurons(states: Any = None, spiking: Any = None) -> "SearchStrategy[MarkovNeuron]":
+    """Draw small chains with one stationary state, in which input of some 1 mV brings spikes.
+
+    Every step is possible under any input, and most chains remember their state for some steps.
+
+    Parameters
+    ----------
+    states : int or strategy, optional
+        The number of states, at least 2. By default from 2 to 5.
+    spiking : int or strategy, optional
+        How many of them are spiking; fewer than `states`. With more than one, successive intervals
+        depend on each other. By default 1 or 2.
+    """
+
+    def build(draw: Draw) -> MarkovNeuron:
+        wanted = None if spiking is None else integer("spiking", draw(spiking), minimum=1)
+        least = (wanted or 1) + 1
+        size = draw.integer(least, least + 3) if states is None else draw(states)
+        size = integer("states", size, minimum=least)
+        count = wanted or min(draw.one_of([2, 1]), size - 1)
+        firing = tuple(sorted(draw(strategies().permutations(range(size)))[:count]))
+        return MarkovNeuron(_SoftmaxStep(size, firing, draw.integer(0, 9999)), firing)
+
+    return built_by(build)
+
+
+@dataclass(frozen=True)
+class _SoftmaxStep:
+    """A `step` whose log-odds are seeded, and move with the input. It can be pickled."""
+
+    states: int
+    spiking: tuple[int, ...]
+    seed: int
+
+    def __call__(self, jump: float) -> np.ndarray:
+        base, slope = np.random.default_rng(self.seed).uniform(-1, 1, (2, self.states, self.states))
+        fires = np.isin(np.arange(self.states), self.spiking)[:, None]
+        odds = np.exp(1.5 * (base + np.eye(self.states)) - fires + (slope + fires) * np.tanh(jump))
+        return odds / odds.sum(axis=0)
 
 
 def sources(
@@ -128,7 +170,8 @@ def populations(
     size : int or strategy, optional
         The number of neurons. By default from 1 to 3.
     models, **parameters
-        As for `neurons`. The neurons of one population have the same ``v_rest``.
+        As for `neurons`. The neurons of one population have the same ``v_rest``. `models` may also
+        name `MarkovNeuron`, for those of `markov_neurons`; no source is then a conductance.
     kinds
         As for `sources`.
     shared : bool, default True
@@ -137,7 +180,13 @@ def populations(
     dt : float or strategy, default 0.5
         The time step, ms.
     """
-    first, options = neurons(models, **parameters), chosen("kinds", kinds, _KINDS)
+    classes = _MODELS if models is None else chosen("models", models, (*_MODELS, MarkovNeuron))
+    has_chains, options = MarkovNeuron in classes, chosen("kinds", kinds, _KINDS)
+    if has_chains:
+        options = chosen("kinds", [x for x in options if x != "conductance"], _KINDS)
+    # A chain takes the place of a voltage neuron, and gets the input that was drawn for that.
+    models = [model for model in classes if model is not MarkovNeuron] or [LIF]
+    first = neurons(models, **parameters)
     if isinstance(size, int | float):
         integer("size", size, minimum=1)
 
@@ -153,6 +202,9 @@ def populations(
             missing = draw.between(0.7, 1.1) * (cell.v_th - rest) - mu
             weight = draw.between(0.7, 1.2)
             inputs.append(Poisson(max(1000 * missing / (cell.tau_m * weight), 500.0), weight, i))
+        for i in range(count if has_chains else 0):
+            if draw.one_of(classes) is MarkovNeuron:
+                cells[i] = draw(markov_neurons())
         return Population(cells, inputs, draw(dt))
 
     return built_by(build)

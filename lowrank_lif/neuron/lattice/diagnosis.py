@@ -1,40 +1,47 @@
-"""How grainy a neuron's input is: the atoms and combs that it makes, and how far they get."""
+"""Whether a neuron's jumps keep its voltage on a lattice, and how far that gets from the reset.
+
+Jumps of one size take the voltage from the reset to a lattice of points, until the leak has blurred
+it. The input's characteristic function says how fast that happens, and Bennett's inequality how
+soon the lattice can reach threshold.
+"""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...inputs.laws import Law
+from ... import tuning
 from ...inputs.streams import Stream, amplitudes, heavy_and_light
-from ...model.neurons import NeuronModel
-from ..voltage.flow import Flow
+from ..protocol import Smoothness
+from ..voltage.motion import Motion
 
-_SPARSE = 0.5  # the probability of one value of a step's input, above which atoms last
-_STEPPED = 0.15  # that above which the solution has marked steps
-_FADED = 6.0  # the logarithm of the factor by which a comb fades before it stops counting
-_UNLIKELY = 10.5  # the same for its fading and the rarity of its arrival together
-_HARMONICS = np.arange(1, 6)  # jumps of two sizes may share a finer lattice
-_POWERS = np.linspace(0.0, 1.0, 16)  # of a comb's longest life: the ages at which it is tried
+_POWERS = np.linspace(0.0, 1.0, 16)  # of a lattice's longest life: the ages at which it is tried
 _WHEN = (np.arange(8) - 3.5) / 8  # times within those steps, from their middle
 
 
 class Lattice(NamedTuple):
-    """Teeth `period` mV apart, which start at the reset and last about `life` steps."""
+    """Points `period` mV apart, which start at the reset and last about `life` steps."""
 
     period: float
     life: float
 
 
+@lru_cache(maxsize=64)
+def diagnose(motion: Motion) -> "LatticeDiagnosis":
+    """Return the traits of a neuron's jumps."""
+    return LatticeDiagnosis(motion)
+
+
 class LatticeDiagnosis:
-    """Traits of a neuron whose jumps have the `law` of `streams`. Lengths are in mV.
+    """Traits of a neuron's jumps. Lengths are in mV.
 
     Attributes
     ----------
     likeliest, eventful
-        The chance of the likeliest jump, and of any other. A rare jump has many steps in which to
-        happen, so it counts by its share of the latter.
-    noise, jump, lattice
+        The probability of the likeliest jump, and of any other. A rare jump has many steps in
+        which to happen, so it counts by its share of the latter.
+    noise, jump, spacing
         The spread of a step's jumps, the size of a likely one, and the gap between likely ones.
     least_jump
         The smallest size that single events have again and again, or 0.
@@ -43,14 +50,17 @@ class LatticeDiagnosis:
     leak
         The share by which two voltages draw together in a step.
     lasting, reach
-        The steps until the leak has blurred the lattice, and how far it may rise from the reset.
-    comb
-        The finest comb that lasts until it nears threshold, or None.
+        The steps until the leak has blurred the atoms, and how far they may rise from the reset.
+    lattice
+        The finest lattice that lasts until it nears threshold, or None.
     atoms_arrive
         Whether atoms from the reset may last until they near threshold.
+    ripples
+        Whether the probability of firing has structure in time that cells would blur.
     """
 
-    def __init__(self, model: NeuronModel, flow: Flow, law: Law, streams: Sequence[Stream]) -> None:
+    def __init__(self, motion: Motion) -> None:
+        model, law, streams = motion.model, motion.law, motion.neuron.streams
         order = np.argsort(-law.masses)
         shifts, masses = law.points[order, 0], law.masses[order]
         self.likeliest = float(masses[0])
@@ -58,12 +68,13 @@ class LatticeDiagnosis:
         mean = masses @ shifts
         self.noise = float(np.sqrt(masses @ (shifts - mean) ** 2))
         self.jump = float(np.abs(shifts[:2]).max()) or 1.0
-        gaps = np.diff(np.sort(shifts[:50][masses[:50] > 0.05 * masses[:2].min()]))
+        is_likely = masses > tuning.REAL_ATOM * masses[:2].min()
+        gaps = np.diff(np.sort(shifts[is_likely][: tuning.RUN_JUMPS]))
         self.spacing = float(np.sort(gaps)[len(gaps) // 2]) if len(gaps) else np.inf
 
         self.gap = model.v_th - model.v_reset
         probes = model.v_reset + self.gap * np.arange(9) / 8
-        drifts = flow(probes) - probes
+        drifts = motion.flow(motion.lowest)(probes) - probes
         slopes = np.abs(np.diff(drifts)) * 8 / self.gap
         self.leak = float(np.sort(slopes)[3] + law.masses @ law.points[:, 1])
         self.drift_at_threshold = abs(float(drifts[-1]))
@@ -73,60 +84,47 @@ class LatticeDiagnosis:
         # A neuron whose intervals jitter by less than a step moves as one atom.
         self.is_clocklike = bool(pace > 0 and self.noise * np.sqrt(self.gap / pace) < pace)
 
-        self.lasting = self._blurred_after(self.spacing)
-        self.reach = self._reach(self.lasting)
         sizes, rates, recurring = _single_jumps(streams, model.v_th)
         self.least_jump = min(recurring, default=0.0)
-        self._is_continuous = bool(streams) and not recurring
         self.lattice = None if self.is_static else self._lattice(sizes, rates, recurring)
-        if self.lattice:
-            self.lasting = max(self.lasting, self.lattice.life)
-            self.reach = self._reach(self.lasting)
-        self.atoms_arrive = self.likeliest > _SPARSE or self.reach > self.gap or self.is_clocklike
+        self.lasting = max(self._blurred_after(self.spacing), (self.lattice or (0, 0))[1])
+        self.reach = self.lasting * self._rise + tuning.REACH * self.noise * self.lasting**0.5
+        is_sparse = self.likeliest > tuning.SPARSE_INPUT
+        self.atoms_arrive = is_sparse or self.reach > self.gap or self.is_clocklike
+        is_stepped = self.likeliest > tuning.STEPPED_INPUT
+        self.smoothness = Smoothness.ERRATIC if self.atoms_arrive else Smoothness(is_stepped)
+        is_discrete = bool(recurring or not streams)
+        self.ripples = self.is_clocklike or (is_discrete and bool(self.smoothness))
 
-    @property
-    def is_rough(self) -> bool:
-        """Whether steps and atoms are so marked that convergence will be erratic."""
-        return self.likeliest > _STEPPED or self.atoms_arrive
-
-    @property
-    def ripples(self) -> bool:
-        """Whether the chance of firing has structure in time that cells would blur."""
-        return self.is_clocklike or (self.is_rough and not self._is_continuous)
-
-    def _lattice(
-        self, sizes: np.ndarray, rates: np.ndarray, recurring: list[float]
-    ) -> Lattice | None:
+    def _lattice(self, sizes: np.ndarray, rates: np.ndarray, recurring: list[float]) -> Any:
+        harmonics = np.arange(1, tuning.HARMONICS + 1)
         for size in sorted(set(recurring)):
-            periods = size / _HARMONICS
-            longest = max(self._blurred_after(size), 5 / self.eventful)
-            steps = 2 * longest**_POWERS
-            # A jump's phase on the comb drifts with the leak, by its distance from the middle step.
+            periods = size / harmonics
+            steps = 2 * max(self._blurred_after(size), 5 / self.eventful) ** _POWERS
+            # A jump's phase on the lattice drifts with the leak, by its time from the middle step.
             stretch = np.exp(np.minimum(self.leak * np.outer(np.sqrt(steps**2 - 1), _WHEN), 30.0))
             rarity = self._rarity(steps, max(recurring))
-            if rarity.min() > _UNLIKELY:
+            if rarity.min() > tuning.LATTICE_UNLIKELY:
                 continue
             phases = np.multiply.outer(np.multiply.outer(2 * np.pi / periods, stretch), sizes)
             fading = steps * ((1 - np.cos(phases)).mean(axis=2) @ rates)
-            # Teeth that are close, beside a step's noise, make only small ripples.
+            # Points that are close, beside a step's noise, make only small ripples.
             faintness = (fading + rarity).min(axis=1)
-            faintness += np.log(max(self.noise / size, 1.0) * _HARMONICS)
-            if faintness[best := np.argmin(faintness)] < _UNLIKELY:
-                life = steps[fading[best] < _FADED].max(initial=2.0)
+            faintness += np.log(max(self.noise / size, 1.0) * harmonics)
+            if faintness[best := np.argmin(faintness)] < tuning.LATTICE_UNLIKELY:
+                life = steps[fading[best] < tuning.LATTICE_FADED].max(initial=2.0)
                 return Lattice(float(periods[best]), float(life))
         return None
 
     def _rarity(self, steps: np.ndarray, jump: float) -> np.ndarray:
-        """Return −log of the chance to reach threshold in `steps`, by Bennett's inequality."""
+        """Return −log of the probability of reaching threshold in `steps`, by Bennett's bound."""
         events = steps * (self.noise / jump) ** 2 + 1e-12
         excess = np.maximum(self.gap - steps * self._rise, 0.0) / jump
         return (events + excess) * np.log1p(excess / events) - excess
 
     def _blurred_after(self, period: float) -> float:
+        """In t steps, the leak turns the noise into a blur of ``leak · noise · t^1.5``."""
         return 1 + min(period / (self.leak * self.noise + 1e-12), 1e9) ** (2 / 3)
-
-    def _reach(self, steps: float) -> float:
-        return steps * self._rise + 5 * self.noise * steps**0.5
 
 
 def _single_jumps(streams: Sequence[Stream], v_th: float) -> tuple[Any, Any, list[float]]:
@@ -139,5 +137,5 @@ def _single_jumps(streams: Sequence[Stream], v_th: float) -> tuple[Any, Any, lis
         sizes.append(np.abs(stream.weights[0] * force * values))
         rates.append(stream.events * shares)
         if k in heavy:
-            recurring += sizes[-1][(shares > 0.15) & (sizes[-1] > 1e-9)].tolist()
+            recurring += sizes[-1][(shares > tuning.STEPPED_INPUT) & (sizes[-1] > 1e-9)].tolist()
     return np.concatenate(sizes), np.concatenate(rates), recurring

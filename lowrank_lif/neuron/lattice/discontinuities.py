@@ -1,62 +1,51 @@
 """The voltages at which cells need an edge.
 
-Finite jumps make the chance of firing a step function of the voltage: it steps wherever a run of
-jumps lands exactly on threshold. A step inside a cell is harmless where the density is smooth. But
-the density has steps of its own near threshold, and atoms along the likely runs from the reset.
+Finite jumps make the probability of firing a step function of the voltage: it steps wherever a run
+of jumps lands exactly on threshold. A step inside a cell is harmless where the density is smooth.
+But the density has steps of its own near threshold, and atoms along the likely runs from the reset.
 Where the two meet without an edge, convergence stalls, and two meshes can agree and both be wrong.
+Each step gets an error indicator: about the relative error that it causes without an edge.
 """
 
 import numpy as np
 
+from ... import tuning
 from ..voltage.motion import Motion
+from .diagnosis import diagnose
 from .runs import Runs, RunSearch
-
-_ATOM_ERROR = 0.3  # of an atom's mass times the step beside it
-_IN_PHASE = 0.1  # the least that a step counts for beside a comb
-_FRONT_ERROR = 0.03  # of a step, in a cell as wide as a jump
-_MOST = 45  # breaks, on the rung that aims at 1e-3
-_GRAVE, _MOST_GRAVE = 0.1, 1000  # a harm for which more are allowed, and how many
 
 
 def discontinuities(motion: Motion) -> np.ndarray:
-    """Return the voltages, the most harmful first, whose steps would cost the rung its accuracy."""
-    model, accuracy = motion.model, motion.level.accuracy
-    search, diagnosis = RunSearch(motion), motion.diagnosis
-    eventful = diagnosis.eventful
-    faintest = accuracy * eventful / _ATOM_ERROR
+    """Return the voltages (mV) whose indicators exceed the level's aim, the largest first."""
+    accuracy, search, traits = motion.level.accuracy, RunSearch(motion), diagnose(motion)
+    faintest = accuracy * traits.eventful / tuning.ATOM_ERROR
     # The coarser the lattice of jumps, the higher the density's own steps.
-    coarseness = 0.25 * float(np.clip(diagnosis.likeliest / 0.1, 1.0, 4.0)) ** 2
-    lowest_step = 0.5 * np.sqrt(accuracy / coarseness) * eventful
-    if diagnosis.atoms_arrive:
-        steps = search.walk(model.v_th, search.backward, min(faintest, lowest_step))
+    coarseness = tuning.STEP_ERROR * float(np.clip(traits.likeliest / 0.1, 1.0, 4.0)) ** 2
+    lowest_step = 0.5 * np.sqrt(accuracy / coarseness) * traits.eventful
+    if traits.atoms_arrive:
+        points, weights, lengths = search.runs(False, min(faintest, lowest_step))
     else:
-        steps = search.walk(model.v_th, search.backward, lowest_step, fade=1.5)
-    heights = np.where(steps.lengths == 1, np.minimum(steps.weights / eventful, 1.0), steps.weights)
-    points, indicators = steps.points, coarseness * heights**2 / steps.lengths**3
-    if diagnosis.atoms_arrive and len(points):
-        atoms = search.walk(model.v_reset, search.forward, faintest)
-        beside = _heaviest_near(
-            atoms, points, np.maximum(search.pace(points), 0.5 * diagnosis.noise)
-        )
-        shares = np.minimum(steps.weights / eventful, 1.0)
-        if (
-            diagnosis.lattice
-        ):  # all its teeth meet the steps of single jumps alike, so their errors add up
-            shares = np.where(steps.lengths == 1, np.maximum(shares, _IN_PHASE), shares)
-        indicators = np.maximum(indicators, _ATOM_ERROR * beside * shares)
-    if eventful < 0.6:
+        points, weights, lengths = search.runs(False, lowest_step, fade=1.5)
+    shares = np.minimum(weights / traits.eventful, 1.0)
+    indicators = coarseness * np.where(lengths == 1, shares, weights) ** 2 / lengths**3
+    if traits.atoms_arrive and len(points):
+        reach = np.maximum(search.pace(points), 0.5 * traits.noise)
+        beside = _heaviest_near(search.runs(True, faintest), points, reach)
+        # All points of a lattice meet the steps of single jumps alike, so their errors add up.
+        least = tuning.IN_PHASE * (lengths == 1) * bool(traits.lattice)
+        indicators = np.maximum(indicators, tuning.ATOM_ERROR * beside * np.maximum(shares, least))
+    if traits.eventful < tuning.SPARSE_FRONTS:
         # Between sparse events, fronts of the density drift along with the steps, and a cell blurs
         # them by its width. So edges are worth most at every 2nd, 4th, 8th … step of the drift.
-        strides = steps.lengths.astype(int) & -steps.lengths.astype(int)
-        blur = np.minimum(strides * search.pace(points) / diagnosis.jump, 1.0)
-        fronts = _FRONT_ERROR * blur * np.minimum(steps.weights / eventful, 1.0) ** 2
+        strides = lengths.astype(int) & -lengths.astype(int)
+        blur = np.minimum(strides * search.pace(points) / traits.jump, 1.0)
+        fronts = tuning.FRONT_ERROR * blur * shares**2
         indicators = np.maximum(indicators * (1 + 0.1 * np.log2(strides)), fronts)
         kinks, their_indicators = search.kinks()
         points, indicators = np.append(points, kinks), np.append(indicators, their_indicators)
-    count = max(
-        int(_MOST * 1.6**motion.level.number), min(np.sum(indicators > _GRAVE), _MOST_GRAVE)
-    )
-    best = np.argsort(-indicators, kind="stable")[:count]
+    usual = int(tuning.EDGES * tuning.EDGE_GROWTH**motion.level.number)
+    needed = min(np.sum(indicators > tuning.LARGE_INDICATOR), tuning.MAX_EDGES)
+    best = np.argsort(-indicators, kind="stable")[: max(usual, needed)]
     return points[best[indicators[best] > accuracy]]
 
 

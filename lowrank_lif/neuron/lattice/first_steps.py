@@ -1,8 +1,8 @@
 """One neuron's first steps from a given voltage, followed without a mesh.
 
-Jumps of fixed size keep the voltage on a comb, until the leak has blurred it. While its teeth pass
-the threshold the rate ripples by several per cent. Cells wider than the teeth miss that on every
-rung alike, so no comparison of meshes would show it.
+They ripple as those after a reset do (see `fine_chain`). Here the whole distribution is wanted, and
+the input may change from step to step. So no mass is left to cells: each atom is a short interval,
+which keeps the variance of those that were merged into it.
 """
 
 from collections.abc import Iterable, Iterator
@@ -10,60 +10,56 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ... import tuning
 from ..._resources import TooLargeError
-from ..voltage.cells import ROUND_OFF
-from ..voltage.chain import NeuronChain
+from ...inputs.jumps import Maps
+from ...inputs.laws import ROUND_OFF
+from ..voltage.chain import VoltageChain
 from ..voltage.motion import Motion
+from .point_masses import Jumps, Points
 
 _WAVES = np.linspace(0.0, 150.0, 3001)  # in units of one over the step's noise
 _UNRESOLVED = _WAVES > 2.0
-_PAIRS_A_STEP = 6e4  # of an atom and a jump
-_MAX_PAIRS = 8e7
-_STEPS = 50
-_NEGLIGIBLE = 1e-18
 
 
 class Atoms(NamedTuple):
-    """Masses, each spread evenly with some variance, and those held at each age since a spike."""
+    """`points`, each spread evenly with one of `variances`, and the mass `held` at each age."""
 
-    masses: np.ndarray
-    voltages: np.ndarray
+    points: Points
     variances: np.ndarray
     held: np.ndarray
 
-    def on(self, chain: NeuronChain) -> np.ndarray:
+    def on(self, chain: VoltageChain) -> np.ndarray:
         """Return the distribution over `chain`'s states."""
-        points = self.voltages + np.sqrt(self.variances) * [[-1.0], [1.0]]
-        top = chain.cells.edges[-1] - 2 * ROUND_OFF
-        free = chain.cells.gathered(np.minimum(points.ravel(), top), np.tile(self.masses / 2, 2))[
-            :-1
-        ]
+        voltages = (self.points.voltages + np.sqrt(self.variances) * [[-1.0], [1.0]]).ravel()
+        voltages = np.minimum(voltages, chain.cells.edges[-1] - 2 * ROUND_OFF)
+        free = chain.cells.gathered(voltages, np.tile(self.points.masses / 2, 2))[:-1]
         return np.append(free, self.held @ (chain.delay.ages * chain.delay.volumes))
 
 
 def while_on_lattice(voltage: float, refractory: int, motions: Iterable[Motion]) -> Iterator[Atoms]:
     """Yield the distribution after each step of `motions`, until a mesh can take over.
 
-    Finer rungs may go on for longer, so that the ladder sees what a comb that lasts would do.
+    Finer levels may go on for longer, so that error control sees what a lasting lattice would do.
     """
-    atoms = Atoms(np.ones(1), np.array([voltage]), np.zeros(1), np.zeros(refractory + 1))
-    lattice, known, pairs = np.ones(len(_WAVES)), None, 0
+    atoms = Atoms(Points(np.array([voltage]), np.ones(1)), np.zeros(1), np.zeros(refractory + 1))
+    spectrum, known, pairs = np.ones(len(_WAVES)), None, 0
     for step, motion in enumerate(motions, 1):
         if motion is not known:
             known, (fading, shrinking, noise) = motion, _blurring(motion)
             reach = _reach(motion)
-        if (pairs := pairs + len(reach) * len(atoms.masses)) > _MAX_PAIRS:
+        if (pairs := pairs + len(reach) * len(atoms.variances)) > tuning.MAX_FIRST_PAIRS:
             raise TooLargeError(
                 "Following the first steps from the start any more finely would take too long. "
                 "Take a looser tol."
             )
         atoms = _stepped(atoms, motion, reach)
         yield atoms
-        # The magnitude of the free voltage's characteristic function, which a comb keeps high.
-        lattice = np.interp(_WAVES * shrinking, _WAVES, lattice) * fading
-        ripple = np.max(lattice[_UNRESOLVED] / _WAVES[_UNRESOLVED])
-        longest = _STEPS * 2**motion.level.number * (1 if noise else 200)
-        if ripple < 0.1 * motion.level.accuracy or step >= longest:
+        # The magnitude of the free voltage's characteristic function, which a lattice keeps high.
+        spectrum = np.interp(_WAVES * shrinking, _WAVES, spectrum) * fading
+        ripple = np.max(spectrum[_UNRESOLVED] / _WAVES[_UNRESOLVED])
+        longest = tuning.FIRST_STEPS * 2**motion.level.number * (1 if noise else 200)
+        if ripple < tuning.NEGLIGIBLE_SHARE * motion.level.accuracy or step >= longest:
             return
 
 
@@ -85,47 +81,36 @@ def _reach(motion: Motion) -> np.ndarray:
     reach, order = np.zeros(len(masses)), np.argsort(shifts)
     if len(masses) > motion.level.atoms / 2 and not totals.any():
         padded = np.pad(masses[order], 1)
-        is_tooth = masses[order] > 5 * np.maximum(padded[:-2], padded[2:])
-        reach[order] = np.where(is_tooth, 0.0, np.gradient(shifts[order]) / 2)
-    return reach[:, None]
+        is_peak = masses[order] > 5 * np.maximum(padded[:-2], padded[2:])
+        reach[order] = np.where(is_peak, 0.0, np.gradient(shifts[order]) / 2)
+    return reach
 
 
 def _stepped(atoms: Atoms, motion: Motion, reach: np.ndarray) -> Atoms:
-    model, flow = motion.model, motion.flow(motion.lowest)
-    (shifts, totals), probabilities = motion.law.points.T[:, :, None], motion.law.masses[:, None]
-    masses, voltages = np.append(atoms.masses, atoms.held[-1]), atoms.voltages
-    half = np.append(np.sqrt(3 * atoms.variances), 0.0)
-    voltages = np.append(voltages, model.v_reset)
-    low, high = (
-        np.exp(-totals) * (flow(voltages + side * half) - model.v_th) + shifts for side in (-1, 1)
-    )
-    masses = probabilities * masses
-    below = np.clip((reach - ROUND_OFF - low) / np.maximum(high - low + 2 * reach, 1e-14), 0.0, 1.0)
-    held = np.append(np.vdot(masses, 1 - below), atoms.held[:-1])
-    masses *= below
-    kept = masses > _NEGLIGIBLE
-    low, high = (np.clip(end[kept], motion.lowest - model.v_th, 0.0) for end in (low, high))
-    most = int(_PAIRS_A_STEP * 1.4**motion.level.number / min(len(probabilities), 150))
-    masses, depths, variances = _merged(
-        masses[kept], -(low + high) / 2, (high - low) ** 2 / 12, most
-    )
-    return Atoms(masses, model.v_th - depths, variances, held)
+    model, law, v_th = motion.model, motion.law, motion.model.v_th
+    jumps = Jumps(motion.flow(motion.lowest), Maps.of(law.points, v_th), law.masses)
+    voltages, masses = map(np.append, atoms.points, (model.v_reset, atoms.held[-1]))
+    half, reach = np.append(np.sqrt(3 * atoms.variances), 0.0), np.tile(reach, len(masses))
+    (low, masses), (high, _) = (jumps.forward(Points(voltages + x, masses)) for x in (-half, half))
+    below = (v_th + reach - ROUND_OFF - low) / np.maximum(high - low + 2 * reach, 1e-14)
+    below = np.clip(below, 0.0, 1.0)
+    held = np.append(masses @ (1 - below), atoms.held[:-1])
+    kept = (masses := masses * below) > 1e-18
+    low, high = (np.clip(end[kept], motion.lowest, v_th) for end in (low, high))
+    points, variances = Points((low + high) / 2, masses[kept]), (high - low) ** 2 / 12
+    most = int(tuning.FIRST_PAIRS * 1.4**motion.level.number / min(len(law.masses), 150))
+    if len(variances) <= most:
+        return Atoms(points, variances, held)
+    merged = points.merged(labels := _bins(v_th - points.voltages, most))
+    variances = variances + (points.voltages - merged.voltages[labels]) ** 2
+    return Atoms(merged, np.bincount(labels, points.masses * variances) / merged.masses, held)
 
 
-def _merged(
-    masses: np.ndarray, depths: np.ndarray, variances: np.ndarray, most: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Merge close atoms, keeping mean and variance, until at most `most` are left."""
-    if len(masses) <= most:
-        return masses, depths, variances
-    # The bins are narrowest below the threshold, where the teeth matter.
+def _bins(depths: np.ndarray, most: int) -> np.ndarray:
+    """Label `depths` by at most `most` bins, which are narrowest just below threshold."""
     places = np.log1p(depths / (0.1 * depths.max() + 1e-9)) / np.log(11.001)
     bins = (places * 32 * most).astype(np.intp)
     filled = np.bincount(bins, minlength=32 * most) > 0
     while np.count_nonzero(filled) > most:
         filled, bins = filled[::2] | filled[1::2], bins >> 1
-    labels = (np.cumsum(filled) - 1)[bins]
-    total = np.bincount(labels, masses)
-    means = np.bincount(labels, masses * depths) / total
-    spreads = np.bincount(labels, masses * (variances + (depths - means[labels]) ** 2)) / total
-    return total, means, spreads
+    return (np.cumsum(filled) - 1)[bins]

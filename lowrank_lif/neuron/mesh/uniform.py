@@ -5,12 +5,11 @@ from typing import Self
 
 import numpy as np
 
+from ... import tuning
 from ..._resources import TooLargeError
 from ...model.checks import integer, number, store
-from ...model.neurons import NeuronModel
+from ...model.neurons import VoltageModel
 from ..voltage.cells import Cells
-
-_MAX_STATES = 20_000
 
 
 @dataclass(frozen=True)
@@ -49,17 +48,18 @@ class Mesh:
         """
         return cls(dv, v_min, degree)
 
-    def _cells(self, model: NeuronModel) -> Cells:
+    def _cells(self, model: VoltageModel) -> Cells:
         if self.v_min > model.v_reset:
             raise ValueError(
                 f"The mesh's v_min={self.v_min} mV lies above v_reset={model.v_reset} mV: lower it."
             )
         lowest = self.v_min if model.v_min is None else max(self.v_min, model.v_min)
         count = max(1, int(np.ceil((model.v_th - lowest) / self.dv - 1e-9)))
-        if (states := count * (self.degree + 1)) > _MAX_STATES:
+        if (states := count * (self.degree + 1)) > tuning.MAX_FIXED_STATES:
             raise TooLargeError(
-                f"dv={self.dv} mV gives a neuron {states} states, and the limit is {_MAX_STATES}: "
-                "take a larger dv or a higher v_min, or leave the mesh to tol."
+                f"dv={self.dv} mV gives a neuron {states} states, and the limit is "
+                f"{tuning.MAX_FIXED_STATES}: take a larger dv or a higher v_min, or leave the mesh "
+                "to tol."
             )
         edges = model.v_th - self.dv * np.arange(count, -1, -1)
         if model.v_min is not None:

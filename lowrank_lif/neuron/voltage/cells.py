@@ -1,4 +1,4 @@
-"""Voltage cells that each carry a polynomial.
+"""Voltage cells that each carry a polynomial: a nodal discontinuous Galerkin basis.
 
 A cell's states are the masses at its Gauss points: its density integrated against the Lagrange
 polynomials of those points. They sum to the cell's probability, and a cell of one state is a bin.
@@ -11,9 +11,8 @@ import numpy as np
 import scipy.sparse
 from numpy.polynomial.legendre import leggauss, legvander
 
-# A voltage this close below an edge is on it, as the round-off of a sum of weights.
-ROUND_OFF = 1e-9
-
+from ...inputs.laws import ROUND_OFF
+from ..step_table import Entries
 
 _MOST_STATES = 8  # of a cell
 
@@ -41,17 +40,11 @@ def _tabulate(width: int) -> _Tables:
 _TABLES = _tabulate(_MOST_STATES)
 
 
-class Entries(NamedTuple):
-    """Entries of one matrix for each of several maps. Positions may repeat, and values be zero."""
-
-    maps: np.ndarray
-    rows: np.ndarray
-    columns: np.ndarray
-    values: np.ndarray
-
-
 class Cells:
-    """Cells between `edges` (mV), with `sizes` states each."""
+    """Cells between `edges` (cells + 1,) in mV, with `sizes` (cells,) states each.
+
+    `voltages`, `volumes` (mV) and `owners`, the number of its cell, have one entry a state.
+    """
 
     def __init__(self, edges: np.ndarray, sizes: np.ndarray) -> None:
         self.edges, self.sizes, self.widths = edges, sizes, np.diff(edges)
@@ -65,6 +58,17 @@ class Cells:
         self.voltages = edges[self.owners] + 0.5 * (1 + _TABLES.points[place]) * widths
         self.volumes = _TABLES.shares[place] * widths
         self._place = place
+
+    def split(self, counts: np.ndarray, sizes: np.ndarray) -> "Cells":
+        """Cut each cell into `counts` equal pieces, of `sizes` states each."""
+        owners = np.repeat(np.arange(len(counts)), counts)
+        places = np.arange(len(owners)) - (np.cumsum(counts) - counts)[owners]
+        edges = self.edges[owners] + self.widths[owners] * places / counts[owners]
+        return Cells(np.append(edges, self.edges[-1]), sizes[owners])
+
+    def densities(self, masses: np.ndarray) -> np.ndarray:
+        """Return each cell's mean density (1/mV), from `masses` that start with the cells' own."""
+        return np.add.reduceat(masses[: self.size], self.starts) / self.widths
 
     def roughness(self, masses: np.ndarray, values: np.ndarray, degrees: np.ndarray) -> np.ndarray:
         """Bound, cell by cell, what `degrees` and above add to the mean of a function.
@@ -98,7 +102,7 @@ class Cells:
     def gathered(self, voltages: np.ndarray, masses: np.ndarray) -> np.ndarray:
         """Return `masses` at `voltages` as a distribution, and then what lies past the top."""
         found = self.point_masses(voltages)
-        return np.bincount(found.rows, found.values * masses[found.maps], self.size + 1)
+        return 1.0 * np.bincount(found.rows, found.values * masses[found.maps], self.size + 1)
 
     def transport(
         self,
@@ -136,7 +140,7 @@ class Cells:
         return scipy.sparse.csr_array(entries, (self.size + 1, source.size))
 
     def projection(self, source: "Cells") -> np.ndarray:
-        """Return the matrix that takes a distribution on `source` to these cells."""
+        """Return the Galerkin projection from `source`, in shape (size, source.size)."""
         found = self._recut(source)
         places, count = found.rows * source.size + found.columns, (self.size + 1) * source.size
         return np.bincount(places, found.values, count).reshape(-1, source.size)[:-1]
@@ -173,3 +177,11 @@ class Cells:
 
 def _flattened(*arrays: np.ndarray) -> Entries:
     return Entries(*(array.ravel() for array in np.broadcast_arrays(*arrays)))
+
+
+def with_edges(fixed: np.ndarray, wanted: np.ndarray, gap: float) -> np.ndarray:
+    """Add to the ascending edges `fixed` those `wanted` inside that keep a `gap` from the rest."""
+    wanted = np.sort(wanted[(wanted > fixed[0]) & (wanted < fixed[-1])])
+    above = np.searchsorted(fixed, wanted)
+    is_clear = np.minimum(wanted - fixed[above - 1], fixed[above] - wanted) > gap
+    return np.union1d(fixed, wanted[is_clear & (np.diff(wanted, prepend=-np.inf) > gap)])

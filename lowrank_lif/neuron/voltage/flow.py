@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._errors import AccuracyError
-from ...model.neurons import LIF, NeuronModel
+from ...model.neurons import LIF, VoltageModel
 
 _MAX_SUBSTEPS = 5000
 _PIECES = 12
@@ -20,7 +20,7 @@ class Flow:
     """
 
     def __init__(
-        self, model: NeuronModel, dt: float, lowest: float, ceiling: float, accuracy: float
+        self, model: VoltageModel, dt: float, lowest: float, ceiling: float, accuracy: float
     ) -> None:
         time = dt / model.tau_m
         if isinstance(model, LIF):

@@ -6,19 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...inputs import laws
-from ...inputs.jumps import Maps, as_maps, channel_law
+from ... import tuning
+from ...inputs.jumps import Maps, StepInput
 from ...inputs.laws import Law
-from ...inputs.streams import Stream
 from ...inputs.wiring import DrivenNeuron
 from ...model.checks import store
-from ...model.neurons import refractory_steps
-from ..lattice.diagnosis import LatticeDiagnosis
+from ...model.neurons import VoltageModel
 from ..level import Level
 from .flow import Flow
-from .rheobase import steps_to_threshold
 
-_FINER_FROM_POINT = 12
 _DEPTHS = np.append(0.0, np.geomspace(1e-4, 1e4, 160))
 
 
@@ -44,50 +40,30 @@ class Displacement(NamedTuple):
 
 
 class Motion:
-    """A neuron's drift and the law of its jumps, as maps (shift, G)."""
+    """A neuron's drift, and the `law` of its jumps, of which those marked `is_atom` do occur."""
 
     def __init__(self, neuron: DrivenNeuron, level: Level) -> None:
-        self.model, self.dt, self.level = neuron.model, neuron.dt, level
-        self.law = _law_of_maps(neuron.streams, self.model.v_th, level.atoms)
-        # Until a private event comes, two voltages move as one: this share of the time.
-        events = sum(stream.events for stream in neuron.streams) * self.model.tau_m / self.dt
-        self.locked = neuron.alike_correlation * np.exp(
-            -2 * (1 - neuron.alike_correlation) * events
-        )
-        drawn = any(stream.amplitude for stream in neuron.streams)
-        count, heaviest = len(self.law.masses), self.law.masses.max()
-        self.has_few_jumps = count < 0.9 * level.atoms * (2 if self.law.points[:, 1].any() else 1)
-        # The light atoms of a thinned law are a quadrature rule's, and make no real steps.
-        self._is_thinned = count > 0.5 * level.atoms if drawn else not self.has_few_jumps
-        self.is_atom = self.law.masses >= self._is_thinned * min(0.05 * (1 - heaviest), heaviest)
-        self._streams = neuron.streams
+        self.neuron, self.dt, self.level = neuron, neuron.dt, level
+        self.model: VoltageModel = neuron.model
+        self.input = StepInput.of(neuron.streams, neuron.v_th, level.atoms)
+        self.law, heaviest = self.input.law, self.input.law.masses.max()
+        least = min(tuning.REAL_ATOM * (1 - heaviest), heaviest) if self.input.is_thinned else 0.0
+        self.is_atom = self.law.masses >= least
         self._flows: dict[float, Flow] = {}
-
-    @cached_property
-    def diagnosis(self) -> LatticeDiagnosis:
-        """The atoms and combs that its jumps make."""
-        return LatticeDiagnosis(self.model, self.flow(self.lowest), self.law, self._streams)
-
-    @cached_property
-    def period(self) -> int | None:
-        """The steps from spike to spike, if the neuron fires without any input."""
-        rise = None if self._streams else steps_to_threshold(self.model, self.dt)
-        return None if rise is None else rise + refractory_steps(self.model, self.dt)
 
     def law_from(self, voltage: float) -> Law:
         """Return `law`, with far more atoms if a jump may well take `voltage` to threshold.
 
         From a single point, firing is a step function of the jump, which quadrature gets wrong.
         """
-        if not self._is_thinned:
-            return self.law
-        fires = Maps.of(self.law.points, self.model.v_th).after(voltage) >= self.model.v_th
-        masses = self.law.masses
+        masses, v_th = self.law.masses, self.model.v_th
+        fires = Maps.of(self.law.points, v_th).after(voltage) >= v_th
         rarer = min(masses[fires].sum(), masses[~fires].sum())
-        if rarer < 0.1 * self.level.accuracy * (1 - masses.max()):
+        negligible = tuning.NEGLIGIBLE_SHARE * self.level.accuracy * (1 - masses.max())
+        if not self.input.is_thinned or rarer < negligible:
             return self.law
-        finer = _FINER_FROM_POINT // (4 if self.law.points[:, 1].any() else 1)
-        return _law_of_maps(self._streams, self.model.v_th, finer * self.level.atoms)
+        atoms = tuning.POINT_ATOMS * self.level.atoms // (4 if self.law.points[:, 1].any() else 1)
+        return StepInput.of(self.neuron.streams, v_th, atoms).law
 
     def flow(self, lowest: float) -> Flow:
         """Return the flow of the voltages from `lowest` to threshold."""
@@ -95,7 +71,7 @@ class Motion:
             shifts, totals = self.law.points.T
             rescue = float(np.max(-shifts * np.exp(np.minimum(totals, 5.0))))
             ceiling = self.model.v_th + max(rescue, 0.0) + 0.1
-            accuracy = 0.03 * self.level.accuracy
+            accuracy = tuning.FLOW_SHARE * self.level.accuracy
             self._flows[lowest] = Flow(self.model, self.dt, lowest, ceiling, accuracy)
         return self._flows[lowest]
 
@@ -123,8 +99,6 @@ class Motion:
     def released_at(self, voltage: float) -> "Motion":
         """Return it with its reset moved: a chain takes the step from its reset exactly."""
         moved = copy(self)
-        for derived in ("grain", "period"):
-            vars(moved).pop(derived, None)
         moved.model = copy(self.model)
         store(moved.model, v_reset=voltage)
         return moved
@@ -141,13 +115,13 @@ class Motion:
         return self.depth()
 
     def depth(self) -> float:
-        """Work out `lowest`, going down from the reset."""
+        """Work out `lowest`, by integrating the density's decay down from the reset (WKB)."""
         model = self.model
         span = model.v_th - model.v_reset
         voltages = model.v_reset - _DEPTHS * max(span, 10.0)
         if model.v_min is not None:
             voltages = np.append(voltages[voltages > model.v_min], model.v_min)
-        needed = 3.0 - np.log(self.level.accuracy)
+        needed = tuning.DEPTH_MARGIN - np.log(self.level.accuracy)
         # The drift is asked no deeper than needed: a user's function may not hold down there.
         for end in (100, 110, 120, 130, 145, len(_DEPTHS)):
             probes = voltages[:end]
@@ -164,8 +138,3 @@ class Motion:
             "input together do not push the voltage back up, so it wanders off downward. "
             "Give it a leak, more excitation or drive, or a floor v_min."
         )
-
-
-def _law_of_maps(streams: tuple[Stream, ...], v_th: float, budget: int) -> Law:
-    channels = channel_law(streams, v_th, budget)
-    return laws.distinct(Law(as_maps(channels.points), channels.masses))[0]

@@ -5,20 +5,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ... import tuning
 from ..._resources import TooLargeError
 from ...tensor.linalg import svd
 
-_MOST_STEPS, _MOST_STATES = 20_000, 2500
-_ALWAYS_EXACT = 24
+# The state "has fired", the release, and the neighbour of each.
 _EXACT_AT_EACH_END = 2
 
 
 class DelayLine(NamedTuple):
     """States from "fired in this step" (the first) to "takes input again in the next" (the last).
 
-    With no refractory period the two are one state. `matrix` moves mass along the line. `ages`
-    gives each state's distribution over the steps since the spike, and `volumes` how many steps
-    it stands for.
+    With no refractory period the two are one state. `matrix` (m, m) moves mass along the line.
+    `ages` (steps + 1, m) gives each state's distribution over the steps since the spike, and
+    `volumes` (m,) how many steps it stands for.
     """
 
     matrix: np.ndarray
@@ -33,20 +33,20 @@ class DelayLine(NamedTuple):
 @lru_cache(maxsize=64)
 def delay_line(steps: int, budget: int) -> DelayLine:
     """Return a line of `steps` steps: one state a step if `budget` allows, else about `budget`."""
-    if steps > _MOST_STEPS or min(steps, budget) > _MOST_STATES:
+    if steps > tuning.MAX_REFRACTORY_STEPS or min(steps, budget) > tuning.MAX_STATES:
         raise TooLargeError(
-            f"t_ref is {steps} steps, and the limit is {_MOST_STEPS} ({_MOST_STATES} on a fixed "
-            "mesh). Take a larger dt."
+            f"t_ref is {steps} steps, and the limit is {tuning.MAX_REFRACTORY_STEPS} "
+            f"({tuning.MAX_STATES} on a fixed mesh). Take a larger dt."
         )
     ends, inner = _EXACT_AT_EACH_END, steps + 1 - 2 * _EXACT_AT_EACH_END
-    if steps + 1 <= max(1.3 * budget, _ALWAYS_EXACT):
+    if steps + 1 <= max(1.3 * budget, tuning.EXACT_DELAY):
         return DelayLine(np.eye(steps + 1, k=-1), np.eye(steps + 1), np.ones(steps + 1))
     size = budget - 2 * ends
     basis = np.zeros((steps + 1, budget))
     basis[:ends, :ends] = basis[-ends:, -ends:] = np.eye(ends)
     basis[ends:-ends, ends:-ends] = _gauss_basis(inner, size)
     matrix = basis[1:].T @ basis[:-1]
-    # The nearest orthogonal map keeps the time between two neurons' spikes; projection blurs it.
+    # The polar factor keeps the time between two neurons' spikes, which a projection blurs.
     left, _, right = svd(matrix[1:, :-1])
     matrix[1:, :-1] = left @ right
     sums = basis.sum(axis=0)
@@ -68,4 +68,4 @@ def _gauss_basis(length: int, size: int) -> np.ndarray:
 
 def states_for_band(steps: int, frequency: float) -> int:
     """Return the states that delay faithfully all frequencies (radians a step) up to this one."""
-    return int(0.55 * steps * frequency) + 2 * _EXACT_AT_EACH_END + 2
+    return int(tuning.DELAY_STATES_PER_RADIAN * steps * frequency) + 2 * _EXACT_AT_EACH_END + 2

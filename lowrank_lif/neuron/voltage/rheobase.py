@@ -12,15 +12,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial.legendre import leggauss
 
+from ... import tuning
 from ...inputs.jumps import Maps
 from ...inputs.laws import Law
-from ...model.neurons import NeuronModel
+from ...inputs.wiring import DrivenNeuron
+from ...model.neurons import VoltageModel, refractory_steps
 from .flow import Flow
 
-# Events of up to this many in a membrane time constant leave the voltage time to creep.
-_RARE_EVENTS = 4.0
-# A bottleneck wider than this share of the way from reset to threshold fits the ordinary mesh.
-_NARROW = 0.01
 _SHORTEST = 1e-8  # mV; ten times the distance at which two voltages count as one
 _NO_DRIFT = 1e-12  # mV; the round-off of a drift, at voltages of some 100 mV
 _OFFSETS = np.geomspace(1e-15, 1.0, 200)
@@ -34,14 +32,14 @@ class Bottleneck(NamedTuple):
 
 
 def bottleneck(
-    model: NeuronModel, dt: float, flow: Flow, law: Law, accuracy: float
+    model: VoltageModel, dt: float, flow: Flow, law: Law, accuracy: float
 ) -> Bottleneck | None:
     """Return the bottleneck on the way to threshold, if there is one that a mesh would miss."""
     steps, span = model.tau_m / dt, model.v_th - model.v_reset
-    usual, rare_events = _without_rare(law, min(_RARE_EVENTS / steps, 0.5))
+    usual, rare_events = _without_rare(law, min(tuning.RARE_EVENTS / steps, 0.5))
     shifts = usual.points[:, 0]
     noise = np.sqrt(usual.masses @ (shifts - usual.masses @ shifts) ** 2)
-    if (spread := noise * np.sqrt(0.5 * steps)) > _NARROW * span:
+    if (spread := noise * np.sqrt(0.5 * steps)) > tuning.NARROW_BOTTLENECK * span:
         return None
     maps = Maps.of(usual.points, model.v_th)
 
@@ -49,8 +47,8 @@ def bottleneck(
         return (maps.after(flow(voltages)[:, None]) @ usual.masses - voltages) * steps
 
     voltage, least = _minimum(drift, model.v_reset, model.v_th)
-    if not _NO_DRIFT - 6 * spread < least < _NARROW * span:  # it never gets there, or never slows
-        return None
+    if not _NO_DRIFT - 6 * spread < least < tuning.NARROW_BOTTLENECK * span:
+        return None  # it never gets there, or never slows
     around = np.clip(voltage + np.outer([-1, 1], span * _OFFSETS), model.v_reset, model.v_th)
     faster = drift(around.ravel()) > least + max(abs(least), spread)
     length = np.abs(around.ravel() - voltage)[faster].min(initial=span)
@@ -59,8 +57,11 @@ def bottleneck(
     return Bottleneck(voltage, max(length, reached, _SHORTEST))
 
 
-def steps_to_threshold(model: NeuronModel, dt: float) -> int | None:
-    """Return the steps from reset to spike without any input; None if there is no spike."""
+def period_without_input(neuron: DrivenNeuron) -> int | None:
+    """Return the steps from spike to spike, by Gauss quadrature, if it fires and has no input."""
+    if neuron.streams:
+        return None
+    model, dt = neuron.model, neuron.dt
     voltage, least = _minimum(model._drift, model.v_reset, model.v_th)
     if least <= _NO_DRIFT:
         return None
@@ -74,7 +75,7 @@ def steps_to_threshold(model: NeuronModel, dt: float) -> int | None:
         return None
     time = model.tau_m * widths @ (1 / drifts) @ weights / 2
     # A voltage that lands on threshold but for round-off has reached it.
-    return max(ceil(time / dt * (1 - 1e-11)), 1)
+    return max(ceil(time / dt * (1 - 1e-11)), 1) + refractory_steps(model, dt)
 
 
 def _without_rare(law: Law, share: float) -> tuple[Law, float]:

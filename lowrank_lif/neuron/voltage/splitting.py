@@ -1,4 +1,4 @@
-"""One neuron's step as the product of decay, jump and threshold."""
+"""Operator splitting: a voltage neuron's step as the product of decay, jump and threshold."""
 
 from functools import cached_property
 from typing import Any
@@ -8,13 +8,14 @@ import scipy.sparse
 
 from ..._resources import check_memory
 from ...inputs.jumps import Maps
-from .cells import Cells, Entries
-from .chain import NeuronChain
+from .. import view
+from ..step_table import Entries
+from .cells import Cells
 
 _SAME_EDGE = 1e-10  # mV
 
 
-class Chain:
+class Chain(view.Chain):
     """One neuron's Markov chain, as `State.chain` returns it.
 
     The first `mesh_states` states lie on the voltage mesh. The rest count down from the step of a
@@ -26,9 +27,6 @@ class Chain:
     would land on an edge, so that the product stays exact. (With a non-linear drift on polynomial
     cells, the two sides differ by their quadrature errors.)
     """
-
-    def __init__(self, chain: NeuronChain) -> None:
-        self._chain = chain
 
     def __repr__(self) -> str:
         edges, held = self._chain.cells.edges, self._chain.size - self.mesh_states
@@ -43,25 +41,9 @@ class Chain:
         return self._chain.fired
 
     @property
-    def voltages(self) -> np.ndarray:
-        """The voltage of each state, mV."""
-        held = np.full(self._chain.size - self.mesh_states, self._chain.motion.model.v_reset)
-        return np.append(self._chain.cells.voltages, held)
-
-    @property
     def widths(self) -> np.ndarray:
         """The span of voltage that each state on the mesh stands for, mV."""
         return self._chain.cells.volumes.copy()
-
-    @property
-    def stationary(self) -> np.ndarray:
-        """The stationary probability of each state."""
-        return self._chain.stationary.copy()
-
-    @property
-    def step(self) -> Any:
-        """The whole step, averaged over the input."""
-        return scipy.sparse.csr_array(self._chain.mean, copy=True)
 
     @property
     def voltage_step(self) -> Any:
@@ -75,21 +57,13 @@ class Chain:
     @property
     def decay(self) -> Any:
         """The drift over one step, and the countdown of the refractory states."""
-        blocks = decay_matrix(self._chain, self._between), self._chain.countdown[self.mesh_states :]
+        blocks = self._decay(self._between), self._chain.constant[self.mesh_states :]
         return scipy.sparse.vstack(blocks, format="csr")
 
     @property
     def jump(self) -> Any:
         """The input of one step, which may lift the voltage above threshold."""
-        (points, probabilities), source, target = (
-            jump_law(self._chain),
-            self._between,
-            self._extended,
-        )
-        moved = sum(
-            probability * jump_matrix(self._chain, point, source, target)[:-1]
-            for point, probability in zip(points, probabilities, strict=True)
-        )
+        moved = self._jump(None, self._between, self._extended)[:-1]
         held = scipy.sparse.eye_array(self._chain.size - self.mesh_states)
         return scipy.sparse.csr_array(scipy.sparse.block_diag([moved, held]))
 
@@ -103,7 +77,7 @@ class Chain:
     @cached_property
     def _between(self) -> Cells:
         """The cells after the decay: no jump takes one of them across an edge of the mesh."""
-        cells, points = self._chain.cells, jump_law(self._chain)[0]
+        cells, points = self._chain.cells, self._nodes.points
         foot, top = cells.edges[[0, -1]]
         low, high = self._chain.flow([foot, top])
         # An escaping voltage stops at the flow's ceiling, which must still be inside.
@@ -123,41 +97,49 @@ class Chain:
     def _extended(self) -> Cells:
         """The mesh, with bins above threshold for all that a jump can reach."""
         cells = self._chain.cells
-        reach = self._between.edges[-1] - cells.edges[-1] + jump_law(self._chain)[0][:, 0].max()
+        reach = self._between.edges[-1] - cells.edges[-1] + self._nodes.points[:, 0].max()
         width = max(cells.widths[-1], reach / 1000)
         above = cells.edges[-1] + width * np.arange(1, max(reach, 0.0) / width + 1.5)
         sizes = np.append(cells.sizes, np.ones(len(above), dtype=cells.sizes.dtype))
         return Cells(np.append(cells.edges, above), sizes)
 
+    @cached_property
+    def _nodes(self) -> Any:
+        """The jumps that the mean step is made of."""
+        return self._chain.nodes(self._chain.input.is_few)
 
-def jump_law(chain: NeuronChain) -> tuple[np.ndarray, np.ndarray]:
-    """Return the jumps that the chain's mean step is made of, and their weights."""
-    nodes, law = (chain.exact_parts or chain.interpolating_parts).nodes, chain.motion.law
-    return nodes.points, law.masses @ nodes.spread(law.points)
+    def _decay(self, target: Cells) -> Any:
+        """Return the drift from the chain's states to `target`, less what passes its top.
 
+        The last refractory state drifts from the reset, and the others take no part.
+        """
+        cells, flow, v_reset = self._chain.cells, self._chain.flow, self._chain.motion.model.v_reset
+        found = target.transport(cells, flow.inverse(target.edges)[None], lambda _, v: flow(v))
+        moved, held = _matrix(found, target, cells)[:-1], self._chain.size - cells.size
+        start = moved @ cells.point(v_reset) if cells.are_bins else target.point(flow(v_reset))
+        last = scipy.sparse.csr_array(start[:, None] * np.eye(1, held, held - 1))
+        return scipy.sparse.hstack([moved, last], format="csr")
 
-def decay_matrix(chain: NeuronChain, target: Cells) -> Any:
-    """Return the drift from the chain's states to `target`, less what passes its top.
+    def _jump(self, jump: np.ndarray | None, source: Cells, target: Cells) -> Any:
+        """Return one `jump`, or the mean of all, with a last row for what passes `target`'s top."""
+        if jump is None:
+            law = zip(self._nodes.points, self._nodes.masses(self._chain.input.law), strict=True)
+            return sum(mass * self._jump(point, source, target) for point, mass in law)
+        maps = Maps.of(jump, self._chain.motion.model.v_th)
+        edges = maps.before(target.edges)[None]
+        return _matrix(target.transport(source, edges, lambda _, v: maps.after(v)), target, source)
 
-    The last refractory state drifts from the reset, and the others take no part.
-    """
-    flow, held = chain.flow, chain.size - chain.fired
-    found = target.transport(chain.cells, flow.inverse(target.edges)[None], lambda _, v: flow(v))
-    moved = _matrix(found, target, chain.cells)[:-1]
-    v_reset = chain.motion.model.v_reset
-    if chain.cells.are_bins:
-        released = moved @ chain.cells.point(v_reset)
-    else:
-        released = target.point(float(flow(v_reset)))
-    last = scipy.sparse.csr_array(released[:, None] * np.eye(1, held, held - 1))
-    return scipy.sparse.hstack([moved, last], format="csr")
+    def _on_mesh(self) -> tuple[Any, np.ndarray]:
+        return self.voltage_step, self.widths
 
-
-def jump_matrix(chain: NeuronChain, jump: np.ndarray, source: Cells, target: Cells) -> Any:
-    """Return one `jump` from `source` to `target`, with a last row for what passes the top."""
-    maps = Maps.of(jump, chain.motion.model.v_th)
-    moved = target.transport(source, maps.before(target.edges)[None], lambda _, v: maps.after(v))
-    return _matrix(moved, target, source)
+    def _splitting_loss(self, trial: np.ndarray, test: np.ndarray) -> Any:
+        # Taking this from the whole step gives the paper's product of projected stages, and stays
+        # right on meshes where the step is no product of square stages.
+        cells, count = self._chain.cells, self.mesh_states
+        decayed = self._decay(cells) @ trial
+        dropped = decayed - trial[:count] @ (test[:count].T @ decayed)
+        padding = (0, len(trial) - count - 1), (0, 0)
+        return lambda jump: np.pad(self._jump(jump, cells, cells) @ dropped, padding)
 
 
 def _matrix(found: Entries, target: Cells, source: Cells) -> Any:

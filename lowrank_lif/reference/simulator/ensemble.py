@@ -6,13 +6,17 @@ from itertools import groupby
 
 import numpy as np
 
+from ...model.markov import MarkovNeuron
 from ...model.neurons import LIF, firing_margin, refractory_steps
 from ...model.population import Population
 from .flow import Flow
 from .inputs import Input
+from .markov import MarkovTrials
 
 # Input is drawn for this many (step, trial) pairs at a time, which stays in the cache.
 _CELLS_AT_ONCE = 2**15
+# A chain's row takes the step's input, and is then set to 1 if it fires and to 0 if it does not.
+_RELAY = LIF(tau_m=1.0, v_th=1.0, v_reset=0.0)
 
 
 class Ensemble:
@@ -23,8 +27,13 @@ class Ensemble:
     """
 
     def __init__(self, population: Population, trials: int, rng: np.random.Generator) -> None:
-        neurons, dt = population.neurons, population.dt
-        self.rng, self.trials, self.now = rng, trials, 0
+        dt, self.rng, self.trials, self.now = population.dt, rng, trials, 0
+        self.chains = {
+            i: MarkovTrials(neuron, trials, rng)
+            for i, neuron in enumerate(population.neurons)
+            if isinstance(neuron, MarkovNeuron)
+        }
+        neurons = [_RELAY if i in self.chains else n for i, n in enumerate(population.neurons)]
         self.origins = np.array(
             [n.v_rest + n.drive if isinstance(n, LIF) else n.v_reset for n in neurons]
         )
@@ -44,7 +53,7 @@ class Ensemble:
 
         lowest = each(min(n.v_reset, n.v_rest) for n in neurons) - origin
         self.v = rng.uniform(np.maximum(lowest, self.floor), self.threshold).reshape(-1, trials)
-        self.flows = []
+        self.v[list(self.chains)], self.flows = 0.0, []
         for neuron, run in groupby(range(len(neurons)), neurons.__getitem__):
             if not isinstance(neuron, LIF):
                 rows = list(run)
@@ -98,6 +107,8 @@ class Ensemble:
                 if has_conductances:
                     v *= drawn[1, step - first]
                 v += jumps
+                for i, chain in self.chains.items():
+                    chain.step(self.v[i])
                 if has_floor:
                     np.maximum(v, self.floor, out=v)
                 (fired,) = (v >= threshold).nonzero()

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...model.neurons import NeuronModel
+from ...model.neurons import VoltageModel
 
 _INFINITE = 1e7  # mV
 _TOLERANCE = 1e-10
@@ -12,7 +12,7 @@ _CELLS_TO_THRESHOLD = 2**13
 _MOST_CELLS = 2**19
 
 
-def integrate(neuron: NeuronModel, voltages: np.ndarray, dt: float) -> np.ndarray:
+def integrate(neuron: VoltageModel, voltages: np.ndarray, dt: float) -> np.ndarray:
     """The voltages `dt` later, each by its own adaptive steps. An escape ends at ±1e7 mV."""
 
     def slope(v: np.ndarray) -> np.ndarray:
@@ -48,7 +48,7 @@ class Flow:
     Voltages are counted from the reset.
     """
 
-    def __init__(self, neuron: NeuronModel, dt: float) -> None:
+    def __init__(self, neuron: VoltageModel, dt: float) -> None:
         self.neuron, self.dt = neuron, dt
         self.top = neuron.v_th - neuron.v_reset
         self.spacing = max(self.top, neuron.v_th - neuron.v_rest) / _CELLS_TO_THRESHOLD

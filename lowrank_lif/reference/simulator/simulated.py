@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._resources import check_memory
 from ...model.checks import index, integer, numbers
+from ...model.neurons import require_voltage
 from ...model.population import Population
 from ...results.kinds import Density
 from ..estimators.recording import Recording, jackknife
@@ -49,6 +50,7 @@ class Simulation(SpikeTrains):
         chosen = tuple(index("neuron", i, len(self)) for i in neurons)
         if len(chosen) not in (1, 2) or len(set(chosen)) < len(chosen):
             raise ValueError(f"neurons={chosen} has no density: name one, or two different ones.")
+        require_voltage(self._population.neurons, chosen, "ask for its spikes")
         record, (positions, voltages) = self._record, self._samples
         edges = [self._edges(i, bins) for i in chosen]
         size = np.prod([float(len(axis)) for axis in edges])

@@ -28,11 +28,15 @@ def warm_up_steps(population: Population, duration: float, rng: np.random.Genera
     sources = [source for source in population.sources if is_active(source)]
     pairs = sorted({pair for source in sources for pair in pairwise(source.targets)})
     watched = [(i,) for i in range(len(neurons))] + pairs
-    slowest = max(neuron.tau_m + neuron.t_ref for neuron in neurons)
+    pilot = Ensemble(population, _PILOT_TRIALS, rng)
+    times = [n.tau_m + n.t_ref for i, n in enumerate(neurons) if i not in pilot.chains]
+    if pilot.chains:
+        jumps = pilot.input.draw(rng, 1, _PILOT_TRIALS)[0, 0]
+        times += [dt * chain.time_constant(jumps[i]) for i, chain in pilot.chains.items()]
+    slowest = max(times)
     # A long recording is precise enough to show a slow transient, and can afford to wait for it.
     patience = max(_PATIENCE, 30 * slowest, duration / (2 * _PILOT_TRIALS))
 
-    pilot = Ensemble(population, _PILOT_TRIALS, rng)
     lag = int(np.ceil(2 * slowest / dt))
     pilot.run(lag // 2)
     before = _states(pilot)
@@ -57,7 +61,10 @@ def warm_up_steps(population: Population, duration: float, rng: np.random.Genera
 
 def _states(pilot: Ensemble) -> np.ndarray:
     """Voltages to 1 µV, so that a resting neuron has one state; held neurons lie below all."""
-    return np.where(np.isnan(pilot.v), -1e9 - pilot.waits(), pilot.v.round(3))
+    found = np.where(np.isnan(pilot.v), -1e9 - pilot.waits(), pilot.v.round(3))
+    for i, chain in pilot.chains.items():
+        found[i] = chain.states
+    return found
 
 
 def _remembers(before: np.ndarray, after: np.ndarray, group: tuple[int, ...]) -> bool:

@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
+from ... import tuning
 from ..._masks import unmasked
 from ..._resources import check_memory
 from ..formats.tucker import Tucker
@@ -21,10 +22,6 @@ from .operator import Kernel, KroneckerOperator
 from .plan import Plan, plan_for
 from .products import apply_terms
 from .tiles import TiledSum
-
-# Terms are applied in batches whose intermediates stay in the processor's cache.
-_BATCH_ENTRIES = 2**17
-_MOST_TILED = 2**26
 
 
 class SumOfKronecker(KroneckerOperator):
@@ -110,7 +107,7 @@ class SumOfKronecker(KroneckerOperator):
 
     def _batch_size(self) -> int:
         largest = prod(map(max, self.input_shape, self.output_shape))
-        return min(len(self._weights), max(1, _BATCH_ENTRIES // largest))
+        return min(len(self._weights), max(1, tuning.BATCH_ENTRIES // largest))
 
     def _batch_plan(self, count: int) -> Plan:
         n = self.ndim
@@ -151,7 +148,7 @@ class SumOfKronecker(KroneckerOperator):
     def _other_kernels(self, dtype: Any, floor: float, symmetric: bool) -> list[Kernel]:
         is_square_pair = self.ndim == 2 and self.input_shape == self.output_shape
         entries = len(self._weights) * max(self.input_shape) ** 2
-        if not (is_square_pair and self._is_dense) or entries > _MOST_TILED:
+        if not (is_square_pair and self._is_dense) or entries > tuning.MAX_TILED:
             return []
         first, second = self._factors
         if np.any(self._weights != 1):

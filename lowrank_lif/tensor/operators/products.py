@@ -12,6 +12,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ... import tuning
 from ..arguments import rank_caps, real_array, tolerance
 from ..formats.lowrank import Format, Rank, warn_of_missed_sums, with_error
 from ..formats.train import TensorTrain
@@ -19,12 +20,6 @@ from ..formats.tucker import Tucker
 from ..linalg import norm_bound, outer
 from .train_product import TermsOnTrain
 from .tucker_product import NetworkOnTucker, TermsOnTucker
-
-# The probes' estimate of what a subspace misses is random; this many times it serves as a bound.
-_SAFETY = 3.0
-# The share of the error that sampling may cause. The final truncation gets the rest.
-_SAMPLING_SHARE = 0.2
-_OVERSAMPLING = 8
 
 
 class _Product(Protocol):
@@ -141,17 +136,21 @@ def _formed(
     """Return the truncated `product`, and a bound on its error."""
     largest_cap = max((cap or product.full_rank for cap in caps), default=1)
     expected_rank = min(largest_cap, rank_guess) if tol else largest_cap
-    width = 2 * expected_rank + _OVERSAMPLING
+    width = 2 * expected_rank + tuning.OVERSAMPLING
     rng = np.random.default_rng(0)
     while width < product.full_rank:
-        projected, missed = product.sampled(width, _SAMPLING_SHARE * tol / _SAFETY, rng)
-        allowed = _SAMPLING_SHARE * tol * projected.norm()
-        if _SAFETY * missed <= allowed or largest_cap < width:
-            result = projected._truncated(mass, (1 - _SAMPLING_SHARE) * tol, caps)
+        projected, missed = product.sampled(
+            width, tuning.SAMPLING_SHARE * tol / tuning.PROBE_SAFETY, rng
+        )
+        allowed = tuning.SAMPLING_SHARE * tol * projected.norm()
+        if tuning.PROBE_SAFETY * missed <= allowed or largest_cap < width:
+            result = projected._truncated(mass, (1 - tuning.SAMPLING_SHARE) * tol, caps)
             # Where the cap and not `tol` sets the error, sampling need only add little to it.
-            capped = result.error > allowed / _SAMPLING_SHARE
-            if _SAFETY * missed <= allowed or (capped and missed <= _SAMPLING_SHARE * result.error):
-                return result, result.error + _SAFETY * missed
+            capped = result.error > allowed / tuning.SAMPLING_SHARE
+            if tuning.PROBE_SAFETY * missed <= allowed or (
+                capped and missed <= tuning.SAMPLING_SHARE * result.error
+            ):
+                return result, result.error + tuning.PROBE_SAFETY * missed
         width *= 2
     result = product.exact()._truncated(mass, tol, caps)
     return result, result.error

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ... import tuning
 from ..._errors import AccuracyError
 from ..._resources import TooLargeError, with_progress
 from ..arguments import check_entries
@@ -21,14 +22,6 @@ from ..linalg import frobenius, mode_product, qr
 from ..operators.kronecker import SumOfKronecker
 from .fixed_point import Effort
 from .mean_field import QUICK, improved
-
-_MAX_SWEEPS = 60
-_LEAST_WIDENING = 6
-_WIDENING = 0.3  # of the rank
-_SHARE_FOR_CUTS = 0.5
-_SHARE_OF_CHANGE = 0.03
-# Past this size of a core, one sweep takes minutes.
-_MAX_CORE = 2_000_000
 
 
 class _Side(NamedTuple):
@@ -54,20 +47,21 @@ def train_fixed_point(
     `tol` times its norm.
     """
     sweeper = _Sweeper(operator, masses, start, effort)
-    cut, change, before = _SHARE_FOR_CUTS * tol, 1.0, start
+    cut, change, before = tuning.SWEEP_CUTS * tol, 1.0, start
     # While the train is far from its goal, fine cuts and exact solves would be wasted.
-    rough = _SHARE_OF_CHANGE if max(start.ranks, default=1) == 1 else 4 * cut
-    for _ in with_progress(range(_MAX_SWEEPS), 0, "sweeps"):
+    rough = tuning.ROUGH_CUTS if max(start.ranks, default=1) == 1 else 4 * cut
+    for _ in with_progress(range(tuning.MAX_SWEEPS), 0, "sweeps"):
         now = sweeper.sweep(max(cut, rough))
         last, change, before = change, (now - before).norm() / now.norm(), now
         if change <= tol and rough <= cut:
             return now
         if 0.8 * last < change < 10 * tol and rough <= cut:
             cut *= 0.6  # what is cut in one sweep comes back in the next
-        rough = min(0.7 * rough, _SHARE_OF_CHANGE * change)
+        rough = min(0.7 * rough, tuning.ROUGH_CUTS * change)
     raise AccuracyError(
-        f"The train did not converge: after {_MAX_SWEEPS} sweeps it still changes by {change:.2g}, "
-        f"where {tol:.2g} is allowed. The chain may mix very slowly, or have no unique fixed point."
+        f"The train did not converge: after {tuning.MAX_SWEEPS} sweeps it still changes by "
+        f"{change:.2g}, where {tol:.2g} is allowed. The chain may mix very slowly, or have no "
+        "unique fixed point."
     )
 
 
@@ -118,8 +112,10 @@ class _Sweeper:
 
     def _check_size(self, core: np.ndarray) -> None:
         job, way_out = f"A train with a core of shape {core.shape}", "Take a looser tol."
-        if core.size > _MAX_CORE:
-            raise TooLargeError(f"{job} is past the limit of {_MAX_CORE} entries. {way_out}")
+        if core.size > tuning.MAX_TRAIN_CORE:
+            raise TooLargeError(
+                f"{job} is past the limit of {tuning.MAX_TRAIN_CORE} entries. {way_out}"
+            )
         check_entries(4 * len(self.weights) * core.size, job, way_out)
 
     def _advance(
@@ -128,7 +124,7 @@ class _Sweeper:
         """Make `basis`, widened by the residual, the core of `mode`; the rest moves to the next."""
         left, family, size = self.sides[mode], self.families[mode], core.shape[1]
         family = np.concatenate([family, np.eye(size)[None]])
-        width = _LEAST_WIDENING + int(_WIDENING * basis.shape[1])
+        width = tuning.LEAST_WIDENING + int(tuning.WIDENING * basis.shape[1])
         residual = self.rng.standard_normal((left.probes.shape[1] * size, width))
         if probes is not None:
             weighted = probes.swapaxes(1, 2) * np.append(self.weights, -1.0)[:, None, None]

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ... import tuning
 from ..._errors import AccuracyError
 from ..._resources import one_blas_thread
 from ..arguments import check_entries
@@ -25,8 +26,6 @@ from .stochastic import column_defect
 
 ROUND_OFF = 1e-13  # of a step, relative to the norm
 _CONSERVING = 1e-7  # columns that miss 1 by less than this, or than the tolerance, are a chain's
-_DENSE_FLOPS = 1e9
-_KRYLOV_ENTRIES, _KRYLOV_SIZE, _CYCLES = 2**26, 300, 30
 
 
 def nearby_fixed_point(
@@ -39,7 +38,7 @@ def nearby_fixed_point(
             return Tucker.from_dense(_without_mass(operator, tensor.to_dense(), tol))
         chain = with_dense_factors(operator._as_sum())
         ones = [np.ones(size) for size in chain.input_shape]
-        if chain.ndim <= 2 or chain.plan().flops <= _DENSE_FLOPS:
+        if chain.ndim <= 2 or chain.plan().flops <= tuning.DENSE_FLOPS:
             x = tensor.to_dense() / mass
             # A chain can be too slow for the solver's test of a residual, so one cycle skips that.
             if frobenius(chain @ x - x) > ROUND_OFF * frobenius(x):
@@ -55,7 +54,7 @@ def _without_mass(operator: KroneckerOperator, x: np.ndarray, tol: float) -> np.
     Plain GMRES corrects `x` at right angles to itself. That finds the eigenvector whose value is
     nearest to 1, and a last step shows by how much that misses 1.
     """
-    size = min(_KRYLOV_SIZE, max(_KRYLOV_ENTRIES // x.size, 30), x.size)
+    size = min(tuning.RESTART * 2, max(tuning.KRYLOV_ENTRIES // 2 // x.size, 30), x.size)
     check_entries((size + 10) * x.size, f"A fixed point of shape {x.shape}", "Name fewer modes.")
     norm, change = frobenius(x), math.inf
     direction = x / (norm or 1.0)
@@ -64,7 +63,7 @@ def _without_mass(operator: KroneckerOperator, x: np.ndarray, tol: float) -> np.
         loss = v - operator._apply_dense(v)
         return loss - np.vdot(direction, loss) * direction
 
-    for _ in range(_CYCLES):
+    for _ in range(tuning.MAX_PLAIN_CYCLES):
         defect = -loss_across(x)
         if frobenius(defect) <= ROUND_OFF * norm or change <= tol * norm:
             return operator @ x

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ... import tuning
 from ..._errors import AccuracyError
 from ..._memo import Memo
 from ..._resources import check_memory
@@ -18,14 +19,6 @@ from ..operators.operator import Kernel, KroneckerOperator
 from .gmres import gmres
 from .marginal import MarginalChain
 from .preconditioner import levels, preconditioner
-
-_MAX_ITERATIONS = 2000
-_MAX_WORK = 2e12  # floating-point operations of one solve: under a minute
-_RESTART = 150
-_KRYLOV_ENTRIES = 2**27
-_GAIN_PER_ROUND = 3e-3
-_SKIPPED_LEVELS = 3
-_ROUGH_FLOOR = 1e-5  # entries that the rough operator does without
 
 
 class Effort(NamedTuple):
@@ -57,7 +50,7 @@ class FixedPointSolver:
             pair[0] is pair[1] for pair in (marginals, operator._factors)
         )
         size = operator.shape[0]
-        self._restart = int(np.clip(_KRYLOV_ENTRIES // size, 15, _RESTART))
+        self._restart = int(np.clip(tuning.KRYLOV_ENTRIES // size, 15, tuning.RESTART))
         check_memory(
             size * (4.0 * self._restart + 80) + operator._einsum_plan().memory,
             f"A fixed point of shape {operator.input_shape}",
@@ -101,11 +94,11 @@ class FixedPointSolver:
         """The iterations after which a solve gives up."""
         squares = 2.0 * levels(self.marginals) * sum(self.operator.input_shape) * self.mass.size
         flops = self.kernel(True, np.float32, self._are_twins).plan.flops + squares
-        return int(min(_MAX_ITERATIONS, _MAX_WORK / flops))
+        return int(min(tuning.MAX_ITERATIONS, tuning.MAX_WORK / flops))
 
     def kernel(self, rough: bool, dtype: Any, symmetric: bool) -> Kernel:
         """Return the product with the operator or the `rough` one, as the cheapest plan runs it."""
-        operator, floor = (self.rough, _ROUGH_FLOOR) if rough else (self.operator, 0.0)
+        operator, floor = (self.rough, tuning.ROUGH_FLOOR) if rough else (self.operator, 0.0)
         return operator._kernel(dtype, floor, symmetric)
 
     def distance(self, residual: np.ndarray, dtype: Any) -> float:
@@ -152,8 +145,8 @@ class FixedPointSolver:
         x = np.zeros_like(self.independent) if guess is None else self._tidied(guess, symmetric)
         # Iterative refinement, from the fastest cycle to the safest, which takes over on a stall.
         efforts = [
-            Effort(_GAIN_PER_ROUND, self._restart, np.float32, True, _SKIPPED_LEVELS),
-            Effort(_GAIN_PER_ROUND, self._restart, np.float32),
+            Effort(tuning.CYCLE_GAIN, self._restart, np.float32, True, tuning.SKIPPED_POWERS),
+            Effort(tuning.CYCLE_GAIN, self._restart, np.float32),
             Effort(1e-8, self._restart, np.float64),
         ]
         before, spent = np.inf, 0

@@ -4,14 +4,10 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from ... import tuning
 from ..._errors import AccuracyError
 from ..._resources import check_memory
 from .arnoldi import Arnoldi
-
-_FIRST_SPACE, _LARGEST_SPACE = 60, 200
-_FAR = 10  # strides still to go, from which on a larger space repays its cost
-_SPACE_ENTRIES = 2**25
-_MAX_PRODUCTS = 50_000
 
 
 def krylov_steps(
@@ -27,13 +23,13 @@ def krylov_steps(
     Each stride's error excites the fast modes again, and a small space is then spent on those. So
     the space grows whenever a stride is not longer than the last.
     """
-    most = int(np.clip(_SPACE_ENTRIES // state.size, 12, _LARGEST_SPACE))
+    most = int(np.clip(tuning.KRYLOV_ENTRIES // 4 // state.size, 12, tuning.MAX_KRYLOV_SPACE))
     check_memory(
         8.0 * (most + 8) * state.size,
         f"Following a distribution of shape {state.shape}",
         "Ask for fewer neurons, or take a looser tol.",
     )
-    done, products, last_stride, wanted = 0, 0, 0, min(_FIRST_SPACE, most)
+    done, products, last_stride, wanted = 0, 0, 0, min(tuning.KRYLOV_SPACE, most)
     while done < steps:
         left = steps - done
         space = Arnoldi(step, step(state) - state, min(wanted, left))
@@ -42,7 +38,7 @@ def krylov_steps(
         size, start, allowed = space.size, state, tol * float(np.linalg.norm(state))
         basis, hessenberg, norm = space.basis[:size], space.hessenberg[:size, :size], space.norm
         products += size
-        if products > _MAX_PRODUCTS or not np.isfinite(hessenberg).all():
+        if products > tuning.MAX_PRODUCTS or not np.isfinite(hessenberg).all():
             raise AccuracyError(
                 f"The joint distribution could not be followed beyond {done} of {steps} steps: "
                 "it does not settle, as with very little noise. Ask for an earlier time."
@@ -60,7 +56,7 @@ def krylov_steps(
             stride, state = longer, start + (change @ basis).reshape(start.shape)
             yield done + stride, state
         done += stride
-        if stride <= last_stride and left > _FAR * stride:
+        if stride <= last_stride and left > tuning.FAR_STRIDES * stride:
             wanted = min(3 * wanted // 2, most)
         last_stride = stride
 

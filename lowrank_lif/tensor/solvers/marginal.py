@@ -9,7 +9,7 @@ import scipy.linalg
 from ..._errors import AccuracyError
 from ..linalg import without_denormals
 
-_MAX_SQUARINGS = 26
+_MAX_SQUARINGS = 26  # each doubles the round-off, which so many take to about 1e-8
 _BLOCK = 10  # log2 of the most rows that a sequence holds at once
 
 
@@ -80,8 +80,8 @@ class MarginalChain(Powers):
         return scipy.linalg.lu_factor(np.eye(len(self.mass)) - self.deflated, check_finite=False)
 
     def summed(self, functional: np.ndarray) -> np.ndarray:
-        """Sum a functional of zero mean over all later steps."""
-        return scipy.linalg.lu_solve(self._factors, functional @ self.matrix, trans=1)
+        """Sum a functional (r,) of zero mean, or several (k, r), over all later steps."""
+        return scipy.linalg.lu_solve(self._factors, (functional @ self.matrix).T, trans=1).T
 
     @cached_property
     def mixing(self) -> int:

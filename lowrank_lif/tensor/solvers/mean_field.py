@@ -13,9 +13,10 @@ from .marginal import MarginalChain
 
 # A mean field this close to a second fixed point is treated as having one.
 _SINGULAR = 1e-13
-_DAMPED_RADIUS = 0.99
+_DAMPED_RADIUS = 0.99  # of a mean field that does not mix; any value below 1 gives an inverse
 
 
+# A sweep of a train revisits each core, so one cycle there need not gain much.
 QUICK = Effort(0.1, 40, np.float32)
 THOROUGH = Effort(1e-3, 80, np.float64)
 

@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from ... import tuning
 from ..._errors import AccuracyError
 from ..._resources import one_blas_thread
 from ..arguments import check_entries, format_name, non_negative
@@ -18,10 +19,7 @@ from .amen import train_fixed_point
 from .mean_field import THOROUGH, improved
 from .stochastic import negative_entries, require_ergodic_modes, require_stochastic
 
-_DENSE_FLOPS = 3e8
 _FINEST_TOL = 1e-12
-_MAX_CYCLES = 200
-_MAX_ROUNDS = 8
 # Polynomial cells give a few slightly negative masses; far more means that it is no Markov chain.
 _NEGATIVE_MASS = 0.02
 
@@ -71,7 +69,11 @@ def stationary_distribution(
         chain = with_dense_factors(operator._as_sum())
         require_ergodic_modes(chain)
         if format is None:
-            format = "train" if chain.ndim > 2 and chain.plan().flops > _DENSE_FLOPS else "tucker"
+            format = (
+                "train"
+                if chain.ndim > 2 and chain.plan().flops > tuning.DENSE_CHAIN_FLOPS
+                else "tucker"
+            )
         found = _from_two_starts(chain, tol, format)
         for mode in range(found.ndim):
             least = np.minimum(found.marginal(mode).to_dense(), 0).sum()
@@ -104,7 +106,7 @@ def _from_two_starts(chain: SumOfKronecker, tol: float, format: str) -> Any:
     rough = 0.6 * peaks[0] + 0.3 * peaks[1] + 0.1 * peaks[2]
     aim, gap = min(0.5 * tol, 1e-3), math.inf
     rough = solve(chain, rough, aim)
-    for _ in range(_MAX_ROUNDS):
+    for _ in range(tuning.MAX_LEVELS):
         aim = max(0.25 * aim, 0.02 * _FINEST_TOL)
         fine = solve(chain, fine, aim)
         norm = fine.norm()
@@ -140,7 +142,7 @@ def dense_fixed_point(chain: SumOfKronecker, start: Any, tol: float) -> Tucker:
         'Use format="train".',
     )
     x = start.to_dense()
-    for _ in range(_MAX_CYCLES):
+    for _ in range(tuning.MAX_CYCLES):
         before, x = x, improved(chain, ones, x, tol, THOROUGH)
         if frobenius(x - before) <= tol * frobenius(x):
             return Tucker(x, [np.eye(size) for size in x.shape])

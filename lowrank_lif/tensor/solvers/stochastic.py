@@ -54,23 +54,27 @@ def require_ergodic_modes(chain: SumOfKronecker) -> None:
     for mode, step in enumerate(mean_field(chain, ones, [x / len(x) for x in ones])):
         if step.min() < -_COLUMN_SUMS and (radius := abs(np.linalg.eigvals(step)).max()) > 1.001:
             raise negative_entries(f"mode {mode} has an eigenvalue of size {radius:.3g}")
-        moves = abs(step.T) > _NO_TRANSITION
-        count, labels = scipy.sparse.csgraph.connected_components(moves, connection="strong")
-        origins, targets = labels[np.array(np.nonzero(moves))]
-        closed = set(range(count)) - set(origins[targets != origins])
-        if len(closed) > 1:
+        if len(closed := closed_classes(step)) > 1:
             raise ValueError(
                 f"{_NOT_UNIQUE}: mode {mode} has {len(closed)} sets of states that it never "
                 "leaves. Connect them, or solve for each on its own."
             )
-        recurrent = labels == closed.pop()
-        periods.append(_period(moves[np.ix_(recurrent, recurrent)]))
+        periods.append(_period(abs(step.T[np.ix_(closed[0], closed[0])]) > _NO_TRANSITION))
     for (first, a), (second, b) in combinations(enumerate(periods), 2):
         if math.gcd(a, b) > 1:
             raise ValueError(
                 f"{_NOT_UNIQUE}: modes {first} and {second} have periods {a} and {b}, so they "
                 "keep their relative phase for ever. Let one of them pause now and then."
             )
+
+
+def closed_classes(step: np.ndarray) -> list[np.ndarray]:
+    """Return the states of each communicating class that the chain `step` never leaves."""
+    moves = abs(step.T) > _NO_TRANSITION
+    count, labels = scipy.sparse.csgraph.connected_components(moves, connection="strong")
+    origins, targets = labels[np.array(np.nonzero(moves))]
+    closed = set(range(count)) - set(origins[targets != origins])
+    return [np.flatnonzero(labels == label) for label in sorted(closed)]
 
 
 def _period(moves: np.ndarray) -> int:

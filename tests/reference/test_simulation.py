@@ -1,10 +1,10 @@
 """The NumPy simulator against stored runs, closed forms and a literal reading of the step rule."""
 
 import json
-from pathlib import Path
 
 import numpy as np
 import pytest
+from cases import DATA
 from scipy import stats
 
 import lowrank_lif as ll
@@ -21,7 +21,7 @@ def assert_within_errors(found, expected, error):
 
 @pytest.mark.parametrize("case", ["pair_c09", "pair_mu", "pair_vth", "triple_c06"])
 def test_stored_runs(case):
-    stored = np.load(Path(__file__).parent / "data" / f"{case}.npz")
+    stored = np.load(DATA / f"{case}.npz")
     run = ll.simulate(ll.Population.from_dict(json.loads(str(stored["case"]))), 1e6, seed=1)
     assert_within_errors(run.rates, stored["direct_rate"], run.rates_error)
     assert_within_errors(run.cv, stored["direct_cv"], run.cv_error)

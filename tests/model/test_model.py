@@ -4,10 +4,10 @@ import dataclasses
 import json
 import pickle
 import re
-from pathlib import Path
 
 import numpy as np
 import pytest
+from cases import DATA
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -15,7 +15,6 @@ import lowrank_lif as ll
 from lowrank_lif.model.checks import index
 from lowrank_lif.model.neurons import refractory_steps
 
-DATA = Path(__file__).parent / "data"
 CELL = ll.LIF(15.0, 15.0, 0.0, 1.0)
 
 

@@ -14,7 +14,6 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
 from importlib.machinery import PathFinder
-from pathlib import Path
 from types import ModuleType
 
 import neo
@@ -26,7 +25,7 @@ import release
 import scipy.stats
 import threadpoolctl
 import xarray as xr
-from cases import CELL, paper_neurons
+from cases import CELL, DATA, paper_neurons
 
 import lowrank_lif as ll
 from lowrank_lif.sweeps.identity import function_digests
@@ -380,7 +379,7 @@ def test_a_store_computes_only_the_points_that_are_new(tmp_path):
 
 @pytest.mark.parametrize("mu", [[10.0, 11.0, 12.0], [9.0, 10.0, 12.0]])
 def test_a_store_of_format_1_grows_too(tmp_path, mu):
-    kept = Path(__file__).parent / "data" / "release_9306d63" / release.STORE
+    kept = DATA / "release_9306d63" / release.STORE
     if not kept.exists():
         pytest.skip("no store was recorded with this version of Python")
     store = shutil.copytree(kept, tmp_path / "store")

@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
+from cases import paper_neurons
 
-from lowrank_lif import SumOfKronecker
+from lowrank_lif import SumOfKronecker, solve
 
 
 def family(rng, terms, size, idle):
@@ -27,7 +28,7 @@ def test_tiles_give_the_product_of_the_whole_matrices(dtype, sizes, terms):
         expected = sum(
             w * a @ x @ b.T for w, (a, b) in zip(either.weights, either.terms, strict=True)
         )
-        found = either._kernel(dtype, 0.0).apply(x.astype(dtype))
+        found = either._other_kernels(dtype, 0.0, False)[0].apply(x.astype(dtype))
         assert found.dtype == dtype
         np.testing.assert_allclose(found, expected, atol=2000 * np.finfo(dtype).eps)
 
@@ -38,5 +39,20 @@ def test_twins_need_only_half_of_a_symmetric_product(size):
     both, x = family(rng, 6, size, 4), rng.normal(size=(size, size))
     operator, x = SumOfKronecker._trusted(np.ones(6), [both, both]), x + x.T
     for either in (operator, operator.T):
-        found = either._kernel(np.float64, 0.0).apply_to_symmetric(x)
+        found = either._other_kernels(np.float64, 0.0, True)[0].apply(x)
         np.testing.assert_allclose(found, sum(a @ x @ a.T for a, _ in either.terms), atol=1e-11)
+
+
+def test_the_plan_picks_tiles_only_where_they_save_work():
+    rng = np.random.default_rng(0)
+    banded, full = family(rng, 7, 140, 10), rng.normal(size=(7, 140, 140))
+    tiled, plain = (SumOfKronecker(np.ones(7), [[a, a] for a in x]) for x in (banded, full))
+    assert (tiled.plan().kernel, plain.plan().kernel) == ("tiles", "einsum")
+    assert tiled.plan().flops < plain.plan().flops / 3
+    x = rng.normal(size=(140, 140))
+    np.testing.assert_allclose(tiled @ x, sum(a @ x @ a.T for a in banded), atol=1e-10)
+
+
+def test_the_covariance_of_a_pair_runs_a_plan_that_users_can_read():
+    operator = solve(paper_neurons()).reduced().operator
+    assert operator.plan().kernel == "tiles"

@@ -9,9 +9,9 @@ from cases import CELL, paper_neurons
 from hypothesis import Phase, example, find, given, settings
 
 import lowrank_lif as ll
-from lowrank_lif.convergence.engine import Purpose
-from lowrank_lif.joint import transient as course
-from lowrank_lif.neuron.mesh import transient as track
+from lowrank_lif.convergence.engine import SPIKES, VOLTAGES
+from lowrank_lif.joint import transient as joint
+from lowrank_lif.neuron import transient as alone
 from lowrank_lif.statistics.spike_counts import _Group
 from lowrank_lif.testing import populations
 
@@ -44,9 +44,9 @@ def for_sizes_up_to_four(check, examples, **narrowing):
 
 
 def check_the_solvers_operators(population):
-    ladder, rng = ll.solve(population, TOL)._control, np.random.default_rng(0)
-    for purpose in (Purpose.SPIKES, Purpose.VOLTAGES):
-        system = ladder.engine.system(range(len(population)), ladder.first, purpose)
+    control, rng = ll.solve(population, TOL)._control, np.random.default_rng(0)
+    for purpose in (SPIKES, VOLTAGES):
+        system = control.engine.system(range(len(population)), control.first, purpose)
         solver, masses = system.solver, [mode.marginal.mass for mode in system.modes]
         # The conserved functional is the sum over the chain's own states, and no other.
         for mode, mass in zip(system.modes, masses, strict=True):
@@ -58,7 +58,7 @@ def check_the_solvers_operators(population):
             after = (operator @ start).contract(dict(enumerate(masses)))
             assert after == pytest.approx(before, rel=ROUND_OFF)
         if solver.mass.size < 1e5:
-            stepped = solver._step(False, np.float64, False)(start.to_dense())
+            stepped = solver.kernel(False, np.float64, False).apply(start.to_dense())
             assert np.vdot(solver.mass, stepped) == pytest.approx(before, rel=ROUND_OFF)
 
 
@@ -71,18 +71,18 @@ def check_the_mass_of_an_evolution(population):
         masses = seen[module.__name__] = []
         return patch.object(module, "conserved", lambda mass: masses.append(mass) or mass)
 
-    rung = evolution._results.control.first
-    with watched(track), watched(course):
-        found = evolution._course.at(dict.fromkeys(range(len(start)), rung), rung, 3, 3)
+    level = evolution._results.control.first
+    with watched(alone), watched(joint):
+        found = evolution._staged.at(dict.fromkeys(range(len(start)), level), level, 3, 3)
     for masses in seen.values():
         assert masses and masses == pytest.approx([1.0] * len(masses), abs=ROUND_OFF)
-    assert ll.Tucker(*found).sum() == pytest.approx(1, abs=ROUND_OFF)
+    assert found.sum() == pytest.approx(1, abs=ROUND_OFF)
 
 
 def check_the_mass_of_counts(population):
-    ladder, size = ll.solve(population, TOL)._control, len(population)
-    group = _Group(ladder.engine, tuple(range(size)), (1,) * size, 3, None)
-    assert group._carry(ladder.first, 0.3, 3e-3).sum() == pytest.approx(1, abs=ROUND_OFF)
+    control, size = ll.solve(population, TOL)._control, len(population)
+    group = _Group(control.engine, tuple(range(size)), (1,) * size, 3, None)
+    assert group._carry(control.first, 0.3, 3e-3).sum() == pytest.approx(1, abs=ROUND_OFF)
 
 
 LEAKY = {"models": ll.LIF, "kinds": ["fixed", "mip"]}
@@ -100,8 +100,8 @@ test_the_mass_of_counts = pytest.mark.slow(
 
 
 def test_an_evolution_that_loses_mass_says_so(monkeypatch):
-    advance = track.Powers.advance
-    monkeypatch.setattr(track.Powers, "advance", lambda *given: 0.5 * advance(*given))
+    advance = alone.Powers.advance
+    monkeypatch.setattr(alone.Powers, "advance", lambda *given: 0.5 * advance(*given))
     with pytest.raises(ll.AccuracyError, match="total probability"):
         ll.evolve([(paper_neurons(1), 1.0)], tol=TOL).density(0, time=1.0)
 

@@ -93,9 +93,11 @@ def test_the_largest_input_correlations_equal_a_dense_table():
     covariance = weights.T @ weights + 4 * np.eye(12)
     table = np.abs(covariance / np.sqrt(np.outer(*[covariance.diagonal()] * 2)) - np.eye(12))
     alike = np.equal.outer(*[[cell.tau_m > 5 for cell in cells]] * 2)
-    np.testing.assert_allclose([n.coherence for n in found.neurons], table.max(1), atol=6e-4)
     np.testing.assert_allclose(
-        [n.lockstep for n in found.neurons], (table * alike).max(1), atol=6e-4
+        [n.input_correlation for n in found.neurons], table.max(1), atol=6e-4
+    )
+    np.testing.assert_allclose(
+        [n.alike_correlation for n in found.neurons], (table * alike).max(1), atol=6e-4
     )
 
 
@@ -176,11 +178,10 @@ def test_one_neurons_counts_keep_no_history():
     )
 
 
-@pytest.mark.parametrize(
-    "law", [ll.Exponential, pytest.param(lambda x: stats.expon(scale=x), marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("law", [ll.Exponential, lambda x: stats.expon(scale=x)])
 def test_pooled_amplitudes_keep_their_tails(law):
-    many = [ll.Poisson(0.25, law(10 + 1e-9 * k), 0) for k in range(80)]
+    drawn = [(ll.Exponential if k % 40 else law)(10 + 1e-9 * k) for k in range(80)]
+    many = [ll.Poisson(0.25, each, 0) for each in drawn]
     found, right = (
         ll.solve(ll.Population(CELL, x, 1.0)) for x in (many, ll.Poisson(20.0, law(10.0), 0))
     )

@@ -1,15 +1,15 @@
 """The manual's recipe for Brian 2, run in Brian 2."""
 
 import re
-from pathlib import Path
 
 import brian2 as b2
 import numpy as np
 import pytest
+from cases import ROOT
 
 import lowrank_lif as ll
 
-PAGE = (Path(__file__).parent.parent / "docs" / "other-tools.md").read_text("utf-8")
+PAGE = (ROOT / "docs" / "other-tools.md").read_text("utf-8")
 (RECIPE,) = (
     code for code in re.findall(r"```python\n(.*?)```", PAGE, re.S) if "def in_brian" in code
 )

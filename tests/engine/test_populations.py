@@ -13,24 +13,24 @@ from stepping import overlapping
 
 import lowrank_lif as ll
 from lowrank_lif.joint.system import JointSystem
-from lowrank_lif.neuron.voltage.chain import NeuronChain
+from lowrank_lif.neuron.protocol import NeuronChain
 
 TOL = 1e-2
 
 
 @pytest.fixture
 def work(monkeypatch):
-    """Count the chains that are built and the joint systems that are solved, by rung."""
+    """Count the chains that are built and the joint systems that are solved, by level."""
     chains, systems = Counter(), Counter()
     build, solve = NeuronChain.__init__, JointSystem.solve
 
-    def counted_build(self, motion, *others):
-        chains[motion.resolution] += 1
-        build(self, motion, *others)
+    def counted_build(self, neuron, level, *others):
+        chains[level] += 1
+        build(self, neuron, level, *others)
 
     def counted_solve(self, *others):
         if len(self.modes) > 1:
-            systems[len(self.modes), self.modes[0].chain.motion.resolution] += 1
+            systems[len(self.modes), self.modes[0].chain.level] += 1
         return solve(self, *others)
 
     monkeypatch.setattr(NeuronChain, "__init__", counted_build)

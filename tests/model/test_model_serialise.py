@@ -2,10 +2,10 @@
 
 import io
 import json
-from pathlib import Path
 
 import numpy as np
 import pytest
+from cases import DATA
 from scipy import stats
 
 import lowrank_lif as ll
@@ -44,7 +44,7 @@ def test_files_as_editors_save_them(mixed, tmp_path, encoding):
 
 
 def test_untagged_entries_are_lif_and_poisson():
-    case = str(np.load(Path(__file__).parent / "data" / "triple_c06.npz")["case"])
+    case = str(np.load(DATA / "triple_c06.npz")["case"])
     triple = ll.Population.from_json(case)
     assert triple.neurons == (ll.LIF(15, 15, 0, 1),) * 3
     np.testing.assert_allclose(triple.mu, [11, 12, 13])

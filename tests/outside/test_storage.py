@@ -7,17 +7,16 @@ import pickle
 import subprocess
 import sys
 import zipfile
-from pathlib import Path
 
 import numpy as np
 import pytest
 import scipy.stats
-from cases import CELL, paper_neurons, stored
+from cases import CELL, DATA, paper_neurons, stored
 
 import lowrank_lif as ll
-from lowrank_lif.convergence import engine
 from lowrank_lif.neuron.level import Level
 from lowrank_lif.neuron.voltage.cells import Cells
+from lowrank_lif.reduction import balanced
 from lowrank_lif.statistics import spike_counts
 from lowrank_lif.storage.container import FORMAT_VERSION
 from lowrank_lif.tensor.solvers.fixed_point import FixedPointSolver
@@ -39,7 +38,7 @@ def solves(monkeypatch):
         monkeypatch.setattr(owner, name, lambda *a, **k: log.append(name) or original(*a, **k))
 
     watch(FixedPointSolver, "stationary")
-    watch(engine, "balance")
+    watch(balanced, "balance")
     watch(spike_counts._Group, "_carry")
     return log
 
@@ -205,7 +204,7 @@ def test_results_survive_pickle(pair):
 
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 def test_a_file_of_each_format_version_opens(version):
-    state = ll.load(Path(__file__).parent / "data" / f"state_format_{version}.npz")
+    state = ll.load(DATA / f"state_format_{version}.npz")
     _, data = stored("pair_c03")
     assert state.tol == 0.02
     assert state.population.mu == pytest.approx([12.0, 12.0])

@@ -8,7 +8,7 @@ import pytest
 from cases import CELL, paper_neurons
 
 import lowrank_lif as ll
-from lowrank_lif.convergence import error_control as ladder
+from lowrank_lif import tuning
 from lowrank_lif.tensor.solvers import fixed_point as solver
 
 matplotlib.use("Agg")
@@ -103,7 +103,7 @@ def test_a_core_too_large_is_refused():
 
 
 def test_a_missed_tolerance_warns_and_says_so(monkeypatch):
-    monkeypatch.setattr(ladder, "_MAX_LEVELS", 2)
+    monkeypatch.setattr(tuning, "MAX_LEVELS", 2)
     with pytest.warns(ll.AccuracyWarning, match="within tol=0.001"):
         density = ll.solve(paper_neurons()).density(0, 1, resolution=0.05)
     assert density.error > 1e-3 * density.values.max()

@@ -1,14 +1,12 @@
-"""One small case of each way in which rungs have agreed on a wrong answer."""
+"""One small case of each way in which levels have agreed on a wrong answer."""
 
 import numpy as np
 import pytest
 from scipy.stats import poisson
 
 import lowrank_lif as ll
-from lowrank_lif import LIF, Poisson, Population
-from lowrank_lif.convergence import engine
+from lowrank_lif import LIF, Poisson, Population, tuning
 from lowrank_lif.convergence.error_control import Measured
-from lowrank_lif.joint import members
 from lowrank_lif.statistics.conditioning import Conditioning
 
 
@@ -50,7 +48,7 @@ def two(cells, streams, c, dt=0.1):
 
 
 @pytest.mark.parametrize("v_reset", [4.3, 8.93], ids=["seventeen jumps", "two jumps"])
-def test_the_comb_from_the_reset_ripples_the_autocovariance(v_reset):
+def test_the_lattice_from_the_reset_ripples_the_autocovariance(v_reset):
     population = Population([LIF(31.0, 9.4, v_reset, 6.0)], [Poisson(4130.0, 0.3, 0)])
     state, passage = ll.solve(population), first_passage_on_a_grid(population, 60, 1e-4)
     # A second interval does not fit into these lags.
@@ -78,7 +76,7 @@ def test_heavy_atoms_a_hair_apart_fire_on_different_steps():
     )
 
 
-def test_a_dense_comb_beside_threshold_shifts_the_rate():
+def test_a_dense_lattice_beside_threshold_shifts_the_rate():
     sources = [Poisson(2.4e5, 0.06, 0), Poisson(3e4, -0.24, 0)]
     population = Population([LIF(29.0, 18.1, 17.915)], sources)
     passage = first_passage_on_a_grid(population, 100, 4e-4)
@@ -109,34 +107,34 @@ def test_a_rarely_firing_partner_gives_weight_to_rare_events(monkeypatch):
     population = two(cells, [(3578.0, 0.3), (61.0, -1.3)], 0.62)
 
     def synchrony():
-        ladder = ll.solve(population)._control
-        solved = ladder.engine.solved((0, 1), ladder.second)
+        control = ll.solve(population)._control
+        solved = control.engine.solved((0, 1), control.second)
         return Conditioning(solved, True).at_steps([0, 1], np.zeros((2, 1), int))
 
     found = synchrony()
-    monkeypatch.setattr(members, "_AMONG_OTHERS", 1e-8)
+    monkeypatch.setattr(tuning, "AMONG_OTHERS", 1e-8)
     assert found == pytest.approx(synchrony(), rel=1.5e-4)
 
 
-def test_a_partners_spike_selects_fast_runs_whose_comb_arrives():
+def test_a_partners_spike_selects_fast_runs_whose_lattice_arrives():
     cells = [LIF(12.3, 16.0, -3.0, 2.0), LIF(39.6, 13.8, 1.65, 5.0)]
-    ladder = ll.solve(two(cells, [(1250.0, 0.7)], 0.976), tol=1e-2)._control
-    third = ladder.second.finer()
+    control = ll.solve(two(cells, [(1250.0, 0.7)], 0.976), tol=1e-2)._control
+    third = control.second.finer()
 
     def next_step(mesh):
-        solved = ladder.engine.solved((0, 1), third._replace(coarser=None), meshes=(third, mesh))
+        solved = control.engine.solved((0, 1), third._replace(coarser=None), meshes=(third, mesh))
         return Conditioning(solved, True).at_steps([0, 1], np.array([[1], [0]]))
 
-    # Meshes that erase the comb agree with each other, and are all off by over 1.5 %.
+    # Meshes that erase the lattice agree with each other, and are all off by over 1.5 %.
     right = next_step(third.narrowed(0.4))
     assert next_step(third.finer().finer()) == pytest.approx(right, rel=3e-3)
 
 
-def test_a_rough_result_that_lacks_its_third_rung_warns(monkeypatch):
+def test_a_rough_result_that_lacks_its_third_level_warns(monkeypatch):
     population = Population([LIF(15.0, 15.0, 0.0, 1.0)], [Poisson(600.0, 1.5, 0)])
-    ladder = ll.solve(population)._control
-    second = ladder.engine.chain(ladder.engine.wiring.neurons[0], ladder.second)
-    monkeypatch.setattr(engine, "_MAX_STATES_ALONE", second.size)
+    control = ll.solve(population)._control
+    second = control.engine.chain(0, control.second)
+    monkeypatch.setattr(tuning, "MAX_STATES", second.size)
     with pytest.warns(ll.AccuracyWarning, match="out of reach"):
         ll.solve(population).fano_factor(0)
 
@@ -144,8 +142,8 @@ def test_a_rough_result_that_lacks_its_third_rung_warns(monkeypatch):
 def test_a_growing_change_is_not_taken_for_convergence():
     # Each change is well within tol, but together they are not.
     values = iter([1.0, 1.00009, 1.00025, 1.0007, 1.0013, 1.0014, 1.0014])
-    ladder = ll.solve(Population([LIF(15.0, 15.0, 0.0)], [Poisson(600.0, 1.5, 0)]))._control
-    found = ladder.refine("it", lambda *_: Measured(next(values), 1.0), neurons=[0])
+    control = ll.solve(Population([LIF(15.0, 15.0, 0.0)], [Poisson(600.0, 1.5, 0)]))._control
+    found = control.refine("it", lambda *_: Measured(next(values), 1.0), neurons=[0])
     assert found.values == 1.0014
 
 

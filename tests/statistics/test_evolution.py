@@ -176,7 +176,7 @@ def test_the_comb_in_a_joint_distribution_is_owned_up_to():
 
 
 @pytest.mark.parametrize("steps", [1, 59, 61, 700, 10**9])
-def test_leaps_equal_the_matrix_power_at_bounded_cost(steps):
+def test_krylov_steps_equal_the_matrix_power_at_bounded_cost(steps):
     ring = np.roll(np.eye(150), 1, axis=0)
     matrix, products = 0.5 * ring + 0.3 * np.eye(150) + 0.2 * ring.T, []
     start = np.exp(-np.arange(150) / 3)

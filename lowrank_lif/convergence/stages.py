@@ -1,0 +1,110 @@
+"""From a population's stages to its distribution at any step, each piece of work done once."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from .. import tuning
+from .._memo import Memo
+from ..joint.assembly import couple
+from ..joint.costs import require_dense_room
+from ..joint.transient import advanced, with_marginals
+from ..neuron.level import Level
+from ..neuron.transient import History, NeuronTransient
+from ..reduction.full_model import FullModel
+from ..reduction.reductor import Target
+from ..tensor.formats.independent import tucker_of_parts
+from ..tensor.formats.tucker import Tucker
+from .engine import VOLTAGES, Engine
+
+
+class StagedEngine:
+    """`engines` and `steps` have one entry a stage, as a `History` has; `voltages` one a neuron.
+
+    Distributions are of the neurons in `meshes`, which says at which level each has its states.
+    """
+
+    def __init__(
+        self, engines: Sequence[Engine], steps: Sequence[int], voltages: Sequence[float] | None
+    ) -> None:
+        self.engines, self.steps, self.voltages = engines, tuple(steps), voltages
+        self.histories = [
+            History(inputs, self.steps, None if voltages is None else voltages[neuron])
+            for neuron, inputs in enumerate(zip(*(e.wiring.neurons for e in engines), strict=True))
+        ]
+        self._transients, self._ends = Memo(2 * tuning.CACHED_ITEMS), Memo(tuning.CACHED_ITEMS)
+
+    def transient(self, neuron: int, level: Level) -> NeuronTransient:
+        """Return one neuron's way through the stages."""
+        history, make = self.histories[neuron], self.engines[0].neuron(neuron).transient
+        return self._transients((history, level), lambda: make(history, level))
+
+    def locate(self, step: int) -> tuple[int, int]:
+        """Return the stage that takes step number `step`, and its steps up to that one."""
+        stage = int(np.searchsorted(np.cumsum(self.steps), step))
+        return stage, step - sum(self.steps[:stage])
+
+    def at(self, meshes: dict[int, Level], level: Level, stage: int, steps: int) -> Tucker:
+        """Return the distribution after `steps` steps of `stage`."""
+        neurons = list(meshes)
+        linked = np.eye(len(neurons), dtype=bool)
+        for engine in dict.fromkeys(self.engines[: stage + 1]):
+            for part in engine.wiring.components(neurons):
+                linked[neurons.index(part[0]), np.isin(neurons, part)] = True
+        count, labels = connected_components(linked, directed=False)
+        places = [np.flatnonzero(labels == label).tolist() for label in range(count)]
+        parts = [{neurons[k]: meshes[neurons[k]] for k in own} for own in places]
+        return _product([self._follow(part, level, stage, steps) for part in parts], places)
+
+    def _follow(self, meshes: dict[int, Level], level: Level, stage: int, steps: int) -> Tucker:
+        lengths = [*self.steps[:stage], steps]
+        keys = [(tuple(meshes.items()), level, *place) for place in enumerate(lengths)]
+        known = max((k for k, key in enumerate(keys) if key in self._ends.known), default=0)
+        found = self._ends(keys[known], lambda: self._start(meshes, level))
+        for k in range(known + 1, stage + 1):
+            found = self._ends(keys[k], partial(self._advance, found, meshes, level, k, lengths[k]))
+        return found
+
+    def _start(self, meshes: dict[int, Level], level: Level) -> Tucker:
+        own = {neuron: self.transient(neuron, mesh) for neuron, mesh in meshes.items()}
+        starts, engine, found = {n: own[n].start() for n in own}, self.engines[0], []
+        parts = [(n,) for n in own] if self.voltages else engine.wiring.components(meshes)
+        for part in parts:
+            if len(part) == 1:  # its own distribution is all there is to know
+                found.append(Tucker._of([starts[part[0]][:, None], np.ones(1)]))
+                continue
+            levels = tuple(meshes[neuron] for neuron in part)
+            fixed = None if set(levels) == {level} else levels
+            system, joint = engine.solved(part, level, VOLTAGES, fixed)
+            pairs = zip(part, system.modes, strict=True)
+            found.append(joint.map_modes([own[n].chain(0).transfer(m.chain) for n, m in pairs]))
+        places = [[list(meshes).index(neuron) for neuron in part] for part in parts]
+        return with_marginals(_product(found, places), list(starts.values()))
+
+    def _advance(
+        self, before: Tucker, meshes: dict[int, Level], level: Level, stage: int, steps: int
+    ) -> Tucker:
+        engine, own = self.engines[stage], [self.transient(*item) for item in meshes.items()]
+        subsystem = engine.wiring.subsystem(list(meshes))
+        joint = before.map_modes([each.entry(stage) for each in own])
+        if subsystem.groups:
+            chains = [each.chain(stage) for each in own]
+            members, coupling = couple(subsystem, list(meshes.values()), chains)
+            tol = 0.5 * engine.tolerance(level, chains)
+            models = [
+                FullModel(member, each.chain(stage), tol, each.occupation(stage, steps))
+                for member, each in zip(members, own, strict=True)
+            ]
+            joint = advanced(joint, coupling, models, steps, Target(level.accuracy, tol))
+        else:
+            pairs = zip(own, joint.factors, strict=True)
+            factors = [each.powers(stage).advance(factor.T, steps).T for each, factor in pairs]
+            joint = Tucker._of([*factors, joint.core])
+        return with_marginals(joint, [each.at(stage, steps) for each in own])
+
+
+def _product(parts: Sequence[Tucker], places: Sequence[Sequence[int]]) -> Tucker:
+    require_dense_room([rank for part in parts for rank in part.ranks])
+    return tucker_of_parts(parts, places)

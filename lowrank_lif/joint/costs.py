@@ -1,0 +1,87 @@
+"""Every choice of method that depends on the size of a joint system, each made from its cost.
+
+Nothing else in the engine asks how many neurons a system has. The kernel that applies an operator
+is chosen likewise, by the operator's own plan.
+"""
+
+from collections.abc import Sequence
+from math import prod
+
+from .. import tuning
+from .._resources import TooLargeError, check_memory
+from ..reduction.full_model import FullModel
+from ..reduction.modes import Mode
+from ..tensor.operators.kronecker import SumOfKronecker
+from ..tensor.operators.operator import KroneckerOperator
+from .assembly import Coupling
+
+
+def reduction_pays(models: Sequence[FullModel], partners: float = 1.0) -> bool:
+    """Tell whether finding the bases costs less than solving on all states.
+
+    A basis takes solves of twin pairs. It serves equal neurons, and all the `partners` with which a
+    neuron will be solved.
+    """
+    distinct = {model.member: model.chain.size for model in models}.values()
+    bases = sum(tuning.BASIS_COST * _term_cost([n, n]) + tuning.SOLVE_OVERHEAD for n in distinct)
+    return bases / partners < _term_cost([model.chain.size for model in models])
+
+
+def cheapest_operator(
+    coupling: Coupling, modes: Sequence[Mode], tol: float
+) -> tuple[KroneckerOperator, KroneckerOperator | None]:
+    """Return the joint step, within `tol` of its coupling, and perhaps a cheaper, rough one."""
+    if len(modes) == 1 or not coupling.probabilities:
+        return SumOfKronecker([1.0], [[mode.marginal.matrix for mode in modes]]), None
+    if len(modes) == 2:  # by the Eckart–Young theorem, no other form has fewer terms
+        return coupling.diagonalised(modes, tol)
+    # One group needs few terms, and several need about the square of a mode's. A core keeps the
+    # groups apart, but grows exponentially with the modes.
+    if len(coupling.probabilities) > 1 and len(modes) <= tuning.MAX_CORE_MODES:
+        network, terms = coupling.network(modes), max(1 + len(m.variances) for m in modes) ** 2
+        listed_flops = terms * 2 * _term_cost([mode.size for mode in modes])
+        if coupling.outcomes > tuning.FEW_OUTCOMES or network.plan().flops < listed_flops:
+            return network, None
+    return coupling.selected(modes, tol), None
+
+
+def operator_on_states(
+    coupling: Coupling, models: Sequence[FullModel], on_users_mesh: bool
+) -> KroneckerOperator:
+    """Return the joint step as users see it: a term for each outcome, if those are few enough.
+
+    On the user's mesh, that is worth more terms, as they are then all non-negative.
+    """
+    overlaps = len(coupling.probabilities) > 1 and len(models) > 2
+    if coupling.outcomes > tuning.MAX_LISTED or (overlaps and not on_users_mesh):
+        modes = {model: model.mode.on_states() for model in set(models)}
+        return cheapest_operator(coupling, [modes[model] for model in models], 1e-7)[0]
+    entries = sum(min(model.chain.size, tuning.SMALL_MESH) ** 2 for model in set(models))
+    job = f"An operator of {coupling.outcomes} terms on {len(models)} neurons"
+    check_memory(8.0 * coupling.outcomes * entries, job, "Name fewer neurons.")
+    return coupling.listed(models)
+
+
+def needs_train(operator: KroneckerOperator, format: str | None, dense_flops: float) -> bool:
+    """Tell whether to solve for a train: if asked, or if a dense step takes over `dense_flops`.
+
+    A network has too many terms for that, and the train of a matrix is its dense SVD.
+    """
+    if format == "tucker" or operator.ndim <= 2 or not isinstance(operator, SumOfKronecker):
+        return False
+    return format == "train" or operator.plan().flops > dense_flops
+
+
+def require_dense_room(shape: Sequence[int]) -> None:
+    """Refuse a dense core that is too large."""
+    if (entries := prod(map(float, shape))) > tuning.MAX_CORE or len(shape) > tuning.MAX_COUPLED:
+        raise TooLargeError(
+            f"The joint distribution of these {len(shape)} neurons would have {entries:.3g} "
+            f"entries, and the limit is {tuning.MAX_CORE:.3g}, on {tuning.MAX_COUPLED} axes. Ask "
+            "for fewer neurons, or take a looser tol or a lower rank."
+        )
+
+
+def _term_cost(sizes: Sequence[int]) -> float:
+    """Return the multiplications of one Kronecker product with a dense tensor."""
+    return prod(map(float, sizes)) * sum(sizes)

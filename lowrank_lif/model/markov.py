@@ -1,0 +1,98 @@
+"""A neuron of the user's own: any finite Markov chain that the summed input steers."""
+
+import reprlib
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from .._masks import unmasked
+from .checks import index, store
+from .neurons import NeuronModel
+
+# A sum of weights is rounded to so many decimals, so that three jumps of 0.1 mV are 0.3 mV.
+_DECIMALS = 10
+
+
+@dataclass(frozen=True)
+class MarkovNeuron(NeuronModel):
+    """A neuron that is a finite Markov chain, whose step depends on that step's summed input.
+
+    It has no voltage. Given their input, two such neurons draw their steps independently.
+
+    Parameters
+    ----------
+    step : callable
+        ``step(jump)`` is the transition matrix for one step of ``dt`` in which the weights of all
+        events add up to `jump` mV, a float. Entry (i, j) is the probability of going from state j
+        to state i, so the columns sum to 1. It may be dense or SciPy sparse, and must depend on
+        nothing but `jump`.
+    spiking : int or sequence of int
+        The neuron fires in a step that ends in one of these states, counted from 0.
+
+    Raises
+    ------
+    ValueError
+        If a matrix has the wrong shape, a negative entry or a column that does not sum to 1.
+        ``step(0.0)`` is checked at once, and other input when it is first met.
+    """
+
+    step: Callable[[float], Any] = field(hash=False)
+    spiking: Any
+
+    _size = 0  # the number of states, once step(0.0) has shown it
+
+    def __post_init__(self) -> None:
+        if not callable(self.step):
+            raise TypeError(
+                f"step={reprlib.repr(self.step)} must be a function of the summed input, such as "
+                "lambda jump: matrix."
+            )
+        store(self, _size=len(self._matrix(0.0)))
+        several = isinstance(self.spiking, Iterable) and getattr(self.spiking, "shape", None) != ()
+        given = self.spiking if several else [self.spiking]
+        spiking = tuple(sorted({index("spiking", state, self._size) for state in given}))
+        if not spiking:
+            raise ValueError(f"spiking={self.spiking!r} is empty: name at least one state.")
+        store(self, spiking=spiking)
+
+    def _state_space(self, dt: float) -> dict[str, Any]:
+        return {"states": self._size, "spiking": self.spiking}
+
+    def _matrix(self, jump: float) -> np.ndarray:
+        """``step(jump)``, checked, as a dense array whose columns sum to 1 in double precision."""
+        jump = round(float(jump), _DECIMALS) + 0.0
+        call = f"step({jump!r}), the matrix for a summed input of {jump:g} mV,"
+        try:
+            found = self.step(jump)
+            found = unmasked(found.toarray() if scipy.sparse.issparse(found) else found, "step")
+        except Exception as error:
+            error.add_note(f"This happened in {call[:-1]}.")
+            raise
+        if found.dtype.kind not in "biuf":
+            raise TypeError(f"{call} must hold real numbers, not {reprlib.repr(found)}.")
+        size = self._size or max(found.shape, default=0) or 1
+        if found.shape != (size, size):
+            wanted = f"{(size, size)}, as step(0.0) is" if self._size else "a square matrix"
+            raise ValueError(f"{call} has the wrong shape, {found.shape}: it must be {wanted}.")
+        # Round-off is allowed for, at the precision in which the matrix came.
+        allowed = 1e-5 if found.dtype in (np.float16, np.float32) else 1e-9
+        matrix = found.astype(np.float64)
+        if not matrix.min() >= -allowed:
+            i, j = np.argwhere(~(matrix >= -allowed))[0]
+            raise ValueError(
+                f"{call} has the entry {matrix[i, j]:g} at ({i}, {j}), which is no probability: "
+                "none may be negative or NaN."
+            )
+        sums = np.maximum(matrix, 0.0, out=matrix).sum(axis=0)
+        if abs(sums[worst := np.abs(sums - 1).argmax()] - 1) > allowed:
+            by_rows = np.abs(matrix.sum(axis=1) - 1).max() <= allowed
+            raise ValueError(
+                f"{call} has columns that do not sum to 1: column {worst} sums to "
+                f"{sums[worst]:.12g}. Entry (i, j) is the probability of going from j to i."
+                + " Its rows do sum to 1: transpose it."
+                * bool(by_rows)
+            )
+        return matrix / sums

@@ -1,0 +1,48 @@
+"""An integrate-and-fire neuron behind the protocol: its voltage on a mesh, and a delay line."""
+
+from .. import tuning
+from .._memo import Memo
+from ..inputs.wiring import DrivenNeuron
+from .lattice.diagnosis import diagnose
+from .lattice.fine_chain import CorrectedChain
+from .level import Level
+from .mesh.refinement import adaptive_chain
+from .mesh.transient import VoltageTransient
+from .mesh.uniform import Mesh
+from .protocol import Discretisation, NeuronChain, Smoothness
+from .transient import History, NeuronTransient
+from .voltage.chain import VoltageChain
+from .voltage.motion import Motion
+from .voltage.rheobase import period_without_input
+
+
+class VoltageDiscretisation(Discretisation):
+    """A neuron on the user's `mesh`, or on an adaptive one.
+
+    Only if it is `corrected` does it give more than its chain would: a user who has fixed the mesh
+    or the basis wants to see their effect.
+    """
+
+    def __init__(self, neuron: DrivenNeuron, mesh: Mesh | None, corrected: bool) -> None:
+        self._neuron, self._cells = neuron, mesh and mesh._cells(neuron.model)
+        self._kind = CorrectedChain if corrected else VoltageChain
+        self._motions, self._chains = Memo(), Memo()
+        self.period = period_without_input(neuron) if corrected else None
+
+    def check(self, level: Level) -> None:
+        _ = self._motion(level).lowest
+
+    def smoothness(self, level: Level) -> Smoothness:
+        return diagnose(self._motion(level)).smoothness
+
+    def chain(self, level: Level) -> NeuronChain:
+        if cells := self._cells:
+            motion = self._motion(Level(tuning.FIXED_MESH_ACCURACY))
+            return self._chains(None, lambda: VoltageChain(motion, cells, None))
+        return self._chains(level, lambda: adaptive_chain(self._motion(level), self._kind))
+
+    def transient(self, history: History, level: Level) -> NeuronTransient:
+        return VoltageTransient(history, level)
+
+    def _motion(self, level: Level) -> Motion:
+        return self._motions(level, lambda: Motion(self._neuron, level))

@@ -1,0 +1,93 @@
+"""One neuron through stages of different input."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import tuning
+from .._errors import AccuracyError
+from .._memo import Memo
+from ..inputs.wiring import DrivenNeuron
+from ..tensor.solvers.marginal import Powers
+
+
+class History(NamedTuple):
+    """A neuron's input in each stage, and each stage's steps.
+
+    Stage 0 is the start and has no steps. It is stationary, or if there is a `voltage`, at that
+    point; stage 1 then is the single step that leaves the point.
+    """
+
+    inputs: tuple[DrivenNeuron, ...]
+    steps: tuple[int, ...]
+    voltage: float | None
+
+
+class NeuronTransient:
+    """A neuron's distributions through its `history`. ``chain(stage)`` is its `NeuronChain` there.
+
+    A neuron that can start from a point replaces `start`, and may know the first steps from it
+    better than its chains do: `opening` then lists those distributions by stage.
+    """
+
+    opening: Mapping[int, Sequence[np.ndarray]] = {}
+    #: A relative error of the rates that no comparison of levels would show.
+    bias = 0.0
+
+    def __init__(self, history: History, chain: Callable[[int], Any]) -> None:
+        self.history, self.chain, self._powers = history, chain, Memo(2)
+        self._ends: dict[bool, list[np.ndarray]] = {True: [], False: []}
+
+    def start(self) -> np.ndarray:
+        """Return the distribution of stage 0."""
+        return self.chain(0).stationary
+
+    def powers(self, stage: int) -> Powers:
+        """Return a stage's mean step."""
+        chain = self.chain(stage)
+        return self._powers(chain, lambda: Powers(chain.dense_mean))
+
+    def at(self, stage: int, steps: int, with_opening: bool = True) -> np.ndarray:
+        """Return the distribution after `steps` steps of `stage`, on that stage's states."""
+        if stage == 0:
+            return self.start()
+        ends = self._ends[with_opening]
+        for earlier in range(len(ends), stage):
+            ends.append(self.at(earlier, self.history.steps[earlier], with_opening))
+        known = self.opening.get(stage, [])[:steps] if with_opening else []
+        masses = known[-1] if known else self.entry(stage) @ ends[stage - 1]
+        masses = self.powers(stage).advance(masses, steps - len(known))
+        return masses / conserved(masses.sum())
+
+    def entry(self, stage: int) -> np.ndarray:
+        """Return the matrix that takes the states of the stage before to those of `stage`."""
+        return self.chain(stage).transfer(self.chain(stage - 1))
+
+    def output(self, stage: int) -> np.ndarray:
+        """Return the matrix that takes the states of `stage` to those of the last stage."""
+        return self.chain(len(self.history.steps) - 1).transfer(self.chain(stage))
+
+    def firing(self, longest: int) -> Iterator[np.ndarray]:
+        """Yield, by stage, the probability of a spike in each of its first `longest` steps."""
+        for stage, steps in enumerate(self.history.steps[1:], 1):
+            spike, known = self.chain(stage).spike, self.opening.get(stage, [])[:longest]
+            yield np.array([spike @ masses for masses in known])
+            if count := min(steps, longest) - len(known):
+                first, powers = self.at(stage, len(known)), self.powers(stage)
+                yield powers.sequence(spike @ powers.matrix, first[None], count)[0]
+
+    def occupation(self, stage: int, steps: int) -> np.ndarray:
+        """Return a positive distribution that covers the first `steps` steps of `stage`."""
+        masses = [self.at(stage, 0)]
+        for stride in np.diff(np.unique(np.linspace(0, steps, 17).astype(np.int64))):
+            masses.append(self.powers(stage).advance(masses[-1], stride))
+        found = self.chain(stage).spread_out(np.mean(np.abs(masses), axis=0), False)
+        return found / found.sum()
+
+
+def conserved(mass: float) -> float:
+    """Return a distribution's `mass`, to divide by, if it differs from 1 by round-off alone."""
+    if not abs(mass - 1) <= tuning.MASS_DRIFT:
+        raise AccuracyError(f"The computation broke down: its total probability became {mass:.9g}.")
+    return mass

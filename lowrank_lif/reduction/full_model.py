@@ -1,0 +1,137 @@
+"""A neuron of a joint system before any reduction: the full-order model."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import tuning
+from .._resources import TooLargeError, check_memory
+from ..inputs.jumps import Share
+from ..inputs.streams import Stream
+from ..inputs.wiring import DrivenNeuron
+from ..neuron.conditional_step import ConditionalStep, Expansion, conditional_step
+from ..neuron.level import Level
+from ..neuron.protocol import NeuronChain
+from ..tensor.solvers.marginal import MarginalChain
+from .modes import Mode
+
+
+class Member(NamedTuple):
+    """A neuron at some `level`, with its input split as a subsystem splits it.
+
+    Each of its `shares` has `budget` outcomes at most. It does not name its partners, so that work
+    on it serves with any of them.
+    """
+
+    neuron: DrivenNeuron
+    level: Level
+    private: tuple[Stream, ...]
+    shares: tuple[Share, ...]
+    budget: int
+    among_others: bool
+
+    @property
+    def strictness(self) -> float:
+        """A factor on the share of its step's variance that may be dropped.
+
+        For equal neurons the truncation error is quadratic in what is dropped. A partner that
+        fires more rarely, though, depends on just the rare events that this neuron would drop.
+        """
+        return self.evenness * (tuning.AMONG_OTHERS if self.among_others else 1.0)
+
+    @property
+    def evenness(self) -> float:
+        """How much tighter to truncate, so that the weakest group is not lost beside the others."""
+        if len(self.shares) < 2:
+            return 1.0
+        variances = [share.variance(self.budget) for share in self.shares]
+        return float(np.clip(tuning.EVEN_GROUPS * min(variances) / max(variances), 1e-4, 1.0))
+
+    @property
+    def twin_sharing(self) -> float:
+        """The factor on what it shares with a twin, which would coalesce if it shared all."""
+        if any(share.p_copy < 1 for share in self.shares) or not self.shares:
+            return 1.0
+        private = _power(self.private) / _power(self.neuron.streams)
+        least = max(0.5 * (1 - self.neuron.input_correlation), 0.002)
+        return min(1.0, (1 - least) / max(1 - private, 1e-9))
+
+
+class FullModel:
+    """A `member` on the states of `chain`, whose `mode` drops a share `tol` of the step's variance.
+
+    It is weighed by its stationary distribution, or on its way in time by an `occupation` (n,).
+    """
+
+    def __init__(
+        self, member: Member, chain: NeuronChain, tol: float, occupation: np.ndarray | None = None
+    ) -> None:
+        self.member, self.chain, self._tol, self._occupation = member, chain, tol, occupation
+
+    @property
+    def footprint(self) -> float:
+        """About the bytes that it keeps alive."""
+        return self.mode.footprint if "mode" in vars(self) else 0.0
+
+    def conditional_step(self) -> ConditionalStep:
+        """Return how its step depends on what it shares, which must be something."""
+        member = self.member
+        return conditional_step(self.chain, member.private, member.shares, member.budget)
+
+    def expansion(self, size: int, of: Any) -> Expansion:
+        """Return ``of(conditional_step())``, or if it shares nothing, no matrices of `size`."""
+        if self.member.shares:
+            return of(self.conditional_step())
+        return Expansion(np.zeros((0, size, size)), np.zeros(0), np.zeros(0))
+
+    @cached_property
+    def mode(self) -> Mode:
+        """The neuron as an unreduced mode."""
+        chain, size, masses = self.chain, self.chain.size, self._occupation
+        limit = tuning.MAX_JOINT_STATES if masses is None else tuning.MAX_JOINT_EVOLVING_STATES
+        if self.member.shares and size > limit:
+            raise TooLargeError(
+                f"A neuron has {size} states here, and the limit for joint statistics is {limit}. "
+                "Take a looser tol or a coarser mesh; on a fine mesh, reduce with "
+                'basis="right_singular" and a rank.'
+            )
+        check_memory(
+            8.0 * size**2 * (150 if self.member.shares else 30),
+            f"A neuron of {size} states, not reduced,",
+            'Take a coarser mesh, or reduce it, as with basis="right_singular", rank=50.',
+        )
+        # Under an occupation's own weights, it and the total mass are one and the same vector.
+        scale = chain.scaling if masses is None else masses**-0.5
+        fixed = scale * (chain.stationary if masses is None else masses)
+        marginal = MarginalChain(scale[:, None] * chain.dense_mean / scale, fixed, 1 / scale)
+        expansion = self.expansion(size, lambda step: step.expansion(scale, self._tol))
+        return Mode(chain, marginal, *expansion, 1 / scale, scale)
+
+    def steps(self, outcomes: np.ndarray, weights: np.ndarray) -> Any:
+        """Return its step in each of `outcomes` on its states, with nothing dropped.
+
+        They are an array (count, n, n), or for many states a list of sparse matrices.
+        """
+        chain, count, is_dense = self.chain, len(outcomes), self.chain.size <= tuning.SMALL_MESH
+        if not self.member.shares:
+            if isinstance(chain.mean, np.ndarray):
+                return np.broadcast_to(chain.mean, (count, *chain.mean.shape))
+            return [chain.mean] * count
+        step = self.conditional_step()
+        table, mixtures = step.table, step.per_outcome(step.mixtures)[outcomes]
+        job = f"An operator of {count} terms on {chain.size} states"
+        check_memory(24.0 * count * len(table.rows), job, "Take a coarser mesh or a looser tol.")
+        if is_dense:
+            return table.dense(mixtures @ table.values) + chain.constant.toarray()
+        return [table.sparse(mixture @ table.values) + chain.constant for mixture in mixtures]
+
+
+def _power(streams: Sequence[Stream]) -> float:
+    total = 0.0
+    for stream in streams:
+        mean, variance = stream.amplitude._moments() if stream.amplitude else (1.0, 0.0)
+        force = 1.0 if stream.reversal is None else tuning.DRIVING_FORCE
+        total += stream.events * (stream.weights[0] * force) ** 2 * (mean**2 + variance)
+    return total

@@ -1,0 +1,39 @@
+"""A basis for a stretch of time, by proper orthogonal decomposition of the twins' snapshots."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import tuning
+from ..tensor.linalg import svd
+from ..tensor.solvers.krylov_steps import krylov_steps
+from .full_model import FullModel
+from .modes import Mode
+from .reductor import Target
+from .twins import Twins
+
+
+class SnapshotBasis(NamedTuple):
+    """Keeps what a neuron reaches in `steps` steps from the twins' distribution `start` (n, n).
+
+    The model must be weighed by an occupation, and `start` is in its mode's coordinates.
+    """
+
+    start: np.ndarray
+    steps: int
+
+    def reduce(self, model: FullModel, target: Target) -> Mode:
+        mode, tol = model.mode, tuning.KRYLOV_SHARE * target.accuracy
+        reached, count = self.start / np.linalg.norm(self.start), 1
+        step = Twins(mode).operator._kernel(np.float64).apply
+        for _, later in krylov_steps(step, self.start, self.steps, tol):
+            reached, count = reached + later / np.linalg.norm(later), count + 1
+        # The end is what is asked for, so it weighs as much as all the way there.
+        reached = reached / count + later / np.linalg.norm(later)
+        mass = mode.marginal.mass
+        massless = np.eye(mode.size) - np.outer(mass, mass)
+        vectors, values, _ = svd(massless @ reached @ massless)
+        tails = np.sqrt(np.cumsum(values[::-1] ** 2))
+        rank = int(np.sum(tails > tuning.SNAPSHOT_TAIL * target.accuracy))
+        kept = np.column_stack([mass, vectors[:, :rank]])
+        return mode.projected(kept, kept, np.append(1.0, values[:rank] ** 0.25), target.tol)

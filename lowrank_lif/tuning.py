@@ -1,0 +1,384 @@
+"""Every number that could have been chosen otherwise, and that bears on accuracy, cost or refusal.
+
+Each is marked as one of three kinds.
+
+- `Derived`: it follows from the reason given, from a definition, or from the arithmetic.
+- `Limit`: a bound on size, time or memory. Past it, a job is refused or takes another route.
+- `Fitted`: found by trial. `examples/benchmarks/sensitivity.py` halves and doubles each of them.
+
+Sizes hold on level 0, which aims at 1e-3. "The aim" is a level's `accuracy`. Guards against
+round-off, and the numbers of a formula, stand where they are used.
+"""
+
+from typing import Annotated, NamedTuple, TypeVar
+
+T = TypeVar("T")
+Derived = Annotated[T, "derived"]
+Limit = Annotated[T, "limit"]
+Fitted = Annotated[T, "fitted"]
+
+# ---- Error control
+
+# The factor between the aims of two levels. Their difference is then mostly the coarser's error.
+LEVEL_GAIN: Derived[float] = 4.0
+# The first level's aim over tol, such that the second usually confirms it.
+FIRST_LEVEL: Fitted[float] = 0.6
+# The range of that aim: a finer start is out of reach, and a coarser one saves nothing.
+FIRST_LEVELS: Limit[tuple[float, float]] = (2e-6, 0.01)
+# Levels of one result, which then ends at about the round-off of the finest start.
+MAX_LEVELS: Limit[int] = 8
+
+
+class SafetyFactors(NamedTuple):
+    """An error estimate is the largest of three terms, and needs so many `levels`."""
+
+    change: float  # times the difference between the last two levels
+    last_change: float  # times the difference before that
+    aim: float  # times the last level's aim, since levels can agree by luck
+    levels: int
+
+
+# For each `Smoothness`. A smooth result gains 4 a level, and its estimate counts on less than 3.
+SAFETY_FACTORS: Fitted[tuple[SafetyFactors, ...]] = (
+    SafetyFactors(0.6, 0.0, 1.0, 2),
+    SafetyFactors(0.6, 0.0, 4.0, 2),
+    SafetyFactors(0.8, 0.3, 5.0, 3),
+)
+# A factor on an estimate that lacks a level. Errors that only halve add up to twice the first.
+UNCONFIRMED: Derived[float] = 2.0
+# A second-order statistic is a product of two rates, so its bias is twice that of one.
+RATE_BIAS: Derived[float] = 2.0
+# The same for a rate in time, whose peak may be somewhat above the stationary one.
+TRANSIENT_BIAS: Fitted[float] = 1.2
+# The share of an aim below which a contribution is left out: one decimal digit.
+NEGLIGIBLE_SHARE: Derived[float] = 0.1
+# With this relative error not even the first bit is known, and a result raises.
+MEANINGLESS: Derived[float] = 0.5
+# The tightest tol of the solution that judges a user's mesh or basis.
+JUDGE_TOL: Limit[float] = 1e-4
+# On the user's mesh, jumps and drift are resolved to this, a hundredth of the judge's tolerance.
+FIXED_MESH_ACCURACY: Derived[float] = 1e-6
+# Where states or basis are given, all else is this much tighter, so that it never shows.
+GIVEN_SHARE: Derived[float] = 1e-4
+
+# ---- What double precision can tell
+
+# A probability of firing in a step that round-off cannot tell from none.
+SILENT: Derived[float] = 1e-13
+# The share of a product of rates below which a central moment is round-off.
+MOMENT_ROUND_OFF: Derived[float] = 1e-7
+# A Fano factor or squared CV below this is the round-off of a neuron that fires like a clock.
+REGULAR: Derived[float] = 1e-9
+# mV. So small a spread is the mesh's own blur of a voltage that stands still.
+STILL_VOLTAGE: Derived[float] = 1e-4
+# Each squaring of a step doubles the round-off in its mass, which 1e10 steps take to about 1e-5.
+MASS_DRIFT: Derived[float] = 1e-3
+
+# ---- What the manual promises of results
+
+# Smaller probabilities of spike counts are held to this one's absolute error.
+SMALLEST_COUNT: Derived[float] = 1e-6
+# Smaller correlations of intervals or voltages likewise.
+SMALL_CORRELATION: Derived[float] = 1e-3
+# A density has about so many points by default, and leaves this mass out below them.
+GRID_POINTS: Derived[int] = 130
+BELOW_GRID: Derived[float] = 2e-6
+# Steps: the end of an interval density by default, and of the rates that choose a stage's mesh.
+LONGEST_INTERVAL: Limit[int] = 2**17
+JUDGED_STEPS: Limit[int] = 2**14
+
+# ---- The law of a step's input
+
+# Values that it keeps along one axis; the growth of that from level to level; and the most.
+ATOMS: Fitted[int] = 300
+SIZE_GROWTH: Fitted[float] = 1.3
+MAX_ATOMS: Limit[int] = 1500
+# Times as many for each further axis, and for the step from a single point.
+ATOMS_PER_AXIS: Fitted[int] = 8
+POINT_ATOMS: Fitted[int] = 12
+# The fewest for a rare number of events.
+MIN_ATOMS: Fitted[int] = 24
+# The share of them that may stay as they are, and how much lighter than their mean such may be.
+HEAVY_SHARE: Fitted[float] = 0.25
+HEAVY_RANGE: Fitted[float] = 16.0
+# Two laws are added exactly up to so many pairs for each atom that is kept.
+EXACT_PAIRS: Fitted[float] = 60.0
+# Beyond, atoms with this share of the mass stay, and the rest gets so many times √atoms.
+PEAK_MASS: Fitted[float] = 0.03
+SMOOTH_ATOMS: Fitted[float] = 4.0
+# In a thinned law, an atom with this share of the mass is a jump that really occurs.
+REAL_ATOM: Fitted[float] = 0.05
+# Atoms for each panel of interpolation: of the shift, of it beside a conductance, and of that.
+ATOMS_PER_PANEL: Fitted[float] = 3.0
+ATOMS_PER_SHARED_PANEL: Fitted[float] = 8.0
+ATOMS_PER_CONDUCTANCE_PANEL: Fitted[float] = 120.0
+# Adding the laws of more streams one by one takes over a second, so the light ones are pooled.
+MANY_STREAMS: Limit[int] = 64
+# A stream with a smaller share of the events is light: it is too rare to make a lattice.
+LIGHT_STREAM: Fitted[float] = 1 / 16
+# Atoms for the factor on a pooled continuous law, whose product with it is smooth.
+FACTOR_ATOMS: Fitted[int] = 64
+# Time constants count as about the same within this difference of their logarithms.
+ALIKE_TAU: Fitted[float] = 0.2
+# mV. A typical driving force, to weigh conductances against currents.
+DRIVING_FORCE: Fitted[float] = 30.0
+# The least 1 − c that tolerances allow for, so that c = 1 does not ask for the impossible.
+MIN_DECORRELATION: Limit[float] = 0.005
+
+# ---- The mesh
+
+# Cubics: a higher degree gains little between the kinks that finite jumps make.
+STATES_PER_CELL: Fitted[int] = 4
+# The factor on all widths from level to level. With an order of 5, it gains the factor of 4.
+CELL_SHRINKAGE: Derived[float] = 0.76
+# Widths in units of one step's noise: at threshold, at a floor, and at the reset, if the density
+# there matters, if it does not, and if it is followed in time.
+AT_THRESHOLD: Fitted[float] = 1.0
+AT_FLOOR: Fitted[float] = 0.5
+AT_RESET: Fitted[float] = 3.0
+AT_PLAIN_RESET: Fitted[float] = 6.0
+AT_RELEASE: Fitted[float] = 1.2
+# That noise counts as at least this share of the voltage's range.
+THINNEST_LAYER: Fitted[float] = 3e-3
+# Widths grow by these shares of the distance from there, in the same three cases.
+GROWTH: Fitted[float] = 0.6
+PLAIN_GROWTH: Fitted[float] = 1.4
+RELEASE_GROWTH: Fitted[float] = 0.4
+# Widths in units of the free voltage's spread, and of its private part, which is a pair's ridge.
+IN_BULK: Fitted[float] = 1.2
+ON_RIDGE: Fitted[float] = 3.0
+# The most cells that those two ask for.
+BULK_CELLS: Fitted[int] = 30
+# The width in units of the distance over which the density falls by a factor of e.
+ON_SLOPE: Fitted[float] = 3.0
+# The width in jumps, over the share of the time that two voltages move as one.
+WHEN_LOCKED: Fitted[float] = 0.06
+# The width in units of a bottleneck's length plus the distance from it.
+AT_BOTTLENECK: Fitted[float] = 0.4
+# A bottleneck wider than this share of the way from reset to threshold fits the ordinary mesh.
+NARROW_BOTTLENECK: Fitted[float] = 0.01
+# Up to so many events in a membrane time constant leave the voltage time to creep through it.
+RARE_EVENTS: Fitted[float] = 4.0
+# Widths in a lattice's periods: the one wanted, and the one that holds nothing of it.
+ON_LATTICE: Fitted[float] = 1.1
+OFF_LATTICE: Fitted[float] = 1.3
+# The most cells for a lattice that a joint system can afford.
+LATTICE_CELLS: Limit[int] = 45
+# A cell with a share x of its width gets x to this power of the states; below that share, one.
+DEGREE_POWER: Fitted[float] = 0.6
+SLIVER: Fitted[float] = 0.003
+# The mesh ends where the density has fallen to the aim, and by a further e to this power.
+DEPTH_MARGIN: Fitted[float] = 3.0
+# The share of the aim for the table of the drift, in mV.
+FLOW_SHARE: Fitted[float] = 0.03
+# Rounds of refinement by the solution, and the factor by which they may add to the states.
+REFINEMENT_ROUNDS: Fitted[int] = 3
+REFINEMENT_GROWTH: Fitted[float] = 1.5
+# On a smooth solution, the error is under this share of what the highest degree contributes.
+LAST_DEGREE: Fitted[float] = 0.05
+# States for a refractory period, their growth by level, and the most for sharp intervals.
+DELAY_STATES: Fitted[int] = 15
+DELAY_GROWTH: Fitted[float] = 1.5
+LONGEST_DELAY: Limit[int] = 250
+# Up to so many, a state for each step costs no more than it saves.
+EXACT_DELAY: Fitted[int] = 24
+# Polynomials need half a degree for each radian of a wave, and a tenth more is a margin.
+DELAY_STATES_PER_RADIAN: Derived[float] = 0.55
+
+# ---- Lattices, and the edges at discontinuities
+
+# If one value of a step's input is likelier than these, the solution has steps, and lasting atoms.
+STEPPED_INPUT: Fitted[float] = 0.15
+SPARSE_INPUT: Fitted[float] = 0.5
+# Standard deviations by which atoms may outrun their mean: a probability of 3e-7.
+REACH: Fitted[float] = 5.0
+# Logarithms of factors: by which a lattice fades before it stops counting; with its rarity too.
+LATTICE_FADED: Fitted[float] = 6.0
+LATTICE_UNLIKELY: Fitted[float] = 10.5
+# Jumps of two sizes may share a lattice up to so many times finer.
+HARMONICS: Fitted[int] = 5
+# The search for runs: the likeliest jumps, the runs followed at once, and the longest.
+RUN_JUMPS: Fitted[int] = 50
+BEAM: Fitted[int] = 100
+MAX_RUN: Limit[int] = 3000
+# Runs merge within this share of the blur of one step.
+RUN_MERGING: Fitted[float] = 0.5
+# Error indicators, in units of: a step's height squared; that times an atom beside it; a front in a
+# cell as wide as a jump; a kink.
+STEP_ERROR: Fitted[float] = 0.25
+ATOM_ERROR: Fitted[float] = 0.3
+FRONT_ERROR: Fitted[float] = 0.03
+KINK_ERROR: Fitted[float] = 0.1
+# The least height that a step counts for beside a lattice.
+IN_PHASE: Fitted[float] = 0.1
+# Fronts and kinks count where a step has any event with less than this probability.
+SPARSE_FRONTS: Fitted[float] = 0.6
+# Edges at discontinuities, and their growth by level. Larger indicators get more, up to the limit.
+EDGES: Fitted[int] = 45
+EDGE_GROWTH: Fitted[float] = 1.6
+LARGE_INDICATOR: Fitted[float] = 0.1
+MAX_EDGES: Limit[int] = 1000
+
+# ---- The fine chain, two levels up. Each level doubles its sizes.
+
+# Its cells on the way that the lattice travels, and the least in each period.
+FINE_CELLS: Fitted[int] = 50
+FINE_CELLS_PER_PERIOD: Fitted[float] = 2.0
+# With fewer jumps than this, the lattice is sharper and a step cheaper, so it gets more cells.
+FEW_JUMPS: Fitted[int] = 70
+# The atoms that it follows at once, for how many steps, and in how many pairs with a jump.
+FINE_ATOMS: Fitted[int] = 500
+FINE_RUN: Fitted[int] = 200
+FINE_PAIRS: Fitted[float] = 4e5
+# Atoms merge within this share of the finest lattice, unless their mass is so many aims.
+FINE_MERGING: Fitted[float] = 1 / 3
+HEAVY_ATOM: Fitted[float] = 100.0
+# It runs for so many lives of the lattice: if atoms arrive from the reset, and if they do not.
+ECHO_LIFETIMES: Fitted[float] = 2.0
+STEP_LIFETIMES: Fitted[float] = 0.6
+# It goes on while it differs from the mesh by so many aims. A rate needs fewer steps.
+RIPPLE: Fitted[float] = 3.0
+STEPS_FOR_RATE: Limit[int] = 2000
+# Entries of its step times the steps, which triples by level; the most; and a step's own cost.
+FINE_WORK: Limit[float] = 1.5e8
+MAX_FINE_WORK: Limit[float] = 1e10
+STEP_OVERHEAD: Derived[float] = 2e4
+# From a start at a point: the steps without a mesh, and the pairs of atom and jump in one and all.
+FIRST_STEPS: Fitted[int] = 50
+FIRST_PAIRS: Fitted[float] = 6e4
+MAX_FIRST_PAIRS: Limit[float] = 8e7
+
+# ---- Reduction
+
+# In the norm, a density counts as at most this over the voltage's range; in time, as at least that.
+DENSEST: Fitted[float] = 3.0
+UNIFORM_DENSITY: Fitted[float] = 0.05
+# States that a neuron alone hardly visits can still matter in a volley: their share of the weight.
+UNIFORM_SHARE: Fitted[float] = 1e-3
+# Among unequal neurons, a step drops only this share of the usual variance; in larger groups, each
+# further term costs too much.
+AMONG_OTHERS: Fitted[float] = 0.02
+MAX_STRICT_NEURONS: Limit[int] = 3
+# Groups of shared input within this factor of each other need no tighter truncation.
+EVEN_GROUPS: Fitted[float] = 3.0
+# The Gramians' tolerance, over the root of the aim: the basis enters the error squared.
+GRAMIAN_SHARE: Fitted[float] = 0.3
+# The weight of the state after a spike among the Gramian's inputs.
+SPIKE_INPUT: Fitted[float] = 1e-3
+# What a basis leaves out, in aims: of the Hankel values, and of the snapshots.
+HANKEL_TAIL: Fitted[float] = 5.0
+SNAPSHOT_TAIL: Fitted[float] = 1.0
+# A train's coordinates: the twins' sharing, their tolerance, and the weight of deviations, which is
+# below 1 so that volleys of many neurons do not take up the whole norm.
+TRAIN_SHARING: Fitted[float] = 0.95
+TRAIN_GRAMIANS: Fitted[float] = 1e-3
+DEVIATION_WEIGHT: Fitted[float] = 0.8
+# A train's tolerance times its length, in aims.
+TRAIN_SHARE: Fitted[float] = 5.0
+# Spike counts: the power of rarity and the tolerance of the first pass, and the power added to the
+# best, since shared input later in the window multiplies early errors in high counts.
+PILOT_POWER: Fitted[float] = 0.3
+PILOT_TOL: Fitted[float] = 3e-3
+EXTRA_POWER: Fitted[float] = 0.05
+# Truncation always errs toward less correlation, so it gets a share of the aim; the start, of that.
+COUNT_CUTS: Fitted[float] = 0.5
+COUNT_START: Fitted[float] = 0.2
+# Cutting one neuron's states, or the step's terms, matters so many times less than cutting ranks.
+COUNT_LOOSENESS: Fitted[float] = 3.0
+
+# ---- Costs, by which a method is chosen
+
+# A balanced basis costs so many solves of twins, and each solve this much beside its products.
+BASIS_COST: Fitted[float] = 3.0
+SOLVE_OVERHEAD: Fitted[float] = 1e5
+# Operations of a dense step past which a train is the quicker: for `joint`, for the start of spike
+# counts, which go on as a train, and for `stationary_distribution`.
+DENSE_FLOPS: Fitted[float] = 1.5e9
+DENSE_COUNT_FLOPS: Fitted[float] = 1e8
+DENSE_CHAIN_FLOPS: Fitted[float] = 3e8
+# The most modes of a network's core, and the outcomes to select from in a fraction of a second.
+MAX_CORE_MODES: Limit[int] = 4
+FEW_OUTCOMES: Limit[int] = 20_000
+# The most outcomes that `State.operator` lists.
+MAX_LISTED: Limit[int] = 2000
+# States up to which one matrix is factored densely, and up to which one for each outcome is dense.
+DENSE_STATES: Limit[int] = 900
+SMALL_MESH: Limit[int] = 400
+# Entries of a working array, and of a batch of terms, such that they stay in the caches.
+BLOCK_ENTRIES: Limit[int] = 2**20
+BATCH_ENTRIES: Fitted[int] = 2**17
+# Bytes in a tile's column. Fewer skip more zeros, but small products run far below BLAS's rate.
+TILE_BYTES: Fitted[int] = 136
+# So few zero columns are cheaper to multiply than to skip, and so few products are one tile.
+TILE_GAP: Fitted[int] = 6
+FEWEST_TILED: Fitted[float] = 1.5e6
+# Entries past which laying tiles out would take too much memory.
+MAX_TILED: Limit[int] = 2**28
+# What an engine keeps of each kind of thing that is quick to make again.
+CACHED_BYTES: Limit[float] = 1.5e8
+CACHED_ITEMS: Limit[int] = 16
+
+# ---- Solvers
+
+# A joint solve takes about so many iterations, over √(1 − c).
+ITERATIONS: Fitted[float] = 10.0
+# Its residual may exceed the operator's tolerance by this over √(1 − c), as it is amplified less.
+RESIDUAL_LEEWAY: Fitted[float] = 0.7
+# The rough operator drops this share of the coupling for each unit of 1 − c, and smaller entries.
+ROUGH_SHARE: Fitted[float] = 0.05
+ROUGH_FLOOR: Fitted[float] = 1e-5
+# What one cycle of GMRES gains on it, and the last factors of the preconditioner that it skips.
+CYCLE_GAIN: Fitted[float] = 3e-3
+SKIPPED_POWERS: Fitted[int] = 3
+# Vectors of a cycle, and their entries in all.
+RESTART: Limit[int] = 150
+KRYLOV_ENTRIES: Limit[int] = 2**27
+# Steps in time: a stride's share of the aim, the first Krylov space, and the strides still to go
+# from which on a larger one repays its cost.
+KRYLOV_SHARE: Fitted[float] = 0.3
+KRYLOV_SPACE: Fitted[int] = 60
+FAR_STRIDES: Fitted[int] = 10
+# AMEn widens a bond by so many vectors, and by that share of its rank.
+LEAST_WIDENING: Fitted[int] = 6
+WIDENING: Fitted[float] = 0.3
+# It cuts this share of the tolerance, or while far from its goal, that share of the last change.
+SWEEP_CUTS: Fitted[float] = 0.5
+ROUGH_CUTS: Fitted[float] = 0.03
+# Sampled products: so many times the probes' random estimate is a bound but for a rare draw.
+PROBE_SAFETY: Derived[float] = 3.0
+# The share of the error that sampling may cause, and the samples beyond the rank.
+SAMPLING_SHARE: Fitted[float] = 0.2
+OVERSAMPLING: Fitted[int] = 8
+# Where solvers give up: iterations, cycles with and without a preconditioner, sweeps, and in time.
+MAX_ITERATIONS: Limit[int] = 2000
+MAX_CYCLES: Limit[int] = 200
+MAX_PLAIN_CYCLES: Limit[int] = 30
+MAX_SWEEPS: Limit[int] = 60
+MAX_KRYLOV_SPACE: Limit[int] = 200
+MAX_PRODUCTS: Limit[int] = 50_000
+
+# ---- Refusals, as the manual lists them. Each keeps one job to about a minute and a few GB.
+
+# Floating-point operations of one solve.
+MAX_WORK: Limit[float] = 2e12
+# States of a neuron: alone and in a joint system; the same in time; and on the user's mesh.
+MAX_STATES: Limit[int] = 2500
+MAX_JOINT_STATES: Limit[int] = 1100
+MAX_EVOLVING_STATES: Limit[int] = 1200
+MAX_JOINT_EVOLVING_STATES: Limit[int] = 450
+MAX_FIXED_STATES: Limit[int] = 20_000
+# Entries of all terms of one neuron's step, of a dense core, and of one core of a train.
+MAX_STEP_ENTRIES: Limit[float] = 6e7
+MAX_CORE: Limit[int] = 6_000_000
+MAX_TRAIN_CORE: Limit[int] = 2_000_000
+# Neurons that shared input ties together, and the axes of a core that is returned by default.
+MAX_COUPLED: Limit[int] = 32
+MAX_AXES: Limit[int] = 24
+# Steps of a lag or a window, and of a refractory period.
+MAX_LAGS: Limit[int] = 2_000_000
+MAX_REFRACTORY_STEPS: Limit[int] = 20_000
+# Events of one source in a step, and targets of a MIP with drawn amplitudes: it has 2ⁿ subsets.
+MAX_EVENTS: Limit[float] = 1e6
+MAX_THINNED_TARGETS: Limit[int] = 4
+# Voltages of a density.
+MAX_GRID_POINTS: Limit[int] = 2000
