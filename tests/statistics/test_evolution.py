@@ -63,7 +63,7 @@ def test_the_joint_of_three_matches_a_simulation(both):
 
 @pytest.mark.parametrize("start", [13.0, 13.7, 14.5])
 def test_the_first_steps_from_a_voltage_match_an_enumeration(start):
-    # Equal jumps make a comb, whose teeth ripple the rate by several per cent.
+    # Equal jumps make a lattice, whose points ripple the rate by several per cent.
     sources = [ll.Poisson(14_000.0, 0.1, 0), ll.Poisson(3_000.0, -0.1, 0)]
     rates = ll.evolve([(ll.Population(CELL, sources), 1.0)], start).rates
     counts = np.arange(-6, 13)
