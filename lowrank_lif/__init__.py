@@ -2,10 +2,10 @@
 
 from . import diffusion, testing
 from ._errors import AccuracyError, AccuracyWarning
+from .api.convergence_study import convergence_study
 from .api.evolution import Evolution, evolve
 from .api.simulation import simulate
 from .api.state import State, load, solve
-from .api.study import convergence_study
 from .model.amplitudes import Discrete, Exponential
 from .model.markov import MarkovNeuron
 from .model.neurons import LIF

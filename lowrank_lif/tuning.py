@@ -71,6 +71,8 @@ MOMENT_ROUND_OFF: Derived[float] = 1e-7
 REGULAR: Derived[float] = 1e-9
 # mV. So small a spread is the mesh's own blur of a voltage that stands still.
 STILL_VOLTAGE: Derived[float] = 1e-4
+# Summed over lags, a joint statistic has this error, times the square of a chain's memory.
+SLOW_ROUND_OFF: Derived[float] = 1e-13
 # Each squaring of a step doubles the round-off in its mass, which 1e10 steps take to about 1e-5.
 MASS_DRIFT: Derived[float] = 1e-3
 
@@ -290,7 +292,7 @@ COUNT_LOOSENESS: Fitted[float] = 3.0
 
 # A balanced basis costs so many solves of twins, and each solve this much beside its products.
 BASIS_COST: Fitted[float] = 3.0
-SOLVE_OVERHEAD: Fitted[float] = 1e5
+SOLVE_OVERHEAD: Fitted[float] = 2e4
 # Operations of a dense step past which a train is the quicker: for `joint`, for the start of spike
 # counts, which go on as a train, and for `stationary_distribution`.
 DENSE_FLOPS: Fitted[float] = 1.5e9

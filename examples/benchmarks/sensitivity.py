@@ -1,11 +1,12 @@
 """What does each fitted constant do? It is halved and doubled, on seeded jobs that read it.
 
 For each, this prints the largest change of a result in units of tol, the time beside that of the
-unchanged constant, and how many more jobs warn or raise. `--set NAME=VALUE` tries other values,
-such as one that turns a mechanism off.
+unchanged constant, and how many jobs then warn, raise or run long. `--set NAME=VALUE` tries other
+values, such as one that turns a mechanism off.
 """
 
 import argparse
+import signal
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
@@ -25,6 +26,7 @@ from lowrank_lif import tuning
 FITTED = [name for name, kind in tuning.__annotations__.items() if "fitted" in kind.__metadata__]
 # These matter by their distance from 1, and so that is what is halved and doubled.
 FROM_ONE = {"SIZE_GROWTH", "DELAY_GROWTH", "EDGE_GROWTH", "REFINEMENT_GROWTH", "TRAIN_SHARING"}
+PATIENCE = 5.0  # seconds, after which a job counts as failed
 
 
 def second_order(population, tol):
@@ -76,7 +78,7 @@ def other_jobs(seed):
         "conductances": (partial(second_order, mixed), 1e-2),
         "bottleneck": (lambda tol: [ll.solve(creeping, tol).rates], 1e-3),
         "pooled sources": (lambda tol: [ll.solve(many, tol).rates], 1e-3),
-        "density": (lambda tol: [ll.solve(plain, tol).density(0, 1)], 3e-3),
+        "density": (lambda tol: [ll.solve(plain, tol).density(0, 1)], 1e-2),
         "third cumulant": (lambda tol: [ll.solve(triple, tol).third_cumulant(0, 1, 2, 5.0)], 3e-3),
         "overlaps": (lambda tol: [ll.solve(overlapping, tol).count_cumulant(0, 1, 2)], 3e-2),
         "matrix": (lambda tol: [ll.solve(crowd, tol).correlation_matrix()], 1e-2),
@@ -108,10 +110,13 @@ def run(key, **changes):
     with warnings.catch_warnings(record=True) as caught, patch.multiple(tuning, T=None, **changes):
         warnings.simplefilter("always")
         start = time.process_time()
+        signal.signal(signal.SIGPROF, signal.default_int_handler)
+        signal.setitimer(signal.ITIMER_PROF, PATIENCE)
         try:
             found = [np.asarray(x) for x in function(tol)]
-        except (ArithmeticError, ValueError):
+        except (Exception, KeyboardInterrupt):
             found = None
+        signal.setitimer(signal.ITIMER_PROF, 0)
     return found, time.process_time() - start, bool(caught) or found is None
 
 
@@ -159,20 +164,22 @@ def main():
     parser.add_argument("--first-seed", type=int, default=8000)
     parser.add_argument("--pairs", type=int, default=40)
     parser.add_argument("--jobs", type=int, default=8, help="the most for each constant")
-    parser.add_argument("--seconds", type=float, default=1.5, help="longer jobs are left out")
+    parser.add_argument("--seconds", type=float, default=2.0, help="longer jobs are left out")
     parser.add_argument("--set", nargs="+", default=[], metavar="NAME=VALUE")
+    parser.add_argument("--only", nargs="+", default=FITTED, metavar="NAME")
     arguments = parser.parse_args()
     seeds = range(arguments.first_seed, arguments.first_seed + arguments.pairs)
     keys = [("pair", seed) for seed in seeds]
     keys += [(kind, seed) for seed in seeds[:2] for kind in other_jobs(seed)]
-    trials = [(name, [scaled(name, 0.5), scaled(name, 2.0)]) for name in FITTED]
+    trials = [(name, [scaled(name, 0.5), scaled(name, 2.0)]) for name in arguments.only]
     if arguments.set:
         given = (setting.split("=") for setting in arguments.set)
         trials = [(name, [type(getattr(tuning, name))(value)]) for name, value in given]
     with ProcessPoolExecutor() as pool:
         found = zip(keys, pool.map(constants_read, keys), strict=True)
         quick = {key: read for key, (seconds, read) in found if seconds < arguments.seconds}
-        print(f"{len(quick)} of {len(keys)} jobs are quick enough")
+        left_out = sorted({kind for kind, _ in keys} - {kind for kind, _ in quick})
+        print(f"{len(quick)} of {len(keys)} jobs are quick enough; of these kinds none: {left_out}")
         print(f"{'constant':28} jobs    change  time warn  (halved, then doubled)")
         rng, rows = np.random.default_rng(arguments.first_seed), []
         for name, values in trials:

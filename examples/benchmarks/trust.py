@@ -101,7 +101,7 @@ def tighter_results(population, tighter):
 
 def levels_solved(state):
     """How many levels of the pair's joint system `state` has solved."""
-    return sum(len(key[0].neurons) == 2 for key in state._control.engine._solved.known)
+    return sum(len(key[0].neurons) == 2 for key in state._control.engine.solutions._found.known)
 
 
 def one_level_more(state, statistic, result, levels):

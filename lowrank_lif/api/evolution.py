@@ -13,7 +13,7 @@ from ..convergence.stages import StagedEngine
 from ..model.checks import index, neuron_numbers, number, one_or_each, whole_steps
 from ..model.neurons import require_voltage
 from ..model.population import Population
-from ..results.kinds import Density, RateCourse
+from ..results.classes import Density, RateCourse
 from ..statistics.transients import Transients
 from ..statistics.voltages import require_one_or_two
 from ..tensor.formats.tucker import Tucker
@@ -225,7 +225,7 @@ def _require_fit(name: str, population: Population, first: Population) -> None:
                 f"Neuron {neuron} is a {type(new).__name__} in {name}, but a {type(old).__name__} "
                 "in stages[0], and they have different states: keep to one kind."
             )
-        for field in (field for field in now if now[field] != expected[field]):
+        if field := next((field for field in now if now[field] != expected[field]), None):
             raise ValueError(
                 f"Neuron {neuron} has {field}={getattr(new, field, now[field])} in {name}, but "
                 f"{field}={getattr(old, field, expected[field])} in stages[0]. Its "

@@ -8,7 +8,7 @@ import numpy as np
 from ..model.checks import integer, number
 from ..model.population import Population
 from ..reference.simulator import direct
-from ..reference.simulator.simulated import Simulation
+from ..reference.simulator.simulation import Simulation
 from ..reference.simulator.warm_up import warm_up_steps
 
 

@@ -13,9 +13,9 @@ from .._errors import warn
 from .._resources import with_progress
 from ..convergence.error_control import Converged, ErrorControl
 from ..model.checks import integer, numbers
-from ..results import kinds
-from ..statistics import counts, intervals, moments, spectra
-from .base import StateBase
+from ..results import classes
+from ..statistics import count_cumulants, intervals, moments, spectra
+from .state_base import StateBase
 
 T = TypeVar("T")
 
@@ -45,7 +45,7 @@ class SpikeStatistics(StateBase):
 
     def covariance(
         self, i: int, j: int, max_lag: float = 50.0, *, bin_width: float | None = None
-    ) -> kinds.Covariance:
+    ) -> classes.Covariance:
         """Return ``⟨S_i(t + τ) S_j(t)⟩ − r_i r_j`` in Hz², for spike trains ``S = spikes / dt``.
 
         Parameters
@@ -66,11 +66,11 @@ class SpikeStatistics(StateBase):
         """
         return moments.covariance(self._control, *self._pair(i, j), max_lag, bin_width)
 
-    def conditional_rate(self, i: int, j: int, max_lag: float = 50.0) -> kinds.ConditionalRate:
+    def conditional_rate(self, i: int, j: int, max_lag: float = 50.0) -> classes.ConditionalRate:
         """Return the rate of neuron `i` (Hz) at lags up to `max_lag` (ms) from a spike of `j`."""
         return moments.conditional_rate(self._control, *self._pair(i, j), max_lag)
 
-    def third_moment(self, i: int, j: int, k: int, max_lag: float = 10.0) -> kinds.ThirdMoment:
+    def third_moment(self, i: int, j: int, k: int, max_lag: float = 10.0) -> classes.ThirdMoment:
         """Return ``⟨S_i(t + τ1) S_j(t + τ2) S_k(t)⟩`` in Hz³, over the plane of lags.
 
         Parameters
@@ -88,11 +88,13 @@ class SpikeStatistics(StateBase):
         """
         return moments.third(self._control, self._named(i=i, j=j, k=k), max_lag, central=False)
 
-    def third_cumulant(self, i: int, j: int, k: int, max_lag: float = 10.0) -> kinds.ThirdCumulant:
+    def third_cumulant(
+        self, i: int, j: int, k: int, max_lag: float = 10.0
+    ) -> classes.ThirdCumulant:
         """Return `third_moment` less all that rates and covariances explain, in Hz³."""
         return moments.third(self._control, self._named(i=i, j=j, k=k), max_lag, central=True)
 
-    def moment(self, *neurons: int, times: ArrayLike) -> kinds.Estimate:
+    def moment(self, *neurons: int, times: ArrayLike) -> classes.Estimate:
         """Return ``⟨S_a(t + t_a) S_b(t + t_b) …⟩`` of any order k, in Hzᵏ.
 
         Parameters
@@ -117,7 +119,7 @@ class SpikeStatistics(StateBase):
             self._control, self._all(neurons), np.round(steps).astype(int).tolist()
         )
 
-    def correlation(self, i: int, j: int, window: float | None = None) -> kinds.Estimate:
+    def correlation(self, i: int, j: int, window: float | None = None) -> classes.Estimate:
         """Return the correlation coefficient of two neurons' spike counts, a float with ``error``.
 
         Parameters
@@ -127,26 +129,26 @@ class SpikeStatistics(StateBase):
         window : float, optional
             The counting window, ms, in whole steps. By default, the limit of long windows.
         """
-        return counts.correlation(self._control, *self._pair(i, j), window)
+        return count_cumulants.correlation(self._control, *self._pair(i, j), window)
 
-    def correlation_matrix(self, window: float | None = None) -> kinds.CorrelationMatrix:
+    def correlation_matrix(self, window: float | None = None) -> classes.CorrelationMatrix:
         """Return `correlation` for all pairs; NaN, with a warning, for neurons that never fire."""
-        return counts.correlation_matrix(self._control, window)
+        return count_cumulants.correlation_matrix(self._control, window)
 
-    def fano_factor(self, i: int, window: float | None = None) -> kinds.Estimate:
+    def fano_factor(self, i: int, window: float | None = None) -> classes.Estimate:
         """Return the variance over the mean of a count in `window` (ms), or in long windows."""
-        return counts.fano_factor(self._control, self._named(i=i)[0], window)
+        return count_cumulants.fano_factor(self._control, self._named(i=i)[0], window)
 
-    def count_cumulant(self, *neurons: int) -> kinds.Estimate:
+    def count_cumulant(self, *neurons: int) -> classes.Estimate:
         """Return the joint cumulant of two or three long-window counts, per second (Hz).
 
         The neurons may repeat: (0, 0) gives a variance, and (0, 1) a covariance.
         """
         if len(neurons) not in (2, 3):
             raise ValueError(f"A count cumulant is of two or three neurons, not of {neurons}.")
-        return counts.count_cumulant(self._control, self._all(neurons))
+        return count_cumulants.count_cumulant(self._control, self._all(neurons))
 
-    def spectrum(self, i: int, j: int, frequencies: ArrayLike) -> kinds.Spectrum:
+    def spectrum(self, i: int, j: int, frequencies: ArrayLike) -> classes.Spectrum:
         """Return ``Σ_τ C_ij(τ) exp(−2πi f τ) dt``, in Hz.
 
         It is two-sided: a power spectrum (``i == j``, real) tends to the rate, and at 0 Hz any
@@ -161,11 +163,11 @@ class SpikeStatistics(StateBase):
         """
         return spectra.spectrum(self._control, *self._pair(i, j), frequencies)
 
-    def coherence(self, i: int, j: int, frequencies: ArrayLike) -> kinds.Coherence:
+    def coherence(self, i: int, j: int, frequencies: ArrayLike) -> classes.Coherence:
         """Return ``|S_ij|² / (S_ii S_jj)`` at `frequencies` (Hz), as SciPy defines coherence."""
         return spectra.coherence(self._control, *self._pair(i, j), frequencies)
 
-    def intervals(self, i: int, max_interval: float | None = None) -> kinds.Intervals:
+    def intervals(self, i: int, max_interval: float | None = None) -> classes.Intervals:
         """Return the density (1/ms) of neuron `i`'s intervals, in steps of dt.
 
         It runs up to `max_interval` (ms). By default it leaves out a share ``tol / 10`` of the
@@ -173,7 +175,7 @@ class SpikeStatistics(StateBase):
         """
         return intervals.intervals(self._control, self._named(i=i)[0], max_interval)
 
-    def interval_correlation(self, i: int, lag: int = 1) -> kinds.Estimate:
+    def interval_correlation(self, i: int, lag: int = 1) -> classes.Estimate:
         """Return the correlation coefficient of one of neuron `i`'s intervals with a later one.
 
         Parameters
@@ -197,7 +199,7 @@ class SpikeStatistics(StateBase):
         return self._of_each_neuron(moments.rate, "rates")
 
     @cached_property
-    def _cv(self) -> list[kinds.Estimate]:
+    def _cv(self) -> list[classes.Estimate]:
         found = self._of_each_neuron(intervals.cv, "CVs")
         if silent := [neuron for neuron, cv in enumerate(found) if np.isnan(cv)]:
             others = f" So it is for neurons {reprlib.repr(silent[1:])}." if silent[1:] else ""

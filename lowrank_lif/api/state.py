@@ -13,7 +13,7 @@ from ..model.checks import integer, number
 from ..model.population import Population
 from ..neuron.mesh.uniform import Mesh
 from ..storage import container, states
-from .research import MethodInternals
+from .method_internals import MethodInternals
 from .spikes import SpikeStatistics
 from .tensors import JointTensors
 from .voltages import VoltageStatistics

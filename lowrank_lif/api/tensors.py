@@ -7,16 +7,16 @@ import numpy as np
 
 from .._resources import one_blas_thread
 from ..model.checks import neuron_numbers
-from ..results.kinds import SpikeCounts
+from ..results.classes import SpikeCounts
 from ..statistics import joint, voltages
-from ..statistics.counts import window_steps
-from ..statistics.spike_counts import spike_counts
+from ..statistics.count_cumulants import window_steps
+from ..statistics.count_distribution import spike_counts
 from ..tensor.arguments import format_name
 from ..tensor.formats.lowrank import with_undershoot
 from ..tensor.formats.train import TensorTrain
 from ..tensor.formats.tucker import Tucker
 from ..tensor.operators.operator import KroneckerOperator
-from .base import StateBase
+from .state_base import StateBase
 
 
 class JointTensors(StateBase):

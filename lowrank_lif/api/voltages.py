@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from ..results import kinds
+from ..results import classes
 from ..statistics import voltages
-from .base import StateBase
+from .state_base import StateBase
 
 
 class VoltageStatistics(StateBase):
@@ -12,7 +12,7 @@ class VoltageStatistics(StateBase):
 
     def density(
         self, *neurons: int, given: int | None = None, resolution: float | None = None
-    ) -> kinds.Density:
+    ) -> classes.Density:
         """Return the voltage density of one neuron (1/mV) or two (1/mV²).
 
         Parameters
@@ -35,14 +35,14 @@ class VoltageStatistics(StateBase):
 
     def cumulative(
         self, *neurons: int, given: int | None = None, resolution: float | None = None
-    ) -> kinds.Cumulative:
+    ) -> classes.Cumulative:
         """Return the probability of being at or below each voltage, refractory neurons included.
 
         The arguments and the smoothing are those of `density`.
         """
         return self._distribution(neurons, given, resolution, cumulative=True)
 
-    def voltage_moment(self, *neurons: int, central: bool = False) -> kinds.Estimate:
+    def voltage_moment(self, *neurons: int, central: bool = False) -> classes.Estimate:
         """Return the mean product of k voltages, mVᵏ; if `central`, of their deviations.
 
         The neurons may repeat: (0,) gives a mean, and (0, 0) with `central` a variance. A
@@ -53,7 +53,7 @@ class VoltageStatistics(StateBase):
         named = self._with_voltages(self._all(neurons))
         return voltages.voltage_moment(self._control, named, bool(central))
 
-    def voltage_correlation(self, i: int, j: int) -> kinds.Estimate:
+    def voltage_correlation(self, i: int, j: int) -> classes.Estimate:
         """Return the correlation coefficient of two neurons' voltages."""
         return voltages.voltage_correlation(self._control, *self._with_voltages(self._pair(i, j)))
 

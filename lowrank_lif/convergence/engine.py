@@ -4,9 +4,9 @@ Everything here is a function of its key alone, so results do not depend on the 
 and an interrupted request leaves nothing half-made behind.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from operator import attrgetter
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,20 +18,17 @@ from ..joint import costs
 from ..joint.assembly import Coupling, couple
 from ..joint.system import JointSystem, Solved
 from ..model.population import Population
-from ..neuron.kinds import Mesh, discretise
 from ..neuron.level import Level
 from ..neuron.protocol import Discretisation, NeuronChain
+from ..neuron.registry import Mesh, discretise
 from ..reduction.balanced import BalancedTruncation
 from ..reduction.bases import NAMED
 from ..reduction.full_model import FullModel, Member
-from ..reduction.modes import Mode
 from ..reduction.projection import PetrovGalerkin
 from ..reduction.reductor import NoReduction, Reductor, Target
 from ..tensor.linalg import mode_products
 from ..tensor.operators.operator import KroneckerOperator
-from .solutions import Solutions, mode_fingerprint
-
-T = TypeVar("T")
+from .solutions import Solutions
 
 _ADAPTIVE_BASES = ("balanced", "full")
 
@@ -64,7 +61,7 @@ class Engine:
     """Builds and solves a population's subsystems.
 
     `mesh`, `basis` and `ranks` (one a neuron) are the user's choices, as `solve` takes them. A
-    reduced model that grows by more than `tol` warns.
+    reduced model that grows by more than `tol` warns. Engines of one mesh may share `solutions`.
     """
 
     def __init__(
@@ -74,6 +71,7 @@ class Engine:
         basis: Any = None,
         ranks: Sequence[int] | None = None,
         tol: float = 0.0,
+        solutions: Solutions | None = None,
     ) -> None:
         if isinstance(basis, str) and basis not in (names := (*_ADAPTIVE_BASES, *NAMED)):
             raise ValueError(f"basis={basis!r} is not known: choose from {names}, or your own.")
@@ -81,11 +79,11 @@ class Engine:
         self.projector = None if adapts else PetrovGalerkin(basis, tol)
         self.basis = self.projector.given if self.projector else basis
         self.population, self.wiring = population, Wiring(population)
-        self.mesh, self.ranks, self.solutions = mesh, ranks, Solutions(population)
+        self.mesh, self.ranks, self.solutions = mesh, ranks, solutions or Solutions(population)
         #: Whether a finer level improves every part of the discretisation.
         self.is_adaptive = adapts and mesh is None and ranks is None
-        self._balanced = {x: BalancedTruncation(x, self._kept_bases) for x in (False, True)}
-        self._neurons, self._solved = Memo(), Memo()
+        self._balanced = {x: BalancedTruncation(x, self.solutions.in_modes) for x in (False, True)}
+        self._neurons = Memo()
         self._models = Memo(tuning.CACHED_BYTES, attrgetter("footprint"))
         self._systems = Memo(tuning.CACHED_BYTES, attrgetter("footprint"))
         # Chains and solvers fill their buffers as they go, so threads take turns at a result.
@@ -143,37 +141,27 @@ class Engine:
         system = self._system(key := self._key(indices, level, purpose, meshes))
 
         def solve() -> np.ndarray:
-            costs.require_dense_room([mode.size for mode in system.modes])
+            costs.require_dense_room([mode.size for mode in system.modes])  # before any level
             if level.coarser is None or not key.subsystem.groups:
                 return system.solve()
             before, rough = self.solved(indices, level.coarser, purpose, meshes)
             return system.solve(mode_products(rough.core, system.transfers(before)))
 
-        return Solved(system, system.distribution(self.kept_for(key, system, solve)))
-
-    def kept(self, key: Any, fingerprint: Callable[[], list[float]], solve: Callable[[], T]) -> T:
-        """Return what `solve` finds, and keep it, for saved states too.
-
-        A saved solution serves only if it has the `fingerprint` of today's discretisation.
-        """
-        return self._solved(key, lambda: self.solutions(key, fingerprint(), solve))
-
-    def kept_for(self, key: Any, system: JointSystem, solve: Callable[[], T]) -> T:
-        """Return `kept` for a solution in the coordinates of `system`."""
-        return self.kept(key, lambda: mode_fingerprint(system.modes, system.tol), solve)
+        core = self.solutions.in_modes(key, system.modes, [system.tol], solve)
+        return Solved(system, system.distribution(core))
 
     def tolerance(self, level: Level, chains: Sequence[NeuronChain]) -> float:
         """Return the tolerance of operators and solves, whose errors grow as 1 / (1 − c)."""
         tol = level.accuracy * decorrelation([chain.neuron for chain in chains])
+        tol /= max(chain.memory for chain in chains) ** 2
         # Where the user has given the states or the basis, nothing else may blur their effect;
         # unless they are so many, and not reduced, that only a plain solve is within reach.
         is_given = not self.is_adaptive or any(chain.is_exact for chain in chains)
         is_plain = not (self.projector or self.ranks or self.basis == "balanced")
-        is_large = is_plain and any(chain.size > tuning.SMALL_MESH for chain in chains)
-        return max(tuning.GIVEN_SHARE * tol if is_given and not is_large else tol, 1e-12)
-
-    def _kept_bases(self, key: Any, mode: Mode, settings: Any, solve: Callable[[], T]) -> T:
-        return self.kept(key, lambda: mode_fingerprint([mode], *settings), solve)
+        is_large = is_plain and any(
+            chain.view().mesh_states > tuning.SMALL_MESH for chain in chains
+        )
+        return max(tuning.GIVEN_SHARE * tol if is_given and not is_large else tol, 1e-13)
 
     def _key(
         self,
@@ -187,11 +175,11 @@ class Engine:
             return key._replace(numbers=tuple(indices))
         if self.basis == "full" or len(indices) == 1:  # a lone neuron has nothing to balance for
             return key
-        ranks = tuple(self.ranks[i] for i in indices) if self.ranks else None
+        if self.ranks:
+            return key._replace(balancing=(tuple(self.ranks[i] for i in indices), False))
         models, _ = self.full_models(key.subsystem, meshes or [level] * len(indices))
-        if ranks or self.basis == "balanced" or costs.reduction_pays(models, purpose.partners):
-            return key._replace(balancing=(ranks, purpose.voltages and not ranks))
-        return key
+        reduces = self.basis == "balanced" or costs.reduction_pays(models, purpose.partners)
+        return key._replace(balancing=(None, purpose.voltages)) if reduces else key
 
     def _system(self, key: _SystemKey) -> JointSystem:
         subsystem, level, meshes, balancing, numbers = key
@@ -210,7 +198,7 @@ class Engine:
                 modes.append(reductor.reduce(model, Target(level.accuracy, tol, rank, name)))
             evenness = min(model.member.evenness for model in models)
             tol = self.tolerance(level, [model.chain for model in models]) * evenness
-            return JointSystem(coupling, modes, max(tol, 1e-12))
+            return JointSystem(coupling, modes, max(tol, 1e-13))
 
         return self._systems(key, make)
 

@@ -1,13 +1,13 @@
 """Error control: compute a result on finer and finer levels, until two agree."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .. import tuning
 from .._errors import AccuracyError, warn
+from .._memo import Memo
 from .._resources import TooLargeError, one_blas_thread
 from ..neuron.level import Level
 from ..neuron.protocol import Discretisation, Smoothness
@@ -51,16 +51,16 @@ class ErrorControl:
     """Holds the results of one engine to `tol`."""
 
     def __init__(self, engine: Engine, tol: float) -> None:
-        self.engine, self.tol = engine, tol
+        self.engine, self.tol, self._judges = engine, tol, Memo()
         self.first = Level(float(np.clip(tuning.FIRST_LEVEL * tol, *tuning.FIRST_LEVELS)))
         # Where the user has fixed the discretisation, this level stands alone.
         finer = self.first.finer()
         self.second = finer if engine.is_adaptive else finer._replace(coarser=None)
 
-    @cached_property
+    @property
     def adaptive(self) -> "ErrorControl":
         """The control that judges this one's results, where the user has fixed mesh or basis."""
-        return self if self.engine.is_adaptive else self.judge_on(None)
+        return self if self.engine.is_adaptive else self._judges(None, lambda: self.judge_on(None))
 
     def judge_on(self, mesh: Any) -> "ErrorControl":
         """Return a control for the same population on `mesh`, with no basis of the user's."""
@@ -70,10 +70,10 @@ class ErrorControl:
         """Return that of the least smooth of `neurons`."""
         return max(neuron.smoothness(self.first) for neuron in self._distinct(neurons))
 
-    def least_level(self, neurons: Neurons) -> Level:
-        """Return the level that a result of `neurons` will reach in any case."""
-        needs_third = tuning.SAFETY_FACTORS[self.smoothness(neurons)].levels > 2
-        return self.second.finer() if needs_third and self.engine.is_adaptive else self.second
+    def needed_levels(self, neurons: Neurons) -> list[Level]:
+        """Return the levels from the second on that a result of `neurons` reaches in any case."""
+        count = tuning.SAFETY_FACTORS[self.smoothness(neurons)].levels
+        return [self.second, self.second.finer()][: count - 1 if self.engine.is_adaptive else 1]
 
     def _distinct(self, neurons: Neurons) -> list[Discretisation]:
         numbers = range(len(self.engine.population)) if neurons is None else neurons

@@ -7,12 +7,12 @@ may choose other signs for a basis. The fingerprint then differs, and the work i
 
 import hashlib
 from collections.abc import Callable, Iterable, Sequence
-from enum import Enum
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from .._memo import Memo
 from ..model.population import Population
 from ..neuron.protocol import NeuronChain
 from ..reduction.modes import Mode
@@ -52,10 +52,20 @@ class Solutions:
     """The solutions of one engine, by digest."""
 
     def __init__(self, population: Population) -> None:
-        self._population = population
+        self._population, self._found = population, Memo()
         self.known: dict[str, Solution] = {}
 
-    def __call__(self, key: Any, fingerprint: list[float], solve: Callable[[], T]) -> T:
+    def in_modes(self, key: Any, modes: Sequence[Mode], settings: Any, solve: Callable[[], T]) -> T:
+        """Return what `solve` finds in the coordinates of `modes`, with positive `settings`."""
+        return self._found(key, lambda: self._kept(key, _mode_fingerprint(modes, settings), solve))
+
+    def on_chains(self, key: Any, chains: Iterable[NeuronChain], solve: Callable[[], T]) -> T:
+        """Return what `solve` finds from `chains`, in no coordinates of theirs."""
+        parts = (part for chain in chains for part in (chain.signature, chain.mean))
+        sketches = (x for part in parts for x in _sketch(part))
+        return self._found(key, lambda: self._kept(key, list(sketches), solve))
+
+    def _kept(self, key: Any, fingerprint: list[float], solve: Callable[[], T]) -> T:
         """Return the solution for `key` if one fits, and otherwise solve and keep it."""
         digest = hashlib.sha256(self._spelled(key).encode()).hexdigest()[:32]
         fingerprint = [_REVISION, *fingerprint]
@@ -81,17 +91,12 @@ class Solutions:
             return f"({','.join(map(self._spelled, key))})"
         if isinstance(key, float | int | np.number | np.bool_):
             return repr(float(key) + 0.0)
-        if key is None or isinstance(key, str | Enum):
+        if key is None or isinstance(key, str):
             return str(key)
         return self._names.get(key) or repr(key)
 
 
-def chain_fingerprint(chains: Iterable[NeuronChain]) -> list[float]:
-    """Return numbers that change with any chain's mesh or step."""
-    return [x for chain in chains for part in (chain.signature, chain.mean) for x in _sketch(part)]
-
-
-def mode_fingerprint(modes: Sequence[Mode], *settings: float) -> list[float]:
+def _mode_fingerprint(modes: Sequence[Mode], settings: Sequence[float]) -> list[float]:
     """Return numbers that change with any mode's mesh, basis or step, or a positive setting."""
     found = [_log(setting) for setting in settings]
     sketches = {mode: _mode_sketch(mode) for mode in dict.fromkeys(modes)}

@@ -18,7 +18,7 @@ from ..model.nest_parameters import TICS_PER_MS
 from ..model.neurons import LIF, firing_margin, refractory_steps
 from ..model.population import Population
 from ..reference.estimators.recording import Recording
-from ..reference.simulator.simulated import Samples, Simulation, samples_per_trial
+from ..reference.simulator.simulation import Samples, Simulation, samples_per_trial
 from . import nest_process
 
 _CAPACITANCE = 250.0  # pF; it cancels, as the drive is given in mV
@@ -67,7 +67,8 @@ def describe(population: Population) -> dict[str, Any]:
 
 def _problems(population: Population) -> list[str]:
     problems = [
-        f"neurons[{i}] is a {type(cell).__name__}, but iaf_psc_delta has a linear leak"
+        f"neurons[{i}] is a {type(cell).__name__}, but iaf_psc_delta is a LIF, "
+        "with a voltage and a linear leak"
         for i, cell in enumerate(population.neurons)
         if not isinstance(cell, LIF)
     ]

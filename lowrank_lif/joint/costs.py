@@ -6,12 +6,14 @@ is chosen likewise, by the operator's own plan.
 
 from collections.abc import Sequence
 from math import prod
+from typing import Any
 
 from .. import tuning
 from .._resources import TooLargeError, check_memory
 from ..reduction.full_model import FullModel
 from ..reduction.modes import Mode
 from ..tensor.operators.kronecker import SumOfKronecker
+from ..tensor.operators.network import KroneckerNetwork
 from ..tensor.operators.operator import KroneckerOperator
 from .assembly import Coupling
 
@@ -22,9 +24,11 @@ def reduction_pays(models: Sequence[FullModel], partners: float = 1.0) -> bool:
     A basis takes solves of twin pairs. It serves equal neurons, and all the `partners` with which a
     neuron will be solved.
     """
-    distinct = {model.member: model.chain.size for model in models}.values()
-    bases = sum(tuning.BASIS_COST * _term_cost([n, n]) + tuning.SOLVE_OVERHEAD for n in distinct)
-    return bases / partners < _term_cost([model.chain.size for model in models])
+    sizes, distinct = [x.chain.size for x in models], {x.member: x.chain.size for x in models}
+    # If the system is larger than any twin pair, memory and limits are on the side of the bases.
+    share = tuning.BASIS_COST * (prod(sizes) <= max(sizes) ** 2)
+    bases = sum(share * _term_cost([n, n]) + tuning.SOLVE_OVERHEAD for n in distinct.values())
+    return bases / partners < _term_cost(sizes)
 
 
 def cheapest_operator(
@@ -62,14 +66,17 @@ def operator_on_states(
     return coupling.listed(models)
 
 
-def needs_train(operator: KroneckerOperator, format: str | None, dense_flops: float) -> bool:
-    """Tell whether to solve for a train: if asked, or if a dense step takes over `dense_flops`.
+def needs_train(systems: Sequence[Any], format: str | None, dense_flops: float) -> bool:
+    """Tell whether to solve for a train the `JointSystem`s of the levels that will be needed.
 
-    A network has too many terms for that, and the train of a matrix is its dense SVD.
+    It is so if asked, if a dense step of the first takes over `dense_flops`, or if the last does
+    not fit. But a network has too many terms for a train, and that of a matrix is its dense SVD.
     """
-    if format == "tucker" or operator.ndim <= 2 or not isinstance(operator, SumOfKronecker):
+    first, last = systems[0], systems[-1]
+    if format == "tucker" or len(first.modes) <= 2 or isinstance(first.operator, KroneckerNetwork):
         return False
-    return format == "train" or operator.plan().flops > dense_flops
+    fits = prod(mode.size for mode in last.modes) <= tuning.MAX_CORE
+    return format == "train" or first.operator.plan().flops > dense_flops or not fits
 
 
 def require_dense_room(shape: Sequence[int]) -> None:

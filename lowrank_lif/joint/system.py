@@ -14,9 +14,9 @@ from ..reduction.modes import Mode
 from ..tensor.formats.tucker import Tucker
 from ..tensor.linalg import mode_products, outer
 from ..tensor.operators.operator import KroneckerOperator
-from ..tensor.solvers.fixed_point import FixedPointSolver
+from ..tensor.solvers.dense_solver import FixedPointSolver
 from .assembly import Coupling
-from .costs import cheapest_operator, require_dense_room
+from .costs import cheapest_operator
 
 
 class JointSystem:
@@ -43,7 +43,8 @@ class JointSystem:
     def solver(self) -> FixedPointSolver:
         """The solver for the joint step."""
         marginals = [mode.marginal for mode in self.modes]
-        if sum(not marginal.mixes for marginal in marginals) > 1:
+        periodic = [mode.chain for mode in self.modes if not mode.marginal.mixes]
+        if len(periodic) > 1 and not all(chain.is_exact for chain in periodic):
             raise AccuracyError(
                 "These neurons fire periodically, so their relative timing depends on how they "
                 "started, and they have no unique joint statistics. Give them noisier input."
@@ -52,7 +53,6 @@ class JointSystem:
 
     def solve(self, start: np.ndarray | None = None) -> np.ndarray:
         """Return the stationary distribution (r_1, …, r_N), in the modes' coordinates."""
-        require_dense_room([mode.size for mode in self.modes])
         if not self.coupling.probabilities:
             return outer(mode.marginal.stationary for mode in self.modes)
         # Iterations, and the errors of the operator, grow as the correlation nears 1.
@@ -73,7 +73,7 @@ class JointSystem:
         Only a chain with exact states can: a voltage forgets. A disturbance must die out, which is
         to say that its changes over all later steps add up to its negative.
         """
-        if sum(mode.chain.is_exact for mode in self.modes) < 2:
+        if sum(mode.chain.is_exact and mode.conserves for mode in self.modes) < 2:
             return
         solver, rng = self.solver, np.random.default_rng(0)
         disturbance = rng.standard_normal(solver.mass.shape)

@@ -2,7 +2,7 @@
 
 import reprlib
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -39,10 +39,11 @@ class MarkovNeuron(NeuronModel):
         ``step(0.0)`` is checked at once, and other input when it is first met.
     """
 
-    step: Callable[[float], Any] = field(hash=False)
+    step: Callable[[float], Any]
     spiking: Any
 
-    _size = 0  # the number of states, once step(0.0) has shown it
+    # The number of states, and a mixture of the rows, as step(0.0) shows them.
+    _size, _sketch = 0, ()
 
     def __post_init__(self) -> None:
         if not callable(self.step):
@@ -50,13 +51,19 @@ class MarkovNeuron(NeuronModel):
                 f"step={reprlib.repr(self.step)} must be a function of the summed input, such as "
                 "lambda jump: matrix."
             )
-        store(self, _size=len(self._matrix(0.0)))
+        idle = self._matrix(0.0)
+        store(self, _size=len(idle), _sketch=tuple(np.cos(np.arange(len(idle)) ** 2.0) @ idle))
         several = isinstance(self.spiking, Iterable) and getattr(self.spiking, "shape", None) != ()
-        given = self.spiking if several else [self.spiking]
+        given = list(self.spiking) if several else [self.spiking]
+        if any(isinstance(state, bool | np.bool_) for state in given):
+            raise TypeError("spiking holds the numbers of states: for a mask, use np.flatnonzero.")
         spiking = tuple(sorted({index("spiking", state, self._size) for state in given}))
         if not spiking:
             raise ValueError(f"spiking={self.spiking!r} is empty: name at least one state.")
         store(self, spiking=spiking)
+
+    def __hash__(self) -> int:
+        return hash((self.spiking, self._sketch[:4]))  # not every callable has a hash
 
     def _state_space(self, dt: float) -> dict[str, Any]:
         return {"states": self._size, "spiking": self.spiking}
@@ -67,10 +74,12 @@ class MarkovNeuron(NeuronModel):
         call = f"step({jump!r}), the matrix for a summed input of {jump:g} mV,"
         try:
             found = self.step(jump)
-            found = unmasked(found.toarray() if scipy.sparse.issparse(found) else found, "step")
         except Exception as error:
             error.add_note(f"This happened in {call[:-1]}.")
             raise
+        if isinstance(found, list | tuple) and len(set(map(np.shape, found))) > 1:
+            raise ValueError(f"{call} has the wrong shape: its rows differ in length.")
+        found = unmasked(found.toarray() if scipy.sparse.issparse(found) else found, call)
         if found.dtype.kind not in "biuf":
             raise TypeError(f"{call} must hold real numbers, not {reprlib.repr(found)}.")
         size = self._size or max(found.shape, default=0) or 1
@@ -89,10 +98,9 @@ class MarkovNeuron(NeuronModel):
         sums = np.maximum(matrix, 0.0, out=matrix).sum(axis=0)
         if abs(sums[worst := np.abs(sums - 1).argmax()] - 1) > allowed:
             by_rows = np.abs(matrix.sum(axis=1) - 1).max() <= allowed
+            hint = " Its rows do sum to 1: transpose it." if by_rows else ""
             raise ValueError(
                 f"{call} has columns that do not sum to 1: column {worst} sums to "
-                f"{sums[worst]:.12g}. Entry (i, j) is the probability of going from j to i."
-                + " Its rows do sum to 1: transpose it."
-                * bool(by_rows)
+                f"{sums[worst]:.12g}. Entry (i, j) is the probability of going from j to i.{hint}"
             )
         return matrix / sums

@@ -161,9 +161,7 @@ def _fingerprint(owner: Any) -> list[float]:
         span = owner.v_th - owner.v_reset
         values = owner._drift(owner.v_reset + span * np.linspace(0, 1, 12) ** 0.9)
     elif isinstance(owner, MarkovNeuron):
-        # Other input than 0 may lie outside what the function is written for.
-        probe = np.cos(np.arange(owner._size) ** 2.0)
-        values = probe @ owner._matrix(0.0)
+        values = owner._sketch  # other input than 0 may lie outside what it is written for
     else:
         values = owner._amplitude._table(12)[0] if owner._amplitude else []
     return np.nan_to_num(values).tolist()

@@ -1,6 +1,6 @@
 """A `MarkovNeuron` behind the protocol. Its states are exact, so a level refines only its input."""
 
-from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
 from itertools import pairwise
 
@@ -21,12 +21,12 @@ from .transient import History, NeuronTransient
 
 
 class MarkovChain(NeuronChain):
-    """The user's chain, under its input as `level` resolves it. ``step(jump)`` is its matrix."""
+    """The user's chain, under its input as `level` resolves it. `matrices` caches its steps."""
 
     is_exact = True
 
-    def __init__(self, neuron: DrivenNeuron, level: Level, step: Callable[..., np.ndarray]) -> None:
-        size, self._step, many = neuron.model._size, step, tuning.POINT_ATOMS * level.atoms
+    def __init__(self, neuron: DrivenNeuron, level: Level, matrices: Memo) -> None:
+        size, self._matrices, many = neuron.model._size, matrices, tuning.POINT_ATOMS * level.atoms
         law, _, is_thinned = StepInput.of(neuron.streams, 0.0, many)
         affordable = max(level.atoms, tuning.MAX_STEP_ENTRIES / (10 * size**2))
         found = StepInput(law, len(law.masses) < affordable and not is_thinned, is_thinned)
@@ -49,6 +49,16 @@ class MarkovChain(NeuronChain):
     def spread_out(self, masses: np.ndarray, lasting: bool) -> np.ndarray:
         scale = max(self.rate, 1e-9) if lasting else 1.0
         return np.abs(masses) + tuning.UNIFORM_SHARE * scale / self.size
+
+    def _step(self, jump: float) -> np.ndarray:
+        return self._matrices((self.neuron.model, jump), lambda: self.neuron.model._matrix(jump))
+
+    @cached_property
+    def memory(self) -> float:  # type: ignore[override]
+        with suppress(ValueError):  # a stage of an evolution needs no stationary state
+            future = np.abs(self.future_spikes) @ self.stationary
+            return max(future / max(self.rate, tuning.SILENT), 1.0)
+        return 1.0
 
     @cached_property
     def rate_noise(self) -> float:  # type: ignore[override]
@@ -83,7 +93,7 @@ class MarkovDiscretisation(Discretisation):
             raise TooLargeError(f"step has {size} states, and the limit is {tuning.MAX_STATES}.")
         self._neuron, self._chains = neuron, Memo()
         # Levels mostly meet the same values of the input, and the user's function may be slow.
-        self._step = Memo(max(4, tuning.BLOCK_ENTRIES // (size**2 + 100)))
+        self._matrices = Memo(max(4, tuning.BLOCK_ENTRIES // (size**2 + 100)))
 
     def check(self, level: Level) -> None:
         chain = self.chain(level)
@@ -101,12 +111,17 @@ class MarkovDiscretisation(Discretisation):
         return Smoothness.SMOOTH if is_enumerated else Smoothness.ERRATIC
 
     def chain(self, level: Level, neuron: DrivenNeuron | None = None) -> NeuronChain:
-        own, level = neuron or self._neuron, Level(level.accuracy)
-
-        def step(jump: float) -> np.ndarray:
-            return self._step((own.model, jump), lambda: own.model._matrix(jump))
-
-        return self._chains((own, level), lambda: MarkovChain(own, level, step))
+        key = neuron or self._neuron, Level(level.accuracy)
+        return self._chains(key, lambda: MarkovChain(*key, self._matrices))
 
     def transient(self, history: History, level: Level) -> NeuronTransient:
-        return NeuronTransient(history, lambda stage: self.chain(level, history.inputs[stage]))
+        return _MarkovTransient(history, self, level)
+
+
+class _MarkovTransient(NeuronTransient):
+    def __init__(self, history: History, owner: MarkovDiscretisation, level: Level) -> None:
+        super().__init__(history)
+        self._owner, self._level = owner, level
+
+    def chain(self, stage: int) -> NeuronChain:
+        return self._owner.chain(self._level, self.history.inputs[stage])

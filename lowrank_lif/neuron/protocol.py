@@ -19,11 +19,11 @@ from .. import tuning
 from ..inputs.interpolation import JumpNodes
 from ..inputs.jumps import StepInput
 from ..inputs.wiring import DrivenNeuron
-from ..tensor.solvers.marginal import Powers
+from ..tensor.solvers.marginal_chain import Powers
+from .chain_view import Chain
 from .level import Level
 from .step_table import Entries, StepTable
 from .transient import History, NeuronTransient
-from .view import Chain
 
 
 class Smoothness(IntEnum):
@@ -80,6 +80,8 @@ class NeuronChain(ABC):
     rate_excess = 0.0
     #: A relative error of `rate` that levels may share by luck, and that cannot be corrected.
     rate_noise = 0.0
+    #: The steps over which a small change of its step adds up, beyond what its `scaling` weighs.
+    memory = 1.0
 
     def __init__(
         self, neuron: DrivenNeuron, level: Level, input: StepInput, size: int, spiking: Any

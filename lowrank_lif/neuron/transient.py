@@ -1,6 +1,7 @@
 """One neuron through stages of different input."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from .. import tuning
 from .._errors import AccuracyError
 from .._memo import Memo
 from ..inputs.wiring import DrivenNeuron
-from ..tensor.solvers.marginal import Powers
+from ..tensor.solvers.marginal_chain import Powers
 
 
 class History(NamedTuple):
@@ -24,8 +25,8 @@ class History(NamedTuple):
     voltage: float | None
 
 
-class NeuronTransient:
-    """A neuron's distributions through its `history`. ``chain(stage)`` is its `NeuronChain` there.
+class NeuronTransient(ABC):
+    """A neuron's distributions through its `history`.
 
     A neuron that can start from a point replaces `start`, and may know the first steps from it
     better than its chains do: `opening` then lists those distributions by stage.
@@ -35,9 +36,13 @@ class NeuronTransient:
     #: A relative error of the rates that no comparison of levels would show.
     bias = 0.0
 
-    def __init__(self, history: History, chain: Callable[[int], Any]) -> None:
-        self.history, self.chain, self._powers = history, chain, Memo(2)
+    def __init__(self, history: History) -> None:
+        self.history, self._powers = history, Memo(2)
         self._ends: dict[bool, list[np.ndarray]] = {True: [], False: []}
+
+    @abstractmethod
+    def chain(self, stage: int) -> Any:
+        """Return a stage's `NeuronChain`, the same object for the same input."""
 
     def start(self) -> np.ndarray:
         """Return the distribution of stage 0."""

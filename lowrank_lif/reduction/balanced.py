@@ -22,7 +22,7 @@ from .twins import Twins, terms_for
 class BalancedTruncation:
     """Balances for the spikes, and if `for_voltages` for all states too.
 
-    ``kept(key, mode, settings, solve)`` returns what `solve` finds, and remembers it.
+    ``kept(key, modes, settings, solve)`` returns what `solve` finds, and remembers it.
     """
 
     def __init__(self, for_voltages: bool, kept: Callable[..., Any]) -> None:
@@ -33,10 +33,12 @@ class BalancedTruncation:
 
     def _reduced(self, model: FullModel, target: Target) -> Mode:
         member, mode = model.member, model.mode
+        if not Twins.have_gramians(mode):
+            return mode
         settings = member.twin_sharing, tuning.GRAMIAN_SHARE * member.level.accuracy**0.5
         trial, test, hankel = self._kept(
             ("balance", member, self._for_voltages),
-            mode,
+            [mode],
             settings,
             lambda: balance(mode, self._for_voltages, *settings),
         )

@@ -13,7 +13,7 @@ from .. import tuning
 from .._errors import AccuracyError
 from .._masks import unmasked
 from .._resources import check_memory
-from ..neuron.view import Chain
+from ..neuron.chain_view import Chain
 from ..tensor.linalg import svd
 
 _PAPER_RANK = 50

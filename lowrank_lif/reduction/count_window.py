@@ -16,7 +16,7 @@ from .._resources import TooLargeError, check_memory
 from ..neuron.conditional_step import principal_axes
 from ..tensor.formats.truncation import Cutter
 from ..tensor.linalg import frobenius
-from ..tensor.solvers.marginal import MarginalChain
+from ..tensor.solvers.marginal_chain import MarginalChain
 from .modes import Mode
 
 _SHORTER = "Take a shorter window; for a long one, fano_factor and correlation give the variance."

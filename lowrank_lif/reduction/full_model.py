@@ -14,7 +14,7 @@ from ..inputs.wiring import DrivenNeuron
 from ..neuron.conditional_step import ConditionalStep, Expansion, conditional_step
 from ..neuron.level import Level
 from ..neuron.protocol import NeuronChain
-from ..tensor.solvers.marginal import MarginalChain
+from ..tensor.solvers.marginal_chain import MarginalChain
 from .modes import Mode
 
 
@@ -94,7 +94,7 @@ class FullModel:
         if self.member.shares and size > limit:
             raise TooLargeError(
                 f"A neuron has {size} states here, and the limit for joint statistics is {limit}. "
-                "Take a looser tol or a coarser mesh; on a fine mesh, reduce with "
+                "Take a looser tol, a coarser mesh or fewer states; or reduce it with "
                 'basis="right_singular" and a rank.'
             )
         check_memory(

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..neuron.conditional_step import principal_axes
 from ..neuron.protocol import NeuronChain
-from ..tensor.solvers.marginal import MarginalChain
+from ..tensor.solvers.marginal_chain import MarginalChain
 
 
 @dataclass(frozen=True, eq=False)

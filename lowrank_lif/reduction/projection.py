@@ -18,7 +18,7 @@ from ..neuron.conditional_step import ConditionalStep, Expansion
 from ..neuron.protocol import NeuronChain
 from ..neuron.step_table import StepTable
 from ..tensor.linalg import qr
-from ..tensor.solvers.marginal import MarginalChain
+from ..tensor.solvers.marginal_chain import MarginalChain
 from .bases import NAMED, Basis, Maker, leading_eigenpairs, own_basis, own_matrices
 from .full_model import FullModel
 from .modes import Mode

@@ -11,7 +11,7 @@ import numpy as np
 
 from .. import tuning
 from ..tensor.operators.kronecker import SumOfKronecker
-from ..tensor.solvers.fixed_point import FixedPointSolver
+from ..tensor.solvers.dense_solver import FixedPointSolver
 from .modes import Mode
 
 
@@ -24,6 +24,11 @@ class Twins:
     def __init__(self, mode: Mode, sharing: float = 1.0, decorrelation: float = 0.2) -> None:
         self._marginal, stack = mode.marginal, mode.stack(np.sqrt(sharing * mode.variances))
         self.operator, self.rough = pair_operators(mode.variances, [stack, stack], decorrelation)
+
+    @staticmethod
+    def have_gramians(mode: Mode) -> bool:
+        """Tell whether `mode` has deviations, and forgets them. Periodic twins keep their phase."""
+        return mode.size > 1 and mode.marginal.mixes
 
     @cached_property
     def massless(self) -> np.ndarray:

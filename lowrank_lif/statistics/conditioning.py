@@ -20,7 +20,7 @@ from .._memo import Memo
 from .._resources import check_memory
 from ..joint.system import JointSystem, Solved
 from ..reduction.modes import Mode
-from ..tensor.solvers.marginal import MarginalChain
+from ..tensor.solvers.marginal_chain import MarginalChain
 
 
 class LastGap(Protocol):
@@ -79,11 +79,10 @@ class InWindow:
 
     def read(self, chain: MarginalChain, functional: np.ndarray, states: np.ndarray) -> np.ndarray:
         """See `LastGap`."""
-        once = chain.summed(functional)
         # By 2⁴⁰ steps all is forgotten, and further squaring would only grow round-off.
-        left_over = states - chain.advance(states, min(self.steps, 2**40))
-        later = states @ once - left_over @ (once + chain.summed(once)) / self.steps
-        return np.stack([states @ functional, later], axis=1)
+        return states @ np.transpose(
+            [functional, chain.tapered(functional, min(self.steps, 2**40))]
+        )
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from ..model.checks import floor_steps, number
 from ..neuron.level import Level
 from ..neuron.protocol import NeuronChain
 from ..reduction.modes import Mode
-from ..results.kinds import Estimate, Intervals
+from ..results.classes import Estimate, Intervals
 from .moments import is_silent, require_spikes
 
 

@@ -9,7 +9,7 @@ from .._resources import TooLargeError
 from ..convergence.engine import VOLTAGES, Engine
 from ..convergence.error_control import ErrorControl, Measured
 from ..joint.costs import needs_train
-from ..joint.trains import stationary_train
+from ..joint.tensor_trains import stationary_train
 from ..neuron.level import Level
 from ..tensor.formats.independent import train_of_parts, tucker_of_parts
 from ..tensor.formats.lowrank import with_error
@@ -28,11 +28,10 @@ def joint(
     tensors: list[Any] = []
     places = []
     for part in parts:
-        place = control.least_level(part), VOLTAGES, tuple(meshes[i] for i in part)
+        own, engine = tuple(meshes[i] for i in part), control.engine
+        systems = [engine.system(part, x, VOLTAGES, own) for x in control.needed_levels(part)]
         # A basis of the user's need not conserve mass, which the train solver relies on.
-        as_train = not control.engine.projector and needs_train(
-            control.engine.system(part, *place).operator, format, tuning.DENSE_FLOPS
-        )
+        as_train = not engine.projector and needs_train(systems, format, tuning.DENSE_FLOPS)
         # Reordering a train is costly, so it is solved in the order asked for.
         order = tuple(sorted(part, key=neurons.index))
         solved = order if as_train else part
@@ -110,7 +109,7 @@ def _part(
 def _train(
     engine: Engine, part: tuple[int, ...], level: Level, meshes: tuple[Level, ...]
 ) -> TensorTrain:
-    system = engine.system(part, level, VOLTAGES, meshes)
+    key, system = ("train", part, level, meshes), engine.system(part, level, VOLTAGES, meshes)
 
     def solve() -> TensorTrain:
         start = None
@@ -125,4 +124,4 @@ def _train(
             tol *= min(1.0, max(9 / len(part), 0.55))
         return stationary_train(system, outputs, tol, start)
 
-    return engine.kept_for(("train", part, level, meshes), system, solve)
+    return engine.solutions.in_modes(key, system.modes, [system.tol], solve)

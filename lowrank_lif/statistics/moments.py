@@ -1,17 +1,18 @@
 """Rates, covariances and higher moments of the spike trains, at given lags."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from .. import tuning
+from .._errors import AccuracyError
 from .._resources import TooLargeError, check_memory
 from ..convergence.engine import SPIKES, Engine, Purpose
 from ..convergence.error_control import Converged, ErrorControl, Measured, unbiased
 from ..model.checks import floor_steps, number, whole_steps
 from ..neuron.level import Level
-from ..results.kinds import ConditionalRate, Covariance, Estimate, ThirdCumulant, ThirdMoment
+from ..results.classes import ConditionalRate, Covariance, Estimate, ThirdCumulant, ThirdMoment
 from .conditioning import Conditioning
 
 
@@ -69,6 +70,19 @@ def conditionings(
         conditioning = Conditioning(engine.solved(part, level, purpose), central)
         found.append((conditioning, numbers, [part.index(neurons[k]) for k in numbers]))
     return found
+
+
+def slow_bias(engine: Engine, level: Level, neurons: Sequence[int]) -> Callable[[], float] | None:
+    """Return `Measured.bias` for a sum over all lags, if a slow chain makes it round-off's."""
+    bias = tuning.SLOW_ROUND_OFF * max(engine.chain(n, level).memory for n in neurons) ** 2
+    if bias < level.accuracy or len(engine.wiring.components(neurons)) == len(set(neurons)):
+        return None
+    if bias > tuning.MEANINGLESS:
+        raise AccuracyError(
+            f"One of the neurons {tuple(neurons)} changes so slowly that a sum over all lags is "
+            "lost in round-off. Ask for a covariance, or for a short window."
+        )
+    return lambda: bias
 
 
 def rate(control: ErrorControl, neuron: int) -> Converged:

@@ -4,24 +4,27 @@ from typing import Any
 
 import numpy as np
 
+from .. import tuning
 from ..convergence.engine import Engine
 from ..convergence.error_control import ErrorControl, Measured
 from ..model.checks import frequency_list
 from ..neuron.level import Level
-from ..results.kinds import Coherence, Spectrum
+from ..results.classes import Coherence, Spectrum
 from .conditioning import Waves
-from .moments import conditionings, per_second, require_spikes
+from .moments import conditionings, per_second, probability, require_spikes, slow_bias
 
 
 def spectrum(control: ErrorControl, i: int, j: int, frequencies: Any) -> Spectrum:
     """Return the Fourier transform of the covariance."""
     frequencies = frequency_list(frequencies, control.engine.population.dt)
     what = f"the spectrum of neurons {i} and {j}"
-    _require_mixing(control, [i] if i == j else [], what)
+    _require_no_lines(control, [i] if i == j else [], frequencies, what)
 
     def measure(engine: Engine, level: Level) -> Measured:
         values = _spectrum(engine, level, i, j, frequencies)
-        return Measured(values, np.abs(values).max())
+        rarest = min(probability(engine, level, n) for n in (i, j)) * per_second(engine)
+        floor = tuning.MOMENT_ROUND_OFF * rarest / control.tol if values.any() else 0.0
+        return Measured(values, max(np.abs(values).max(), floor), slow_bias(engine, level, (i, j)))
 
     values, errors, _ = control.converge(what, measure, [i, j])
     return Spectrum(
@@ -34,14 +37,19 @@ def coherence(control: ErrorControl, i: int, j: int, frequencies: Any) -> Cohere
     frequencies = frequency_list(frequencies, control.engine.population.dt)
     what = f"the coherence of neurons {i} and {j}"
     require_spikes(control, [i, j], what)
-    _require_mixing(control, [i, j], what)
+    _require_no_lines(control, [i, j], frequencies, what)
 
     def measure(engine: Engine, level: Level) -> Measured:
         cross, first, second = (
             _spectrum(engine, level, a, b, frequencies) for a, b in ((i, j), (i, i), (j, j))
         )
+        for neuron, power in ((i, first), (j, second)):
+            if power.max() <= tuning.REGULAR * probability(engine, level, neuron) * per_second(
+                engine
+            ):
+                raise ValueError(f"Cannot give {what}: neuron {neuron} has no power there.")
         values = np.clip(np.abs(cross) ** 2 / np.maximum(first * second, 1e-290), 0.0, 1.0)
-        return Measured(values, values.max())
+        return Measured(values, values.max(), slow_bias(engine, level, (i, j)))
 
     values, errors, _ = control.converge(what, measure, [i, j])
     return Coherence(
@@ -49,12 +57,20 @@ def coherence(control: ErrorControl, i: int, j: int, frequencies: Any) -> Cohere
     )
 
 
-def _require_mixing(control: ErrorControl, neurons: list[int], what: str) -> None:
+def _require_no_lines(
+    control: ErrorControl, neurons: list[int], frequencies: Any, what: str
+) -> None:
+    """Refuse a periodic neuron; but one with exact states only at the frequencies of its lines."""
+    waves = np.exp(2j * np.pi * frequencies / per_second(control.engine))
     for neuron in neurons:
-        if not control.engine.system([neuron], control.second).modes[0].marginal.mixes:
+        mode = control.engine.system([neuron], control.second).modes[0]
+        if mode.marginal.mixes:
+            continue
+        gaps = np.abs(np.subtract.outer(waves, np.linalg.eigvals(mode.marginal.deflated)))
+        if not mode.chain.is_exact or gaps.min() < 1e-12:
             raise ValueError(
-                f"Cannot give {what}: neuron {neuron} fires like a clock, so its power lies in "
-                "infinitely sharp lines. Give it noisier input."
+                f"Cannot give {what}: neuron {neuron} fires like a clock, or only on its beats, so "
+                "its power lies in infinitely sharp lines. Give it noisier input."
             )
 
 

@@ -16,7 +16,7 @@ from ..model.checks import number
 from ..neuron.level import Level
 from ..neuron.protocol import Grid, NeuronChain, Smoothness
 from ..neuron.transient import History
-from ..results.kinds import Density, RateCourse
+from ..results.classes import Density, RateCourse
 from ..tensor.formats.lowrank import with_error, with_undershoot
 from ..tensor.formats.tucker import Tucker
 from ..tensor.linalg import mode_products

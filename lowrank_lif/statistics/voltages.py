@@ -13,7 +13,7 @@ from ..convergence.error_control import ErrorControl, Measured
 from ..model.checks import number
 from ..neuron.level import Level
 from ..neuron.protocol import Grid, NeuronChain
-from ..results.kinds import Cumulative, Density, Estimate
+from ..results.classes import Cumulative, Density, Estimate
 from ..tensor.linalg import mode_products
 from .moments import probability, require_spikes
 

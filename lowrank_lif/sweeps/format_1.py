@@ -18,13 +18,13 @@ import numpy as np
 
 from ..api.evolution import Evolution
 from ..api.reduction import Reduction
-from ..neuron.view import Chain
+from ..neuron.chain_view import Chain
 from ..reference.estimators.spike_trains import SpikeTrains
 from ..tensor.formats.lowrank import LowRank
 from ..tensor.operators.operator import KroneckerOperator
 from ..tensor.operators.plan import Plan
 from .bytecode import References, instructions, is_users_module
-from .identity import Digests, digest_of_list, is_library_function
+from .digests import Digests, digest_of_list, is_library_function
 
 _MOST_TRIED = 3_000_000  # entries of the lists that are tried for one axis: a second's work
 
@@ -105,10 +105,10 @@ def digests_of_function(function: Any, kept: dict[str, str]) -> tuple[dict[str, 
         for options in product((True, False), (False, True)):
             digests = _Format1(*options)
             found[name] = digests(part)
-            if digests.is_unknowable and name in kept:
+            if is_trusted := digests.is_unknowable and kept.get(name, found[name]) != found[name]:
                 found[name] = kept[name]
             if found[name] == kept.get(name):
-                unchecked += [name] if digests.is_partial or digests.is_unknowable else []
+                unchecked += [name] if digests.is_partial or is_trusted else []
                 break
     return found, unchecked
 

@@ -14,8 +14,8 @@ from ..api.state import State
 from ..results.labelled import Dimension, Labelled
 from ..storage import container
 from . import format_1
+from .digests import digest, function_digests
 from .grid import Grid, objects
-from .identity import digest, function_digests
 from .point import Notice, Outcome, reason
 
 _FORMAT_VERSION = 2

@@ -12,7 +12,7 @@ from ..tensor.formats.lowrank import LowRank
 from ..tensor.formats.train import TensorTrain
 from ..tensor.formats.tucker import Tucker
 from ..tensor.operators.operator import KroneckerOperator
-from ..tensor.solvers.distance import ROUND_OFF, nearby_fixed_point
+from ..tensor.solvers.nearby_fixed_point import ROUND_OFF, nearby_fixed_point
 from ..tensor.solvers.stochastic import column_defect
 
 _LISTED = 1_000_000  # the most entries that are searched for the worst

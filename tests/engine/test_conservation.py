@@ -12,7 +12,7 @@ import lowrank_lif as ll
 from lowrank_lif.convergence.engine import SPIKES, VOLTAGES
 from lowrank_lif.joint import transient as joint
 from lowrank_lif.neuron import transient as alone
-from lowrank_lif.statistics.spike_counts import _Group
+from lowrank_lif.statistics.count_distribution import _Group
 from lowrank_lif.testing import populations
 
 TOL = 1e-2

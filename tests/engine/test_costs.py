@@ -1,8 +1,10 @@
 """Memory follows the job, and what cannot fit is refused before it is begun. Nothing is timed."""
 
 import ctypes
+import gc
 import os
 import tracemalloc
+import weakref
 from contextlib import contextmanager
 from types import SimpleNamespace
 
@@ -186,3 +188,16 @@ def test_pooled_amplitudes_keep_their_tails(law):
         ll.solve(ll.Population(CELL, x, 1.0)) for x in (many, ll.Poisson(20.0, law(10.0), 0))
     )
     assert abs(found.rates - right.rates) < found.rates_error + right.rates_error
+
+
+def test_a_dropped_state_is_freed_without_the_cycle_collector():
+    population = ll.Population.from_moments([CELL] * 3, 12.0, 5.0, 0.5, h=0.25, dt=0.5)
+    state = ll.solve(population, 0.05)
+    state.third_cumulant(0, 1, 2, 1.0)
+    engine = weakref.ref(state._control.engine)
+    gc.disable()
+    try:
+        del state
+        assert engine() is None
+    finally:
+        gc.enable()

@@ -7,7 +7,7 @@ from scipy.stats import skellam
 
 import lowrank_lif as ll
 from lowrank_lif import LIF, Poisson, Population
-from lowrank_lif.tensor.solvers import fixed_point as solver
+from lowrank_lif.tensor.solvers import dense_solver as solver
 
 BOTH = (0, 1)
 

@@ -220,3 +220,63 @@ def test_its_states_stay_through_an_evolution():
     for other, message in ((ADAPTING, "states=12"), (CELL, "keep to one kind")):
         with pytest.raises(ValueError, match=message):
             ll.evolve([(together(BINARY), 1.0), (together(other), 1.0)])
+
+
+def slow(switching):
+    """It switches rarely between two ways of firing, and a little more often under input."""
+
+    def step(jump):
+        up, fires = switching * expit(jump), expit(jump - 2)
+        modes = np.kron([[1 - up, switching], [up, 1 - switching]], np.ones((2, 2)))
+        return modes * np.array(
+            [[0.98, 0.98, 1 - fires, 1 - fires], [0.02, 0.02, fires, fires]] * 2
+        )
+
+    return ll.MarkovNeuron(step, [1, 3])
+
+
+@pytest.mark.parametrize("basis", [None, "balanced"])
+def test_what_a_slow_variable_adds_up_is_right_or_owned_up_to(basis):
+    population = together(slow(2e-5), slow(2e-5))
+    expected = 2000 * Dense(population).spectrum(0, 1, 0.0).real
+    assert ll.solve(population, basis=basis).count_cumulant(0, 1) == pytest.approx(expected, 1e-3)
+    with pytest.warns(ll.AccuracyWarning):
+        ll.solve(together(slow(1e-6), BINARY), basis=basis).correlation(0, 1)
+    with pytest.raises(ll.AccuracyError, match="slowly"):
+        ll.solve(together(slow(1e-7), slow(1e-7)), basis=basis).count_cumulant(0, 1)
+
+
+def test_a_short_window_of_a_very_slow_chain():
+    state = ll.solve(together(slow(1e-9)))
+    assert state.fano_factor(0, 0.5) == pytest.approx(1 - state.rates[0] / 2000)
+    with pytest.warns(ll.AccuracyWarning, match="change slowly"):
+        ll.simulate(replace(together(slow(1e-6)), dt=5.0), 10.0, seed=1)
+
+
+ON_BEATS = ll.MarkovNeuron(lambda x: [[0, 1, 1], [1 - expit(x - 1), 0, 0], [expit(x - 1), 0, 0]], 2)
+CLOCK = ll.MarkovNeuron(lambda _: np.roll(np.eye(3), 1, axis=0), 0)
+CONSTANT = ll.MarkovNeuron(lambda _: [[1.0]], 0)
+
+
+@pytest.mark.parametrize("other", [BINARY, CLOCK, CONSTANT], ids=["binary", "clock", "constant"])
+@pytest.mark.parametrize("basis", [None, "balanced"])
+def test_periodic_chains_without_a_common_period(other, basis):
+    state = ll.solve(population := together(ON_BEATS, other), basis=basis)
+    dense = Dense(population)
+    expected = dense.covariance(0, 1, range(-4, 5)) * 2000**2
+    assert state.covariance(0, 1, 2.0).values == pytest.approx(expected, rel=1e-3, abs=1e-3)
+    expected = 2000 * dense.spectrum(0, 0, 2 * np.pi * 10 / 2000)
+    assert state.spectrum(0, 0, [10.0]).values == pytest.approx([expected])
+    with pytest.raises(ValueError, match="sharp lines"):
+        state.spectrum(0, 0, [1000.0])
+
+
+def test_a_constant_train_has_no_coherence():
+    with pytest.raises(ValueError, match="no power"):
+        ll.solve(together(CONSTANT, BINARY)).coherence(0, 1, [0.0, 10.0])
+
+
+def test_its_chain_and_reduction_can_be_pickled():
+    state = ll.solve(together(BINARY, ADAPTING))
+    chain, reduced = pickle.loads(pickle.dumps((state.chain(1), state.reduced())))
+    assert (chain.step.shape, reduced.ranks) == ((12, 12), (2, 12))

@@ -17,9 +17,9 @@ import lowrank_lif as ll
 from lowrank_lif.neuron.level import Level
 from lowrank_lif.neuron.voltage.cells import Cells
 from lowrank_lif.reduction import balanced
-from lowrank_lif.statistics import spike_counts
+from lowrank_lif.statistics import count_distribution as spike_counts
 from lowrank_lif.storage.container import FORMAT_VERSION
-from lowrank_lif.tensor.solvers.fixed_point import FixedPointSolver
+from lowrank_lif.tensor.solvers.dense_solver import FixedPointSolver
 
 HEADER = "lowrank_lif.json"
 TOL = 0.02
@@ -98,7 +98,7 @@ def test_statistics_of_a_solved_pair_need_no_solve(pair, path, solves):
 def test_another_process_needs_no_solve(pair, path):
     code = (
         "import sys, lowrank_lif as ll\n"
-        "from lowrank_lif.tensor.solvers.fixed_point import FixedPointSolver\n"
+        "from lowrank_lif.tensor.solvers.dense_solver import FixedPointSolver\n"
         "del FixedPointSolver.stationary\n"
         "print(repr(ll.load(sys.argv[1]).covariance(0, 1).synchrony))"
     )

@@ -28,7 +28,7 @@ import xarray as xr
 from cases import CELL, DATA, paper_neurons
 
 import lowrank_lif as ll
-from lowrank_lif.sweeps.identity import function_digests
+from lowrank_lif.sweeps.digests import function_digests
 
 GRID = {"c": [0.2, 0.4], "mu": [11.0, 12.0, 13.0]}
 

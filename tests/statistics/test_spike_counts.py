@@ -5,7 +5,7 @@ import pytest
 from cases import CELL, paper_neurons
 
 import lowrank_lif as ll
-from lowrank_lif.statistics.spike_counts import spike_counts
+from lowrank_lif.statistics.count_distribution import spike_counts
 
 TOL = 1e-2
 QUICK = {"h": 0.25, "dt": 0.5}

@@ -9,7 +9,7 @@ from cases import CELL, paper_neurons
 
 import lowrank_lif as ll
 from lowrank_lif import tuning
-from lowrank_lif.tensor.solvers import fixed_point as solver
+from lowrank_lif.tensor.solvers import dense_solver as solver
 
 matplotlib.use("Agg")
 

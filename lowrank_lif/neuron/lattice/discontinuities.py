@@ -12,7 +12,7 @@ import numpy as np
 from ... import tuning
 from ..voltage.motion import Motion
 from .diagnosis import diagnose
-from .runs import Runs, RunSearch
+from .run_search import Runs, RunSearch
 
 
 def discontinuities(motion: Motion) -> np.ndarray:

@@ -29,14 +29,14 @@ class VoltageTransient(NeuronTransient):
     """An integrate-and-fire neuron's way through its `history`, at one level."""
 
     def __init__(self, history: History, level: Level) -> None:
-        super().__init__(history, self._chain)
+        super().__init__(history)
         self._level, self._chains = level, Memo(tuning.CACHED_ITEMS)
         self._motions = {n: Motion(n, level) for n in dict.fromkeys(history.inputs)}
         lowest = self._lowest()
         self._motions = {n: motion.down_to(lowest) for n, motion in self._motions.items()}
         self._widths = self._common_widths(lowest)
 
-    def _chain(self, stage: int) -> VoltageChain:
+    def chain(self, stage: int) -> VoltageChain:
         """Return a stage's chain. That which leaves a point has the point as its last state."""
         neuron, point = self.history.inputs[stage], self.history.voltage if stage < 2 else None
 

@@ -8,14 +8,14 @@ import scipy.sparse
 
 from ..._resources import check_memory
 from ...inputs.jumps import Maps
-from .. import view
+from .. import chain_view
 from ..step_table import Entries
 from .cells import Cells
 
 _SAME_EDGE = 1e-10  # mV
 
 
-class Chain(view.Chain):
+class Chain(chain_view.Chain):
     """One neuron's Markov chain, as `State.chain` returns it.
 
     The first `mesh_states` states lie on the voltage mesh. The rest count down from the step of a

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from ..._optional import require
 from ...model.checks import floor_steps, frequency_list, index, number, whole_steps
-from ...results.kinds import (
+from ...results.classes import (
     ConditionalRate,
     CorrelationMatrix,
     Covariance,

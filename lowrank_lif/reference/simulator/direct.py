@@ -6,7 +6,7 @@ from ..._resources import check_memory, progress_bar
 from ...model.population import Population
 from ..estimators.recording import Recording
 from .ensemble import Ensemble
-from .simulated import Samples, Simulation, samples_per_trial
+from .simulation import Samples, Simulation, samples_per_trial
 from .warm_up import LAGS
 
 _SHORTEST_TRIAL = 4000.0  # ms

@@ -30,10 +30,10 @@ def warm_up_steps(population: Population, duration: float, rng: np.random.Genera
     watched = [(i,) for i in range(len(neurons))] + pairs
     pilot = Ensemble(population, _PILOT_TRIALS, rng)
     times = [n.tau_m + n.t_ref for i, n in enumerate(neurons) if i not in pilot.chains]
-    if pilot.chains:
-        jumps = pilot.input.draw(rng, 1, _PILOT_TRIALS)[0, 0]
-        times += [dt * chain.time_constant(jumps[i]) for i, chain in pilot.chains.items()]
-    slowest = max(times)
+    jumps = pilot.input.draw(rng, 1, _PILOT_TRIALS)[0, 0] if pilot.chains else np.zeros(0)
+    # Quartiles of a chain's states can miss its slowest mode, so that is waited for as well.
+    slow = {i: dt * chain.time_constant(jumps[i]) for i, chain in pilot.chains.items()}
+    slowest = max([*times, *(min(time, _PATIENCE / 30) for time in slow.values())])
     # A long recording is precise enough to show a slow transient, and can afford to wait for it.
     patience = max(_PATIENCE, 30 * slowest, duration / (2 * _PILOT_TRIALS))
 
@@ -44,17 +44,19 @@ def warm_up_steps(population: Population, duration: float, rng: np.random.Genera
         pilot.run(lag)
         after = _states(pilot)
         watched = [group for group in watched if _remembers(before, after, group)]
-        if not watched or lag * dt >= patience:
+        slow = {i: time for i, time in slow.items() if time > lag * dt}
+        if not (watched or slow) or lag * dt >= patience:
             break
         before, lag = after, 2 * lag
 
     # Without input there is only a phase to remember, and staggered starts spread it evenly.
     driven = {target for source in sources for target in source.targets}
-    if unsettled := sorted(driven & {i for group in watched for i in group}):
+    if unsettled := sorted(driven & {i for group in watched for i in group} | set(slow)):
         warn(
             f"Neurons {unsettled} still remember their state after {lag * dt:.0f} ms: they fire "
-            "almost periodically, or have no stationary state. The statistics may depend on the "
-            f"start. Give a warm_up longer than the {LAGS * lag * dt:.0f} ms used here."
+            "almost periodically, change slowly, or have no stationary state. The statistics may "
+            f"depend on the start. Give a warm_up longer than the {LAGS * lag * dt:.0f} ms "
+            "used here."
         )
     return LAGS * lag
 

@@ -20,7 +20,7 @@ from ..formats.train import TensorTrain, right_orthogonalised
 from ..formats.truncation import Cutter
 from ..linalg import frobenius, mode_product, qr
 from ..operators.kronecker import SumOfKronecker
-from .fixed_point import Effort
+from .dense_solver import Effort
 from .mean_field import QUICK, improved
 
 

@@ -8,8 +8,8 @@ import scipy.linalg
 from ..._errors import AccuracyError
 from ..linalg import frobenius, mode_products, outer
 from ..operators.kronecker import SumOfKronecker
-from .fixed_point import Effort, FixedPointSolver
-from .marginal import MarginalChain
+from .dense_solver import Effort, FixedPointSolver
+from .marginal_chain import MarginalChain
 
 # A mean field this close to a second fixed point is treated as having one.
 _SINGULAR = 1e-13

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..linalg import outer
-from .marginal import MarginalChain
+from .marginal_chain import MarginalChain
 
 
 def levels(marginals: Sequence[MarginalChain], skipped: int = 0) -> int:

@@ -7,8 +7,8 @@ from ..convergence.error_control import ErrorControl
 from ..model.checks import index, neuron_numbers
 from ..model.neurons import require_voltage
 from ..model.population import Population
+from ..neuron.chain_view import Chain
 from ..neuron.level import Level
-from ..neuron.view import Chain
 from ..statistics import moments
 
 

@@ -147,9 +147,9 @@ def convergence_study(
 
     def engine_of(basis: Any, rank: int) -> Engine:
         each = (rank,) * len(population)
-        engine = Engine(population, mesh, basis, each, tol)
-        engine.solutions = control.engine.solutions  # shares the Gramians between the ranks
-        return engine
+        shares_gramians = isinstance(basis, str) and basis == "balanced"
+        solutions = control.engine.solutions if shares_gramians else None
+        return Engine(population, mesh, basis, each, tol, solutions)
 
     for basis in labelled.values():
         engine_of(basis, 1)  # a misspelt name is refused before any work
@@ -212,7 +212,7 @@ def _row(
         except (AccuracyError, ValueError) as error:
             return StudyRow(label, rank, note=str(error))
     misses, kinds = np.abs(covariance - right[1]), (steps == 0, steps != 0)
-    worst = max(misses[kind].max() / np.abs(right[1][kind]).max() for kind in kinds if kind.any())
+    worst = max(misses[k].max() / (np.abs(right[1][k]).max() or 1.0) for k in kinds if k.any())
     rate_error = float(np.abs(rates / right[0] - 1).max())
     note = caught[0] if caught else ""
     return StudyRow(label, rank, rate_error, float(worst), *diagnostics, note)

@@ -15,9 +15,9 @@ from ..convergence.engine import SPIKES, Engine, Purpose
 from ..convergence.error_control import ErrorControl, Measured, unbiased
 from ..model.checks import number, whole_steps
 from ..neuron.level import Level
-from ..results.kinds import CorrelationMatrix, Estimate
+from ..results.classes import CorrelationMatrix, Estimate
 from .conditioning import Ever, InWindow
-from .moments import conditionings, is_silent, per_second, probability, require_spikes
+from .moments import conditionings, is_silent, per_second, probability, require_spikes, slow_bias
 
 
 def window_steps(window: Any, dt: float) -> int:
@@ -72,9 +72,8 @@ def count_cumulant(control: ErrorControl, neurons: tuple[int, ...]) -> Estimate:
     def measure(engine: Engine, level: Level) -> Measured:
         value = _cumulant(engine, level, neurons, Ever()) * per_second(engine)
         rarest = min(probability(engine, level, n) for n in neurons) * per_second(engine)
-        return Measured(
-            value, value and max(abs(value), tuning.MOMENT_ROUND_OFF * rarest / control.tol)
-        )
+        scale = value and max(abs(value), tuning.MOMENT_ROUND_OFF * rarest / control.tol)
+        return Measured(value, scale, slow_bias(engine, level, neurons))
 
     return Estimate(
         *control.converge(f"the count cumulant of neurons {neurons}", measure, neurons)[:2]
@@ -107,9 +106,9 @@ class _Correlations:
                     "variance. Take a finer mesh, a higher rank or another basis."
                 )
             value = _cumulant(engine, level, [i, j], self._gap, purpose) / spread
-            return Measured(
-                value, value and max(abs(value), tuning.MOMENT_ROUND_OFF**2 / self._control.tol)
-            )
+            scale = value and max(abs(value), tuning.MOMENT_ROUND_OFF**2 / self._control.tol)
+            is_long = isinstance(self._gap, Ever) or self._gap.steps > tuning.JUDGED_STEPS
+            return Measured(value, scale, slow_bias(engine, level, (i, j)) if is_long else None)
 
         what = f"the correlation of neurons {i} and {j}"
         value, error, _ = self._control.converge(what, measure, [i, j])

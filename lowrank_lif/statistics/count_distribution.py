@@ -17,13 +17,12 @@ from .. import tuning
 from .._resources import TooLargeError, with_progress
 from ..convergence.engine import SPIKES, Engine
 from ..convergence.error_control import ErrorControl, Measured
-from ..convergence.solutions import chain_fingerprint
 from ..joint.costs import cheapest_operator, needs_train
-from ..joint.trains import stationary_train
+from ..joint.tensor_trains import stationary_train
 from ..neuron.level import Level
 from ..reduction.count_window import counting, require_room, window
 from ..reduction.full_model import FullModel
-from ..results.kinds import SpikeCounts
+from ..results.classes import SpikeCounts
 from ..tensor.formats.lowrank import with_error
 from ..tensor.formats.train import TensorTrain
 from ..tensor.formats.tucker import Tucker
@@ -118,11 +117,8 @@ class _Group(NamedTuple):
 
     def _counts(self, level: Level, power: float, tol: float) -> TensorTrain:
         key = "counts", self.part, self.steps, self.format, level, power, tol
-        return self.engine.kept(
-            key,
-            lambda: chain_fingerprint(self.engine.chain(n, level) for n in self.part),
-            lambda: self._carry(level, power, tol),
-        )
+        chains = (self.engine.chain(neuron, level) for neuron in self.part)
+        return self.engine.solutions.on_chains(key, chains, lambda: self._carry(level, power, tol))
 
     def _carry(self, level: Level, power: float, tol: float) -> TensorTrain:
         """Return the joint law of the neurons' own counts."""
@@ -165,7 +161,7 @@ class _Group(NamedTuple):
         system = engine.system(*place)
         outputs = [mode.observe(entry) for mode, entry in zip(system.modes, entries, strict=True)]
         flops = tuning.DENSE_COUNT_FLOPS
-        if not engine.projector and needs_train(system.operator, self.format, flops):
+        if not engine.projector and needs_train([system], self.format, flops):
             return stationary_train(system, outputs, tol).map_modes(outputs)
         return Tucker(engine.solved(*place).distribution.core, outputs)
 

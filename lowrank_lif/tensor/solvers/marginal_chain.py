@@ -83,6 +83,21 @@ class MarginalChain(Powers):
         """Sum a functional (r,) of zero mean, or several (k, r), over all later steps."""
         return scipy.linalg.lu_solve(self._factors, (functional @ self.matrix).T, trans=1).T
 
+    def tapered(self, functional: np.ndarray, steps: int) -> np.ndarray:
+        """Sum a functional of zero mean over the steps k from 1 on, weighted by ``1 − k / steps``.
+
+        It goes by doubling. The closed form cancels, and loses the square of a slow chain's time.
+        """
+        first = functional @ self.matrix
+        # For a stretch of n steps, the plain sum and the one weighted by n − k.
+        stretch, total, done = np.array([first, 0 * first]), np.zeros((2, len(first))), 0
+        for bit in range(steps.bit_length()):
+            stretch -= np.outer(stretch @ self.stationary, self.mass)
+            if steps >> bit & 1:
+                total, done = _joined(stretch, total @ self.power(bit), done), done + 2**bit
+            stretch = _joined(stretch, stretch @ self.power(bit), 2**bit)
+        return total[1] / steps
+
     @cached_property
     def mixing(self) -> int:
         """The squarings after which the chain has mostly forgotten its start."""
@@ -99,3 +114,7 @@ class MarginalChain(Powers):
     def mixes(self) -> bool:
         """Whether the chain forgets its start at all; a periodic one does not."""
         return self.mixing < _MAX_SQUARINGS
+
+
+def _joined(earlier: np.ndarray, later: np.ndarray, later_steps: int) -> np.ndarray:
+    return earlier + later + np.outer([0, later_steps], earlier[0])

@@ -1,9 +1,9 @@
 """A state's chains and reduced systems, for those who study the method."""
 
-from ..neuron.view import Chain
+from ..neuron.chain_view import Chain
 from ..statistics import joint, voltages
-from .base import StateBase
 from .reduction import Reduction
+from .state_base import StateBase
 
 
 class MethodInternals(StateBase):

@@ -8,7 +8,7 @@ from ..._resources import check_memory
 from ...model.checks import index, integer, numbers
 from ...model.neurons import require_voltage
 from ...model.population import Population
-from ...results.kinds import Density
+from ...results.classes import Density
 from ..estimators.recording import Recording, jackknife
 from ..estimators.spike_trains import SpikeTrains
 

@@ -43,6 +43,8 @@ def stationary_train(
 
 def _coordinates(mode: Mode, outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the map (r, r) to the train's output-normal coordinates, and its inverse."""
+    if not Twins.have_gramians(mode):
+        return np.eye(mode.size), np.eye(mode.size)
     twins, mass, tol = Twins(mode, tuning.TRAIN_SHARING), mode.marginal.mass, tuning.TRAIN_GRAMIANS
     seen = outputs @ twins.massless / np.linalg.norm(outputs @ mode.marginal.stationary)
     seen = seen.T @ seen

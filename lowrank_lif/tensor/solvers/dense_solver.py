@@ -17,7 +17,7 @@ from ..._resources import check_memory
 from ..linalg import outer
 from ..operators.operator import Kernel, KroneckerOperator
 from .gmres import gmres
-from .marginal import MarginalChain
+from .marginal_chain import MarginalChain
 from .preconditioner import levels, preconditioner
 
 
