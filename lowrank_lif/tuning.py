@@ -206,14 +206,13 @@ MAX_RUN: Limit[int] = 3000
 # Runs merge within this share of the blur of one step.
 RUN_MERGING: Fitted[float] = 0.5
 # Error indicators, in units of: a step's height squared; that times an atom beside it; a front in a
-# cell as wide as a jump; a kink.
+# cell as wide as a jump.
 STEP_ERROR: Fitted[float] = 0.25
 ATOM_ERROR: Fitted[float] = 0.3
 FRONT_ERROR: Fitted[float] = 0.03
-KINK_ERROR: Fitted[float] = 0.1
 # The least height that a step counts for beside a lattice.
 IN_PHASE: Fitted[float] = 0.1
-# Fronts and kinks count where a step has any event with less than this probability.
+# Fronts count where a step has any event with less than this probability.
 SPARSE_FRONTS: Fitted[float] = 0.6
 # Edges at discontinuities, and their growth by level. Larger indicators get more, up to the limit.
 EDGES: Fitted[int] = 45
@@ -223,9 +222,8 @@ MAX_EDGES: Limit[int] = 1000
 
 # ---- The fine chain, two levels up. Each level doubles its sizes.
 
-# Its cells on the way that the lattice travels, and the least in each period.
+# Its cells on the way that the lattice travels.
 FINE_CELLS: Fitted[int] = 50
-FINE_CELLS_PER_PERIOD: Fitted[float] = 2.0
 # With fewer jumps than this, the lattice is sharper and a step cheaper, so it gets more cells.
 FEW_JUMPS: Fitted[int] = 70
 # The atoms that it follows at once, for how many steps, and in how many pairs with a jump.
@@ -277,11 +275,9 @@ TRAIN_GRAMIANS: Fitted[float] = 1e-3
 DEVIATION_WEIGHT: Fitted[float] = 0.8
 # A train's tolerance times its length, in aims.
 TRAIN_SHARE: Fitted[float] = 5.0
-# Spike counts: the power of rarity and the tolerance of the first pass, and the power added to the
-# best, since shared input later in the window multiplies early errors in high counts.
+# Spike counts: the power of rarity and the tolerance of the first pass.
 PILOT_POWER: Fitted[float] = 0.3
 PILOT_TOL: Fitted[float] = 3e-3
-EXTRA_POWER: Fitted[float] = 0.05
 # Truncation always errs toward less correlation, so it gets a share of the aim; the start, of that.
 COUNT_CUTS: Fitted[float] = 0.5
 COUNT_START: Fitted[float] = 0.2

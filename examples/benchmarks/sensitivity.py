@@ -1,7 +1,7 @@
 """What does each fitted constant do? It is halved and doubled, on seeded jobs that read it.
 
 For each, this prints the largest change of a result in units of tol, the time beside that of the
-unchanged constant, and how many jobs then warn, raise or run long. `--set NAME=VALUE` tries other
+unchanged constant, and how many more jobs warn, raise or run long. `--set NAME=VALUE` tries other
 values, such as one that turns a mechanism off.
 """
 
@@ -149,11 +149,11 @@ def effect(name, values, keys):
         runs = [run(key), *(run(key, **{name: value}) for value in values)]
         for k, (found, elapsed, failed) in enumerate(runs):
             seconds[k], failures[k] = seconds[k] + elapsed, failures[k] + failed
-            for new, old in zip(found or [], runs[0][0], strict=False):
+            for new, old in zip(found or [], runs[0][0] or [], strict=False):
                 if new.shape == old.shape and (scale := job(key)[1] * np.abs(old).max()):
                     changes[k] = max(changes[k], np.abs(new - old).max() / scale)
     cells = [
-        f"{changes[k]:8.2g} {seconds[k] / (seconds[0] or 1):5.2f} {failures[k]:3.0f}"
+        f"{changes[k]:8.2g} {seconds[k] / (seconds[0] or 1):5.2f} {failures[k] - failures[0]:3.0f}"
         for k in range(1, len(seconds))
     ]
     return f"{name:28}{len(keys):5}  " + "  |".join(cells)

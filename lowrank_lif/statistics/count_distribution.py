@@ -87,15 +87,11 @@ class _Group(NamedTuple):
         """
         power, tol = 0.0, 0.0
         if len(self.part) > 1:
-            power, amplification = self._best_power(
-                self._counts(first, tuning.PILOT_POWER, tuning.PILOT_TOL)
-            )
+            pilot = self._counts(first, tuning.PILOT_POWER, tuning.PILOT_TOL)
+            power, amplification = self._best_power(pilot)
             # The rarest counts gain less than the cuts do, so these tighten faster than the levels.
             aim = level.accuracy * sqrt(level.accuracy / first.accuracy)
-            power, tol = (
-                power + tuning.EXTRA_POWER,
-                max(tuning.COUNT_CUTS * aim / amplification, 1e-11),
-            )
+            tol = max(tuning.COUNT_CUTS * aim / amplification, 1e-11)
         counts = self._counts(level, power, tol)
         corrections = [
             self._correction(neuron, size, level) if size > 2 else None

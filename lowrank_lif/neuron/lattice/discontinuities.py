@@ -41,8 +41,6 @@ def discontinuities(motion: Motion) -> np.ndarray:
         blur = np.minimum(strides * search.pace(points) / traits.jump, 1.0)
         fronts = tuning.FRONT_ERROR * blur * shares**2
         indicators = np.maximum(indicators * (1 + 0.1 * np.log2(strides)), fronts)
-        kinks, their_indicators = search.kinks()
-        points, indicators = np.append(points, kinks), np.append(indicators, their_indicators)
     usual = int(tuning.EDGES * tuning.EDGE_GROWTH**motion.level.number)
     needed = min(np.sum(indicators > tuning.LARGE_INDICATOR), tuning.MAX_EDGES)
     best = np.argsort(-indicators, kind="stable")[: max(usual, needed)]

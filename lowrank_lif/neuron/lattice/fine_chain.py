@@ -141,11 +141,7 @@ def _way_and_cells(motion: Motion, level: float) -> tuple[float, float]:
     way = min(traits.gap, traits.reach) + 2 * max(traits.jump, traits.noise)
     if traits.atoms_arrive:
         share = np.clip(tuning.FEW_JUMPS / np.sum(motion.law.masses > 1e-8), 0.5, 3.0)
-    count = share * tuning.FINE_CELLS
-    if traits.lattice:
-        wanted = tuning.FINE_CELLS_PER_PERIOD * way / traits.lattice.period
-        count = max(count, min(wanted, 3 * tuning.FINE_CELLS))
-    return way, count * 2**level
+    return way, share * tuning.FINE_CELLS * 2**level
 
 
 def _fine_cells(cells: Cells, motion: Motion, level: float) -> Cells:

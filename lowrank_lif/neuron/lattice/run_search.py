@@ -73,19 +73,3 @@ class RunSearch:
         _, first, labels = np.unique(runs.points.round(8), return_index=True, return_inverse=True)
         totals = np.minimum(np.bincount(labels, runs.weights, len(first)), 1.0)
         return Runs(runs.points[first], totals, runs.lengths[first])
-
-    def kinks(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return where a few sparse jumps in a row reach threshold, with their error indicators."""
-        flow, maps, masses = self._jumps
-        maps, shares = maps.picked(slice(1, 6)), masses[1:6] / self._traits.eventful
-        v_th, found = self._model.v_th, []
-        points = np.array([v_th])
-        indicators: np.ndarray = np.ones(1)
-        for _ in range(4):
-            landing = maps.before(points[:, None]).ravel()
-            kept = (landing > self._lowest) & (landing < v_th)
-            points, labels = np.unique(landing[kept].round(9), return_inverse=True)
-            weights = np.outer(indicators, shares).ravel()[kept]
-            indicators = tuning.KINK_ERROR * np.bincount(labels, weights)
-            found.append((flow.inverse(points), indicators))
-        return np.concatenate([p for p, _ in found[1:]]), np.concatenate([h for _, h in found[1:]])
