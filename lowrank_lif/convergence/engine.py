@@ -5,6 +5,7 @@ and an interrupted request leaves nothing half-made behind.
 """
 
 from collections.abc import Sequence
+from functools import partial
 from operator import attrgetter
 from typing import Any, NamedTuple
 
@@ -30,6 +31,8 @@ from ..tensor.linalg import mode_products
 from ..tensor.operators.operator import KroneckerOperator
 from .solutions import Solutions
 
+Meshes = tuple[Level, ...] | None
+
 _ADAPTIVE_BASES = ("balanced", "full")
 
 
@@ -52,7 +55,7 @@ class _SystemKey(NamedTuple):
 
     subsystem: Subsystem
     level: Level
-    meshes: tuple[Level, ...] | None
+    meshes: Meshes
     balancing: tuple[tuple[int, ...] | None, bool] | None = None
     numbers: tuple[int, ...] = ()
 
@@ -107,8 +110,8 @@ class Engine:
         members, coupling = couple(subsystem, levels, chains)
 
         def model(member: Member, chain: NeuronChain) -> FullModel:
-            tol = self._step_tol(member, chain, member.level)
-            return self._models(member, lambda: FullModel(member, chain, tol))
+            tol = partial(self._step_tol, member, chain, member.level)
+            return self._models(member, lambda: FullModel(member, chain, tol()))
 
         return list(map(model, members, chains)), coupling
 
@@ -118,11 +121,7 @@ class Engine:
         return costs.operator_on_states(coupling, models, self.mesh is not None)
 
     def system(
-        self,
-        indices: Sequence[int],
-        level: Level,
-        purpose: Purpose = SPIKES,
-        meshes: tuple[Level, ...] | None = None,
+        self, indices: Sequence[int], level: Level, purpose: Purpose = SPIKES, meshes: Meshes = None
     ) -> JointSystem:
         """Return the system of the neurons `indices`, not yet solved.
 
@@ -131,11 +130,7 @@ class Engine:
         return self._system(self._key(indices, level, purpose, meshes))
 
     def solved(
-        self,
-        indices: Sequence[int],
-        level: Level,
-        purpose: Purpose = SPIKES,
-        meshes: tuple[Level, ...] | None = None,
+        self, indices: Sequence[int], level: Level, purpose: Purpose = SPIKES, meshes: Meshes = None
     ) -> Solved:
         """Return that system, solved by nested iteration: from the solution of the level below."""
         system = self._system(key := self._key(indices, level, purpose, meshes))
@@ -158,17 +153,11 @@ class Engine:
         # unless they are so many, and not reduced, that only a plain solve is within reach.
         is_given = not self.is_adaptive or any(chain.is_exact for chain in chains)
         is_plain = not (self.projector or self.ranks or self.basis == "balanced")
-        is_large = is_plain and any(
-            chain.view().mesh_states > tuning.SMALL_MESH for chain in chains
-        )
+        is_large = is_plain and max(x.view().mesh_states for x in chains) > tuning.SMALL_MESH
         return max(tuning.GIVEN_SHARE * tol if is_given and not is_large else tol, 1e-13)
 
     def _key(
-        self,
-        indices: Sequence[int],
-        level: Level,
-        purpose: Purpose,
-        meshes: tuple[Level, ...] | None,
+        self, indices: Sequence[int], level: Level, purpose: Purpose, meshes: Meshes
     ) -> _SystemKey:
         key = _SystemKey(self.wiring.subsystem(indices), level, meshes)
         if self.projector:

@@ -104,10 +104,8 @@ class ErrorControl:
             return self.refine(what, with_bias, neurons=neurons)
         with self.engine.lock, one_blas_thread():
             values, scales, _ = measure(self.engine, self.second)
-        found = np.zeros(np.shape(values)) + self.judged(
-            what, "mesh, basis and rank", errors, scales
-        )
-        return Converged(values, found, self.second)
+        found = self.judged(what, "mesh, basis and rank", errors, scales)
+        return Converged(values, found + np.zeros(np.shape(values)), self.second)
 
     def judged(self, what: str, choices: str, errors: Callable[[], Any], scales: Any) -> Any:
         """Return the `errors` of a result with the user's `choices`, and warn of a miss."""

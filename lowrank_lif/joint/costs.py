@@ -1,7 +1,7 @@
-"""Every choice of method that depends on the size of a joint system, each made from its cost.
+"""The choices of method for a joint system, each made from its cost.
 
-Nothing else in the engine asks how many neurons a system has. The kernel that applies an operator
-is chosen likewise, by the operator's own plan.
+They are whether to reduce it, how to write its operator, and whether to solve for a train.
+The kernel that applies an operator is chosen likewise, by the operator's own plan.
 """
 
 from collections.abc import Sequence

@@ -74,7 +74,7 @@ class ConditionalStep(NamedTuple):
         weights = scaling[table.rows] / scaling[table.columns]
         check_memory(
             24.0 * len(factor) * len(weights),
-            f"The response of a neuron with {table.size} states",
+            f"The conditional step of a neuron with {table.size} states",
             "Take a coarser mesh or a looser tol.",
         )
         if isinstance(values, np.ndarray) and len(values) < 2 * len(factor):
@@ -84,8 +84,8 @@ class ConditionalStep(NamedTuple):
             sizes = np.sum((factor @ overlaps) * factor, axis=1)
             factor = factor[sizes >= 1e-2 * tol * sizes.mean()]
             variances, axes = principal_axes(factor @ overlaps @ factor.T, tol)
-            recipes = (axes / np.sqrt(variances)).T @ factor
-            entries, shown = recipes @ scaled, overlaps @ recipes.T
+            mixing = (axes / np.sqrt(variances)).T @ factor
+            entries, shown = mixing @ scaled, overlaps @ mixing.T
         else:
             deviations = factor @ values
             deviations *= weights

@@ -34,12 +34,10 @@ class Window(NamedTuple):
     exit: np.ndarray
 
 
-def require_room(steps: int, spike_probability: float, size: int, keeps_history: bool) -> None:
-    """Refuse a window that is too long for a neuron of `size` states and that rate a step."""
-    counts = 2 + 0.5 * steps * spike_probability  # on average over the window
-    job = (
-        f"Counting about {steps * spike_probability:.3g} spikes a neuron through {steps:.3g} steps"
-    )
+def require_room(steps: int, rate: float, size: int, keeps_history: bool) -> None:
+    """Refuse a window that is too long for a neuron of `size` states and that `rate` a step."""
+    counts = 2 + 0.5 * steps * rate  # on average over the window
+    job = f"Counting about {steps * rate:.3g} spikes a neuron through {steps:.3g} steps"
     if steps > tuning.MAX_LAGS or 2.0 * steps * counts * size**2 > tuning.MAX_WORK:
         raise TooLargeError(
             f"{job} is past the limit of {tuning.MAX_LAGS:.0e} steps and "

@@ -62,6 +62,8 @@ class Steps:
 class Ever:
     """Two entries: no gap, and the sum over all positive gaps. For central moments only."""
 
+    steps = np.inf
+
     def evolve(self, system: JointSystem, state: np.ndarray) -> list[np.ndarray]:
         """Return `state` after each of the gaps."""
         return [state, system.solver.resolvent(system.operator._apply_dense(state), system.tol)]

@@ -26,17 +26,12 @@ def window_steps(window: Any, dt: float) -> int:
 
 
 def _gap(control: ErrorControl, window: Any) -> Any:
-    return (
-        Ever() if window is None else InWindow(window_steps(window, control.engine.population.dt))
-    )
+    dt = control.engine.population.dt
+    return Ever() if window is None else InWindow(window_steps(window, dt))
 
 
 def _cumulant(
-    engine: Engine,
-    level: Level,
-    neurons: Sequence[int],
-    gap: Any,
-    purpose: Purpose = SPIKES,
+    engine: Engine, level: Level, neurons: Sequence[int], gap: Any, purpose: Purpose = SPIKES
 ) -> float:
     """Return the joint cumulant of the neurons' counts, per step of the window."""
     parts = conditionings(engine, level, neurons, True, purpose)
@@ -75,9 +70,8 @@ def count_cumulant(control: ErrorControl, neurons: tuple[int, ...]) -> Estimate:
         scale = value and max(abs(value), tuning.MOMENT_ROUND_OFF * rarest / control.tol)
         return Measured(value, scale, slow_bias(engine, level, neurons))
 
-    return Estimate(
-        *control.converge(f"the count cumulant of neurons {neurons}", measure, neurons)[:2]
-    )
+    what = f"the count cumulant of neurons {neurons}"
+    return Estimate(*control.converge(what, measure, neurons)[:2])
 
 
 class _Correlations:
@@ -107,8 +101,7 @@ class _Correlations:
                 )
             value = _cumulant(engine, level, [i, j], self._gap, purpose) / spread
             scale = value and max(abs(value), tuning.MOMENT_ROUND_OFF**2 / self._control.tol)
-            is_long = isinstance(self._gap, Ever) or self._gap.steps > tuning.JUDGED_STEPS
-            return Measured(value, scale, slow_bias(engine, level, (i, j)) if is_long else None)
+            return Measured(value, scale, slow_bias(engine, level, (i, j), self._gap.steps))
 
         what = f"the correlation of neurons {i} and {j}"
         value, error, _ = self._control.converge(what, measure, [i, j])

@@ -104,8 +104,8 @@ class _Group(NamedTuple):
         alone = self._replace(part=(neuron,), copies=(1,))
         try:
             here, there = (
-                abs(_fitted(alone._counts(level, 0.0, 0.0).to_dense(), size)) + _UNRESOLVED
-                for level in (level, level.finer().finer())
+                abs(_fitted(alone._counts(each, 0.0, 0.0).to_dense(), size)) + _UNRESOLVED
+                for each in (level, level.finer().finer())
             )
         except TooLargeError:
             return None
@@ -128,15 +128,12 @@ class _Group(NamedTuple):
                 mode = FullModel(member, model.chain, tol**2).mode
                 negligible = 0.1 * level.accuracy * tuning.SMALLEST_COUNT / size
                 # A lone neuron needs only the end of its history.
-                history = list(
-                    deque(counting(mode, self.steps, negligible), 1 if size == 1 else None)
-                )
+                history = deque(counting(mode, self.steps, negligible), 1 if size == 1 else None)
                 own = history[-1] @ mode.marginal.mass
                 if size == 1:
                     return TensorTrain([own[None, :, None]])
-                known[member] = window(
-                    mode, history, _weights(own, power), tuning.COUNT_LOOSENESS * step_tol
-                )
+                loose = tuning.COUNT_LOOSENESS * step_tol
+                known[member] = window(mode, list(history), _weights(own, power), loose)
             windows.append(known[member])
 
         x = self._stationary(level, [each.entry for each in windows], start_tol)
@@ -183,8 +180,8 @@ class _Group(NamedTuple):
             reach = np.sqrt(self._total(squares) * squares.sum())
             return norm * float(np.max(reach / scales))
 
-        indicators = [amplification(power) for power in _POWERS]
-        return float(_POWERS[np.argmin(indicators)]), min(indicators)
+        factors = [amplification(power) for power in _POWERS]
+        return float(_POWERS[np.argmin(factors)]), min(factors)
 
 
 def _weights(law: np.ndarray, power: float) -> np.ndarray:

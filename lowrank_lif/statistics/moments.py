@@ -1,6 +1,6 @@
 """Rates, covariances and higher moments of the spike trains, at given lags."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -45,11 +45,7 @@ def require_spikes(control: ErrorControl, neurons: Sequence[int], what: str) -> 
 
 
 def conditionings(
-    engine: Engine,
-    level: Level,
-    neurons: Sequence[int],
-    central: bool,
-    purpose: Purpose = SPIKES,
+    engine: Engine, level: Level, neurons: Sequence[int], central: bool, purpose: Purpose = SPIKES
 ) -> list[tuple[Conditioning, list[int], list[int]]] | None:
     """Split spikes of `neurons` into independent systems; None if their moment is plainly zero.
 
@@ -72,14 +68,15 @@ def conditionings(
     return found
 
 
-def slow_bias(engine: Engine, level: Level, neurons: Sequence[int]) -> Callable[[], float] | None:
-    """Return `Measured.bias` for a sum over all lags, if a slow chain makes it round-off's."""
-    bias = tuning.SLOW_ROUND_OFF * max(engine.chain(n, level).memory for n in neurons) ** 2
+def slow_bias(engine: Engine, level: Level, neurons: Sequence[int], lags: float = np.inf) -> Any:
+    """Return `Measured.bias` for a sum over `lags`, if a slow chain's round-off adds up in it."""
+    memory = max(engine.chain(neuron, level).memory for neuron in neurons)
+    bias = tuning.SLOW_ROUND_OFF * memory * min(memory, lags)
     if bias < level.accuracy or len(engine.wiring.components(neurons)) == len(set(neurons)):
         return None
     if bias > tuning.MEANINGLESS:
         raise AccuracyError(
-            f"One of the neurons {tuple(neurons)} changes so slowly that a sum over all lags is "
+            f"One of the neurons {tuple(neurons)} changes so slowly that a sum over many lags is "
             "lost in round-off. Ask for a covariance, or for a short window."
         )
     return lambda: bias
@@ -93,9 +90,8 @@ def rate(control: ErrorControl, neuron: int) -> Converged:
             value = per_second(engine) / period
         elif value := probability(engine, level, neuron) * per_second(engine):
             value /= 1 + engine.chain(neuron, level).rate_excess
-        return Measured(
-            value, max(value, tuning.SILENT / control.tol * per_second(engine)), unbiased
-        )
+        floor = tuning.SILENT / control.tol * per_second(engine)
+        return Measured(value, max(value, floor), unbiased)
 
     return control.converge(f"the rate of neuron {neuron}", measure, [neuron])
 
@@ -198,10 +194,8 @@ def _on_steps(
         values = _moment_at(engine, level, neurons, steps, central)
         mean = _product_of_rates(engine, level, neurons)
         # A lone raw moment may be all but zero, as within a refractory period.
-        floor = mean * (
-            tuning.MOMENT_ROUND_OFF / control.tol if central or values.size > 1 else 1.0
-        )
-        return Measured(values, _scales(values, ties, floor))
+        share = tuning.MOMENT_ROUND_OFF / control.tol if central or values.size > 1 else 1.0
+        return Measured(values, _scales(values, ties, share * mean))
 
     return control.converge(what, measure, neurons)
 

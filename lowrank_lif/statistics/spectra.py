@@ -44,9 +44,8 @@ def coherence(control: ErrorControl, i: int, j: int, frequencies: Any) -> Cohere
             _spectrum(engine, level, a, b, frequencies) for a, b in ((i, j), (i, i), (j, j))
         )
         for neuron, power in ((i, first), (j, second)):
-            if power.max() <= tuning.REGULAR * probability(engine, level, neuron) * per_second(
-                engine
-            ):
+            rate = probability(engine, level, neuron) * per_second(engine)
+            if power.max() <= tuning.REGULAR * rate:
                 raise ValueError(f"Cannot give {what}: neuron {neuron} has no power there.")
         values = np.clip(np.abs(cross) ** 2 / np.maximum(first * second, 1e-290), 0.0, 1.0)
         return Measured(values, values.max(), slow_bias(engine, level, (i, j)))

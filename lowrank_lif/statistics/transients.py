@@ -163,12 +163,9 @@ class Transients:
 
         def measure(_: Engine, level: Level) -> Measured:
             transient = self.staged.transient(neuron, level)
-            probabilities = np.concatenate(list(transient.firing(longest)))
-            return Measured(
-                probabilities * scale,
-                max(probabilities.max(), floor) * scale,
-                lambda: tuning.TRANSIENT_BIAS * transient.bias,
-            )
+            rates = scale * np.concatenate(list(transient.firing(longest)))
+            peak = max(rates.max(), scale * floor)
+            return Measured(rates, peak, lambda: tuning.TRANSIENT_BIAS * transient.bias)
 
         return self.control.refine(f"the rate of neuron {neuron} over time", measure)
 

@@ -79,11 +79,7 @@ def on_grids(
 
 
 def distribution(
-    control: ErrorControl,
-    neurons: tuple[int, ...],
-    given: int | None,
-    spacing: Any,
-    cumulative: bool,
+    control: ErrorControl, neurons: tuple[int, ...], given: Any, spacing: Any, cumulative: bool
 ) -> Any:
     """Return the smoothed density or distribution function, perhaps in the step of a spike."""
     name = "cumulative distribution" if cumulative else "density"
@@ -122,9 +118,8 @@ def voltage_moment(control: ErrorControl, neurons: tuple[int, ...], central: boo
     def measure(engine: Engine, level: Level) -> Measured:
         value = _moment(engine, level, neurons, central)
         # A moment may vanish by cancellation, so it is judged against the spreads too.
-        spreads = [
-            max(_spread(engine, level, n), tuning.STILL_VOLTAGE / control.tol) for n in neurons
-        ]
+        least = tuning.STILL_VOLTAGE / control.tol
+        spreads = [max(_spread(engine, level, neuron), least) for neuron in neurons]
         return Measured(value, max(abs(value), 0.1 * float(np.prod(spreads))))
 
     what = f"the voltage moment of neurons {neurons}"
