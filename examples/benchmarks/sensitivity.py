@@ -22,6 +22,7 @@ from draws import draw_pair
 
 import lowrank_lif as ll
 from lowrank_lif import tuning
+from lowrank_lif.tensor.solvers.krylov_steps import krylov_steps
 
 FITTED = [name for name, kind in tuning.__annotations__.items() if "fitted" in kind.__metadata__]
 # These matter by their distance from 1, and so that is what is halved and doubled.
@@ -71,8 +72,21 @@ def other_jobs(seed):
     pair_stages, triple_stages = [(group(2), 5.0), (plain, 300.0)], [(group(3), 8.0)]
     sparse = [(group(1, h=1.0, c=0.5), 10.0)]
     chain = [x / x.sum(axis=0) for x in u(0, 1, (2, 5, 5))]
-    chain = ll.SumOfKronecker([0.7, 0.3], [[x] * 8 for x in chain])
+    chain = ll.SumOfKronecker([0.7, 0.3], [[x] * 10 for x in chain])
+    three = beside(3, ll.Poisson(u(100, 400), 0.02, (0, 1, 2), reversal=-10.0))
+    locked = ll.Population.from_moments([CELL] * 2, u(11, 13), 4.0, u(0.93, 0.97), 1.0, dt=1.0)
+    turn, peak = np.roll(np.eye(150), 1, axis=0), np.exp(-np.arange(150) / u(2, 4))
+    ring = 0.5 * turn + 0.3 * np.eye(150) + 0.2 * turn.T
+    wide = ll.TensorTrain([u(size=shape) for shape in [(1, 30, 25), (25, 30, 25), (25, 30, 1)]])
+    terms = ll.SumOfKronecker(0.5 ** np.arange(12), u(size=(12, 3, 30, 30)))
     return {
+        "three with conductances": (
+            lambda tol: [ll.solve(three, tol).count_cumulant(0, 1, 2)],
+            0.1,
+        ),
+        "locked pair": (lambda tol: [ll.solve(locked, tol).correlation(0, 1)], 3e-2),
+        "a slow ring": (lambda tol: [list(krylov_steps(ring.dot, peak, 10**9, tol))[-1][1]], 1e-7),
+        "sampled product": (lambda tol: [terms.apply(wide, tol=tol)], 1e-4),
         "EIF on a floor": (partial(second_order, floored), 1e-3),
         "drawn amplitudes": (partial(second_order, drawn), 3e-3),
         "conductances": (partial(second_order, mixed), 1e-2),
@@ -89,7 +103,7 @@ def other_jobs(seed):
         "from a point": (lambda tol: [ll.evolve(sparse, 11.0, tol).rates], 3e-3),
         "a step up": (lambda tol: [ll.evolve(sparse, lone, tol).rates], 3e-3),
         "Markov chain": (
-            lambda tol: [ll.stationary_distribution(chain, tol, "train").marginal(0, 7)],
+            lambda tol: [ll.stationary_distribution(chain, tol).marginal(0, 7)],
             1e-4,
         ),
     }

@@ -13,7 +13,6 @@ from .._resources import TooLargeError, check_memory
 from ..reduction.full_model import FullModel
 from ..reduction.modes import Mode
 from ..tensor.operators.kronecker import SumOfKronecker
-from ..tensor.operators.network import KroneckerNetwork
 from ..tensor.operators.operator import KroneckerOperator
 from .assembly import Coupling
 
@@ -39,12 +38,13 @@ def cheapest_operator(
         return SumOfKronecker([1.0], [[mode.marginal.matrix for mode in modes]]), None
     if len(modes) == 2:  # by the Eckart–Young theorem, no other form has fewer terms
         return coupling.diagonalised(modes, tol)
-    # One group needs few terms, and several need about the square of a mode's. A core keeps the
-    # groups apart, but grows exponentially with the modes.
+    # One group needs few terms, and several need about the square of a mode's. A network keeps the
+    # groups apart, but grows exponentially with the modes, and pays only on a dense tensor.
     if len(coupling.probabilities) > 1 and len(modes) <= tuning.MAX_CORE_MODES:
-        network, terms = coupling.network(modes), max(1 + len(m.variances) for m in modes) ** 2
-        listed_flops = terms * 2 * _term_cost([mode.size for mode in modes])
-        if coupling.outcomes > tuning.FEW_OUTCOMES or network.plan().flops < listed_flops:
+        network, sizes = coupling.network(modes), [mode.size for mode in modes]
+        listed_flops = 2 * _term_cost(sizes) * max(1 + len(mode.variances) for mode in modes) ** 2
+        pays = prod(sizes) <= tuning.MAX_CORE and network.plan().flops < listed_flops
+        if pays or coupling.outcomes > tuning.FEW_OUTCOMES:
             return network, None
     return coupling.selected(modes, tol), None
 
@@ -69,14 +69,16 @@ def operator_on_states(
 def needs_train(systems: Sequence[Any], format: str | None, dense_flops: float) -> bool:
     """Tell whether to solve for a train the `JointSystem`s of the levels that will be needed.
 
-    It is so if asked, if a dense step of the first takes over `dense_flops`, or if the last does
-    not fit. But a network has too many terms for a train, and that of a matrix is its dense SVD.
+    It is so if the last does not fit. It is also so if asked, or if a dense step of the first takes
+    over `dense_flops`, unless that is a network. The train of a matrix is just its dense SVD.
     """
     first, last = systems[0], systems[-1]
-    if format == "tucker" or len(first.modes) <= 2 or isinstance(first.operator, KroneckerNetwork):
+    if format == "tucker" or len(first.modes) <= 2:
         return False
-    fits = prod(mode.size for mode in last.modes) <= tuning.MAX_CORE
-    return format == "train" or first.operator.plan().flops > dense_flops or not fits
+    if prod(mode.size for mode in last.modes) > tuning.MAX_CORE:
+        return True
+    is_listed = isinstance(first.operator, SumOfKronecker)
+    return is_listed and (format == "train" or first.operator.plan().flops > dense_flops)
 
 
 def require_dense_room(shape: Sequence[int]) -> None:

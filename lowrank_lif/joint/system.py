@@ -13,6 +13,7 @@ from .._resources import TooLargeError
 from ..reduction.modes import Mode
 from ..tensor.formats.tucker import Tucker
 from ..tensor.linalg import mode_products, outer
+from ..tensor.operators.kronecker import SumOfKronecker
 from ..tensor.operators.operator import KroneckerOperator
 from ..tensor.solvers.dense_solver import FixedPointSolver
 from .assembly import Coupling
@@ -33,6 +34,12 @@ class JointSystem:
     def operator(self) -> KroneckerOperator:
         """The joint step, in the modes' coordinates."""
         return self._operators[0]
+
+    @cached_property
+    def terms(self) -> SumOfKronecker:
+        """The same as a list of terms, which is all that the train solver takes."""
+        is_listed = isinstance(found := self.operator, SumOfKronecker)
+        return found._as_sum() if is_listed else self.coupling.selected(self.modes, 0.5 * self.tol)
 
     @property
     def footprint(self) -> float:

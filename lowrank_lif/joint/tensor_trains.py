@@ -33,7 +33,7 @@ def stationary_train(
     if start is None:
         start = TensorTrain([mode.marginal.stationary[None, :, None] for mode in system.modes])
     found = train_fixed_point(
-        in_coordinates(system.operator, there, back),
+        in_coordinates(system.terms, there, back),
         [mode.marginal.mass @ b for mode, b in zip(system.modes, back, strict=True)],
         start.map_modes(there),
         tol,

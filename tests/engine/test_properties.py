@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import lowrank_lif as ll
@@ -20,7 +20,8 @@ from lowrank_lif.testing import (
 TOL = 1e-2
 TWO_OR_MORE = [2, pytest.param(3, marks=pytest.mark.slow), pytest.param(4, marks=pytest.mark.slow)]
 sizes = pytest.mark.parametrize("size", [1, *TWO_OR_MORE])
-few = settings(max_examples=max(6, settings.default.max_examples // 7))
+# Shrinking a failure would take many minutes.
+few = settings(max_examples=max(6, settings.default.max_examples // 7), phases=[Phase.generate])
 
 
 def simple_populations(size):
