@@ -294,6 +294,8 @@ SOLVE_OVERHEAD: Fitted[float] = 2e4
 DENSE_FLOPS: Fitted[float] = 1.5e9
 DENSE_COUNT_FLOPS: Fitted[float] = 1e8
 DENSE_CHAIN_FLOPS: Fitted[float] = 3e8
+# The same for a network, at which a hundred steps pass the limit on work.
+DENSE_NETWORK_FLOPS: Limit[float] = 2e10
 # The most modes of a network's core, and the outcomes to select from in a fraction of a second.
 MAX_CORE_MODES: Limit[int] = 4
 FEW_OUTCOMES: Limit[int] = 20_000

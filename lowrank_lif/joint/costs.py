@@ -70,15 +70,18 @@ def needs_train(systems: Sequence[Any], format: str | None, dense_flops: float) 
     """Tell whether to solve for a train the `JointSystem`s of the levels that will be needed.
 
     It is so if the last does not fit. It is also so if asked, or if a dense step of the first takes
-    over `dense_flops`, unless that is a network. The train of a matrix is just its dense SVD.
+    over `dense_flops`; but a network must be far slower, as a train needs its terms listed. The
+    train of a matrix is just its dense SVD.
     """
     first, last = systems[0], systems[-1]
     if format == "tucker" or len(first.modes) <= 2:
         return False
     if prod(mode.size for mode in last.modes) > tuning.MAX_CORE:
         return True
-    is_listed = isinstance(first.operator, SumOfKronecker)
-    return is_listed and (format == "train" or first.operator.plan().flops > dense_flops)
+    if isinstance(first.operator, SumOfKronecker):
+        return format == "train" or first.operator.plan().flops > dense_flops
+    is_slow = last.operator.plan().flops > tuning.DENSE_NETWORK_FLOPS
+    return is_slow and last.coupling.outcomes <= tuning.FEW_OUTCOMES
 
 
 def require_dense_room(shape: Sequence[int]) -> None:
