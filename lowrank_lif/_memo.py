@@ -3,7 +3,6 @@
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
-from contextlib import suppress
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -23,9 +22,11 @@ class Memo:
         self._limit, self._weigh, self._lock = limit, weigh, threading.Lock()
 
     def __call__(self, key: Hashable, make: Callable[[], T]) -> T:
-        with self._lock, suppress(KeyError):
-            self.known.move_to_end(key)
-            return self.known[key]
+        with self._lock:
+            if (found := self.known.get(key, self)) is not self:
+                if self._limit:
+                    self.known.move_to_end(key)
+                return found
         found = make()
         with self._lock:
             found = self.known.setdefault(key, found)

@@ -86,7 +86,7 @@ class Engine:
         #: Whether a finer level improves every part of the discretisation.
         self.is_adaptive = adapts and mesh is None and ranks is None
         self._balanced = {x: BalancedTruncation(x, self.solutions.in_modes) for x in (False, True)}
-        self._neurons = Memo()
+        self._neurons, self._keys = Memo(), Memo(tuning.CACHED_ITEMS)
         self._models = Memo(tuning.CACHED_BYTES, attrgetter("footprint"))
         self._systems = Memo(tuning.CACHED_BYTES, attrgetter("footprint"))
         # Chains and solvers fill their buffers as they go, so threads take turns at a result.
@@ -159,6 +159,10 @@ class Engine:
     def _key(
         self, indices: Sequence[int], level: Level, purpose: Purpose, meshes: Meshes
     ) -> _SystemKey:
+        request = tuple(indices), level, purpose, meshes
+        return self._keys(request, lambda: self._choose(*request))
+
+    def _choose(self, indices: Any, level: Level, purpose: Purpose, meshes: Meshes) -> _SystemKey:
         key = _SystemKey(self.wiring.subsystem(indices), level, meshes)
         if self.projector:
             return key._replace(numbers=tuple(indices))

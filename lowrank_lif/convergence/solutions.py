@@ -7,7 +7,7 @@ may choose other signs for a basis. The fingerprint then differs, and the work i
 
 import hashlib
 from collections.abc import Callable, Iterable, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -119,6 +119,7 @@ def _sketch(array: Any) -> list[float]:
     return [*map(float, array.shape), _log(size), float(mixed) / (size or 1.0)]
 
 
+@lru_cache(maxsize=16)
 def _probe(size: int) -> np.ndarray:
     return np.cos(np.arange(size) ** 2.0)
 

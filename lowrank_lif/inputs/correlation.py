@@ -1,7 +1,8 @@
 """How strongly each neuron's input is correlated with that of any other."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from math import sqrt
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -30,22 +31,32 @@ def largest_correlations(
     if not entries:
         return [(0.0, 0.0)] * len(originals)
     values, rows, columns = zip(*entries, strict=True)
-    loads = scipy.sparse.csr_array((values, (rows, columns)), (len(kinds), max(columns) + 1))
     is_alone = np.bincount(list(kind_of.values())) == 1
-    log_tau, transposed = np.log([tau_m for tau_m, _ in kinds]), loads.T.tocsr()
-
-    largest = np.zeros((len(kinds), 2))
-    pairs = np.bincount(rows, np.bincount(columns)[list(columns)], len(kinds)).clip(max=len(kinds))
-    cuts = np.flatnonzero(np.diff(pairs.cumsum() // tuning.BLOCK_ENTRIES)) + 1
-    for block in np.split(np.arange(len(kinds)), cuts):
-        found = (loads[block] @ transposed).tocoo()
-        own, other = block[found.row], found.col
-        sizes = np.abs(found.data) * ~((own == other) & is_alone[own])
+    log_tau, largest = np.log([tau_m for tau_m, _ in kinds]), np.zeros((len(kinds), 2))
+    for own, other, products in _products(np.array(values), np.array(rows), np.array(columns)):
+        sizes = np.abs(products) * ~((own == other) & is_alone[own])
         np.maximum.at(largest[:, 0], own, sizes)
         are_alike = np.abs(log_tau[own] - log_tau[other]) < tuning.ALIKE_TAU
         np.maximum.at(largest[:, 1], own, sizes * are_alike)
     rounded = [(first, second) for first, second in np.round(largest, 3).tolist()]
     return [rounded[kind_of[original]] for original in originals]
+
+
+def _products(values: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> Iterator[Any]:
+    """Yield rows, columns and values of ``L @ L.T`` in blocks, for L with the entries given."""
+    shape = rows.max() + 1, columns.max() + 1
+    if max(shape) <= 100:  # setting up a sparse product would take far longer than this one
+        dense = np.zeros(shape)
+        dense[rows, columns] = values
+        yield *np.indices((shape[0], shape[0])).reshape(2, -1), (dense @ dense.T).ravel()
+        return
+    loads = scipy.sparse.csr_array((values, (rows, columns)), shape)
+    pairs = np.bincount(rows, np.bincount(columns)[columns]).clip(max=shape[0])
+    cuts = np.flatnonzero(np.diff(pairs.cumsum() // tuning.BLOCK_ENTRIES)) + 1
+    transposed = loads.T.tocsr()
+    for block in np.split(np.arange(shape[0]), cuts):
+        found = (loads[block] @ transposed).tocoo()
+        yield block[found.row], found.col, found.data
 
 
 def _shared_loads(

@@ -106,7 +106,7 @@ def shares(streams: tuple[Stream, ...], thresholds: tuple[float, ...]) -> tuple[
     pivots: list[int] = []
     rank = np.linalg.matrix_rank(effects, rtol=1e-12)
     for k in range(len(streams)):
-        if np.linalg.matrix_rank(effects[[*pivots, k]], rtol=1e-11) > len(pivots):
+        if not pivots or np.linalg.matrix_rank(effects[[*pivots, k]], rtol=1e-11) > len(pivots):
             pivots.append(k)
             if len(pivots) >= rank:
                 break

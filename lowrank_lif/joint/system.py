@@ -109,6 +109,17 @@ class JointSystem:
         modes = [self.modes[k] for k in key]
         return self._parts(key, lambda: JointSystem(self.coupling.keeping(key), modes, self.tol))
 
+    def canonical(self, positions: Sequence[int]) -> tuple[int, ...]:
+        """Renumber `positions` among exchangeable modes, so that equivalent requests are equal."""
+        kinds, renamed = (
+            list(zip(self.modes, self.coupling.memberships, strict=True)),
+            dict[int, int](),
+        )
+        for k in dict.fromkeys(positions):
+            alike = (other for other, kind in enumerate(kinds) if kind == kinds[k])
+            renamed[k] = next(other for other in alike if other not in renamed.values())
+        return tuple(renamed[k] for k in positions)
+
     def transfers(self, old: "JointSystem") -> list[np.ndarray]:
         """Return the matrices that carry a fixed point over from the same neurons' `old` system."""
         return [new.transfer(mode) for new, mode in zip(self.modes, old.modes, strict=True)]

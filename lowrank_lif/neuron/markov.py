@@ -16,7 +16,7 @@ from ..inputs.wiring import DrivenNeuron
 from ..tensor.solvers.stochastic import closed_classes
 from .level import Level
 from .protocol import Discretisation, NeuronChain, Smoothness
-from .step_table import Entries
+from .step_table import Entries, flattened
 from .transient import History, NeuronTransient
 
 
@@ -34,13 +34,13 @@ class MarkovChain(NeuronChain):
         # Quadrature is of first order where the step is discontinuous, and needs far more atoms.
         self.atoms = many if found.is_few or self._discontinuities else level.atoms
 
-    def entries(self, jumps: np.ndarray) -> Entries:
+    def entries(self, jumps: np.ndarray) -> list[Entries]:
         found, job = [], f"A step of {self.size} states for {len(jumps)} values of the input"
         for k, matrix in enumerate(map(self._step, jumps[:, 0].tolist())):
             rows, columns = np.nonzero(matrix)
             check_memory(100.0 * len(jumps) * len(rows), job, "Give it fewer states.")
-            found.append((np.full(len(rows), k), rows, columns, matrix[rows, columns]))
-        return Entries(*map(np.concatenate, zip(*found, strict=True)))
+            found.append(Entries(np.array(k), rows, columns, matrix[rows, columns]))
+        return [flattened(*found)]
 
     def interpolation(self) -> JumpNodes:
         edges = [shift + ROUND_OFF for shift in self._discontinuities]

@@ -22,7 +22,7 @@ from ..inputs.wiring import DrivenNeuron
 from ..tensor.solvers.marginal_chain import Powers
 from .chain_view import Chain
 from .level import Level
-from .step_table import Entries, StepTable
+from .step_table import Entries, StepTable, flattened
 from .transient import History, NeuronTransient
 
 
@@ -72,6 +72,8 @@ class NeuronChain(ABC):
 
     #: Steps after a spike in which there can be no other.
     dead_steps = 0
+    #: (m, m) The part of the step that ignores the input, which acts on the last m states.
+    countdown = np.zeros((0, 0))
     #: Whether its states are the model's own, and not an approximation that a level chooses.
     is_exact = False
     #: Whether all entries of its steps are probabilities, and must stay so under interpolation.
@@ -92,8 +94,8 @@ class NeuronChain(ABC):
         self.atoms = level.atoms
 
     @abstractmethod
-    def entries(self, jumps: np.ndarray) -> Entries:
-        """Return the step for each of `jumps` (count, 2), less `constant`."""
+    def entries(self, jumps: np.ndarray) -> list[Entries]:
+        """Return the step for each of `jumps` (count, 2), less `countdown`, in any parts."""
 
     @abstractmethod
     def interpolation(self) -> JumpNodes:
@@ -126,8 +128,10 @@ class NeuronChain(ABC):
 
     @cached_property
     def constant(self) -> Any:
-        """The part of the step that ignores the input, as a sparse matrix."""
-        return scipy.sparse.csr_array((self.size, self.size))
+        """`countdown` as a sparse matrix (n, n)."""
+        (rows, columns), first = np.nonzero(self.countdown), self.size - len(self.countdown)
+        entries = self.countdown[rows, columns], (rows + first, columns + first)
+        return scipy.sparse.csr_array(entries, (self.size, self.size))
 
     @property
     def renews(self) -> bool:
@@ -158,7 +162,9 @@ class NeuronChain(ABC):
             return self.sparse_mean(0.0)
         table = self.table(self.input.is_few)
         entries = table.nodes.masses(self.input.law) @ table.values
-        return table.dense(entries[None])[0] + self.constant.toarray()
+        matrix, first = table.dense(entries[None])[0], self.size - len(self.countdown)
+        matrix[first:, first:] += self.countdown
+        return matrix
 
     @property
     def dense_mean(self) -> np.ndarray:
@@ -170,7 +176,7 @@ class NeuronChain(ABC):
         nodes = self.nodes(self.input.is_few)
         masses = nodes.masses(self.input.law)
         likely = np.abs(masses) > negligible
-        found = self.entries(nodes.points[likely])
+        found = flattened(*self.entries(nodes.points[likely]))
         values = found.values * (masses[likely] / masses[likely].sum())[found.maps]
         kept = values != 0
         entries = values[kept], (found.rows[kept], found.columns[kept])

@@ -1,5 +1,6 @@
 """A neuron's step for each of several jumps, on the matrix positions that any of them fills."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,12 +11,21 @@ from ..inputs.interpolation import JumpNodes
 
 
 class Entries(NamedTuple):
-    """Entries of one matrix for each of several maps. Positions may repeat, and values be zero."""
+    """Entries of one matrix for each of several maps, in four arrays that broadcast together.
+
+    Positions may repeat, and values be zero.
+    """
 
     maps: np.ndarray
     rows: np.ndarray
     columns: np.ndarray
     values: np.ndarray
+
+
+def flattened(*parts: Entries) -> Entries:
+    """Return all entries of `parts`, in arrays of one axis."""
+    arrays = zip(*(np.broadcast_arrays(*part) for part in parts), strict=True)
+    return Entries(*(np.concatenate(each, axis=None) for each in arrays))
 
 
 class StepTable(NamedTuple):
@@ -28,21 +38,23 @@ class StepTable(NamedTuple):
     size: int
 
     @classmethod
-    def of(cls, nodes: JumpNodes, found: Entries, size: int) -> "StepTable":
-        """Gather the entries that were `found` for `nodes`, in matrices of `size` rows."""
-        count, positions = len(nodes.points), found.columns * size + found.rows
-        if size > tuning.DENSE_STATES:
-            used, slots = np.unique(positions, return_inverse=True)
-        else:  # marking is quicker than sorting
+    def of(cls, nodes: JumpNodes, parts: Sequence[Entries], size: int) -> "StepTable":
+        """Gather the entries that were found for `nodes`, in matrices of `size` rows."""
+        count, table = len(nodes.points), None
+        if size <= tuning.DENSE_STATES:  # marking is quicker than sorting, and copies less
             filled = np.zeros(size**2, dtype=bool)
-            filled[positions] = True
-            used, slots = np.flatnonzero(filled), (np.cumsum(filled) - 1)[positions]
-        table: Any
-        if count * len(used) > 2 * tuning.BLOCK_ENTRIES:
-            table = scipy.sparse.csr_array((found.values, (found.maps, slots)), (count, len(used)))
-        else:
-            table = np.bincount(found.maps * len(used) + slots, found.values, count * len(used))
-            table = table.reshape(count, -1)
+            for positions in (places := [part.columns * size + part.rows for part in parts]):
+                filled[positions] = True
+            used, slots = np.flatnonzero(filled), np.cumsum(filled) - 1
+            if count * len(used) <= 2 * tuning.BLOCK_ENTRIES:
+                table = np.zeros((count, len(used)))
+                for part, positions in zip(parts, places, strict=True):
+                    flat = slots[positions] + part.maps * len(used)
+                    np.add.at(table.ravel(), flat.ravel(), part.values.ravel())
+        if table is None:
+            maps, rows, columns, values = flattened(*parts)
+            used, slots = np.unique(columns * size + rows, return_inverse=True)
+            table = scipy.sparse.csr_array((values, (maps, slots)), (count, len(used)))
         return cls(nodes, table, used % size, used // size, size)
 
     def dense(self, entries: np.ndarray) -> np.ndarray:

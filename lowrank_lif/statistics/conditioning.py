@@ -134,8 +134,9 @@ class Conditioning:
             return (states @ self._functional(last))[0]
         gap, functional = gaps[-1], self._functional(last)
         found = gap.read(last.marginal, functional, states)
-        if isinstance(gap, Steps) and gap.last:
-            rows = last.observe(last.chain.refined_firing(gap.last + 1)[gap.first :])
+        count = gap.last + 1 if isinstance(gap, Steps) else 0
+        if count > 1 and len(refined := last.chain.refined_firing(count)):
+            rows = last.observe(refined[gap.first :])
             # The fixed point keeps its own rate, so that central moments stay centred.
             rows *= (last.rate / (rows @ last.marginal.stationary))[:, None]
             rows += functional - last.spike
@@ -146,13 +147,15 @@ class Conditioning:
         """Return the probability of the `spikes` in the given `steps`, which are broadcast."""
         steps = np.broadcast_arrays(*steps)
         found, open_ = np.empty(steps[0].shape), np.ones(steps[0].shape, dtype=bool)
+        tables = Memo(2)
         for order in permutations(range(len(spikes))):
             differences = [steps[b] - steps[a] for a, b in pairwise(order)]
             # Spikes in one step commute, so any order that fits a tie gives its value.
             fits = np.logical_and.reduce([np.ones_like(open_), *(d >= 0 for d in differences)])
             if (fits & open_).any():
                 gaps = [Steps(int(d[fits].min()), int(d[fits].max())) for d in differences]
-                table = self.ordered([spikes[k] for k in order], gaps)
+                key = self._system.canonical([spikes[k] for k in order]), tuple(gaps)
+                table = tables(key, partial(self.ordered, *key))
                 picks = [d[fits] - gap.first for d, gap in zip(differences, gaps, strict=True)]
                 found[fits], open_[fits] = table[tuple(picks)], False
         return found

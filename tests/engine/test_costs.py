@@ -86,9 +86,10 @@ def test_a_large_population_takes_no_table_of_pairs():
     assert np.all(rates == ll.solve(paper_neurons(c=0.3)).rates[0])
 
 
-def test_the_largest_input_correlations_equal_a_dense_table():
+@pytest.mark.parametrize("count", [30, 150])
+def test_the_largest_input_correlations_equal_a_dense_table(count):
     rng = np.random.default_rng(0)
-    weights = rng.normal(size=(30, 12)) * (rng.random((30, 12)) < 0.3)
+    weights = rng.normal(size=(count, 12)) * (rng.random((count, 12)) < 0.3)
     cells = [ll.LIF(tau_m, 15.0, 0.0) for tau_m in rng.choice([5.0, 10.0, 11.0], 12)]
     shared = [ll.Poisson(100.0, row[row != 0], np.flatnonzero(row)) for row in weights if row.any()]
     found = Wiring(ll.Population(cells, [*shared, *(ll.Poisson(400.0, 1.0, i) for i in range(12))]))

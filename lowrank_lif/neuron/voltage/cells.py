@@ -12,7 +12,7 @@ import scipy.sparse
 from numpy.polynomial.legendre import leggauss, legvander
 
 from ...inputs.laws import ROUND_OFF
-from ..step_table import Entries
+from ..step_table import Entries, flattened
 
 _MOST_STATES = 8  # of a cell
 
@@ -90,7 +90,7 @@ class Cells:
         """Return the states of a unit mass at each voltage; past the top is one more state."""
         cells = self.find(voltages + ROUND_OFF)
         values, rows = self._landed(cells, voltages[None], voltages + ROUND_OFF)
-        return _flattened(np.arange(len(voltages)), rows, np.zeros(1, np.intp), values[:, 0])
+        return Entries(np.arange(len(voltages)), rows, np.zeros(1, np.intp), values[:, 0])
 
     def point(self, voltage: float) -> np.ndarray:
         """Return a unit mass as a distribution. Bins cannot hold one: two share it, by its mean."""
@@ -101,8 +101,8 @@ class Cells:
 
     def gathered(self, voltages: np.ndarray, masses: np.ndarray) -> np.ndarray:
         """Return `masses` at `voltages` as a distribution, and then what lies past the top."""
-        found = self.point_masses(voltages)
-        return 1.0 * np.bincount(found.rows, found.values * masses[found.maps], self.size + 1)
+        _, rows, _, values = self.point_masses(voltages)
+        return 1.0 * np.bincount(rows.ravel(), (values * masses).ravel(), self.size + 1)
 
     def transport(
         self,
@@ -131,7 +131,7 @@ class Cells:
         densities *= shares[:, None] * lengths
         blocks = np.einsum("rqp,cqp->rcp", tests, densities)
         blocks /= source.volumes[columns]
-        return _flattened(maps, rows[:, None], columns, blocks)
+        return Entries(maps, rows[:, None], columns, blocks)
 
     def recut(self, source: "Cells") -> scipy.sparse.csr_array:
         """Return `projection` as a sparse matrix, with a last row for what lies past the top."""
@@ -146,7 +146,7 @@ class Cells:
         return np.bincount(places, found.values, count).reshape(-1, source.size)[:-1]
 
     def _recut(self, source: "Cells") -> Entries:
-        return self.transport(source, self.edges[None], lambda _, voltages: voltages)
+        return flattened(self.transport(source, self.edges[None], lambda _, voltages: voltages))
 
     def _states(self, cells: np.ndarray) -> np.ndarray:
         """Return one column of states for each of `cells`, padded with its last."""
@@ -173,10 +173,6 @@ class Cells:
         values, states = self._polynomials(cells, voltages), self._states(cells)
         states[:, landing >= self.edges[-1]] = self.size  # the polynomials add up to 1 there
         return values, states
-
-
-def _flattened(*arrays: np.ndarray) -> Entries:
-    return Entries(*(array.ravel() for array in np.broadcast_arrays(*arrays)))
 
 
 def with_edges(fixed: np.ndarray, wanted: np.ndarray, gap: float) -> np.ndarray:

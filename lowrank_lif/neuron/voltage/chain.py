@@ -4,7 +4,6 @@ The states are those of the cells, from low voltage to high, and then those of t
 The line's first state, number `fired`, means "fired in this step".
 """
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,7 @@ from ...inputs.interpolation import JumpNodes
 from ...inputs.jumps import Maps
 from ...model.neurons import refractory_steps
 from ..protocol import NeuronChain
-from ..step_table import Entries
+from ..step_table import Entries, flattened
 from .cells import Cells
 from .flow import Flow
 from .motion import Motion
@@ -35,7 +34,7 @@ class VoltageChain(NeuronChain):
         self.dead_steps = steps = refractory_steps(motion.model, motion.dt)
         self.delay = delay_line(steps, delay_states or steps + 1)
         self.motion, self.cells, self.fired = motion, cells, cells.size
-        self.is_positive = cells.are_bins
+        self.is_positive, self.countdown = cells.are_bins, self.delay.matrix
         size = cells.size + len(self.delay.volumes)
         super().__init__(motion.neuron, motion.level, motion.input, size, [self.fired])
 
@@ -59,7 +58,7 @@ class VoltageChain(NeuronChain):
     def view(self) -> Chain:
         return Chain(self)
 
-    def entries(self, jumps: np.ndarray) -> Entries:
+    def entries(self, jumps: np.ndarray) -> list[Entries]:
         cells, model = self.cells, self.motion.model
         check_memory(
             200.0 * len(jumps) * cells.size * int(cells.sizes.max()),
@@ -72,24 +71,16 @@ class VoltageChain(NeuronChain):
         if not cells.are_bins:
             released = cells.point_masses(maps.after(flow(model.v_reset)))
         else:
-            share = cells.point(model.v_reset)[moved.columns]
+            share = cells.point(model.v_reset)[(moved := flattened(moved)).columns]
             weighted = moved._replace(values=share * moved.values)
             released = Entries(*(array[share > 0] for array in weighted))
-        released = released._replace(columns=np.full(len(released.rows), self.size - 1))
-        return Entries(*map(np.concatenate, zip(moved, released, strict=True)))
+        return [moved, released._replace(columns=np.array(self.size - 1))]
 
     def interpolation(self) -> JumpNodes:
         # From the reset, the step is discontinuous in the jump that just reaches threshold.
         law, model = self.input.law, self.motion.model
         firing = [] if law.points[:, 1].any() else [model.v_th - float(self.flow(model.v_reset))]
         return JumpNodes.interpolating(law, self.level.atoms, self.is_positive, firing)
-
-    @cached_property
-    def constant(self) -> Any:
-        """The countdown of the delay line."""
-        rows, columns = np.nonzero(self.delay.matrix)
-        entries = self.delay.matrix[rows, columns], (rows + self.fired, columns + self.fired)
-        return scipy.sparse.csr_array(entries, (self.size, self.size))
 
     def _averaged(self) -> Any:
         step = super()._averaged()

@@ -9,7 +9,7 @@ import scipy.sparse
 from ..._resources import check_memory
 from ...inputs.jumps import Maps
 from .. import chain_view
-from ..step_table import Entries
+from ..step_table import Entries, flattened
 from .cells import Cells
 
 _SAME_EDGE = 1e-10  # mV
@@ -143,6 +143,7 @@ class Chain(chain_view.Chain):
 
 
 def _matrix(found: Entries, target: Cells, source: Cells) -> Any:
+    found = flattened(found)
     # Edges that differ by round-off leave slivers, which would double the entries.
     kept = np.abs(found.values) * source.volumes[found.columns] > 1e-14
     entries = found.values[kept], (found.rows[kept], found.columns[kept])

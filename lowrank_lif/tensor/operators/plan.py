@@ -86,13 +86,13 @@ def plan_for(inputs: tuple[Shape, ...], output: Shape, shapes: tuple[Shape, ...]
     words = ["".join(map(opt_einsum.get_symbol, labels)) for labels in (*inputs, output)]
     equation = f"{','.join(words[:-1])}->{words[-1]}"
     sizes = dict(zip(sum(inputs, ()), sum(shapes, ()), strict=True))
-    optimize: Any = "auto" if len(inputs) < 7 else "greedy"
-    best, _ = opt_einsum.contract_path(equation, *shapes, shapes=True, optimize=optimize)
+    # contract_path would take several times as long, to parse and to describe.
+    search: Any = opt_einsum.paths.auto if len(inputs) < 7 else opt_einsum.paths.greedy
+    best = search(list(map(frozenset, inputs)), frozenset(output), sizes)
     # Absorbing the operands in their given order needs no copies, so it wins a near tie.
     in_order = [(0, 1), *((0, left) for left in range(len(inputs) - 2, 0, -1))]
-    ordered, searched = (
-        _compile(equation, path, inputs, output, sizes) for path in (in_order, best)
-    )
+    ordered = _compile(equation, in_order, inputs, output, sizes)
+    searched = ordered if best == in_order else _compile(equation, best, inputs, output, sizes)
     return ordered if 10 * ordered.flops <= 11 * searched.flops else searched
 
 

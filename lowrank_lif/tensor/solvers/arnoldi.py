@@ -20,7 +20,7 @@ class Arnoldi:
         self.norm = float(np.linalg.norm(first))
         self.basis = np.empty((limit + 1, first.size), first.dtype)
         self.basis[0] = first.ravel() / (self.norm or 1.0)
-        self.hessenberg = np.zeros((limit + 1, limit))
+        self.hessenberg = np.zeros((limit + 1, limit), order="F")
 
     def extend(self) -> float:
         """Add a vector by classical Gram–Schmidt, and return its length before normalising."""

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.linalg
 
 from ..._errors import AccuracyError
+from ..._memo import Memo
 from ..linalg import without_denormals
 
 _MAX_SQUARINGS = 26  # each doubles the round-off, which so many take to about 1e-8
@@ -18,18 +19,20 @@ class Powers:
 
     def __init__(self, matrix: np.ndarray) -> None:
         self.matrix = matrix
-        self._powers = {np.dtype(np.float64): {0: matrix}}
+        self._powers, self._transposed = {0: matrix}, Memo()
 
-    def power(self, squarings: int, dtype: Any = np.float64) -> np.ndarray:
+    def power(self, squarings: int) -> np.ndarray:
         """Return the matrix to the power ``2**squarings``."""
-        known = self._powers.setdefault(np.dtype(dtype), {})
-        for k in range(len(known), squarings + 1):
-            if dtype == np.float64:
-                square = known[k - 1] @ known[k - 1]
-                known[k] = square * (np.abs(square) > 1e-100)
-            else:
-                known[k] = without_denormals(self.power(k), dtype)
-        return known[squarings]
+        for k in range(len(self._powers), squarings + 1):
+            square = self._powers[k - 1] @ self._powers[k - 1]
+            square[np.abs(square) < 1e-100] = 0.0  # their products would underflow, slowly
+            self._powers[k] = square
+        return self._powers[squarings]
+
+    def transposed_power(self, squarings: int, dtype: Any) -> np.ndarray:
+        """Return the transpose of `power` in `dtype`, laid out as BLAS multiplies it fastest."""
+        key = squarings, np.dtype(dtype)
+        return self._transposed(key, lambda: without_denormals(self.power(squarings).T, dtype))
 
     def advance(self, states: np.ndarray, steps: int) -> np.ndarray:
         """Apply the matrix `steps` times to each row of `states`."""

@@ -24,7 +24,7 @@ def preconditioner(
     factors, which may be `skipped`, act on the few slowest modes alone.
     """
     count = levels(marginals, skipped)
-    powers = [[chain.power(k, dtype).T for chain in marginals] for k in range(count)]
+    powers = [[chain.transposed_power(k, dtype) for chain in marginals] for k in range(count)]
     if not all(chain.mixes for chain in marginals):
         # Without damping, an eigenvalue on the unit circle would make the product singular.
         for k, factors in enumerate(powers):
@@ -33,7 +33,7 @@ def preconditioner(
     independent = outer([chain.stationary for chain in marginals]).astype(dtype)
 
     def precondition(x: np.ndarray) -> np.ndarray:
-        x = x - np.vdot(mass, x) * independent
+        x = x.copy()
         for factors in powers:
             image = x
             for factor in factors:
