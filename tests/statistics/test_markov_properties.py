@@ -22,9 +22,10 @@ few = settings(max_examples=settings.default.max_examples // 5, phases=[Phase.ge
 
 
 def drawn(data, size, count=0, **options):
-    """A solved population, its dense answer, and `count` of its neurons, which may repeat."""
+    """A state whose neuron 0 does not renew, its dense answer, and `count` of its neurons."""
     chains = testing.populations(size, models=ll.MarkovNeuron, kinds=["fixed", "mip"])
-    population = data.draw(chains)
+    population, remembering = data.draw(chains), data.draw(testing.markov_neurons(spiking=2))
+    population = replace(population, neurons=[remembering, *population.neurons[1:]])
     # Hypothesis starts from the simplest draws, so these are spread on purpose.
     shifts = [data.draw(st.integers(0, size - 1)) for _ in range(count)]
     neurons = [(k + shift) % size for k, shift in enumerate(shifts)]
