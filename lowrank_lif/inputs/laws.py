@@ -1,5 +1,6 @@
 """Discrete probability laws on a vector space: sums of them, and fewer atoms for the same law."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -94,7 +95,7 @@ def distinct(law: Law) -> tuple[Law, np.ndarray]:
 
 def sort_keys(points: np.ndarray) -> np.ndarray:
     """Project on a direction so irrational that distinct points stay distinct."""
-    return points @ np.pi ** (np.arange(points.shape[1]) / np.e)
+    return points @ np.pi ** (np.arange(points.shape[1]) / math.e)
 
 
 def heaviest(masses: np.ndarray, budget: int) -> np.ndarray:
