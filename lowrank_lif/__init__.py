@@ -12,6 +12,7 @@ from .model.neurons import LIF
 from .model.nonlinear import EIF, QIF, Neuron
 from .model.population import Population
 from .model.sources import MIP, Poisson
+from .model.variables import Adaptation
 from .neuron.mesh.uniform import Mesh
 from .reference.estimators.spike_trains import SpikeTrains
 from .sweeps.sweeping import sweep
@@ -29,6 +30,7 @@ __all__ = [
     "QIF",
     "AccuracyError",
     "AccuracyWarning",
+    "Adaptation",
     "Discrete",
     "Evolution",
     "Exponential",

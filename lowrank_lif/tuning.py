@@ -220,6 +220,56 @@ EDGE_GROWTH: Fitted[float] = 1.6
 LARGE_INDICATOR: Fitted[float] = 0.1
 MAX_EDGES: Limit[int] = 1000
 
+# ---- Further variables
+
+# The aim of the rough solution that sets the ranges of the cells, and how often it may be repeated.
+PILOT_ACCURACY: Fitted[float] = 2e-2
+PILOT_ROUNDS: Limit[int] = 12
+# A range ends where Chernoff's bound has fallen to the aim, and by a further e to this power.
+RANGE_MARGIN: Fitted[float] = 1.0
+# Each further spike of a burst counts as rarer by e to this power.
+BURST_RARITY: Fitted[float] = 4.0
+# A synaptic variable's widths, in units of its spread and of one event; the same for adaptation.
+FURTHER_BULK: Fitted[float] = 1.3
+FURTHER_JUMP: Fitted[float] = 0.3
+ADAPTATION_BULK: Fitted[float] = 3.0
+ADAPTATION_JUMP: Fitted[float] = 1.0
+# They shrink by this times √(1 − c), a pair's ridge, and grow by that share of the distance.
+FURTHER_RIDGE: Fitted[float] = 2.2
+FURTHER_GROWTH: Fitted[float] = 0.4
+# Where the drift at threshold turns, they are this share of those, and grow so.
+AT_CROSSING: Fitted[float] = 0.7
+CROSSING_GROWTH: Fitted[float] = 0.8
+# But they need not be below this share of what another variable blurs that place by.
+AT_BLUR: Fitted[float] = 0.7
+# If it is idle for this share of the time: its width at 0, in events, and the growth from there.
+IDLE: Fitted[float] = 0.01
+AT_ZERO: Fitted[float] = 0.1
+ZERO_GROWTH: Fitted[float] = 1.5
+# mV. The error of the drift by which cells are chosen; and in aims, of that which is solved.
+ROUGH_DRIFT: Fitted[float] = 0.05
+DRIVEN_FLOW_SHARE: Fitted[float] = 0.3
+# Filtered input leaves the voltage's density smoother, which widens its cells by this share.
+LOOSENING: Fitted[float] = 0.4
+# At threshold they are so many layers, each of at least that share of the spread, and grow so.
+AT_FILTERED_THRESHOLD: Fitted[float] = 1.5
+FILTERED_LAYER: Fitted[float] = 0.02
+FILTERED_GROWTH: Fitted[float] = 1.0
+# The share of the aim for splitting a step, whose error is the square of a part's pace; the most.
+SPLITTING_SHARE: Fitted[float] = 0.1
+MAX_PARTS: Limit[int] = 200
+# Steps taken at once by a solver, in time constants.
+STRIDE: Fitted[float] = 0.15
+# The stationary residual, and where a sequence counts as settled, in aims times the rate.
+RESIDUAL_SHARE: Fitted[float] = 1e-3
+SETTLED: Fitted[float] = 1e-2
+# The relative residual of a sum over all steps: far below any aim, and far above round-off.
+SUMMED_TOL: Derived[float] = 1e-8
+# States of such a neuron; those times the steps of one sequence; and a step's own cost, in states.
+MAX_KRONECKER_STATES: Limit[int] = 400_000
+MAX_STATE_STEPS: Limit[float] = 3e9
+STEP_STATES: Derived[int] = 1500
+
 # ---- The fine chain, two levels up. Each level doubles its sizes.
 
 # Its cells on the way that the lattice travels.
@@ -268,6 +318,26 @@ SPIKE_INPUT: Fitted[float] = 1e-3
 # What a basis leaves out, in aims: of the Hankel values, and of the snapshots.
 HANKEL_TAIL: Fitted[float] = 5.0
 SNAPSHOT_TAIL: Fitted[float] = 1.0
+# Low-rank Gramians. In the norm of a step's terms, this share of the weight is spread evenly.
+EVEN_SHARE: Fitted[float] = 0.02
+# A factor on the Hankel tail. Spikes a few steps apart need more than the tail's sum shows.
+LARGE_TAIL: Fitted[float] = 0.3
+# What they drop: a share of that tail; so many times as much in Hankel values; in the first term.
+GRAMIAN_CUTS: Fitted[float] = 0.03
+HANKEL_CUTS: Fitted[float] = 4.0
+FIRST_TERM: Fitted[float] = 0.3
+# In roots of that share: what a stretch's mean may lose, what may be left of a trajectory, and how
+# much the last term may change the sum of the series.
+STRETCH_LOSS: Fitted[float] = 0.7
+LAST_STRETCH: Fitted[float] = 0.5
+LAST_TERM: Fitted[float] = 0.5
+# A stretch grows by this factor at most, and is at least the time so far over that number.
+STRETCH_GROWTH: Fitted[float] = 1.5
+MOST_STRETCHES: Fitted[float] = 15.0
+# The longest trajectory, in time constants; the most terms; and the highest rank.
+LONGEST_STRETCH: Limit[float] = 100.0
+MAX_TERMS: Limit[int] = 80
+MAX_GRAMIAN_RANK: Limit[int] = 1200
 # A train's coordinates: the twins' sharing, their tolerance, and the weight of deviations, which is
 # below 1 so that volleys of many neurons do not take up the whole norm.
 TRAIN_SHARING: Fitted[float] = 0.95
@@ -299,8 +369,9 @@ DENSE_NETWORK_FLOPS: Limit[float] = 2e10
 # The most modes of a network's core, and the outcomes to select from in a fraction of a second.
 MAX_CORE_MODES: Limit[int] = 4
 FEW_OUTCOMES: Limit[int] = 20_000
-# The most outcomes that `State.operator` lists.
+# The most outcomes that `State.operator` lists; and with further variables, whose terms are large.
 MAX_LISTED: Limit[int] = 2000
+FEW_LISTED: Limit[int] = 12
 # States up to which one matrix is factored densely, and up to which one for each outcome is dense.
 DENSE_STATES: Limit[int] = 900
 SMALL_MESH: Limit[int] = 400

@@ -18,7 +18,7 @@ ORDERS = {
     (): "tuning tensor model inputs neuron reduction joint convergence results statistics "
     "reference diffusion interop storage api testing sweeps",
     ("tensor",): "formats operators solvers",
-    ("neuron",): "voltage lattice mesh",
+    ("neuron",): "voltage lattice mesh multivariate",
     ("reference",): "estimators simulator",
 }
 ENGINE = {"inputs", "neuron", "reduction", "joint", "convergence", "statistics"}
@@ -75,7 +75,7 @@ def test_the_simulator_does_not_lean_on_the_solver():
 
 
 def test_a_neuron_is_known_only_through_the_protocol():
-    private = {"voltage", "lattice", "mesh", "integrate_and_fire", "markov"}
+    private = {"voltage", "lattice", "mesh", "multivariate", "integrate_and_fire", "markov"}
     above = [module for module in IMPORTS if module[0] in ENGINE - {"neuron"}]
     assert [a for a in above for b in IMPORTS[a] if b[0] == "neuron" and b[1] in private] == []
     assert [x for x in above if re.search(r"\.(cells|fired|delay|motion)\b", source(x))] == []

@@ -13,6 +13,7 @@ from ..convergence.stages import StagedEngine
 from ..model.checks import index, neuron_numbers, number, one_or_each, whole_steps
 from ..model.neurons import require_voltage
 from ..model.population import Population
+from ..model.variables import shown
 from ..results.classes import Density, RateCourse
 from ..statistics.transients import Transients
 from ..statistics.voltages import require_one_or_two
@@ -36,13 +37,13 @@ def evolve(
     ----------
     stages : sequence of (Population, float)
         Each population holds for its duration, ms, in whole steps. All have the same ``dt`` and
-        number of neurons, and each neuron keeps its threshold, reset, floor and refractory time,
-        or a `MarkovNeuron` its states. Everything else may change. A stage need not have a
-        stationary state of its own.
+        number of neurons, and each neuron keeps its threshold, reset, floor, refractory time and
+        `tau_syn`, and has an `Adaptation` in all or none; a `MarkovNeuron` keeps its states.
+        Everything else may change. A stage need not have a stationary state of its own.
     start : Population, State or array_like, optional
         The state at time 0: the stationary state of a population, by default the first stage's;
-        or voltages in mV (one, or one a neuron), with no neuron refractory. Of a `State` only
-        the population counts, not its tolerance, mesh or basis.
+        or voltages in mV (one, or one a neuron), with no neuron refractory and further variables
+        at 0. Of a `State` only the population counts, not its tolerance, mesh or basis.
     tol : float, default 1e-3
         The largest error of a result, relative to that result's largest magnitude. A result that
         misses it warns with `AccuracyWarning`, or raises `AccuracyError` if it means nothing.
@@ -109,7 +110,9 @@ class Evolution:
         found.values.flags.writeable = found.times.flags.writeable = False  # it is kept
         return found
 
-    def density(self, *neurons: int, time: float, resolution: float | None = None) -> Density:
+    def density(
+        self, *neurons: int, time: float, resolution: float | None = None, variable: str = "voltage"
+    ) -> Density:
         """Return the voltage density of one neuron (1/mV) or two (1/mV²), as `State.density` does.
 
         Parameters
@@ -120,6 +123,8 @@ class Evolution:
             From 0 to `duration`, ms, in whole steps.
         resolution : float, optional
             The spacing of the voltages, and the scale on which the density is smoothed, mV.
+        variable : str, default "voltage"
+            A further variable in the voltage's place, as for `State.density`.
         """
         step = self._step(time)
         named = self._named(neurons, step)
@@ -130,7 +135,8 @@ class Evolution:
                 "At time=0 each voltage is exactly that of start, so there is no density: "
                 f"ask for time={self._dt:g} ms or later."
             )
-        return self._results.density(named, step, resolution)
+        own = shown([engine.population for engine in self._staged.engines], named, variable)
+        return self._results.density(named, step, resolution, own)
 
     def joint(self, *neurons: int, time: float) -> Tucker:
         """Return the distribution of `neurons` (by default all) at `time` (ms), one mode a neuron.

@@ -36,8 +36,11 @@ class Reduction:
     def __init__(self, engine: Engine, neurons: Sequence[int], level: Level) -> None:
         self._engine, self._level, self.neurons = engine, level, tuple(neurons)
         with engine.lock, one_blas_thread():
-            self._system, joint = engine.solved(neurons, level)
+            self._system, core = solved = engine.solved(neurons, level)
         modes = self._system.modes
+        size = max(mode.size for mode in modes)
+        job = f"The reduced system of a lone neuron, which keeps its {size} states,"
+        check_memory(64.0 * size**2, job, "Name it with a partner, or use chain().")
         given = [mode.given or (np.eye(mode.size), mode.size) for mode in modes]
         self._to_solver, self.ranks = zip(*given, strict=True)
         self._to_basis = [np.linalg.inv(triangle) for triangle in self._to_solver]
@@ -46,7 +49,7 @@ class Reduction:
             (np.diag(m.test) if m.test.ndim == 1 else m.test) @ back.T
             for m, back in zip(modes, self._to_basis, strict=True)
         )
-        self._core = joint.core / joint.sum()
+        self._core = core / solved.distribution.sum()
         self.coupling = mode_products(self._core, self._to_basis)
         # The solver's step was divided by this, to conserve each neuron's mass.
         self._gain = prod(mode.gain for mode in modes)

@@ -35,8 +35,9 @@ def simulate(
         The same seed and arguments give the same result.
     engine : {"numpy", "nest"}
         ``"nest"`` builds and runs the matching network in NEST, in a process of its own: the
-        caller's kernel stays as it is. It takes `LIF` neurons with current jumps of fixed or
-        `Discrete` size.
+        caller's kernel stays as it is. It takes `LIF` neurons and AdEx, where NEST has a model
+        with their synapses, and events of fixed or `Discrete` size. NEST resets an adapting neuron
+        within the step, so that it fires a little faster.
     trials : int, optional
         The number of independent trials. Lags and counting windows must fit in one. By default
         NumPy runs many of at least 4 s, which is where its speed comes from, and NEST runs one.

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from ..model.variables import shown
 from ..results import classes
 from ..statistics import voltages
 from .state_base import StateBase
@@ -11,7 +12,11 @@ class VoltageStatistics(StateBase):
     """Densities, distribution functions and moments."""
 
     def density(
-        self, *neurons: int, given: int | None = None, resolution: float | None = None
+        self,
+        *neurons: int,
+        given: int | None = None,
+        resolution: float | None = None,
+        variable: str = "voltage",
     ) -> classes.Density:
         """Return the voltage density of one neuron (1/mV) or two (1/mV²).
 
@@ -24,6 +29,10 @@ class VoltageStatistics(StateBase):
         resolution : float, optional
             The spacing of the voltages, mV. Jumps put atoms into the distribution, so it is
             smoothed by a cubic B-spline on that spacing, of standard deviation 0.58 spacings.
+        variable : {"voltage", "adaptation", "synaptic", "excitatory", "inhibitory"}
+            A further variable in the voltage's place: the adaptation or a current in mV, or a
+            conductance over the capacitance in 1/ms. A neuron with two synaptic variables needs
+            one of the last two names. Its values then stand in ``voltages``.
 
         Returns
         -------
@@ -31,16 +40,20 @@ class VoltageStatistics(StateBase):
             With ``voltages``, ``values``, ``error`` and ``refractory``: the probability, left out
             of ``values``, that a neuron is held at its reset, the step of its spike included.
         """
-        return self._distribution(neurons, given, resolution, cumulative=False)
+        return self._distribution(neurons, given, resolution, variable, cumulative=False)
 
     def cumulative(
-        self, *neurons: int, given: int | None = None, resolution: float | None = None
+        self,
+        *neurons: int,
+        given: int | None = None,
+        resolution: float | None = None,
+        variable: str = "voltage",
     ) -> classes.Cumulative:
         """Return the probability of being at or below each voltage, refractory neurons included.
 
         The arguments and the smoothing are those of `density`.
         """
-        return self._distribution(neurons, given, resolution, cumulative=True)
+        return self._distribution(neurons, given, resolution, variable, cumulative=True)
 
     def voltage_moment(self, *neurons: int, central: bool = False) -> classes.Estimate:
         """Return the mean product of k voltages, mVᵏ; if `central`, of their deviations.
@@ -57,7 +70,10 @@ class VoltageStatistics(StateBase):
         """Return the correlation coefficient of two neurons' voltages."""
         return voltages.voltage_correlation(self._control, *self._with_voltages(self._pair(i, j)))
 
-    def _distribution(self, neurons: Any, given: Any, resolution: Any, cumulative: bool) -> Any:
+    def _distribution(
+        self, neurons: Any, given: Any, resolution: Any, variable: Any, cumulative: bool
+    ) -> Any:
         given = None if given is None else self._named(given=given)[0]
         named = self._with_voltages(self._all(neurons))
-        return voltages.distribution(self._control, named, given, resolution, cumulative)
+        own = shown([self.population], named, variable)
+        return voltages.distribution(self._control, named, given, resolution, own, cumulative)

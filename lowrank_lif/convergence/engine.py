@@ -19,12 +19,13 @@ from ..joint import costs
 from ..joint.assembly import Coupling, couple
 from ..joint.system import JointSystem, Solved
 from ..model.population import Population
+from ..model.variables import require_one_variable
 from ..neuron.level import Level
 from ..neuron.protocol import Discretisation, NeuronChain
 from ..neuron.registry import Mesh, discretise
 from ..reduction.balanced import BalancedTruncation
 from ..reduction.bases import NAMED
-from ..reduction.full_model import FullModel, Member
+from ..reduction.full_model import FullModel, LargeModel, Member, full_model
 from ..reduction.projection import PetrovGalerkin
 from ..reduction.reductor import NoReduction, Reductor, Target
 from ..tensor.linalg import mode_products
@@ -37,10 +38,14 @@ _ADAPTIVE_BASES = ("balanced", "full")
 
 
 class Purpose(NamedTuple):
-    """Whether a system is wanted for its voltages too, and with how many `partners` each."""
+    """Whether a system is wanted for its voltages too, and with how many `partners` each.
+
+    A neuron `refires` if a statistic follows it from one of its spikes to the next.
+    """
 
     voltages: bool = False
     partners: float = 1.0
+    refires: bool = False
 
 
 SPIKES, VOLTAGES = Purpose(), Purpose(voltages=True)
@@ -49,14 +54,14 @@ SPIKES, VOLTAGES = Purpose(), Purpose(voltages=True)
 class _SystemKey(NamedTuple):
     """All that a system depends on.
 
-    `balancing` is its ranks, if fixed, and whether they serve voltages. A projected system alone
-    depends on the neurons' `numbers`.
+    `balancing` is its ranks, if fixed, and whether they serve voltages, and for large neurons,
+    whether those refire. A projected system alone depends on the neurons' `numbers`.
     """
 
     subsystem: Subsystem
     level: Level
     meshes: Meshes
-    balancing: tuple[tuple[int, ...] | None, bool] | None = None
+    balancing: tuple[Any, ...] | None = None
     numbers: tuple[int, ...] = ()
 
 
@@ -85,7 +90,9 @@ class Engine:
         self.mesh, self.ranks, self.solutions = mesh, ranks, solutions or Solutions(population)
         #: Whether a finer level improves every part of the discretisation.
         self.is_adaptive = adapts and mesh is None and ranks is None
-        self._balanced = {x: BalancedTruncation(x, self.solutions.in_modes) for x in (False, True)}
+        self._balanced = Memo()
+        if mesh or self.projector:
+            require_one_variable(population, "a mesh" if mesh else "that basis")
         self._neurons, self._keys = Memo(), Memo(tuning.CACHED_ITEMS)
         self._models = Memo(tuning.CACHED_BYTES, attrgetter("footprint"))
         self._systems = Memo(tuning.CACHED_BYTES, attrgetter("footprint"))
@@ -111,7 +118,7 @@ class Engine:
 
         def model(member: Member, chain: NeuronChain) -> FullModel:
             tol = partial(self._step_tol, member, chain, member.level)
-            return self._models(member, lambda: FullModel(member, chain, tol()))
+            return self._models(member, lambda: full_model(member, chain, tol()))
 
         return list(map(model, members, chains)), coupling
 
@@ -140,10 +147,10 @@ class Engine:
             if level.coarser is None or not key.subsystem.groups:
                 return system.solve()
             before, rough = self.solved(indices, level.coarser, purpose, meshes)
-            return system.solve(mode_products(rough.core, system.transfers(before)))
+            return system.solve(mode_products(rough, system.transfers(before)))
 
         core = self.solutions.in_modes(key, system.modes, [system.tol], solve)
-        return Solved(system, system.distribution(core))
+        return Solved(system, core)
 
     def tolerance(self, level: Level, chains: Sequence[NeuronChain]) -> float:
         """Return the tolerance of operators and solves, whose errors grow as 1 / (1 − c)."""
@@ -166,13 +173,17 @@ class Engine:
         key = _SystemKey(self.wiring.subsystem(indices), level, meshes)
         if self.projector:
             return key._replace(numbers=tuple(indices))
-        if self.basis == "full" or len(indices) == 1:  # a lone neuron has nothing to balance for
+        if len(indices) == 1:  # a lone neuron has nothing to balance for
             return key
-        if self.ranks:
-            return key._replace(balancing=(tuple(self.ranks[i] for i in indices), False))
+        if self.basis == "full":
+            require_one_variable(self.population, 'basis="full", with partners,', indices)
+            return key
         models, _ = self.full_models(key.subsystem, meshes or [level] * len(indices))
+        refires = (True,) * (purpose.refires and any(isinstance(x, LargeModel) for x in models))
+        if self.ranks:
+            return key._replace(balancing=(tuple(self.ranks[i] for i in indices), False, *refires))
         reduces = self.basis == "balanced" or costs.reduction_pays(models, purpose.partners)
-        return key._replace(balancing=(None, purpose.voltages)) if reduces else key
+        return key._replace(balancing=(None, purpose.voltages, *refires)) if reduces else key
 
     def _system(self, key: _SystemKey) -> JointSystem:
         subsystem, level, meshes, balancing, numbers = key
@@ -183,7 +194,8 @@ class Engine:
             reductor: Reductor = self.projector or NoReduction()
             ranks = [self.ranks[i] for i in numbers] if self.ranks else None
             if balancing:
-                reductor, ranks = self._balanced[balancing[1]], list(balancing[0] or ())
+                make = partial(BalancedTruncation, self.solutions.in_modes, *balancing[1:])
+                reductor, ranks = self._balanced(balancing[1:], make), list(balancing[0] or ())
             modes = []
             for k, model in enumerate(models):
                 tol = self._step_tol(model.member, model.chain, level)

@@ -17,6 +17,7 @@ from ..model.population import Population
 from ..neuron.protocol import NeuronChain
 from ..reduction.modes import Mode
 from ..tensor.formats.train import TensorTrain
+from ..tensor.operators.factored import Applied
 
 T = TypeVar("T")
 
@@ -115,7 +116,7 @@ def _sketch(array: Any) -> list[float]:
     mixed = array @ _probe(array.shape[-1])
     if array.ndim == 2:
         mixed = mixed @ _probe(len(mixed) + 1)[1:]
-    size = float(abs(array).sum())
+    size = float(abs(array @ _probe(array.shape[1]) if isinstance(array, Applied) else array).sum())
     return [*map(float, array.shape), _log(size), float(mixed) / (size or 1.0)]
 
 

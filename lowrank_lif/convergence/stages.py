@@ -13,7 +13,7 @@ from ..joint.costs import require_dense_room
 from ..joint.transient import advanced, with_marginals
 from ..neuron.level import Level
 from ..neuron.transient import History, NeuronTransient
-from ..reduction.full_model import FullModel
+from ..reduction.full_model import full_model
 from ..reduction.reductor import Target
 from ..tensor.formats.independent import tucker_of_parts
 from ..tensor.formats.tucker import Tucker
@@ -77,8 +77,8 @@ class StagedEngine:
                 continue
             levels = tuple(meshes[neuron] for neuron in part)
             fixed = None if set(levels) == {level} else levels
-            system, joint = engine.solved(part, level, VOLTAGES, fixed)
-            pairs = zip(part, system.modes, strict=True)
+            solved = engine.solved(part, level, VOLTAGES, fixed)
+            joint, pairs = solved.distribution, zip(part, solved.system.modes, strict=True)
             found.append(joint.map_modes([own[n].chain(0).transfer(m.chain) for n, m in pairs]))
         places = [[list(meshes).index(neuron) for neuron in part] for part in parts]
         return with_marginals(_product(found, places), list(starts.values()))
@@ -94,7 +94,7 @@ class StagedEngine:
             members, coupling = couple(subsystem, list(meshes.values()), chains)
             tol = 0.5 * engine.tolerance(level, chains)
             models = [
-                FullModel(member, each.chain(stage), tol, each.occupation(stage, steps))
+                full_model(member, each.chain(stage), tol, each.occupation(stage, steps))
                 for member, each in zip(members, own, strict=True)
             ]
             joint = advanced(joint, coupling, models, steps, Target(level.accuracy, tol))

@@ -65,7 +65,8 @@ class CompoundSum(NamedTuple):
 class Share(NamedTuple):
     """One neuron's view of a group's events: a latent vector, and its effect on the channels.
 
-    It does not name the other neurons, so that work on a neuron serves with any partner.
+    It does not name the other neurons, so that work on a neuron serves with any partner. `loadings`
+    has three columns for each of the neuron's ports, as `Routes` numbers them.
     """
 
     latent: CompoundSum
@@ -75,8 +76,13 @@ class Share(NamedTuple):
     def variance(self, budget: int) -> float:
         """Return the variance of the shift that it causes, for one step."""
         points, masses = self.latent.law(budget)
-        shifts = self.p_copy * as_maps(points @ self.loadings)[:, 0]
+        maps = as_maps((points @ self.loadings).reshape(-1, 3))
+        shifts = self.p_copy * maps[:, 0].reshape(len(masses), -1).sum(axis=1)
         return float(masses @ (shifts - masses @ shifts) ** 2) + 1e-300
+
+    def at(self, port: int) -> "Share":
+        """Return the part that arrives at one port."""
+        return self._replace(loadings=tuple(row[3 * port :][:3] for row in self.loadings))
 
     def values(self, budget: int) -> np.ndarray:
         """Return what the neuron may receive, in shape (values, 3 channels)."""
@@ -99,10 +105,21 @@ class Share(NamedTuple):
         return scipy.sparse.csr_array(probabilities)
 
 
+class Routes(NamedTuple):
+    """At which of a neuron's `size` ports each of some streams arrives; by default, at port 0.
+
+    Port 0 is the voltage, with its threshold `v_th`. The others are variables that events add to.
+    """
+
+    v_th: float
+    size: int = 1
+    ports: tuple[int, ...] = ()
+
+
 @lru_cache(maxsize=256)
-def shares(streams: tuple[Stream, ...], thresholds: tuple[float, ...]) -> tuple[Share, ...]:
-    """Write the streams' joint effect on neurons with these thresholds in few latent dimensions."""
-    effects = np.array([_effect(stream, thresholds) for stream in streams])
+def shares(streams: tuple[Stream, ...], routes: tuple[Routes, ...]) -> tuple[Share, ...]:
+    """Write the streams' joint effect on the neurons of `routes` in few latent dimensions."""
+    effects = np.array([_effect(stream, k, routes) for k, stream in enumerate(streams)])
     pivots: list[int] = []
     rank = np.linalg.matrix_rank(effects, rtol=1e-12)
     for k in range(len(streams)):
@@ -117,7 +134,9 @@ def shares(streams: tuple[Stream, ...], thresholds: tuple[float, ...]) -> tuple[
         for s, direction in zip(streams, directions.tolist(), strict=True)
     )
     latent = CompoundSum(parts, counted=streams[0].p_copy < 1)
-    loadings = effects[pivots].reshape(len(pivots), -1, 3).swapaxes(0, 1)
+    loadings = np.hsplit(
+        effects[pivots], np.cumsum([3 * own.size for own in routes[:-1]], dtype=int)
+    )
     return tuple(Share(latent, tuple(map(tuple, rows)), streams[0].p_copy) for rows in loadings)
 
 
@@ -125,7 +144,7 @@ def channel_law(streams: tuple[Stream, ...], v_th: float, budget: int) -> Law:
     """Return the law of one neuron's three channels under `streams`."""
     if not streams:
         return laws.certain(3)
-    (share,) = shares(streams, (v_th,))
+    (share,) = shares(streams, (Routes(v_th),))
     points, masses = share.latent.law(budget)
     return Law(points @ share.loadings, masses)
 
@@ -158,14 +177,14 @@ def as_maps(channels: np.ndarray) -> np.ndarray:
     return np.stack([current + (pull * exprel(-total) if total.any() else 0.0), total], axis=1)
 
 
-def _effect(stream: Stream, thresholds: tuple[float, ...]) -> list[float]:
+def _effect(stream: Stream, number: int, routes: tuple[Routes, ...]) -> list[float]:
     effect: list[float] = []
-    for weight, v_th in zip(stream.weights, thresholds, strict=True):
-        if stream.reversal is None:
-            effect += [weight, 0.0, 0.0]
-        else:
+    for weight, (v_th, count, ports) in zip(stream.weights, routes, strict=True):
+        port, own = ports[number] if ports else 0, [weight, 0.0, 0.0]
+        if stream.reversal is not None:
             g = conductance(weight) if stream.amplitude is None else 1.0
-            effect += [0.0, g, g * (stream.reversal - v_th)]
+            own = [g, 0.0, 0.0] if port else [0.0, g, g * (stream.reversal - v_th)]
+        effect += [0.0] * (3 * port) + own + [0.0] * (3 * (count - port - 1))
     return effect
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from .. import tuning
 from ..model.amplitudes import Discrete, Exponential
 from ..model.quadrature import Atoms, compress, merge, moments
+from ..model.variables import signs
 
 _UNIT_EXPONENTIAL = Exponential(1.0)
 _FIXED = np.ones(1), np.ones(1)
@@ -97,14 +98,62 @@ def _as_one(pool: list[Stream], weights: tuple[float, ...], reversal: float | No
     return Stream(rounded(events), weights, amplitude, reversal)
 
 
-@dataclass(frozen=True)
-class _Mixture:
-    """An amplitude that comes from one of its parts: (probability, law of a factor, amplitude)."""
+def by_sign(streams: tuple[Stream, ...]) -> tuple[Stream, ...]:
+    """Return streams of the same effect, each of whose amplitudes has one sign."""
+    found = []
+    for stream in streams:
+        own = signs(stream.amplitude)
+        parts = [_OneSign(stream.amplitude, x) for x in own] if own[1:] else [stream.amplitude]
+        found += [stream._replace(amplitude=part) for part in parts]
+    return tuple(found)
 
-    parts: tuple[tuple[float, Discrete, Any], ...]
+
+def as_increments(stream: Stream) -> Stream:
+    """Return what a stream adds to a synaptic variable: its weights, or its conductances."""
+    if stream.reversal is None:
+        return stream
+    if stream.amplitude is None:
+        return stream._replace(weights=tuple(map(conductance, stream.weights)), reversal=None)
+    return stream._replace(amplitude=_Conductances(stream.amplitude), reversal=None)
+
+
+class _Derived:
+    """An amplitude that is known by its table alone."""
+
+    _table: Any
 
     def _moments(self) -> tuple[float, float]:
         return moments(*self._table(tuning.FACTOR_ATOMS))
+
+
+@dataclass(frozen=True)
+class _OneSign(_Derived):
+    """The amplitudes of one `sign`, and 0 for the others. The two are independent, by thinning."""
+
+    law: Any
+    sign: float
+
+    def _table(self, count: int) -> Atoms:
+        values, masses = self.law._table(count)
+        return merge(np.where(self.sign * values > 0, values, 0.0), masses)
+
+
+@dataclass(frozen=True)
+class _Conductances(_Derived):
+    """The `conductance` of each fraction of `law`."""
+
+    law: Any
+
+    def _table(self, count: int) -> Atoms:
+        values, masses = self.law._table(count)
+        return -np.log1p(-np.minimum(values, 1 - 1e-15)), masses
+
+
+@dataclass(frozen=True)
+class _Mixture(_Derived):
+    """An amplitude that comes from one of its parts: (probability, law of a factor, amplitude)."""
+
+    parts: tuple[tuple[float, Discrete, Any], ...]
 
     def _table(self, count: int) -> Atoms:
         return _mixture_table(self, count)

@@ -17,8 +17,9 @@ from .._memo import Memo
 from .._resources import TooLargeError
 from ..model.neurons import VoltageModel
 from ..model.population import Population
+from ..model.variables import synaptic_times
 from .correlation import largest_correlations
-from .streams import Stream, merged, spelling
+from .streams import Stream, by_sign, merged, spelling
 
 
 class DrivenNeuron(NamedTuple):
@@ -76,7 +77,9 @@ class Wiring:
         for i, model in enumerate(self.population.neurons):
             streams = tuple(stream for _, stream in self._streams([i]))
             if (key := (model, streams, correlations[i])) not in distinct:
-                distinct[key] = DrivenNeuron(model, dt, merged(streams), *correlations[i])
+                distinct[key] = DrivenNeuron(
+                    model, dt, self._merged(streams, [i]), *correlations[i]
+                )
             found.append(distinct[key])
         return found
 
@@ -136,10 +139,20 @@ class Wiring:
                 groups.append(Group(members, (stream,)))
             else:
                 reach[members].append(stream)
-        private = tuple(merged(tuple(reach.pop((k,), []))) for k in range(len(indices)))
-        groups += [Group(members, merged(tuple(streams))) for members, streams in reach.items()]
+        private = tuple(self._merged(reach.pop((k,), []), [i]) for k, i in enumerate(indices))
+        groups += [
+            Group(members, self._merged(streams, [indices[k] for k in members]))
+            for members, streams in reach.items()
+        ]
         groups.sort(key=lambda group: (-len(group.members), spelling(group)))
         return Subsystem(tuple(self.neurons[i] for i in indices), private, tuple(groups))
+
+    def _merged(self, streams: Iterable[Stream], reached: Sequence[int]) -> tuple[Stream, ...]:
+        """Join equal streams, but keep the signs apart if a neuron filters them differently."""
+        found, cells = merged(tuple(streams)), self.population.neurons
+        return (
+            by_sign(found) if any(len({*synaptic_times(cells[i])}) > 1 for i in reached) else found
+        )
 
     def _streams(self, indices: Sequence[int]) -> Iterable[tuple[tuple[int, ...], Stream]]:
         """Yield each source as the neurons `indices` see it, with the positions that it reaches."""

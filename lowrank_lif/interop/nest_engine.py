@@ -1,4 +1,4 @@
-"""The NEST engine: from a population to a network of ``iaf_psc_delta``, and back to spikes."""
+"""The NEST engine: from a population to a network, and back to spikes."""
 
 import json
 import os
@@ -15,13 +15,15 @@ from .._optional import require
 from .._resources import progress_bar
 from ..model.amplitudes import Discrete
 from ..model.nest_parameters import TICS_PER_MS
-from ..model.neurons import LIF, firing_margin, refractory_steps
+from ..model.neurons import refractory_steps
 from ..model.population import Population
+from ..model.variables import signs
 from ..reference.estimators.recording import Recording
+from ..reference.simulator.inputs import is_active
 from ..reference.simulator.simulation import Samples, Simulation, samples_per_trial
 from . import nest_process
+from .nest_models import NestNeuron
 
-_CAPACITANCE = 250.0  # pF; it cancels, as the drive is given in mV
 # Neurons do not act on each other, so delays only shift the input. Long ones make NEST fastest.
 _DELAY_STEPS = 1000
 
@@ -30,27 +32,23 @@ def describe(population: Population) -> dict[str, Any]:
     """The network in NEST's terms, or a ValueError that lists what NEST cannot express."""
     if find_spec("nest") is None:
         require("nest", "nest")
-    if problems := _problems(population):
+    dt = population.dt
+    inputs: list[set[Any]] = [set() for _ in population.neurons]
+    for source in filter(is_active, population.sources):
+        for target, weight in zip(source.targets, source._weights, strict=True):
+            if weight:
+                inputs[target] |= {
+                    (np.sign(weight) * x, source.reversal) for x in signs(source._amplitude)
+                }
+    cells = [NestNeuron(*each, dt) for each in zip(population.neurons, inputs, strict=True)]
+    if problems := _problems(population, cells):
         raise ValueError(
             f'engine="nest" cannot express this population: {"; ".join(problems)}. '
             'Use engine="numpy".'
         )
-    dt = population.dt
-    neurons = [
-        {
-            "tau_m": cell.tau_m,
-            "C_m": _CAPACITANCE,
-            "E_L": cell.v_rest,
-            "V_th": cell.v_th - firing_margin(cell.v_th - cell.v_rest - cell.drive),
-            "V_reset": cell.v_reset,
-            "V_min": -sys.float_info.max if cell.v_min is None else cell.v_min,
-            "I_e": cell.drive * _CAPACITANCE / cell.tau_m,
-            "t_ref": refractory_steps(cell, dt) * dt,
-        }
-        for cell in population.neurons
-    ]
+    neurons = [{"model": cell.model, "parameters": cell.parameters} for cell in cells]
     sources = []
-    for source in population.sources:
+    for source in filter(is_active, population.sources):
         # Events sorted by their amplitude form independent Poisson processes.
         law = source._amplitude if isinstance(source._amplitude, Discrete) else Discrete([1], [1])
         sources += [
@@ -58,23 +56,21 @@ def describe(population: Population) -> dict[str, Any]:
                 "rate": source.rate * probability,
                 "p_copy": source._p_copy,
                 "targets": source.targets,
-                "weights": [amplitude * weight for weight in source._weights],
+                "weights": [
+                    cells[k].weight(amplitude * weight, source.reversal)
+                    for k, weight in zip(source.targets, source._weights, strict=True)
+                ],
             }
             for amplitude, probability in zip(law.amplitudes, law.probabilities, strict=True)
         ]
     return {"dt": dt, "delay": _DELAY_STEPS, "neurons": neurons, "sources": sources}
 
 
-def _problems(population: Population) -> list[str]:
-    problems = [
-        f"neurons[{i}] is a {type(cell).__name__}, but iaf_psc_delta is a LIF, "
-        "with a voltage and a linear leak"
-        for i, cell in enumerate(population.neurons)
-        if not isinstance(cell, LIF)
-    ]
+def _problems(population: Population, cells: list[NestNeuron]) -> list[str]:
+    problems = [f"neurons[{i}] {own}" for i, cell in enumerate(cells) for own in cell.problems]
     for i, source in enumerate(population.sources):
-        if source.reversal is not None:
-            problems.append(f"sources[{i}] has conductance jumps, but iaf_psc_delta takes currents")
+        if source.reversal is not None and not all(cells[k].model for k in source.targets):
+            problems.append(f"sources[{i}] has conductance jumps, which need a LIF with tau_syn")
         if not isinstance(source._amplitude, Discrete | None):
             problems.append(f"sources[{i}] draws amplitudes that are not from a Discrete table")
     tics = population.dt * TICS_PER_MS

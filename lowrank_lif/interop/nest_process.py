@@ -19,9 +19,9 @@ _SLICES_AT_ONCE = 50
 def build(nest: Any, job: dict[str, Any]) -> Any:
     """Create one copy of the population with its input, and return its neurons."""
     delay = job["delay"] * job["dt"]
-    cells = nest.Create("iaf_psc_delta", len(job["neurons"]), job["neurons"])
-    for cell, neuron in zip(cells, job["neurons"], strict=True):
-        cell.V_m = nest.random.uniform(neuron["V_reset"], neuron["V_th"])
+    cells = [nest.Create(own["model"], params=own["parameters"]) for own in job["neurons"]]
+    for cell in cells:
+        cell.V_m = nest.random.uniform(*sorted([cell.V_reset, cell.V_th + 1e-9]))
     for source in job["sources"]:
         if source["p_copy"] < 1:
             sender = nest.Create("mip_generator", params={k: source[k] for k in ("rate", "p_copy")})
@@ -33,7 +33,7 @@ def build(nest: Any, job: dict[str, Any]) -> Any:
                 nest.Connect(generator, sender, syn_spec={"delay": delay})
         for target, weight in zip(source["targets"], source["weights"], strict=True):
             nest.Connect(sender, cells[target], syn_spec={"weight": weight, "delay": delay})
-    return cells
+    return sum(cells[1:], cells[0])
 
 
 def main(folder: Path) -> None:

@@ -119,8 +119,8 @@ def couple(
     """Return each neuron, at its own of `levels`, with what it shares; and how they are tied."""
     found: list[dict[int, Share]] = [{} for _ in subsystem.neurons]
     for g, group in enumerate(subsystem.groups):
-        thresholds = tuple(subsystem.neurons[k].v_th for k in group.members)
-        for k, share in zip(group.members, shares(group.streams, thresholds), strict=True):
+        routes = tuple(chains[k].routes(group.streams, at) for at, k in enumerate(group.members))
+        for k, share in zip(group.members, shares(group.streams, routes), strict=True):
             found[k][g] = share
     # A neuron's outcomes are the product of its groups', so several groups get fewer each.
     budget = max(chain.atoms for chain in chains)

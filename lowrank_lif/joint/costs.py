@@ -10,7 +10,7 @@ from typing import Any
 
 from .. import tuning
 from .._resources import TooLargeError, check_memory
-from ..reduction.full_model import FullModel
+from ..reduction.full_model import FullModel, LargeModel
 from ..reduction.modes import Mode
 from ..tensor.operators.kronecker import SumOfKronecker
 from ..tensor.operators.operator import KroneckerOperator
@@ -23,6 +23,8 @@ def reduction_pays(models: Sequence[FullModel], partners: float = 1.0) -> bool:
     A basis takes solves of twin pairs. It serves equal neurons, and all the `partners` with which a
     neuron will be solved.
     """
+    if any(isinstance(model, LargeModel) for model in models):
+        return True
     sizes, distinct = [x.chain.size for x in models], {x.member: x.chain.size for x in models}
     # If the system is larger than any twin pair, memory and limits are on the side of the bases.
     share = tuning.BASIS_COST * (prod(sizes) <= max(sizes) ** 2)
@@ -56,6 +58,9 @@ def operator_on_states(
 
     On the user's mesh, that is worth more terms, as they are then all non-negative.
     """
+    if coupling.outcomes > tuning.FEW_LISTED and any(isinstance(x, LargeModel) for x in models):
+        modes = {model: model.mode.on_states() for model in set(models)}
+        return coupling.selected([modes[model] for model in models], 1e-7)
     overlaps = len(coupling.probabilities) > 1 and len(models) > 2
     if coupling.outcomes > tuning.MAX_LISTED or (overlaps and not on_users_mesh):
         modes = {model: model.mode.on_states() for model in set(models)}

@@ -58,6 +58,19 @@ class JointSystem:
             )
         return FixedPointSolver(self.operator, marginals, self._operators[1])
 
+    def step(self, state: np.ndarray) -> np.ndarray:
+        """Return `state` (r_1, …, r_N) one step later. One mode alone may be too large to list."""
+        if len(self.modes) == 1:
+            return self.modes[0].marginal.matrix @ state
+        return self.operator._apply_dense(state)
+
+    def summed(self, state: np.ndarray) -> np.ndarray:
+        """Return the sum of `state`, less its mass, over all later steps."""
+        if len(self.modes) == 1:
+            chain = self.modes[0].marginal
+            return chain.T.summed(state - (chain.mass @ state) * chain.stationary)
+        return self.solver.resolvent(self.step(state), self.tol)
+
     def solve(self, start: np.ndarray | None = None) -> np.ndarray:
         """Return the stationary distribution (r_1, …, r_N), in the modes' coordinates."""
         if not self.coupling.probabilities:
@@ -126,11 +139,18 @@ class JointSystem:
 
     def distribution(self, core: Any) -> Tucker:
         """Return `core`, in the modes' coordinates, as a distribution over the states."""
+        if len(self.modes) == 1:
+            return Tucker._of([self.modes[0].to_states(core[:, None]), np.ones(1)])
         return Tucker._of([*(mode.to_states() for mode in self.modes), core])
 
 
 class Solved(NamedTuple):
-    """A system and its stationary distribution, whose core is in the modes' coordinates."""
+    """A system and its stationary distribution, as a `core` in the modes' coordinates."""
 
     system: JointSystem
-    distribution: Tucker
+    core: np.ndarray
+
+    @property
+    def distribution(self) -> Tucker:
+        """The same over the states."""
+        return self.system.distribution(self.core)

@@ -8,6 +8,7 @@ from collections import deque
 from collections.abc import Sequence
 
 import numpy as np
+import scipy.sparse
 
 from .. import tuning
 from ..neuron.transient import conserved
@@ -29,10 +30,12 @@ def advanced(
     reductors: list[Reductor] = [NoReduction()] * len(models)
     if reduction_pays(models):
         reductors = []
-        bases, core = start.map_modes([np.diag(x.mode.test) for x in models])._orthogonalised()
+        bases, core = start.map_modes(
+            [scipy.sparse.diags_array(x.mode.test) for x in models]
+        )._orthogonalised()
         for axis, basis in enumerate(bases):
             left, values, _ = svd(unfold(core, axis))
-            reductors.append(SnapshotBasis((basis @ left * values) @ (basis @ left).T, steps))
+            reductors.append(SnapshotBasis(basis @ left * np.sqrt(values), steps))
     modes = [each.reduce(model, target) for each, model in zip(reductors, models, strict=True)]
     require_dense_room([mode.size for mode in modes])
     system = JointSystem(coupling, modes, 2 * target.tol)

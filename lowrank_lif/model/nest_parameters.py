@@ -1,4 +1,4 @@
-"""NEST's ``iaf_psc_delta`` in our terms. NEST itself is not imported."""
+"""NEST's neuron models in our terms. NEST itself is not imported."""
 
 import math
 import sys
@@ -7,43 +7,61 @@ from typing import Any
 
 from .checks import Stated, number
 from .slips import is_doubtful_drive
+from .variables import Adaptation
 
 TICS_PER_MS = 1000
 
-_MODEL = "iaf_psc_delta"
-_DEFAULTS = {
-    "tau_m": 10.0,
-    "C_m": 250.0,
-    "t_ref": 2.0,
-    "E_L": -70.0,
-    "V_th": -55.0,
-    "V_reset": -70.0,
-    "V_min": None,
-    "I_e": 0.0,
+_SHARED = {"C_m": 250.0, "t_ref": 2.0, "E_L": -70.0, "V_th": -55.0, "V_reset": -70.0, "I_e": 0.0}
+_FILTERS = {"tau_syn_ex": 2.0, "tau_syn_in": 2.0}
+# Each model's parameters, with the values that NEST ships with.
+_DEFAULTS: dict[str, dict[str, Any]] = {
+    "iaf_psc_delta": {"tau_m": 10.0, **_SHARED, "V_min": None},
+    "iaf_psc_exp": {"tau_m": 10.0, **_SHARED, **_FILTERS},
+    "iaf_psc_alpha": {"tau_m": 10.0, **_SHARED, **_FILTERS, "V_min": None},
+    "iaf_cond_exp": {"g_L": 16.6667, **_SHARED, **_FILTERS, "V_reset": -60.0, "tau_syn_ex": 0.2},
+    "aeif_psc_delta": {
+        **{"g_L": 30.0, "C_m": 281.0, "t_ref": 0.0, "E_L": -70.6, "V_reset": -60.0, "I_e": 0.0},
+        **{"V_th": -50.4, "V_peak": 0.0, "Delta_T": 2.0, "tau_w": 144.0, "a": 4.0, "b": 80.5},
+    },
 }
 _UNSUPPORTED = {
     "refractory_input": "input that arrives during the refractory time is always dropped here",
     "ignore_and_spike": "neurons here spike only by reaching threshold",
     "frozen": "a frozen neuron has no dynamics",
 }
-# The initial voltage and the traces for plasticity have no effect on stationary statistics.
+# Initial values and the traces for plasticity have no effect on stationary statistics.
 _WITHOUT_EFFECT = {"V_m", "tau_minus", "tau_minus_triplet", "Ca", "tau_Ca", "beta_Ca"}
+# The same, for some models only. Reversal potentials belong to the sources here.
+_OTHERS = {
+    "iaf_psc_exp": {"rho", "delta"},
+    "iaf_cond_exp": {"E_ex", "E_in", "g_ex", "g_in"},
+    "aeif_psc_delta": {"w", "gsl_error_tol"},
+}
 
 
-def lif_fields(given: Any) -> dict[str, Any]:
-    """The fields of the `LIF` that steps as the given node, or a node with given parameters."""
+def neuron_fields(given: Any, usual_model: str) -> dict[str, Any]:
+    """The fields of the neuron that steps as the given node, or a node with given parameters.
+
+    Parameters that name no model are those of `usual_model`. Only an `EIF` has a ``delta_t``.
+    """
     status = _status(given)
-    _check_model(status)
+    model = _checked_model(status, usual_model)
     for flag, reason in _UNSUPPORTED.items():
         if status.get(flag):
             raise ValueError(f"{flag}=True cannot be expressed: {reason}. Set it to False.")
-    values: dict[str, Any] = _DEFAULTS | status
-    resistance = number("tau_m", values["tau_m"], "ms") / _plain(values, "C_m", "pF", above=0)
+    if status.get("delta"):
+        raise ValueError("delta makes the threshold stochastic, which cannot be expressed: set 0.")
+    values: dict[str, Any] = _DEFAULTS[model] | status
+    capacitance = _plain(values, "C_m", "pF", above=0)
+    tau_m = (
+        values["tau_m"] if "tau_m" in values else capacitance / _plain(values, "g_L", "nS", above=0)
+    )
+    resistance = number("tau_m", tau_m, "ms") / capacitance
     # NEST writes "no floor" as minus infinity, or as the most negative float.
-    floor = values["V_min"]
+    floor = values.get("V_min")
     drive = resistance * _plain(values, "I_e", "pA")
-    return {
-        "tau_m": values["tau_m"],
+    fields = {
+        "tau_m": tau_m,
         "v_th": values["V_th"],
         "v_reset": values["V_reset"],
         "t_ref": values["t_ref"],
@@ -51,6 +69,23 @@ def lif_fields(given: Any) -> dict[str, Any]:
         "drive": Stated(drive) if is_doubtful_drive(drive) else drive,
         "v_min": None if isinstance(floor, float) and floor < -1e300 else floor,
     }
+    if "tau_syn_ex" in _DEFAULTS[model]:
+        # NEST's times are in ms, however short they are.
+        times = [Stated(number(name, values[name], "ms", above=0)) for name in _FILTERS]
+        fields["tau_syn"] = times[0] if times[0] == times[1] else tuple(times)
+        fields["psc"] = "alpha" if model == "iaf_psc_alpha" else "exp"
+    if model == "aeif_psc_delta":
+        jump, coupling = (resistance * _plain(values, *x) for x in (("b", "pA"), ("a", "nS")))
+        fields["adaptation"] = Adaptation(
+            Stated(number("tau_w", values["tau_w"], "ms")), jump, coupling
+        )
+        if number("Delta_T", values["Delta_T"], "mV"):
+            fields |= {
+                "v_t": values["V_th"],
+                "v_th": values["V_peak"],
+                "delta_t": values["Delta_T"],
+            }
+    return fields
 
 
 def in_whole_tics(time: float, given: Any) -> float:
@@ -61,7 +96,8 @@ def in_whole_tics(time: float, given: Any) -> float:
 
 def nest_names(keys: Iterable[Any]) -> list[str]:
     """Those of `keys` that only NEST uses."""
-    return [key for key in keys if key in {*_DEFAULTS, "V_m"} - {"tau_m", "t_ref"}]
+    names = {"V_m"}.union(*_DEFAULTS.values()) - {"tau_m", "t_ref"}
+    return [key for key in keys if key in names]
 
 
 def _is_node(given: Any) -> bool:
@@ -83,21 +119,24 @@ def _status(given: Any) -> dict[str, Any]:
             )
         given = given[0]
     if not isinstance(given, Mapping):
-        raise TypeError(f"from_nest takes an {_MODEL} node or a dict of parameters, not {given!r}.")
+        raise TypeError(f"from_nest takes a node or a dict of parameters, not {given!r}.")
     return dict(given)
 
 
-def _check_model(status: dict[str, Any]) -> None:
-    model = status.get("type_id", status.get("model", _MODEL))
+def _checked_model(status: dict[str, Any], usual: str) -> str:
+    model = status.get("type_id", status.get("model", usual))
     nest = sys.modules.get("nest")
-    if model != _MODEL and nest is not None and model in nest.node_models:
+    if str(model) not in _DEFAULTS and nest is not None and model in nest.node_models:
         model = nest.GetDefaults(model)["type_id"]  # sees through CopyModel
-    if model != _MODEL:
-        raise ValueError(f"model={model!r} cannot be expressed: only {_MODEL} steps as LIF does.")
-    # A whole status has bookkeeping that varies with NEST's version; a typed dict may have typos.
-    unknown = set(status) - {*_DEFAULTS, *_UNSUPPORTED, *_WITHOUT_EFFECT, "model"}
-    if unknown and "element_type" not in status:
+    if (model := str(model)) not in _DEFAULTS:
         raise ValueError(
-            f"{sorted(map(str, unknown))} are not parameters of {_MODEL}: "
-            f"choose from {', '.join(_DEFAULTS)}."
+            f"model={model!r} cannot be expressed: choose from {', '.join(_DEFAULTS)}."
         )
+    # A whole status has bookkeeping that varies with NEST's version; a typed dict may have typos.
+    known = {*_DEFAULTS[model], *_OTHERS.get(model, ()), *_UNSUPPORTED, *_WITHOUT_EFFECT, "model"}
+    if (unknown := set(status) - known) and "element_type" not in status:
+        raise ValueError(
+            f"{sorted(map(str, unknown))} are not parameters of {model}: choose from "
+            f'{", ".join(_DEFAULTS[model])}, or name another model, as with "model": "iaf_psc_exp".'
+        )
+    return model

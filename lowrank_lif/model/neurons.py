@@ -4,13 +4,14 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 
 from .checks import Stated, is_stated, number, question_units, store
-from .nest_parameters import in_whole_tics, lif_fields
+from .nest_parameters import in_whole_tics, neuron_fields
 from .slips import OMITTED_REST, is_doubtful_drive, question_rest, unquestioned
+from .variables import Adaptation, checked_fields, further_variables, synaptic_times
 
 # Plain numbers in these ranges are ordinary in seconds or volts, and absurd in ms or mV.
 _TAU_M_LIKE_SECONDS = 0.1
@@ -41,6 +42,9 @@ class VoltageModel(NeuronModel):
     v_rest: float
     drive: float
     v_min: float | None
+    tau_syn: float | tuple[float, float]
+    psc: Literal["exp", "alpha"]
+    adaptation: Adaptation | None
 
     @abstractmethod
     def _drift(self, v: np.ndarray) -> np.ndarray:
@@ -49,10 +53,35 @@ class VoltageModel(NeuronModel):
     def __post_init__(self) -> None:
         self._check_times()
         self._check_voltages()
+        store(self, **checked_fields(self))
+        self._check_variables()
 
     def _state_space(self, dt: float) -> dict[str, Any]:
         t_ref = float(f"{refractory_steps(self, dt) * dt:.12g}")
-        return {"v_th": self.v_th, "v_reset": self.v_reset, "v_min": self.v_min, "t_ref": t_ref}
+        voltages = {"v_th": self.v_th, "v_reset": self.v_reset, "v_min": self.v_min}
+        further = {
+            "tau_syn": synaptic_times(self),
+            "psc": self.psc,
+            "adaptation": bool(self.adaptation),
+        }
+        return voltages | {"t_ref": t_ref} | further
+
+    @classmethod
+    def _from_nest(cls, node: Any, usual_model: str) -> Any:
+        fields = neuron_fields(node, usual_model)
+        # The node says which model it is, whichever class was asked.
+        if ("delta_t" in fields) != ("delta_t" in cls.__dataclass_fields__):  # type: ignore[attr-defined]
+            name = "EIF" if "delta_t" in fields else "LIF"
+            cls = next(x for x in VoltageModel.__subclasses__() if x.__name__ == name)
+        cell: Any = cls(**fields)
+        t_ref = type(cell.t_ref)(in_whole_tics(cell.t_ref, node))
+        with unquestioned():
+            return replace(cell, t_ref=t_ref)
+
+    def _check_variables(self) -> None:
+        """Refuse a third further variable that any filtered input would bring."""
+        if self.psc == "alpha":
+            further_variables(self, [(1.0 if synaptic_times(self)[0] else -1.0, None, None)])
 
     def _check_times(self) -> None:
         tau_m = number("tau_m", self.tau_m, "ms", above=0)
@@ -90,7 +119,8 @@ class VoltageModel(NeuronModel):
 class LIF(VoltageModel):
     """A leaky integrate-and-fire neuron, ``tau_m dV/dt = v_rest - V + drive``.
 
-    It steps as NEST's ``iaf_psc_delta`` does. Voltages are absolute.
+    It steps as NEST's ``iaf_psc_delta`` does, and with `tau_syn` as ``iaf_psc_exp``,
+    ``iaf_psc_alpha`` or ``iaf_cond_exp``. Voltages are absolute.
 
     Parameters
     ----------
@@ -99,13 +129,24 @@ class LIF(VoltageModel):
     v_th, v_reset : float
         The neuron spikes at ``V >= v_th`` and goes to `v_reset`, mV.
     t_ref : float, default 0
-        Refractory time, ms, rounded up to whole steps. Input is ignored during it.
+        Refractory time, ms, rounded up to whole steps. The voltage is held during it.
     v_rest : float, default 0
         Resting potential, mV.
     drive : float, default 0
         Constant input, mV: a current times the membrane resistance.
     v_min : float, optional
         A floor for the voltage, mV, as NEST's ``V_min``. At most `v_reset`.
+    tau_syn : float or (float, float), default 0
+        The synapses' time constant, ms: one, or (excitatory, inhibitory). With 0, events act at
+        once. A weight keeps its meaning, the jump that the same charge would give at once.
+    psc : {"exp", "alpha"}
+        The shape of a filtered current or conductance.
+    adaptation : Adaptation, optional
+
+    Notes
+    -----
+    A neuron has at most two variables beside its voltage. Adaptation takes one, the currents of
+    one time constant take one, and so does each reversal potential; alpha synapses take two each.
     """
 
     tau_m: float
@@ -116,6 +157,9 @@ class LIF(VoltageModel):
     _: KW_ONLY
     drive: float = 0.0
     v_min: float | None = None
+    tau_syn: float | tuple[float, float] = 0.0
+    psc: Literal["exp", "alpha"] = "exp"
+    adaptation: Adaptation | None = None
 
     def __post_init__(self) -> None:
         given_rest, has_unit = self.v_rest, is_stated(self.v_th)
@@ -125,26 +169,28 @@ class LIF(VoltageModel):
 
     @classmethod
     def from_nest(cls, node: Any) -> Self:
-        """The neuron that steps as a NEST ``iaf_psc_delta`` does.
+        """The neuron that steps as a NEST node does.
+
+        It reads ``iaf_psc_delta``, ``iaf_psc_exp``, ``iaf_psc_alpha`` and ``iaf_cond_exp``. For
+        ``aeif_psc_delta`` it gives what `EIF.from_nest` does.
 
         ``I_e`` becomes ``drive = I_e * tau_m / C_m``, and ``V_min`` becomes `v_min`. ``t_ref`` is
-        rounded to NEST's tics of 0.001 ms, as NEST does before it rounds up to steps.
+        rounded to NEST's tics of 0.001 ms, as NEST does before it rounds up to steps. ``E_ex`` and
+        ``E_in`` belong to the sources here, as their ``reversal``.
 
         Parameters
         ----------
         node : nest.NodeCollection or dict
             One node, or its parameters under NEST's names and in NEST's units. Those that are
-            left out take the values that NEST ships with.
+            left out take the values that NEST ships with. A dict is an ``iaf_psc_delta``, unless
+            it has a ``"model"``.
 
         Raises
         ------
         ValueError
             For another model, or a setting without a counterpart, such as ``refractory_input``.
         """
-        cell = cls(**lif_fields(node))
-        t_ref = type(cell.t_ref)(in_whole_tics(cell.t_ref, node))
-        with unquestioned():
-            return replace(cell, t_ref=t_ref)
+        return cls._from_nest(node, "iaf_psc_delta")
 
     def _drift(self, v: np.ndarray) -> np.ndarray:
         return self.v_rest + self.drive - v

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any
+from typing import Any, Literal, Self
 
 import numpy as np
 
 from .checks import number, store
 from .neurons import VoltageModel
 from .units import magnitude
+from .variables import Adaptation
 
 # A drift of exp(200) mV reaches any threshold at once, and its square still fits a float.
 _LARGEST_EXPONENT = 200.0
@@ -33,7 +34,7 @@ class EIF(VoltageModel):
         The slope factor, mV. Positive.
     v_th : float
         The voltage at which a spike is counted, mV, usually several `delta_t` above `v_t`.
-    tau_m, v_rest, v_reset, t_ref, drive, v_min
+    tau_m, v_rest, v_reset, t_ref, drive, v_min, tau_syn, psc, adaptation
         As for `LIF`.
     """
 
@@ -47,11 +48,23 @@ class EIF(VoltageModel):
     _: KW_ONLY
     drive: float = 0.0
     v_min: float | None = None
+    tau_syn: float | tuple[float, float] = 0.0
+    psc: Literal["exp", "alpha"] = "exp"
+    adaptation: Adaptation | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         store(self, v_t=number("v_t", self.v_t, "mV"))
         store(self, delta_t=number("delta_t", self.delta_t, "mV", above=0))
+
+    @classmethod
+    def from_nest(cls, node: Any) -> Self:
+        """The AdEx neuron of a NEST ``aeif_psc_delta``: one node, or a dict of its parameters.
+
+        ``V_th`` becomes `v_t`, and ``V_peak`` becomes `v_th`. With ``Delta_T=0`` it is a `LIF`.
+        NEST resets within a step, and this neuron at its end. Otherwise, see `LIF.from_nest`.
+        """
+        return cls._from_nest(node, "aeif_psc_delta")
 
     def _drift(self, v: np.ndarray) -> np.ndarray:
         excess = np.minimum(v - self.v_t, _LARGEST_EXPONENT * self.delta_t)
@@ -70,7 +83,7 @@ class QIF(VoltageModel):
         The unstable fixed point without drive, mV. Above `v_rest`.
     v_th : float
         The voltage at which a spike is counted, mV.
-    tau_m, v_rest, v_reset, t_ref, drive, v_min
+    tau_m, v_rest, v_reset, t_ref, drive, v_min, tau_syn, psc, adaptation
         As for `LIF`.
     """
 
@@ -83,6 +96,9 @@ class QIF(VoltageModel):
     _: KW_ONLY
     drive: float = 0.0
     v_min: float | None = None
+    tau_syn: float | tuple[float, float] = 0.0
+    psc: Literal["exp", "alpha"] = "exp"
+    adaptation: Adaptation | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -108,7 +124,7 @@ class Neuron(VoltageModel):
         ``lambda v: 0`` gives the perfect integrator.
     v_rest : float, default 0
         The voltage that ``mu`` is counted from, mV. It is not added to the drift.
-    tau_m, v_th, v_reset, t_ref, drive, v_min
+    tau_m, v_th, v_reset, t_ref, drive, v_min, tau_syn, psc, adaptation
         As for `LIF`.
     """
 
@@ -122,6 +138,9 @@ class Neuron(VoltageModel):
     _: KW_ONLY
     drive: float = 0.0
     v_min: float | None = None
+    tau_syn: float | tuple[float, float] = 0.0
+    psc: Literal["exp", "alpha"] = "exp"
+    adaptation: Adaptation | None = None
 
     def __post_init__(self) -> None:
         if not callable(self.drift):

@@ -15,6 +15,7 @@ from .moments import sources_from_moments
 from .neurons import NeuronModel, VoltageModel, require_voltage
 from .slips import question_input, question_mu, unquestioned
 from .sources import Source
+from .variables import require_steps_to_adapt, variables_of
 
 _DT_LIKE_SECONDS = 1e-3
 
@@ -59,6 +60,8 @@ class Population:
             if source.reversal is not None:
                 use = f"sources[{position}] cannot pull it to a reversal. Give it weights in mV"
                 require_voltage(self.neurons, source.targets, use)
+        require_steps_to_adapt(self)
+        variables_of(self)  # refuses too many
         question_input(self)
 
     @classmethod

@@ -21,15 +21,19 @@ from .nonlinear import EIF, QIF, Neuron
 from .scipy_laws import ScipyAmplitude, ScipyLaw, from_scipy, parameter_names
 from .sources import MIP, Poisson
 from .units import Unit
+from .variables import Adaptation
 
 # The first of a kind is what an entry without a "type" means.
 _KINDS: dict[str, tuple[type, ...]] = {
     "neurons": (LIF, EIF, QIF, Neuron, MarkovNeuron),
     "sources": (Poisson, MIP),
 }
+_PARTS = (Exponential, Discrete, Adaptation)
 _FUNCTIONS = ("drift", "step")
+# These are left out where they have their defaults, so that 0.1 can read what it could express.
+_OPTIONAL = ("tau_syn", "psc", "adaptation")
 _STATED_UNITS: dict[str, Unit] = {
-    **dict.fromkeys(("dt", "tau_m", "t_ref"), "ms"),
+    **dict.fromkeys(("dt", "tau_m", "t_ref", "tau_syn", "tau"), "ms"),
     **dict.fromkeys(("v_th", "drive", "weight", "mean", "amplitudes"), "mV"),
 }
 
@@ -110,11 +114,12 @@ class _Writer:
         self.named: dict[str, Any] = {}
 
     def entry(self, item: Any, where: str) -> dict[str, Any]:
-        if type(item) not in (*_KINDS["neurons"], *_KINDS["sources"], Exponential, Discrete):
+        if type(item) not in (*_KINDS["neurons"], *_KINDS["sources"], *_PARTS):
             raise TypeError(f"{where} is of your own class {type(item).__name__}: use pickle.")
         return {"type": type(item).__name__} | {
             field.name: self.value(item, field.name, f"{where}.{field.name}")
             for field in dataclasses.fields(item)
+            if field.name not in _OPTIONAL or getattr(item, field.name) != field.default
         }
 
     def value(self, owner: Any, name: str, where: str) -> Any:
@@ -126,7 +131,7 @@ class _Writer:
             return {"type": "scipy.stats", "name": value.family, "parameters": parameters}
         if isinstance(value, ScipyAmplitude) or name in _FUNCTIONS:
             return self.placeholder(owner, name, where)
-        if isinstance(value, Amplitude):
+        if isinstance(value, Amplitude | Adaptation):
             return self.entry(value, where)
         return _with_unit(value, name)
 
@@ -238,6 +243,8 @@ def _read_value(name: str, value: Any, where: str, custom: Mapping[str, Any]) ->
                 f"Give it again when loading: custom={{{value['name']!r}: ...}}."
             )
         return custom[str(value["name"])]
+    if name == "adaptation":
+        return _read_entry(value, where, (Adaptation,), custom)
     if name != "weight":
         return value
     if value.get("type") == "scipy.stats":

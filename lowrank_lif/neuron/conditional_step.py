@@ -19,7 +19,7 @@ from ..inputs.interpolation import JumpNodes
 from ..inputs.jumps import Share, as_maps, channel_law
 from ..inputs.laws import Law
 from ..inputs.streams import Stream
-from .protocol import NeuronChain
+from .matrix_chain import MatrixChain
 from .step_table import StepTable
 
 _POINTS_AT_ONCE = tuning.BLOCK_ENTRIES // 4
@@ -32,7 +32,7 @@ class Expansion(NamedTuple):
     The coefficients are uncorrelated, with the `variances` (R,).
     """
 
-    directions: np.ndarray
+    directions: Any
     coefficients: np.ndarray
     variances: np.ndarray
 
@@ -111,7 +111,7 @@ def principal_axes(gram: np.ndarray, tol: float) -> tuple[np.ndarray, np.ndarray
 
 
 def conditional_step(
-    chain: NeuronChain, private: tuple[Stream, ...], shares: tuple[Share, ...], budget: int
+    chain: MatrixChain, private: tuple[Stream, ...], shares: tuple[Share, ...], budget: int
 ) -> ConditionalStep:
     """Work out the neuron's step in every outcome of `shares`, of `budget` atoms each."""
     atoms = chain.atoms

@@ -9,11 +9,20 @@ from .level import Level
 from .mesh.refinement import adaptive_chain
 from .mesh.transient import VoltageTransient
 from .mesh.uniform import Mesh
+from .multivariate.discretisation import MultivariateDiscretisation, MultivariateTransient
+from .multivariate.events import variables
 from .protocol import Discretisation, NeuronChain, Smoothness
 from .transient import History, NeuronTransient
 from .voltage.chain import VoltageChain
 from .voltage.motion import Motion
 from .voltage.rheobase import period_without_input
+
+
+def integrate_and_fire(neuron: DrivenNeuron, mesh: Mesh | None, corrected: bool) -> Discretisation:
+    """Return the discretisation of a neuron with a voltage, and perhaps further variables."""
+    if variables([neuron]):
+        return MultivariateDiscretisation(neuron)
+    return VoltageDiscretisation(neuron, mesh, corrected)
 
 
 class VoltageDiscretisation(Discretisation):
@@ -42,7 +51,9 @@ class VoltageDiscretisation(Discretisation):
         return self._chains(level, lambda: adaptive_chain(self._motion(level), self._kind))
 
     def transient(self, history: History, level: Level) -> NeuronTransient:
-        return VoltageTransient(history, level)
+        # A later stage may bring input that it filters.
+        kind = MultivariateTransient if variables(history.inputs) else VoltageTransient
+        return kind(history, level)
 
     def _motion(self, level: Level) -> Motion:
         return self._motions(level, lambda: Motion(self._neuron, level))

@@ -15,12 +15,13 @@ from ..inputs.laws import ROUND_OFF
 from ..inputs.wiring import DrivenNeuron
 from ..tensor.solvers.stochastic import closed_classes
 from .level import Level
+from .matrix_chain import MatrixChain
 from .protocol import Discretisation, NeuronChain, Smoothness
 from .step_table import Entries, flattened
 from .transient import History, NeuronTransient
 
 
-class MarkovChain(NeuronChain):
+class MarkovChain(MatrixChain):
     """The user's chain, under its input as `level` resolves it. `matrices` caches its steps."""
 
     is_exact = True
@@ -110,7 +111,7 @@ class MarkovDiscretisation(Discretisation):
         is_enumerated = len(self.chain(level).input.law.masses) < level.atoms
         return Smoothness.SMOOTH if is_enumerated else Smoothness.ERRATIC
 
-    def chain(self, level: Level, neuron: DrivenNeuron | None = None) -> NeuronChain:
+    def chain(self, level: Level, neuron: DrivenNeuron | None = None) -> MatrixChain:
         key = neuron or self._neuron, Level(level.accuracy)
         return self._chains(key, lambda: MarkovChain(*key, self._matrices))
 

@@ -5,12 +5,12 @@ from typing import Any
 from ..inputs.wiring import DrivenNeuron
 from ..model.markov import MarkovNeuron
 from ..model.neurons import VoltageModel
-from .integrate_and_fire import VoltageDiscretisation
+from .integrate_and_fire import integrate_and_fire
 from .markov import MarkovDiscretisation
 from .mesh.uniform import Mesh
 from .protocol import Discretisation
 
-_KINDS: dict[type, Any] = {VoltageModel: VoltageDiscretisation, MarkovNeuron: MarkovDiscretisation}
+_KINDS: dict[type, Any] = {VoltageModel: integrate_and_fire, MarkovNeuron: MarkovDiscretisation}
 
 
 def discretise(neuron: DrivenNeuron, mesh: Mesh | None, corrected: bool) -> Discretisation:

@@ -10,7 +10,6 @@ from .. import tuning
 from .._errors import AccuracyError
 from .._memo import Memo
 from ..inputs.wiring import DrivenNeuron
-from ..tensor.solvers.marginal_chain import Powers
 
 
 class History(NamedTuple):
@@ -48,10 +47,10 @@ class NeuronTransient(ABC):
         """Return the distribution of stage 0."""
         return self.chain(0).stationary
 
-    def powers(self, stage: int) -> Powers:
+    def powers(self, stage: int) -> Any:
         """Return a stage's mean step."""
         chain = self.chain(stage)
-        return self._powers(chain, lambda: Powers(chain.dense_mean))
+        return self._powers(chain, chain.powers)
 
     def at(self, stage: int, steps: int, with_opening: bool = True) -> np.ndarray:
         """Return the distribution after `steps` steps of `stage`, on that stage's states."""
@@ -65,11 +64,11 @@ class NeuronTransient(ABC):
         masses = self.powers(stage).advance(masses, steps - len(known))
         return masses / conserved(masses.sum())
 
-    def entry(self, stage: int) -> np.ndarray:
+    def entry(self, stage: int) -> Any:
         """Return the matrix that takes the states of the stage before to those of `stage`."""
         return self.chain(stage).transfer(self.chain(stage - 1))
 
-    def output(self, stage: int) -> np.ndarray:
+    def output(self, stage: int) -> Any:
         """Return the matrix that takes the states of `stage` to those of the last stage."""
         return self.chain(len(self.history.steps) - 1).transfer(self.chain(stage))
 

@@ -5,28 +5,32 @@ real partners, nor on their number.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .. import tuning
 from .._memo import Memo
-from ..tensor.linalg import svd
-from .full_model import FullModel
+from .full_model import FullModel, LargeModel
+from .hankel import square_root_method, truncated
+from .low_rank_balancing import LowRankBalancing
 from .modes import Mode
 from .reductor import Target
-from .twins import Twins, terms_for
+from .twins import Twins
 
 
 class BalancedTruncation:
     """Balances for the spikes, and if `for_voltages` for all states too.
 
+    A large neuron keeps the way from one spike to the next only if it `refires`.
+
     ``kept(key, modes, settings, solve)`` returns what `solve` finds, and remembers it.
     """
 
-    def __init__(self, for_voltages: bool, kept: Callable[..., Any]) -> None:
-        self._for_voltages, self._kept, self._modes = for_voltages, kept, Memo()
+    def __init__(self, kept: Callable[..., Any], for_voltages: bool, refires: bool = False) -> None:
+        self._kept, self._for_voltages, self._refires = kept, for_voltages, refires
+        self._modes = Memo()
 
     def reduce(self, model: FullModel, target: Target) -> Mode:
         return self._modes((model.member, target[:3]), lambda: self._reduced(model, target))
@@ -35,18 +39,17 @@ class BalancedTruncation:
         member, mode = model.member, model.mode
         if not Twins.have_gramians(mode):
             return mode
-        settings = member.twin_sharing, tuning.GRAMIAN_SHARE * member.level.accuracy**0.5
-        trial, test, hankel = self._kept(
-            ("balance", member, self._for_voltages),
-            [mode],
-            settings,
-            lambda: balance(mode, self._for_voltages, *settings),
-        )
         tail = tuning.HANKEL_TAIL * target.accuracy * member.evenness**0.5
-        rank = target.rank or 1 + terms_for(hankel, tail)
-        weights = np.sqrt(np.append(1.0, hankel[: rank - 1]))
-        found = mode.projected(trial[:, :rank], test[:, :rank], weights, target.tol)
-        return replace(found, values=hankel)
+        key: tuple[Any, ...] = "balance", member, self._for_voltages
+        settings = member.twin_sharing, tuning.GRAMIAN_SHARE * member.level.accuracy**0.5
+        solve: Any = partial(balance, mode, self._for_voltages, *settings)
+        if isinstance(model, LargeModel):
+            tail *= tuning.LARGE_TAIL
+            key += self._refires, tail
+            low_rank = LowRankBalancing(model, tail, member.twin_sharing)
+            solve = partial(low_rank.stationary, self._for_voltages, self._refires)
+        trial, test, hankel = self._kept(key, [mode], settings, solve)
+        return truncated(mode, trial, test, hankel, tail, target)
 
 
 def balance(mode: Mode, for_voltages: bool, sharing: float, tol: float) -> tuple[np.ndarray, ...]:
@@ -66,16 +69,13 @@ def balance(mode: Mode, for_voltages: bool, sharing: float, tol: float) -> tuple
     seen = sum(c @ c.T / (np.sum((reachable.T @ c) ** 2) or 1.0) for c in outputs)
     observable = _root(twins.observability(np.asarray(seen), tol))
 
-    left, values, right = svd(observable.T @ reachable)
-    count = int(np.sum(values > 1e-11 * values[0]))
-    trial = reachable @ right[:count].T / np.sqrt(values[:count])
-    test = observable @ left[:, :count] / np.sqrt(values[:count])
+    trial, test, values = square_root_method(reachable, observable, 1e-11)
     # Scale so that the coordinates' variances under the shared input are the Hankel values.
     scale = np.sqrt(values.sum() * np.sum(kicks**2)) or 1.0
     return (
         np.column_stack([stationary, massless @ trial * scale]),
         np.column_stack([mode.marginal.mass, massless.T @ test / scale]),
-        values[:count] / (values.sum() or 1.0),
+        values / (values.sum() or 1.0),
     )
 
 

@@ -34,11 +34,14 @@ class Window(NamedTuple):
     exit: np.ndarray
 
 
-def require_room(steps: int, rate: float, size: int, keeps_history: bool) -> None:
-    """Refuse a window that is too long for a neuron of `size` states and that `rate` a step."""
+def require_room(steps: int, rate: float, size: int, row: int, keeps_history: bool) -> None:
+    """Refuse a window that is too long for a neuron of `size` states and that `rate` a step.
+
+    Its step takes about `row` products a state.
+    """
     counts = 2 + 0.5 * steps * rate  # on average over the window
     job = f"Counting about {steps * rate:.3g} spikes a neuron through {steps:.3g} steps"
-    if steps > tuning.MAX_LAGS or 2.0 * steps * counts * size**2 > tuning.MAX_WORK:
+    if steps > tuning.MAX_LAGS or 2.0 * steps * counts * size * row > tuning.MAX_WORK:
         raise TooLargeError(
             f"{job} is past the limit of {tuning.MAX_LAGS:.0e} steps and "
             f"{tuning.MAX_WORK:.0e} operations. {_SHORTER}"
@@ -58,12 +61,12 @@ def counting(mode: Mode, steps: int, negligible: float) -> Iterator[np.ndarray]:
     yield state
     for _ in range(steps):
         state = state @ chain.matrix.T
-        spikes = state @ mode.spike_rows.T
-        if len(state) == 1 or lost + spikes[-1].sum() > negligible:
+        spikes, highest = mode.fired(state), state[-1] @ mode.spike
+        if len(state) == 1 or lost + highest > negligible:
             state, lost = np.vstack([state, np.zeros(mode.size)]), 0.0
         else:
-            spikes, lost = spikes[:-1], lost + spikes[-1].sum()
-        state -= np.diff(spikes, axis=0, prepend=0.0, append=0.0) @ mode.spike_states
+            spikes, lost = spikes[:-1], lost + highest
+        state -= np.diff(spikes, axis=0, prepend=0.0, append=0.0)
         yield state
 
 
@@ -75,9 +78,9 @@ def window(mode: Mode, history: Sequence[np.ndarray], weights: np.ndarray, tol: 
     functionals = np.multiply.outer(turn * weights, mode.marginal.mass)
     steps, held = [], sum(state.nbytes for state in history)
     for left, state in reversed(list(enumerate(history[:-1]))):
-        on_spike = functionals @ mode.spike_states.T
+        on_spike = mode.fired(functionals, transposed=True)
         change = np.diff(on_spike, axis=1, append=on_spike[:, -1:])
-        functionals = (functionals + change @ mode.spike_rows)[:, : len(state)]
+        functionals = (functionals + change)[:, : len(state)]
         step, functionals = _step_back(mode, functionals, state, tol)
         steps.append(step)
         # Ranks show only on the way. Earlier steps have fewer counts, and on average take a third.

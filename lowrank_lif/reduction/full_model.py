@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -12,8 +12,11 @@ from ..inputs.jumps import Share
 from ..inputs.streams import Stream
 from ..inputs.wiring import DrivenNeuron
 from ..neuron.conditional_step import ConditionalStep, Expansion, conditional_step
+from ..neuron.kronecker_chain import KroneckerChain
 from ..neuron.level import Level
+from ..neuron.matrix_chain import MatrixChain
 from ..neuron.protocol import NeuronChain
+from ..tensor.solvers.large_chain import LargeChain
 from ..tensor.solvers.marginal_chain import MarginalChain
 from .modes import Mode
 
@@ -78,7 +81,9 @@ class FullModel:
     def conditional_step(self) -> ConditionalStep:
         """Return how its step depends on what it shares, which must be something."""
         member = self.member
-        return conditional_step(self.chain, member.private, member.shares, member.budget)
+        return conditional_step(
+            cast(MatrixChain, self.chain), member.private, member.shares, member.budget
+        )
 
     def expansion(self, size: int, of: Any) -> Expansion:
         """Return ``of(conditional_step())``, or if it shares nothing, no matrices of `size`."""
@@ -89,7 +94,8 @@ class FullModel:
     @cached_property
     def mode(self) -> Mode:
         """The neuron as an unreduced mode."""
-        chain, size, masses = self.chain, self.chain.size, self._occupation
+        chain: Any = self.chain
+        size, masses = chain.size, self._occupation
         limit = tuning.MAX_JOINT_STATES if masses is None else tuning.MAX_JOINT_EVOLVING_STATES
         if self.member.shares and size > limit:
             raise TooLargeError(
@@ -114,7 +120,8 @@ class FullModel:
 
         They are an array (count, n, n), or for many states a list of sparse matrices.
         """
-        chain, count, is_dense = self.chain, len(outcomes), self.chain.size <= tuning.SMALL_MESH
+        chain = cast(MatrixChain, self.chain)
+        count, is_dense = len(outcomes), chain.size <= tuning.SMALL_MESH
         if not self.member.shares:
             if isinstance(chain.mean, np.ndarray):
                 return np.broadcast_to(chain.mean, (count, *chain.mean.shape))
@@ -126,6 +133,43 @@ class FullModel:
         if is_dense:
             return table.dense(mixtures @ table.values) + chain.constant.toarray()
         return [table.sparse(mixture @ table.values) + chain.constant for mixture in mixtures]
+
+
+class LargeModel(FullModel):
+    """The full model of a `KroneckerChain`. Its mode's coordinates are its probabilities."""
+
+    chain: KroneckerChain
+
+    @cached_property
+    def likelihood(self) -> np.ndarray:
+        """(n,) A positive distribution like its own, which weighs the squares of functionals."""
+        if self._occupation is not None:
+            return self._occupation
+        return self.chain.spread_out(self.chain.stationary, True)
+
+    @cached_property
+    def mode(self) -> Mode:
+        chain, member, ones = self.chain, self.member, np.ones(self.chain.size)
+        if self._occupation is None:
+            marginal = LargeChain(chain.stationary_powers(), chain.stationary, ones)
+        else:
+            marginal = LargeChain(chain.powers(), self._occupation, ones)
+        weights = self.likelihood + tuning.EVEN_SHARE * chain.uniform
+        found = chain.expansion(member.private, member.shares, member.budget, weights, self._tol)
+        return Mode(chain, marginal, *found, ones, ones)
+
+    def steps(self, outcomes: np.ndarray, weights: np.ndarray) -> Any:
+        if not self.member.shares:
+            return [self.chain.view().step] * len(outcomes)
+        return self.mode.steps(outcomes, weights)
+
+
+def full_model(
+    member: Member, chain: NeuronChain, tol: float, occupation: np.ndarray | None = None
+) -> FullModel:
+    """Return the `FullModel` of the kind that `chain` needs."""
+    kind = LargeModel if isinstance(chain, KroneckerChain) else FullModel
+    return kind(member, chain, tol, occupation)
 
 
 def _power(streams: Sequence[Stream]) -> float:

@@ -17,12 +17,13 @@ class Mode:
     """A chain of n states in r coordinates. Its step is ``marginal.matrix`` plus an `Expansion`.
 
     `trial` (n, r) takes coordinates to states, and ``test.T`` takes them back. Without reduction
-    both are diagonal, and are held as vectors.
+    both are diagonal, and are held as vectors. An unreduced `KroneckerChain` has a `LargeChain`
+    for its marginal, and a `FactoredStack` for its directions.
     """
 
     chain: NeuronChain
-    marginal: MarginalChain
-    directions: np.ndarray
+    marginal: Any
+    directions: Any
     coefficients: np.ndarray
     variances: np.ndarray
     trial: np.ndarray
@@ -37,15 +38,23 @@ class Mode:
     @property
     def size(self) -> int:
         """The number of coordinates."""
-        return len(self.marginal.matrix)
+        return self.marginal.matrix.shape[0]
+
+    @property
+    def is_large(self) -> bool:
+        """Whether its step can only be applied, so that it must be reduced to join others."""
+        return not isinstance(self.marginal, MarginalChain)
 
     @property
     def footprint(self) -> float:
         """About the bytes that it keeps alive, once the powers of its step are known."""
-        return 8.0 * self.size**2 * (len(self.variances) + 20) + 2e6
+        squares = 0 if self.is_large else self.size**2 * (len(self.variances) + 20)
+        return 8.0 * (squares + 2 * self.trial.size) + 2e6
 
-    def to_states(self) -> np.ndarray:
-        """Return `trial` as a matrix."""
+    def to_states(self, columns: np.ndarray | None = None) -> np.ndarray:
+        """Return `trial` as a matrix, or its product with `columns` (r, count)."""
+        if columns is not None:
+            return _times(columns.T, self.trial.T).T
         return np.diag(self.trial) if self.trial.ndim == 1 else self.trial
 
     def observe(self, functions: np.ndarray) -> np.ndarray:
@@ -65,17 +74,24 @@ class Mode:
     @cached_property
     def spike_rows(self) -> np.ndarray:
         """(k, r) The functionals that give the probability of each of the k spiking states."""
-        return self.observe(np.equal.outer(self.chain.spiking, np.arange(self.chain.size)))
+        return _rows(self.trial, self.chain.spiking)
 
     @cached_property
     def spike_states(self) -> np.ndarray:
-        """(k, r) Those states. ``x @ spike_rows.T @ spike_states`` is the part of x that fired."""
-        return self.represent(np.equal.outer(self.chain.spiking, np.arange(self.chain.size)))
+        """(k, r) Those states."""
+        return _rows(self.test, self.chain.spiking)
 
     @cached_property
     def spike(self) -> np.ndarray:
         """(r,) The functional that gives the probability of having fired in this step."""
-        return self.spike_rows.sum(axis=0)
+        return self.observe(self.chain.spike)
+
+    def fired(self, states: np.ndarray, transposed: bool = False) -> np.ndarray:
+        """Return the part of `states` (..., r) that has just fired, or apply the transpose."""
+        if self.trial.ndim == 1:
+            return states * self.chain.spike
+        first, second = [self.spike_rows, self.spike_states][:: -1 if transposed else 1]
+        return states @ first.T @ second
 
     @cached_property
     def rate(self) -> float:
@@ -97,6 +113,8 @@ class Mode:
     def steps(self, outcomes: np.ndarray, weights: np.ndarray) -> Any:
         """Return its steps (count, r, r) in `outcomes`, shifted so that `weights` give the mean."""
         rows = self.rows(outcomes)
+        if self.is_large:
+            return self.directions.assembled(rows - weights @ rows)
         return self.marginal.matrix + np.tensordot(rows - weights @ rows, self.directions, axes=1)
 
     def stack(self, mixtures: np.ndarray) -> np.ndarray:
@@ -114,20 +132,27 @@ class Mode:
             np.matmul(mixtures, directions, out=stack[1:])
         return stack.reshape(-1, columns, rows).swapaxes(1, 2)
 
+    def between(self, test: np.ndarray, trial: np.ndarray) -> np.ndarray:
+        """Return ``test.T @ directions @ trial``."""
+        if not self.is_large:
+            return test.T @ (self.directions @ trial)
+        found = [test.T @ image for image in self.directions.images(trial)]
+        return np.reshape(found, (-1, test.shape[1], trial.shape[1]))
+
     def projected(self, trial: np.ndarray, test: np.ndarray, weights: Any, tol: float) -> "Mode":
         """Reduce an unreduced mode by bases (n, r) that start with its fixed point and its mass.
 
         A share `tol` of the step's variance is dropped, with entry (i, j) judged by
         ``weights[i] · weights[j]``.
         """
-        first, directions = np.eye(1, trial.shape[1])[0], test.T @ (self.directions @ trial)
+        first, directions = np.eye(1, trial.shape[1])[0], self.between(test, trial)
         spreads = np.sqrt(self.variances)
         entries = (directions * np.outer(weights, weights)).reshape(len(spreads), len(first) ** 2)
         entries *= spreads[:, None]
         variances, axes = principal_axes(entries @ entries.T, tol)
         return replace(
             self,
-            marginal=MarginalChain(test.T @ self.marginal.matrix @ trial, first, first),
+            marginal=MarginalChain(test.T @ (self.marginal.matrix @ trial), first, first),
             directions=np.tensordot(axes.T * spreads / np.sqrt(variances)[:, None], directions, 1),
             coefficients=self.coefficients @ (axes * np.sqrt(variances) / spreads[:, None]),
             variances=variances,
@@ -137,6 +162,8 @@ class Mode:
 
     def on_states(self) -> "Mode":
         """Return an unreduced mode with the probabilities of its states as its coordinates."""
+        if self.is_large:
+            return self
         undo, ones = np.outer(self.trial, self.test), np.ones(self.size)
         marginal = MarginalChain(undo * self.marginal.matrix, self.chain.stationary, ones)
         directions = undo * self.directions
@@ -145,3 +172,9 @@ class Mode:
 
 def _times(rows: np.ndarray, basis: np.ndarray) -> np.ndarray:
     return rows * basis if basis.ndim == 1 else rows @ basis
+
+
+def _rows(basis: np.ndarray, states: np.ndarray) -> np.ndarray:
+    return (
+        np.equal.outer(states, np.arange(len(basis))) * basis if basis.ndim == 1 else basis[states]
+    )

@@ -15,7 +15,7 @@ from .._errors import AccuracyError, warn
 from .._memo import Memo
 from .._resources import check_memory
 from ..neuron.conditional_step import ConditionalStep, Expansion
-from ..neuron.protocol import NeuronChain
+from ..neuron.matrix_chain import MatrixChain
 from ..neuron.step_table import StepTable
 from ..tensor.linalg import qr
 from ..tensor.solvers.marginal_chain import MarginalChain
@@ -33,7 +33,7 @@ class Projection:
     basis's own coordinates to the solver's.
     """
 
-    def __init__(self, chain: NeuronChain, basis: Basis) -> None:
+    def __init__(self, chain: MatrixChain, basis: Basis) -> None:
         self.chain, self.basis = chain, basis
         kept = np.eye(chain.size - len(basis.trial))
         self.trial, self.triangle = qr(scipy.linalg.block_diag(basis.trial, kept))
@@ -75,7 +75,7 @@ class PetrovGalerkin:
         self._make: Maker = NAMED[given] if named else partial(own_basis, self.given)
         self._name = f'basis="{given}"' if named else "your basis"
 
-    def projection(self, chain: NeuronChain, rank: int | None) -> Projection:
+    def projection(self, chain: Any, rank: int | None) -> Projection:
         """Return the basis of `chain`."""
         return self._projections(
             (chain, rank), lambda: Projection(chain, self._make(chain.view(), rank))
@@ -87,7 +87,7 @@ class PetrovGalerkin:
         what += f"{projection.basis.trial.shape[1]},"
         key = projection, model.member, target.tol
         mode, growth = self._modes(key, lambda: _mode(projection, model, target.tol, what))
-        exponent = np.log(growth) * model.chain.time_constant
+        exponent = np.log(growth) * projection.chain.time_constant
         message = (
             f"{what} is unstable: it grows by a factor of {growth:.7g} in each step. "
             'Take another rank, or basis="balanced".'

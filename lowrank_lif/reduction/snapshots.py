@@ -7,16 +7,19 @@ import numpy as np
 from .. import tuning
 from ..tensor.linalg import svd
 from ..tensor.solvers.krylov_steps import krylov_steps
-from .full_model import FullModel
+from .full_model import FullModel, LargeModel
+from .hankel import truncated
+from .low_rank_balancing import LowRankBalancing
 from .modes import Mode
 from .reductor import Target
 from .twins import Twins
 
 
 class SnapshotBasis(NamedTuple):
-    """Keeps what a neuron reaches in `steps` steps from the twins' distribution `start` (n, n).
+    """Keeps what a neuron reaches in `steps` steps from the twins' ``start @ start.T``.
 
-    The model must be weighed by an occupation, and `start` is in its mode's coordinates.
+    The model must be weighed by an occupation, and `start` (n, k) is in its mode's coordinates. A
+    large neuron has no dense twins, and is balanced in low rank over those steps.
     """
 
     start: np.ndarray
@@ -24,9 +27,15 @@ class SnapshotBasis(NamedTuple):
 
     def reduce(self, model: FullModel, target: Target) -> Mode:
         mode, tol = model.mode, tuning.KRYLOV_SHARE * target.accuracy
-        reached, count = self.start / np.linalg.norm(self.start), 1
+        if isinstance(model, LargeModel):
+            tail = tuning.LARGE_TAIL * tuning.HANKEL_TAIL * target.accuracy
+            balancing = LowRankBalancing(model, tail, model.member.twin_sharing, self.steps)
+            bases = balancing.transient(self.start / np.linalg.norm(self.start.sum(axis=0)))
+            return truncated(mode, *bases, tail, target)
+        start = self.start @ self.start.T
+        reached, count = start / np.linalg.norm(start), 1
         step = Twins(mode).operator._kernel(np.float64).apply
-        for _, later in krylov_steps(step, self.start, self.steps, tol):
+        for _, later in krylov_steps(step, start, self.steps, tol):
             reached, count = reached + later / np.linalg.norm(later), count + 1
         # The end is what is asked for, so it weighs as much as all the way there.
         reached = reached / count + later / np.linalg.norm(later)

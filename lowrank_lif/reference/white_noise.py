@@ -14,6 +14,7 @@ from scipy.special import dawsn, erfc, erfcx
 from ..model.checks import is_stated, numbers
 from ..model.neurons import LIF
 from ..model.slips import question_mu
+from ..model.variables import synaptic_times
 
 _PANELS, _NODES = 64, 12
 _POINTS_AT_ONCE = 64
@@ -36,7 +37,7 @@ def rate(neuron: LIF, mu: Any, sigma: Any) -> Any:
     Parameters
     ----------
     neuron : LIF
-        Without a floor. Its ``drive`` adds to `mu`.
+        Without a floor, `tau_syn` or adaptation. Its ``drive`` adds to `mu`.
     mu, sigma : float or array_like
         The input's moments in mV, as in `Population.from_moments`. They broadcast.
 
@@ -73,6 +74,8 @@ def _statistics(neuron: LIF, mu: Any, sigma: Any) -> _Statistics:
         raise TypeError(f"neuron must be a LIF, not {reprlib.repr(neuron)}: use solve for others.")
     if neuron.v_min is not None:
         raise ValueError(f"v_min={neuron.v_min} mV has no place in these formulas: use solve.")
+    if any(synaptic_times(neuron)) or neuron.adaptation:
+        raise ValueError("tau_syn and adaptation have no place in these formulas: use solve.")
     is_plain_number = not is_stated(mu) and np.ndim(mu) == 0  # a scan may well go that low
     mu, sigma = numbers("mu", mu, "mV"), numbers("sigma", sigma, "mV", minimum=0)
     try:

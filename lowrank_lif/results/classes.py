@@ -203,6 +203,43 @@ class Cumulative(_OverVoltages):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class _OverVariable(_OverVoltages):
+    """A result over another `variable`, whose values in `axis_unit` stand in `voltages`."""
+
+    variable: str
+    axis_unit: str
+
+    def _axes(self) -> tuple[Axis, ...]:
+        name = self.variable
+        if name != "adaptation":
+            name += " current" if self.axis_unit == "mV" else " conductance"
+        return tuple(
+            Axis(
+                x.name.replace("voltage", self.variable),
+                x.label.replace("voltage", name),
+                self.axis_unit,
+                x.points,
+            )
+            for x in super()._axes()
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class VariableDensity(_OverVariable, Density):
+    """The density of a further `variable`, at the values `voltages`. None of it is refractory."""
+
+    @property
+    def unit(self) -> str:
+        """The unit of `values` and `error`."""
+        return ("1/mV" if self.axis_unit == "mV" else "ms") + "²" * (self.values.ndim - 1)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class VariableCumulative(_OverVariable, Cumulative):
+    """The probability that a further `variable` is at or below the values `voltages`."""
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Spectrum(Result):
     """Power (real) or cross spectrum (complex), in Hz, at `frequencies` (Hz)."""
 

@@ -14,7 +14,6 @@ from math import factorial
 from typing import Any, Protocol
 
 import numpy as np
-import scipy.linalg
 
 from .._memo import Memo
 from .._resources import check_memory
@@ -47,7 +46,7 @@ class Steps:
         found = []
         for step in range(self.last + 1):
             if step:
-                state = system.operator._apply_dense(state)
+                state = system.step(state)
             if step >= self.first:
                 found.append(state)
         return found
@@ -66,7 +65,7 @@ class Ever:
 
     def evolve(self, system: JointSystem, state: np.ndarray) -> list[np.ndarray]:
         """Return `state` after each of the gaps."""
-        return [state, system.solver.resolvent(system.operator._apply_dense(state), system.tol)]
+        return [state, system.summed(state)]
 
     def read(self, chain: MarginalChain, functional: np.ndarray, states: np.ndarray) -> np.ndarray:
         """See `LastGap`."""
@@ -95,21 +94,16 @@ class Waves:
 
     def read(self, chain: MarginalChain, functional: np.ndarray, states: np.ndarray) -> np.ndarray:
         """See `LastGap`."""
-        triangle, basis = scipy.linalg.rsf2csf(*scipy.linalg.schur(chain.deflated))
-        row, columns = functional @ basis @ triangle, basis.conj().T @ states.T
-        shifted, diagonal = np.asfortranarray(-triangle), np.diag(triangle)
-        found = [states @ functional]
-        for angle in self.angles:
-            np.fill_diagonal(shifted, np.exp(1j * angle) - diagonal)
-            found.append(row @ scipy.linalg.solve_triangular(shifted, columns, check_finite=False))
-        return np.transpose(found)
+        return np.column_stack(
+            [states @ functional, chain.transformed(functional, states, self.angles)]
+        )
 
 
 class Conditioning:
     """Spike probabilities in one solved system: raw, or `central`."""
 
     def __init__(self, solved: Solved, central: bool) -> None:
-        self._system, self._core = solved.system, solved.distribution.core
+        self._system, self._core = solved
         self._central, self._evolved = central, Memo(2)
 
     def ordered(self, spikes: Sequence[int], gaps: Sequence[Any]) -> np.ndarray:
@@ -180,7 +174,7 @@ class Conditioning:
         mode = self._system.modes[position]
         if not fires_again:
             return np.tensordot(states, self._functional(mode), (axis, 0))
-        firing = np.tensordot(states, mode.spike_rows, (axis, 1)) @ mode.spike_states
+        firing = mode.fired(np.moveaxis(states, axis, -1))
         return np.moveaxis(firing, -1, axis) - (mode.rate if self._central else 0.0) * states
 
     def _evolve(self, states: np.ndarray, alive: Sequence[int], gap: Any) -> np.ndarray:

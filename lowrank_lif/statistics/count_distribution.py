@@ -21,7 +21,7 @@ from ..joint.costs import cheapest_operator, needs_train
 from ..joint.tensor_trains import stationary_train
 from ..neuron.level import Level
 from ..reduction.count_window import counting, require_room, window
-from ..reduction.full_model import FullModel
+from ..reduction.full_model import full_model
 from ..results.classes import SpikeCounts
 from ..tensor.formats.lowrank import with_error
 from ..tensor.formats.train import TensorTrain
@@ -40,7 +40,7 @@ def spike_counts(
     for part in wiring.components(copies):
         for i in part:
             chain = control.engine.chain(i, control.second)
-            require_room(steps, chain.rate, chain.size, len(part) > 1)
+            require_room(steps, chain.rate, chain.size, chain.step_cost, len(part) > 1)
             length += copies[i] * ceil(steps / (1 + chain.dead_steps))
 
     def measure(engine: Engine, level: Level) -> Measured:
@@ -125,7 +125,7 @@ class _Group(NamedTuple):
         for model in models:
             if (member := model.member) not in known:
                 # The engine's own modes drop directions that only large shared jumps bring out.
-                mode = FullModel(member, model.chain, tol**2).mode
+                mode = full_model(member, model.chain, tol**2).mode
                 negligible = 0.1 * level.accuracy * tuning.SMALLEST_COUNT / size
                 # A lone neuron needs only the end of its history.
                 history = deque(counting(mode, self.steps, negligible), 1 if size == 1 else None)
@@ -156,7 +156,7 @@ class _Group(NamedTuple):
         flops = tuning.DENSE_COUNT_FLOPS
         if not engine.projector and needs_train([system], self.format, flops):
             return stationary_train(system, outputs, tol).map_modes(outputs)
-        return Tucker(engine.solved(*place).distribution.core, outputs)
+        return Tucker(engine.solved(*place).core, outputs)
 
     def _total(self, counts: TensorTrain) -> np.ndarray:
         """Return the law of the sum of the counts."""

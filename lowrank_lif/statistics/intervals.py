@@ -7,7 +7,6 @@ the intervals to come, so those states form a Markov chain of their own, from sp
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 
 from .. import tuning
 from .._resources import TooLargeError
@@ -22,34 +21,46 @@ from .moments import is_silent, require_spikes
 
 
 class Passages:
-    """First passages from spike to spike, among a mode's k spiking states (a semi-Markov chain).
+    """First passages from spike to spike, among a mode's spiking states (a semi-Markov chain).
 
-    They are found through the fundamental matrix, after Kemeny and Snell. The usual equations, with
-    the spiking states made absorbing, lose as many digits as the rate is small. Times are in mean
-    intervals.
+    They are read from the chain that renews: after each spike, it forgets in which state that was.
+    It has the same stationary state, and the spikes that it has to come tell the time to the first.
+    The usual equations, with the spiking states made absorbing, lose as many digits as the rate is
+    small. Times are in mean intervals.
     """
 
     def __init__(self, mode: Mode) -> None:
-        chain, rows, count = mode.marginal, mode.spike_rows, len(mode.spike_rows)
-        self._shares = rows @ chain.stationary / mode.rate
-        centred = rows - np.outer(rows @ chain.stationary, chain.mass)
-        # (k, k) The visits to each spiking state that follow another, beyond the average.
-        visits = chain.summed(centred) @ mode.spike_states.T
-        matrix = np.pad(np.eye(count) + visits, (0, 1), constant_values=1.0)
-        matrix[:, -1] = np.append(-self._shares, 0.0)
-        inverse = scipy.linalg.inv(matrix)
-        # From a spike in each state: where the next one falls, and how long it takes on average.
-        onward = inverse @ np.vstack([visits, np.ones(count)])
-        self._next, self._mean = onward[:-1], onward[-1]
-        # From any step: where the next spike falls, which favours the ends of long intervals.
-        self._after_long, wait = inverse[:-1, -1] - self._shares, inverse[-1, -1]
-        self.variance = float(2 * wait - mode.rate - 1)
+        self._mode, self._renewing = mode, mode.marginal
+        self._after_spike = after = mode.fired(mode.marginal.stationary) / mode.rate
+        if not mode.chain.renews:
+            self._renewing = mode.marginal.updated(
+                lambda x: x - mode.fired(x) + np.multiply.outer(x @ mode.spike, after),
+                lambda f: f - mode.fired(f, True) + np.multiply.outer(f @ after, mode.spike),
+            )
+        # How much sooner than from the stationary state the next spike comes, from each state.
+        self._sooner = self._renewing.summed(mode.spike - mode.rate * mode.marginal.mass)
+        self.variance = float(1 + 2 * self._sooner @ after - mode.rate)
 
     def covariance(self, lag: int) -> float:
         """Return the covariance of an interval with the one `lag` later."""
-        # Without its stationary part, no power of the matrix can grow from round-off.
-        forgetting = self._next - self._shares[:, None]
-        return float(self._mean @ np.linalg.matrix_power(forgetting, lag - 1) @ self._after_long)
+        # From any step, the next spike favours the ends of long intervals.
+        bias = self._onward(self._mode.marginal.stationary - self._after_spike)
+        for done in range(1, lag):
+            if np.abs(bias).max() < 1e-12 * np.abs(self._after_spike).max():
+                return 0.0
+            if done > len(bias):  # it may never fade
+                onward = np.transpose([self._onward(unit) for unit in np.eye(len(bias))])
+                bias = np.linalg.matrix_power(onward, lag - done) @ bias
+                break
+            bias = self._onward(bias)
+        return -float(self._sooner @ bias)
+
+    def _onward(self, deviation: np.ndarray) -> np.ndarray:
+        """Return how a `deviation` of the state changes that in which the next spike falls."""
+        chain, after = self._mode.marginal, self._after_spike
+        deviation = deviation - (chain.mass @ deviation) * after
+        spikes = self._mode.fired(chain.matrix @ (deviation + self._renewing.T.summed(deviation)))
+        return spikes - (chain.mass @ spikes) * after
 
 
 def cv(control: ErrorControl, neuron: int) -> Estimate:
@@ -123,9 +134,6 @@ def intervals(control: ErrorControl, neuron: int, max_interval: Any) -> Interval
 
 
 def _usual_steps(chain: NeuronChain, share: float) -> int:
-    """Return the steps that all but a `share` of the intervals stay within, by bisection."""
-    taboo, state, steps = chain.taboo(), chain.released(), chain.dead_steps + 1
-    for bit in reversed(range(tuning.LONGEST_INTERVAL.bit_length() - 1)):
-        if (later := taboo.power(bit) @ state).sum() > share:
-            state, steps = later, steps + 2**bit
-    return steps
+    """Return the steps that all but a `share` of the intervals stay within."""
+    later = chain.taboo().outlasting(chain.released(), share, tuning.LONGEST_INTERVAL)
+    return chain.dead_steps + 1 + later

@@ -23,7 +23,9 @@ def per_second(engine: Engine) -> float:
 
 def probability(engine: Engine, level: Level, neuron: int) -> float:
     """Return the probability that `neuron` fires in a step."""
-    found = engine.system([neuron], level).modes[0].rate
+    found = (
+        engine.system([neuron], level).modes[0] if engine.projector else engine.chain(neuron, level)
+    ).rate
     return found if found > tuning.SILENT else 0.0
 
 
@@ -63,7 +65,8 @@ def conditionings(
     found = []
     for part in parts:
         numbers = [k for k, neuron in enumerate(neurons) if neuron in part]
-        conditioning = Conditioning(engine.solved(part, level, purpose), central)
+        own = purpose._replace(refires=len(numbers) > len(part) > 1)
+        conditioning = Conditioning(engine.solved(part, level, own), central)
         found.append((conditioning, numbers, [part.index(neurons[k]) for k in numbers]))
     return found
 

@@ -13,6 +13,7 @@ from ..convergence.engine import Engine
 from ..convergence.error_control import Converged, ErrorControl, Measured, Neurons
 from ..convergence.stages import StagedEngine
 from ..model.checks import number
+from ..model.variables import Shown
 from ..neuron.level import Level
 from ..neuron.protocol import Grid, NeuronChain, Smoothness
 from ..neuron.transient import History
@@ -76,18 +77,29 @@ class Transients:
         last = len(self.staged.steps) - 1
         return self.staged.transient(neuron, self.mesh(neuron)).chain(last)
 
-    def density(self, neurons: tuple[int, ...], step: int, spacing: Any) -> Density:
+    def density(
+        self, neurons: tuple[int, ...], step: int, spacing: Any, variable: Shown
+    ) -> Density:
         """Return the smoothed density after `step` steps."""
-        spacing = None if spacing is None else number("resolution", spacing, "mV", above=0)
+        spacing = (
+            None
+            if spacing is None
+            else number("resolution", spacing, "mV" if variable.unit == "mV" else "", above=0)
+        )
         stage, steps = self.staged.locate(step)
         with self.control.engine.lock, one_blas_thread():
-            grids = {neuron: self._grid(neuron, stage, steps, spacing) for neuron in neurons}
+            grids = {
+                neuron: self._grid(neuron, stage, steps, spacing, variable.name)
+                for neuron in neurons
+            }
 
         def measure(_: Engine, level: Level) -> Measured:
             joint = self.staged.at(dict.fromkeys(neurons, level), level, stage, steps)
             rows, free = [], []
             for (neuron, grid), factor in zip(grids.items(), joint.factors, strict=True):
-                voltage = self.staged.transient(neuron, level).chain(stage).voltage
+                voltage = (
+                    self.staged.transient(neuron, level).chain(stage).observable(variable.name)
+                )
                 rows.append(voltage.smoothed(grid, False) @ factor)
                 free.append(voltage.is_free[None] @ factor)
             return with_refractory(mode_products(joint.core, rows), mode_products(joint.core, free))
@@ -96,7 +108,7 @@ class Transients:
         values, errors, level = self.control.refine(what, measure)
         meshes = dict.fromkeys(neurons, level)
         error = self._with_blur(what, errors[:-1].max(), values[:-1].max(), meshes, step, grids)
-        return on_grids(values, error, grids)
+        return on_grids(values, error, grids, variable)
 
     def joint(self, neurons: tuple[int, ...], step: int) -> Tucker:
         """Return the distribution over the states of `chain` after `step` steps."""
@@ -137,7 +149,8 @@ class Transients:
         if self.staged.voltages is None or len(meshes) == 1:
             return float(error)
         for neuron, mesh in meshes.items():
-            transient = self.staged.transient(neuron, mesh)
+            if not (transient := self.staged.transient(neuron, mesh)).opening:
+                continue
             grid = grids[neuron] if grids else self._grid(neuron, stage, steps, None)
             rows = transient.chain(stage).voltage.smoothed(grid, not grids)
             right, blurred = (rows @ transient.at(stage, steps, exact) for exact in (True, False))
@@ -169,11 +182,13 @@ class Transients:
 
         return self.control.refine(f"the rate of neuron {neuron} over time", measure)
 
-    def _grid(self, neuron: int, stage: int, steps: int, spacing: float | None) -> Grid:
+    def _grid(
+        self, neuron: int, stage: int, steps: int, spacing: float | None, name: str = "voltage"
+    ) -> Grid:
         """Return a grid that covers the neuron's voltages now, and at both ends of the stage."""
         transient = self.staged.transient(neuron, self.control.second)
         masses = sum(transient.at(stage, k) for k in (0, steps, self.staged.steps[stage]))
-        return transient.chain(stage).voltage.grid(masses, spacing)
+        return transient.chain(stage).observable(name).grid(masses, spacing)
 
     def _what(self, name: str, neurons: tuple[int, ...], step: int) -> str:
         return f"the {name} of neurons {neurons} at {step * self.control.engine.population.dt:g} ms"

@@ -11,9 +11,10 @@ from .. import tuning
 from ..convergence.engine import VOLTAGES, Engine
 from ..convergence.error_control import ErrorControl, Measured
 from ..model.checks import number
+from ..model.variables import Shown
 from ..neuron.level import Level
 from ..neuron.protocol import Grid, NeuronChain
-from ..results.classes import Cumulative, Density, Estimate
+from ..results.classes import Cumulative, Density, Estimate, VariableCumulative, VariableDensity
 from ..tensor.linalg import mode_products
 from .moments import probability, require_spikes
 
@@ -24,9 +25,9 @@ def _expectation(engine: Engine, level: Level, functions: dict[int, Functions]) 
     """Return the mean of a product of functions of state, one axis for each neuron's rows."""
     parts, blocks = engine.wiring.components(functions), []
     for part in parts:
-        system, joint = engine.solved(part, level, VOLTAGES)
+        system, core = engine.solved(part, level, VOLTAGES)
         rows = [m.observe(functions[n](m.chain)) for n, m in zip(part, system.modes, strict=True)]
-        blocks.append(mode_products(joint.core, rows))
+        blocks.append(mode_products(core, rows))
     order = [neuron for part in parts for neuron in part]
     return reduce(np.multiply.outer, blocks).transpose([order.index(n) for n in functions])
 
@@ -62,7 +63,11 @@ def with_refractory(table: np.ndarray, free: Any) -> Measured:
 
 
 def on_grids(
-    values: np.ndarray, error: float, grids: dict[int, Grid], cumulative: bool = False
+    values: np.ndarray,
+    error: float,
+    grids: dict[int, Grid],
+    variable: Shown,
+    cumulative: bool = False,
 ) -> Any:
     """Return the values of `with_refractory` as a result; `grids` has one for each neuron."""
     voltages = tuple(grid.voltages for grid in grids.values())
@@ -73,13 +78,23 @@ def on_grids(
         "neurons": tuple(grids),
         "voltages": voltages if len(voltages) == 2 else voltages[0],
     }
+    if variable.name != "voltage":
+        found |= {"variable": variable.name, "axis_unit": variable.unit}
+        return (
+            VariableCumulative(**found) if cumulative else VariableDensity(**found, refractory=0.0)
+        )
     if cumulative:
         return Cumulative(**found)
     return Density(**found, refractory=float(np.clip(values[-1], 0.0, 1.0)))
 
 
 def distribution(
-    control: ErrorControl, neurons: tuple[int, ...], given: Any, spacing: Any, cumulative: bool
+    control: ErrorControl,
+    neurons: tuple[int, ...],
+    given: Any,
+    spacing: Any,
+    variable: Shown,
+    cumulative: bool,
 ) -> Any:
     """Return the smoothed density or distribution function, perhaps in the step of a spike."""
     name = "cumulative distribution" if cumulative else "density"
@@ -87,12 +102,23 @@ def distribution(
     what, conditions = f"the {name} of neurons {neurons}", () if given is None else (given,)
     require_distinct(control.engine, neurons + conditions, what)
     require_spikes(control, conditions, f"{what}, given a spike,")
-    spacing = None if spacing is None else number("resolution", spacing, "mV", above=0)
+    spacing = (
+        None
+        if spacing is None
+        else number("resolution", spacing, "mV" if variable.unit == "mV" else "", above=0)
+    )
     chains = {neuron: control.engine.chain(neuron, control.second) for neuron in neurons}
-    grids = {n: chain.voltage.grid(chain.stationary, spacing) for n, chain in chains.items()}
+    grids = {
+        n: chain.observable(variable.name).grid(chain.stationary, spacing)
+        for n, chain in chains.items()
+    }
 
     def rows(grid: Grid) -> Functions:
-        return lambda x: np.vstack([x.voltage.smoothed(grid, cumulative), x.voltage.is_free])
+        def of(chain: NeuronChain) -> np.ndarray:
+            own = chain.observable(variable.name)
+            return np.vstack([own.smoothed(grid, cumulative), own.is_free])
+
+        return of
 
     functions = {neuron: rows(grid) for neuron, grid in grids.items()}
     functions |= {n: lambda chain: chain.spike[None] for n in conditions}
@@ -102,14 +128,14 @@ def distribution(
         widest = 2 * len(grids) ** 2 * min(grid.spacing for grid in grids.values())
 
     def measure(engine: Engine, level: Level) -> Measured:
-        level = level.narrowed(widest)
+        level = level.narrowed(widest) if variable.name == "voltage" else level
         table = _expectation(engine, level, functions)
         if given is not None:
             table = table[..., 0] / probability(engine, level, given)
         return with_refractory(table[inner], table[corner])
 
     values, errors, _ = control.converge(what, measure, neurons + conditions)
-    return on_grids(values, float(errors[:-1].max()), grids, cumulative)
+    return on_grids(values, float(errors[:-1].max()), grids, variable, cumulative)
 
 
 def voltage_moment(control: ErrorControl, neurons: tuple[int, ...], central: bool) -> Estimate:

@@ -30,7 +30,8 @@ def neurons(models: Any = None, **parameters: Any) -> "SearchStrategy[VoltageMod
         Some of `LIF`, `EIF`, `QIF` and `Neuron`. By default, all.
     **parameters
         A value or a strategy for any parameter of the models, as in ``t_ref=0`` or ``v_min=None``.
-        The voltages that are left out are drawn to fit those that are given.
+        The voltages that are left out are drawn to fit those that are given. Neurons have further
+        variables only if `tau_syn` or `adaptation` is given.
     """
     classes = chosen("models", models, _MODELS)
     known = {field.name for model in classes for field in fields(model)}
@@ -57,7 +58,10 @@ def neurons(models: Any = None, **parameters: Any) -> "SearchStrategy[VoltageMod
             "delta_t": draw.between(1.5, 3),
             "drift": np.polynomial.Polynomial([0, -1, 0, -1e-3], domain=[rest - 1, rest + 1]),
         }
-        return model(**{field.name: (usual | values)[field.name] for field in fields(model)})
+        given = usual | values
+        return model(
+            **{field.name: given[field.name] for field in fields(model) if field.name in given}
+        )
 
     return built_by(build)
 
@@ -172,6 +176,7 @@ def populations(
     models, **parameters
         As for `neurons`. The neurons of one population have the same ``v_rest``. `models` may also
         name `MarkovNeuron`, for those of `markov_neurons`; no source is then a conductance.
+        Draws in which `tau_syn` would give a neuron too many variables are rejected.
     kinds
         As for `sources`.
     shared : bool, default True
@@ -187,6 +192,7 @@ def populations(
     # A chain takes the place of a voltage neuron, and gets the input that was drawn for that.
     models = [model for model in classes if model is not MarkovNeuron] or [LIF]
     first = neurons(models, **parameters)
+    filters = "tau_syn" in parameters
     if isinstance(size, int | float):
         integer("size", size, minimum=1)
 
@@ -197,6 +203,10 @@ def populations(
         cells += [draw(neurons(models, **parameters | {"v_rest": rest})) for _ in range(count - 1)]
         inputs = [draw(sources(i, options, v_rest=rest)) for i in range(count)]
         inputs += _shared_sources(draw, count, options, rest) if shared else []
+        if filters and not _fits(cells, inputs):
+            import hypothesis
+
+            hypothesis.reject()
         # The excitation makes up for the other sources, and brings the mean near the threshold.
         for i, (cell, mu) in enumerate(zip(cells, Population(cells, inputs).mu, strict=True)):
             missing = draw.between(0.7, 1.1) * (cell.v_th - rest) - mu
@@ -208,6 +218,15 @@ def populations(
         return Population(cells, inputs, draw(dt))
 
     return built_by(build)
+
+
+def _fits(cells: list[VoltageModel], inputs: list[Source]) -> bool:
+    """Tell whether no neuron has too many variables, once it has an excitatory current too."""
+    try:
+        Population(cells, [*inputs, Poisson(1.0, 1.0, range(len(cells)))])
+    except ValueError:
+        return False
+    return True
 
 
 def _shared_sources(draw: Draw, count: int, kinds: list[str], rest: float) -> list[Source]:

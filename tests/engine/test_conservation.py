@@ -13,6 +13,7 @@ from lowrank_lif.convergence.engine import SPIKES, VOLTAGES
 from lowrank_lif.joint import transient as joint
 from lowrank_lif.neuron import transient as alone
 from lowrank_lif.statistics.count_distribution import _Group
+from lowrank_lif.tensor.solvers.marginal_chain import Powers
 from lowrank_lif.testing import populations
 
 TOL = 1e-2
@@ -100,8 +101,8 @@ test_the_mass_of_counts = pytest.mark.slow(
 
 
 def test_an_evolution_that_loses_mass_says_so(monkeypatch):
-    advance = alone.Powers.advance
-    monkeypatch.setattr(alone.Powers, "advance", lambda *given: 0.5 * advance(*given))
+    advance = Powers.advance
+    monkeypatch.setattr(Powers, "advance", lambda *given: 0.5 * advance(*given))
     with pytest.raises(ll.AccuracyError, match="total probability"):
         ll.evolve([(paper_neurons(1), 1.0)], tol=TOL).density(0, time=1.0)
 

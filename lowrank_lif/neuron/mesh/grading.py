@@ -24,9 +24,15 @@ def graded_cells(motion: Motion, wanted: Widths, holds_lattice: bool) -> Cells:
     probes, widths = wanted
     if holds_lattice:
         widths = np.minimum(widths, _lattice_widths(motion, probes))
+    return equidistributed(Widths(probes, widths), discontinuities(motion))
+
+
+def equidistributed(wanted: Widths, needed: np.ndarray) -> Cells:
+    """Return cells of the `wanted` widths, with an edge at each of the `needed` ones."""
+    probes, widths = wanted
     count = np.cumsum(np.append(0.0, np.diff(probes) * 2 / (widths[1:] + widths[:-1])))
     gap = min(1e-6 * (probes[-1] - probes[0]), tuning.SLIVER * widths.min())
-    fixed = with_edges(probes[[0, -1]], discontinuities(motion), gap)
+    fixed = with_edges(probes[[0, -1]], needed, gap)
     marks, most = np.interp(fixed, probes, count), tuning.STATES_PER_CELL
     counts = np.maximum(np.ceil(np.diff(marks) - 0.1), 1).astype(np.intp)
     # A cell far narrower than asked for gets by with a lower degree.

@@ -14,6 +14,7 @@ import numpy as np
 from ... import tuning
 from ..._memo import Memo
 from ...inputs.laws import ROUND_OFF
+from ...inputs.wiring import DrivenNeuron
 from ..lattice.diagnosis import diagnose
 from ..lattice.fine_chain import CorrectedChain
 from ..lattice.first_steps import while_on_lattice
@@ -32,7 +33,7 @@ class VoltageTransient(NeuronTransient):
         super().__init__(history)
         self._level, self._chains = level, Memo(tuning.CACHED_ITEMS)
         self._motions = {n: Motion(n, level) for n in dict.fromkeys(history.inputs)}
-        lowest = self._lowest()
+        lowest = lowest_voltage(history, self._motions)
         self._motions = {n: motion.down_to(lowest) for n, motion in self._motions.items()}
         self._widths = self._common_widths(lowest)
 
@@ -80,20 +81,6 @@ class VoltageTransient(NeuronTransient):
                 found[stage].append(atoms.on(self.chain(stage)))
         return found
 
-    def _lowest(self) -> float:
-        """Return a voltage that no stage takes the neuron below."""
-        model, voltage = self.history.inputs[0].model, self.history.voltage
-        lowest = model.v_reset if voltage is None else min(model.v_reset, voltage)
-        bounded = {}
-        for neuron, motion in self._motions.items():
-            with suppress(ValueError):
-                lowest, bounded[neuron] = min(lowest, motion.lowest), motion
-        for neuron, steps in zip(self.history.inputs, self.history.steps, strict=True):
-            if neuron not in bounded:
-                lowest -= _fall(self._motions[neuron], lowest, steps)
-        # One stage's noise may spread what another has left at its own depth.
-        return min([lowest, *(motion.released_at(lowest).depth() for motion in bounded.values())])
-
     def _common_widths(self, lowest: float) -> Widths:
         releases = [(motion, tuning.AT_RELEASE) for motion in self._motions.values()]
         if (voltage := self.history.voltage) is not None:
@@ -112,6 +99,21 @@ class VoltageTransient(NeuronTransient):
             wanted.append((lowest + heights, (10 * heights[1] + 2 * heights) * scale))
         probes = np.unique(np.concatenate([own for own, _ in wanted]))
         return Widths(probes, np.min([np.interp(probes, *own) for own in wanted], axis=0))
+
+
+def lowest_voltage(history: History, motions: dict[DrivenNeuron, Motion]) -> float:
+    """Return a voltage that no stage takes the neuron below."""
+    model, voltage = history.inputs[0].model, history.voltage
+    lowest = model.v_reset if voltage is None else min(model.v_reset, voltage)
+    bounded = {}
+    for neuron, motion in motions.items():
+        with suppress(ValueError):
+            lowest, bounded[neuron] = min(lowest, motion.lowest), motion
+    for neuron, steps in zip(history.inputs, history.steps, strict=True):
+        if neuron not in bounded:
+            lowest -= _fall(motions[neuron], lowest, steps)
+    # One stage's noise may spread what another has left at its own depth.
+    return min([lowest, *(motion.released_at(lowest).depth() for motion in bounded.values())])
 
 
 def _fall(motion: Motion, top: float, steps: int) -> float:

@@ -14,7 +14,7 @@ from ..._resources import check_memory
 from ...inputs.interpolation import JumpNodes
 from ...inputs.jumps import Maps
 from ...model.neurons import refractory_steps
-from ..protocol import NeuronChain
+from ..matrix_chain import MatrixChain
 from ..step_table import Entries, flattened
 from .cells import Cells
 from .flow import Flow
@@ -24,7 +24,7 @@ from .refractory import delay_line
 from .splitting import Chain
 
 
-class VoltageChain(NeuronChain):
+class VoltageChain(MatrixChain):
     """The Galerkin projection of `motion` on `cells`.
 
     The refractory period gets about `delay_states` states, or with None one for each step.

@@ -13,18 +13,24 @@ _PIECES = 12
 
 
 class Flow:
-    """The flow over `dt` of the voltages from `lowest` to threshold, as a monotone table.
+    """The flow over `dt` of the voltages from `lowest` to `highest`, as a monotone table.
 
-    Beyond `ceiling` a spike is certain, so the flow is followed no further. `accuracy` bounds the
-    table's error, as an error of the drift in mV.
+    That is the threshold by default. Beyond `ceiling` a spike is certain, so the flow is followed
+    no further. `accuracy` bounds the table's error, as an error of the drift in mV.
     """
 
     def __init__(
-        self, model: VoltageModel, dt: float, lowest: float, ceiling: float, accuracy: float
+        self,
+        model: VoltageModel,
+        dt: float,
+        lowest: float,
+        ceiling: float,
+        accuracy: float,
+        highest: float | None = None,
     ) -> None:
-        time = dt / model.tau_m
+        time, highest = dt / model.tau_m, model.v_th if highest is None else highest
         if isinstance(model, LIF):
-            self._starts = np.array([lowest, model.v_th])
+            self._starts = np.array([lowest, highest])
             self._ends = self._starts - np.expm1(-time) * model._drift(self._starts)
             return
 
@@ -34,7 +40,7 @@ class Flow:
         def advance(v: np.ndarray) -> np.ndarray:
             return _integrate(drift, v, time, ceiling, 0.1 * accuracy * time)
 
-        self._starts, self._ends = _tabulate(advance, lowest, model.v_th, accuracy, time)
+        self._starts, self._ends = _tabulate(advance, lowest, highest, accuracy, time)
 
     def __call__(self, voltages: Any) -> np.ndarray:
         """Return where `voltages` are one step later."""

@@ -40,9 +40,13 @@ class Displacement(NamedTuple):
 
 
 class Motion:
-    """A neuron's drift, and the `law` of its jumps, of which those marked `is_atom` do occur."""
+    """A neuron's drift, and the `law` of its jumps, of which those marked `is_atom` do occur.
 
-    def __init__(self, neuron: DrivenNeuron, level: Level) -> None:
+    `drift_error` (mV) loosens its flow, where that serves only to choose cells.
+    """
+
+    def __init__(self, neuron: DrivenNeuron, level: Level, drift_error: float = 0.0) -> None:
+        self._drift_error = drift_error or tuning.FLOW_SHARE * level.accuracy
         self.neuron, self.dt, self.level = neuron, neuron.dt, level
         self.model: VoltageModel = neuron.model
         self.input = StepInput.of(neuron.streams, neuron.v_th, level.atoms)
@@ -71,8 +75,7 @@ class Motion:
             shifts, totals = self.law.points.T
             rescue = float(np.max(-shifts * np.exp(np.minimum(totals, 5.0))))
             ceiling = self.model.v_th + max(rescue, 0.0) + 0.1
-            accuracy = tuning.FLOW_SHARE * self.level.accuracy
-            self._flows[lowest] = Flow(self.model, self.dt, lowest, ceiling, accuracy)
+            self._flows[lowest] = Flow(self.model, self.dt, lowest, ceiling, self._drift_error)
         return self._flows[lowest]
 
     def displacement(self, voltages: np.ndarray, drifted: np.ndarray) -> Displacement:

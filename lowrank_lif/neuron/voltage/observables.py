@@ -33,27 +33,38 @@ class CellVoltage:
         cells, model = self._cells, self._model
         held = np.cumsum(cells.densities(masses) * cells.widths) > tuning.BELOW_GRID
         extent = model.v_th - min(cells.edges[np.argmax(held) if held.any() else -1], model.v_reset)
-        if spacing is None:
-            rounds = np.outer(10.0 ** np.arange(-6, 4), [1, 2, 2.5, 5]).ravel()
-            spacing = float(rounds[np.argmin(np.abs(np.log(rounds * tuning.GRID_POINTS / extent)))])
-        if (count := int(extent / spacing) + 4) > tuning.MAX_GRID_POINTS:
-            raise TooLargeError(
-                f"resolution={spacing:g} mV gives {count} voltages, and the limit is "
-                f"{tuning.MAX_GRID_POINTS}: take a coarser one."
-            )
-        return Grid(model.v_th, spacing, count)
+        return regular_grid(model.v_th, extent, spacing)
 
     def smoothed(self, grid: Grid, cumulative: bool) -> np.ndarray:
-        cells, (top, spacing, size), points = self._cells, grid, grid.voltages[:, None]
-        knots = top - spacing * np.arange(size + 1, -1, -1)
-        # On these cells the splines are polynomials, so that the integrals are exact.
-        edges = np.append(min(knots[0], cells.edges[0]) - spacing, knots)
-        fine = Cells(edges, np.full(len(knots), 5))
-        direct = _spline((points - fine.voltages) / spacing, cumulative)
-        mirrored = _spline((points + fine.voltages - 2 * top) / spacing, cumulative)
-        held = cumulative & (points >= self.values[cells.size :] - 1e-9)
-        rows = np.hstack([(direct + mirrored) @ fine.projection(cells), held])
-        return rows if cumulative else rows / spacing
+        held = cumulative & (grid.voltages[:, None] >= self.values[self._cells.size :] - 1e-9)
+        return np.hstack([spline_rows(self._cells, grid, cumulative, mirrored=True), held])
+
+
+def regular_grid(top: float, extent: float, spacing: float | None) -> Grid:
+    """Return points that reach `extent` down from `top`; by default, at a round spacing."""
+    if spacing is None:
+        rounds = np.outer(10.0 ** np.arange(-9, 9), [1, 2, 2.5, 5]).ravel()
+        spacing = float(rounds[np.argmin(np.abs(np.log(rounds * tuning.GRID_POINTS / extent)))])
+    if (count := int(extent / spacing) + 4) > tuning.MAX_GRID_POINTS:
+        raise TooLargeError(
+            f"resolution={spacing:g} mV gives {count} voltages, and the limit is "
+            f"{tuning.MAX_GRID_POINTS}: take a coarser one."
+        )
+    return Grid(top, spacing, count)
+
+
+def spline_rows(cells: Cells, grid: Grid, cumulative: bool, mirrored: bool) -> np.ndarray:
+    """Return each state's smoothed density on `grid`, or its integral; `mirrored` at the top."""
+    (top, spacing, size), points = grid, grid.voltages[:, None]
+    knots = top - spacing * np.arange(size + 1, -1 if mirrored else -3, -1)
+    # On these cells the splines are polynomials, so that the integrals are exact.
+    edges = np.append(min(knots[0], cells.edges[0]) - spacing, knots)
+    fine = Cells(edges, np.full(len(knots), 5))
+    rows = _spline((points - fine.voltages) / spacing, cumulative)
+    if mirrored:
+        rows = rows + _spline((points + fine.voltages - 2 * top) / spacing, cumulative)
+    rows = rows @ fine.projection(cells)
+    return rows if cumulative else rows / spacing
 
 
 def _spline(offsets: np.ndarray, integrated: bool) -> Any:

@@ -10,6 +10,7 @@ from ...model.markov import MarkovNeuron
 from ...model.neurons import LIF, firing_margin, refractory_steps
 from ...model.population import Population
 from .flow import Flow
+from .further import FurtherTrials
 from .inputs import Input
 from .markov import MarkovTrials
 
@@ -42,20 +43,25 @@ class Ensemble:
             return np.repeat(list(values), trials)
 
         origin = each(self.origins)
-        self.decay = each(np.exp(-dt / n.tau_m) if isinstance(n, LIF) else 1.0 for n in neurons)
+        self.input = Input(population, self.origins)
+        self.further = {
+            i: FurtherTrials(neurons[i], own, dt, trials) for i, own in self.input.variables.items()
+        }
+        # Neurons with further variables drift with those, and have None here.
+        plain = [None if i in self.further else n for i, n in enumerate(neurons)]
+        self.decay = each(np.exp(-dt / n.tau_m) if isinstance(n, LIF) else 1.0 for n in plain)
         self.reset = each(n.v_reset for n in neurons) - origin
         self.threshold = each(n.v_th for n in neurons) - origin
         self.threshold -= firing_margin(self.threshold)
         self.floor = each(-np.inf if n.v_min is None else n.v_min for n in neurons) - origin
         self.pause = each(refractory_steps(n, dt) + 1 for n in neurons)
-        self.input = Input(population, self.origins)
         self.due: dict[int, list[np.ndarray]] = defaultdict(list)
 
         lowest = each(min(n.v_reset, n.v_rest) for n in neurons) - origin
         self.v = rng.uniform(np.maximum(lowest, self.floor), self.threshold).reshape(-1, trials)
         self.v[list(self.chains)], self.flows = 0.0, []
-        for neuron, run in groupby(range(len(neurons)), neurons.__getitem__):
-            if not isinstance(neuron, LIF):
+        for neuron, run in groupby(range(len(neurons)), plain.__getitem__):
+            if neuron and not isinstance(neuron, LIF):
                 rows = list(run)
                 self.flows.append((Flow(neuron, dt), self.v[rows[0] : rows[-1] + 1].reshape(-1)))
 
@@ -96,7 +102,8 @@ class Ensemble:
         stretch = max(1, _CELLS_AT_ONCE // self.trials)
         for first in range(0, steps, stretch):
             count = min(stretch, steps - first)
-            drawn = self.input.draw(self.rng, count, self.trials).reshape(-1, count, v.size)
+            rows_drawn = self.input.draw(self.rng, count, self.trials)
+            drawn = rows_drawn[:, :, : len(self.v)].reshape(-1, count, v.size)
             times, spikes = [], []
             for step, jumps in enumerate(drawn[0], first):
                 for cells in due.pop(start + step, ()):
@@ -104,6 +111,9 @@ class Ensemble:
                 v *= decay
                 for flow, rows in flows:
                     flow.apply(rows)
+                for i, own in self.further.items():
+                    self.v[i] = own.drift(self.v[i] + self.origins[i]) - self.origins[i]
+                    own.receive(rows_drawn[0, step - first, self.input.rows[i]])
                 if has_conductances:
                     v *= drawn[1, step - first]
                 v += jumps
@@ -114,6 +124,8 @@ class Ensemble:
                 (fired,) = (v >= threshold).nonzero()
                 if len(fired):
                     v[fired] = np.nan
+                    for i, own in self.further.items():
+                        own.fire(fired[fired // self.trials == i] % self.trials)
                     times.append(step)
                     spikes.append(fired)
                     for pause in pauses:

@@ -8,6 +8,7 @@ from scipy.special import gammaln, xlogy
 
 from ...model.population import Population
 from ...model.sources import Source
+from ...model.variables import receiver, signs, variables_of
 
 # Outcomes rarer than this per step are left out: no run is long enough to meet one.
 _NEVER = 1e-18
@@ -23,6 +24,7 @@ class Route(NamedTuple):
     targets: tuple[int, ...]
     scales: tuple[float, ...]
     reversal: float | None
+    sign: float = 0.0  # of the number, where that decides the variable that it goes to
 
 
 class Table:
@@ -61,6 +63,11 @@ class Input:
         self.dt, self.origins = population.dt, origins
         sources = [source for source in population.sources if is_active(source)]
         self.has_conductances = any(source.reversal is not None for source in sources)
+        self.neurons, self.variables = population.neurons, variables_of(population)
+        # Each further variable has a row of its own, after those of the neurons.
+        starts = len(origins) + np.cumsum([0, *map(len, self.variables.values())])
+        self.rows = dict(zip(self.variables, map(slice, starts, starts[1:]), strict=True))
+        self.size = int(starts[-1])
         self.eventwise: list[Source] = []
         sums: dict[Route, list[Outcomes]] = defaultdict(list)
         for source in sources:
@@ -69,22 +76,26 @@ class Input:
                 continue
             sizes = _additive(np.array(source._weights), source.reversal)
             largest = sizes[np.abs(sizes).argmax()]
-            route = Route(source.targets, tuple(np.round(sizes / largest, 14)), source.reversal)
+            sign = np.sign(largest) if self.variables.keys() & source.targets else 0.0
+            route = Route(
+                source.targets, tuple(np.round(sizes / largest, 14)), source.reversal, sign
+            )
             counts, probabilities = _poisson(source.rate * self.dt / 1000)
             _include(sums[route], (counts * largest, probabilities))
         self.tables = [(route, Table(*part)) for route, parts in sums.items() for part in parts]
 
     def draw(self, rng: np.random.Generator, steps: int, trials: int) -> np.ndarray:
-        """An array (kind, step, neuron, trial) that takes V to ``V * out[1] + out[0]``.
+        """An array (kind, step, row, trial) that takes V to ``V * out[1] + out[0]``.
 
         Without conductances it has no ``out[1]``.
         """
         cells = steps * trials
-        totals = np.zeros((3 if self.has_conductances else 1, steps, len(self.origins), trials))
+        totals = np.zeros((3 if self.has_conductances else 1, steps, self.size, trials))
         for route, table in self.tables:
             drawn = table.draw(rng, cells)
             for target, scale in zip(route.targets, route.scales, strict=True):
-                self._add(totals, target, route.reversal, drawn if scale == 1 else scale * drawn)
+                sizes = drawn if scale == 1 else scale * drawn
+                self._add(totals, target, route.reversal, sizes, route.sign * scale)
         for source in self.eventwise:
             self._add_events(totals, source, rng, cells)
         if self.has_conductances:
@@ -108,13 +119,25 @@ class Input:
                 sizes = _additive(weight * amplitudes, source.reversal)
                 if source._p_copy < 1:
                     sizes *= rng.random(count) < source._p_copy
-                self._add(totals, target, source.reversal, np.bincount(where, sizes, cells))
+                own = signs(law) if target in self.variables else [1.0]
+                for sign in own:
+                    part = sizes * (sign * amplitudes > 0) if len(own) > 1 else sizes
+                    summed = np.bincount(where, part, cells)
+                    self._add(totals, target, source.reversal, summed, sign * weight)
 
     def _add(
-        self, totals: np.ndarray, target: int, reversal: float | None, sizes: np.ndarray
+        self,
+        totals: np.ndarray,
+        target: int,
+        reversal: float | None,
+        sizes: np.ndarray,
+        sign: float,
     ) -> None:
         sizes = sizes.reshape(totals.shape[1], -1)
-        if reversal is None:
+        own = self.variables.get(target, ())
+        if own and (variable := receiver(self.neurons[target], sign, reversal)) in own:
+            totals[0, :, self.rows[target].start + own.index(variable)] += sizes
+        elif reversal is None:
             totals[0, :, target] += sizes
         else:
             totals[1, :, target] += sizes

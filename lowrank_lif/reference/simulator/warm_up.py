@@ -33,6 +33,8 @@ def warm_up_steps(population: Population, duration: float, rng: np.random.Genera
     jumps = pilot.input.draw(rng, 1, _PILOT_TRIALS)[0, 0] if pilot.chains else np.zeros(0)
     # Quartiles of a chain's states can miss its slowest mode, so that is waited for as well.
     slow = {i: dt * chain.time_constant(jumps[i]) for i, chain in pilot.chains.items()}
+    # Further variables start at 0, far from their usual values, which no quartile shows.
+    times += [x.tau for own in pilot.input.variables.values() for x in own]
     slowest = max([*times, *(min(time, _PATIENCE / 30) for time in slow.values())])
     # A long recording is precise enough to show a slow transient, and can afford to wait for it.
     patience = max(_PATIENCE, 30 * slowest, duration / (2 * _PILOT_TRIALS))

@@ -60,6 +60,14 @@ class Powers:
             blocks.append(states @ rows.T)
         return np.hstack(blocks)[:, :count]
 
+    def outlasting(self, state: np.ndarray, share: float, limit: int) -> int:
+        """Return the most steps below `limit` after which over a `share` of `state` is left."""
+        steps = 0
+        for bit in reversed(range(limit.bit_length() - 1)):
+            if (later := self.power(bit) @ state).sum() > share:
+                state, steps = later, steps + 2**bit
+        return steps
+
 
 class MarginalChain(Powers):
     """A chain's matrix, its fixed point, and the functional that it conserves."""
@@ -82,6 +90,13 @@ class MarginalChain(Powers):
     def _factors(self) -> Any:
         return scipy.linalg.lu_factor(np.eye(len(self.mass)) - self.deflated, check_finite=False)
 
+    def updated(self, change: Any, transposed: Any) -> "MarginalChain":
+        """Return the chain that applies the linear map `change` to its states after each step.
+
+        That takes rows, and must keep the fixed point and the mass. `transposed` is its transpose.
+        """
+        return MarginalChain(change(self.matrix.T).T, self.stationary, self.mass)
+
     def summed(self, functional: np.ndarray) -> np.ndarray:
         """Sum a functional (r,) of zero mean, or several (k, r), over all later steps."""
         return scipy.linalg.lu_solve(self._factors, (functional @ self.matrix).T, trans=1).T
@@ -100,6 +115,16 @@ class MarginalChain(Powers):
                 total, done = _joined(stretch, total @ self.power(bit), done), done + 2**bit
             stretch = _joined(stretch, stretch @ self.power(bit), 2**bit)
         return total[1] / steps
+
+    def transformed(self, functional: np.ndarray, states: np.ndarray, angles: Any) -> np.ndarray:
+        """Sum `sequence` over the steps k > 0, weighted by exp(−i·angle·k); one column an angle."""
+        triangle, basis = scipy.linalg.rsf2csf(*scipy.linalg.schur(self.deflated))
+        row, columns = functional @ basis @ triangle, basis.conj().T @ states.T
+        shifted, diagonal, found = np.asfortranarray(-triangle), np.diag(triangle), []
+        for angle in angles:
+            np.fill_diagonal(shifted, np.exp(1j * angle) - diagonal)
+            found.append(row @ scipy.linalg.solve_triangular(shifted, columns, check_finite=False))
+        return np.transpose(found)
 
     @cached_property
     def mixing(self) -> int:

@@ -1,0 +1,228 @@
+"""A neuron's variables beside its voltage: filtered synapses, and adaptation."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from .checks import number, numbers, question_units, store
+
+MAX_VARIABLES = 2
+# Plain numbers in these ranges are ordinary in seconds, and absurd in ms.
+_TAU_SYN_LIKE_SECONDS = (1e-4, 1e-2)
+_ADAPTATION_LIKE_SECONDS = 1.0
+# A drawn amplitude whose other sign is rarer than this counts as having one sign.
+_ONE_SIGNED = 1e-6
+
+
+@dataclass(frozen=True)
+class Adaptation:
+    """A current ``w`` (mV) that is subtracted from a neuron's drive.
+
+    It follows ``tau dw/dt = coupling * (V - v_rest) - w``, also while the neuron is refractory, and
+    each spike adds `jump` to it. An `EIF` with adaptation is the AdEx neuron.
+
+    Parameters
+    ----------
+    tau : float
+        Time constant, ms. At least one step.
+    jump : float, default 0
+        What a spike adds, mV: AdEx's ``b / g_L``.
+    coupling : float, default 0
+        A pure number: AdEx's ``a / g_L``. A voltage above ``v_th`` counts as ``v_th`` here.
+    """
+
+    tau: float
+    jump: float = 0.0
+    coupling: float = 0.0
+
+    def __post_init__(self) -> None:
+        tau = number("tau", self.tau, "ms", above=0)
+        if tau <= _ADAPTATION_LIKE_SECONDS:
+            tau = question_units("tau", self.tau, tau, "ms")
+        jump, coupling = number("jump", self.jump, "mV"), number("coupling", self.coupling, "")
+        store(self, tau=tau, jump=jump, coupling=coupling)
+
+
+class Variable(NamedTuple):
+    """One further variable, which decays with `tau` (ms).
+
+    A "synapse" acts on the voltage: as a current, or as a conductance with a `reversal` (mV).
+    With alpha synapses, events go to its "rise", which feeds it.
+    """
+
+    kind: Literal["adaptation", "synapse", "rise"]
+    tau: float
+    reversal: float | None = None
+
+    @property
+    def role(self) -> "Variable":
+        """What it is through stages, in which an adaptation may change its time constant."""
+        return self._replace(tau=0.0) if self.kind == "adaptation" else self
+
+    def __str__(self) -> str:
+        if self.kind == "adaptation":
+            return "the adaptation"
+        acts = "current" if self.reversal is None else f"conductance to {self.reversal:g} mV"
+        return f"the {'rise of the ' * (self.kind == 'rise')}{acts} with tau_syn={self.tau:g} ms"
+
+
+def checked_fields(neuron: Any) -> dict[str, Any]:
+    """Return a neuron's `tau_syn`, once that, `psc` and `adaptation` have been checked."""
+    if not isinstance(neuron.psc, str) or neuron.psc not in ("exp", "alpha"):
+        raise ValueError(f'psc={neuron.psc!r} does not exist: choose "exp" or "alpha".')
+    if not isinstance(neuron.adaptation, Adaptation | None):
+        raise TypeError(
+            f"adaptation must be an Adaptation(tau, jump, coupling), not {neuron.adaptation!r}."
+        )
+    given = neuron.tau_syn
+    if type(given) is float and not given and neuron.psc == "exp":  # the usual case, without arrays
+        return {"tau_syn": 0.0}
+    times = numbers("tau_syn", given, "ms", minimum=0)
+    if times.shape not in ((), (2,)):
+        raise ValueError(f"tau_syn={given!r} must be one time, or two: (excitatory, inhibitory).")
+    if neuron.psc == "alpha" and not times.any():
+        raise ValueError('psc="alpha" needs a time to its peak: give a tau_syn above 0 ms.')
+    low, high = _TAU_SYN_LIKE_SECONDS
+    each = given if isinstance(given, list | tuple) else [given] * times.size
+    checked = tuple(
+        question_units("tau_syn", own, time, "ms") if low <= time < high else time
+        for own, time in zip(each, times.ravel().tolist(), strict=True)
+    )
+    return {"tau_syn": checked if times.ndim else checked[0]}
+
+
+def synaptic_times(neuron: Any) -> tuple[float, float]:
+    """Return the excitatory and the inhibitory time constant (ms); 0 for any other neuron."""
+    times = getattr(neuron, "tau_syn", 0.0)
+    return times if isinstance(times, tuple) else (times, times)
+
+
+def receiver(neuron: Any, weight: float, reversal: float | None) -> Variable | None:
+    """Return the variable that an event goes to; None if it acts at once."""
+    excites = weight > 0 if reversal is None else reversal > neuron.v_th
+    if not (tau := synaptic_times(neuron)[not excites]):
+        return None
+    return Variable("rise" if neuron.psc == "alpha" else "synapse", float(tau), reversal)
+
+
+def signs(amplitude: Any) -> list[float]:
+    """Return the signs, +1 or −1, that an amplitude has. Without one, it is +1."""
+    if amplitude is None:
+        return [1.0]
+    values, masses = amplitude._table(256)
+    shares = {sign: masses[sign * values > 0].sum() for sign in (1.0, -1.0)}
+    return [sign for sign, share in shares.items() if share > _ONE_SIGNED * sum(shares.values())]
+
+
+def further_variables(
+    neuron: Any, events: Iterable[tuple[float, Any, float | None]], name: str = "A neuron"
+) -> tuple[Variable, ...]:
+    """Return the variables that a neuron needs for `events`, each (weight, amplitude, reversal).
+
+    A rise comes right after its synapse.
+    """
+    found: set[Variable | None] = set()
+    if any(synaptic_times(neuron)):
+        for weight, amplitude, reversal in events:
+            found |= {receiver(neuron, weight * sign, reversal) for sign in signs(amplitude)}
+    filters = {variable for variable in found if variable}
+    filters |= {variable._replace(kind="synapse") for variable in filters}
+    listed = sorted(filters, key=lambda x: (x.tau, str(x.reversal), x.kind == "rise"))
+    adaptation = getattr(neuron, "adaptation", None)
+    if adaptation and (adaptation.jump or adaptation.coupling):
+        listed.insert(0, Variable("adaptation", float(adaptation.tau)))
+    if len(listed) > MAX_VARIABLES:
+        raise ValueError(
+            f"{name} would have {len(listed)} variables beside its voltage, and the limit is "
+            f"{MAX_VARIABLES}: {'; '.join(map(str, listed))}. Leave out the adaptation, give the "
+            'currents one tau_syn, set a tau_syn to 0, or take psc="exp": "alpha" needs two each.'
+        )
+    return tuple(listed)
+
+
+def variables_of(population: Any) -> dict[int, tuple[Variable, ...]]:
+    """Return the further variables of those neurons that have any."""
+    events: dict[int, dict[Any, None]] = {
+        k: {}
+        for k, cell in enumerate(population.neurons)
+        if getattr(cell, "adaptation", None) or any(synaptic_times(cell))
+    }
+    for source in population.sources if events else ():
+        for target, weight in zip(source.targets, source._weights, strict=True):
+            if target in events and weight and source.rate * source._p_copy:
+                events[target][np.sign(weight), source._amplitude, source.reversal] = None
+    found = {
+        k: further_variables(population.neurons[k], own, f"Neuron {k}") for k, own in events.items()
+    }
+    return {k: own for k, own in found.items() if own}
+
+
+def require_steps_to_adapt(population: Any) -> None:
+    """Refuse an adaptation that is over within one step."""
+    for k, cell in enumerate(population.neurons):
+        if (adaptation := getattr(cell, "adaptation", None)) and adaptation.tau < population.dt:
+            raise ValueError(
+                f"Neuron {k} has an adaptation with tau={adaptation.tau:g} ms, less than a step of "
+                f"dt={population.dt:g} ms: take a smaller dt, or a longer tau."
+            )
+
+
+def variable_named(neuron: Any, own: tuple[Variable, ...], name: Any, who: str = "It") -> Variable:
+    """Return the one of a neuron's `own` further variables that users call `name`."""
+    synapses = [variable for variable in own if variable.kind == "synapse"]
+    choices = {
+        "adaptation": [variable for variable in own if variable.kind == "adaptation"],
+        "synaptic": synapses,
+    }
+    for side, sign in (("excitatory", 1.0), ("inhibitory", -1.0)):
+        choices[side] = [x for x in synapses if _serves_only(neuron, x, sign)]
+    known = {key: found[0] for key, found in choices.items() if len(found) == 1}
+    if not isinstance(name, str) or name not in known:
+        names = ", ".join(map(repr, ["voltage", *known]))
+        raise ValueError(f"{who} has no variable={name!r}: choose from {names}.")
+    return known[name]
+
+
+class Shown(NamedTuple):
+    """The variable that a density is of, by the `name` that users give it, and its `unit`."""
+
+    name: str = "voltage"
+    unit: str = "mV"
+
+
+def shown(populations: Sequence[Any], neurons: Iterable[int], name: Any) -> Shown:
+    """Check that each of `neurons` has the variable `name`, in one of the `populations`."""
+    if isinstance(name, str) and name == "voltage":
+        return Shown()
+    found, units = list(map(variables_of, dict.fromkeys(populations))), set()
+    for k in neurons:
+        own = tuple({x.role: x for each in found for x in each.get(k, ())}.values())
+        variable = variable_named(populations[0].neurons[k], own, name, f"Neuron {k}")
+        units.add("mV" if variable.reversal is None else "1/ms")
+    if len(units) > 1:
+        raise ValueError(
+            f"variable={name!r} is a current in one neuron and a conductance in the other: "
+            "ask for each alone."
+        )
+    return Shown(name, units.pop())
+
+
+def _serves_only(neuron: Any, variable: Variable, sign: float) -> bool:
+    if variable.reversal is not None:
+        return (variable.reversal > neuron.v_th) == (sign > 0)
+    own, other = synaptic_times(neuron)[:: int(sign)]
+    return own == variable.tau != other
+
+
+def require_one_variable(
+    population: Any, choice: str, neurons: Iterable[int] | None = None
+) -> None:
+    """Refuse a `choice` of the user's that serves only a voltage without further variables."""
+    found = variables_of(population)
+    for k in (k for k in (found if neurons is None else neurons) if k in found):
+        raise ValueError(
+            f"Neuron {k} has {found[k][0]} beside its voltage, and {choice} serves a voltage "
+            "alone. Leave it out, and choose tol or rank."
+        )

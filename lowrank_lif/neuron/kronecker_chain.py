@@ -1,0 +1,173 @@
+"""A chain of several variables, whose step is held in factors.
+
+Its states are the product of one axis for each variable. A step first moves all variables as their
+equations say, which is a sparse matrix, and the same in every step. Then events arrive, each at one
+variable's port. That is a small matrix along each axis, so shared input acts on those alone.
+"""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+from itertools import product
+from math import prod
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import tuning
+from .._resources import check_memory
+from ..inputs.jumps import Share
+from ..inputs.streams import Stream
+from ..inputs.wiring import DrivenNeuron
+from ..tensor.operators.factored import Applied, FactoredStack, FactoredStep
+from ..tensor.solvers.large_chain import LargePowers
+from .chain_view import Chain
+from .conditional_step import Expansion, conditional_step
+from .level import Level
+from .matrix_chain import MatrixChain
+from .protocol import NeuronChain
+
+
+class Port(NamedTuple):
+    """The step along one axis, for any events that arrive at the port `number`.
+
+    It need not be square, so it is the upper right block of `chain`'s step, with so many `rows`.
+    """
+
+    number: int
+    chain: MatrixChain
+    rows: int
+
+    def block(self, matrices: np.ndarray) -> np.ndarray:
+        """Cut its step out of `matrices` (..., size, size) on the states of `chain`."""
+        return np.ascontiguousarray(matrices[..., : self.rows, self.rows :])
+
+
+class KroneckerChain(NeuronChain):
+    """The sparse `drifts`, and then one of `ports` or nothing along each axis of `sizes`.
+
+    `time_constant` is about the steps in which its fast variables forget their past.
+    """
+
+    #: A distribution near the stationary one, from which the solver starts.
+    guess: np.ndarray
+
+    def __init__(
+        self,
+        neuron: DrivenNeuron,
+        level: Level,
+        sizes: Sequence[int],
+        spiking: Any,
+        drifts: Sequence[Any],
+        ports: Sequence[Port | None],
+        time_constant: float,
+    ) -> None:
+        super().__init__(neuron, level, prod(sizes), spiking)
+        self.sizes, self.ports, self.time_constant = tuple(sizes), ports, time_constant
+        factors = [port and port.block(port.chain.dense_mean) for port in ports]
+        self.mean = FactoredStep(drifts, factors, sizes)
+        self.stride = int(np.clip(tuning.STRIDE * time_constant, 1, 1000))
+
+    @abstractmethod
+    def arriving(self, streams: tuple[Stream, ...], port: int) -> tuple[Stream, ...]:
+        """Return those of its own `streams` that arrive at `port`, as its chain has them."""
+
+    @property
+    @abstractmethod
+    def uniform(self) -> np.ndarray:
+        """(n,) A positive distribution that is spread evenly over its states."""
+
+    @property
+    def step_cost(self) -> int:
+        return 100 * len(self.mean.drifts) + sum(self.sizes)  # sparse products are ten times slower
+
+    def view(self) -> Chain:
+        return _Assembled(self)
+
+    @cached_property
+    def stationary(self) -> np.ndarray:  # type: ignore[override]
+        # The residual must be small beside the rate, which is known only afterwards.
+        found, rate, powers = self.guess / self.guess.sum(), 1.0, self._powers(self.mean, 0.0)
+        while rate > (seen := max(abs(found @ self.spike), 1e-3 * min(rate, 0.1), 1e-12)) * 3:
+            goal = tuning.RESIDUAL_SHARE * min(self.level.accuracy, 1e-4) * (rate := seen)
+            found = found + powers.solve(self.mean @ found - found, goal)
+        return found / found.sum()
+
+    def powers(self) -> LargePowers:
+        return self._powers(self.mean, 1e-3 / self.time_constant)
+
+    def stationary_powers(self) -> LargePowers:
+        """Return `powers`, followed far enough for results of the size of its rate."""
+        return self._powers(self.mean, max(self.rate, 1e-9))
+
+    def taboo(self) -> LargePowers:
+        step, stays = self.mean, 1 - self.spike
+        matrix = Applied(
+            lambda x: step @ (x.T * stays).T, lambda x: (x.T @ step * stays).T, self.size
+        )
+        return self._powers(matrix, max(self.rate, 1e-9) ** 1.5)
+
+    def _powers(self, matrix: Any, scale: float) -> LargePowers:
+        return LargePowers(matrix, self.stride, tuning.SETTLED * self.level.accuracy * scale)
+
+    def spread_out(self, masses: np.ndarray, lasting: bool) -> np.ndarray:
+        share = min(max(self.rate, 1e-14) * self.time_constant, 1.0) if lasting else 1.0
+        return np.abs(masses) + tuning.UNIFORM_SHARE * share * self.uniform
+
+    def expansion(
+        self,
+        private: tuple[Stream, ...],
+        shares: tuple[Share, ...],
+        budget: int,
+        weights: np.ndarray,
+        tol: float,
+    ) -> Expansion:
+        """Expand its step over the shared outcomes, as `ConditionalStep.expansion` does.
+
+        Each port is expanded on its own, in the norm of the positive distribution `weights`.
+        Ports receive different streams, so the products of their terms are uncorrelated too.
+        """
+        shape = [len(share.latent.law(budget).masses) for share in shares]
+        options = []  # for each axis: a factor, its coefficients, and its share of the variance
+        for axis, (port, mean) in enumerate(zip(self.ports, self.mean.factors, strict=True)):
+            options.append([(mean, np.ones(shape), 1.0)])
+            own = tuple(share.at(port.number) for share in shares) if port else ()
+            if port and any(np.any(share.loadings) for share in own):
+                masses = np.moveaxis(weights.reshape(self.sizes), axis, 0).reshape(port.rows, -1)
+                scale = port.chain.spread_out(masses.sum(axis=1), False) ** -0.5
+                step = conditional_step(
+                    port.chain, self.arriving(private, port.number), own, budget
+                )
+                directions, coefficients, variances = step.expansion(scale, tol)
+                ratios = port.block(scale[:, None] / scale)
+                options[-1] += zip(
+                    port.block(directions) / ratios * np.linalg.norm(mean * ratios),
+                    np.moveaxis(coefficients, -1, 0) / np.linalg.norm(mean * ratios),
+                    variances / np.sum((mean * ratios) ** 2),
+                    strict=True,
+                )
+        totals = [sum(share for *_, share in own[1:]) for own in options]
+        least = tol * min((total for total in totals if total), default=0.0)
+        terms = []
+        for picks in list(product(*(range(len(own)) for own in options)))[1:]:
+            factors, rows, parts = zip(*map(list.__getitem__, options, picks), strict=True)
+            if np.count_nonzero(picks) == 1 or prod(parts) > least:
+                terms.append((prod(parts), factors, prod(rows)))
+        terms.sort(key=lambda term: -term[0])
+        coefficients = np.moveaxis(np.reshape([x for *_, x in terms], (len(terms), *shape)), 0, -1)
+        stack = FactoredStack(self.mean, [factors for _, factors, _ in terms])
+        return Expansion(stack, coefficients, np.array([variance for variance, *_ in terms]))
+
+
+class _Assembled(Chain):
+    """A neuron's Markov chain with further variables, as `State.chain` returns it."""
+
+    def __repr__(self) -> str:
+        return f"<Chain: {' × '.join(map(str, self._chain.sizes))} states>"
+
+    @property
+    def step(self) -> Any:
+        """The whole step, averaged over the input."""
+        job = f"The step of {self._chain.size} states, written out,"
+        check_memory(40.0 * self._chain.mean.filling, job, "Take a looser tol.")
+        return self._chain.mean.assembled()

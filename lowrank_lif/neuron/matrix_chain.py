@@ -1,0 +1,148 @@
+"""A chain of so few states that its step is a matrix for each value of the summed input."""
+
+from abc import abstractmethod
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+import scipy.sparse.linalg
+
+from .. import tuning
+from ..inputs.interpolation import JumpNodes
+from ..inputs.jumps import StepInput
+from ..inputs.wiring import DrivenNeuron
+from ..tensor.solvers.marginal_chain import Powers
+from .level import Level
+from .protocol import NeuronChain
+from .step_table import Entries, StepTable, flattened
+
+
+class MatrixChain(NeuronChain):
+    """A chain under its whole `input`, which supplies the `entries` of its step for any jump."""
+
+    #: (m, m) The part of the step that ignores the input, which acts on the last m states.
+    countdown = np.zeros((0, 0))
+    #: Whether all entries of its steps are probabilities, and must stay so under interpolation.
+    is_positive = True
+
+    def __init__(
+        self, neuron: DrivenNeuron, level: Level, input: StepInput, size: int, spiking: Any
+    ) -> None:
+        super().__init__(neuron, level, size, spiking)
+        self.input = input
+
+    @abstractmethod
+    def entries(self, jumps: np.ndarray) -> list[Entries]:
+        """Return the step for each of `jumps` (count, 2), less `countdown`, in any parts."""
+
+    @abstractmethod
+    def interpolation(self) -> JumpNodes:
+        """Return jumps between which the step for any other can be interpolated."""
+
+    @cached_property
+    def constant(self) -> Any:
+        """`countdown` as a sparse matrix (n, n)."""
+        (rows, columns), first = np.nonzero(self.countdown), self.size - len(self.countdown)
+        entries = self.countdown[rows, columns], (rows + first, columns + first)
+        return scipy.sparse.csr_array(entries, (self.size, self.size))
+
+    @property
+    def time_constant(self) -> float:
+        """About the steps in which it forgets its past."""
+        moduli = np.sort(np.append(0.0, np.abs(np.linalg.eigvals(self.dense_mean))))
+        return 1 / max(1 - moduli[-2], 1e-6)
+
+    def nodes(self, exact: bool) -> JumpNodes:
+        """Return the jumps of the input if `exact`, and otherwise the `interpolation`."""
+        return JumpNodes(self.input.law.points, []) if exact else self.interpolation()
+
+    def table(self, exact: bool) -> StepTable:
+        """Return the step for each of the `nodes`."""
+        return _recent_table(self, exact)
+
+    @cached_property
+    def mean(self) -> Any:
+        """The step (n, n), averaged over the input: dense, or sparse if it is large."""
+        return self._averaged()
+
+    def _averaged(self) -> Any:
+        if self.size > tuning.DENSE_STATES:
+            return self.sparse_mean(0.0)
+        table = self.table(self.input.is_few)
+        entries = table.nodes.masses(self.input.law) @ table.values
+        matrix, first = table.dense(entries[None])[0], self.size - len(self.countdown)
+        matrix[first:, first:] += self.countdown
+        return matrix
+
+    @property
+    def dense_mean(self) -> np.ndarray:
+        """`mean` as a dense matrix."""
+        return self.mean.toarray() if scipy.sparse.issparse(self.mean) else self.mean
+
+    def sparse_mean(self, negligible: float) -> Any:
+        """Return `mean` as a sparse matrix, without the jumps that are no likelier than given."""
+        nodes = self.nodes(self.input.is_few)
+        masses = nodes.masses(self.input.law)
+        likely = np.abs(masses) > negligible
+        found = flattened(*self.entries(nodes.points[likely]))
+        values = found.values * (masses[likely] / masses[likely].sum())[found.maps]
+        kept = values != 0
+        entries = values[kept], (found.rows[kept], found.columns[kept])
+        return scipy.sparse.csr_array(entries, (self.size, self.size)) + self.constant
+
+    @cached_property
+    def _solution(self) -> tuple[np.ndarray, np.ndarray]:
+        """Solve the balance equations, and Poisson's equation for the spikes, by one LU."""
+        # The first equation follows from the others, so the total mass is added to it.
+        source = np.eye(1, self.size)[0]
+        if scipy.sparse.issparse(self.mean):
+            total = scipy.sparse.csr_array(np.ones((1, self.size)))
+            total.resize(self.size, self.size)
+            matrix = scipy.sparse.eye_array(self.size) - self.mean + total
+            factors = scipy.sparse.linalg.splu(matrix.tocsc())
+            stationary, future = factors.solve(source), factors.solve(self.spike, trans="T")
+        else:
+            matrix = np.eye(self.size) - self.mean + source[:, None]
+            packed, pivots, _ = scipy.linalg.lapack.dgetrf(matrix)
+            stationary = scipy.linalg.lapack.dgetrs(packed, pivots, source)[0]
+            future = scipy.linalg.lapack.dgetrs(packed, pivots, self.spike, trans=1)[0]
+        if not np.abs(stationary).sum() < 1e3:
+            raise ValueError(
+                f"{self.neuron.model!r} has no unique stationary state under its input: where it "
+                "ends up depends on where it starts. Give it a leak, or some noisy input."
+            )
+        return stationary / stationary.sum(), future - future @ stationary
+
+    @property
+    def stationary(self) -> np.ndarray:  # type: ignore[override]
+        return self._solution[0]
+
+    @property
+    def future_spikes(self) -> np.ndarray:
+        """(n,) How many more spikes than average are to come from each state."""
+        return self._solution[1]
+
+    @cached_property
+    def scaling(self) -> np.ndarray:
+        """(n,) Weights under which the Euclidean norm of a distribution measures what matters.
+
+        Rare states that lead to spikes weigh much, so that low rates keep their relative accuracy.
+        """
+        future = np.abs(self.future_spikes)
+        importance = np.hypot(1.0, future / max(future @ np.abs(self.stationary), self.rate, 1e-14))
+        return np.sqrt(importance / self.spread_out(self.stationary, True))
+
+    def powers(self) -> Powers:
+        return Powers(self.dense_mean)
+
+    def taboo(self) -> Powers:
+        return Powers(self.dense_mean * (1 - self.spike))
+
+
+@lru_cache(maxsize=12)
+def _recent_table(chain: MatrixChain, exact: bool) -> StepTable:
+    """Tables are large and quick to make, so chains do not hold on to them."""
+    nodes = chain.nodes(exact)
+    return StepTable.of(nodes, chain.entries(nodes.points), chain.size)

@@ -1,0 +1,1 @@
+"""Integrate-and-fire neurons with further variables: filtered synapses, and adaptation."""

@@ -1,0 +1,234 @@
+"""The step of an integrate-and-fire neuron with further variables, on given cells.
+
+There is one axis for each further variable, and the last is that of a `VoltageChain`: the cells,
+and then the delay line. Along its own axis, each variable moves by a Galerkin projection, with the
+others held at their Gauss points (collocation).
+"""
+
+from collections.abc import Sequence
+from functools import cached_property, reduce
+from math import exp, prod
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+from ... import tuning
+from ..._resources import TooLargeError
+from ...inputs.jumps import Routes, StepInput
+from ...inputs.streams import Stream
+from ...inputs.wiring import DrivenNeuron
+from ...model.neurons import refractory_steps
+from ...model.variables import Variable
+from ...tensor.linalg import outer
+from ..kronecker_chain import KroneckerChain, Port
+from ..level import Level
+from ..protocol import Voltage
+from ..step_table import Entries, flattened
+from ..voltage.cells import Cells, with_edges
+from ..voltage.observables import CellVoltage
+from ..voltage.refractory import delay_line
+from . import events
+from .flow import DrivenFlow
+from .observables import AlongLastAxis, further_observable
+from .ports import Jumps
+
+
+class Axes(NamedTuple):
+    """The cells of each of the further `variables`, and those of the voltage.
+
+    `centres` has a typical value of each further variable.
+    """
+
+    variables: tuple[Variable, ...]
+    further: tuple[Cells, ...]
+    voltage: Cells
+    centres: tuple[float, ...]
+
+
+class MultivariateChain(KroneckerChain):
+    """A `neuron` on `axes`. Its solver starts from the distribution of a `coarser` chain."""
+
+    def __init__(self, neuron: DrivenNeuron, level: Level, axes: Axes, coarser: Any = None) -> None:
+        self.neuron, self.level, self.axes, self._coarser = neuron, level, axes, coarser
+        variables = axes.variables
+        if variables[0].kind == "adaptation":  # a stage may have another time constant
+            variables = (
+                variables[0]._replace(tau=float(neuron.model.adaptation.tau)),
+                *variables[1:],
+            )
+        model, dt, self.cells = neuron.model, neuron.dt, axes.voltage
+        self.dead_steps = refractory_steps(model, dt)
+        self.delay = delay_line(self.dead_steps, level.delay_states)
+        sizes = [*(x.size for x in axes.further), self.cells.size + len(self.delay.volumes)]
+        if prod(sizes) > tuning.MAX_KRONECKER_STATES:
+            raise TooLargeError(
+                f"A neuron would need {' × '.join(map(str, sizes))} states, and the limit is "
+                f"{tuning.MAX_KRONECKER_STATES} in all. Take a looser tol."
+            )
+        self.sizes = tuple(sizes)
+        grids = np.meshgrid(*(cells.voltages for cells in axes.further), indexing="ij")
+        self._nodes = np.stack(grids, axis=-1).reshape(-1, len(grids))
+        direct = neuron._replace(streams=self.arriving(neuron.streams, 0))
+        shifts, totals = StepInput.of(direct.streams, model.v_th, level.atoms).law.points.T
+        rescue = max(float(np.max(-shifts * np.exp(np.minimum(totals, 5.0)))), 0.0)
+        rows, foot = np.vstack([self._nodes, axes.centres]), float(self.cells.edges[0])
+        self._flow = DrivenFlow(model, dt, variables, rows, foot, rescue, level.accuracy)
+
+        between = self._between(model.v_th + rescue) if direct.streams else self.cells
+        jumps = Jumps(direct, level, between, self.cells, 1.0, len(self.delay.volumes))
+        ports = [
+            *map(self._port, range(len(grids))),
+            Port(0, jumps, jumps.rows) if direct.streams else None,
+        ]
+        drifts = [self._voltage_drift(between)]
+        if axes.variables[0].kind == "adaptation":
+            drifts.insert(0, self._adaptation_drift())
+        if axes.variables[-1].kind == "rise":
+            drifts.append(self._alpha_drift(between.size + len(self.delay.volumes)))
+        spiking = np.arange(len(self._nodes)) * sizes[-1] + self.cells.size
+        super().__init__(neuron, level, sizes, spiking, drifts, ports, self._time_constant())
+
+    def routes(self, streams: tuple[Stream, ...], position: int) -> Routes:
+        return events.routes(self.neuron.model, self.axes.variables, streams, position)
+
+    def arriving(self, streams: tuple[Stream, ...], port: int) -> tuple[Stream, ...]:
+        return events.arriving(self.neuron.model, self.axes.variables, streams, port)
+
+    @property
+    def signature(self) -> np.ndarray:
+        return np.concatenate([cells.edges for cells in (*self.axes.further, self.cells)])
+
+    @property
+    def voltage(self) -> Voltage:
+        own = CellVoltage(self.cells, self.sizes[-1], self.neuron.model)
+        return AlongLastAxis(own, len(self._nodes))
+
+    def observable(self, variable: str) -> Voltage:
+        return self.voltage if variable == "voltage" else further_observable(self, variable)
+
+    @cached_property
+    def uniform(self) -> np.ndarray:
+        held = self.delay.volumes / self.time_constant
+        voltage = np.append(self.cells.volumes / self.cells.volumes.sum(), held)
+        found = outer([*(cells.volumes for cells in self.axes.further), voltage]).ravel()
+        return found / found.sum()
+
+    @property
+    def guess(self) -> np.ndarray:  # type: ignore[override]
+        if (coarser := self._coarser) is not None:
+            return self.transfer(coarser) @ coarser.stationary
+        return self.at_point(self.neuron.model.v_reset, self.axes.centres)
+
+    def at_point(self, voltage: float, values: Sequence[float]) -> np.ndarray:
+        """Return the distribution that has this voltage, and these further `values`."""
+        own = np.pad(self.cells.point(voltage), (0, len(self.delay.volumes)))
+        points = [cells.point(x) for cells, x in zip(self.axes.further, values, strict=True)]
+        return outer([*points, own]).ravel()
+
+    def transfer(self, source: Any) -> Any:
+        """The `source` may lack some or all of the further variables, which then are 0."""
+        if getattr(source, "axes", None) is self.axes:
+            return scipy.sparse.eye_array(self.size, format="csr")
+        known = {}
+        if isinstance(source, MultivariateChain):
+            known = {
+                x.role: own
+                for x, own in zip(source.axes.variables, source.axes.further, strict=True)
+            }
+        parts = [
+            cells.projection(known[x.role]) if x.role in known else cells.point(0.0)[:, None]
+            for x, cells in zip(self.axes.variables, self.axes.further, strict=True)
+        ]
+        own = self.cells.projection(source.cells), self.delay.projection(source.delay)
+        parts.append(scipy.linalg.block_diag(*own))
+        sparse = (scipy.sparse.csr_array(np.where(np.abs(x) > 1e-15, x, 0.0)) for x in parts)
+        return reduce(lambda a, b: scipy.sparse.kron(a, b, format="csr"), sparse)
+
+    def _time_constant(self) -> float:
+        model, (variables, _, _, centres) = self.neuron.model, self.axes
+        pairs = zip(variables, centres, strict=True)
+        opened = sum(x / v.tau for v, x in pairs if v.kind == "synapse" and v.reversal is not None)
+        filters = sum(variable.tau for variable in variables if variable.kind != "adaptation")
+        return (1 / (1 / model.tau_m + opened) + filters + model.t_ref) / self.neuron.dt + 1
+
+    def _port(self, axis: int) -> Port | None:
+        """Return the port of a synaptic variable, with its decay. Others move in the drifts."""
+        variables, cells = self.axes.variables, self.axes.further[axis]
+        if variables[axis].kind == "adaptation" or variables[axis + 1 :][:1] == (
+            variables[axis]._replace(kind="rise"),
+        ):
+            return None
+        own = self.neuron._replace(streams=self.arriving(self.neuron.streams, axis + 1))
+        decay = exp(-self.neuron.dt / variables[axis].tau)
+        return Port(axis + 1, Jumps(own, self.level, cells, cells, decay, 0), cells.size)
+
+    def _between(self, top: float) -> Cells:
+        """Return cells for the voltage after its drift and before its jumps, up to `top`.
+
+        They are the mesh's own, carried along at typical values of the further variables. Other
+        values spread the mesh's end and the reset over some range, which gets cells of its own.
+        """
+        model, rows = self.neuron.model, np.arange(len(self._nodes))
+        ends = self._flow(rows, self.cells.edges[[0, -1], None])
+        released = self._flow(rows, model.v_reset)
+        top = min(top + 0.1, float(ends.max()) + 1e-6)
+        fixed = np.array([min(ends.min(), top - 1.0) - 1e-6, top])
+        spread = [np.linspace(x.min() - 1e-4, x.max() + 1e-4, 3) for x in (ends[1], released)]
+        edges = with_edges(fixed, self._flow(np.array([-1]), self.cells.edges), 1e-7)
+        edges = with_edges(edges, np.concatenate(spread), 1e-5)
+        return Cells(edges, np.full(len(edges) - 1, self.cells.sizes.max()))
+
+    def _voltage_drift(self, target: Cells) -> Any:
+        """Return the voltage's drift onto `target`, with the countdown and the release."""
+        count, flow, held = len(self._nodes), self._flow, len(self.delay.volumes)
+        moved = target.transport(self.cells, flow.inverse(target.edges)[:-1], flow)
+        released = target.point_masses(flow(np.arange(count), self.neuron.model.v_reset))
+        later, now = np.nonzero(self.delay.matrix)
+        line = later + target.size, now + self.cells.size, self.delay.matrix[later, now]
+        maps, rows, columns, values = flattened(
+            moved,
+            released._replace(columns=np.array(self.sizes[-1] - 1)),
+            Entries(np.arange(count)[:, None], *line),
+        )
+        places = maps * (target.size + held) + rows, maps * self.sizes[-1] + columns
+        return _sparse(values, places, (count * (target.size + held), count * self.sizes[-1]))
+
+    def _adaptation_drift(self) -> Any:
+        """Return the step along the first axis, which takes in the last step's spike."""
+        model, fired, cells = self.neuron.model, self.cells.size, self.axes.further[0]
+        adaptation = model.adaptation
+        decay = exp(-self.neuron.dt / adaptation.tau)
+        others = len(self._nodes) // cells.size
+        rows = np.abs(cells.voltages - self.axes.centres[0]).argmin() * others + np.arange(others)
+        means = np.full((others, self.sizes[-1]), model.v_reset)
+        free = self._flow.mean(rows[:, None], np.append(self.cells.voltages, model.v_reset))
+        means[:, :fired], means[:, -1] = free[:, :-1], free[:, -1]
+        shifts = (1 - decay) * adaptation.coupling * (means - model.v_rest)
+        shifts[:, fired] += decay * adaptation.jump
+        return _shifted(cells, decay, shifts.ravel())
+
+    def _alpha_drift(self, voltages: int) -> Any:
+        """Return the step along the first axis, which the second feeds."""
+        ratio = self.neuron.dt / self.axes.variables[0].tau
+        fed = ratio * exp(-ratio) * self.axes.further[1].voltages
+        own = _shifted(self.axes.further[0], max(exp(-ratio), 1e-12), fed)
+        return scipy.sparse.kron(own, scipy.sparse.eye_array(voltages), format="csr")
+
+
+def _shifted(cells: Cells, decay: float, shifts: np.ndarray) -> Any:
+    """Return the step ``x → decay · x + shifts[k]`` on the states (x, k)."""
+    preimages, count = (cells.edges - shifts[:, None]) / decay, len(shifts)
+    maps, rows, columns, values = flattened(
+        cells.transport(cells, preimages, lambda k, x: decay * x + shifts[k])
+    )
+    size = count * cells.size
+    return _sparse(values, (rows * count + maps, columns * count + maps), (size, size))
+
+
+def _sparse(values: np.ndarray, places: tuple[np.ndarray, ...], shape: tuple[int, int]) -> Any:
+    kept = values != 0
+    return scipy.sparse.csr_array(
+        (values[kept], tuple(x[kept].astype(np.int32) for x in places)), shape
+    )

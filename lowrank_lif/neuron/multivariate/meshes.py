@@ -1,0 +1,258 @@
+"""The cells of a neuron with further variables.
+
+The voltage's are those that it would need if all input acted at once, narrowed for what filters
+change. Each further variable's follow from its `Extent`.
+"""
+
+from collections.abc import Sequence
+from copy import copy
+from functools import cached_property
+from math import exp, expm1, log, sqrt
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import gammainc
+
+from ... import tuning
+from ...inputs.jumps import StepInput
+from ...inputs.wiring import DrivenNeuron
+from ...model.checks import store
+from ...model.variables import Variable
+from ..lattice.discontinuities import discontinuities
+from ..level import Level
+from ..mesh.grading import Widths, cell_widths, equidistributed
+from ..voltage.cells import Cells
+from ..voltage.motion import Motion
+from . import events
+from .chain import Axes
+from .ports import BoundedCells
+from .shot_noise import Extent, shot_noise
+
+
+class Pilot(NamedTuple):
+    """What a rough solution has told of a neuron.
+
+    `rarity` is −log of its spikes in a membrane time constant, if those are few. `depth` (mV) is
+    how much lower adaptation takes its voltage. `mean` and `spread` (mV) are the adaptation's.
+    """
+
+    rarity: float = 0.0
+    depth: float = 0.0
+    mean: float = 0.0
+    spread: float = 0.0
+
+
+class Crossing(NamedTuple):
+    """The `value` of a variable at which the voltage starts to cross the threshold.
+
+    The other variable moves it by about `blur`. The chance of a spike changes there within a share
+    `sharpness` of the spread: what the variable wanders while the voltage follows it.
+    """
+
+    value: float
+    blur: float
+    sharpness: float
+
+
+class Needs:
+    """The ranges and widths that a `neuron` needs at one `level`, for its further `variables`."""
+
+    def __init__(
+        self, neuron: DrivenNeuron, variables: tuple[Variable, ...], pilot: Pilot, level: Level
+    ) -> None:
+        self.neuron, self.variables, self.pilot, self.level = neuron, variables, pilot, level
+        self.motion = unfiltered(neuron, pilot.mean, level)
+        self.extents = [self._extent(axis) for axis in range(len(variables))]
+
+    @property
+    def lowest(self) -> float:
+        """A voltage so low that what happens below it does not matter."""
+        floor = self.neuron.model.v_min
+        return max(self.motion.lowest - self.pilot.depth, -np.inf if floor is None else floor)
+
+    def _extent(self, axis: int) -> Extent:
+        variable, model, pilot = self.variables[axis], self.neuron.model, self.pilot
+        rarity = tuning.RANGE_MARGIN - log(self.level.accuracy)
+        if variable.kind != "adaptation":
+            is_fed = variable.kind == "synapse" and model.psc == "alpha"
+            streams = events.arriving(model, self.variables, self.neuron.streams, axis + 1 + is_fed)
+            return shot_noise(streams, self.neuron.dt / variable.tau, is_fed, rarity + pilot.rarity)
+        jump, coupling = (
+            (model.adaptation.jump, model.adaptation.coupling) if model.adaptation else (0, 0)
+        )
+        reach = sqrt(2 * rarity) * pilot.spread + 1e-9
+        # Where spikes are rare, its spread says little of what a few in a row add.
+        burst = jump * rarity / tuning.BURST_RARITY * exp(-abs(pilot.mean / (3 * jump or 1.0)))
+        low, high = pilot.mean - reach + min(burst, 0.0), pilot.mean + reach + max(burst, 0.0)
+        if not coupling and jump:
+            low, high = (max(low, 0.0), high) if jump > 0 else (low, min(high, 0.0))
+        return Extent(low, high, pilot.mean, pilot.spread + 1e-9, abs(jump), 0.0)
+
+    def _slopes(self) -> np.ndarray:
+        """Return what a unit of each further variable adds to one step's move at threshold."""
+        model, dt, found = self.neuron.model, self.neuron.dt, []
+        for kind, tau, reversal in self.variables:
+            force, ratio = 1.0 if reversal is None else reversal - model.v_th, dt / tau
+            share = gammainc(2 if kind == "rise" else 1, ratio)
+            found.append(-dt / model.tau_m if kind == "adaptation" else share * force)
+        return np.array(found)
+
+    @cached_property
+    def _at_threshold(self) -> tuple[float, float]:
+        """The mean move in one step at threshold, and the variance of the jumps that act at once."""
+        model, dt = self.neuron.model, self.neuron.dt
+        direct = events.arriving(model, self.variables, self.neuron.streams, 0)
+        (shifts, _), masses = (
+            (law := StepInput.of(direct, model.v_th, self.level.atoms).law).points.T,
+            law.masses,
+        )
+        drift = float(model._drift(np.array([model.v_th]))[0]) * dt / model.tau_m
+        further = self._slopes() @ [extent.mean for extent in self.extents]
+        return drift + further + masses @ shifts, masses @ (shifts - masses @ shifts) ** 2
+
+    @property
+    def _membrane(self) -> float:
+        """The voltage's time constant (ms), with the mean of the filtered conductances."""
+        pairs = zip(self.variables, self.extents, strict=True)
+        opened = sum(
+            x.mean / v.tau for v, x in pairs if v.kind == "synapse" and v.reversal is not None
+        )
+        return 1 / (1 / self.neuron.model.tau_m + opened)
+
+    def crossing(self, axis: int) -> Crossing | None:
+        """Return where a synaptic variable turns the drift at threshold from down to up."""
+        variable, slopes = self.variables[axis], self._slopes()
+        if variable.kind != "synapse" or not slopes[axis]:
+            return None
+        blur = sum(abs(slopes[k]) * x.spread for k, x in enumerate(self.extents) if k != axis)
+        value = self.extents[axis].mean - self._at_threshold[0] / slopes[axis]
+        return Crossing(
+            value, blur / abs(slopes[axis]), min(1.0, sqrt(self._membrane / variable.tau))
+        )
+
+    def further_widths(self, axis: int, probes: np.ndarray) -> np.ndarray:
+        """Return the widths that one further variable needs at `probes`."""
+        variable, (_, _, mean, spread, jump, idle) = self.variables[axis], self.extents[axis]
+        bulk = max(tuning.FURTHER_BULK * spread, tuning.FURTHER_JUMP * jump)
+        if variable.kind == "adaptation":
+            bulk = max(tuning.ADAPTATION_BULK * spread, tuning.ADAPTATION_JUMP * jump)
+        else:
+            bulk *= min(
+                1.0, tuning.FURTHER_RIDGE * sqrt(max(1 - self.neuron.input_correlation, 0.01))
+            )
+        # Rare spikes come from the tails, which then need the widths of the bulk.
+        growth = tuning.FURTHER_GROWTH / (1 + self.pilot.rarity)
+        widths = bulk + growth * np.maximum(np.abs(probes - mean) - spread, 0.0)
+        if crossing := self.crossing(axis):
+            away = np.maximum(np.abs(probes - crossing.value) - crossing.blur, 0.0)
+            near = tuning.AT_CROSSING * bulk * crossing.sharpness + tuning.CROSSING_GROWTH * away
+            # Across what the other variable blurs, there is nothing to resolve.
+            widths = np.minimum(widths, np.maximum(near, tuning.AT_BLUR * crossing.blur))
+        if idle > tuning.IDLE:  # it rests at 0, or decays toward that
+            near = tuning.AT_ZERO * jump / sqrt(idle) + tuning.ZERO_GROWTH * np.abs(probes)
+            widths = np.minimum(widths, near)
+        return widths * self.level.cell_scale
+
+    def voltage_widths(self, lowest: float, widest: float | None) -> Widths:
+        """Return the widths that the voltage needs from `lowest` up; see `cell_widths`."""
+        model, dt, motion = self.neuron.model, self.neuron.dt, self.motion.down_to(lowest)
+        probes, widths = cell_widths(motion, widest)
+        # The variance of a step's input: all of it, what shows within a step, and in the long run.
+        (move, whole), scale, membrane = self._at_threshold, self.level.cell_scale, self._membrane
+        sudden = lasting = whole
+        for port, (kind, tau, reversal) in enumerate(self.variables, 1):
+            streams = events.arriving(model, self.variables, self.neuron.streams, port)
+            force = 1.0 if reversal is None else reversal - model.v_th
+            own, tau = (
+                (force * shot_noise(streams, 1e3, False, 1.0).spread) ** 2,
+                tau * (1 + (kind == "rise")),
+            )
+            whole, sudden = whole + own, sudden + own * expm1(-dt / tau) ** 2
+            lasting += own * membrane / (tau + membrane)
+        widths = widths * sqrt(np.clip(lasting / (whole or 1.0), 0.1, 1.0))
+        widths *= 1 + tuning.LOOSENING * (1 - sudden / (whole or 1.0)) * (widest is None)
+        spread = min(sqrt(lasting * 0.5 * membrane / dt), model.v_th - lowest)
+        layer = max(min(sqrt(sudden), 0.1 * spread), tuning.FILTERED_LAYER * spread, 1e-3)
+        # Where the drift sweeps all across the threshold, no layer forms there.
+        if move < tuning.REACH * sqrt(whole) and any(
+            x.kind != "adaptation" for x in self.variables
+        ):
+            near = tuning.AT_FILTERED_THRESHOLD * layer + tuning.FILTERED_GROWTH * (
+                model.v_th - probes
+            )
+            widths = np.minimum(widths, near * scale)
+        if widest is not None:
+            near = tuning.AT_RESET * layer + tuning.GROWTH * np.abs(probes - model.v_reset)
+            widths = np.minimum(widths, near * scale)
+        return Widths(probes, widths)
+
+    def voltage_edges(self, lowest: float) -> np.ndarray:
+        """Return the voltages at which a jump just reaches threshold, if jumps are sudden."""
+        if any(x.kind != "adaptation" and x.tau > self.neuron.dt for x in self.variables):
+            return np.zeros(0)
+        return discontinuities(self.motion.down_to(lowest))
+
+
+def unfiltered(neuron: DrivenNeuron, adaptation: float, level: Level) -> Motion:
+    """Return the voltage's motion if all input acted at once, under a constant `adaptation`."""
+    model = copy(neuron.model)
+    store(model, drive=model.drive - adaptation)
+    return Motion(neuron._replace(model=model), level, tuning.ROUGH_DRIFT)
+
+
+def axes_for(
+    needs: Sequence[Needs], lowest: float, widest: float | None, start: float | None = None
+) -> Axes:
+    """Return cells that meet all `needs`; with a `start`, also at that voltage and at rest."""
+    wanted = [each.voltage_widths(lowest, widest) for each in needs]
+    probes = np.unique(np.concatenate([own for own, _ in wanted]))
+    widths = np.min([np.interp(probes, *own) for own in wanted], axis=0)
+    edges = np.concatenate([each.voltage_edges(lowest) for each in needs[-1:]])
+    if start is not None:
+        near = widths.min() + tuning.RELEASE_GROWTH * needs[0].level.cell_scale * np.abs(
+            probes - start
+        )
+        widths = np.minimum(widths, near)
+    if widest is not None:
+        edges = np.append(edges, needs[0].neuron.model.v_reset)
+    variables = needs[0].variables
+    further = tuple(
+        _further_cells(needs, axis, start is not None) for axis in range(len(variables))
+    )
+    centres = tuple(extent.mean for extent in needs[-1].extents)
+    return Axes(variables, further, equidistributed(Widths(probes, widths), edges), centres)
+
+
+def _further_cells(needs: Sequence[Needs], axis: int, from_rest: bool) -> Cells:
+    extents = [each.extents[axis] for each in needs]
+    # A stage without such input only passes through what the others need.
+    widest = max(x.high - x.low for x in extents)
+    active = [
+        each for each, x in zip(needs, extents, strict=True) if x.high - x.low > 1e-3 * widest
+    ]
+    ends = [end for x in extents for end in x[:2]] + [0.0] * from_rest
+    low, high = min(ends), max(ends)
+    near = np.geomspace(1e-4, 1.0, 30) * (high - low)
+    probes = np.unique(np.clip([*np.linspace(low, high, 60), *near, *-near, 0.0], low, high))
+    widths = np.min([each.further_widths(axis, probes) for each in active], axis=0)
+    means = [x.mean for x in extents] + [0.0] * from_rest
+    if len(needs) > 1:  # it travels from one stage's mean to the next
+        widths[(probes > min(means)) & (probes < max(means))] = np.interp(
+            means, probes, widths
+        ).min()
+    rests = low <= 0 <= high and max(x.idle for x in extents) > tuning.IDLE
+    crossing = needs[-1].crossing(axis)
+    needed = np.array([crossing.value] if crossing else [])
+    if not rests:
+        cells = equidistributed(Widths(probes, widths), needed)
+        return BoundedCells(cells.edges, cells.sizes)
+    # A cell of three states, centred on 0, has a Gauss point there, and holds what rests exactly.
+    half = 0.25 * float(np.interp(0.0, probes, widths))
+    edges, sizes = [np.array([-half, half])], [np.array([3])]
+    for place, (first, last) in enumerate([(low, -half), (half, high)]):
+        if first < last:
+            own = np.unique(np.clip(probes, first, last))
+            cells = equidistributed(Widths(own, np.interp(own, probes, widths)), needed)
+            edges.append(cells.edges)
+            sizes.insert(2 * place, cells.sizes)
+    return BoundedCells(np.unique(np.concatenate(edges)), np.concatenate(sizes))

@@ -1,0 +1,62 @@
+"""The stationary law of a synaptic variable, as far as its cells depend on it.
+
+It is shot noise: the sum over past steps of their events, each times what is left of it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import roots_laguerre
+
+from ...inputs.streams import Stream, amplitudes
+
+_AGES, _SPANS = roots_laguerre(12)
+
+
+class Extent(NamedTuple):
+    """Where a further variable lies, in its own unit.
+
+    `jump` is the size of one event, and `idle` the share of the time that none is recent.
+    """
+
+    low: float
+    high: float
+    mean: float
+    spread: float
+    jump: float
+    idle: float
+
+
+def shot_noise(streams: tuple[Stream, ...], ratio: float, is_fed: bool, rarity: float) -> Extent:
+    """Return the extent that is left with a probability below exp(−`rarity`), by Chernoff's bound.
+
+    `ratio` is dt over tau. A variable `is_fed` if it is an alpha synapse, which events reach late.
+    """
+    tables = [amplitudes(stream.amplitude, 64) for stream in streams]
+    sizes = np.concatenate(
+        [[0.0], *(s.weights[0] * x for s, (x, _) in zip(streams, tables, strict=True))]
+    )
+    rates = np.concatenate(
+        [[0.0], *(s.events * p for s, (_, p) in zip(streams, tables, strict=True))]
+    )
+    if ratio > 0.2:
+        ages, counts = min(ratio, 1e3) * np.arange(int(20 / ratio) + 2), 1.0
+    else:  # a quadrature stands for the many steps
+        ages, counts = _AGES, _SPANS * np.exp(_AGES) / ratio
+    left = np.exp(-ages) * (ages if is_fed else 1.0)
+    effects, weights = np.outer(sizes, left).ravel(), np.outer(rates, counts + 0 * ages).ravel()
+    mean, variance = weights @ effects, weights @ effects**2
+    if not variance > 1e-24:
+        return Extent(-1e-9, 1e-9, 0.0, 1e-9, 1e-9, 0.0)
+    jump = float(np.sqrt(rates @ sizes**4 / (rates @ sizes**2)) * left.max())
+    tilts = np.geomspace(0.03, 30.0, 24) / max(np.sqrt(variance), 0.3 * jump)
+    bounds = []
+    for sign in (-1.0, 1.0):
+        growth = np.expm1(np.minimum(sign * np.outer(tilts, effects), 100.0)) @ weights
+        bound = float(np.min((growth + rarity) / tilts))
+        # However rare an event is, it must fit.
+        fits = sign * sizes[rates > 1e-3 * rates.max()] * left.max()
+        has_side = (sign * sizes > 0).any()
+        bounds.append(sign * (max(bound, 1.02 * fits.max()) if has_side else min(bound, 0.0)))
+    idle = float(np.exp(-rates[sizes != 0].sum() * (1 + (3 if is_fed else 2) / ratio)))
+    return Extent(bounds[0], bounds[1], float(mean), float(np.sqrt(variance)), jump, idle)

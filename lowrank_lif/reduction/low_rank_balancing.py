@@ -1,0 +1,96 @@
+"""Balanced bases for a large neuron, from Gramians in low rank.
+
+Of the two Gramians, the one that has few directions in a norm of its own is found first. It then
+tells which directions of the other matter.
+"""
+
+from math import sqrt
+
+import numpy as np
+
+from .. import tuning
+from .full_model import LargeModel
+from .hankel import square_root_method
+from .low_rank_gramians import Norm, Series
+
+Bases = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+
+class LowRankBalancing:
+    """Finds what `balanced.balance` does, with Hankel values that are right to about `tail`.
+
+    The twin shares `sharing` times what the `model` does, for `steps` steps.
+    """
+
+    def __init__(
+        self, model: LargeModel, tail: float, sharing: float, steps: float = np.inf
+    ) -> None:
+        self._model, self._steps, self._tol = model, steps, tuning.GRAMIAN_CUTS * tail
+        self._sharing = sharing
+
+    def stationary(self, for_voltages: bool, refires: bool) -> Bases:
+        """Return bases for the spikes; for all states too; for the way from spike to spike too."""
+        mode, tol, likelihood = self._model.mode, self._tol, self._model.likelihood
+        (forward, backward), fixed = self._series(), mode.marginal.stationary[:, None]
+        spike, kicks = mode.spike[:, None], forward.kicked(fixed)
+        observable = backward.gramian(spike, likelihood)
+        reachable = forward.gramian(kicks, np.ones(mode.size) if for_voltages else None, observable)
+        if for_voltages:
+            seen = np.linalg.norm(observable.T @ reachable)
+            states = backward.gramian(reachable, other=reachable)
+            observable = np.hstack(
+                [observable, states * seen / (np.linalg.norm(states.T @ reachable) or 1.0)]
+            )
+        total = self._total(reachable, observable)
+        if refires and mode.rate > tuning.SILENT:
+            # Spikes act as one more noise, of the variance that their rate has.
+            fired = spike / sqrt(mode.rate)
+            norm = Norm.of(observable, tol, likelihood)
+            later = backward.followed(fired * (mode.marginal.matrix.T @ observable), norm)
+            observable = np.hstack(
+                [observable, later, backward.followed(backward.kicked(later, norm), norm)]
+            )
+            norm = Norm.of(reachable, tol, other=observable)
+            after = forward.followed(fired * np.hstack([fixed, reachable]), norm)
+            reachable = np.hstack([reachable, forward.summed(after, norm)])
+        return self._bases(reachable, observable, total)
+
+    def transient(self, start: np.ndarray) -> Bases:
+        """Return bases for all states, on the way from the twins' ``start @ start.T``."""
+        chain, (forward, backward) = self._model.mode.marginal, self._series()
+        fixed, ones = chain.stationary[:, None], chain.mass
+        deviations = start - fixed * start.sum(axis=0)
+        # The first vector is no fixed point, so that each step adds to the deviations.
+        span = sqrt(min(self._steps, self._model.chain.time_constant))
+        sources = np.hstack([deviations / span, span * (chain.matrix @ fixed - fixed)])
+        mean = forward.followed(sources, Norm.of(np.hstack([start, fixed]), self._tol, ones))
+        base = np.hstack([deviations, mean])
+        kicks = forward.kicked(np.hstack([fixed, base]))
+        reachable = np.hstack([base, forward.gramian(kicks, ones)])
+        reachable = Norm.of(reachable, self._tol, ones).cut(reachable.astype(np.float32))[0]
+        # The end is what is asked for, so it weighs as much as all the way there.
+        observable = np.hstack([span * reachable, backward.gramian(reachable, other=reachable)])
+        return self._bases(reachable, observable, self._total(reachable, observable))
+
+    def _series(self) -> list[Series]:
+        return [
+            Series(self._model, x, self._sharing, self._tol, self._steps) for x in (False, True)
+        ]
+
+    @staticmethod
+    def _total(reachable: np.ndarray, observable: np.ndarray) -> float:
+        product = observable.T.astype(float) @ reachable
+        return float(np.linalg.norm(product, "nuc")) if product.size else 0.0
+
+    def _bases(self, reachable: np.ndarray, observable: np.ndarray, total: float) -> Bases:
+        """Balance, and put the fixed point and the mass first. The values are shares of `total`."""
+        fixed = self._model.mode.marginal.stationary[:, None]
+        if not total > 0:  # nothing that is shared shows in it
+            return fixed, np.ones_like(fixed), np.zeros(0)
+        reachable, observable = reachable.astype(float), observable.astype(float)
+        reachable -= fixed * reachable.sum(axis=0)
+        observable -= fixed.T @ observable
+        least = self._tol * total / np.linalg.norm(observable.T @ reachable, 2)
+        trial, test, values = square_root_method(reachable, observable, max(least, 1e-11))
+        trial, test = trial * sqrt(total), test / sqrt(total)
+        return np.hstack([fixed, trial]), np.hstack([np.ones_like(fixed), test]), values / total
