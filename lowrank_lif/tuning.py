@@ -246,6 +246,9 @@ AT_BLUR: Fitted[float] = 0.7
 IDLE: Fitted[float] = 0.01
 AT_ZERO: Fitted[float] = 0.1
 ZERO_GROWTH: Fitted[float] = 1.5
+# Jumps leave a lattice under an adaptation of less spread (mV), or with so few in a time constant.
+FAINT_ADAPTATION: Fitted[float] = 0.2
+FEW_EVENTS: Fitted[float] = 10.0
 # mV. The error of the drift by which cells are chosen; and in aims, of that which is solved.
 ROUGH_DRIFT: Fitted[float] = 0.05
 DRIVEN_FLOW_SHARE: Fitted[float] = 0.3

@@ -14,7 +14,7 @@ import numpy as np
 from .._optional import require
 from .._resources import progress_bar
 from ..model.amplitudes import Discrete
-from ..model.nest_parameters import TICS_PER_MS
+from ..model.exchange.nest_parameters import TICS_PER_MS
 from ..model.neurons import refractory_steps
 from ..model.population import Population
 from ..model.variables import signs

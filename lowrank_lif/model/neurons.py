@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Literal, Self
 import numpy as np
 
 from .checks import Stated, is_stated, number, question_units, store
-from .nest_parameters import in_whole_tics, neuron_fields
+from .exchange.nest_parameters import in_whole_tics, neuron_fields
 from .slips import OMITTED_REST, is_doubtful_drive, question_rest, unquestioned
 from .variables import Adaptation, checked_fields, further_variables, synaptic_times
 

@@ -9,8 +9,8 @@ from typing import IO, Any, Self
 
 import numpy as np
 
-from . import serialise
 from .checks import is_stated, items, number, one_or_each, question_units, store
+from .exchange import serialise
 from .moments import sources_from_moments
 from .neurons import NeuronModel, VoltageModel, require_voltage
 from .slips import question_input, question_mu, unquestioned

@@ -61,7 +61,7 @@ def counting(mode: Mode, steps: int, negligible: float) -> Iterator[np.ndarray]:
     yield state
     for _ in range(steps):
         state = state @ chain.matrix.T
-        spikes, highest = mode.fired(state), state[-1] @ mode.spike
+        spikes, highest = mode.spiking_part(state), state[-1] @ mode.spike
         if len(state) == 1 or lost + highest > negligible:
             state, lost = np.vstack([state, np.zeros(mode.size)]), 0.0
         else:
@@ -78,7 +78,7 @@ def window(mode: Mode, history: Sequence[np.ndarray], weights: np.ndarray, tol: 
     functionals = np.multiply.outer(turn * weights, mode.marginal.mass)
     steps, held = [], sum(state.nbytes for state in history)
     for left, state in reversed(list(enumerate(history[:-1]))):
-        on_spike = mode.fired(functionals, transposed=True)
+        on_spike = mode.spiking_part(functionals, transposed=True)
         change = np.diff(on_spike, axis=1, append=on_spike[:, -1:])
         functionals = (functionals + change)[:, : len(state)]
         step, functionals = _step_back(mode, functionals, state, tol)

@@ -86,7 +86,7 @@ class Mode:
         """(r,) The functional that gives the probability of having fired in this step."""
         return self.observe(self.chain.spike)
 
-    def fired(self, states: np.ndarray, transposed: bool = False) -> np.ndarray:
+    def spiking_part(self, states: np.ndarray, transposed: bool = False) -> np.ndarray:
         """Return the part of `states` (..., r) that has just fired, or apply the transpose."""
         if self.trial.ndim == 1:
             return states * self.chain.spike

@@ -174,7 +174,7 @@ class Conditioning:
         mode = self._system.modes[position]
         if not fires_again:
             return np.tensordot(states, self._functional(mode), (axis, 0))
-        firing = mode.fired(np.moveaxis(states, axis, -1))
+        firing = mode.spiking_part(np.moveaxis(states, axis, -1))
         return np.moveaxis(firing, -1, axis) - (mode.rate if self._central else 0.0) * states
 
     def _evolve(self, states: np.ndarray, alive: Sequence[int], gap: Any) -> np.ndarray:

@@ -31,11 +31,11 @@ class Passages:
 
     def __init__(self, mode: Mode) -> None:
         self._mode, self._renewing = mode, mode.marginal
-        self._after_spike = after = mode.fired(mode.marginal.stationary) / mode.rate
+        self._after_spike = after = mode.spiking_part(mode.marginal.stationary) / mode.rate
         if not mode.chain.renews:
             self._renewing = mode.marginal.updated(
-                lambda x: x - mode.fired(x) + np.multiply.outer(x @ mode.spike, after),
-                lambda f: f - mode.fired(f, True) + np.multiply.outer(f @ after, mode.spike),
+                lambda x: x - mode.spiking_part(x) + np.multiply.outer(x @ mode.spike, after),
+                lambda f: f - mode.spiking_part(f, True) + np.multiply.outer(f @ after, mode.spike),
             )
         # How much sooner than from the stationary state the next spike comes, from each state.
         self._sooner = self._renewing.summed(mode.spike - mode.rate * mode.marginal.mass)
@@ -59,7 +59,9 @@ class Passages:
         """Return how a `deviation` of the state changes that in which the next spike falls."""
         chain, after = self._mode.marginal, self._after_spike
         deviation = deviation - (chain.mass @ deviation) * after
-        spikes = self._mode.fired(chain.matrix @ (deviation + self._renewing.T.summed(deviation)))
+        spikes = self._mode.spiking_part(
+            chain.matrix @ (deviation + self._renewing.T.summed(deviation))
+        )
         return spikes - (chain.mass @ spikes) * after
 
 

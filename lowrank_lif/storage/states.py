@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..convergence.solutions import Solution
-from ..model import serialise
+from ..model.exchange import serialise
 from ..model.population import Population
 from ..model.slips import unquestioned
 from ..neuron.mesh.uniform import Mesh

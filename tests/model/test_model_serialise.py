@@ -9,7 +9,7 @@ from cases import DATA
 from scipy import stats
 
 import lowrank_lif as ll
-from lowrank_lif.model import serialise
+from lowrank_lif.model.exchange import serialise
 
 CELL = {"tau_m": 10, "v_th": 15, "v_reset": 0}
 

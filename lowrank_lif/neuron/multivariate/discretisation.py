@@ -34,13 +34,11 @@ class MultivariateDiscretisation(Discretisation):
 
     def smoothness(self, level: Level) -> Smoothness:
         needs = Needs(self._neuron, self._variables, self.pilot, level)
-        sudden = diagnose(needs.motion).smoothness
-        # Filters smooth a lattice away, unless events come one at a time. The density keeps a kink.
-        is_filtered = any(variable.kind != "adaptation" for variable in self._variables)
-        is_sparse = any(x.idle > tuning.IDLE for x in needs.extents) or events.arriving(
-            self._neuron.model, self._variables, self._neuron.streams, 0
+        # However smooth the input, the density keeps a kink where the drift at threshold turns.
+        return max(
+            Smoothness.STEPPED,
+            diagnose(needs.motion).smoothness if needs.is_sudden else Smoothness.SMOOTH,
         )
-        return max(sudden, Smoothness(is_filtered)) if is_sparse else Smoothness.STEPPED
 
     def chain(self, level: Level) -> MultivariateChain:
         def make() -> MultivariateChain:

@@ -99,7 +99,7 @@ class Needs:
 
     @cached_property
     def _at_threshold(self) -> tuple[float, float]:
-        """The mean move in one step at threshold, and the variance of the jumps that act at once."""
+        """The mean move in one step at threshold, and the variance of its sudden jumps."""
         model, dt = self.neuron.model, self.neuron.dt
         direct = events.arriving(model, self.variables, self.neuron.streams, 0)
         (shifts, _), masses = (
@@ -186,11 +186,28 @@ class Needs:
             widths = np.minimum(widths, near * scale)
         return Widths(probes, widths)
 
+    @property
+    def is_sudden(self) -> bool:
+        """Whether jumps keep the voltage on a lattice, as they can without further variables.
+
+        Those smear it, unless they are faint, or events come one at a time.
+        """
+        dt, pairs = self.neuron.dt, zip(self.variables, self.extents, strict=True)
+        are_faint = (
+            x.spread < tuning.FAINT_ADAPTATION if v.kind == "adaptation" else v.tau < dt
+            for v, x in pairs
+        )
+        count = sum(stream.events for stream in self.neuron.streams) * self._membrane / dt
+        return all(are_faint) or count < tuning.FEW_EVENTS
+
     def voltage_edges(self, lowest: float) -> np.ndarray:
-        """Return the voltages at which a jump just reaches threshold, if jumps are sudden."""
-        if any(x.kind != "adaptation" and x.tau > self.neuron.dt for x in self.variables):
-            return np.zeros(0)
-        return discontinuities(self.motion.down_to(lowest))
+        """Return the voltages at which a jump just reaches threshold, where those matter."""
+        is_filtered = any(x.kind != "adaptation" and x.tau > self.neuron.dt for x in self.variables)
+        return (
+            discontinuities(self.motion.down_to(lowest))
+            if self.is_sudden and not is_filtered
+            else np.zeros(0)
+        )
 
 
 def unfiltered(neuron: DrivenNeuron, adaptation: float, level: Level) -> Motion:

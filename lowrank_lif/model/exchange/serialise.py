@@ -12,16 +12,16 @@ from typing import IO, Any
 
 import numpy as np
 
-from .amplitudes import Amplitude, Discrete, Exponential
-from .checks import Stated, number, numbers
-from .markov import MarkovNeuron
+from ..amplitudes import Amplitude, Discrete, Exponential
+from ..checks import Stated, number, numbers
+from ..markov import MarkovNeuron
+from ..neurons import LIF
+from ..nonlinear import EIF, QIF, Neuron
+from ..scipy_laws import ScipyAmplitude, ScipyLaw, from_scipy, parameter_names
+from ..sources import MIP, Poisson
+from ..units import Unit
+from ..variables import Adaptation
 from .nest_parameters import nest_names
-from .neurons import LIF
-from .nonlinear import EIF, QIF, Neuron
-from .scipy_laws import ScipyAmplitude, ScipyLaw, from_scipy, parameter_names
-from .sources import MIP, Poisson
-from .units import Unit
-from .variables import Adaptation
 
 # The first of a kind is what an entry without a "type" means.
 _KINDS: dict[str, tuple[type, ...]] = {

@@ -1,0 +1,1 @@
+"""Descriptions in other notations: JSON, and NEST's parameters."""
