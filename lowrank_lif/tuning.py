@@ -324,9 +324,9 @@ SNAPSHOT_TAIL: Fitted[float] = 1.0
 # Low-rank Gramians. In the norm of a step's terms, this share of the weight is spread evenly.
 EVEN_SHARE: Fitted[float] = 0.02
 # A factor on the Hankel tail. Spikes a few steps apart need more than the tail's sum shows.
-LARGE_TAIL: Fitted[float] = 0.3
+LARGE_TAIL: Fitted[float] = 0.03
 # What they drop: a share of that tail; so many times as much in Hankel values; in the first term.
-GRAMIAN_CUTS: Fitted[float] = 0.03
+GRAMIAN_CUTS: Fitted[float] = 0.3
 HANKEL_CUTS: Fitted[float] = 4.0
 FIRST_TERM: Fitted[float] = 0.3
 # In roots of that share: what a stretch's mean may lose, what may be left of a trajectory, and how
@@ -337,6 +337,15 @@ LAST_TERM: Fitted[float] = 0.5
 # A stretch grows by this factor at most, and is at least the time so far over that number.
 STRETCH_GROWTH: Fitted[float] = 1.5
 MOST_STRETCHES: Fitted[float] = 15.0
+# What is dropped of one kick, of all kicks together, and of what a stretch has not yet met. Each is
+# in units of what may be dropped, spread over a time constant.
+KICK_CUT: Fitted[float] = 0.1
+SOURCE_CUT: Fitted[float] = 1.0
+NEW_CUT: Fitted[float] = 1.0
+# Pivots stop at this share of what may be dropped, as many small columns can add up.
+PIVOT_SHARE: Fitted[float] = 0.03
+# The steps from which on a stretch costs more than projecting on what it has met.
+REMEMBERED_STRETCH: Fitted[int] = 8
 # The longest trajectory, in time constants; the most terms; and the highest rank.
 LONGEST_STRETCH: Limit[float] = 100.0
 MAX_TERMS: Limit[int] = 80

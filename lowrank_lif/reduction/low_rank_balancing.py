@@ -11,7 +11,8 @@ import numpy as np
 from .. import tuning
 from .full_model import LargeModel
 from .hankel import square_root_method
-from .low_rank_gramians import Norm, Series
+from .low_rank_gramians import Series
+from .trajectories import Norm
 
 Bases = tuple[np.ndarray, np.ndarray, np.ndarray]
 

@@ -6,68 +6,22 @@ iterations). Trajectories are averaged over ever longer stretches and cut to the
 components, as in balanced proper orthogonal decomposition. It takes only products with the step.
 """
 
-from math import log, sqrt
-from typing import Any, NamedTuple
+from math import log, log2, sqrt
+from typing import Any
 
 import numpy as np
 
 from .. import tuning
 from .._resources import TooLargeError, check_memory
 from .full_model import LargeModel
-
-
-class Norm(NamedTuple):
-    """A norm in which 1 is the size of what may be dropped.
-
-    It adds the squares of the entries times `scale` (n, 1), and of `views` (k, n) times them.
-    """
-
-    scale: np.ndarray | None
-    views: np.ndarray | None = None
-
-    @classmethod
-    def of(cls, columns: np.ndarray, tol: float, weights: Any = None, other: Any = None) -> "Norm":
-        """Return the norm that drops a share `tol` of `columns`.
-
-        That is of their squares under `weights` (n,), and of their Hankel values with the factor of
-        the `other` Gramian.
-        """
-        scale = views = None
-        if weights is not None:
-            size = tol * weights @ np.sum(columns.astype(float) ** 2, axis=1)
-            scale = np.sqrt(weights / (size or 1.0)).astype(np.float32)[:, None]
-        if other is not None:
-            size = tuning.HANKEL_CUTS * tol * np.linalg.norm(other.T.astype(float) @ columns)
-            views = np.ascontiguousarray(other.T / (size or 1.0), np.float32)
-        return cls(scale, views)
-
-    def gram(self, columns: np.ndarray) -> np.ndarray:
-        """Return the inner products of `columns`."""
-        found = np.zeros((columns.shape[1],) * 2)
-        if self.scale is not None:
-            found += (scaled := self.scale * columns).T @ scaled
-        if self.views is not None:
-            found += (seen := (self.views @ columns).astype(float)).T @ seen
-        return found
-
-    def squares(self, columns: np.ndarray) -> np.ndarray:
-        """Return the square of each of `columns`."""
-        found: Any = 0.0 if self.scale is None else np.sum((self.scale * columns) ** 2, axis=0)
-        return found + (0.0 if self.views is None else np.sum((self.views @ columns) ** 2, axis=0))
-
-    def cut(self, columns: np.ndarray, least: float = 1.0) -> tuple[np.ndarray, float]:
-        """Return the principal components whose squares are above `least`, and the sum of those."""
-        values, vectors = np.linalg.eigh(self.gram(columns))
-        kept = values > max(least, 1e-12 * values.max(initial=0.0))
-        return columns @ vectors[:, kept].astype(np.float32), float(values[kept].sum())
+from .trajectories import Norm, Stretches
 
 
 class Series:
     """The series for a Gramian: of distributions, or if `backward`, of functionals.
 
     The twin shares `sharing` times what the `model` does. Stretches are fine enough for a share
-    `tol`. A trajectory is followed for `steps` steps, or until it has died. Single precision is
-    enough for a basis.
+    `tol`. A trajectory is followed for `steps` steps, or until it has died.
     """
 
     def __init__(
@@ -81,53 +35,45 @@ class Series:
         ends = (chain.stationary, chain.mass)[:: -1 if backward else 1]
         self._fixed, self._conserved = (x.astype(np.float32) for x in ends)
         self._tol = tol
+        self._stretches: Stretches | None = None
 
     def kicked(self, columns: np.ndarray, norm: Norm | None = None) -> np.ndarray:
         """Return what the shared input does to `columns`, without the parts that `norm` drops."""
-        least, found = 0.1 / self._memory, [columns[:, :0].astype(np.float32)]
-        for spread, image in zip(
-            self._spreads, self._kicks(columns.astype(np.float32)), strict=True
-        ):
-            found.append(
-                spread * (image[:, spread**2 * norm.squares(image) > least] if norm else image)
-            )
+        least, found = tuning.KICK_CUT / self._memory, [columns[:, :0].astype(np.float32)]
+        images = self._kicks(columns.astype(np.float32, copy=False))
+        for spread, image in zip(self._spreads, images, strict=True):
+            kept = spread**2 * norm.squares(image) > least if norm else slice(None)
+            found.append(spread * image[:, kept])
         return np.hstack(found)
 
     def followed(self, sources: np.ndarray, norm: Norm) -> np.ndarray:
         """Return the factor of the sum over all steps from `sources` (n, k), less their mass."""
+        if self._stretches is None or self._stretches.norm is not norm:
+            self._stretches = Stretches(self._step, norm)
         # A source may last for the neuron's whole memory, and so counts for that much more.
-        columns, left = norm.cut(self._centred(sources.astype(np.float32)), 1 / self._memory)
-        stretches, done, size, length = [columns[:, :0]], 0, 0.0, 1.0
+        least = tuning.SOURCE_CUT / self._memory
+        columns, left = norm.cut(self._centred(sources.astype(np.float32, copy=False)), least)
+        means, done, size, length = [columns[:, :0]], 0, 0.0, 1.0
         while columns.size and done < self._steps:
-            first, total, count, before = columns, columns.copy(), int(length), left
-            for _ in range(count - 1):
-                total += (columns := self._step @ columns)
-            stretches.append(self._centred(total) / sqrt(count))
-            columns, done, size = (
-                self._centred(self._step @ columns),
-                done + count,
-                size + count * left,
-            )
+            # Lengths are powers of 2, so that few of them have to be remembered.
+            count = int(min(2 ** round(log2(length)), self._steps - done))
+            least, before = 1 / max(done + count, self._memory), left
+            total, end = map(self._centred, self._stretches(columns, count, tuning.NEW_CUT * least))
+            means.append(total / sqrt(count))
+            done, size = done + count, size + count * left
             # A mean loses the change within its stretch, which grows as the cube of the length.
-            lost = count * float(norm.squares(columns - first).sum()) / 12
+            lost = count * float(norm.squares(end - columns).sum()) / 12
             room = tuning.STRETCH_LOSS * sqrt(self._tol) * size / (lost or 1.0)
-            length = min(
-                max(
-                    length * min(room ** (1 / 3), tuning.STRETCH_GROWTH),
-                    1 + done / tuning.MOST_STRETCHES,
-                ),
-                self._steps,
-            )
-            columns, left = norm.cut(columns, 1 / max(done, self._memory))
+            length = min(count * room ** (1 / 3), length * tuning.STRETCH_GROWTH)
+            length = max(length, 1 + done / tuning.MOST_STRETCHES)
+            columns, left = norm.cut(end, least)
             # What is left decays at about the rate of the last stretch.
             lasts = min(count / log(max(before / (left or 1.0), 1 + 1e-6)), self._steps - done)
-            is_spent = (
-                done > self._memory and left * lasts < tuning.LAST_STRETCH * sqrt(self._tol) * size
-            )
-            if is_spent or done > tuning.LONGEST_STRETCH * self._memory:
-                stretches.append(columns * sqrt(max(min(lasts, 3 * done), 0)))
+            is_spent = left * lasts < tuning.LAST_STRETCH * sqrt(self._tol) * size
+            if done > self._memory * (1.0 if is_spent else tuning.LONGEST_STRETCH):
+                means.append(columns * sqrt(max(min(lasts, 3 * done), 0)))
                 break
-        return norm.cut(np.hstack(stretches))[0]
+        return norm.cut(np.hstack(means))[0]
 
     def gramian(self, sources: np.ndarray, weights: Any = None, other: Any = None) -> np.ndarray:
         """Return the factor of the Gramian of `sources`, cut in the norm that `Norm.of` makes."""

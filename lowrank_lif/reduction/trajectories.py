@@ -1,0 +1,105 @@
+"""Many trajectories of one large step, kept in low rank.
+
+They are followed a stretch of steps at a time, and cut to their principal components in between.
+Single precision is enough for a basis.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg.lapack import dpstrf
+
+from .. import tuning
+
+
+class Norm(NamedTuple):
+    """A norm in which 1 is the size of what may be dropped.
+
+    It adds the squares of the entries times `scale` (n, 1), and of `views` (k, n) times them.
+    """
+
+    scale: np.ndarray | None
+    views: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, columns: np.ndarray, tol: float, weights: Any = None, other: Any = None) -> "Norm":
+        """Return the norm that drops a share `tol` of `columns`.
+
+        That is of their squares under `weights` (n,), and of their Hankel values with the factor of
+        the `other` Gramian.
+        """
+        scale = views = None
+        if weights is not None:
+            size = tol * weights @ np.sum(columns.astype(float) ** 2, axis=1)
+            scale = np.sqrt(weights / (size or 1.0)).astype(np.float32)[:, None]
+        if other is not None:
+            size = tuning.HANKEL_CUTS * tol * np.linalg.norm(other.T.astype(float) @ columns)
+            views = np.ascontiguousarray(other.T / (size or 1.0), np.float32)
+        return cls(scale, views)
+
+    def embedded(self, columns: np.ndarray) -> np.ndarray:
+        """Return columns whose plain inner products are those of `columns` in this norm."""
+        if self.views is None:
+            return self.scale * columns
+        seen = (self.views @ columns).astype(float)
+        return seen if self.scale is None else np.vstack([self.scale * columns, seen])
+
+    def squares(self, columns: np.ndarray) -> np.ndarray:
+        """Return the square of each of `columns`."""
+        return np.einsum("ij,ij->j", embedded := self.embedded(columns), embedded)
+
+    def cut(self, columns: np.ndarray, least: float = 1.0) -> tuple[np.ndarray, float]:
+        """Return the principal components whose squares are above `least`, and the sum of those."""
+        squares, axes = _components(self.embedded(columns), least)
+        return columns @ axes, float(squares.sum())
+
+
+def _components(matrix: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the squared singular values above `least`, and their right vectors as columns."""
+    if len(matrix) > matrix.shape[1] > 0:
+        # Pivoted Cholesky leaves few rows with the same inner products, and stops early.
+        gram = (matrix.T @ matrix).astype(float, copy=False)
+        upper, pivots, rank, _ = dpstrf(gram, tuning.PIVOT_SHARE * least)
+        matrix = np.triu(upper[:rank])[:, np.argsort(pivots)]
+    squares, vectors = np.linalg.eigh(matrix @ matrix.T)
+    kept = squares > max(least, 1e-12 * squares.max(initial=0.0))
+    axes = matrix.T @ (vectors[:, kept] / np.sqrt(squares[kept]))
+    return squares[kept], axes.astype(np.float32)
+
+
+class Stretches:
+    """Takes columns through some steps of `step` at once, as far as `norm` can tell.
+
+    A long stretch is linear, and later trajectories mostly lie in the span of earlier ones. So it
+    remembers where an orthonormal basis went, and takes the steps only for what is new.
+    """
+
+    def __init__(self, step: Any, norm: Norm) -> None:
+        self._step, self.norm = step, norm
+        self._known: dict[int, list[np.ndarray]] = {}
+
+    def __call__(self, columns: np.ndarray, count: int, least: float) -> list[np.ndarray]:
+        """Return the sum of `columns` over `count` steps, and their end. It may drop `least`."""
+        if count < tuning.REMEMBERED_STRETCH:
+            return self._stepped(columns, count)
+        left, empty = self.norm.embedded(columns), columns[:, :0]
+        known = self._known.setdefault(count, [left[:, :0], empty, empty, empty])
+        least = max(least, 1e-11 * float(np.vdot(left, left)))  # what round-off leaves is not new
+        shares = np.zeros((known[0].shape[1], columns.shape[1]), np.float32)
+        for _ in range(2):  # Gram-Schmidt needs a second pass
+            shares += (part := known[0].T @ left)
+            left = left - known[0] @ part
+        squares, axes = _components(left, least)
+        if len(squares):
+            sizes = np.sqrt(squares).astype(np.float32)
+            new = (columns - known[1] @ shares) @ (axes / sizes)
+            parts = left @ (axes / sizes), new, *self._stepped(new, count)
+            known[:] = map(np.hstack, zip(known, parts, strict=True))
+            shares = np.vstack([shares, (axes * sizes).T])
+        return [known[2] @ shares, known[3] @ shares]
+
+    def _stepped(self, columns: np.ndarray, count: int) -> list[np.ndarray]:
+        total = columns.copy()
+        for _ in range(count - 1):
+            total += (columns := self._step @ columns)
+        return [total, self._step @ columns]
