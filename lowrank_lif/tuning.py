@@ -337,11 +337,9 @@ LAST_TERM: Fitted[float] = 0.5
 # A stretch grows by this factor at most, and is at least the time so far over that number.
 STRETCH_GROWTH: Fitted[float] = 1.5
 MOST_STRETCHES: Fitted[float] = 15.0
-# What is dropped of one kick, of all kicks together, and of what a stretch has not yet met. Each is
-# in units of what may be dropped, spread over a time constant.
-KICK_CUT: Fitted[float] = 0.1
-SOURCE_CUT: Fitted[float] = 1.0
-NEW_CUT: Fitted[float] = 1.0
+# What is dropped of the shared input's kicks, in units of what may be, over a time constant. It is
+# above 1, as small kicks are rough, and soon die.
+KICK_CUT: Fitted[float] = 2.0
 # Pivots stop at this share of what may be dropped, as many small columns can add up.
 PIVOT_SHARE: Fitted[float] = 0.03
 # The steps from which on a stretch costs more than projecting on what it has met.

@@ -43,10 +43,11 @@ def main():
         "--seeds", type=int, nargs=2, default=(1000, 1036), metavar=("FIRST", "END")
     )
     parser.add_argument("--variables", type=int, choices=(1, 2), default=1)
+    parser.add_argument("--c", type=float, help="the input correlation of all pairs")
     options = parser.parse_args()
     kinds, tol = [(ONE_VARIABLE, 1e-3), (TWO_VARIABLES, 1e-2)][options.variables - 1]
     for seed in range(*options.seeds):
-        kind, population = pair(seed, kinds)
+        kind, population = pair(seed, kinds, options.c)
         found, right = results(population, tol), results(population, tol / 10)
         parts = [
             f"{name} {miss(name, values, right[name][0]) / tol:.2f}{' (warned)' * warned} "

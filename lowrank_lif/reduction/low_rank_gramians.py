@@ -39,7 +39,8 @@ class Series:
 
     def kicked(self, columns: np.ndarray, norm: Norm | None = None) -> np.ndarray:
         """Return what the shared input does to `columns`, without the parts that `norm` drops."""
-        least, found = tuning.KICK_CUT / self._memory, [columns[:, :0].astype(np.float32)]
+        least = 0.25 * tuning.KICK_CUT / self._memory  # alone, as several may point one way
+        found = [columns[:, :0].astype(np.float32)]
         images = self._kicks(columns.astype(np.float32, copy=False))
         for spread, image in zip(self._spreads, images, strict=True):
             kept = spread**2 * norm.squares(image) > least if norm else slice(None)
@@ -51,14 +52,14 @@ class Series:
         if self._stretches is None or self._stretches.norm is not norm:
             self._stretches = Stretches(self._step, norm)
         # A source may last for the neuron's whole memory, and so counts for that much more.
-        least = tuning.SOURCE_CUT / self._memory
+        least = tuning.KICK_CUT / self._memory
         columns, left = norm.cut(self._centred(sources.astype(np.float32, copy=False)), least)
         means, done, size, length = [columns[:, :0]], 0, 0.0, 1.0
         while columns.size and done < self._steps:
             # Lengths are powers of 2, so that few of them have to be remembered.
             count = int(min(2 ** round(log2(length)), self._steps - done))
             least, before = 1 / max(done + count, self._memory), left
-            total, end = map(self._centred, self._stretches(columns, count, tuning.NEW_CUT * least))
+            total, end = map(self._centred, self._stretches(columns, count, least))
             means.append(total / sqrt(count))
             done, size = done + count, size + count * left
             # A mean loses the change within its stretch, which grows as the cube of the length.
