@@ -147,7 +147,7 @@ class ErrorControl:
         with self.engine.lock, one_blas_thread():
             level, safety = self.first, tuning.SAFETY_FACTORS[self.smoothness(neurons)]
             before = measure(self.engine, level)
-            best, last_change, is_lone = None, 0.0, len(set(neurons or ())) == 1
+            best, last_change, last_bias, is_lone = None, 0.0, 0.0, len(set(neurons or ())) == 1
             obstacle = "It converges too slowly, as with very little noise or very sparse input."
             for count in range(2, tuning.MAX_LEVELS + 1):
                 level = level.finer()
@@ -174,7 +174,11 @@ class ErrorControl:
                 grows = is_lone and count > 2 and _worst(change, now.scales) > faint
                 if _worst(errors, now.scales) <= self.tol and count >= safety.levels and not grows:
                     break
-                last_change = change
+                is_lasting = abs(bias - last_bias) < 0.02 * bias or bias > tuning.MEANINGLESS
+                if bias > max(self.tol, _worst(change, now.scales)) and is_lasting:
+                    obstacle = "No finer level helps, as when intervals vary by less than a step."
+                    break
+                last_change, last_bias = change, bias
             assert best is not None
             return best, before.scales, obstacle
 

@@ -100,15 +100,20 @@ class Series:
                 <= tuning.LAST_TERM * sqrt(self._tol) * total
             ):
                 break
-            if (factor := np.hstack([factor, term])).shape[1] > 3 * rank:
-                rank = (factor := norm.cut(factor)[0]).shape[1]
-                job = f"A neuron of {len(term)} states would need Gramians of rank {rank}"
-                if rank > tuning.MAX_GRAMIAN_RANK:
-                    raise TooLargeError(
-                        f"{job}, past the limit of {tuning.MAX_GRAMIAN_RANK}. Take a looser tol."
-                    )
-                check_memory(100.0 * factor.size, f"{job}, which", "Take a looser tol.")
-        return norm.cut(np.hstack([factor, term * sqrt(1 + rest)]))[0]
+            if (factor := np.hstack([factor, term])).shape[1] > 2 * rank:
+                rank = (factor := _within_limits(norm.cut(factor)[0])).shape[1]
+        return _within_limits(norm.cut(np.hstack([factor, term * sqrt(1 + rest)]))[0])
 
     def _centred(self, columns: np.ndarray) -> np.ndarray:
         return columns - np.outer(self._fixed, self._conserved @ columns)
+
+
+def _within_limits(factor: np.ndarray) -> np.ndarray:
+    job = f"A neuron of {len(factor)} states would need Gramians of rank {factor.shape[1]} or more"
+    if factor.shape[1] > tuning.MAX_GRAMIAN_RANK:
+        raise TooLargeError(
+            f"{job}, and the limit is {tuning.MAX_GRAMIAN_RANK}. Ranks grow where events are few "
+            "and large, or nearly all shared. Take a looser tol."
+        )
+    check_memory(100.0 * factor.size, f"{job}, which", "Take a looser tol.")
+    return factor

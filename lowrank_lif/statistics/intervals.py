@@ -71,9 +71,11 @@ def cv(control: ErrorControl, neuron: int) -> Estimate:
         return Estimate(np.nan, np.nan)
 
     def measure(engine: Engine, level: Level) -> Measured:
-        if variance := _variance(engine, level, neuron):
-            return Measured(np.sqrt(variance), np.sqrt(variance))
-        return Measured(0.0, 0.0, unbiased)
+        if not (value := np.sqrt(_variance(engine, level, neuron))):
+            return Measured(0.0, 0.0, unbiased)
+        # What moves the mean interval by a share can change their spread by as much of that mean.
+        noise = engine.chain(neuron, level).rate_noise / min(value, 1.0)
+        return Measured(value, value, (lambda: noise) if noise > level.accuracy else None)
 
     return Estimate(*control.converge(f"the CV of neuron {neuron}", measure, [neuron])[:2])
 

@@ -7,7 +7,7 @@ others held at their Gauss points (collocation).
 
 from collections.abc import Sequence
 from functools import cached_property, reduce
-from math import exp, prod
+from math import exp, pi, prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,13 +38,22 @@ from .ports import Jumps
 class Axes(NamedTuple):
     """The cells of each of the further `variables`, and those of the voltage.
 
-    `centres` has a typical value of each further variable.
+    `centres` has a typical value of each further variable, and `noise` (mV) is the spread that the
+    input gives the voltage.
     """
 
     variables: tuple[Variable, ...]
     further: tuple[Cells, ...]
     voltage: Cells
     centres: tuple[float, ...]
+    noise: float
+
+
+def membrane_time(neuron: DrivenNeuron, variables: Sequence[Variable], values: Any) -> float:
+    """Return the voltage's time constant (ms), with the conductances among `values`."""
+    pairs = zip(variables, values, strict=True)
+    opened = sum(x / v.tau for v, x in pairs if v.kind == "synapse" and v.reversal is not None)
+    return 1 / (1 / neuron.model.tau_m + opened)
 
 
 class MultivariateChain(KroneckerChain):
@@ -54,10 +63,7 @@ class MultivariateChain(KroneckerChain):
         self.neuron, self.level, self.axes, self._coarser = neuron, level, axes, coarser
         variables = axes.variables
         if variables[0].kind == "adaptation":  # a stage may have another time constant
-            variables = (
-                variables[0]._replace(tau=float(neuron.model.adaptation.tau)),
-                *variables[1:],
-            )
+            variables = (Variable("adaptation", neuron.model.adaptation.tau), *variables[1:])
         model, dt, self.cells = neuron.model, neuron.dt, axes.voltage
         self.dead_steps = refractory_steps(model, dt)
         self.delay = delay_line(self.dead_steps, level.delay_states)
@@ -95,6 +101,17 @@ class MultivariateChain(KroneckerChain):
 
     def arriving(self, streams: tuple[Stream, ...], port: int) -> tuple[Stream, ...]:
         return events.arriving(self.neuron.model, self.axes.variables, streams, port)
+
+    @property
+    def rate_noise(self) -> float:  # type: ignore[override]
+        """Intervals that jitter by less than a step lock to whole steps, which cells blur.
+
+        That moves them by up to half a step, times the first harmonic of the jitter's law.
+        """
+        model, rate = self.neuron.model, max(self.rate, tuning.SILENT)
+        noise = self.axes.noise * min(1.0, 2 / (rate * self.time_constant)) ** 0.5
+        jitter = noise / ((model.v_th - model.v_reset) * rate)
+        return 0.5 * rate * exp(-2 * (pi * jitter) ** 2)
 
     @property
     def signature(self) -> np.ndarray:
@@ -147,18 +164,16 @@ class MultivariateChain(KroneckerChain):
         return reduce(lambda a, b: scipy.sparse.kron(a, b, format="csr"), sparse)
 
     def _time_constant(self) -> float:
-        model, (variables, _, _, centres) = self.neuron.model, self.axes
-        pairs = zip(variables, centres, strict=True)
-        opened = sum(x / v.tau for v, x in pairs if v.kind == "synapse" and v.reversal is not None)
+        neuron, variables = self.neuron, self.axes.variables
         filters = sum(variable.tau for variable in variables if variable.kind != "adaptation")
-        return (1 / (1 / model.tau_m + opened) + filters + model.t_ref) / self.neuron.dt + 1
+        membrane = membrane_time(neuron, variables, self.axes.centres)
+        return (membrane + filters + neuron.model.t_ref) / neuron.dt + 1
 
     def _port(self, axis: int) -> Port | None:
         """Return the port of a synaptic variable, with its decay. Others move in the drifts."""
         variables, cells = self.axes.variables, self.axes.further[axis]
-        if variables[axis].kind == "adaptation" or variables[axis + 1 :][:1] == (
-            variables[axis]._replace(kind="rise"),
-        ):
+        is_fed = variables[axis].kind == "synapse" and self.neuron.model.psc == "alpha"
+        if is_fed or variables[axis].kind == "adaptation":
             return None
         own = self.neuron._replace(streams=self.arriving(self.neuron.streams, axis + 1))
         decay = exp(-self.neuron.dt / variables[axis].tau)

@@ -82,12 +82,10 @@ class DrivenFlow:
 
     def inverse(self, voltages: np.ndarray) -> np.ndarray:
         """Return where `voltages` (count,) were one step earlier, in shape (rows, count)."""
-        for gains, shifts in zip(
-            self._gains[::-1, ..., None], self._shifts[::-1, ..., None], strict=True
-        ):
-            voltages = (self._drift.inverse((voltages - shifts[1]) / gains[1]) - shifts[0]) / gains[
-                0
-            ]
+        backward = self._gains[::-1, ..., None], self._shifts[::-1, ..., None]
+        for gains, shifts in zip(*backward, strict=True):
+            kicked = self._drift.inverse((voltages - shifts[1]) / gains[1])
+            voltages = (kicked - shifts[0]) / gains[0]
         return voltages
 
 

@@ -6,6 +6,7 @@ change. Each further variable's follow from its `Extent`.
 
 from collections.abc import Sequence
 from copy import copy
+from dataclasses import astuple
 from functools import cached_property
 from math import exp, expm1, log, sqrt
 from typing import NamedTuple
@@ -24,7 +25,7 @@ from ..mesh.grading import Widths, cell_widths, equidistributed
 from ..voltage.cells import Cells
 from ..voltage.motion import Motion
 from . import events
-from .chain import Axes
+from .chain import Axes, membrane_time
 from .ports import BoundedCells
 from .shot_noise import Extent, shot_noise
 
@@ -77,9 +78,7 @@ class Needs:
             is_fed = variable.kind == "synapse" and model.psc == "alpha"
             streams = events.arriving(model, self.variables, self.neuron.streams, axis + 1 + is_fed)
             return shot_noise(streams, self.neuron.dt / variable.tau, is_fed, rarity + pilot.rarity)
-        jump, coupling = (
-            (model.adaptation.jump, model.adaptation.coupling) if model.adaptation else (0, 0)
-        )
+        _, jump, coupling = astuple(model.adaptation) if model.adaptation else (0, 0, 0)
         reach = sqrt(2 * rarity) * pilot.spread + 1e-9
         # Where spikes are rare, its spread says little of what a few in a row add.
         burst = jump * rarity / tuning.BURST_RARITY * exp(-abs(pilot.mean / (3 * jump or 1.0)))
@@ -102,22 +101,15 @@ class Needs:
         """The mean move in one step at threshold, and the variance of its sudden jumps."""
         model, dt = self.neuron.model, self.neuron.dt
         direct = events.arriving(model, self.variables, self.neuron.streams, 0)
-        (shifts, _), masses = (
-            (law := StepInput.of(direct, model.v_th, self.level.atoms).law).points.T,
-            law.masses,
-        )
+        law = StepInput.of(direct, model.v_th, self.level.atoms).law
+        shifts, masses = law.points[:, 0], law.masses
         drift = float(model._drift(np.array([model.v_th]))[0]) * dt / model.tau_m
         further = self._slopes() @ [extent.mean for extent in self.extents]
         return drift + further + masses @ shifts, masses @ (shifts - masses @ shifts) ** 2
 
     @property
     def _membrane(self) -> float:
-        """The voltage's time constant (ms), with the mean of the filtered conductances."""
-        pairs = zip(self.variables, self.extents, strict=True)
-        opened = sum(
-            x.mean / v.tau for v, x in pairs if v.kind == "synapse" and v.reversal is not None
-        )
-        return 1 / (1 / self.neuron.model.tau_m + opened)
+        return membrane_time(self.neuron, self.variables, [x.mean for x in self.extents])
 
     def crossing(self, axis: int) -> Crossing | None:
         """Return where a synaptic variable turns the drift at threshold from down to up."""
@@ -126,9 +118,8 @@ class Needs:
             return None
         blur = sum(abs(slopes[k]) * x.spread for k, x in enumerate(self.extents) if k != axis)
         value = self.extents[axis].mean - self._at_threshold[0] / slopes[axis]
-        return Crossing(
-            value, blur / abs(slopes[axis]), min(1.0, sqrt(self._membrane / variable.tau))
-        )
+        sharpness = min(1.0, sqrt(self._membrane / variable.tau))
+        return Crossing(value, blur / abs(slopes[axis]), sharpness)
 
     def further_widths(self, axis: int, probes: np.ndarray) -> np.ndarray:
         """Return the widths that one further variable needs at `probes`."""
@@ -137,9 +128,8 @@ class Needs:
         if variable.kind == "adaptation":
             bulk = max(tuning.ADAPTATION_BULK * spread, tuning.ADAPTATION_JUMP * jump)
         else:
-            bulk *= min(
-                1.0, tuning.FURTHER_RIDGE * sqrt(max(1 - self.neuron.input_correlation, 0.01))
-            )
+            ridge = sqrt(max(1 - self.neuron.input_correlation, 0.01))
+            bulk *= min(1.0, tuning.FURTHER_RIDGE * ridge)
         # Rare spikes come from the tails, which then need the widths of the bulk.
         growth = tuning.FURTHER_GROWTH / (1 + self.pilot.rarity)
         widths = bulk + growth * np.maximum(np.abs(probes - mean) - spread, 0.0)
@@ -153,34 +143,39 @@ class Needs:
             widths = np.minimum(widths, near)
         return widths * self.level.cell_scale
 
-    def voltage_widths(self, lowest: float, widest: float | None) -> Widths:
-        """Return the widths that the voltage needs from `lowest` up; see `cell_widths`."""
-        model, dt, motion = self.neuron.model, self.neuron.dt, self.motion.down_to(lowest)
-        probes, widths = cell_widths(motion, widest)
-        # The variance of a step's input: all of it, what shows within a step, and in the long run.
-        (move, whole), scale, membrane = self._at_threshold, self.level.cell_scale, self._membrane
-        sudden = lasting = whole
+    @cached_property
+    def _variances(self) -> tuple[float, float, float]:
+        """The variance (mV²) of a step's input: all, what shows in that step, and what lasts."""
+        model, dt, membrane = self.neuron.model, self.neuron.dt, self._membrane
+        whole = sudden = lasting = self._at_threshold[1]
         for port, (kind, tau, reversal) in enumerate(self.variables, 1):
             streams = events.arriving(model, self.variables, self.neuron.streams, port)
             force = 1.0 if reversal is None else reversal - model.v_th
-            own, tau = (
-                (force * shot_noise(streams, 1e3, False, 1.0).spread) ** 2,
-                tau * (1 + (kind == "rise")),
-            )
-            whole, sudden = whole + own, sudden + own * expm1(-dt / tau) ** 2
-            lasting += own * membrane / (tau + membrane)
+            own = (force * shot_noise(streams, 1e3, False, 1.0).spread) ** 2
+            delay = tau * (1 + (kind == "rise"))
+            whole, sudden = whole + own, sudden + own * expm1(-dt / delay) ** 2
+            lasting += own * membrane / (delay + membrane)
+        return whole, sudden, lasting
+
+    @property
+    def spread(self) -> float:
+        """The standard deviation (mV) that the input would give a voltage without threshold."""
+        return sqrt(self._variances[2] * 0.5 * self._membrane / self.neuron.dt)
+
+    def voltage_widths(self, lowest: float, widest: float | None) -> Widths:
+        """Return the widths that the voltage needs from `lowest` up; see `cell_widths`."""
+        model, scale = self.neuron.model, self.level.cell_scale
+        probes, widths = cell_widths(self.motion.down_to(lowest), widest)
+        whole, sudden, lasting = self._variances
         widths = widths * sqrt(np.clip(lasting / (whole or 1.0), 0.1, 1.0))
         widths *= 1 + tuning.LOOSENING * (1 - sudden / (whole or 1.0)) * (widest is None)
-        spread = min(sqrt(lasting * 0.5 * membrane / dt), model.v_th - lowest)
+        spread = min(self.spread, model.v_th - lowest)
         layer = max(min(sqrt(sudden), 0.1 * spread), tuning.FILTERED_LAYER * spread, 1e-3)
         # Where the drift sweeps all across the threshold, no layer forms there.
-        if move < tuning.REACH * sqrt(whole) and any(
-            x.kind != "adaptation" for x in self.variables
-        ):
-            near = tuning.AT_FILTERED_THRESHOLD * layer + tuning.FILTERED_GROWTH * (
-                model.v_th - probes
-            )
-            widths = np.minimum(widths, near * scale)
+        is_filtered = any(x.kind != "adaptation" for x in self.variables)
+        if is_filtered and self._at_threshold[0] < tuning.REACH * sqrt(whole):
+            growth = tuning.FILTERED_GROWTH * (model.v_th - probes)
+            widths = np.minimum(widths, (tuning.AT_FILTERED_THRESHOLD * layer + growth) * scale)
         if widest is not None:
             near = tuning.AT_RESET * layer + tuning.GROWTH * np.abs(probes - model.v_reset)
             widths = np.minimum(widths, near * scale)
@@ -203,11 +198,9 @@ class Needs:
     def voltage_edges(self, lowest: float) -> np.ndarray:
         """Return the voltages at which a jump just reaches threshold, where those matter."""
         is_filtered = any(x.kind != "adaptation" and x.tau > self.neuron.dt for x in self.variables)
-        return (
-            discontinuities(self.motion.down_to(lowest))
-            if self.is_sudden and not is_filtered
-            else np.zeros(0)
-        )
+        if is_filtered or not self.is_sudden:
+            return np.zeros(0)
+        return discontinuities(self.motion.down_to(lowest))
 
 
 def unfiltered(neuron: DrivenNeuron, adaptation: float, level: Level) -> Motion:
@@ -224,12 +217,10 @@ def axes_for(
     wanted = [each.voltage_widths(lowest, widest) for each in needs]
     probes = np.unique(np.concatenate([own for own, _ in wanted]))
     widths = np.min([np.interp(probes, *own) for own in wanted], axis=0)
-    edges = np.concatenate([each.voltage_edges(lowest) for each in needs[-1:]])
+    edges = needs[-1].voltage_edges(lowest)
     if start is not None:
-        near = widths.min() + tuning.RELEASE_GROWTH * needs[0].level.cell_scale * np.abs(
-            probes - start
-        )
-        widths = np.minimum(widths, near)
+        growth = tuning.RELEASE_GROWTH * needs[0].level.cell_scale
+        widths = np.minimum(widths, widths.min() + growth * np.abs(probes - start))
     if widest is not None:
         edges = np.append(edges, needs[0].neuron.model.v_reset)
     variables = needs[0].variables
@@ -237,7 +228,8 @@ def axes_for(
         _further_cells(needs, axis, start is not None) for axis in range(len(variables))
     )
     centres = tuple(extent.mean for extent in needs[-1].extents)
-    return Axes(variables, further, equidistributed(Widths(probes, widths), edges), centres)
+    voltage = equidistributed(Widths(probes, widths), edges)
+    return Axes(variables, further, voltage, centres, needs[-1].spread)
 
 
 def _further_cells(needs: Sequence[Needs], axis: int, from_rest: bool) -> Cells:
@@ -254,9 +246,8 @@ def _further_cells(needs: Sequence[Needs], axis: int, from_rest: bool) -> Cells:
     widths = np.min([each.further_widths(axis, probes) for each in active], axis=0)
     means = [x.mean for x in extents] + [0.0] * from_rest
     if len(needs) > 1:  # it travels from one stage's mean to the next
-        widths[(probes > min(means)) & (probes < max(means))] = np.interp(
-            means, probes, widths
-        ).min()
+        on_the_way = (probes > min(means)) & (probes < max(means))
+        widths[on_the_way] = np.interp(means, probes, widths).min()
     rests = low <= 0 <= high and max(x.idle for x in extents) > tuning.IDLE
     crossing = needs[-1].crossing(axis)
     needed = np.array([crossing.value] if crossing else [])
