@@ -344,10 +344,12 @@ KICK_CUT: Fitted[float] = 2.0
 PIVOT_SHARE: Fitted[float] = 0.03
 # The steps from which on a stretch costs more than projecting on what it has met.
 REMEMBERED_STRETCH: Fitted[int] = 8
-# The longest trajectory, in time constants; the most terms; and a rank that takes a minute.
+# The longest trajectory, in time constants; the most terms; and operations that take about a minute.
 LONGEST_STRETCH: Limit[float] = 100.0
 MAX_TERMS: Limit[int] = 80
-MAX_GRAMIAN_RANK: Limit[int] = 400
+MAX_GRAMIAN_WORK: Limit[float] = 7e11
+# Terms that a series has in any case, by which its work is foreseen.
+FEWEST_TERMS: Derived[int] = 5
 # A train's coordinates: the twins' sharing, their tolerance, and the weight of deviations, which is
 # below 1 so that volleys of many neurons do not take up the whole norm.
 TRAIN_SHARING: Fitted[float] = 0.95

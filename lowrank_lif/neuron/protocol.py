@@ -151,7 +151,10 @@ class NeuronChain(ABC):
 
     def released(self) -> np.ndarray:
         """(n,) The distribution after the first step that follows a spike's `dead_steps`."""
-        return self.mean @ (self.spike * self.stationary / self.rate)
+        found = self.spike * self.stationary / self.rate
+        for _ in range(self.dead_steps + 1):
+            found = self.mean @ found
+        return found
 
     def first_passage(self, count: int) -> np.ndarray:
         """Return the probability of the next spike in each of `count` steps after `dead_steps`."""

@@ -34,23 +34,20 @@ class LowRankBalancing:
         mode, tol, likelihood = self._model.mode, self._tol, self._model.likelihood
         (forward, backward), fixed = self._series(), mode.marginal.stationary[:, None]
         spike, kicks = mode.spike[:, None], forward.kicked(fixed)
-        observable = backward.gramian(spike, likelihood)
+        observable = backward.gramian(spike * (mode.rate > tuning.SILENT), likelihood)
         reachable = forward.gramian(kicks, np.ones(mode.size) if for_voltages else None, observable)
         if for_voltages:
-            seen = np.linalg.norm(observable.T @ reachable)
-            states = backward.gramian(reachable, other=reachable)
-            observable = np.hstack(
-                [observable, states * seen / (np.linalg.norm(states.T @ reachable) or 1.0)]
-            )
+            # Spikes and states weigh alike, however rare the spikes are.
+            both = observable, backward.gramian(reachable, other=reachable)
+            observable = np.hstack([x / (self._total(reachable, x) or 1.0) for x in both])
         total = self._total(reachable, observable)
         if refires and mode.rate > tuning.SILENT:
             # Spikes act as one more noise, of the variance that their rate has.
             fired = spike / sqrt(mode.rate)
             norm = Norm.of(observable, tol, likelihood)
             later = backward.followed(fired * (mode.marginal.matrix.T @ observable), norm)
-            observable = np.hstack(
-                [observable, later, backward.followed(backward.kicked(later, norm), norm)]
-            )
+            kicked = backward.followed(backward.kicked(later, norm), norm)
+            observable = np.hstack([observable, later, kicked])
             norm = Norm.of(reachable, tol, other=observable)
             after = forward.followed(fired * np.hstack([fixed, reachable]), norm)
             reachable = np.hstack([reachable, forward.summed(after, norm)])

@@ -34,7 +34,7 @@ class Series:
         self._spreads = np.sqrt(sharing * mode.variances).astype(np.float32)
         ends = (chain.stationary, chain.mass)[:: -1 if backward else 1]
         self._fixed, self._conserved = (x.astype(np.float32) for x in ends)
-        self._tol = tol
+        self._tol, self._step_cost = tol, model.chain.step_cost
         self._stretches: Stretches | None = None
 
     def kicked(self, columns: np.ndarray, norm: Norm | None = None) -> np.ndarray:
@@ -88,32 +88,34 @@ class Series:
 
         Its terms soon keep their shape and shrink by one ratio, so the last stands for the rest.
         """
-        factor, rank, rest = term, term.shape[1], 0.0
+        factor, rank, rest, work = term, term.shape[1], 0.0, 0.0
         size = total = whole = float(norm.squares(term).sum())
-        for _ in range(tuning.MAX_TERMS):
+        for done in range(tuning.MAX_TERMS):
+            work += (cost := self._cost(term, rank))
+            self._require_room(work + cost * max(tuning.FEWEST_TERMS - done, 0), factor, rank)
             term = self.followed(self.kicked(term, norm), norm)
             before, size = size, float(norm.squares(term).sum())
             ratio = min(size / (before or 1.0), 0.99)
-            total, rest, guessed = total + size, ratio / (1 - ratio), whole
-            if (
-                abs((whole := total + rest * size) - guessed)
-                <= tuning.LAST_TERM * sqrt(self._tol) * total
-            ):
+            total, rest = total + size, ratio / (1 - ratio)
+            guessed, whole = whole, total + rest * size
+            if abs(whole - guessed) <= tuning.LAST_TERM * sqrt(self._tol) * total:
                 break
             if (factor := np.hstack([factor, term])).shape[1] > 2 * rank:
-                rank = (factor := _within_limits(norm.cut(factor)[0])).shape[1]
-        return _within_limits(norm.cut(np.hstack([factor, term * sqrt(1 + rest)]))[0])
+                rank = (factor := norm.cut(factor)[0]).shape[1]
+        return norm.cut(np.hstack([factor, term * sqrt(1 + rest)]))[0]
+
+    def _cost(self, term: np.ndarray, rank: int) -> float:
+        """Return about the operations that the term after `term` takes: its kicks, and its cuts."""
+        return term.size * (len(self._spreads) * (self._step_cost + rank) + 100.0 * rank)
+
+    def _require_room(self, work: float, factor: np.ndarray, rank: int) -> None:
+        job = f"A neuron of {len(factor)} states would need Gramians of rank {rank} or more, which"
+        if work > tuning.MAX_GRAMIAN_WORK:
+            raise TooLargeError(
+                f"{job} are past the limit of about a minute's work. Ranks grow where events are "
+                "few and large, or nearly all shared. Take a looser tol."
+            )
+        check_memory(100.0 * factor.size, job, "Take a looser tol.")
 
     def _centred(self, columns: np.ndarray) -> np.ndarray:
         return columns - np.outer(self._fixed, self._conserved @ columns)
-
-
-def _within_limits(factor: np.ndarray) -> np.ndarray:
-    job = f"A neuron of {len(factor)} states would need Gramians of rank {factor.shape[1]} or more"
-    if factor.shape[1] > tuning.MAX_GRAMIAN_RANK:
-        raise TooLargeError(
-            f"{job}, and the limit is {tuning.MAX_GRAMIAN_RANK}. Ranks grow where events are few "
-            "and large, or nearly all shared. Take a looser tol."
-        )
-    check_memory(100.0 * factor.size, f"{job}, which", "Take a looser tol.")
-    return factor

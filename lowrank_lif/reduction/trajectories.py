@@ -56,14 +56,18 @@ class Norm(NamedTuple):
 
 def _components(matrix: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray]:
     """Return the squared singular values above `least`, and their right vectors as columns."""
-    if len(matrix) > matrix.shape[1] > 0:
-        # Pivoted Cholesky leaves few rows with the same inner products, and stops early.
-        gram = (matrix.T @ matrix).astype(float, copy=False)
-        upper, pivots, rank, _ = dpstrf(gram, tuning.PIVOT_SHARE * least)
-        matrix = np.triu(upper[:rank])[:, np.argsort(pivots)]
-    squares, vectors = np.linalg.eigh(matrix @ matrix.T)
+    if not matrix.size:
+        return np.zeros(0), np.zeros((matrix.shape[1], 0), np.float32)
+    is_tall = len(matrix) > matrix.shape[1]
+    gram = matrix.T @ matrix if is_tall else matrix @ matrix.T
+    # Pivoted Cholesky leaves few rows with the same inner products, and stops early.
+    upper, pivots, rank, _ = dpstrf(gram.astype(float, copy=False), tuning.PIVOT_SHARE * least)
+    rows = np.triu(upper[:rank])[:, np.argsort(pivots)]
+    squares, vectors = np.linalg.eigh(rows @ rows.T)
     kept = squares > max(least, 1e-12 * squares.max(initial=0.0))
-    axes = matrix.T @ (vectors[:, kept] / np.sqrt(squares[kept]))
+    axes = rows.T @ (vectors[:, kept] / np.sqrt(squares[kept]))
+    if not is_tall:
+        axes = matrix.T @ (axes / np.sqrt(squares[kept])).astype(matrix.dtype)
     return squares[kept], axes.astype(np.float32)
 
 

@@ -7,11 +7,13 @@ import numpy as np
 import pytest
 from cases import CELL, paper_neurons
 from hypothesis import Phase, example, find, given, settings
+from hypothesis import strategies as st
 
 import lowrank_lif as ll
 from lowrank_lif.convergence.engine import SPIKES, VOLTAGES
 from lowrank_lif.joint import transient as joint
 from lowrank_lif.neuron import transient as alone
+from lowrank_lif.neuron.level import Level
 from lowrank_lif.statistics.count_distribution import _Group
 from lowrank_lif.tensor.solvers.marginal_chain import Powers
 from lowrank_lif.testing import populations
@@ -20,22 +22,22 @@ TOL = 1e-2
 ROUND_OFF = 1e-9
 
 
-def overlapping(size):
+def overlapping(size, cell):
     groups = [range(size), range(size - 1), range(1, size)][: 1 + 2 * (size > 2)]
     sources = [ll.Poisson(200.0, 1.0 - 0.1 * k, group) for k, group in enumerate(groups)]
     sources += [ll.Poisson(2000.0 + 100 * i, 0.3, i) for i in range(size)]
-    return ll.Population([CELL] * size, sources, dt=0.5)
+    return ll.Population([cell] * size, sources, dt=0.5)
 
 
-def for_sizes_up_to_four(check, examples, **narrowing):
+def for_sizes_up_to_four(check, examples, cell=CELL, sizes=(1, 2, 3, 4), **narrowing):
     """Return a test of `check`. Equal neurons take a path of their own, and are never drawn."""
 
-    @pytest.mark.parametrize("size", [1, 2, 3, 4])
+    @pytest.mark.parametrize("size", sizes)
     def test(size):
         @settings(max_examples=examples * settings.default.max_examples // 20)
         @given(populations(size, **narrowing))
-        @example(paper_neurons(size, c=0.6, h=0.25, dt=0.5))
-        @example(overlapping(size))
+        @example(replace(paper_neurons(size, c=0.6, h=0.25, dt=0.5), neurons=[cell] * size))
+        @example(overlapping(size, cell))
         def holds(population):
             check(population)
 
@@ -98,6 +100,46 @@ test_the_mass_of_an_evolution_of_any_model = pytest.mark.slow(
 test_the_mass_of_counts = pytest.mark.slow(
     for_sizes_up_to_four(check_the_mass_of_counts, 4, **LEAKY)
 )
+
+FILTERS = {"cell": replace(CELL, tau_syn=2.0), "tau_syn": st.sampled_from([1.0, 4.0]), **LEAKY}
+ADAPTATION = ll.Adaptation(20.0, 2.0, 0.2)
+ADAPTS = {"cell": replace(CELL, adaptation=ADAPTATION), "adaptation": ADAPTATION, **LEAKY}
+# One such neuron alone needs no joint solver: the test below has its step.
+test_the_solvers_operators_with_filters = pytest.mark.slow(
+    for_sizes_up_to_four(check_the_solvers_operators, 2, sizes=(2, 3, 4), **FILTERS)
+)
+test_the_solvers_operators_with_adaptation = pytest.mark.slow(
+    for_sizes_up_to_four(check_the_solvers_operators, 2, sizes=(2, 3, 4), **ADAPTS)
+)
+test_the_mass_of_an_evolution_with_filters = pytest.mark.slow(
+    for_sizes_up_to_four(check_the_mass_of_an_evolution, 1, sizes=(1, 2, 3), **FILTERS)
+)
+test_the_mass_of_counts_with_adaptation = pytest.mark.slow(
+    for_sizes_up_to_four(check_the_mass_of_counts, 1, **ADAPTS)
+)
+
+
+@pytest.mark.parametrize(
+    "further",
+    [
+        {"tau_syn": st.sampled_from([1e-6, 0.2, 15.0, (0.0, 5.0), (1.0, 5.0)])},
+        {"tau_syn": 2.0, "psc": "alpha"},
+        {"tau_syn": st.sampled_from([0.0, 2.0]), "adaptation": ADAPTATION},
+    ],
+    ids=["exponential", "alpha", "adapting"],
+)
+def test_the_step_of_further_variables_and_each_of_its_terms(further):
+    @settings(max_examples=settings.default.max_examples // 4)
+    @given(populations(2, **further))
+    def holds(population):
+        engine = ll.solve(population, TOL)._control.engine
+        models, _ = engine.full_models(engine.wiring.subsystem([0, 1]), [Level(0.03)] * 2)
+        mode = models[0].mode
+        mass = mode.marginal.mass
+        assert np.abs(mass @ mode.marginal.matrix - mass).max() < ROUND_OFF * mass.max()
+        assert np.abs(mass @ mode.directions).max(initial=0.0) < 1e-6 * mass.max()
+
+    holds()
 
 
 def test_an_evolution_that_loses_mass_says_so(monkeypatch):

@@ -34,11 +34,12 @@ class MultivariateDiscretisation(Discretisation):
 
     def smoothness(self, level: Level) -> Smoothness:
         needs = Needs(self._neuron, self._variables, self.pilot, level)
+        own = diagnose(needs.motion).smoothness if needs.is_sudden else Smoothness.SMOOTH
+        # A filter that is over within a step holds the input's atoms, which its cells only sample.
+        if own and any(variable.tau < self._neuron.dt for variable in self._variables):
+            return Smoothness.ERRATIC
         # However smooth the input, the density keeps a kink where the drift at threshold turns.
-        return max(
-            Smoothness.STEPPED,
-            diagnose(needs.motion).smoothness if needs.is_sudden else Smoothness.SMOOTH,
-        )
+        return max(own, Smoothness.STEPPED)
 
     def chain(self, level: Level) -> MultivariateChain:
         def make() -> MultivariateChain:

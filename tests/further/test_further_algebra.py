@@ -1,0 +1,100 @@
+"""The factored step and its low-rank Gramians, against dense algebra."""
+
+from dataclasses import replace
+from functools import reduce
+
+import numpy as np
+import pytest
+import scipy.sparse
+from cases import CELL
+
+import lowrank_lif as ll
+from lowrank_lif.convergence.engine import Engine
+from lowrank_lif.neuron.level import Level
+from lowrank_lif.reduction.low_rank_gramians import Series
+from lowrank_lif.reduction.trajectories import Norm, Stretches
+from lowrank_lif.tensor.operators.factored import FactoredStep
+from lowrank_lif.tensor.solvers.large_chain import LargeChain, LargePowers
+from lowrank_lif.tensor.solvers.marginal_chain import MarginalChain
+
+
+def test_a_factored_step_is_its_matrix():
+    rng = np.random.default_rng(0)
+    factors = [rng.random((3, 3)), None, rng.random((4, 5))]
+    drifts = [scipy.sparse.csr_array(rng.random((n, 24)).round()) for n in (24, 30)]
+    step, columns = FactoredStep(drifts, factors, (3, 2, 4)), rng.random((24, 2))
+    dense = reduce(np.kron, [factors[0], np.eye(2), factors[2]]) @ drifts[1] @ drifts[0]
+    np.testing.assert_allclose(step @ columns, dense @ columns)
+    np.testing.assert_allclose(columns.T @ step, columns.T @ dense)
+    np.testing.assert_allclose(step.assembled().toarray(), dense)
+
+
+def test_a_large_chain_does_what_a_dense_one_does():
+    rng, ones = np.random.default_rng(1), np.ones(30)
+    matrix = 0.9 * np.eye(30) + 0.1 * rng.dirichlet(0.05 * ones, 30).T
+    fixed = np.linalg.matrix_power(matrix, 4096)[:, 0]
+    large = LargeChain(LargePowers(matrix, 3, 1e-11), fixed, ones)
+    dense, states = MarginalChain(matrix, fixed, ones), rng.dirichlet(ones, 2)
+    centred = np.arange(30.0) - np.arange(30.0) @ fixed
+    for name, *arguments in [
+        ("advance", states, 500),
+        ("sequence", centred, states, 3000),
+        ("summed", centred),
+        ("tapered", centred, 5000),
+        ("transformed", centred, states, np.array([0.0, 0.1, 2.0])),
+    ]:
+        found, expected = (getattr(chain, name)(*arguments) for chain in (large, dense))
+        np.testing.assert_allclose(found, expected, atol=1e-5 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize("shape", [(200, 40), (40, 200)])
+def test_a_cut_keeps_the_singular_values_above_1(shape):
+    rng = np.random.default_rng(2)
+    values = 300 * 0.6 ** np.arange(40)
+    left, right = (np.linalg.qr(rng.normal(size=(n, 40)))[0] for n in shape)
+    norm = Norm(np.ones((shape[0], 1), np.float32))
+    kept, _ = norm.cut((left * values @ right.T).astype(np.float32))
+    np.testing.assert_allclose(np.linalg.svd(kept)[1], values[values > 1], rtol=0.02)
+
+
+def test_a_stretch_takes_steps_only_for_what_is_new():
+    rng, stepped = np.random.default_rng(3), []
+    matrix = (0.97 * np.linalg.qr(rng.normal(size=(50, 50)))[0]).astype(np.float32)
+
+    class Counted:
+        def __matmul__(self, columns):
+            stepped.append(columns.shape[1])
+            return matrix @ columns
+
+    stretches = Stretches(Counted(), Norm(np.ones((50, 1), np.float32)))
+    first = rng.normal(size=(50, 4)).astype(np.float32)
+    second = np.hstack([first @ rng.normal(size=(4, 3)), np.eye(50, 1)]).astype(np.float32)
+    powers = [np.linalg.matrix_power(matrix, k) for k in range(17)]
+    for columns in (first, second):
+        total, end = stretches(columns, 16, 1e-6)
+        np.testing.assert_allclose(total, sum(powers[:16]) @ columns, atol=1e-3)
+        np.testing.assert_allclose(end, powers[16] @ columns, atol=1e-3)
+    assert stepped == [4] * 16 + [1] * 16
+
+
+@pytest.mark.parametrize("further", [{"tau_syn": 3.0}, {"adaptation": ll.Adaptation(10.0, 3.0)}])
+def test_low_rank_gramians_give_the_unreduced_pair(further):
+    cells = [replace(CELL, tau_m=6.0, **further)] * 2
+    engine = Engine(ll.Population.from_moments(cells, mu=14.0, sigma=6.0, c=0.5, h=1.0, dt=1.0))
+    meshes = (Level(0.03),) * 2
+    model = engine.full_models(engine.wiring.subsystem([0, 1]), meshes)[0][0]
+    mode, eye = model.mode, np.eye(model.chain.size)
+    step, fixed = mode.marginal.matrix @ eye, mode.marginal.stationary
+    kicks = np.sqrt(mode.variances)[:, None, None] * (mode.directions @ eye)
+    joint = np.outer(fixed, fixed)
+    for _ in range(80):
+        joint = step @ joint @ step.T + (kicks @ joint @ kicks.swapaxes(1, 2)).sum(axis=0)
+    deviation = joint - np.outer(fixed, fixed)
+
+    series = Series(model, False, 1.0, 1e-7)
+    factor = series.gramian(series.kicked(fixed[:, None]), np.ones(len(fixed)))
+    assert np.linalg.norm(factor @ factor.T - deviation) < 5e-3 * np.linalg.norm(deviation)
+
+    system, core = engine.solved([0, 1], Level(1e-4), meshes=meshes)
+    spike = system.modes[0].spike
+    assert spike @ core @ spike == pytest.approx(mode.spike @ joint @ mode.spike, rel=1e-3)
