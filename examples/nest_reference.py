@@ -1,6 +1,6 @@
 """Regenerate the ``nest_`` arrays of tests/data in NEST, and compare them with the stored ones.
 
-The stored arrays rest on 6,000 s a case, which takes minutes each: pass ``--seconds 6000``.
+The stored arrays rest on up to 6,000 s a case, which takes minutes each: pass ``--seconds 6000``.
 Files go to output/nest_reference/. Standard errors here are over 32 blocks.
 """
 
@@ -46,13 +46,17 @@ def measure(stored, seconds, seed):
         estimate = run.correlation(i, j, window=COUNT_WINDOW)
         correlation[[i, j], [j, i]], error[[i, j], [j, i]] = estimate, estimate.error
     found["count_correlation_2s"] = correlation, error
+    if "nest_serial_correlation" in stored:
+        gaps = [np.diff(run.spike_times(i)[0]) for i in range(len(run))]
+        serial = [np.corrcoef(x[1:], x[:-1])[0, 1] for x in gaps]
+        found["serial_correlation"] = np.array(serial), np.array([len(x) ** -0.5 for x in gaps])
     if "third_lags" in stored:
         found["third_moment"] = coarse_third_moment(run, stored["third_lags"])
-    return found
+    return {name: own for name, own in found.items() if f"nest_{name}" in stored}
 
 
 def main():
-    paths = sorted(path for name in ("pair", "triple") for path in DATA.glob(f"{name}_*.npz"))
+    paths = sorted(DATA.glob("*.npz"))
     cases = [path.stem for path in paths if "nest_rate" in np.load(path)]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=float, default=60.0, help="recorded time a case")

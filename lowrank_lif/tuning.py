@@ -344,7 +344,7 @@ KICK_CUT: Fitted[float] = 2.0
 PIVOT_SHARE: Fitted[float] = 0.03
 # The steps from which on a stretch costs more than projecting on what it has met.
 REMEMBERED_STRETCH: Fitted[int] = 8
-# The longest trajectory, in time constants; the most terms; and operations that take about a minute.
+# The longest trajectory, in time constants; the most terms; and operations for about a minute.
 LONGEST_STRETCH: Limit[float] = 100.0
 MAX_TERMS: Limit[int] = 80
 MAX_GRAMIAN_WORK: Limit[float] = 7e11

@@ -12,7 +12,9 @@ ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SCRIPTS = [*sorted((ROOT / "examples").glob("*.py")), *(ROOT / "examples").glob("paper/figures.py")]
 # Arguments that keep the long ones short.
-ARGUMENTS = {"nest_reference.py": ["--seconds", "20"]}
+ARGUMENTS = {
+    name: ["--seconds", "20"] for name in ("nest_reference.py", "synapses_and_adaptation.py")
+}
 
 pytestmark = pytest.mark.examples
 

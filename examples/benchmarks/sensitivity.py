@@ -79,7 +79,15 @@ def other_jobs(seed):
     ring = 0.5 * turn + 0.3 * np.eye(150) + 0.2 * turn.T
     wide = ll.TensorTrain([u(size=shape) for shape in [(1, 30, 25), (25, 30, 25), (25, 30, 1)]])
     terms = ll.SumOfKronecker(0.5 ** np.arange(12), u(size=(12, 3, 30, 30)))
+    filtered, adapting = replace(CELL, tau_syn=u(1, 5)), ll.Adaptation(u(20, 60), u(1, 3), 0.2)
+    filters, adapts = group(2, filtered), group(2, replace(CELL, drive=3.0, adaptation=adapting))
+    idle = ll.Population(filtered, ll.Poisson(u(200, 400), 3.0, 0), dt=0.5)
+    both = group(1, replace(CELL, tau_syn=(u(1, 2), u(3, 6))))
     return {
+        "filtered pair": (partial(second_order, filters), 1e-3),
+        "adapting pair": (partial(second_order, adapts), 3e-3),
+        "an idle filter": (lambda tol: [ll.solve(idle, tol).rates], 1e-3),
+        "two filters": (lambda tol: [ll.solve(both, tol).rates], 3e-3),
         "three with conductances": (
             lambda tol: [ll.solve(three, tol).count_cumulant(0, 1, 2)],
             0.1,
