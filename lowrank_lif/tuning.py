@@ -323,12 +323,15 @@ HANKEL_TAIL: Fitted[float] = 5.0
 SNAPSHOT_TAIL: Fitted[float] = 1.0
 # Low-rank Gramians. In the norm of a step's terms, this share of the weight is spread evenly.
 EVEN_SHARE: Fitted[float] = 0.02
-# A factor on the Hankel tail. Spikes a few steps apart need more than the tail's sum shows.
+# A factor on the Hankel tail. Nearly all that was found is kept: finding it is what costs.
 LARGE_TAIL: Fitted[float] = 0.03
 # What they drop: a share of that tail; so many times as much in Hankel values; in the first term.
 GRAMIAN_CUTS: Fitted[float] = 0.3
 HANKEL_CUTS: Fitted[float] = 4.0
 FIRST_TERM: Fitted[float] = 0.3
+# The part of what may be dropped that is put back evenly. Less lets pairs at c = 0.9 resonate, and
+# more lowers their peak by more than a level aims at.
+DROPPED_SHARE: Fitted[float] = 0.15
 # In roots of that share: what a stretch's mean may lose, what may be left of a trajectory, and how
 # much the last term may change the sum of the series.
 STRETCH_LOSS: Fitted[float] = 0.7

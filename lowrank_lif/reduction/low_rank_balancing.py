@@ -51,7 +51,7 @@ class LowRankBalancing:
             norm = Norm.of(reachable, tol, other=observable)
             after = forward.followed(fired * np.hstack([fixed, reachable]), norm)
             reachable = np.hstack([reachable, forward.summed(after, norm)])
-        return self._bases(reachable, observable, total)
+        return self._bases(reachable, self._with_remainder(observable, reachable), total)
 
     def transient(self, start: np.ndarray) -> Bases:
         """Return bases for all states, on the way from the twins' ``start @ start.T``."""
@@ -74,6 +74,16 @@ class LowRankBalancing:
         return [
             Series(self._model, x, self._sharing, self._tol, self._steps) for x in (False, True)
         ]
+
+    def _with_remainder(self, observable: np.ndarray, reachable: np.ndarray) -> np.ndarray:
+        """Put back what the cuts have dropped, as a share that all reachable directions have alike.
+
+        Directions that seem less observable than they are get oblique test vectors, with which a
+        reduced pair can resonate. This makes their projection orthogonal (Tikhonov regularisation).
+        """
+        roots = np.sqrt(self._model.likelihood)[:, None]
+        size = sqrt(tuning.DROPPED_SHARE * self._tol) * np.linalg.norm(roots * observable)
+        return np.hstack([observable, size * np.linalg.qr(reachable / roots)[0] / roots])
 
     @staticmethod
     def _total(reachable: np.ndarray, observable: np.ndarray) -> float:
