@@ -37,7 +37,7 @@ def simulate(
         ``"nest"`` builds and runs the matching network in NEST, in a process of its own: the
         caller's kernel stays as it is. It takes `LIF` neurons and AdEx, where NEST has a model
         with their synapses, and events of fixed or `Discrete` size. NEST resets an adapting neuron
-        within the step, so that it fires a little faster.
+        within the step, which shortens its intervals by up to half a step on average.
     trials : int, optional
         The number of independent trials. Lags and counting windows must fit in one. By default
         NumPy runs many of at least 4 s, which is where its speed comes from, and NEST runs one.
