@@ -12,6 +12,7 @@ from ..convergence.engine import Engine
 from ..convergence.error_control import ErrorControl
 from ..model.checks import integer, neuron_numbers
 from ..model.population import Population
+from ..model.variables import require_one_variable
 from ..neuron.level import Level
 from ..neuron.mesh.uniform import Mesh
 from ..results.plot import draw_study
@@ -157,6 +158,7 @@ def convergence_study(
         exact = solve(population, tol / 10)
         right = exact.rates[list(pair)], exact.covariance(pair[0], pair[1], max_lag).values
     elif reference == "full":
+        require_one_variable(population, 'reference="full"', pair, 'Take reference="adaptive".')
         try:
             right = _statistics(engine_of("full", 1), control.second, pair, steps)
         except TooLargeError as error:

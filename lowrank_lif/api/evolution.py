@@ -154,7 +154,8 @@ class Evolution:
         """Return the voltage (mV) of each of neuron `i`'s states in `joint`, at any time.
 
         First come the mesh's, ascending. Then come those at the reset, from the step of the spike
-        to the end of the refractory period.
+        to the end of the refractory period. With further variables, that list repeats for each
+        combination of their states.
         """
         self._require_voltages([i := index("i", i, self._size)])
         return self._results.chain(i).voltage.values

@@ -16,8 +16,8 @@ class MethodInternals(StateBase):
         -------
         Chain
             With ``voltages`` (mV), ``stationary``, and the sparse operators ``decay``, ``jump``,
-            ``threshold`` and their product ``step``. That of a `MarkovNeuron` has only
-            ``stationary`` and ``step``.
+            ``threshold`` and their product ``step``. With further variables it lacks those
+            three, and that of a `MarkovNeuron` lacks ``voltages`` too.
         """
         return self._chain(i)
 

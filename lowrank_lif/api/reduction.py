@@ -38,9 +38,11 @@ class Reduction:
         with engine.lock, one_blas_thread():
             self._system, core = solved = engine.solved(neurons, level)
         modes = self._system.modes
-        size = max(mode.size for mode in modes)
-        job = f"The reduced system of a lone neuron, which keeps its {size} states,"
-        check_memory(64.0 * size**2, job, "Name it with a partner, or use chain().")
+        if any(mode.is_large for mode in modes):
+            raise ValueError(
+                "A lone neuron with further variables is never reduced, nor its step written out. "
+                "Name it with a partner, or use chain()."
+            )
         given = [mode.given or (np.eye(mode.size), mode.size) for mode in modes]
         self._to_solver, self.ranks = zip(*given, strict=True)
         self._to_basis = [np.linalg.inv(triangle) for triangle in self._to_solver]

@@ -90,6 +90,7 @@ class JointTensors(StateBase):
         """Return the voltage (mV) of each of neuron `i`'s states in `joint` and `operator`.
 
         First come the mesh's, ascending. Then come those at the reset, from the step of the spike
-        to the end of the refractory period.
+        to the end of the refractory period. With further variables, that list repeats for each
+        combination of their states.
         """
         return self._chain(*self._with_voltages(self._named(i=i))).voltages

@@ -176,7 +176,7 @@ class ErrorControl:
                     break
                 is_lasting = abs(bias - last_bias) < 0.02 * bias or bias > tuning.MEANINGLESS
                 if bias > max(self.tol, _worst(change, now.scales)) and is_lasting:
-                    obstacle = "No finer level helps, as when intervals vary by less than a step."
+                    obstacle = "No level helps, as with intervals that vary by less than a step."
                     break
                 last_change, last_bias = change, bias
             assert best is not None

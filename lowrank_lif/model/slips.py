@@ -72,11 +72,12 @@ def question_rest(cell: Any, given_rest: Any, has_unit: bool) -> bool:
             "confirm it by giving v_rest=0",
         )
         return False
-    if v_rest + cell.drive <= _RESTING_POTENTIALS[1] and v_reset >= 0:
+    if (resting := v_rest + cell.drive) <= _RESTING_POTENTIALS[1] and v_reset >= 0:
+        name, rest = ("v_rest", v_rest) if v_rest <= _ABSOLUTE else ("v_rest + drive", resting)
         doubt = (
-            f"v_th={v_th:g} and v_reset={v_reset:g} mV look like distances from v_rest={v_rest:g} "
-            f"mV, but all three are absolute. Did you mean v_th={v_rest + v_th:g} and "
-            f"v_reset={v_rest + v_reset:g}?"
+            f"v_th={v_th:g} and v_reset={v_reset:g} mV look like distances from {name}={rest:g} "
+            f"mV, but all three are absolute. Did you mean v_th={rest + v_th:g} and "
+            f"v_reset={rest + v_reset:g}?"
         )
     elif max(v_rest, v_reset) < -v_th <= _ABSOLUTE:
         doubt = f"v_th={v_th:g} mV is far above v_rest={v_rest:g} mV. Did you mean v_th={-v_th:g}?"

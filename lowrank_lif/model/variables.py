@@ -217,12 +217,15 @@ def _serves_only(neuron: Any, variable: Variable, sign: float) -> bool:
 
 
 def require_one_variable(
-    population: Any, choice: str, neurons: Iterable[int] | None = None
+    population: Any,
+    choice: str,
+    neurons: Iterable[int] | None = None,
+    advice: str = "Leave it out, and choose tol or rank.",
 ) -> None:
     """Refuse a `choice` of the user's that serves only a voltage without further variables."""
     found = variables_of(population)
     for k in (k for k in (found if neurons is None else neurons) if k in found):
         raise ValueError(
             f"Neuron {k} has {found[k][0]} beside its voltage, and {choice} serves a voltage "
-            "alone. Leave it out, and choose tol or rank."
+            f"alone. {advice}"
         )

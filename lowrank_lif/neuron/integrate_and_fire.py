@@ -9,8 +9,9 @@ from .level import Level
 from .mesh.refinement import adaptive_chain
 from .mesh.transient import VoltageTransient
 from .mesh.uniform import Mesh
-from .multivariate.discretisation import MultivariateDiscretisation, MultivariateTransient
+from .multivariate.discretisation import MultivariateDiscretisation
 from .multivariate.events import variables
+from .multivariate.transient import MultivariateTransient
 from .protocol import Discretisation, NeuronChain, Smoothness
 from .transient import History, NeuronTransient
 from .voltage.chain import VoltageChain

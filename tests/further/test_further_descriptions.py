@@ -117,6 +117,10 @@ def test_what_serves_a_voltage_alone_says_so():
     for choice in ({"mesh": ll.Mesh.uniform(0.1, -15.0)}, {"basis": "right_singular", "rank": 9}):
         with pytest.raises(ValueError, match=r"Neuron 0 has the current.*a voltage alone"):
             ll.solve(population, **choice)
+    with pytest.raises(ValueError, match="with a partner"):
+        ll.solve(population, 1e-2).reduced(0)
+    with pytest.raises(ValueError, match='reference="adaptive"'):
+        ll.convergence_study(population, [5], ["balanced"])
     with pytest.raises(ValueError, match="tau_syn"):
         ll.diffusion.rate(population.neurons[0], 12.0, 5.0)
     with pytest.raises(ValueError, match="tau_syn"):

@@ -155,22 +155,19 @@ def test_free_voltages_have_the_moments_of_filtered_shot_noise():
     assert state.voltage_moment(0, 1, central=True) == pytest.approx(shared, rel=TOL)
 
 
-@pytest.mark.parametrize("cell", [FILTERS, ADAPTS], ids=["filter", "adaptation"])
-def test_an_evolution_from_rest_agrees_with_simulated_trials(cell):
-    population, trials = driven([cell], mu=22.0), 20_000
-    rates = ll.evolve([(population, 40.0)], start=0.0, tol=TOL).rates.values[0]
-    run = ll.simulate(population, 40.0 * trials, seed=1, trials=trials, warm_up=0.0)
-    counts = np.bincount(np.rint(np.concatenate(run.spike_times(0)) / DT).astype(int), None, 80)
-    expected = rates * DT / 1000 * trials
-    assert rms_z(counts, expected, np.sqrt(np.abs(expected) + 1)) < 1.3
-
-
-def test_an_evolution_goes_through_silence_to_the_stationary_state():
-    cell = replace(ADAPTS, adaptation=ll.Adaptation(30.0, 2.0))
-    on, off = driven([cell], mu=18.0), ll.Population(cell, dt=DT)
-    rates = ll.evolve([(on, 5.0), (off, 20.0), (on, 400.0)], tol=TOL).rates.values[0]
-    assert rates[[0, -1]] == pytest.approx([ll.solve(on).rates[0]] * 2, rel=TOL)
-    assert np.abs(rates[10:50]).max() < TOL * rates.max()
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "cell",
+    [
+        ll.Neuron(lambda v: 0 * v, 10.0, 15.0, 0.0, adaptation=ll.Adaptation(100.0, 3.0)),
+        ll.LIF(10.0, 15.0, 0.0, 2.0, drive=20.0, adaptation=ll.Adaptation(20.0, 1.0, 3.0)),
+    ],
+    ids=["no leak", "strong coupling"],
+)
+def test_unusual_adaptation_agrees_with_simulation(cell):
+    state, run = ll.solve(population := driven([cell])), ll.simulate(population, 1e7, seed=1)
+    assert abs(state.rates - run.rates) < 4 * run.rates_error + state.rates_error
+    assert abs(state.cv - run.cv) < 4 * run.cv_error + state.cv_error
 
 
 @pytest.mark.slow

@@ -33,6 +33,7 @@ from . import events
 from .flow import DrivenFlow
 from .observables import AlongLastAxis, further_observable
 from .ports import Jumps
+from .rest import resting_point
 
 
 class Axes(NamedTuple):
@@ -64,7 +65,7 @@ class MultivariateChain(KroneckerChain):
         variables = axes.variables
         if variables[0].kind == "adaptation":  # a stage may have another time constant
             variables = (Variable("adaptation", neuron.model.adaptation.tau), *variables[1:])
-        model, dt, self.cells = neuron.model, neuron.dt, axes.voltage
+        model, dt, self.cells, self.variables = neuron.model, neuron.dt, axes.voltage, variables
         self.dead_steps = refractory_steps(model, dt)
         self.delay = delay_line(self.dead_steps, level.delay_states)
         sizes = [*(x.size for x in axes.further), self.cells.size + len(self.delay.volumes)]
@@ -131,6 +132,12 @@ class MultivariateChain(KroneckerChain):
         voltage = np.append(self.cells.volumes / self.cells.volumes.sum(), held)
         found = outer([*(cells.volumes for cells in self.axes.further), voltage]).ravel()
         return found / found.sum()
+
+    @cached_property
+    def stationary(self) -> np.ndarray:  # type: ignore[override]
+        if rest := resting_point(self.neuron):
+            return self.at_point(rest.voltage, [rest.adaptation, 0.0][: len(self.variables)])
+        return super().stationary
 
     @property
     def guess(self) -> np.ndarray:  # type: ignore[override]
@@ -213,30 +220,34 @@ class MultivariateChain(KroneckerChain):
     def _adaptation_drift(self) -> Any:
         """Return the step along the first axis, which takes in the last step's spike."""
         model, fired, cells = self.neuron.model, self.cells.size, self.axes.further[0]
-        adaptation = model.adaptation
+        adaptation, others = model.adaptation, len(self._nodes) // cells.size
         decay = exp(-self.neuron.dt / adaptation.tau)
-        others = len(self._nodes) // cells.size
-        rows = np.abs(cells.voltages - self.axes.centres[0]).argmin() * others + np.arange(others)
+        # The voltage's mean over the step is linear in w, around the state nearest to its centre.
+        near = np.abs(cells.voltages - self.axes.centres[0]).argmin()
+        rows = near * others + np.arange(others)[:, None]
+        is_free = np.isin(np.arange(self.sizes[-1]), [*range(fired), self.sizes[-1] - 1])
         means = np.full((others, self.sizes[-1]), model.v_reset)
-        free = self._flow.mean(rows[:, None], np.append(self.cells.voltages, model.v_reset))
-        means[:, :fired], means[:, -1] = free[:, :-1], free[:, -1]
-        shifts = (1 - decay) * adaptation.coupling * (means - model.v_rest)
+        means[:, is_free] = self._flow.mean(rows, np.append(self.cells.voltages, model.v_reset))
+        slopes = -0.5 * self.neuron.dt / model.tau_m * is_free
+        pull = (1 - decay) * adaptation.coupling
+        shifts = pull * (means - slopes * cells.voltages[near] - model.v_rest)
         shifts[:, fired] += decay * adaptation.jump
-        return _shifted(cells, decay, shifts.ravel())
+        return _shifted(cells, np.tile(decay + pull * slopes, others), shifts.ravel())
 
     def _alpha_drift(self, voltages: int) -> Any:
         """Return the step along the first axis, which the second feeds."""
         ratio = self.neuron.dt / self.axes.variables[0].tau
         fed = ratio * exp(-ratio) * self.axes.further[1].voltages
-        own = _shifted(self.axes.further[0], max(exp(-ratio), 1e-12), fed)
+        own = _shifted(self.axes.further[0], np.full(len(fed), exp(-ratio)), fed)
         return scipy.sparse.kron(own, scipy.sparse.eye_array(voltages), format="csr")
 
 
-def _shifted(cells: Cells, decay: float, shifts: np.ndarray) -> Any:
-    """Return the step ``x → decay · x + shifts[k]`` on the states (x, k)."""
-    preimages, count = (cells.edges - shifts[:, None]) / decay, len(shifts)
+def _shifted(cells: Cells, decays: np.ndarray, shifts: np.ndarray) -> Any:
+    """Return the step ``x → decays[k] · x + shifts[k]`` on the states (x, k)."""
+    decays, count = np.maximum(decays, 1e-12), len(shifts)
+    preimages = (cells.edges - shifts[:, None]) / decays[:, None]
     maps, rows, columns, values = flattened(
-        cells.transport(cells, preimages, lambda k, x: decay * x + shifts[k])
+        cells.transport(cells, preimages, lambda k, x: decays[k] * x + shifts[k])
     )
     size = count * cells.size
     return _sparse(values, (rows * count + maps, columns * count + maps), (size, size))

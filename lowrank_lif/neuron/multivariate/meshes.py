@@ -42,6 +42,10 @@ class Pilot(NamedTuple):
     mean: float = 0.0
     spread: float = 0.0
 
+    def rounded(self) -> "Pilot":
+        """Return it in few digits, so that machines that differ by round-off lay the same cells."""
+        return Pilot(*(float(f"{x:.4g}") for x in self))
+
 
 class Crossing(NamedTuple):
     """The `value` of a variable at which the voltage starts to cross the threshold.
@@ -211,12 +215,21 @@ def unfiltered(neuron: DrivenNeuron, adaptation: float, level: Level) -> Motion:
 
 
 def axes_for(
-    needs: Sequence[Needs], lowest: float, widest: float | None, start: float | None = None
+    needs: Sequence[Needs],
+    lowest: float,
+    widest: float | None,
+    start: float | None = None,
+    visited: float = np.inf,
 ) -> Axes:
-    """Return cells that meet all `needs`; with a `start`, also at that voltage and at rest."""
+    """Return cells that meet all `needs`; with a `start`, also at that voltage and at rest.
+
+    Down to a voltage that is `visited` in passing, they are no wider than above the reset.
+    """
     wanted = [each.voltage_widths(lowest, widest) for each in needs]
     probes = np.unique(np.concatenate([own for own, _ in wanted]))
     widths = np.min([np.interp(probes, *own) for own in wanted], axis=0)
+    usual = widths[probes >= needs[0].neuron.model.v_reset].max()
+    widths = np.where(probes > visited, np.minimum(widths, usual), widths)
     edges = needs[-1].voltage_edges(lowest)
     if start is not None:
         growth = tuning.RELEASE_GROWTH * needs[0].level.cell_scale

@@ -1,0 +1,78 @@
+"""A rough stationary solution, which tells over what ranges a neuron's variables need cells."""
+
+from dataclasses import astuple
+from math import log, sqrt
+from typing import Any
+
+import numpy as np
+
+from ... import tuning
+from ..._errors import AccuracyError
+from ...inputs.wiring import DrivenNeuron
+from ..level import Level
+from . import events
+from .chain import MultivariateChain
+from .meshes import Needs, Pilot, axes_for, unfiltered
+from .rest import resting_point
+
+
+def chain_on(neuron: DrivenNeuron, pilot: Pilot, level: Level, coarser: Any) -> MultivariateChain:
+    """Return a neuron's chain on the ranges of `pilot`. Its solver starts from `coarser`."""
+    needs = Needs(neuron, events.variables([neuron]), pilot, level)
+    return MultivariateChain(neuron, level, axes_for([needs], needs.lowest, level.widest), coarser)
+
+
+def piloted(neuron: DrivenNeuron) -> tuple[Pilot, MultivariateChain]:
+    """Solve roughly, and set the ranges from that solution, until they hold it."""
+    model, level = neuron.model, Level(tuning.PILOT_ACCURACY)
+    if rest := resting_point(neuron):
+        pilot = Pilot(mean=rest.adaptation, spread=1e-4)
+        return pilot, chain_on(neuron, pilot, level, None)
+    adapts = events.variables([neuron])[0].kind == "adaptation"
+    pilot, chain = _first_guess(neuron, level) if adapts else Pilot(), None
+    for _ in range(tuning.PILOT_ROUNDS):
+        before, old = chain.rate if chain else np.inf, pilot
+        chain = chain_on(neuron, pilot, level, chain)
+        spikes = max(abs(chain.rate), tuning.SILENT) * model.tau_m / neuron.dt
+        pilot = pilot._replace(rarity=float(np.clip(-log(spikes) - 2, 0.0, old.rarity + 6)))
+        fits = pilot.rarity < old.rarity + 3
+        if adapts:
+            pilot = _with_adaptation(pilot, chain, abs(chain.rate - before))
+            fits &= pilot.depth == old.depth and 0.4 < pilot.spread / old.spread < 1.5
+            fits &= abs(pilot.mean - old.mean) < 1.5 * old.spread
+        if fits:
+            return pilot.rounded(), chain
+    raise AccuracyError(
+        f"No range was found for the adaptation of {model!r}: it may grow without bound under "
+        "this input, and have no stationary state."
+    )
+
+
+def _first_guess(neuron: DrivenNeuron, level: Level) -> Pilot:
+    """Balance the adaptation against the rate that the mean input and its noise suggest."""
+    model, dt = neuron.model, neuron.dt
+    (tau, jump, coupling), gap = astuple(model.adaptation), model.v_th - model.v_reset
+    voltages = np.linspace(model.v_reset, model.v_th, 9)
+    step = unfiltered(neuron, 0.0, level).rough_displacement(voltages)
+    push = np.median(step.mean) * model.tau_m / dt
+    noise = sqrt(np.median(step.variance) * model.tau_m / dt)
+    typical = coupling * (min(voltages[4] + push, voltages[4]) - model.v_rest)
+    gain = jump * tau / (model.tau_m * gap)
+    mean = typical + gain * max(push - typical, 0.2 * noise) / (1 + abs(gain))
+    spread = 0.3 * (abs(mean) + abs(jump) + abs(coupling) * noise)
+    return Pilot(0.0, 0.0, float(mean), max(float(spread), 1e-6))
+
+
+def _with_adaptation(old: Pilot, chain: MultivariateChain, change: float) -> Pilot:
+    """Return the ranges that `chain` asks for, whose rate is off the last round's by `change`."""
+    model, masses, accuracy = chain.neuron.model, chain.stationary, chain.level.accuracy
+    values, foot = chain.observable("adaptation").values, float(chain.cells.edges[0])
+    mean = float(masses @ values)
+    # A distribution that has piled up at one end is wider than it looks.
+    spread = sqrt(abs(masses @ (values - mean) ** 2))
+    spread = max(spread, 0.25 * abs(mean - old.mean), 1e-4 * abs(model.adaptation.jump), 1e-7)
+    at_foot = abs(masses.reshape(-1, chain.sizes[-1])[:, 0].sum()) > 0.1 * accuracy
+    # Far down and without a leak, what is left in the lowest cell is only its polynomial's ripple.
+    is_deep = old.depth > 3 * (model.v_th - model.v_reset) and change < accuracy * chain.rate
+    deeper = at_foot and foot != model.v_min and not is_deep
+    return Pilot(old.rarity, 2 * old.depth + 2 * spread + 1 if deeper else old.depth, mean, spread)
