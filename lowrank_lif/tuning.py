@@ -225,6 +225,8 @@ MAX_EDGES: Limit[int] = 1000
 # The aim of the rough solution that sets the ranges of the cells, and how often it may be repeated.
 PILOT_ACCURACY: Fitted[float] = 2e-2
 PILOT_ROUNDS: Limit[int] = 12
+# mV. How far adaptation may take the voltage below where it would be without.
+MAX_DEPTH: Limit[float] = 1000.0
 # A range ends where Chernoff's bound has fallen to the aim, and by a further e to this power.
 RANGE_MARGIN: Fitted[float] = 1.0
 # Each further spike of a burst counts as rarer by e to this power.

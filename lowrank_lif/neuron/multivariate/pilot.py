@@ -42,21 +42,27 @@ def piloted(neuron: DrivenNeuron) -> tuple[Pilot, MultivariateChain]:
             fits &= abs(pilot.mean - old.mean) < 1.5 * old.spread
         if fits:
             return pilot.rounded(), chain
+        if pilot.depth > tuning.MAX_DEPTH:  # on such cells, a wrong solution can seem to fit
+            break
     raise AccuracyError(
         f"No range was found for the adaptation of {model!r}: it may grow without bound under "
-        "this input, and have no stationary state."
+        "this input, or swing too widely for cells to hold. Try ll.simulate."
     )
 
 
 def _first_guess(neuron: DrivenNeuron, level: Level) -> Pilot:
     """Balance the adaptation against the rate that the mean input and its noise suggest."""
     model, dt = neuron.model, neuron.dt
-    (tau, jump, coupling), gap = astuple(model.adaptation), model.v_th - model.v_reset
-    voltages = np.linspace(model.v_reset, model.v_th, 9)
+    tau, jump, coupling = astuple(model.adaptation)
+    voltages = np.linspace(min(model.v_reset, model.v_rest), model.v_th, 200)
     step = unfiltered(neuron, 0.0, level).rough_displacement(voltages)
-    push = np.median(step.mean) * model.tau_m / dt
-    noise = sqrt(np.median(step.variance) * model.tau_m / dt)
-    typical = coupling * (min(voltages[4] + push, voltages[4]) - model.v_rest)
+    # A spike's upswing takes no time, so only the way up to the slowest point counts.
+    top = max(int(np.argmin(step.mean)), 20)
+    middle, gap = voltages[3 * top // 4], voltages[top] - voltages[0]
+    push = step.mean[3 * top // 4] * model.tau_m / dt
+    noise = sqrt(step.variance[top] * model.tau_m / dt)
+    typical = coupling * (middle - model.v_rest)
+    typical += coupling * min(push - typical, 0.0) / max(1 + coupling, 0.3)
     gain = jump * tau / (model.tau_m * gap)
     mean = typical + gain * max(push - typical, 0.2 * noise) / (1 + abs(gain))
     spread = 0.3 * (abs(mean) + abs(jump) + abs(coupling) * noise)
@@ -68,9 +74,12 @@ def _with_adaptation(old: Pilot, chain: MultivariateChain, change: float) -> Pil
     model, masses, accuracy = chain.neuron.model, chain.stationary, chain.level.accuracy
     values, foot = chain.observable("adaptation").values, float(chain.cells.edges[0])
     mean = float(masses @ values)
-    # A distribution that has piled up at one end is wider than it looks.
+    # A distribution that has piled up at one end is wider than it looks. None is narrower than the
+    # sawtooth of regular spikes.
+    spikes = np.clip(chain.rate * model.adaptation.tau / chain.neuron.dt, 1e-7, 1.0)
+    sawtooth = abs(model.adaptation.jump) * sqrt(spikes / 12)
     spread = sqrt(abs(masses @ (values - mean) ** 2))
-    spread = max(spread, 0.25 * abs(mean - old.mean), 1e-4 * abs(model.adaptation.jump), 1e-7)
+    spread = max(spread, 0.25 * abs(mean - old.mean), sawtooth, 1e-7)
     at_foot = abs(masses.reshape(-1, chain.sizes[-1])[:, 0].sum()) > 0.1 * accuracy
     # Far down and without a leak, what is left in the lowest cell is only its polynomial's ripple.
     is_deep = old.depth > 3 * (model.v_th - model.v_reset) and change < accuracy * chain.rate
