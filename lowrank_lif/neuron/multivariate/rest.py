@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
 
 from ...inputs.wiring import DrivenNeuron
 
@@ -20,6 +19,7 @@ def resting_point(neuron: DrivenNeuron) -> Rest | None:
     model, own = neuron.model, neuron.model.adaptation
     if neuron.streams or not own:
         return None
+    from scipy.optimize import brentq  # slow to import
 
     def excess(voltages: np.ndarray) -> np.ndarray:
         return model._drift(voltages) - own.coupling * (voltages - model.v_rest)
