@@ -244,6 +244,9 @@ AT_CROSSING: Fitted[float] = 0.7
 CROSSING_GROWTH: Fitted[float] = 0.8
 # But they need not be below this share of what another variable blurs that place by.
 AT_BLUR: Fitted[float] = 0.7
+# Where adaptation stops the firing: its width in the voltage's noise, and the least share of those.
+AT_SILENCING: Fitted[float] = 2.5
+LEAST_AT_SILENCING: Fitted[float] = 0.1
 # If it is idle for this share of the time: its width at 0, in events, and the growth from there.
 IDLE: Fitted[float] = 0.01
 AT_ZERO: Fitted[float] = 0.1

@@ -87,6 +87,12 @@ class Needs:
         # Where spikes are rare, its spread says little of what a few in a row add.
         burst = jump * rarity / tuning.BURST_RARITY * exp(-abs(pilot.mean / (3 * jump or 1.0)))
         low, high = pilot.mean - reach + min(burst, 0.0), pilot.mean + reach + max(burst, 0.0)
+        if (
+            coupling > 0
+        ):  # beside its firing, it may have a rest that it seldom finds and long keeps
+            voltages, holding = self._nullcline(self.motion.lowest)
+            rests = holding[holding < coupling * (voltages - model.v_rest)]
+            high = max(high, rests[0] + reach) if len(rests) else high
         if not coupling and jump:
             low, high = (max(low, 0.0), high) if jump > 0 else (low, min(high, 0.0))
         return Extent(low, high, pilot.mean, pilot.spread + 1e-9, abs(jump), 0.0)
@@ -125,6 +131,13 @@ class Needs:
         sharpness = min(1.0, sqrt(self._membrane / variable.tau))
         return Crossing(value, blur / abs(slopes[axis]), sharpness)
 
+    def _nullcline(self, lowest: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return voltages from `lowest` up, and the adaptation that holds each still, on average."""
+        model = self.neuron.model
+        voltages = np.linspace(lowest, model.v_th, 200)
+        moves = self.motion.rough_displacement(voltages).mean
+        return voltages, self.pilot.mean + moves * model.tau_m / self.neuron.dt
+
     def further_widths(self, axis: int, probes: np.ndarray) -> np.ndarray:
         """Return the widths that one further variable needs at `probes`."""
         variable, (_, _, mean, spread, jump, idle) = self.variables[axis], self.extents[axis]
@@ -142,6 +155,10 @@ class Needs:
             near = tuning.AT_CROSSING * bulk * crossing.sharpness + tuning.CROSSING_GROWTH * away
             # Across what the other variable blurs, there is nothing to resolve.
             widths = np.minimum(widths, np.maximum(near, tuning.AT_BLUR * crossing.blur))
+        if variable.kind == "adaptation":  # firing stops within the voltage's noise of one value
+            near = max(tuning.AT_SILENCING * self.spread, tuning.LEAST_AT_SILENCING * bulk)
+            away = np.abs(probes - self._nullcline(self.neuron.model.v_reset)[1].min())
+            widths = np.minimum(widths, near + tuning.CROSSING_GROWTH * away)
         if idle > tuning.IDLE:  # it rests at 0, or decays toward that
             near = tuning.AT_ZERO * jump / sqrt(idle) + tuning.ZERO_GROWTH * np.abs(probes)
             widths = np.minimum(widths, near)
