@@ -191,6 +191,7 @@ class MultivariateChain(KroneckerChain):
 
         They are the mesh's own, carried along at typical values of the further variables. Other
         values spread the mesh's end and the reset over some range, which gets cells of its own.
+        Where an upswing stretches them to twice the mesh's width, the mesh's edges divide them.
         """
         model, rows = self.neuron.model, np.arange(len(self._nodes))
         ends = self._flow(rows, self.cells.edges[[0, -1], None])
@@ -200,6 +201,9 @@ class MultivariateChain(KroneckerChain):
         spread = [np.linspace(x.min() - 1e-4, x.max() + 1e-4, 3) for x in (ends[1], released)]
         edges = with_edges(fixed, self._flow(np.array([-1]), self.cells.edges), 1e-7)
         edges = with_edges(edges, np.concatenate(spread), 1e-5)
+        own = self.cells.edges
+        around = np.diff(edges, prepend=edges[0], append=edges[-1])[np.searchsorted(edges, own)]
+        edges = with_edges(edges, own[around > 2 * np.gradient(own)], 1e-5)
         return Cells(edges, np.full(len(edges) - 1, self.cells.sizes.max()))
 
     def _voltage_drift(self, target: Cells) -> Any:

@@ -34,13 +34,16 @@ class Pilot(NamedTuple):
     """What a rough solution has told of a neuron.
 
     `rarity` is −log of its spikes in a membrane time constant, if those are few. `depth` (mV) is
-    how much lower adaptation takes its voltage. `mean` and `spread` (mV) are the adaptation's.
+    how much lower adaptation takes its voltage. `mean` and `spread` (mV) are the adaptation's,
+    and `spike_mean` and `spike_spread` the same at spikes, which may come from far in its tails.
     """
 
     rarity: float = 0.0
     depth: float = 0.0
     mean: float = 0.0
     spread: float = 0.0
+    spike_mean: float = np.nan
+    spike_spread: float = np.nan
 
     def rounded(self) -> "Pilot":
         """Return it in few digits, so that machines that differ by round-off lay the same cells."""
@@ -83,13 +86,14 @@ class Needs:
             streams = events.arriving(model, self.variables, self.neuron.streams, axis + 1 + is_fed)
             return shot_noise(streams, self.neuron.dt / variable.tau, is_fed, rarity + pilot.rarity)
         _, jump, coupling = astuple(model.adaptation) if model.adaptation else (0, 0, 0)
-        reach = sqrt(2 * rarity) * pilot.spread + 1e-9
+        reach = sqrt(2 * (rarity + pilot.rarity)) * pilot.spread + 1e-9
         # Where spikes are rare, its spread says little of what a few in a row add.
         burst = jump * rarity / tuning.BURST_RARITY * exp(-abs(pilot.mean / (3 * jump or 1.0)))
         low, high = pilot.mean - reach + min(burst, 0.0), pilot.mean + reach + max(burst, 0.0)
-        if (
-            coupling > 0
-        ):  # beside its firing, it may have a rest that it seldom finds and long keeps
+        around = sqrt(2 * rarity) * pilot.spike_spread
+        low = np.fmin(low, pilot.spike_mean - around + min(jump, 0.0))
+        high = np.fmax(high, pilot.spike_mean + around + max(jump, 0.0))
+        if coupling > 0:  # beside its firing, it may have a rest that it seldom finds
             voltages, holding = self._nullcline(self.motion.lowest)
             rests = holding[holding < coupling * (voltages - model.v_rest)]
             high = max(high, rests[0] + reach) if len(rests) else high
@@ -132,7 +136,7 @@ class Needs:
         return Crossing(value, blur / abs(slopes[axis]), sharpness)
 
     def _nullcline(self, lowest: float) -> tuple[np.ndarray, np.ndarray]:
-        """Return voltages from `lowest` up, and the adaptation that holds each still, on average."""
+        """Return voltages from `lowest` up, and the adaptation that cancels the mean move there."""
         model = self.neuron.model
         voltages = np.linspace(lowest, model.v_th, 200)
         moves = self.motion.rough_displacement(voltages).mean

@@ -40,6 +40,7 @@ def piloted(neuron: DrivenNeuron) -> tuple[Pilot, MultivariateChain]:
             pilot = _with_adaptation(pilot, chain, abs(chain.rate - before))
             fits &= pilot.depth == old.depth and 0.4 < pilot.spread / old.spread < 1.5
             fits &= abs(pilot.mean - old.mean) < 1.5 * old.spread
+            fits &= _holds_spikes(chain, pilot)
         if fits:
             return pilot.rounded(), chain
         if pilot.depth > tuning.MAX_DEPTH:  # on such cells, a wrong solution can seem to fit
@@ -84,4 +85,23 @@ def _with_adaptation(old: Pilot, chain: MultivariateChain, change: float) -> Pil
     # Far down and without a leak, what is left in the lowest cell is only its polynomial's ripple.
     is_deep = old.depth > 3 * (model.v_th - model.v_reset) and change < accuracy * chain.rate
     deeper = at_foot and foot != model.v_min and not is_deep
-    return Pilot(old.rarity, 2 * old.depth + 2 * spread + 1 if deeper else old.depth, mean, spread)
+    depth = 2 * old.depth + 2 * spread + 1 if deeper else old.depth
+    return Pilot(old.rarity, depth, mean, spread, *_at_spikes(chain, values))
+
+
+def _at_spikes(chain: MultivariateChain, values: np.ndarray) -> tuple[float, float]:
+    """Return the mean and spread of `values` at spikes, or NaN if ripples outweigh the spikes."""
+    spikes = chain.stationary * chain.spike
+    if spikes.sum() < max(0.5 * np.abs(spikes).sum(), tuning.SILENT):
+        return np.nan, np.nan
+    mean = float(spikes @ values / spikes.sum())
+    return mean, sqrt(abs(spikes @ (values - mean) ** 2 / spikes.sum()))
+
+
+def _holds_spikes(chain: MultivariateChain, pilot: Pilot) -> bool:
+    """Tell whether the cells reach two spreads beyond the adaptation at spikes, or to its bound."""
+    low, high = chain.axes.further[0].edges[[0, -1]]
+    own, reach = chain.neuron.model.adaptation, 2 * pilot.spike_spread
+    is_low = pilot.spike_mean - reach < low and (own.coupling or own.jump < 0)
+    is_high = pilot.spike_mean + reach > high and (own.coupling or own.jump > 0)
+    return not (is_low or is_high)
