@@ -1,7 +1,8 @@
 """Whether neurons with further variables meet `tol`, on drawn pairs.
 
 Each result at the default tolerance (with two further variables, at 1e-2) is compared with the same
-at a tolerance ten times as tight. One line a pair gives the true errors over `tol`.
+at a tolerance ten times as tight. One line a pair gives the true errors over `tol`, and says where
+either of the two warned.
 """
 
 import argparse
@@ -48,10 +49,14 @@ def main():
     kinds, tol = [(ONE_VARIABLE, 1e-3), (TWO_VARIABLES, 1e-2)][options.variables - 1]
     for seed in range(*options.seeds):
         kind, population = pair(seed, kinds, options.c)
-        found, right = results(population, tol), results(population, tol / 10)
+        try:
+            found, right = results(population, tol), results(population, tol / 10)
+        except (ll.AccuracyError, MemoryError) as error:
+            print(f"{seed} {kind}: not judged: {error}", flush=True)
+            continue
         parts = [
-            f"{name} {miss(name, values, right[name][0]) / tol:.2f}{' (warned)' * warned} "
-            f"in {seconds:.2f} s"
+            f"{name} {miss(name, values, right[name][0]) / tol:.2f}{' (warned)' * warned}"
+            f"{' (the tighter one warned)' * right[name][1]} in {seconds:.2f} s"
             for name, (values, warned, seconds) in found.items()
         ]
         print(f"{seed} {kind}: {', '.join(parts)}", flush=True)

@@ -1,0 +1,54 @@
+"""Adapting neurons whose variables go to unusual places, against the rates of long simulations."""
+
+import pytest
+
+import lowrank_lif as ll
+
+# Each neuron; the size (mV) and rate (Hz) of its jumps of either sign; its simulated rate (Hz) and
+# that rate's standard error.
+SIMULATED = {
+    "a jump far wider than the noise": (
+        ll.LIF(5.04, 10.9, 1.7, 2.0, drive=19.6, adaptation=ll.Adaptation(166.0, 18.1, -0.19)),
+        (0.5, 1766.7),
+        (6.0827, 0.001),
+    ),
+    "held at threshold by its coupling": (
+        ll.LIF(14.0, 16.8, 5.7, 2.0, drive=56.0, adaptation=ll.Adaptation(305.0, 0.275, 3.27)),
+        (0.1, 20915.7),
+        (8.37, 0.03),
+    ),
+    "bursts far beyond its spread": (
+        ll.EIF(15.9, 0.0, 14.4, 0.682, 34.4, 17.1, drive=9.9, adaptation=ll.Adaptation(9.08, 1.0)),
+        (0.5, 2850.0),
+        (97.95, 0.68),
+    ),
+    "noise takes it back from the upswing": (
+        ll.EIF(
+            15.1, 0.0, 14.2, 0.507, 34.2, 16.5, drive=10.1, adaptation=ll.Adaptation(7.19, 0, 0.052)
+        ),
+        (0.1, 310272.8),
+        (545.5, 1.8),
+    ),
+}
+# Firing patterns of Naud et al. (2008), and their rates (Hz) in NEST under noise of 3 mV.
+KEYS = "C_m", "g_L", "E_L", "a", "tau_w", "b", "V_reset", "I_e", "V_peak"
+PATTERNS = {
+    "initial burst": ((130, 18, -58, 4, 150, 120, -50, 400, 0), 16.78),
+    "irregular": ((100, 12, -60, -11, 130, 30, -48, 160, -30), 44.18),
+}
+
+
+@pytest.mark.parametrize("name", SIMULATED)
+def test_the_rate_is_the_simulated_one(name):
+    cell, (size, events), (rate, error) = SIMULATED[name]
+    noise = [ll.Poisson(events, weight, 0) for weight in (size, -size)]
+    found = ll.solve(ll.Population(cell, noise), 3e-3).rates[0]
+    assert abs(found - rate) < 3 * error + 3e-3 * rate
+
+
+@pytest.mark.parametrize("name", PATTERNS)
+def test_adex_fires_as_in_nest_with_a_high_peak_or_a_negative_coupling(name):
+    values, rate = PATTERNS[name]
+    cell = ll.EIF.from_nest(dict(zip(KEYS, values, strict=True), V_th=-50.0, Delta_T=2.0))
+    population = ll.Population.from_moments([cell], mu=0.0, sigma=3.0, c=0.0, h=0.3)
+    assert ll.solve(population, 1e-2).rates[0] == pytest.approx(rate, rel=1.5e-2)
