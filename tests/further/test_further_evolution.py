@@ -21,7 +21,7 @@ def mean_voltage(evolution):
 
 
 def euler(stages, start, trials=20_000, parts=10):
-    """Each step's rate and mean voltage for a LIF that adapts, from (v, w) = (`start`, 0)."""
+    """Each step's rate, and its mean and lowest voltage, from (v, w) = (`start`, 0)."""
     rng, v, w, found = np.random.default_rng(0), np.full(trials, start), np.zeros(trials), []
     for population, duration in stages:
         cell, h = population.neurons[0], DT / parts
@@ -32,7 +32,7 @@ def euler(stages, start, trials=20_000, parts=10):
             v += sum(x.weight * rng.poisson(x.rate * DT / 1000, trials) for x in population.sources)
             fired = v >= cell.v_th
             v[fired], w[fired] = cell.v_reset, w[fired] + cell.adaptation.jump
-            found.append((fired.mean() * 1000 / DT, v.mean()))
+            found.append((fired.mean() * 1000 / DT, v.mean(), v.min()))
     return np.transpose(found)
 
 
@@ -64,16 +64,16 @@ def test_the_adaptation_may_leave_its_stationary_range():
     assert found.reshape(-1, 10).mean(1) == pytest.approx(seen.reshape(-1, 10).mean(1), abs=3.0)
 
 
-@pytest.mark.slow
 def test_the_voltage_falls_after_a_stimulus_by_the_adaptation_that_is_left():
-    cell = ll.LIF(10.0, 15.0, 0.0, adaptation=ll.Adaptation(200.0, 1.0))
-    noise = [ll.Poisson(2000.0, w, 0) for w in (0.5, -0.5)]
-    on, off = (ll.Population(replace(cell, drive=x), noise, DT) for x in (50.0, 5.0))
-    expected = euler([(on, 400.0), (off, 30.0)], 0.0, 4000, 5)[1, -1]
-    assert mean_voltage(ll.evolve([(off, 30.0)], on, TOL)) == pytest.approx(expected, abs=0.25)
+    cell = ll.LIF(10.0, 15.0, 0.0, adaptation=ll.Adaptation(100.0, 5.0))
+    noise = [ll.Poisson(2000.0, w, 0) for w in (0.8, -0.8)]
+    on, off = (ll.Population(replace(cell, drive=x), noise, DT) for x in (100.0, 0.0))
+    _, mean, lowest = euler([(on, 200.0), (off, 20.0)], 0.0, 8000, 5)[:, -1]
+    evolution = ll.evolve([(off, 20.0)], on, TOL)
+    assert mean_voltage(evolution) == pytest.approx(mean, rel=TOL)
+    assert evolution.voltages(0).min() < lowest
 
 
-@pytest.mark.slow
 def test_slow_inhibition_outlasts_the_excitation_that_balanced_it():
     cell = ll.LIF(10.0, 15.0, 0.0, 2.0, tau_syn=(0.0, 6.0))
     on = ll.Population(cell, [ll.Poisson(37e3, 0.2, 0), ll.Poisson(7e3, -1.0, 0)], DT)
