@@ -41,7 +41,7 @@ def miss(name, values, right):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "--seeds", type=int, nargs=2, default=(1000, 1036), metavar=("FIRST", "END")
+        "--seeds", type=int, nargs=2, default=(2000, 2030), metavar=("FIRST", "END")
     )
     parser.add_argument("--variables", type=int, choices=(1, 2), default=1)
     parser.add_argument("--c", type=float, help="the input correlation of all pairs")

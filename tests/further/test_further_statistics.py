@@ -213,3 +213,20 @@ def test_gramians_past_the_limit_are_refused(monkeypatch):
     monkeypatch.setattr(ll.tuning, "MAX_GRAMIAN_WORK", 1e6)
     with pytest.raises(MemoryError, match="Gramians of rank"):
         ll.solve(driven([FILTERS] * 2), TOL).covariance(0, 1)
+
+
+@pytest.mark.slow
+def test_jumps_keep_their_lattice_beside_a_filter_that_is_often_idle():
+    cells = [
+        ll.LIF(11.1, -50.0, -59.3, 1.0, -65.0, tau_syn=(0.0, 0.4)),
+        ll.LIF(11.8, -50.0, -58.4, 1.0, -65.0, tau_syn=(0.0, 1.71)),
+    ]
+    sources = [
+        ll.Poisson(rate, weight, targets)
+        for weight, shared, own in ((0.969, 824.0, 1413.0), (-1.931, 110.0, 189.0))
+        for rate, targets in ((shared, (0, 1)), (own, 0), (own, 1))
+    ]
+    found = ll.solve(ll.Population(cells, sources)).covariance(0, 1, 1.0).values[11:]
+    # Hz², from cells narrower than a jump. Wider ones agree with each other, and are 3e-3 off.
+    right = [4025.8, 3258.7, 2694.3, 2261.3, 1923.3, 1662.2, 1458.3, 1338.2, 1245.0, 1144.4]
+    assert found == pytest.approx(right, abs=1.5e-3 * right[0])

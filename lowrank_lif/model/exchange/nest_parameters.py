@@ -129,9 +129,7 @@ def _checked_model(status: dict[str, Any], usual: str) -> str:
     if str(model) not in _DEFAULTS and nest is not None and model in nest.node_models:
         model = nest.GetDefaults(model)["type_id"]  # sees through CopyModel
     if (model := str(model)) not in _DEFAULTS:
-        raise ValueError(
-            f"model={model!r} cannot be expressed: choose from {', '.join(_DEFAULTS)}."
-        )
+        raise ValueError(f"model={model!r} cannot be read: choose from {', '.join(_DEFAULTS)}.")
     # A whole status has bookkeeping that varies with NEST's version; a typed dict may have typos.
     known = {*_DEFAULTS[model], *_OTHERS.get(model, ()), *_UNSUPPORTED, *_WITHOUT_EFFECT, "model"}
     if (unknown := set(status) - known) and "element_type" not in status:

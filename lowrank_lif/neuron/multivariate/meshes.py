@@ -210,12 +210,16 @@ class Needs:
     def is_sudden(self) -> bool:
         """Whether jumps keep the voltage on a lattice, as they can without further variables.
 
-        Those smear it, unless they are faint, or events come one at a time.
+        Those smear it, unless they are faint, or idle beside jumps that act at once, or unless
+        events come one at a time.
         """
-        dt, pairs = self.neuron.dt, zip(self.variables, self.extents, strict=True)
+        model, dt = self.neuron.model, self.neuron.dt
+        jumps = bool(events.arriving(model, self.variables, self.neuron.streams, 0))
         are_faint = (
-            x.spread < tuning.FAINT_ADAPTATION if v.kind == "adaptation" else v.tau < dt
-            for v, x in pairs
+            x.spread < tuning.FAINT_ADAPTATION
+            if v.kind == "adaptation"
+            else v.tau < dt or (jumps and x.idle > tuning.IDLE)
+            for v, x in zip(self.variables, self.extents, strict=True)
         )
         count = sum(stream.events for stream in self.neuron.streams) * self._membrane / dt
         return all(are_faint) or count < tuning.FEW_EVENTS
