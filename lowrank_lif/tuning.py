@@ -238,6 +238,10 @@ ADAPTATION_BULK: Fitted[float] = 3.0
 ADAPTATION_JUMP: Fitted[float] = 1.0
 # They shrink by this times √(1 − c), a pair's ridge, and grow by that share of the distance.
 FURTHER_RIDGE: Fitted[float] = 2.2
+# Below the first 1 − c, the cell at threshold and the Hankel tail shrink with it, down to the
+# second. Otherwise pairs at c = 0.9 take one or two levels more, or stop with their peak still off.
+TIGHTENS_BELOW: Fitted[float] = 0.3
+TIGHTEST_AT: Fitted[float] = 0.08
 FURTHER_GROWTH: Fitted[float] = 0.4
 # Where the drift at threshold turns, they are this share of those, and grow so.
 AT_CROSSING: Fitted[float] = 0.7

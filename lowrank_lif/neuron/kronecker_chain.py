@@ -171,3 +171,9 @@ class _Assembled(Chain):
         job = f"The step of {self._chain.size} states, written out,"
         check_memory(40.0 * self._chain.mean.filling, job, "Take a looser tol.")
         return self._chain.mean.assembled()
+
+
+def tightening(neuron: DrivenNeuron) -> float:
+    """Return a factor on what a large chain may neglect. A pair magnifies that by 1 / (1 − c)."""
+    private = max(1 - neuron.input_correlation, tuning.TIGHTEST_AT)
+    return min(private / tuning.TIGHTENS_BELOW, 1.0)

@@ -12,6 +12,7 @@ import numpy as np
 
 from .. import tuning
 from .._memo import Memo
+from ..neuron.kronecker_chain import tightening
 from .full_model import FullModel, LargeModel
 from .hankel import square_root_method, truncated
 from .low_rank_balancing import LowRankBalancing
@@ -44,7 +45,7 @@ class BalancedTruncation:
         settings = member.twin_sharing, tuning.GRAMIAN_SHARE * member.level.accuracy**0.5
         solve: Any = partial(balance, mode, self._for_voltages, *settings)
         if isinstance(model, LargeModel):
-            tail *= tuning.LARGE_TAIL
+            tail *= tuning.LARGE_TAIL * tightening(member.neuron)
             key += self._refires, tail
             low_rank = LowRankBalancing(model, tail, member.twin_sharing)
             solve = partial(low_rank.stationary, self._for_voltages, self._refires)

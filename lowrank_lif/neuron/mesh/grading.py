@@ -57,10 +57,11 @@ def _lattice_widths(motion: Motion, probes: np.ndarray) -> np.ndarray | float:
     return width + tuning.GROWTH * scale * np.maximum(foot - probes, 0.0)
 
 
-def cell_widths(motion: Motion, widest: float | None) -> Widths:
+def cell_widths(motion: Motion, widest: float | None, at_threshold: float = 1.0) -> Widths:
     """Return the widths that a neuron's density needs.
 
     `widest` caps them. None means that the density's shape at the reset does not matter.
+    `at_threshold` is a factor on the width there.
     """
     model, neuron, foot = motion.model, motion.neuron, motion.lowest
     flow = motion.flow(foot)
@@ -98,7 +99,7 @@ def cell_widths(motion: Motion, widest: float | None) -> Widths:
     climb = np.where((probes > resting) & (step.most > 0), np.maximum(step.steepness(+1), 0), 0)
     # A climb so steep that the neuron is as good as silent needs no more cells than any other.
     climb *= min(1.0, 40 / (np.trapezoid(climb, probes) + 1e-9))
-    at_top = tuning.AT_THRESHOLD * np.interp(top, probes, layer)
+    at_top = at_threshold * tuning.AT_THRESHOLD * np.interp(top, probes, layer)
     wanted = [
         at_top + tuning.GROWTH * np.abs(probes - top),
         at_reset * np.interp(model.v_reset, probes, layer) + away * np.abs(probes - model.v_reset),

@@ -21,7 +21,7 @@ from ...inputs.streams import Stream
 from ...inputs.wiring import DrivenNeuron
 from ...model.neurons import refractory_steps
 from ...model.variables import Variable
-from ...tensor.linalg import outer
+from ...tensor.linalg import mode_products, outer
 from ..kronecker_chain import KroneckerChain, Port
 from ..level import Level
 from ..protocol import Voltage
@@ -142,7 +142,8 @@ class MultivariateChain(KroneckerChain):
     @property
     def guess(self) -> np.ndarray:  # type: ignore[override]
         if (coarser := self._coarser) is not None:
-            return self.transfer(coarser) @ coarser.stationary
+            masses = coarser.stationary.reshape(coarser.sizes)
+            return mode_products(masses, self._projections(coarser)).ravel()
         return self.at_point(self.neuron.model.v_reset, self.axes.centres)
 
     def at_point(self, voltage: float, values: Sequence[float]) -> np.ndarray:
@@ -152,9 +153,14 @@ class MultivariateChain(KroneckerChain):
         return outer([*points, own]).ravel()
 
     def transfer(self, source: Any) -> Any:
-        """The `source` may lack some or all of the further variables, which then are 0."""
         if getattr(source, "axes", None) is self.axes:
             return scipy.sparse.eye_array(self.size, format="csr")
+        parts = self._projections(source)
+        sparse = (scipy.sparse.csr_array(np.where(np.abs(x) > 1e-15, x, 0.0)) for x in parts)
+        return reduce(lambda a, b: scipy.sparse.kron(a, b, format="csr"), sparse)
+
+    def _projections(self, source: Any) -> list[np.ndarray]:
+        """Return the transfer along each axis. Further variables that `source` lacks are 0."""
         known = {}
         if isinstance(source, MultivariateChain):
             known = {
@@ -166,9 +172,7 @@ class MultivariateChain(KroneckerChain):
             for x, cells in zip(self.axes.variables, self.axes.further, strict=True)
         ]
         own = self.cells.projection(source.cells), self.delay.projection(source.delay)
-        parts.append(scipy.linalg.block_diag(*own))
-        sparse = (scipy.sparse.csr_array(np.where(np.abs(x) > 1e-15, x, 0.0)) for x in parts)
-        return reduce(lambda a, b: scipy.sparse.kron(a, b, format="csr"), sparse)
+        return [*parts, scipy.linalg.block_diag(*own)]
 
     def _time_constant(self) -> float:
         neuron, variables = self.neuron, self.axes.variables

@@ -19,6 +19,7 @@ from ...inputs.jumps import StepInput
 from ...inputs.wiring import DrivenNeuron
 from ...model.checks import store
 from ...model.variables import Variable
+from ..kronecker_chain import tightening
 from ..lattice.discontinuities import discontinuities
 from ..level import Level
 from ..mesh.grading import Widths, cell_widths, equidistributed
@@ -190,7 +191,8 @@ class Needs:
     def voltage_widths(self, lowest: float, widest: float | None) -> Widths:
         """Return the widths that the voltage needs from `lowest` up; see `cell_widths`."""
         model, scale = self.neuron.model, self.level.cell_scale
-        probes, widths = cell_widths(self.motion.down_to(lowest), widest)
+        # Whether two neurons fire in one step is decided within their private noise of threshold.
+        probes, widths = cell_widths(self.motion.down_to(lowest), widest, tightening(self.neuron))
         whole, sudden, lasting = self._variances
         widths = widths * sqrt(np.clip(lasting / (whole or 1.0), 0.1, 1.0))
         widths *= 1 + tuning.LOOSENING * (1 - sudden / (whole or 1.0)) * (widest is None)

@@ -10,6 +10,7 @@ from ...model.neurons import LIF, VoltageModel
 
 _MAX_SUBSTEPS = 5000
 _PIECES = 12
+_BATCH = 256  # so many voltages take hardly longer to integrate than one
 
 
 class Flow:
@@ -72,8 +73,9 @@ def _tabulate(
         (bent,) = np.nonzero((misses > allowed) & (widths > 1e-7))
         if not len(bent):
             break
-        new = (starts[bent, None] + widths[bent, None] * np.arange(1, _PIECES) / _PIECES).ravel()
-        places = np.repeat(bent + 1, _PIECES - 1)
+        pieces = max(_PIECES, _BATCH // len(bent))
+        new = (starts[bent, None] + widths[bent, None] * np.arange(1, pieces) / pieces).ravel()
+        places = np.repeat(bent + 1, pieces - 1)
         starts, ends = np.insert(starts, places, new), np.insert(ends, places, advance(new))
     return starts, np.maximum.accumulate(ends)
 
