@@ -11,6 +11,7 @@ from .._memo import Memo
 from .._resources import TooLargeError, one_blas_thread
 from ..neuron.level import Level
 from ..neuron.protocol import Discretisation, Smoothness
+from ..tuning import SafetyFactors
 from .engine import Engine
 
 
@@ -155,8 +156,9 @@ class ErrorControl:
                     now = measure(self.engine, level)
                     bias = now.bias() if now.bias and count >= safety.levels else 0.0
                 except (TooLargeError, AccuracyError) as error:
-                    if best is None:
+                    if best is None and not isinstance(error, TooLargeError):
                         raise
+                    best = best or self._judged_from_below(before, measure, distance, safety)
                     if count <= safety.levels:  # too few to rule out an agreement by luck
                         best = best._replace(errors=tuning.UNCONFIRMED * best.errors)
                     obstacle = f"The next refinement is out of reach: {error}"
@@ -181,6 +183,15 @@ class ErrorControl:
                 last_change, last_bias = change, bias
             assert best is not None
             return best, before.scales, obstacle
+
+    def _judged_from_below(
+        self, first: Measured, measure: Measure, distance: Callable[..., Any], safety: SafetyFactors
+    ) -> Converged:
+        """Return the `first` level's values, where no finer level can tell their errors."""
+        rough = measure(self.engine, Level(self.first.accuracy * tuning.LEVEL_GAIN))
+        least = safety.aim * self.first.accuracy * first.scales
+        errors = np.maximum(distance(first.values, rough.values), least)
+        return Converged(first.values, errors, self.first)
 
 
 def _worst(errors: Any, scales: Any) -> float:
