@@ -356,6 +356,8 @@ KICK_CUT: Fitted[float] = 2.0
 PIVOT_SHARE: Fitted[float] = 0.03
 # The steps from which on a stretch costs more than projecting on what it has met.
 REMEMBERED_STRETCH: Fitted[int] = 8
+# Steps spread columns out, and seldom gather them. A projection that grows by more is redone.
+SUSPECT_GROWTH: Fitted[float] = 2.0
 # The longest trajectory, in time constants; the most terms; and operations for about a minute.
 LONGEST_STRETCH: Limit[float] = 100.0
 MAX_TERMS: Limit[int] = 80

@@ -100,7 +100,12 @@ class Stretches:
             parts = left @ (axes / sizes), new, *self._stepped(new, count)
             known[:] = map(np.hstack, zip(known, parts, strict=True))
             shares = np.vstack([shares, (axes * sizes).T])
-        return [known[2] @ shares, known[3] @ shares]
+        total, end = known[2] @ shares, known[3] @ shares
+        # The basis also holds what the norm hardly sees, and that can feed on itself.
+        if np.linalg.norm(end) > tuning.SUSPECT_GROWTH * np.linalg.norm(columns):
+            del self._known[count]
+            return self._stepped(columns, count)
+        return [total, end]
 
     def _stepped(self, columns: np.ndarray, count: int) -> list[np.ndarray]:
         total = columns.copy()

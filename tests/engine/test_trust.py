@@ -6,6 +6,7 @@ from scipy.stats import poisson
 
 import lowrank_lif as ll
 from lowrank_lif import LIF, Poisson, Population, tuning
+from lowrank_lif._resources import TooLargeError
 from lowrank_lif.convergence.error_control import Measured
 from lowrank_lif.statistics.conditioning import Conditioning
 
@@ -137,6 +138,23 @@ def test_a_rough_result_that_lacks_its_third_level_warns(monkeypatch):
     monkeypatch.setattr(tuning, "MAX_STATES", second.size)
     with pytest.warns(ll.AccuracyWarning, match="out of reach"):
         ll.solve(population).fano_factor(0)
+
+
+@pytest.mark.parametrize("tau_syn", [0.0, 2.0])
+def test_a_first_level_without_a_second_is_returned_with_a_warning(tau_syn):
+    cell = LIF(15.0, 15.0, 0.0, 1.0, tau_syn=tau_syn)
+    state = ll.solve(Population.from_moments([cell], 12.0, 5.0, 0.0, 0.2))
+    control = state._control
+
+    def measure(engine, level):
+        if level.accuracy < control.first.accuracy:
+            raise TooLargeError("Past the limit.")
+        rate = 1000 * engine.chain(0, level).rate / 0.1
+        return Measured(rate, rate)
+
+    with pytest.warns(ll.AccuracyWarning, match="out of reach: Past the limit"):
+        rate, error, _ = control.refine("the rate", measure)
+    assert abs(rate - state.rates[0]) < error < 0.01 * rate
 
 
 def test_a_growing_change_is_not_taken_for_convergence():

@@ -77,6 +77,13 @@ def test_a_stretch_takes_steps_only_for_what_is_new():
     assert stepped == [4] * 16 + [1] * 16
 
 
+def test_what_a_norm_does_not_see_is_not_amplified_by_remembered_stretches():
+    stretches = Stretches(0.9 * np.eye(2), Norm(None, np.float32([[1.0, 0.0]])))
+    stretches(np.float32([[1e-3], [1.0]]), 8, 1e-9)
+    _, end = stretches(np.float32([[1.0], [0.0]]), 8, 1e-9)
+    assert end[:, 0] == pytest.approx([0.9**8, 0.0])
+
+
 @pytest.mark.parametrize("further", [{"tau_syn": 3.0}, {"adaptation": ll.Adaptation(10.0, 3.0)}])
 def test_low_rank_gramians_give_the_unreduced_pair(further):
     cells = [replace(CELL, tau_m=6.0, **further)] * 2

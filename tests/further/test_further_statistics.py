@@ -230,3 +230,12 @@ def test_jumps_keep_their_lattice_beside_a_filter_that_is_often_idle():
     # Hz², from cells narrower than a jump. Wider ones agree with each other, and are 3e-3 off.
     right = [4025.8, 3258.7, 2694.3, 2261.3, 1923.3, 1662.2, 1458.3, 1338.2, 1245.0, 1144.4]
     assert found == pytest.approx(right, abs=1.5e-3 * right[0])
+
+
+@pytest.mark.slow
+def test_the_peak_of_a_pair_that_shares_most_of_its_input():
+    adaptation = ll.Adaptation(23.5, 0.447, 0.24)
+    cell = ll.LIF(17.1, -50.0, -65.3, 0.0, -65.0, drive=17.0, adaptation=adaptation)
+    pair = ll.Population.from_moments([cell] * 2, 0.0, 3.2, 0.9, 0.128)
+    # Hz², at a tenth of the tolerance. With the usual cell at threshold, it stops 4e-3 short.
+    assert ll.solve(pair).covariance(0, 1, 1.0).values[10] == pytest.approx(13305.8, rel=1.5e-3)
