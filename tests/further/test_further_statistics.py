@@ -233,9 +233,11 @@ def test_jumps_keep_their_lattice_beside_a_filter_that_is_often_idle():
 
 
 @pytest.mark.slow
-def test_the_peak_of_a_pair_that_shares_most_of_its_input():
+@pytest.mark.filterwarnings("ignore::lowrank_lif.AccuracyWarning")
+def test_two_levels_find_the_peak_of_a_pair_that_shares_most_of_its_input(monkeypatch):
+    monkeypatch.setattr(ll.tuning, "MAX_LEVELS", 2)  # it may stop there, as the two may agree
     adaptation = ll.Adaptation(23.5, 0.447, 0.24)
     cell = ll.LIF(17.1, -50.0, -65.3, 0.0, -65.0, drive=17.0, adaptation=adaptation)
     pair = ll.Population.from_moments([cell] * 2, 0.0, 3.2, 0.9, 0.128)
-    # Hz², at a tenth of the tolerance. With the usual cell at threshold, it stops 4e-3 short.
+    # Hz², at a tenth of the tolerance. With the usual cell at threshold, it is 4e-3 short.
     assert ll.solve(pair).covariance(0, 1, 1.0).values[10] == pytest.approx(13305.8, rel=1.5e-3)
