@@ -11,7 +11,6 @@ from .._memo import Memo
 from .._resources import TooLargeError, one_blas_thread
 from ..neuron.level import Level
 from ..neuron.protocol import Discretisation, Smoothness
-from ..tuning import SafetyFactors
 from .engine import Engine
 
 
@@ -158,7 +157,7 @@ class ErrorControl:
                 except (TooLargeError, AccuracyError) as error:
                     if best is None and not isinstance(error, TooLargeError):
                         raise
-                    best = best or self._judged_from_below(before, measure, distance, safety)
+                    best = best or self._judged_from_below(before, measure, distance, safety.aim)
                     if count <= safety.levels:  # too few to rule out an agreement by luck
                         best = best._replace(errors=tuning.UNCONFIRMED * best.errors)
                     obstacle = f"The next refinement is out of reach: {error}"
@@ -185,11 +184,11 @@ class ErrorControl:
             return best, before.scales, obstacle
 
     def _judged_from_below(
-        self, first: Measured, measure: Measure, distance: Callable[..., Any], safety: SafetyFactors
+        self, first: Measured, measure: Measure, distance: Callable[..., Any], aim: float
     ) -> Converged:
         """Return the `first` level's values, where no finer level can tell their errors."""
         rough = measure(self.engine, Level(self.first.accuracy * tuning.LEVEL_GAIN))
-        least = safety.aim * self.first.accuracy * first.scales
+        least = aim * self.first.accuracy * first.scales
         errors = np.maximum(distance(first.values, rough.values), least)
         return Converged(first.values, errors, self.first)
 
