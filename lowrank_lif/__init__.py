@@ -12,6 +12,7 @@ from .model.neurons import LIF
 from .model.nonlinear import EIF, QIF, Neuron
 from .model.population import Population
 from .model.sources import MIP, Poisson
+from .model.synapses import Synapse
 from .model.variables import Adaptation
 from .neuron.mesh.uniform import Mesh
 from .reference.estimators.spike_trains import SpikeTrains
@@ -42,6 +43,7 @@ __all__ = [
     "SpikeTrains",
     "State",
     "SumOfKronecker",
+    "Synapse",
     "TensorTrain",
     "Tucker",
     "convergence_study",

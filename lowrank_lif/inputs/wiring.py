@@ -60,6 +60,8 @@ class Wiring:
     """Who receives what in a population."""
 
     def __init__(self, population: Population) -> None:
+        if population.synapses:
+            raise NotImplementedError("Synapses can be described, but not solved.")
         self.population = population
         self._subsystems = Memo(tuning.CACHED_ITEMS)
         self._weights: list[dict[int, float]] = [{} for _ in population.neurons]

@@ -1,4 +1,4 @@
-"""Neurons together with their input."""
+"""Neurons together with their input, and the synapses between them."""
 
 import json
 import os
@@ -15,6 +15,7 @@ from .moments import sources_from_moments
 from .neurons import NeuronModel, VoltageModel, require_voltage
 from .slips import question_input, question_mu, unquestioned
 from .sources import Source
+from .synapses import Synapse, require_fit
 from .variables import require_steps_to_adapt, variables_of
 
 _DT_LIKE_SECONDS = 1e-3
@@ -22,7 +23,7 @@ _DT_LIKE_SECONDS = 1e-3
 
 @dataclass(frozen=True, init=False)
 class Population:
-    """Neurons that do not act on each other, and the sources that drive them.
+    """Neurons, the sources that drive them, and the synapses between them.
 
     Parameters
     ----------
@@ -32,17 +33,21 @@ class Population:
         Independent of each other. One with several targets correlates them.
     dt : float, default 0.1
         The time step, ms. It is part of the model, as NEST's resolution is.
+    synapses : sequence of Synapse, optional
+        They may close loops. Several between the same two neurons add up.
     """
 
     neurons: tuple[Any, ...]
     sources: tuple[Source, ...] = ()
     dt: float = 0.1
+    synapses: tuple[Synapse, ...] = ()
 
     def __init__(
         self,
         neurons: Iterable[NeuronModel] | NeuronModel,
         sources: Iterable[Source] | Source = (),
         dt: float = 0.1,
+        synapses: Iterable[Synapse] | Synapse = (),
     ) -> None:
         step = number("dt", dt, "ms", above=0)
         store(
@@ -50,6 +55,7 @@ class Population:
             neurons=_neurons(neurons),
             sources=items("sources", sources, Source, "a source such as Poisson(...)"),
             dt=question_units("dt", dt, step, "ms") if step < _DT_LIKE_SECONDS else step,
+            synapses=items("synapses", synapses, Synapse, "a Synapse(pre, post, weight, delay)"),
         )
         for position, source in enumerate(self.sources):
             if max(source.targets) >= len(self):
@@ -60,6 +66,7 @@ class Population:
             if source.reversal is not None:
                 use = f"sources[{position}] cannot pull it to a reversal. Give it weights in mV"
                 require_voltage(self.neurons, source.targets, use)
+        require_fit(self.synapses, self.neurons, self.dt)
         require_steps_to_adapt(self)
         variables_of(self)  # refuses too many
         question_input(self)
@@ -74,6 +81,7 @@ class Population:
         h: float = 0.1,
         g: float = 1.0,
         dt: float = 0.1,
+        synapses: Iterable[Synapse] | Synapse = (),
     ) -> Self:
         """Drive neurons with shared and private Poisson input of given moments.
 
@@ -97,6 +105,8 @@ class Population:
             Excitatory events weigh ``h`` mV, inhibitory ones ``-g * h``.
         dt : float, default 0.1
             The time step, ms.
+        synapses : sequence of Synapse, optional
+            Their events come on top: the moments are those of the sources alone.
 
         Raises
         ------
@@ -118,7 +128,7 @@ class Population:
             g=number("g", g, "", above=0),
         )
         with unquestioned() if is_stated(h) else nullcontext():
-            return cls(cells, sources, dt)
+            return cls(cells, sources, dt, synapses)
 
     def to_dict(self) -> dict[str, Any]:
         """The description as dicts, lists, strings and numbers in ms, mV and Hz.
@@ -158,7 +168,8 @@ class Population:
     def mu(self) -> np.ndarray:
         """``tau_m * sum(rate * weight)`` of each neuron, mV above ``v_rest``, without its drive.
 
-        A conductance jump counts with its size at ``v_rest``. It is NaN for a `MarkovNeuron`.
+        It is that of the sources, without the synapses. A conductance jump counts with its size at
+        ``v_rest``. It is NaN for a `MarkovNeuron`.
         """
         return self._input_moment(1)
 
@@ -166,7 +177,8 @@ class Population:
     def sigma(self) -> np.ndarray:
         """``sqrt(tau_m * sum(rate * weight**2))`` of each neuron, mV.
 
-        A conductance jump counts with its size at ``v_rest``. It is NaN for a `MarkovNeuron`.
+        It is that of the sources, without the synapses. A conductance jump counts with its size at
+        ``v_rest``. It is NaN for a `MarkovNeuron`.
         """
         return np.sqrt(self._input_moment(2))
 

@@ -115,7 +115,8 @@ def question_mu(cells: Sequence[Any], mu: np.ndarray, sigma: np.ndarray) -> None
 
 def question_input(population: Any) -> None:
     """Doubt weights and drives that are currents in pA, as NEST and PyNN scripts have them."""
-    doubts = [*_weights_in_picoamperes(population), *_misread_drives(population)]
+    checks = _weights_in_picoamperes, _synapses_in_picoamperes, _misread_drives
+    doubts = [doubt for check in checks for doubt in check(population)]
     if doubts:
         ask(*doubts[0])
 
@@ -144,14 +145,27 @@ def _weights_in_picoamperes(population: Any) -> Iterator[tuple[str, str]]:
             # A relay has large jumps too; but few, and of one gap or two.
             rates[target] += source.rate * source._p_copy
             if gaps > 3 or rates[target] * cell.tau_m / 1000 > 10:
-                yield (
-                    f"sources[{number}] has weight={size:g} mV, where neuron {target} has only "
-                    f"{_gap(cell):g} mV to its threshold. Did you mean a current in pA? A weight "
-                    "is the jump of the voltage: current * tau_syn / C_m, which is "
-                    f"{size * 0.5 / 250:.3g} mV for 0.5 ms and 250 pF.",
-                    with_unit("the weight"),
-                )
+                yield _as_current(f"sources[{number}]", size, target, cell)
                 return
+
+
+def _synapses_in_picoamperes(population: Any) -> Iterator[tuple[str, str]]:
+    for number, synapse in enumerate(population.synapses):
+        size, cell = synapse.weight, population.neurons[synapse.post]
+        if isinstance(size, Stated) or not _has_voltage(cell):
+            continue
+        if abs(size) > 3 * max(_gap(cell), _LARGE_WEIGHT) and (size > 0 or cell.v_min is None):
+            yield _as_current(f"synapses[{number}]", size, synapse.post, cell)
+            return
+
+
+def _as_current(name: str, size: float, target: int, cell: Any) -> tuple[str, str]:
+    return (
+        f"{name} has weight={size:g} mV, where neuron {target} has only {_gap(cell):g} mV to its "
+        "threshold. Did you mean a current in pA? A weight is the jump of the voltage: "
+        f"current * tau_syn / C_m, which is {size * 0.5 / 250:.3g} mV for 0.5 ms and 250 pF.",
+        with_unit("the weight"),
+    )
 
 
 def _misread_drives(population: Any) -> Iterator[tuple[str, str]]:

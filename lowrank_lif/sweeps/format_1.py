@@ -20,6 +20,7 @@ import numpy as np
 from ..api.evolution import Evolution
 from ..api.reduction import Reduction
 from ..model.neurons import VoltageModel
+from ..model.population import Population
 from ..neuron.chain_view import Chain
 from ..reference.estimators.spike_trains import SpikeTrains
 from ..tensor.formats.lowrank import LowRank
@@ -29,7 +30,7 @@ from .bytecode import References, instructions, is_users_module
 from .digests import Digests, digest_of_list, is_library_function
 
 _MOST_TRIED = 3_000_000  # entries of the lists that are tried for one axis: a second's work
-_LATER_FIELDS = ("tau_syn", "psc", "adaptation")
+_LATER_FIELDS = ("tau_syn", "psc", "adaptation", "synapses")
 
 
 class _Format1(Digests):
@@ -66,7 +67,7 @@ class _Format1(Digests):
         found = self.plain_content(value)
         if isinstance(value, Plan):
             found[1].pop()  # it had no kernel
-        if isinstance(value, VoltageModel) and dataclasses.is_dataclass(value):
+        if isinstance(value, VoltageModel | Population) and dataclasses.is_dataclass(value):
             fields = zip(dataclasses.fields(value), found[1], strict=True)
             found[1][:] = [x for f, x in fields if f.name not in _LATER_FIELDS or x != f.default]
         self.is_partial |= isinstance(value, np.ndarray) and hasattr(value, "t_stop")

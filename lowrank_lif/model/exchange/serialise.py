@@ -19,6 +19,7 @@ from ..neurons import LIF
 from ..nonlinear import EIF, QIF, Neuron
 from ..scipy_laws import ScipyAmplitude, ScipyLaw, from_scipy, parameter_names
 from ..sources import MIP, Poisson
+from ..synapses import Synapse
 from ..units import Unit
 from ..variables import Adaptation
 from .nest_parameters import nest_names
@@ -27,13 +28,14 @@ from .nest_parameters import nest_names
 _KINDS: dict[str, tuple[type, ...]] = {
     "neurons": (LIF, EIF, QIF, Neuron, MarkovNeuron),
     "sources": (Poisson, MIP),
+    "synapses": (Synapse,),
 }
-_PARTS = (Exponential, Discrete, Adaptation)
+_PARTS: tuple[type, ...] = (Exponential, Discrete, Adaptation)
 _FUNCTIONS = ("drift", "step")
 # These are left out where they have their defaults, so that 0.1 can read what it could express.
-_OPTIONAL = ("tau_syn", "psc", "adaptation")
+_OPTIONAL = ("tau_syn", "psc", "adaptation", "synapses")
 _STATED_UNITS: dict[str, Unit] = {
-    **dict.fromkeys(("dt", "tau_m", "t_ref", "tau_syn", "tau"), "ms"),
+    **dict.fromkeys(("dt", "tau_m", "t_ref", "tau_syn", "tau", "delay"), "ms"),
     **dict.fromkeys(("v_th", "drive", "weight", "mean", "amplitudes"), "mV"),
 }
 
@@ -50,6 +52,7 @@ def write(population: Any, *, placeholders: bool = False) -> dict[str, Any]:
             writer.entry(item, f"{kind}[{k}]") for k, item in enumerate(getattr(population, kind))
         ]
         for kind in _KINDS
+        if kind not in _OPTIONAL or getattr(population, kind)
     }
 
 
@@ -58,7 +61,9 @@ def read(data: Any, custom: Mapping[str, Any] | None = None) -> dict[str, Any]:
 
     `custom` maps the name of each placeholder to its function or distribution.
     """
-    _check_keys(data, "The population", required=["neurons"], optional=["sources", "dt"])
+    _check_keys(
+        data, "The population", required=["neurons"], optional=["sources", "dt", "synapses"]
+    )
     fields = {"dt": _read_value("dt", data["dt"], "dt", {})} if "dt" in data else {}
     for kind, classes in _KINDS.items():
         entries = data.get(kind, [])
@@ -114,7 +119,7 @@ class _Writer:
         self.named: dict[str, Any] = {}
 
     def entry(self, item: Any, where: str) -> dict[str, Any]:
-        if type(item) not in (*_KINDS["neurons"], *_KINDS["sources"], *_PARTS):
+        if type(item) not in sum(_KINDS.values(), _PARTS):
             raise TypeError(f"{where} is of your own class {type(item).__name__}: use pickle.")
         return {"type": type(item).__name__} | {
             field.name: self.value(item, field.name, f"{where}.{field.name}")
@@ -226,6 +231,8 @@ def _check_fingerprint(built: Any, placeholder: Mapping[str, Any], where: str) -
 def _read_value(name: str, value: Any, where: str, custom: Mapping[str, Any]) -> Any:
     if name in ("targets", "spiking") and isinstance(value, list):  # JSON does not tell 1.0 from 1
         return [int(x) if isinstance(x, float) and x.is_integer() else x for x in value]
+    if name in ("pre", "post") and isinstance(value, float) and value.is_integer():
+        return int(value)
     if name in _STATED_UNITS and isinstance(value, list):
         return [_read_value(name, item, where, custom) for item in value]
     if not isinstance(value, Mapping):
