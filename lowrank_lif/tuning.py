@@ -380,6 +380,41 @@ COUNT_START: Fitted[float] = 0.2
 # Cutting one neuron's states, or the step's terms, matters so many times less than cutting ranks.
 COUNT_LOOSENESS: Fitted[float] = 3.0
 
+# ---- Synapses
+
+# A surrogate's rounds of mean-field iteration; in Hz, the rate that they start from, and the least.
+SURROGATE_ROUNDS: Fitted[int] = 2
+USUAL_RATE: Fitted[float] = 10.0
+LEAST_RATE: Fitted[float] = 1.0
+# A factor on the Hankel tail. A synapse meets only one neuron's basis, so the error is not squared.
+CIRCUIT_TAIL: Fitted[float] = 0.2
+# For each spike that arrives in it, so many times more may be dropped of a step's shared terms.
+RARE_ARRIVAL: Fitted[float] = 20.0
+# What an axon leaves out, in aims, and the share of the shared input that its Gramians ignore.
+AXON_TAIL: Fitted[float] = 1.0
+AXON_NOISE: Fitted[float] = 0.02
+# The ridge of its regressions, which keeps them from leaning on what hardly varies.
+AXON_RIDGE: Fitted[float] = 1e-7
+# In a solver's norm, so many of its ages at most weigh as much as the neuron.
+AXON_WEIGHT: Fitted[float] = 500.0
+# Coordinates up to which it keeps every pattern of spikes, and the most that it may have.
+WHOLE_AXON: Limit[int] = 64
+MAX_AXON: Limit[int] = 600
+# No basis for a voltage has fewer vectors, so that a chain of so few states is not reduced.
+LEAST_RANK: Fitted[int] = 12
+# Patterns of the spikes that arrive in one step, each of which has terms of its own.
+MAX_PATTERNS: Limit[int] = 512
+# A circuit's residual, in units of its operator's tolerance; and the same if it has a loop.
+CIRCUIT_RESIDUAL: Fitted[float] = 0.1
+LOOP_RESIDUAL: Fitted[float] = 1e-5
+# The condition number at which a direct solve has too few digits left.
+SINGULAR: Derived[float] = 1e12
+# The error of one step of a sequence, in the same units, and the least in single precision.
+SEQUENCE_SHARE: Fitted[float] = 0.01
+SINGLE_PRECISION: Derived[float] = 3e-7
+# That error is relative to what is left of the functional, or to this share of its first size.
+FADED: Fitted[float] = 0.1
+
 # ---- Costs, by which a method is chosen
 
 # A balanced basis costs so many solves of twins, and each solve this much beside its products.

@@ -214,7 +214,8 @@ class SpikeStatistics(StateBase):
         engine = self._control.engine
         ranks = engine.ranks or [0] * len(self.population)
         first: dict[Any, int] = {}
-        keys = zip(engine.wiring.neurons, ranks, strict=True)
+        own = (i if engine.wiring.is_reached(i) else x for i, x in enumerate(engine.wiring.neurons))
+        keys = zip(own, ranks, strict=True)
         equals = [first.setdefault(key, neuron) for neuron, key in enumerate(keys)]
         found = {
             neuron: statistic(self._control, neuron)

@@ -114,7 +114,8 @@ class State(SpikeStatistics, VoltageStatistics, JointTensors, MethodInternals):
         if ranks and not engine.projector and basis == "full":
             raise ValueError(f'rank={rank!r} contradicts basis="full": leave one of them out.')
         self._control = ErrorControl(engine, tol)
-        for neuron in dict.fromkeys(engine.wiring.neurons):
+        alone = (x for i, x in enumerate(engine.wiring.neurons) if not engine.wiring.is_reached(i))
+        for neuron in dict.fromkeys(alone):
             engine.neuron(neuron).check(self._control.first)
         if engine.projector and isinstance(engine.basis, tuple):
             for i in range(len(population)):  # raises if the matrices do not fit

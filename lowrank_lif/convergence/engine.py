@@ -4,7 +4,7 @@ Everything here is a function of its key alone, so results do not depend on the 
 and an interrupted request leaves nothing half-made behind.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
 from operator import attrgetter
 from typing import Any, NamedTuple
@@ -30,7 +30,9 @@ from ..reduction.projection import PetrovGalerkin
 from ..reduction.reductor import NoReduction, Reductor, Target
 from ..tensor.linalg import mode_products
 from ..tensor.operators.operator import KroneckerOperator
+from .circuits import CircuitKey, Circuits
 from .solutions import Solutions
+from .surrogates import Surrogates
 
 Meshes = tuple[Level, ...] | None
 
@@ -40,12 +42,14 @@ _ADAPTIVE_BASES = ("balanced", "full")
 class Purpose(NamedTuple):
     """Whether a system is wanted for its voltages too, and with how many `partners` each.
 
-    A neuron `refires` if a statistic follows it from one of its spikes to the next.
+    A neuron `refires` if a statistic follows it from one of its spikes to the next. It needs
+    the `history` of spikes in flight if it fixes two of one neuron's spikes before a last one.
     """
 
     voltages: bool = False
     partners: float = 1.0
     refires: bool = False
+    history: bool = False
 
 
 SPIKES, VOLTAGES = Purpose(), Purpose(voltages=True)
@@ -63,6 +67,9 @@ class _SystemKey(NamedTuple):
     meshes: Meshes
     balancing: tuple[Any, ...] | None = None
     numbers: tuple[int, ...] = ()
+
+
+Key = _SystemKey | CircuitKey
 
 
 class Engine:
@@ -93,6 +100,11 @@ class Engine:
         self._balanced = Memo()
         if mesh or self.projector:
             require_one_variable(population, "a mesh" if mesh else "that basis")
+        if self.projector and self.wiring.connections.links:
+            raise ValueError(
+                "That basis serves neurons without synapses. Leave it out, and choose tol or rank."
+            )
+        self.surrogates, self.circuits = Surrogates(self.wiring, self.chain), Circuits(self)
         self._neurons, self._keys = Memo(), Memo(tuning.CACHED_ITEMS)
         self._models = Memo(tuning.CACHED_BYTES, attrgetter("footprint"))
         self._systems = Memo(tuning.CACHED_BYTES, attrgetter("footprint"))
@@ -100,8 +112,8 @@ class Engine:
         self.lock = PicklableLock()
 
     def neuron(self, which: int | DrivenNeuron) -> Discretisation:
-        """Return a neuron's chains, which equal neurons share."""
-        key = which if isinstance(which, DrivenNeuron) else self.wiring.neurons[which]
+        """Return a neuron's chains, which equal neurons share; with synapses, its surrogate's."""
+        key = which if isinstance(which, DrivenNeuron) else self.surrogates(which)
         return self._neurons(key, lambda: discretise(key, self.mesh, self.is_adaptive))
 
     def chain(self, which: int | DrivenNeuron, level: Level) -> NeuronChain:
@@ -112,15 +124,19 @@ class Engine:
         self, subsystem: Subsystem, levels: Sequence[Level]
     ) -> tuple[list[FullModel], Coupling]:
         """Return each neuron at its own of `levels`, not reduced, and how they are tied."""
-        levels = [Level(tuning.FIXED_MESH_ACCURACY)] * len(levels) if self.mesh else levels
+        levels = self.mesh_levels(levels)
         chains = list(map(self.chain, subsystem.neurons, levels))
         members, coupling = couple(subsystem, levels, chains)
+        return list(map(self.full_model, members, chains)), coupling
 
-        def model(member: Member, chain: NeuronChain) -> FullModel:
-            tol = partial(self._step_tol, member, chain, member.level)
-            return self._models(member, lambda: full_model(member, chain, tol()))
+    def mesh_levels(self, levels: Sequence[Level]) -> Sequence[Level]:
+        """Return the levels of the chains that stand for `levels`: on the user's mesh, just one."""
+        return [Level(tuning.FIXED_MESH_ACCURACY)] * len(levels) if self.mesh else levels
 
-        return list(map(model, members, chains)), coupling
+    def full_model(self, member: Member, chain: NeuronChain) -> FullModel:
+        """Return `member` on the states of its `chain`."""
+        tol = partial(self.step_tol, member, chain, member.level)
+        return self._models(member, lambda: full_model(member, chain, tol()))
 
     def operator(self, indices: Sequence[int], levels: Sequence[Level]) -> KroneckerOperator:
         """Return the step of the neurons `indices` on their own states."""
@@ -130,7 +146,7 @@ class Engine:
     def system(
         self, indices: Sequence[int], level: Level, purpose: Purpose = SPIKES, meshes: Meshes = None
     ) -> JointSystem:
-        """Return the system of the neurons `indices`, not yet solved.
+        """Return the system of the neurons `indices` and no others, not yet solved.
 
         `meshes` holds each neuron's states fixed, so that `level` refines only the rest.
         """
@@ -144,13 +160,27 @@ class Engine:
 
         def solve() -> np.ndarray:
             costs.require_dense_room([mode.size for mode in system.modes])  # before any level
-            if level.coarser is None or not key.subsystem.groups:
+            if level.coarser is None or system.is_independent:
                 return system.solve()
             before, rough = self.solved(indices, level.coarser, purpose, meshes)
             return system.solve(mode_products(rough, system.transfers(before)))
 
         core = self.solutions.in_modes(key, system.modes, [system.tol], solve)
         return Solved(system, core)
+
+    def parts(self, neurons: Iterable[int], dense: bool = True) -> list[tuple[int, ...]]:
+        """Return the independent systems that `neurons` need, unless a circuit is too large."""
+        parts = self.wiring.components(named := list(dict.fromkeys(neurons)))
+        for part in (part for part in parts if self.wiring.is_reached(*part)):
+            self.circuits.require_room(named, part, dense)
+        return parts
+
+    def alone(self, neuron: int, level: Level, purpose: Purpose = SPIKES) -> Any:
+        """Return the least chain that has a neuron's spikes, as `Solved.alone` does."""
+        if not self.wiring.is_reached(neuron):
+            return self.system([neuron], level).modes[0]
+        (part,) = self.parts([neuron])
+        return self.solved(part, level, purpose).alone(part.index(neuron))
 
     def tolerance(self, level: Level, chains: Sequence[NeuronChain]) -> float:
         """Return the tolerance of operators and solves, whose errors grow as 1 / (1 − c)."""
@@ -165,11 +195,13 @@ class Engine:
 
     def _key(
         self, indices: Sequence[int], level: Level, purpose: Purpose, meshes: Meshes
-    ) -> _SystemKey:
+    ) -> Key:
         request = tuple(indices), level, purpose, meshes
         return self._keys(request, lambda: self._choose(*request))
 
-    def _choose(self, indices: Any, level: Level, purpose: Purpose, meshes: Meshes) -> _SystemKey:
+    def _choose(self, indices: Any, level: Level, purpose: Purpose, meshes: Meshes) -> Key:
+        if self.wiring.is_reached(*indices):
+            return self.circuits.key(indices, level, purpose, meshes)
         key = _SystemKey(self.wiring.subsystem(indices), level, meshes)
         if self.projector:
             return key._replace(numbers=tuple(indices))
@@ -185,7 +217,9 @@ class Engine:
         reduces = self.basis == "balanced" or costs.reduction_pays(models, purpose.partners)
         return key._replace(balancing=(None, purpose.voltages, *refires)) if reduces else key
 
-    def _system(self, key: _SystemKey) -> JointSystem:
+    def _system(self, key: Key) -> JointSystem:
+        if isinstance(key, CircuitKey):
+            return self._systems(key, partial(self.circuits.system, key))
         subsystem, level, meshes, balancing, numbers = key
 
         def make() -> JointSystem:
@@ -198,7 +232,7 @@ class Engine:
                 reductor, ranks = self._balanced(balancing[1:], make), list(balancing[0] or ())
             modes = []
             for k, model in enumerate(models):
-                tol = self._step_tol(model.member, model.chain, level)
+                tol = self.step_tol(model.member, model.chain, level)
                 rank, name = ranks[k] if ranks else None, f"neuron {numbers[k] if numbers else k}"
                 modes.append(reductor.reduce(model, Target(level.accuracy, tol, rank, name)))
             evenness = min(model.member.evenness for model in models)
@@ -207,6 +241,6 @@ class Engine:
 
         return self._systems(key, make)
 
-    def _step_tol(self, member: Member, chain: NeuronChain, level: Level) -> float:
+    def step_tol(self, member: Member, chain: NeuronChain, level: Level) -> float:
         """Return the share of its step's variance that a mode may drop."""
         return 0.5 * self.tolerance(level, [chain]) * member.strictness

@@ -76,7 +76,9 @@ class ErrorControl:
         return [self.second, self.second.finer()][: count - 1 if self.engine.is_adaptive else 1]
 
     def _distinct(self, neurons: Neurons) -> list[Discretisation]:
-        numbers = range(len(self.engine.population)) if neurons is None else neurons
+        numbers: Any = range(len(self.engine.population)) if neurons is None else neurons
+        if neurons and self.engine.wiring.is_reached(*numbers):
+            numbers = [i for part in self.engine.parts(numbers, dense=False) for i in part]
         return list(dict.fromkeys(map(self.engine.neuron, numbers)))
 
     def converge(self, what: str, measure: Measure, neurons: Neurons = None) -> Converged:
@@ -147,7 +149,8 @@ class ErrorControl:
         with self.engine.lock, one_blas_thread():
             level, safety = self.first, tuning.SAFETY_FACTORS[self.smoothness(neurons)]
             before = measure(self.engine, level)
-            best, last_change, last_bias, is_lone = None, 0.0, 0.0, len(set(neurons or ())) == 1
+            best, last_change, last_bias = None, 0.0, 0.0
+            is_lone = len(self.engine.wiring.connections.upstream(neurons or ())) == 1
             obstacle = "It converges too slowly, as with very little noise or very sparse input."
             for count in range(2, tuning.MAX_LEVELS + 1):
                 level = level.finer()

@@ -36,6 +36,11 @@ def poisson(mean: float) -> Law:
     return _pruned(counts[:, None], np.exp(xlogy(counts, mean) - mean - gammaln(counts + 1)))
 
 
+def bernoulli(probability: float) -> Law:
+    """Return the law of a count that is 1 with this probability, and otherwise 0."""
+    return _pruned(np.array([[0.0], [1.0]]), np.array([1 - probability, probability]))
+
+
 def compound_poisson(mean: float, amplitude: Law, budget: int) -> Law:
     """Return the law of a sum of Poisson many amplitudes, by scaling and squaring."""
     halvings = max(0, int(np.ceil(np.log2(mean / 0.25))))

@@ -29,6 +29,19 @@ class Stream(NamedTuple):
     p_copy: float = 1.0
 
 
+class AtMostOne(float):
+    """The `events` of a stream that is no Poisson one: the probability of its only event."""
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, AtMostOne) and float(self) == float(other)
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    def __hash__(self) -> int:
+        return hash((float(self), "at most one"))
+
+
 def conductance(fraction: float) -> float:
     """Return what adds up over events that each move a `fraction` of the way to reversal."""
     return -log1p(-fraction)

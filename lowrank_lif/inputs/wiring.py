@@ -1,7 +1,7 @@
 """A group of neurons and its input, in a canonical form that serves as the key of all caches.
 
-Neurons do not act on each other, so any subset of them is a closed system. Two subsets that differ
-only in their neurons' numbers get equal descriptions here, and are solved once.
+Any neurons, with all that reach them by synapses, are a closed system. Two that differ only in their
+neurons' numbers get equal descriptions here, and are solved once.
 """
 
 from collections import defaultdict
@@ -18,8 +18,9 @@ from .._resources import TooLargeError
 from ..model.neurons import VoltageModel
 from ..model.population import Population
 from ..model.variables import synaptic_times
+from .connections import Connections
 from .correlation import largest_correlations
-from .streams import Stream, by_sign, merged, spelling
+from .streams import AtMostOne, Stream, by_sign, merged, spelling
 
 
 class DrivenNeuron(NamedTuple):
@@ -39,6 +40,11 @@ class DrivenNeuron(NamedTuple):
     def v_th(self) -> float:
         """The voltage (mV) at which conductances are weighed. Without a voltage there are none."""
         return self.model.v_th if isinstance(self.model, VoltageModel) else 0.0
+
+    @property
+    def synaptic(self) -> tuple[Stream, ...]:
+        """Those of its streams that stand in for synapses."""
+        return tuple(stream for stream in self.streams if isinstance(stream.events, AtMostOne))
 
 
 class Group(NamedTuple):
@@ -60,8 +66,6 @@ class Wiring:
     """Who receives what in a population."""
 
     def __init__(self, population: Population) -> None:
-        if population.synapses:
-            raise NotImplementedError("Synapses can be described, but not solved.")
         self.population = population
         self._subsystems = Memo(tuning.CACHED_ITEMS)
         self._weights: list[dict[int, float]] = [{} for _ in population.neurons]
@@ -72,7 +76,7 @@ class Wiring:
 
     @cached_property
     def neurons(self) -> list[DrivenNeuron]:
-        """Each neuron with its input."""
+        """Each neuron with the input of its sources."""
         dt, found = self.population.dt, []
         correlations = largest_correlations(self.population, self._weights, self.originals)
         distinct: dict[Any, DrivenNeuron] = {}
@@ -88,13 +92,27 @@ class Wiring:
     @cached_property
     def originals(self) -> list[int]:
         """For each neuron, the first that is its exact copy: same model, and the same events."""
+        found = self._copies(links := Connections.of(self.population))
+        # Copies send the same spikes, which may make copies of those that they reach.
+        while any(found[neuron] != neuron for neuron in links.senders):
+            found = self._copies(links := links.from_originals(found))
+        return found
+
+    @cached_property
+    def connections(self) -> Connections:
+        """The synapses, of which none starts at a copy."""
+        return Connections.of(self.population).from_originals(self.originals)
+
+    def _copies(self, connections: Connections) -> list[int]:
         first: dict[Any, int] = {}
         found = []
         for i, (model, weights) in enumerate(
             zip(self.population.neurons, self._weights, strict=True)
         ):
-            certain = weights and all(self.population.sources[s]._p_copy == 1 for s in weights)
-            key = (model, tuple(weights.items())) if certain and model._is_deterministic else i
+            links = tuple(link._replace(post=0) for link in connections.incoming.get(i, ()))
+            certain = (weights or links) and model._is_deterministic
+            certain = certain and all(self.population.sources[s]._p_copy == 1 for s in weights)
+            key = (model, tuple(weights.items()), links) if certain else i
             found.append(first.setdefault(key, i))
         return found
 
@@ -109,28 +127,38 @@ class Wiring:
         found, sources = defaultdict(list), self.population.sources
         for i, weights in enumerate(self._weights):
             shared = tuple((s, w) for s, w in weights.items() if len(sources[s].targets) > 1)
-            found[self.neurons[i], shared].append(i)
+            is_linked = i in self.connections.incoming or i in self.connections.senders
+            found[i if is_linked else (self.neurons[i], shared)].append(i)
         return list(found.values())
 
     def components(self, indices: Iterable[int]) -> list[tuple[int, ...]]:
-        """Split neurons into sets that share no input, each in canonical order."""
-        unvisited, targets = dict.fromkeys(indices), defaultdict(list)
+        """Split neurons, and all that reach them, into independent sets in canonical order."""
+        unvisited, targets = dict.fromkeys(self.connections.upstream(indices)), defaultdict(list)
+        # A neuron is tied to its sources, and to the spikes of itself and of those that reach it.
+        ties = {
+            i: [*self._weights[i], ~i, *(~x.pre for x in self.connections.incoming.get(i, ()))]
+            for i in unvisited
+        }
         for i in unvisited:
-            for source in self._weights[i]:
-                targets[source].append(i)
+            for tie in ties[i]:
+                targets[tie].append(i)
         parts = []
         while unvisited:
             part = [unvisited.popitem()[0]]
             for i in part:  # it grows as its members' partners are found
-                for partner in (j for source in self._weights[i] for j in targets.pop(source, ())):
+                for partner in (j for tie in ties[i] for j in targets.pop(tie, ())):
                     if partner in unvisited:
                         del unvisited[partner]
                         part.append(partner)
             parts.append(tuple(sorted(part, key=self._order.__getitem__)))
         return parts[::-1]
 
+    def is_reached(self, *neurons: int) -> bool:
+        """Tell whether a synapse reaches any of `neurons`."""
+        return any(neuron in self.connections.incoming for neuron in neurons)
+
     def subsystem(self, indices: Sequence[int]) -> Subsystem:
-        """Describe the neurons `indices`, in that order, as a closed system."""
+        """Describe the neurons `indices`, in that order, with their sources."""
         return self._subsystems(tuple(indices), lambda: self._subsystem(indices))
 
     def _subsystem(self, indices: Sequence[int]) -> Subsystem:

@@ -33,9 +33,12 @@ def reduction_pays(models: Sequence[FullModel], partners: float = 1.0) -> bool:
 
 
 def cheapest_operator(
-    coupling: Coupling, modes: Sequence[Mode], tol: float
+    coupling: Coupling, modes: Sequence[Mode], tol: float, listed: bool = False
 ) -> tuple[KroneckerOperator, KroneckerOperator | None]:
-    """Return the joint step, within `tol` of its coupling, and perhaps a cheaper, rough one."""
+    """Return the joint step, within `tol` of its coupling, and perhaps a cheaper, rough one.
+
+    If its terms are to be `listed` anyway, a network serves only where outcomes are too many.
+    """
     if len(modes) == 1 or not coupling.probabilities:
         return SumOfKronecker([1.0], [[mode.marginal.matrix for mode in modes]]), None
     if len(modes) == 2:  # by the Eckart–Young theorem, no other form has fewer terms
@@ -46,7 +49,7 @@ def cheapest_operator(
         network, sizes = coupling.network(modes), [mode.size for mode in modes]
         listed_flops = 2 * _term_cost(sizes) * max(1 + len(mode.variances) for mode in modes) ** 2
         pays = prod(sizes) <= tuning.MAX_CORE and network.plan().flops < listed_flops
-        if pays or coupling.outcomes > tuning.FEW_OUTCOMES:
+        if (pays and not listed) or coupling.outcomes > tuning.FEW_OUTCOMES:
             return network, None
     return coupling.selected(modes, tol), None
 

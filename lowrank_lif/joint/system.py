@@ -26,6 +26,11 @@ class JointSystem:
     def __init__(self, coupling: Coupling, modes: Sequence[Mode], tol: float) -> None:
         self.coupling, self.modes, self.tol, self._parts = coupling, tuple(modes), tol, Memo()
 
+    @property
+    def is_independent(self) -> bool:
+        """Whether nothing ties its modes together."""
+        return not self.coupling.probabilities
+
     @cached_property
     def _operators(self) -> tuple[KroneckerOperator, KroneckerOperator | None]:
         return cheapest_operator(self.coupling, self.modes, 0.5 * self.tol)
@@ -73,33 +78,42 @@ class JointSystem:
 
     def solve(self, start: np.ndarray | None = None) -> np.ndarray:
         """Return the stationary distribution (r_1, …, r_N), in the modes' coordinates."""
-        if not self.coupling.probabilities:
+        if self.is_independent:
             return outer(mode.marginal.stationary for mode in self.modes)
-        # Iterations, and the errors of the operator, grow as the correlation nears 1.
-        growth = 1 / np.sqrt(self.coupling.decorrelation)
-        if self.solver.affordable_iterations < tuning.ITERATIONS * growth:
+        self.require_affordable()
+        self.require_unique()
+        leeway = np.clip(tuning.RESIDUAL_LEEWAY * self._growth, 1.0, 3.0)
+        found = self.solver.stationary(leeway * self.tol, start)
+        return self._with_exact_marginals(found) if all(m.conserves for m in self.modes) else found
+
+    @property
+    def _growth(self) -> float:
+        """How iterations, and the errors of the operator, grow as the correlation nears 1."""
+        return 1 / np.sqrt(self.coupling.decorrelation)
+
+    def require_affordable(self) -> None:
+        """Refuse a solve that would take too long."""
+        if self.solver.affordable_iterations < tuning.ITERATIONS * self._growth:
             raise TooLargeError(
                 f"A joint distribution of shape {self.operator.input_shape} is past the limit of "
                 "about a minute's work at this correlation. Take a looser tol or a lower rank."
             )
-        self.require_unique()
-        leeway = np.clip(tuning.RESIDUAL_LEEWAY * growth, 1.0, 3.0)
-        found = self.solver.stationary(leeway * self.tol, start)
-        return self._with_exact_marginals(found) if all(m.conserves for m in self.modes) else found
+
+    def forgets(self, tol: float) -> bool:
+        """Tell whether a disturbance dies out: whether its later changes add up to its negative."""
+        solver, rng = self.solver, np.random.default_rng(0)
+        disturbance = rng.standard_normal(solver.mass.shape)
+        disturbance -= np.vdot(solver.mass, disturbance) * solver.independent
+        lasting = disturbance + solver.resolvent(self.operator @ disturbance - disturbance, tol)
+        return bool(np.linalg.norm(lasting) <= 1e-4 * np.linalg.norm(disturbance))
 
     def require_unique(self) -> None:
         """Refuse chains that together conserve something, as two counters of the same events do.
 
-        Only a chain with exact states can: a voltage forgets. A disturbance must die out, which is
-        to say that its changes over all later steps add up to its negative.
+        Only a chain with exact states can: a voltage forgets.
         """
-        if sum(mode.chain.is_exact and mode.conserves for mode in self.modes) < 2:
-            return
-        solver, rng = self.solver, np.random.default_rng(0)
-        disturbance = rng.standard_normal(solver.mass.shape)
-        disturbance -= np.vdot(solver.mass, disturbance) * solver.independent
-        lasting = disturbance + solver.resolvent(self.operator @ disturbance - disturbance, 1e-7)
-        if np.linalg.norm(lasting) > 1e-4 * np.linalg.norm(disturbance):
+        exact = sum(mode.chain.is_exact and mode.conserves for mode in self.modes)
+        if exact > 1 and not self.forgets(1e-7):
             raise ValueError(
                 "These neurons have no unique stationary state together, under the input that "
                 "they share: some relation between their states is never forgotten. Give them "
@@ -114,6 +128,15 @@ class JointSystem:
             found = mode_products(core, [*masses[:k], None, *masses[k + 1 :]]).ravel()
             core = core + outer([*fixed[:k], own - found, *fixed[k + 1 :]])
         return core
+
+    def upstream(self, positions: Sequence[int]) -> list[int]:
+        """Return `positions` with those of all modes that reach them, ascending."""
+        return sorted(set(positions))
+
+    def as_chain(self, core: np.ndarray) -> Any:
+        """Return a mode and all that reach it as one chain, whose fixed point is `core`."""
+        (mode,) = self.modes
+        return mode.marginal
 
     def keeping(self, positions: Sequence[int]) -> "JointSystem":
         """Return the system of some of the modes, in the same coordinates."""
@@ -154,3 +177,44 @@ class Solved(NamedTuple):
     def distribution(self) -> Tucker:
         """The same over the states."""
         return self.system.distribution(self.core)
+
+    def keeping(self, positions: Sequence[int]) -> "Solved":
+        """Return some of the modes, ascending, which must include all that reach them."""
+        masses = [None if k in positions else x.marginal.mass[None] for k, x in enumerate(self.system.modes)]
+        shape = [self.core.shape[k] for k in positions]
+        return Solved(self.system.keeping(positions), mode_products(self.core, masses).reshape(shape))
+
+    def alone(self, position: int) -> Any:
+        """Return the least chain that has a mode's spikes: the mode itself, or an `Embedded`."""
+        closed = self.system.upstream([position])
+        if (own := self.keeping(closed)).system.is_independent:
+            return self.system.modes[position]
+        return Embedded(own, closed.index(position))
+
+
+class Embedded:
+    """A mode of a `solved` system as one chain with all that reach it, on flattened tensors.
+
+    It has those members of a `Mode` that concern the spikes.
+    """
+
+    renews = False
+
+    def __init__(self, solved: Solved, position: int) -> None:
+        self._solved, self._position, modes = solved, position, solved.system.modes
+        self.chain, rows = modes[position].chain, [mode.marginal.mass for mode in modes]
+        rows[position] = modes[position].spike
+        self.spike = outer(rows).ravel()
+        self.rate = float(self.spike @ solved.core.ravel())
+
+    @property
+    def marginal(self) -> Any:
+        """The chain."""
+        return self._solved.system.as_chain(self._solved.core)
+
+    def spiking_part(self, states: np.ndarray, transposed: bool = False) -> np.ndarray:
+        """Return the part of `states` (..., size) that has just fired, or apply the transpose."""
+        (system, core), axis = self._solved, 1 + self._position
+        moved = np.moveaxis(states.reshape(-1, *core.shape), axis, -1)
+        found = system.modes[self._position].spiking_part(moved, transposed)
+        return np.moveaxis(found, -1, axis).reshape(states.shape).astype(states.dtype, copy=False)

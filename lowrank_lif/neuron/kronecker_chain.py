@@ -7,6 +7,7 @@ variable's port. That is a small matrix along each axis, so shared input acts on
 
 from abc import abstractmethod
 from collections.abc import Sequence
+from copy import copy
 from functools import cached_property
 from itertools import product
 from math import prod
@@ -64,9 +65,21 @@ class KroneckerChain(NeuronChain):
     ) -> None:
         super().__init__(neuron, level, prod(sizes), spiking)
         self.sizes, self.ports, self.time_constant = tuple(sizes), ports, time_constant
-        factors = [port and port.block(port.chain.dense_mean) for port in ports]
-        self.mean = FactoredStep(drifts, factors, sizes)
+        self.mean = self._mean(drifts)
         self.stride = int(np.clip(tuning.STRIDE * time_constant, 1, 1000))
+
+    def _mean(self, drifts: Sequence[Any]) -> FactoredStep:
+        factors = [port and port.block(port.chain.dense_mean) for port in self.ports]
+        return FactoredStep(drifts, factors, self.sizes)
+
+    def under(self, streams: tuple[Stream, ...]) -> "KroneckerChain":
+        found = copy(self)  # it keeps a stationary state that is known, which weighs its errors
+        found.ports = [
+            port and port._replace(chain=port.chain.under(self.arriving(streams, port.number)))
+            for port in self.ports
+        ]
+        found.mean = found._mean(self.mean.drifts)
+        return found
 
     @abstractmethod
     def arriving(self, streams: tuple[Stream, ...], port: int) -> tuple[Stream, ...]:

@@ -12,6 +12,7 @@ from .._resources import TooLargeError, check_memory
 from ..inputs.interpolation import JumpNodes
 from ..inputs.jumps import StepInput
 from ..inputs.laws import ROUND_OFF
+from ..inputs.streams import Stream
 from ..inputs.wiring import DrivenNeuron
 from ..tensor.solvers.stochastic import closed_classes
 from .level import Level
@@ -42,6 +43,9 @@ class MarkovChain(MatrixChain):
             check_memory(100.0 * len(jumps) * len(rows), job, "Give it fewer states.")
             found.append(Entries(np.array(k), rows, columns, matrix[rows, columns]))
         return [flattened(*found)]
+
+    def under(self, streams: tuple[Stream, ...]) -> "MarkovChain":
+        return MarkovChain(self.neuron._replace(streams=streams), self.level, self._matrices)
 
     def interpolation(self) -> JumpNodes:
         edges = [shift + ROUND_OFF for shift in self._discontinuities]

@@ -12,6 +12,7 @@ import scipy.sparse.linalg
 from .. import tuning
 from ..inputs.interpolation import JumpNodes
 from ..inputs.jumps import StepInput
+from ..inputs.streams import Stream
 from ..inputs.wiring import DrivenNeuron
 from ..tensor.solvers.marginal_chain import Powers
 from .level import Level
@@ -36,6 +37,9 @@ class MatrixChain(NeuronChain):
     @abstractmethod
     def entries(self, jumps: np.ndarray) -> list[Entries]:
         """Return the step for each of `jumps` (count, 2), less `countdown`, in any parts."""
+
+    @abstractmethod
+    def under(self, streams: tuple[Stream, ...]) -> "MatrixChain": ...
 
     @abstractmethod
     def interpolation(self) -> JumpNodes:

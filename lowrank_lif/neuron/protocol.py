@@ -86,6 +86,13 @@ class NeuronChain(ABC):
     #: (n,) The stationary probability of each state.
     stationary: np.ndarray
 
+    #: About the steps in which it forgets its past.
+    time_constant: float
+
+    @abstractmethod
+    def under(self, streams: tuple[Stream, ...]) -> "NeuronChain":
+        """Return the chain of other input on the same states. Only its step is asked for."""
+
     @abstractmethod
     def powers(self) -> Any:
         """Return the mean step as `Powers` or `LargePowers`."""

@@ -24,14 +24,17 @@ from .twins import Twins
 class BalancedTruncation:
     """Balances for the spikes, and if `for_voltages` for all states too.
 
-    A large neuron keeps the way from one spike to the next only if it `refires`.
+    A large neuron keeps the way from one spike to the next only if it `refires`. If partners
+    know of a neuron's spikes, it `sends`, and they weigh as shared events do.
 
     ``kept(key, modes, settings, solve)`` returns what `solve` finds, and remembers it.
     """
 
-    def __init__(self, kept: Callable[..., Any], for_voltages: bool, refires: bool = False) -> None:
+    def __init__(
+        self, kept: Callable[..., Any], for_voltages: bool, refires: bool = False, sends: bool = False
+    ) -> None:
         self._kept, self._for_voltages, self._refires = kept, for_voltages, refires
-        self._modes = Memo()
+        self._sends, self._modes = sends, Memo()
 
     def reduce(self, model: FullModel, target: Target) -> Mode:
         return self._modes((model.member, target[:3]), lambda: self._reduced(model, target))
@@ -41,19 +44,19 @@ class BalancedTruncation:
         if not Twins.have_gramians(mode):
             return mode
         tail = tuning.HANKEL_TAIL * target.accuracy * member.evenness**0.5
-        key: tuple[Any, ...] = "balance", member, self._for_voltages
+        key: tuple[Any, ...] = "balance", member, self._for_voltages, *["sends"] * self._sends
         settings = member.twin_sharing, tuning.GRAMIAN_SHARE * member.level.accuracy**0.5
-        solve: Any = partial(balance, mode, self._for_voltages, *settings)
+        solve: Any = partial(balance, mode, self._for_voltages, *settings, self._sends)
         if isinstance(model, LargeModel):
             tail *= tuning.LARGE_TAIL * tightening(member.neuron)
             key += self._refires, tail
             low_rank = LowRankBalancing(model, tail, member.twin_sharing)
-            solve = partial(low_rank.stationary, self._for_voltages, self._refires)
+            solve = partial(low_rank.stationary, self._for_voltages, self._refires, self._sends)
         trial, test, hankel = self._kept(key, [mode], settings, solve)
         return truncated(mode, trial, test, hankel, tail, target)
 
 
-def balance(mode: Mode, for_voltages: bool, sharing: float, tol: float) -> tuple[np.ndarray, ...]:
+def balance(mode: Mode, for_voltages: bool, sharing: float, tol: float, sends: bool = False) -> tuple[np.ndarray, ...]:
     """Return the trial and test bases (n, 1 + m), and m Hankel singular values that sum to 1.
 
     The bases start with the fixed point and the mass, so that both are exact at every rank.
@@ -61,6 +64,9 @@ def balance(mode: Mode, for_voltages: bool, sharing: float, tol: float) -> tuple
     twins, stationary = Twins(mode, sharing), mode.marginal.stationary
     massless = twins.massless
     kicks = (mode.directions @ stationary).T * np.sqrt(mode.variances)
+    if sends:
+        shares = np.sqrt(np.abs(mode.spike_rows @ stationary))
+        kicks = np.hstack([kicks, massless @ mode.spike_states.T * shares])
     inputs = _unit(kicks) + tuning.SPIKE_INPUT * _unit(massless @ mode.spike_states.T)
     reachable = _root(twins.reachability(inputs, tol))
 

@@ -29,11 +29,13 @@ class LowRankBalancing:
         self._model, self._steps, self._tol = model, steps, tuning.GRAMIAN_CUTS * tail
         self._sharing = sharing
 
-    def stationary(self, for_voltages: bool, refires: bool) -> Bases:
-        """Return bases for the spikes; for all states too; for the way from spike to spike too."""
+    def stationary(self, for_voltages: bool, refires: bool, sends: bool = False) -> Bases:
+        """Return bases for the spikes, and for more as `BalancedTruncation` describes."""
         mode, tol, likelihood = self._model.mode, self._tol, self._model.likelihood
         (forward, backward), fixed = self._series(), mode.marginal.stationary[:, None]
         spike, kicks = mode.spike[:, None], forward.kicked(fixed)
+        if sends and mode.rate > tuning.SILENT:
+            kicks = np.hstack([kicks, spike * fixed / sqrt(mode.rate)])
         observable = backward.gramian(spike * (mode.rate > tuning.SILENT), likelihood)
         reachable = forward.gramian(kicks, np.ones(mode.size) if for_voltages else None, observable)
         if for_voltages:

@@ -34,6 +34,8 @@ class Mode:
     gain: float = 1.0
     #: Where a basis was given, its vectors' coordinates (r, r), and how many are not single states.
     given: tuple[np.ndarray, int] | None = None
+    #: Where it was `projected`, how much each coordinate matters.
+    weights: np.ndarray | None = None
 
     @property
     def size(self) -> int:
@@ -92,6 +94,11 @@ class Mode:
             return states * self.chain.spike
         first, second = [self.spike_rows, self.spike_states][:: -1 if transposed else 1]
         return states @ first.T @ second
+
+    @property
+    def renews(self) -> bool:
+        """Whether every spike leaves it in the same state."""
+        return self.chain.renews
 
     @cached_property
     def rate(self) -> float:
@@ -158,6 +165,7 @@ class Mode:
             variances=variances,
             trial=self.trial[:, None] * trial,
             test=self.test[:, None] * test,
+            weights=weights,
         )
 
     def on_states(self) -> "Mode":

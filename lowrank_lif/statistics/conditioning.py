@@ -1,9 +1,10 @@
 """Moments of spike trains of any order, by conditioning on one spike after another.
 
 Start from the stationary distribution. Keep the part in which the first neuron fires; let time
-pass; keep the part in which the next one fires; and so on. A neuron with no spike still to come is
-summed out, so the system shrinks as it goes. With each spike less its mean, the same steps give
-central moments, which up to third order are the cumulants.
+pass; keep the part in which the next one fires; and so on. A neuron is summed out once it neither
+has nor reaches a spike still to come, so the system shrinks as it goes.
+With each spike less its mean, the same steps give central moments, which up to third order are the
+cumulants.
 """
 
 from collections.abc import Sequence
@@ -103,32 +104,32 @@ class Conditioning:
     """Spike probabilities in one solved system: raw, or `central`."""
 
     def __init__(self, solved: Solved, central: bool) -> None:
-        self._system, self._core = solved
+        self._solved, self._system, self._alone = solved, solved.system, Memo()
         self._central, self._evolved = central, Memo(2)
 
     def ordered(self, spikes: Sequence[int], gaps: Sequence[Any]) -> np.ndarray:
         """Return the probability of spikes of the modes `spikes`, in that order in time.
 
         The result has one axis for each of `gaps`, the times between successive spikes. Every mode
-        of the system must spike at least once.
+        of the system must spike at least once, or reach one that does.
         """
-        states, alive, shape = self._core[None], list(range(len(self._system.modes))), []
+        states, alive, shape = self._solved.core[None], list(range(len(self._system.modes))), []
         for number, gap in enumerate(gaps):
             position, later = spikes[number], spikes[number + 1 :]
-            states = self._condition(states, position, 1 + alive.index(position), position in later)
-            alive = [k for k in alive if k in later]
+            needed = self._system.upstream(later)
+            states, alive = self._conditioned(states, position, alive, needed), needed
             if len(later) > 1:
                 # Orders that begin alike share this, the costly part.
                 key = tuple(spikes[: number + 1]), tuple(gaps[: number + 1]), tuple(alive)
                 states = self._evolved(key, partial(self._evolve, states, alive, gap))
                 shape.append(states.shape[1])
                 states = states.reshape(-1, *states.shape[2:])
-        last = self._system.modes[spikes[-1]]
+        last, states = self._last(spikes[-1]), states.reshape(len(states), -1)
+        functional = last.spike - self._mean(spikes[-1]) * last.marginal.mass
         if not gaps:
-            return (states @ self._functional(last))[0]
-        gap, functional = gaps[-1], self._functional(last)
-        found = gap.read(last.marginal, functional, states)
-        count = gap.last + 1 if isinstance(gap, Steps) else 0
+            return (states @ functional)[0]
+        found = (gap := gaps[-1]).read(last.marginal, functional, states)
+        count = gap.last + 1 if isinstance(gap, Steps) and isinstance(last, Mode) else 0
         if count > 1 and len(refined := last.chain.refined_firing(count)):
             rows = last.observe(refined[gap.first :])
             # The fixed point keeps its own rate, so that central moments stay centred.
@@ -165,17 +166,26 @@ class Conditioning:
                 total = total + table[apart] / np.prod([factorial(size) for size in sizes])
         return total
 
-    def _functional(self, mode: Mode) -> np.ndarray:
-        return mode.spike - (mode.rate if self._central else 0.0) * mode.marginal.mass
+    def _last(self, position: int) -> Any:
+        return self._alone(position, partial(self._solved.alone, position))
 
-    def _condition(
-        self, states: np.ndarray, position: int, axis: int, fires_again: bool
+    def _mean(self, position: int) -> float:
+        return self._last(position).rate if self._central else 0.0
+
+    def _conditioned(
+        self, states: np.ndarray, position: int, alive: list[int], needed: list[int]
     ) -> np.ndarray:
-        mode = self._system.modes[position]
-        if not fires_again:
-            return np.tensordot(states, self._functional(mode), (axis, 0))
-        firing = mode.spiking_part(np.moveaxis(states, axis, -1))
-        return np.moveaxis(firing, -1, axis) - (mode.rate if self._central else 0.0) * states
+        """Keep the part of `states` in which a mode fires, and sum out those not `needed`."""
+        mode, mean = self._system.modes[position], self._mean(position)
+        rows = {k: self._system.modes[k].marginal.mass for k in alive if k not in needed}
+        if position in needed:
+            firing = mode.spiking_part(np.moveaxis(states, axis := 1 + alive.index(position), -1))
+            states = np.moveaxis(firing, -1, axis) - mean * states
+        else:
+            rows[position] = mode.spike - mean * rows[position]
+        for k in reversed(rows):
+            states = np.tensordot(states, rows[k], (1 + alive.index(k), 0))
+        return states
 
     def _evolve(self, states: np.ndarray, alive: Sequence[int], gap: Any) -> np.ndarray:
         rest = self._system.keeping(alive)

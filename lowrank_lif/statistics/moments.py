@@ -23,15 +23,17 @@ def per_second(engine: Engine) -> float:
 
 def probability(engine: Engine, level: Level, neuron: int) -> float:
     """Return the probability that `neuron` fires in a step."""
-    found = (
-        engine.system([neuron], level).modes[0] if engine.projector else engine.chain(neuron, level)
-    ).rate
+    is_own = not (engine.projector or engine.wiring.is_reached(neuron))
+    found = (engine.chain(neuron, level) if is_own else engine.alone(neuron, level)).rate
     return found if found > tuning.SILENT else 0.0
 
 
 def is_silent(control: ErrorControl, neuron: int) -> bool:
     """Return whether `neuron` never fires, as far as double precision can tell."""
-    own = control.engine.neuron(neuron)
+    engine = control.engine
+    if engine.wiring.is_reached(neuron):
+        return not probability(engine, control.first if engine.is_adaptive else control.second, neuron)
+    own = engine.neuron(neuron)
     return not own.period and own.chain(control.second).rate <= tuning.SILENT
 
 
@@ -55,17 +57,20 @@ def conditionings(
     must be of third order at most.
     """
     neurons = [engine.wiring.originals[neuron] for neuron in neurons]
-    parts = engine.wiring.components(neurons)
+    parts = engine.parts(neurons)
     if engine.mesh:  # too fine a mesh is refused here, before any work is done on it
         for part in parts:
             engine.system(part, level, purpose)
-    chains = (engine.chain(neuron, level) for neuron in neurons)
+    chains = (engine.chain(i, level) for i in neurons if not engine.wiring.is_reached(i))
     if (central and len(parts) > 1) or any(c.rate <= tuning.SILENT for c in chains):
         return None
     found = []
     for part in parts:
         numbers = [k for k, neuron in enumerate(neurons) if neuron in part]
-        own = purpose._replace(refires=len(numbers) > len(part) > 1)
+        repeats = len(numbers) > len({neurons[k] for k in numbers})
+        own = purpose._replace(refires=repeats and (len(part) > 1 or engine.wiring.is_reached(*part)))
+        if repeats and len(numbers) > 2 and engine.wiring.is_reached(*part):
+            own = own._replace(history=True)
         conditioning = Conditioning(engine.solved(part, level, own), central)
         found.append((conditioning, numbers, [part.index(neurons[k]) for k in numbers]))
     return found
@@ -75,7 +80,7 @@ def slow_bias(engine: Engine, level: Level, neurons: Sequence[int], lags: float 
     """Return `Measured.bias` for a sum over `lags`, if a slow chain's round-off adds up in it."""
     memory = max(engine.chain(neuron, level).memory for neuron in neurons)
     bias = tuning.SLOW_ROUND_OFF * memory * min(memory, lags)
-    if bias < level.accuracy or len(engine.wiring.components(neurons)) == len(set(neurons)):
+    if bias < level.accuracy or all(len(part) == 1 for part in engine.parts(neurons)):
         return None
     if bias > tuning.MEANINGLESS:
         raise AccuracyError(
@@ -87,6 +92,8 @@ def slow_bias(engine: Engine, level: Level, neurons: Sequence[int], lags: float 
 
 def rate(control: ErrorControl, neuron: int) -> Converged:
     """Return a neuron's rate in Hz."""
+    is_reached = control.engine.wiring.is_reached(neuron)
+    control.engine.parts([neuron])  # refuses too large a circuit before any work
 
     def measure(engine: Engine, level: Level) -> Measured:
         if period := engine.neuron(neuron).period:
@@ -94,7 +101,7 @@ def rate(control: ErrorControl, neuron: int) -> Converged:
         elif value := probability(engine, level, neuron) * per_second(engine):
             value /= 1 + engine.chain(neuron, level).rate_excess
         floor = tuning.SILENT / control.tol * per_second(engine)
-        return Measured(value, max(value, floor), unbiased)
+        return Measured(value, max(value, floor), None if is_reached else unbiased)
 
     return control.converge(f"the rate of neuron {neuron}", measure, [neuron])
 

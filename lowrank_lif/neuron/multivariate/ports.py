@@ -4,6 +4,7 @@ import numpy as np
 
 from ...inputs.interpolation import JumpNodes
 from ...inputs.jumps import Maps, StepInput
+from ...inputs.streams import Stream
 from ...inputs.wiring import DrivenNeuron
 from ..level import Level
 from ..matrix_chain import MatrixChain
@@ -40,6 +41,10 @@ class Jumps(MatrixChain):
         self.rows, self.is_positive = after.size + held, False
         found = StepInput.of(neuron.streams, neuron.v_th, level.atoms)
         super().__init__(neuron, level, found, self.rows + before.size + held, [])
+
+    def under(self, streams: tuple[Stream, ...]) -> "Jumps":
+        neuron = self.neuron._replace(streams=streams)
+        return Jumps(neuron, self.level, self._before, self._after, self._decay, self._held)
 
     def entries(self, jumps: np.ndarray) -> list[Entries]:
         maps, after, decay = Maps.of(jumps, self.neuron.v_th), self._after, self._decay

@@ -9,6 +9,7 @@ import numpy as np
 from ... import tuning
 from ...inputs.jumps import Maps, StepInput
 from ...inputs.laws import Law
+from ...inputs.streams import Stream
 from ...inputs.wiring import DrivenNeuron
 from ...model.checks import store
 from ...model.neurons import VoltageModel
@@ -98,6 +99,12 @@ class Motion:
         """Describe the steps from `voltages` without a flow, taking the drift for a leak's."""
         drifts = -np.expm1(-self.dt / self.model.tau_m) * self.model._drift(voltages)
         return self.displacement(voltages, voltages + drifts)
+
+    def under(self, streams: tuple[Stream, ...]) -> "Motion":
+        """Return it under some of its input, with the flows that it has found so far."""
+        found = Motion(self.neuron._replace(streams=streams), self.level, self._drift_error)
+        found._flows = dict(self._flows)
+        return found
 
     def released_at(self, voltage: float) -> "Motion":
         """Return it with its reset moved: a chain takes the step from its reset exactly."""

@@ -26,6 +26,12 @@ class Applied:
         """The transpose."""
         return Applied(self._backward, self._forward, self.shape[0])
 
+    def followed_by(self, change: Any, transposed: Any) -> "Applied":
+        """Return it followed by a linear map `change` of rows, whose transpose is `transposed`."""
+        return Applied(
+            lambda x: change((self @ x).T).T, lambda x: self.T @ transposed(x.T).T, self.shape[0]
+        )
+
     def __matmul__(self, columns: np.ndarray) -> np.ndarray:
         return self._forward(columns)
 

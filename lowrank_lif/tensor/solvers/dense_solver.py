@@ -50,9 +50,9 @@ class FixedPointSolver:
             pair[0] is pair[1] for pair in (marginals, operator._factors)
         )
         size = operator.shape[0]
-        self._restart = int(np.clip(tuning.KRYLOV_ENTRIES // size, 15, tuning.RESTART))
+        self.restart = int(np.clip(tuning.KRYLOV_ENTRIES // size, 15, tuning.RESTART))
         check_memory(
-            size * (4.0 * self._restart + 80) + operator._einsum_plan().memory,
+            size * (4.0 * self.restart + 80) + operator._einsum_plan().memory,
             f"A fixed point of shape {operator.input_shape}",
             "Ask for fewer modes, a lower rank or a looser tol.",
         )
@@ -104,14 +104,14 @@ class FixedPointSolver:
     def distance(self, residual: np.ndarray, dtype: Any) -> float:
         """Estimate how far a tensor with this `residual` lies from the solution."""
         scale = float(np.abs(residual).max()) or 1.0
-        image = self._precondition(dtype, 0)((residual / scale).astype(dtype))
+        image = self.precondition(dtype, 0)((residual / scale).astype(dtype))
         return scale * float(np.linalg.norm(image))
 
     def correction(
         self, residual: np.ndarray, gain: float, effort: Effort, symmetric: bool = False
     ) -> tuple[np.ndarray, int]:
         """Return what a GMRES cycle adds to shrink `residual` by `gain`, and its iterations."""
-        precondition = self._precondition(effort.dtype, effort.skipped_levels)
+        precondition = self.precondition(effort.dtype, effort.skipped_levels)
         step = self.kernel(effort.rough, effort.dtype, symmetric).apply
 
         def apply(x: np.ndarray) -> np.ndarray:
@@ -124,7 +124,8 @@ class FixedPointSolver:
         found, count = gmres(apply, source, max(gain, effort.gain), effort.iterations)
         return scale * found.astype(np.float64), count
 
-    def _precondition(self, dtype: Any, skipped: int) -> Callable[[np.ndarray], np.ndarray]:
+    def precondition(self, dtype: Any, skipped: int = 0) -> Callable[[np.ndarray], np.ndarray]:
+        """Return the inverse for independent modes, without its last `skipped` factors."""
         return self._preconditioners(
             (dtype, skipped), lambda: preconditioner(self.marginals, dtype, skipped)
         )
@@ -145,9 +146,9 @@ class FixedPointSolver:
         x = np.zeros_like(self.independent) if guess is None else self._tidied(guess, symmetric)
         # Iterative refinement, from the fastest cycle to the safest, which takes over on a stall.
         efforts = [
-            Effort(tuning.CYCLE_GAIN, self._restart, np.float32, True, tuning.SKIPPED_POWERS),
-            Effort(tuning.CYCLE_GAIN, self._restart, np.float32),
-            Effort(1e-8, self._restart, np.float64),
+            Effort(tuning.CYCLE_GAIN, self.restart, np.float32, True, tuning.SKIPPED_POWERS),
+            Effort(tuning.CYCLE_GAIN, self.restart, np.float32),
+            Effort(1e-8, self.restart, np.float64),
         ]
         before, spent = np.inf, 0
         while True:
@@ -165,8 +166,8 @@ class FixedPointSolver:
                     f"{size / goal:.2g} times the one allowed. The chain may be nearly periodic, "
                     "its modes almost perfectly correlated, or its fixed point not unique."
                 )
-            effort = efforts[0]._replace(iterations=min(self._restart, left))
+            effort = efforts[0]._replace(iterations=min(self.restart, left))
             change, count = self.correction(defect, 0.6 * goal / size, effort, symmetric)
             x, spent = self._tidied(x + change, symmetric), spent + count
             # A cycle that was cut short need only have made some progress.
-            before = size if count < self._restart else 1.9 * size
+            before = size if count < self.restart else 1.9 * size

@@ -14,7 +14,6 @@ import numpy as np
 from ... import tuning
 from ..._errors import AccuracyError
 from ..._resources import TooLargeError
-from ..operators.factored import Applied
 from .gmres import gmres
 from .krylov_steps import krylov_steps
 
@@ -121,11 +120,7 @@ class LargeChain(LargePowers):
 
     def updated(self, change: Any, transposed: Any) -> "LargeChain":
         """Return the chain that applies `change` after each step; see `MarginalChain`."""
-        matrix = Applied(
-            lambda x: change((self.matrix @ x).T).T,
-            lambda x: self.matrix.T @ transposed(x.T).T,
-            len(self.mass),
-        )
+        matrix = self.matrix.followed_by(change, transposed)
         powers = LargePowers(matrix, self.stride, self.negligible)
         return LargeChain(powers, self.stationary, self.mass)
 

@@ -1,0 +1,226 @@
+"""A neuron's spikes in flight, as further coordinates of its mode.
+
+Let s_b be 1 if the neuron fired b steps ago. A synapse of delay d needs the part of the joint
+distribution in which s_{d−1} is 1. All patterns of spikes in flight would be 2^d times the states,
+but few products of s_b with the state matter, and fewer still cannot be told from the others.
+
+So the line is built age by age. The part with s_b = 1 is the part with s_{b−1} = 1, a step later.
+Of that part, a few functionals become new coordinates: its mass, and those that a partner would see
+most of. The rest is predicted from all coordinates, by least squares. This is balanced truncation,
+one block at a time. No coordinate depends on a later one, so the neuron's own step stays as it is.
+"""
+
+from collections.abc import Sequence
+from math import ceil, log2, sqrt
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from .. import tuning
+from .._resources import TooLargeError
+from ..reduction.modes import Mode
+from ..reduction.twins import terms_for
+
+
+class Age(NamedTuple):
+    """The part in which the neuron fired at one age, given n earlier coordinates.
+
+    Its functionals `kept` (ρ, n) are the new coordinates, and `part` (n + ρ, n + ρ) gives it.
+    """
+
+    kept: np.ndarray
+    part: np.ndarray
+
+
+class Axon:
+    """The coordinates of a mode, whose own come first, and then those of each of `ages`."""
+
+    def __init__(self, ages: Sequence[Age]) -> None:
+        self.ages, self.size, self._parts = ages, len(ages[-1].part), dict[int, np.ndarray]()
+
+    def steps(self, own: np.ndarray) -> np.ndarray:
+        """Extend steps (..., r, r) of the neuron itself to all coordinates. This is linear."""
+        found = _padded(own, self.size, 2)
+        for before, (kept, part) in zip(self.ages, self.ages[1:], strict=False):
+            n = len(before.part)
+            found[..., n : len(part), :n] = kept @ found[..., :n, :n] @ before.part
+        return found
+
+    def part(self, age: int) -> np.ndarray:
+        """Return the matrix that keeps the part in which the neuron fired `age` steps ago."""
+        if age not in self._parts:
+            found = _padded(self.ages[age].part, self.size, 2)
+            for kept, part in self.ages[age + 1 :]:
+                n = kept.shape[1]
+                found[n : len(part), : len(part)] = kept @ found[:n, :n] @ part[:n]
+            self._parts[age] = found
+        return self._parts[age]
+
+    def settled(self, step: np.ndarray, own: np.ndarray) -> np.ndarray:
+        """Extend a fixed point `own` (r,) to one of the extended `step`."""
+        found = _padded(own, self.size, 1)
+        for kept, part in self.ages[1:]:
+            new = slice(kept.shape[1], len(part))
+            found[new] = step[new] @ found
+        return found
+
+    def transfer(self, old: "Axon", own: np.ndarray) -> np.ndarray:
+        """Extend a map `own` from another mode of this neuron. What `old` lacks is empty."""
+        found = np.zeros((self.size, old.size))
+        found[: len(own), : own.shape[1]] = own
+        for age, (kept, part) in enumerate(self.ages[1 : len(old.ages)], 1):
+            n, older = kept.shape[1], old.ages[age].part
+            found[n : len(part), : len(older)] = kept @ found[:n, : len(older)] @ older
+        return found
+
+
+class Needs(NamedTuple):
+    """What an axon is for: a `delay` in steps, to about `accuracy`.
+
+    Statistics may look at all the neuron's states, for its `voltages`. They fix one of its spikes
+    in time, or with `history` any number of them.
+    """
+
+    delay: int
+    accuracy: float
+    voltages: bool
+    history: bool
+
+
+def axon_of(mode: Mode, needs: Needs) -> Axon:
+    """Return the coordinates for the spikes of `mode` that are in flight."""
+    ages = [Age(np.zeros((0, mode.size)), mode.spiking_part(np.eye(mode.size)).T)]
+    if mode.size * 2.0 ** min(needs.delay - 1, 60) <= tuning.WHOLE_AXON:
+        for _ in range(needs.delay - 1):
+            whole = np.eye(len(ages[-1].part))
+            ages.append(Age(whole, np.kron([[0.0, 1.0], [0.0, 1.0]], whole)))
+    elif needs.delay > 1:
+        line = _Line(mode, needs, ages[0].part)
+        ages += [line.lengthened() for _ in range(needs.delay - 1)]
+    return Axon(ages)
+
+
+class _Line:
+    """An axon while it is built, with the Gramians of its coordinates.
+
+    What is reached is the covariance of the distribution, given all that partners know: the shared
+    input, the spikes that have arrived, and those that a statistic fixes.
+    """
+
+    def __init__(self, mode: Mode, needs: Needs, fired: np.ndarray) -> None:
+        self._needs, self._fired, self._last = needs, fired, fired
+        self._mean, self._mass = mode.marginal.stationary, mode.marginal.mass
+        self._rate = max(mode.rate, tuning.SILENT)
+        count = terms_for(mode.variances, tuning.AXON_NOISE)
+        self._steps = mode.stack(np.sqrt(mode.variances))[: 1 + count]
+        memory = max(mode.chain.time_constant, 1.0)
+        # In this unit a slice weighs in a solver's norm as much, however rare the spikes are.
+        self._unit = self._rate * sqrt(min(1 / self._rate, tuning.AXON_WEIGHT))
+        self._seen = _observability(mode, memory, needs.voltages)
+        first = _reachability(mode, self._surprise(), memory)
+        # Without a fixed spike in flight, and with one; or else all in one.
+        self._reached = [first] if needs.history else [first, np.zeros_like(first)]
+
+    def lengthened(self) -> Age:
+        """Add the next age."""
+        n, steps = len(self._mass), self._steps
+        moved = np.concatenate([steps, steps @ self._last], axis=1)
+        mean = moved[0] @ self._mean
+        reached = [np.sum(moved @ own @ moved.swapaxes(1, 2), axis=0) for own in self._reached]
+        kicks = moved[1:] @ self._mean
+        reached[0] += kicks.T @ kicks
+        surprise = scipy.linalg.block_diag(*[self._surprise(mean[:n])] * 2)
+        reached[-1] += surprise @ (reached[0] + np.outer(mean, mean)) @ surprise.T
+        total = np.sum(reached, axis=0)
+
+        kept, weighted = self._functionals(total)
+        if (size := n + len(kept)) > tuning.MAX_AXON:
+            raise TooLargeError(
+                f"A neuron's spikes in flight over {self._needs.delay} steps need over "
+                f"{tuning.MAX_AXON} coordinates, as many of them are on their way at once. Take a "
+                "looser tol, a shorter delay or a larger dt."
+            )
+        chosen = scipy.linalg.block_diag(np.eye(n), kept)
+        self._mean, self._mass = chosen @ mean, _padded(self._mass, size, 1)
+        self._reached = [chosen @ own @ chosen.T for own in reached]
+        part = _regression(total[n:] @ chosen.T, np.sum(self._reached, axis=0))
+        part += np.outer(mean[n:] - part @ self._mean, self._mass)
+        new = np.eye(size)[n:]
+        if len(kept):
+            part += np.linalg.pinv(kept) @ (new - kept @ part)
+
+        self._last = np.vstack([part, new])
+        self._steps = _padded(chosen @ moved, size, 2)
+        self._fired = np.vstack([_padded(self._fired, size, 1), kept @ self._fired @ part])
+        seen = np.vstack([self._mass[:n] @ part, new[len(kept) - weighted :] * self._unit])
+        self._seen = np.linalg.qr(np.vstack([_padded(self._seen, size, 1), seen]), mode="r")
+        return Age(kept, self._last)
+
+    def _surprise(self, mean: np.ndarray | None = None) -> np.ndarray:
+        """Return what it changes to learn whether the neuron has just fired, at unit variance."""
+        rate = self._mass @ self._fired @ (self._mean if mean is None else mean)
+        return (self._fired - rate * np.eye(len(self._mass))) / sqrt(self._rate)
+
+    def _functionals(self, reached: np.ndarray) -> tuple[np.ndarray, int]:
+        """Choose the new coordinates, and count those that are not the mass."""
+        n, mass = len(self._mass), self._mass
+        both = np.hstack([-_regression(reached[n:, :n], reached[:n, :n]), np.eye(n)])
+        left = both @ reached @ both.T
+        spread, kept = mass @ left @ mass, np.zeros((0, n))
+        if spread > self._rate * (tuning.NEGLIGIBLE_SHARE * self._needs.accuracy) ** 2:
+            kept, left = mass[None], left - np.outer(left @ mass, left @ mass) / spread
+        values, axes = np.linalg.eigh(self._seen @ left @ self._seen.T)
+        allowed = tuning.AXON_TAIL * self._needs.accuracy * self._rate / self._needs.delay
+        others = axes[:, np.cumsum(np.maximum(values, 0.0)) > allowed].T @ self._seen
+        return np.vstack([kept, others]) / self._unit, len(others)
+
+
+def _reachability(mode: Mode, surprise: np.ndarray, memory: float) -> np.ndarray:
+    """Return how the neuron's own state varies, to first order in the events and in its spikes."""
+    mean, mass = mode.marginal.stationary, mode.marginal.mass
+    kicks = np.sqrt(mode.variances)[:, None] * (mode.directions @ mean)
+    kicks = np.vstack([kicks, surprise @ mean])
+    massless = np.eye(mode.size) - np.outer(mean, mass)
+    first = _summed(mode.marginal.matrix, massless @ kicks.T @ kicks @ massless.T, memory)
+    again = massless @ surprise  # reaches the states in which it can fire, if there are several
+    return first + _summed(mode.marginal.matrix, again @ first @ again.T, memory)
+
+
+def _observability(mode: Mode, memory: float, voltages: bool) -> np.ndarray:
+    """Return rows whose squares add up to what partners will see of a change of the state.
+
+    They see each later spike, and their sum over about the `memory` (steps) of a neuron.
+    """
+    chain = mode.marginal
+    spike = mode.spike - mode.rate * chain.mass
+    leak = np.eye(mode.size) - (1 - 1 / memory) * chain.matrix
+    rows = np.array([spike, np.linalg.solve(leak.T, spike) / sqrt(memory)])
+    seen = _summed(chain.matrix.T, rows.T @ rows, memory)
+    if voltages:
+        states = mode.to_states()
+        states = (states - np.outer(own := states @ chain.stationary, chain.mass)) / (own @ own) ** 0.5
+        seen += min(mode.rate * memory, 1.0) ** 2 * states.T @ states
+    values, vectors = np.linalg.eigh(seen)
+    return (vectors * np.sqrt(np.abs(values))).T
+
+
+def _summed(step: np.ndarray, gramian: np.ndarray, memory: float) -> np.ndarray:
+    """Add up `gramian` over a few times `memory` steps, by doubling (Smith's method)."""
+    for _ in range(ceil(log2(4 * memory))):
+        gramian, step = gramian + step @ gramian @ step.T, step @ step
+    return gramian
+
+
+def _regression(cross: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """Return the ridge regression on variables of that `covariance`, from `cross` (m, n)."""
+    variances = np.abs(np.diag(covariance))
+    ridge = tuning.AXON_RIDGE * (variances + tuning.AXON_RIDGE * variances.max()) + 1e-290
+    return np.linalg.solve(covariance + np.diag(ridge), cross.T).T
+
+
+def _padded(array: np.ndarray, size: int, axes: int) -> np.ndarray:
+    """Return `array` with zeros appended, up to `size` on its last `axes`."""
+    found = np.zeros(array.shape[:-axes] + (size,) * axes)
+    found[tuple(map(slice, array.shape))] = array
+    return found

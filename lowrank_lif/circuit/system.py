@@ -1,0 +1,117 @@
+"""A closed circuit at one level: its joint step, and the step's fixed point.
+
+Which spikes arrive in a step is a function of the state before it. So the step is a sum over the
+patterns e of arrivals: keep the part P_k(e) of each neuron, and then take the usual joint step.
+
+    M = Σ_e Σ_s p(s) · A_1(s, e) P_1(e) ⊗ … ⊗ A_N(s, e) P_N(e)
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from itertools import product
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from .. import tuning
+from .._errors import AccuracyError
+from ..inputs.connections import Connections
+from ..joint.assembly import Coupling
+from ..joint.costs import cheapest_operator
+from ..joint.system import JointSystem
+from ..tensor.linalg import outer
+from ..tensor.operators.kronecker import SumOfKronecker
+from ..tensor.operators.operator import KroneckerOperator
+from ..tensor.solvers.joint_chain import joint_chain
+from .modes import CircuitMode, rarity
+
+_NOT_UNIQUE = (
+    "This circuit has no unique stationary state, or none that double precision can find: it "
+    "keeps to one of several states or rhythms for hours, or for good, and which one depends on "
+    "how it started. Give it noisier input or weaker synapses, or follow it with evolve()."
+)
+
+
+class CircuitSystem(JointSystem):
+    """A `JointSystem` with `connections` between its modes, by their positions."""
+
+    modes: tuple[CircuitMode, ...]
+
+    def __init__(
+        self, coupling: Coupling, modes: Sequence[CircuitMode], tol: float, connections: Connections
+    ) -> None:
+        super().__init__(coupling, modes, tol)
+        self.connections = connections
+
+    @property
+    def is_independent(self) -> bool:
+        return False
+
+    @cached_property
+    def _operators(self) -> tuple[KroneckerOperator, KroneckerOperator | None]:
+        options = [
+            mode.departures(self.connections.delays(k)).items() for k, mode in enumerate(self.modes)
+        ]
+        terms = [self._pattern(*zip(*pattern, strict=True)) for pattern in product(*options)]
+        weights, *families = map(np.concatenate, zip(*terms, strict=True))
+        return SumOfKronecker._trusted(weights, families), None
+
+    def _pattern(self, due: Sequence[tuple[int, ...]], parts: Sequence[np.ndarray]) -> list[Any]:
+        """Return weights and factors of the step in which the delays `due` of each neuron end."""
+        steps = []
+        for k, mode in enumerate(self.modes):
+            links = self.connections.incoming.get(k, ())
+            steps.append(mode.receiving(tuple(x.stream() for x in links if x.delay in due[x.pre])))
+        tol = 0.5 * self.tol * rarity(sum(map(len, due)))
+        coupling = self.coupling if tol < 1 else self.coupling.keeping(())
+        found = cheapest_operator(coupling, steps, tol, listed=True)[0]._as_sum()
+        return [found.weights, *map(np.matmul, found._factors, parts)]
+
+    def step(self, state: np.ndarray) -> np.ndarray:
+        return self.operator._apply_dense(state)
+
+    def summed(self, state: np.ndarray) -> np.ndarray:
+        return self.solver.resolvent(self.step(state), self._solver_tol)
+
+    @property
+    def _solver_tol(self) -> float:
+        # A loop may switch slowly between two states, and its residual then hides a large error.
+        share = tuning.LOOP_RESIDUAL if self.connections.have_loop else tuning.CIRCUIT_RESIDUAL
+        return max(share * self.tol, 1e-11)
+
+    def solve(self, start: np.ndarray | None = None) -> np.ndarray:
+        """Return the stationary distribution. No marginal is known beforehand."""
+        if prod(mode.size for mode in self.modes) <= tuning.SMALL_MESH:
+            return self._solved_directly()
+        self.require_affordable()
+        if self.connections.have_loop or sum(mode.chain.is_exact for mode in self.modes) > 1:
+            if not self.forgets(min(self._solver_tol, 1e-7)):
+                raise AccuracyError(_NOT_UNIQUE)
+        return self.solver.stationary(self._solver_tol, start)
+
+    def _solved_directly(self) -> np.ndarray:
+        guess = outer(mode.marginal.stationary for mode in self.modes)
+        mass = outer(mode.marginal.mass for mode in self.modes)
+        matrix = np.eye(guess.size) - self.operator.to_dense() + np.outer(guess, mass)
+        if not np.linalg.cond(matrix) < tuning.SINGULAR:
+            raise AccuracyError(_NOT_UNIQUE)
+        return np.linalg.solve(matrix, guess.ravel()).reshape(guess.shape)
+
+    def upstream(self, positions: Sequence[int]) -> list[int]:
+        return sorted(self.connections.upstream(positions))
+
+    def keeping(self, positions: Sequence[int]) -> JointSystem:
+        """Return the system of some modes, which must include all that reach them."""
+        key = tuple(positions)
+        if key == tuple(range(len(self.modes))) or not (own := self.connections.among(key)).links:
+            return super().keeping(key)
+        parts = self.coupling.keeping(key), [self.modes[k] for k in key], self.tol, own
+        return self._parts(key, lambda: CircuitSystem(*parts))
+
+    def canonical(self, positions: Sequence[int]) -> tuple[int, ...]:
+        return tuple(positions)
+
+    def as_chain(self, core: np.ndarray) -> Any:
+        tol = tuning.SEQUENCE_SHARE * self.tol
+        return self._parts("chain", lambda: joint_chain(self.solver, core, tol))

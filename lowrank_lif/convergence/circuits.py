@@ -1,0 +1,121 @@
+"""From neurons with synapses to their `CircuitSystem`."""
+
+from collections.abc import Sequence
+from functools import partial
+from math import prod
+from typing import TYPE_CHECKING, NamedTuple
+
+from .. import tuning
+from .._memo import Memo
+from ..circuit.axon import Needs
+from ..circuit.modes import CircuitMode, circuit_mode, with_synapses
+from ..circuit.system import CircuitSystem
+from ..inputs.connections import Connections, Link, too_large
+from ..inputs.wiring import Subsystem
+from ..joint.assembly import couple
+from ..neuron.level import Level
+from ..neuron.protocol import NeuronChain
+from ..reduction.balanced import BalancedTruncation
+from ..reduction.full_model import FullModel, LargeModel, Member
+from ..reduction.reductor import Target
+
+if TYPE_CHECKING:
+    from .engine import Engine, Meshes, Purpose
+
+
+class CircuitKey(NamedTuple):
+    """All that a circuit's system depends on. The `subsystem` has the surrogates for neurons.
+
+    Each neuron's spikes are followed for its entry of `delays`, in steps.
+    """
+
+    subsystem: Subsystem
+    level: Level
+    meshes: "Meshes"
+    links: tuple[Link, ...]
+    delays: tuple[int, ...]
+    purpose: "Purpose"
+    ranks: tuple[int, ...] | None
+
+
+class Circuits:
+    """Builds the circuits of an `engine`, from its chains and its caches."""
+
+    def __init__(self, engine: "Engine") -> None:
+        self._engine, self._modes = engine, Memo(tuning.CACHED_ITEMS)
+
+    def key(
+        self, indices: Sequence[int], level: Level, purpose: "Purpose", meshes: "Meshes"
+    ) -> CircuitKey:
+        """Describe the closed circuit of the neurons `indices`."""
+        engine = self._engine
+        subsystem, connections = self.described(indices)
+        delays = tuple(max(connections.delays(k), default=0) for k in range(len(indices)))
+        ranks = tuple(engine.ranks[i] for i in indices) if engine.ranks else None
+        purpose = purpose._replace(partners=1.0)
+        return CircuitKey(subsystem, level, meshes, connections.links, delays, purpose, ranks)
+
+    def described(self, indices: Sequence[int]) -> tuple[Subsystem, Connections]:
+        """Return the surrogates with their sources, and the links from those that ever fire."""
+        wiring, surrogates = self._engine.wiring, self._engine.surrogates
+        links = wiring.connections.among(indices).links
+        return (
+            wiring.subsystem(indices)._replace(neurons=tuple(map(surrogates, indices))),
+            Connections(link for link in links if surrogates.rate(indices[link.pre])),
+        )
+
+    def require_room(self, named: Sequence[int], part: Sequence[int], dense: bool = True) -> None:
+        """Refuse a circuit by the least size that it can have, before any work is done on it."""
+        wiring, sizes, patterns = self._engine.wiring, [], 1.0
+        connections = wiring.connections.among(part)
+        for k, neuron in enumerate(part):
+            delays, model = connections.delays(k), wiring.neurons[neuron].model
+            sizes.append(getattr(model, "_size", tuning.LEAST_RANK) + max(delays, default=1) - 1)
+            patterns *= 2.0 ** len(delays)
+        if max(sizes) > tuning.MAX_AXON:
+            limit = f"{tuning.MAX_AXON} coordinates a neuron, and each step of a delay takes one"
+        elif patterns > tuning.MAX_PATTERNS:
+            limit = f"{tuning.MAX_PATTERNS} patterns of arriving spikes, and it has {patterns:.3g}"
+        elif dense and (entries := prod(map(float, sizes))) > tuning.MAX_CORE:
+            limit = f"{tuning.MAX_CORE:.3g} entries, and its state has at least {entries:.3g}"
+        else:
+            return
+        raise too_large([i for i in named if i in part], part, f"The limit is {limit}.")
+
+    def system(self, key: CircuitKey) -> CircuitSystem:
+        """Return the system of `key`."""
+        engine, size = self._engine, len(key.delays)
+        levels = engine.mesh_levels(key.meshes or [key.level] * size)
+        chains = list(map(engine.chain, key.subsystem.neurons, levels))
+        members, coupling = couple(key.subsystem, levels, chains)
+        modes = []
+        for k, (member, chain) in enumerate(zip(members, chains, strict=True)):
+            needs = Needs(key.delays[k], key.level.accuracy, key.purpose.voltages, key.purpose.history)
+            own = member, chain, needs, key.purpose.refires, key.ranks and key.ranks[k], size > 1
+            modes.append(self._modes(own, partial(self._mode, *own)))
+        tol = engine.tolerance(key.level, chains) * min(member.evenness for member in members)
+        return CircuitSystem(coupling, modes, max(tol, 1e-13), Connections(key.links))
+
+    def _mode(
+        self,
+        member: Member,
+        chain: NeuronChain,
+        needs: Needs,
+        refires: bool,
+        rank: int | None,
+        has_partners: bool,
+    ) -> CircuitMode:
+        engine, level = self._engine, Level(needs.accuracy)
+        model = engine.full_model(with_synapses(member, chain), chain)
+        reduced, tol = model.mode, engine.step_tol(member, chain, level)
+        if rank or self._reduces(model, has_partners):
+            fires = refires or needs.delay > 0
+            balancing = BalancedTruncation(engine.solutions.in_modes, needs.voltages, fires, fires)
+            accuracy = tuning.CIRCUIT_TAIL * needs.accuracy
+            reduced = balancing.reduce(model, Target(accuracy, tol, rank))
+        return circuit_mode(member, model, reduced, tol, needs)
+
+    def _reduces(self, model: FullModel, has_partners: bool) -> bool:
+        if isinstance(model, LargeModel) or self._engine.basis is not None:
+            return isinstance(model, LargeModel) or self._engine.basis == "balanced"
+        return has_partners and model.chain.size > tuning.LEAST_RANK
