@@ -197,6 +197,8 @@ REACH: Fitted[float] = 5.0
 # Logarithms of factors: by which a lattice fades before it stops counting; with its rarity too.
 LATTICE_FADED: Fitted[float] = 6.0
 LATTICE_UNLIKELY: Fitted[float] = 10.5
+# Where ripples cancel, as between two neurons, a lattice counts from a probability of so many aims.
+FAINT_LATTICE: Fitted[float] = 10.0
 # Jumps of two sizes may share a lattice up to so many times finer.
 HARMONICS: Fitted[int] = 5
 # The search for runs: the likeliest jumps, the runs followed at once, and the longest.
@@ -388,6 +390,8 @@ USUAL_RATE: Fitted[float] = 10.0
 LEAST_RATE: Fitted[float] = 1.0
 # A factor on the Hankel tail. A synapse meets only one neuron's basis, so the error is not squared.
 CIRCUIT_TAIL: Fitted[float] = 0.2
+# The same for the bases of a stage in time.
+STAGE_TAIL: Fitted[float] = 0.2
 # For each spike that arrives in it, so many times more may be dropped of a step's shared terms.
 RARE_ARRIVAL: Fitted[float] = 20.0
 # What an axon leaves out, in aims, and the share of the shared input that its Gramians ignore.

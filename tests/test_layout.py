@@ -15,13 +15,13 @@ from lowrank_lif import tuning
 PACKAGE = Path(lowrank_lif.__file__).parent
 # From the bottom up, and likewise for the folders inside a room.
 ORDERS = {
-    (): "tuning tensor model inputs neuron reduction joint convergence results statistics "
+    (): "tuning tensor model inputs neuron reduction joint circuit convergence results statistics "
     "reference diffusion interop storage api testing sweeps",
     ("tensor",): "formats operators solvers",
     ("neuron",): "voltage lattice mesh multivariate",
     ("reference",): "estimators simulator",
 }
-ENGINE = {"inputs", "neuron", "reduction", "joint", "convergence", "statistics"}
+ENGINE = {"inputs", "neuron", "reduction", "joint", "circuit", "convergence", "statistics"}
 MODULES = [path.relative_to(PACKAGE).with_suffix("").parts for path in PACKAGE.rglob("*.py")]
 
 

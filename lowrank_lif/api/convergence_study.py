@@ -130,6 +130,11 @@ def convergence_study(
         Errors are relative, as `tol` is: the zero lag and the rest each on their own scale.
     """
     tol = solve(population, tol, mesh=mesh).tol  # which checks all three
+    if any(synapse.weight for synapse in population.synapses):
+        raise ValueError(
+            "A convergence study is of neurons without synapses. For a circuit, compare the "
+            "results of solve(population, rank=...) at several ranks."
+        )
     control = ErrorControl(Engine(population, mesh, "balanced", (1,) * len(population)), tol)
     if np.shape(neurons) != (2,):
         raise ValueError(f"neurons={neurons!r} must be two neurons, such as (0, 1).")

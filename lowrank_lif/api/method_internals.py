@@ -19,6 +19,7 @@ class MethodInternals(StateBase):
             ``threshold`` and their product ``step``. With further variables it lacks those
             three, and that of a `MarkovNeuron` lacks ``voltages`` too.
         """
+        self._require_alone("A chain of its own", *self._named(i=i))
         return self._chain(i)
 
     def reduced(self, *neurons: int) -> Reduction:
@@ -36,6 +37,14 @@ class MethodInternals(StateBase):
             the paper's error sums ``lost_mass`` and ``remainder``.
         """
         named, engine = self._all(neurons), self._control.engine
+        self._require_alone("A reduced system", *named)
         voltages.require_distinct(engine, named, "the reduced system")
         joint.require_few(engine, named)
         return Reduction(engine, named, self._control.second)
+
+    def _require_alone(self, what: str, *neurons: int) -> None:
+        for neuron in filter(self._control.engine.wiring.is_reached, neurons):
+            raise ValueError(
+                f"{what} is given only for a neuron that no synapse reaches, and one reaches "
+                f"neuron {neuron}. Use joint(), operator() and voltages()."
+            )

@@ -1,5 +1,6 @@
 """A state's joint distributions and operators."""
 
+import reprlib
 from collections.abc import Iterable
 from typing import Literal
 
@@ -40,10 +41,17 @@ class JointTensors(StateBase):
         """
         named, format = self._all(neurons), format_name(format)
         voltages.require_distinct(self._control.engine, named, "the joint distribution")
-        joint.require_few(self._control.engine, named)
+        joint.require_few(engine := self._control.engine, named)
         with one_blas_thread():
-            found = joint.joint(self._control, named, {n: self._mesh(n) for n in named}, format)
-            return with_undershoot(found, -min(self._chain(n).stationary.min() for n in named))
+            meshes = {n: self._mesh(n) for part in engine.parts(named, dense=False) for n in part}
+            found = joint.joint(self._control, named, meshes, format)
+            own = (
+                found.marginal(k).to_dense()
+                if engine.wiring.is_reached(n)
+                else self._chain(n).stationary
+                for k, n in enumerate(named)
+            )
+            return with_undershoot(found, -min(masses.min() for masses in own))
 
     def spike_counts(self, window: float, neurons: Iterable[int] | None = None) -> SpikeCounts:
         """Return the distribution of the number of spikes that the population fires in a window.
@@ -81,8 +89,17 @@ class JointTensors(StateBase):
         It is a `SumOfKronecker` with one term for each outcome of the shared input. Where those
         are too many it is compressed, as the solver's is, and for overlapping groups of sources it
         may then be a network with the same methods.
+
+        With synapses, `neurons` must include all that reach them. A neuron whose states do not tell
+        which of its spikes are in flight adds a further mode for those, after all neurons' own.
+        `joint` is then the fixed point's marginal.
         """
         named = neuron_numbers(neurons, len(self.population), distinct=True)
+        if others := self._control.engine.wiring.connections.upstream(named)[len(named) :]:
+            raise ValueError(
+                f"The neurons {named} have no step of their own, as synapses reach them from the "
+                f"neurons {reprlib.repr(sorted(others))}: name those too."
+            )
         with one_blas_thread():
             return self._control.engine.operator(named, [self._mesh(n) for n in named])
 

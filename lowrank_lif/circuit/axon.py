@@ -199,7 +199,9 @@ def _observability(mode: Mode, memory: float, voltages: bool) -> np.ndarray:
     seen = _summed(chain.matrix.T, rows.T @ rows, memory)
     if voltages:
         states = mode.to_states()
-        states = (states - np.outer(own := states @ chain.stationary, chain.mass)) / (own @ own) ** 0.5
+        states = (states - np.outer(own := states @ chain.stationary, chain.mass)) / (
+            own @ own
+        ) ** 0.5
         seen += min(mode.rate * memory, 1.0) ** 2 * states.T @ states
     values, vectors = np.linalg.eigh(seen)
     return (vectors * np.sqrt(np.abs(values))).T

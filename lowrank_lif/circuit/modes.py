@@ -13,6 +13,7 @@ import numpy as np
 
 from .. import tuning
 from .._memo import Memo
+from ..inputs.connections import Connections
 from ..inputs.jumps import shares
 from ..inputs.streams import Stream
 from ..neuron.protocol import NeuronChain
@@ -70,6 +71,12 @@ def with_synapses(member: Member, chain: NeuronChain) -> Member:
     return member._replace(shares=member.shares + shares(synaptic, (chain.routes(synaptic, 0),)))
 
 
+def arrivals_of(connections: Connections, due: Sequence[tuple[int, ...]]) -> list[Arrivals]:
+    """Return the events of each neuron, if each has fired the delays that are `due` of it ago."""
+    incoming = (connections.incoming.get(k, ()) for k in range(len(due)))
+    return [tuple(x.stream() for x in links if x.delay in due[x.pre]) for links in incoming]
+
+
 def rarity(arrivals: int) -> float:
     """Return how many times more may be dropped of a step in which so many spikes arrive."""
     return tuning.RARE_ARRIVAL**arrivals
@@ -95,7 +102,9 @@ def circuit_mode(
         own = reduced
         if member.neuron.synaptic:
             looser = min(tol * rarity(len(arrivals)), 0.5)
-            own = _projected(model.receiving(member, arrivals, looser), model.mode, reduced, looser)
+            own = _projected(
+                model.receiving(member, arrivals, looser).mode, model.mode, reduced, looser
+            )
         step = MarginalChain(axon.steps(own.marginal.matrix), marginal.stationary, marginal.mass)
         return replace(own, marginal=step, directions=axon.steps(own.directions))
 

@@ -24,7 +24,7 @@ from ..tensor.linalg import outer
 from ..tensor.operators.kronecker import SumOfKronecker
 from ..tensor.operators.operator import KroneckerOperator
 from ..tensor.solvers.joint_chain import joint_chain
-from .modes import CircuitMode, rarity
+from .modes import CircuitMode, arrivals_of, rarity
 
 _NOT_UNIQUE = (
     "This circuit has no unique stationary state, or none that double precision can find: it "
@@ -59,10 +59,7 @@ class CircuitSystem(JointSystem):
 
     def _pattern(self, due: Sequence[tuple[int, ...]], parts: Sequence[np.ndarray]) -> list[Any]:
         """Return weights and factors of the step in which the delays `due` of each neuron end."""
-        steps = []
-        for k, mode in enumerate(self.modes):
-            links = self.connections.incoming.get(k, ())
-            steps.append(mode.receiving(tuple(x.stream() for x in links if x.delay in due[x.pre])))
+        steps = list(map(CircuitMode.receiving, self.modes, arrivals_of(self.connections, due)))
         tol = 0.5 * self.tol * rarity(sum(map(len, due)))
         coupling = self.coupling if tol < 1 else self.coupling.keeping(())
         found = cheapest_operator(coupling, steps, tol, listed=True)[0]._as_sum()
@@ -85,9 +82,9 @@ class CircuitSystem(JointSystem):
         if prod(mode.size for mode in self.modes) <= tuning.SMALL_MESH:
             return self._solved_directly()
         self.require_affordable()
-        if self.connections.have_loop or sum(mode.chain.is_exact for mode in self.modes) > 1:
-            if not self.forgets(min(self._solver_tol, 1e-7)):
-                raise AccuracyError(_NOT_UNIQUE)
+        may_last = self.connections.have_loop or sum(x.chain.is_exact for x in self.modes) > 1
+        if may_last and not self.forgets(min(self._solver_tol, 1e-7)):
+            raise AccuracyError(_NOT_UNIQUE)
         return self.solver.stationary(self._solver_tol, start)
 
     def _solved_directly(self) -> np.ndarray:
@@ -112,6 +109,10 @@ class CircuitSystem(JointSystem):
     def canonical(self, positions: Sequence[int]) -> tuple[int, ...]:
         return tuple(positions)
 
+    @property
+    def sequence_tol(self) -> float:
+        """The relative error that one step of a sequence may have."""
+        return tuning.SEQUENCE_SHARE * self.tol
+
     def as_chain(self, core: np.ndarray) -> Any:
-        tol = tuning.SEQUENCE_SHARE * self.tol
-        return self._parts("chain", lambda: joint_chain(self.solver, core, tol))
+        return self._parts("chain", lambda: joint_chain(self.solver, core, self.sequence_tol))

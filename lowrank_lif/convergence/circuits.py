@@ -8,16 +8,19 @@ from typing import TYPE_CHECKING, NamedTuple
 from .. import tuning
 from .._memo import Memo
 from ..circuit.axon import Needs
-from ..circuit.modes import CircuitMode, circuit_mode, with_synapses
+from ..circuit.explicit import operator_on_states
+from ..circuit.modes import Arrivals, CircuitMode, circuit_mode, with_synapses
 from ..circuit.system import CircuitSystem
 from ..inputs.connections import Connections, Link, too_large
 from ..inputs.wiring import Subsystem
+from ..joint import costs
 from ..joint.assembly import couple
 from ..neuron.level import Level
 from ..neuron.protocol import NeuronChain
 from ..reduction.balanced import BalancedTruncation
 from ..reduction.full_model import FullModel, LargeModel, Member
 from ..reduction.reductor import Target
+from ..tensor.operators.kronecker import SumOfKronecker
 
 if TYPE_CHECKING:
     from .engine import Engine, Meshes, Purpose
@@ -50,7 +53,7 @@ class Circuits:
         """Describe the closed circuit of the neurons `indices`."""
         engine = self._engine
         subsystem, connections = self.described(indices)
-        delays = tuple(max(connections.delays(k), default=0) for k in range(len(indices)))
+        delays = purpose.delays or connections.longest_delays(len(indices))
         ranks = tuple(engine.ranks[i] for i in indices) if engine.ranks else None
         purpose = purpose._replace(partners=1.0)
         return CircuitKey(subsystem, level, meshes, connections.links, delays, purpose, ranks)
@@ -90,11 +93,29 @@ class Circuits:
         members, coupling = couple(key.subsystem, levels, chains)
         modes = []
         for k, (member, chain) in enumerate(zip(members, chains, strict=True)):
-            needs = Needs(key.delays[k], key.level.accuracy, key.purpose.voltages, key.purpose.history)
+            needs = Needs(
+                key.delays[k], key.level.accuracy, key.purpose.voltages, key.purpose.history
+            )
             own = member, chain, needs, key.purpose.refires, key.ranks and key.ranks[k], size > 1
             modes.append(self._modes(own, partial(self._mode, *own)))
         tol = engine.tolerance(key.level, chains) * min(member.evenness for member in members)
         return CircuitSystem(coupling, modes, max(tol, 1e-13), Connections(key.links))
+
+    def operator(self, indices: Sequence[int], levels: Sequence[Level]) -> SumOfKronecker:
+        """Return the step of a closed circuit on the states of each neuron's own of `levels`."""
+        engine, (subsystem, connections) = self._engine, self.described(indices)
+        chains = list(map(engine.chain, subsystem.neurons, levels := engine.mesh_levels(levels)))
+        members, coupling = couple(subsystem, levels, chains)
+        models, known = list(map(engine.full_model, members, chains)), Memo()
+
+        def receiving(k: int, arrivals: Arrivals) -> FullModel:
+            return known((k, arrivals), partial(models[k].receiving, members[k], arrivals))
+
+        def given(arrivals: list[Arrivals]) -> SumOfKronecker:
+            own = [receiving(*each) for each in enumerate(arrivals)]
+            return costs.operator_on_states(coupling, own, engine.mesh is not None)._as_sum()
+
+        return operator_on_states(chains, connections, given)
 
     def _mode(
         self,

@@ -44,15 +44,18 @@ class Purpose(NamedTuple):
 
     A neuron `refires` if a statistic follows it from one of its spikes to the next. It needs
     the `history` of spikes in flight if it fixes two of one neuron's spikes before a last one.
+    Later stages in time may need each neuron's spikes for `delays` of their own, in steps.
     """
 
     voltages: bool = False
     partners: float = 1.0
     refires: bool = False
     history: bool = False
+    delays: tuple[int, ...] = ()
 
 
 SPIKES, VOLTAGES = Purpose(), Purpose(voltages=True)
+INTERVALS = Purpose(refires=True, history=True)
 
 
 class _SystemKey(NamedTuple):
@@ -140,6 +143,8 @@ class Engine:
 
     def operator(self, indices: Sequence[int], levels: Sequence[Level]) -> KroneckerOperator:
         """Return the step of the neurons `indices` on their own states."""
+        if self.wiring.is_reached(*indices):
+            return self.circuits.operator(indices, levels)
         models, coupling = self.full_models(self.wiring.subsystem(indices), levels)
         return costs.operator_on_states(coupling, models, self.mesh is not None)
 
@@ -193,14 +198,12 @@ class Engine:
         is_large = is_plain and max(x.view().mesh_states for x in chains) > tuning.SMALL_MESH
         return max(tuning.GIVEN_SHARE * tol if is_given and not is_large else tol, 1e-13)
 
-    def _key(
-        self, indices: Sequence[int], level: Level, purpose: Purpose, meshes: Meshes
-    ) -> Key:
+    def _key(self, indices: Sequence[int], level: Level, purpose: Purpose, meshes: Meshes) -> Key:
         request = tuple(indices), level, purpose, meshes
         return self._keys(request, lambda: self._choose(*request))
 
     def _choose(self, indices: Any, level: Level, purpose: Purpose, meshes: Meshes) -> Key:
-        if self.wiring.is_reached(*indices):
+        if purpose.delays or self.wiring.is_reached(*indices):
             return self.circuits.key(indices, level, purpose, meshes)
         key = _SystemKey(self.wiring.subsystem(indices), level, meshes)
         if self.projector:

@@ -66,14 +66,28 @@ class ErrorControl:
         """Return a control for the same population on `mesh`, with no basis of the user's."""
         return ErrorControl(Engine(self.engine.population, mesh), max(self.tol, tuning.JUDGE_TOL))
 
+    def start(self, neurons: Neurons) -> Level:
+        """Return the first level for a statistic of `neurons`, in which one may repeat.
+
+        A circuit cannot afford the cells for a faint lattice, and needs them only if one does.
+        """
+        if self.engine.is_adaptive and neurons and self.engine.wiring.is_reached(*neurons):
+            return self.first._replace(from_reset=len(set(neurons)) < len(neurons))
+        return self.first
+
+    def confirming(self, neurons: Neurons) -> Level:
+        """Return the level after that, or the only one."""
+        return self.start(neurons).finer() if self.engine.is_adaptive else self.second
+
     def smoothness(self, neurons: Neurons) -> Smoothness:
-        """Return that of the least smooth of `neurons`."""
-        return max(neuron.smoothness(self.first) for neuron in self._distinct(neurons))
+        """Return that of the least smooth of `neurons`, and of those that reach them."""
+        return max(neuron.smoothness(self.start(neurons)) for neuron in self._distinct(neurons))
 
     def needed_levels(self, neurons: Neurons) -> list[Level]:
         """Return the levels from the second on that a result of `neurons` reaches in any case."""
         count = tuning.SAFETY_FACTORS[self.smoothness(neurons)].levels
-        return [self.second, self.second.finer()][: count - 1 if self.engine.is_adaptive else 1]
+        second = self.confirming(neurons)
+        return [second, second.finer()][: count - 1 if self.engine.is_adaptive else 1]
 
     def _distinct(self, neurons: Neurons) -> list[Discretisation]:
         numbers: Any = range(len(self.engine.population)) if neurons is None else neurons
@@ -147,7 +161,8 @@ class ErrorControl:
     ) -> tuple[Converged, Any, str]:
         """Return the best result, its scales, and what has kept it from being better."""
         with self.engine.lock, one_blas_thread():
-            level, safety = self.first, tuning.SAFETY_FACTORS[self.smoothness(neurons)]
+            level = first = self.start(neurons)
+            safety = tuning.SAFETY_FACTORS[self.smoothness(neurons)]
             before = measure(self.engine, level)
             best, last_change, last_bias = None, 0.0, 0.0
             is_lone = len(self.engine.wiring.connections.upstream(neurons or ())) == 1
@@ -160,7 +175,9 @@ class ErrorControl:
                 except (TooLargeError, AccuracyError) as error:
                     if best is None and not isinstance(error, TooLargeError):
                         raise
-                    best = best or self._judged_from_below(before, measure, distance, safety.aim)
+                    best = best or self._judged_from_below(
+                        first, before, measure, distance, safety.aim
+                    )
                     if count <= safety.levels:  # too few to rule out an agreement by luck
                         best = best._replace(errors=tuning.UNCONFIRMED * best.errors)
                     obstacle = f"The next refinement is out of reach: {error}"
@@ -187,13 +204,18 @@ class ErrorControl:
             return best, before.scales, obstacle
 
     def _judged_from_below(
-        self, first: Measured, measure: Measure, distance: Callable[..., Any], aim: float
+        self,
+        level: Level,
+        first: Measured,
+        measure: Measure,
+        distance: Callable[..., Any],
+        aim: float,
     ) -> Converged:
-        """Return the `first` level's values, where no finer level can tell their errors."""
-        rough = measure(self.engine, Level(self.first.accuracy * tuning.LEVEL_GAIN))
-        least = aim * self.first.accuracy * first.scales
+        """Return the `first` values, of `level`, where no finer level can tell their errors."""
+        rough = measure(self.engine, level._replace(accuracy=level.accuracy * tuning.LEVEL_GAIN))
+        least = aim * level.accuracy * first.scales
         errors = np.maximum(distance(first.values, rough.values), least)
-        return Converged(first.values, errors, self.first)
+        return Converged(first.values, errors, level)
 
 
 def _worst(errors: Any, scales: Any) -> float:

@@ -8,6 +8,7 @@ from scipy.sparse.csgraph import connected_components
 
 from .. import tuning
 from .._memo import Memo
+from ..inputs.connections import Connections
 from ..joint.assembly import couple
 from ..joint.costs import require_dense_room
 from ..joint.transient import advanced, with_marginals
@@ -17,6 +18,7 @@ from ..reduction.full_model import full_model
 from ..reduction.reductor import Target
 from ..tensor.formats.independent import tucker_of_parts
 from ..tensor.formats.tucker import Tucker
+from .circuit_stages import StagedCircuit
 from .engine import VOLTAGES, Engine
 
 
@@ -30,15 +32,45 @@ class StagedEngine:
         self, engines: Sequence[Engine], steps: Sequence[int], voltages: Sequence[float] | None
     ) -> None:
         self.engines, self.steps, self.voltages = engines, tuple(steps), voltages
-        self.histories = [
-            History(inputs, self.steps, None if voltages is None else voltages[neuron])
-            for neuron, inputs in enumerate(zip(*(e.wiring.neurons for e in engines), strict=True))
-        ]
+        #: The synapses of any stage.
+        self.connections = Connections(
+            {x for e in set(engines) for x in e.wiring.connections.links}
+        )
+        self._histories, self._circuits = Memo(), Memo(tuning.MAX_LEVELS // 2)
         self._transients, self._ends = Memo(2 * tuning.CACHED_ITEMS), Memo(tuning.CACHED_ITEMS)
 
+    def history(self, neuron: int) -> History:
+        """Return a neuron's input in each stage; with synapses, that of its surrogate."""
+
+        def make() -> History:
+            voltage = None if self.voltages is None else self.voltages[neuron]
+            quiet = 0 if voltage is None else 2  # no spike arrives in the first step from a point
+            inputs = (
+                engine.wiring.neurons[neuron]
+                if k < quiet
+                else engine.surrogates(neuron, lasting=False)
+                for k, engine in enumerate(self.engines)
+            )
+            return History(tuple(inputs), self.steps, voltage)
+
+        return self._histories(neuron, make)
+
+    def circuit(self, meshes: dict[int, Level], level: Level) -> StagedCircuit:
+        """Return the way of a closed circuit through the stages."""
+        first_step = partial(self._follow, meshes, level, 1, 1)
+        key = tuple(meshes.items()), level
+        return self._circuits(key, lambda: StagedCircuit(self, meshes, level, first_step))
+
+    def closed(self, neurons: Sequence[int]) -> list[int]:
+        """Return `neurons` with all that reach them, unless those make too large a circuit."""
+        self.connections.require_few(neurons)
+        for engine in dict.fromkeys(self.engines):
+            engine.parts(neurons)
+        return self.connections.upstream(neurons)
+
     def transient(self, neuron: int, level: Level) -> NeuronTransient:
-        """Return one neuron's way through the stages."""
-        history, make = self.histories[neuron], self.engines[0].neuron(neuron).transient
+        """Return one neuron's way through the stages; with synapses, that of its surrogate."""
+        history, make = self.history(neuron), self.engines[0].neuron(neuron).transient
         return self._transients((history, level), lambda: make(history, level))
 
     def locate(self, step: int) -> tuple[int, int]:
@@ -48,15 +80,26 @@ class StagedEngine:
 
     def at(self, meshes: dict[int, Level], level: Level, stage: int, steps: int) -> Tucker:
         """Return the distribution after `steps` steps of `stage`."""
-        neurons = list(meshes)
+        neurons = self.closed(list(meshes))
         linked = np.eye(len(neurons), dtype=bool)
         for engine in dict.fromkeys(self.engines[: stage + 1]):
             for part in engine.wiring.components(neurons):
                 linked[neurons.index(part[0]), np.isin(neurons, part)] = True
+        for link in self.connections.among(neurons).links:
+            linked[link.pre, link.post] = True
         count, labels = connected_components(linked, directed=False)
-        places = [np.flatnonzero(labels == label).tolist() for label in range(count)]
-        parts = [{neurons[k]: meshes[neurons[k]] for k in own} for own in places]
-        return _product([self._follow(part, level, stage, steps) for part in parts], places)
+        parts, places = [], []
+        for members in (np.flatnonzero(labels == label).tolist() for label in range(count)):
+            own = {neurons[k]: meshes.get(neurons[k], level) for k in members}
+            places.append([k for k in members if k < len(meshes)])  # the named come first
+            if self.connections.incoming.keys() & own and (self.voltages is None or stage > 1):
+                found = self.circuit(own, level).at(stage, steps)
+            else:
+                found = self._follow(own, level, stage, steps)
+            parts.append(
+                found.marginal(*range(len(places[-1]))) if places[-1] != members else found
+            )
+        return _product(parts, places)
 
     def _follow(self, meshes: dict[int, Level], level: Level, stage: int, steps: int) -> Tucker:
         lengths = [*self.steps[:stage], steps]

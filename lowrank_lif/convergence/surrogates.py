@@ -20,13 +20,19 @@ class Surrogates:
     def __init__(self, wiring: Wiring, chain: Callable[[DrivenNeuron, Level], NeuronChain]) -> None:
         self._wiring, self._chain, self._rates = wiring, chain, Memo()
 
-    def __call__(self, neuron: int, rounds: int = tuning.SURROGATE_ROUNDS) -> DrivenNeuron:
-        """Return the neuron with all its input. One that no synapse reaches stays as it is."""
+    def __call__(
+        self, neuron: int, rounds: int = tuning.SURROGATE_ROUNDS, lasting: bool = True
+    ) -> DrivenNeuron:
+        """Return the neuron with all its input. One that no synapse reaches stays as it is.
+
+        Only in a `lasting` state does nothing come from a neuron whose input never makes it fire.
+        """
         own = self._wiring.neurons[neuron]
         if not (links := self._wiring.connections.incoming.get(neuron)):
             return own
         self._wiring.connections.require_few([neuron])
-        streams = (x.stream(rate) for x in links if (rate := self.rate(x.pre, rounds)))
+        least = 0.0 if lasting else tuning.LEAST_RATE * own.dt / 1000
+        streams = (x.stream(rate) for x in links if (rate := self.rate(x.pre, rounds) or least))
         return own._replace(streams=(*own.streams, *streams))
 
     def rate(self, neuron: int, rounds: int = tuning.SURROGATE_ROUNDS) -> float:
@@ -38,7 +44,8 @@ class Surrogates:
         found = tuning.USUAL_RATE * per_step
         if rounds or neuron not in self._wiring.connections.incoming:
             with suppress(ValueError, AccuracyError):  # a stage need not have a stationary state
-                found = self._chain(self(neuron, rounds - 1), Level(tuning.PILOT_ACCURACY)).rate
+                rough = Level(tuning.PILOT_ACCURACY, from_reset=False)
+                found = self._chain(self(neuron, rounds - 1), rough).rate
         if abs(found) <= tuning.SILENT:
             return 0.0
         # Few digits, so that machines that differ by round-off lay the same cells.

@@ -69,6 +69,10 @@ class Connections:
         """Return the steps after which a spike of `neuron` arrives somewhere, ascending."""
         return tuple(sorted({link.delay for link in self.links if link.pre == neuron}))
 
+    def longest_delays(self, count: int) -> tuple[int, ...]:
+        """Return the longest of those for each of `count` neurons; 0 for one that reaches none."""
+        return tuple(max(self.delays(neuron), default=0) for neuron in range(count))
+
     @property
     def have_loop(self) -> bool:
         """Whether any neuron reaches itself."""

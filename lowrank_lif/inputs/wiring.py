@@ -1,7 +1,7 @@
 """A group of neurons and its input, in a canonical form that serves as the key of all caches.
 
-Any neurons, with all that reach them by synapses, are a closed system. Two that differ only in their
-neurons' numbers get equal descriptions here, and are solved once.
+Any neurons, with all that reach them by synapses, are a closed system. Two that differ only in
+their neurons' numbers get equal descriptions here, and are solved once.
 """
 
 from collections import defaultdict

@@ -18,6 +18,7 @@ from ..tensor.operators.operator import KroneckerOperator
 from ..tensor.solvers.dense_solver import FixedPointSolver
 from .assembly import Coupling
 from .costs import cheapest_operator
+from .embedded import Embedded
 
 
 class JointSystem:
@@ -180,41 +181,18 @@ class Solved(NamedTuple):
 
     def keeping(self, positions: Sequence[int]) -> "Solved":
         """Return some of the modes, ascending, which must include all that reach them."""
-        masses = [None if k in positions else x.marginal.mass[None] for k, x in enumerate(self.system.modes)]
+        masses = [
+            None if k in positions else x.marginal.mass[None]
+            for k, x in enumerate(self.system.modes)
+        ]
         shape = [self.core.shape[k] for k in positions]
-        return Solved(self.system.keeping(positions), mode_products(self.core, masses).reshape(shape))
+        return Solved(
+            self.system.keeping(positions), mode_products(self.core, masses).reshape(shape)
+        )
 
     def alone(self, position: int) -> Any:
         """Return the least chain that has a mode's spikes: the mode itself, or an `Embedded`."""
         closed = self.system.upstream([position])
         if (own := self.keeping(closed)).system.is_independent:
             return self.system.modes[position]
-        return Embedded(own, closed.index(position))
-
-
-class Embedded:
-    """A mode of a `solved` system as one chain with all that reach it, on flattened tensors.
-
-    It has those members of a `Mode` that concern the spikes.
-    """
-
-    renews = False
-
-    def __init__(self, solved: Solved, position: int) -> None:
-        self._solved, self._position, modes = solved, position, solved.system.modes
-        self.chain, rows = modes[position].chain, [mode.marginal.mass for mode in modes]
-        rows[position] = modes[position].spike
-        self.spike = outer(rows).ravel()
-        self.rate = float(self.spike @ solved.core.ravel())
-
-    @property
-    def marginal(self) -> Any:
-        """The chain."""
-        return self._solved.system.as_chain(self._solved.core)
-
-    def spiking_part(self, states: np.ndarray, transposed: bool = False) -> np.ndarray:
-        """Return the part of `states` (..., size) that has just fired, or apply the transpose."""
-        (system, core), axis = self._solved, 1 + self._position
-        moved = np.moveaxis(states.reshape(-1, *core.shape), axis, -1)
-        found = system.modes[self._position].spiking_part(moved, transposed)
-        return np.moveaxis(found, -1, axis).reshape(states.shape).astype(states.dtype, copy=False)
+        return Embedded(*own, closed.index(position))

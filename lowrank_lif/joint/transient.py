@@ -27,22 +27,34 @@ def advanced(
     start: Tucker, coupling: Coupling, models: Sequence[FullModel], steps: int, target: Target
 ) -> Tucker:
     """Return the distribution `steps` steps after `start`. The models need an occupation."""
-    reductors: list[Reductor] = [NoReduction()] * len(models)
+    reductors: Sequence[Reductor] = [NoReduction()] * len(models)
     if reduction_pays(models):
-        reductors = []
-        bases, core = start.map_modes(
-            [scipy.sparse.diags_array(x.mode.test) for x in models]
-        )._orthogonalised()
-        for axis, basis in enumerate(bases):
-            left, values, _ = svd(unfold(core, axis))
-            reductors.append(SnapshotBasis(basis @ left * np.sqrt(values), steps))
+        reductors = snapshot_bases(start, models, steps)
     modes = [each.reduce(model, target) for each, model in zip(reductors, models, strict=True)]
     require_dense_room([mode.size for mode in modes])
     system = JointSystem(coupling, modes, 2 * target.tol)
     entries = [mode.represent(f.T).T for mode, f in zip(modes, start.factors, strict=True)]
-    step, tol = system.operator._apply_dense, tuning.KRYLOV_SHARE * target.accuracy
-    ((_, end),) = deque(krylov_steps(step, mode_products(start.core, entries), steps, tol), 1)
-    return system.distribution(end)
+    first = mode_products(start.core, entries)
+    return system.distribution(stepped(system, first, steps, target.accuracy))
+
+
+def snapshot_bases(
+    start: Tucker, models: Sequence[FullModel], steps: int, for_spikes: bool = False
+) -> list[SnapshotBasis]:
+    """Return a basis for each neuron's way from `start`."""
+    scalings = [scipy.sparse.diags_array(model.mode.test) for model in models]
+    (bases, core), found = start.map_modes(scalings)._orthogonalised(), []
+    for axis, basis in enumerate(bases):
+        left, values, _ = svd(unfold(core, axis))
+        found.append(SnapshotBasis(basis @ left * np.sqrt(values), steps, for_spikes))
+    return found
+
+
+def stepped(system: JointSystem, core: np.ndarray, steps: int, accuracy: float) -> np.ndarray:
+    """Return `core` after `steps` steps of `system`."""
+    way = krylov_steps(system.operator._apply_dense, core, steps, tuning.KRYLOV_SHARE * accuracy)
+    ((_, end),) = deque(way, 1)
+    return end
 
 
 def with_marginals(joint: Tucker, marginals: Sequence[np.ndarray]) -> Tucker:

@@ -12,15 +12,17 @@ class Level(NamedTuple):
     `accuracy` is the relative error that it aims at. Every numerical choice tightens with it, so
     that the difference between two levels sees them all. `coarser` is the level below, if any.
     `widest` caps the cells' width (mV, before `cell_scale`), for results that look at the density.
+    Results that never follow a neuron `from_reset` do not see a faint lattice that starts there.
     """
 
     accuracy: float
     coarser: "Level | None" = None
     widest: float | None = None
+    from_reset: bool = True
 
     def finer(self) -> "Level":
         """Return the next level."""
-        return Level(self.accuracy / tuning.LEVEL_GAIN, self, self.widest)
+        return Level(self.accuracy / tuning.LEVEL_GAIN, self, *self[2:])
 
     def narrowed(self, widest: float) -> "Level":
         """Return this level in the sequence that has the cap `widest`."""

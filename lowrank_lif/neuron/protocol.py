@@ -167,6 +167,10 @@ class NeuronChain(ABC):
         """Return the probability of the next spike in each of `count` steps after `dead_steps`."""
         return self.taboo().sequence(self.spike, self.released()[None], count)[0]
 
+    def outlasting(self, share: float, limit: int) -> int:
+        """Return the most such steps below `limit` after which over a `share` has not fired."""
+        return self.taboo().outlasting(self.released(), share, limit)
+
     def refined_firing(self, count: int) -> np.ndarray:
         """Return each state's probability of a spike 0, 1, … steps later, in shape (steps, n).
 

@@ -81,6 +81,15 @@ class NeuronTransient(ABC):
                 first, powers = self.at(stage, len(known)), self.powers(stage)
                 yield powers.sequence(spike @ powers.matrix, first[None], count)[0]
 
+    def opening_gap(self) -> float:
+        """Return the most by which its chains alone miss the probability of a spike there."""
+        gaps = (
+            abs(self.chain(stage).spike @ (masses - self.at(stage, steps, False)))
+            for stage, known in self.opening.items()
+            for steps, masses in enumerate(known, 1)
+        )
+        return float(max(gaps, default=0.0))
+
     def occupation(self, stage: int, steps: int) -> np.ndarray:
         """Return a positive distribution that covers the first `steps` steps of `stage`."""
         masses = [self.at(stage, 0)]

@@ -31,7 +31,11 @@ class BalancedTruncation:
     """
 
     def __init__(
-        self, kept: Callable[..., Any], for_voltages: bool, refires: bool = False, sends: bool = False
+        self,
+        kept: Callable[..., Any],
+        for_voltages: bool,
+        refires: bool = False,
+        sends: bool = False,
     ) -> None:
         self._kept, self._for_voltages, self._refires = kept, for_voltages, refires
         self._sends, self._modes = sends, Memo()
@@ -56,7 +60,9 @@ class BalancedTruncation:
         return truncated(mode, trial, test, hankel, tail, target)
 
 
-def balance(mode: Mode, for_voltages: bool, sharing: float, tol: float, sends: bool = False) -> tuple[np.ndarray, ...]:
+def balance(
+    mode: Mode, for_voltages: bool, sharing: float, tol: float, sends: bool = False
+) -> tuple[np.ndarray, ...]:
     """Return the trial and test bases (n, 1 + m), and m Hankel singular values that sum to 1.
 
     The bases start with the fixed point and the mass, so that both are exact at every rank.

@@ -72,6 +72,7 @@ class FullModel:
         self, member: Member, chain: NeuronChain, tol: float, occupation: np.ndarray | None = None
     ) -> None:
         self.member, self.chain, self._tol, self._occupation = member, chain, tol, occupation
+        self._weighed_as = chain
 
     @property
     def footprint(self) -> float:
@@ -109,23 +110,25 @@ class FullModel:
             'Take a coarser mesh, or reduce it, as with basis="right_singular", rank=50.',
         )
         # Under an occupation's own weights, it and the total mass are one and the same vector.
-        scale = chain.scaling if masses is None else masses**-0.5
-        fixed = scale * (chain.stationary if masses is None else masses)
-        return self._mode(fixed, scale)
-
-    def _mode(self, fixed: np.ndarray, scale: np.ndarray) -> Mode:
-        chain: Any = self.chain
+        weighed: Any = self._weighed_as
+        scale = weighed.scaling if masses is None else masses**-0.5
+        fixed = scale * (weighed.stationary if masses is None else masses)
         marginal = MarginalChain(scale[:, None] * chain.dense_mean / scale, fixed, 1 / scale)
-        expansion = self.expansion(chain.size, lambda step: step.expansion(scale, self._tol))
+        expansion = self.expansion(size, lambda step: step.expansion(scale, self._tol))
         return Mode(chain, marginal, *expansion, 1 / scale, scale)
 
-    def receiving(self, member: Member, arrivals: tuple[Stream, ...], tol: float) -> Mode:
-        """Return in `mode`'s coordinates the step of `member`, with `arrivals` for its synapses."""
+    def receiving(
+        self, member: Member, arrivals: tuple[Stream, ...], tol: float | None = None
+    ) -> "FullModel":
+        """Return `member` with `arrivals` for its synapses, in this one's coordinates."""
         streams, count = member.neuron.streams, len(member.neuron.synaptic)
+        if self._occupation is None:
+            _ = self.chain.stationary  # which the other chain is weighed by
         chain = self.chain.under(streams[: len(streams) - count] + arrivals)
         member = member._replace(private=member.private + arrivals)
-        other = full_model(member, chain, tol, self._occupation)
-        return other._mode(self.mode.marginal.stationary, self.mode.test)
+        found = full_model(member, chain, tol or self._tol, self._occupation)
+        found._weighed_as = self.chain
+        return found
 
     def steps(self, outcomes: np.ndarray, weights: np.ndarray) -> Any:
         """Return its step in each of `outcomes` on its states, with nothing dropped.
@@ -161,13 +164,11 @@ class LargeModel(FullModel):
 
     @cached_property
     def mode(self) -> Mode:
-        fixed = self.chain.stationary if self._occupation is None else self._occupation
-        return self._mode(fixed, np.ones(self.chain.size))
-
-    def _mode(self, fixed: np.ndarray, scale: np.ndarray) -> Mode:
-        chain, member, ones = self.chain, self.member, scale
-        powers = chain.stationary_powers() if self._occupation is None else chain.powers()
-        marginal = LargeChain(powers, fixed, ones)
+        chain, member, ones = self.chain, self.member, np.ones(self.chain.size)
+        if self._occupation is None:
+            marginal = LargeChain(chain.stationary_powers(), chain.stationary, ones)
+        else:
+            marginal = LargeChain(chain.powers(), self._occupation, ones)
         weights = self.likelihood + tuning.EVEN_SHARE * chain.uniform
         found = chain.expansion(member.private, member.shares, member.budget, weights, self._tol)
         return Mode(chain, marginal, *found, ones, ones)

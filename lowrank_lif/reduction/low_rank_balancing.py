@@ -55,8 +55,11 @@ class LowRankBalancing:
             reachable = np.hstack([reachable, forward.summed(after, norm)])
         return self._bases(reachable, self._with_remainder(observable, reachable), total)
 
-    def transient(self, start: np.ndarray) -> Bases:
-        """Return bases for all states, on the way from the twins' ``start @ start.T``."""
+    def transient(self, start: np.ndarray, for_spikes: bool = False) -> Bases:
+        """Return bases for all states, on the way from the twins' ``start @ start.T``.
+
+        If they are `for_spikes` too, those weigh as much, however rare they are.
+        """
         chain, (forward, backward) = self._model.mode.marginal, self._series()
         fixed, ones = chain.stationary[:, None], chain.mass
         deviations = start - fixed * start.sum(axis=0)
@@ -70,7 +73,12 @@ class LowRankBalancing:
         reachable = Norm.of(reachable, self._tol, ones).cut(reachable.astype(np.float32))[0]
         # The end is what is asked for, so it weighs as much as all the way there.
         observable = np.hstack([span * reachable, backward.gramian(reachable, other=reachable)])
-        return self._bases(reachable, observable, self._total(reachable, observable))
+        total = self._total(reachable, observable)
+        if for_spikes:
+            spikes = backward.gramian(self._model.mode.spike[:, None], self._model.likelihood)
+            spikes = spikes * (total / (self._total(reachable, spikes) or 1.0))
+            observable = self._with_remainder(np.hstack([observable, spikes]), reachable)
+        return self._bases(reachable, observable, total)
 
     def _series(self) -> list[Series]:
         return [

@@ -173,7 +173,9 @@ class Mode:
         if self.is_large:
             return self
         undo, ones = np.outer(self.trial, self.test), np.ones(self.size)
-        marginal = MarginalChain(undo * self.marginal.matrix, self.chain.stationary, ones)
+        marginal = MarginalChain(
+            undo * self.marginal.matrix, self.trial * self.marginal.stationary, ones
+        )
         directions = undo * self.directions
         return replace(self, marginal=marginal, directions=directions, trial=ones, test=ones)
 

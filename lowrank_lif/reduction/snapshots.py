@@ -19,20 +19,26 @@ class SnapshotBasis(NamedTuple):
     """Keeps what a neuron reaches in `steps` steps from the twins' ``start @ start.T``.
 
     The model must be weighed by an occupation, and `start` (n, k) is in its mode's coordinates. A
-    large neuron has no dense twins, and is balanced in low rank over those steps.
+    large neuron has no dense twins, and is balanced in low rank over those steps. A basis
+    `for_spikes` also keeps the way from each spike on, as synapses tell partners of them.
     """
 
     start: np.ndarray
     steps: int
+    for_spikes: bool = False
 
     def reduce(self, model: FullModel, target: Target) -> Mode:
         mode, tol = model.mode, tuning.KRYLOV_SHARE * target.accuracy
+        start = self.start
+        if self.for_spikes:
+            fired = mode.spiking_part(mode.marginal.stationary) / np.sqrt(max(mode.rate, 1e-300))
+            start = np.column_stack([start, fired * np.linalg.norm(mode.marginal.mass @ start)])
         if isinstance(model, LargeModel):
             tail = tuning.LARGE_TAIL * tuning.HANKEL_TAIL * target.accuracy
             balancing = LowRankBalancing(model, tail, model.member.twin_sharing, self.steps)
-            bases = balancing.transient(self.start / np.linalg.norm(self.start.sum(axis=0)))
+            bases = balancing.transient(start / np.linalg.norm(start.sum(axis=0)), self.for_spikes)
             return truncated(mode, *bases, tail, target)
-        start = self.start @ self.start.T
+        start = start @ start.T
         reached, count = start / np.linalg.norm(start), 1
         step = Twins(mode).operator._kernel(np.float64).apply
         for _, later in krylov_steps(step, start, self.steps, tol):

@@ -89,7 +89,7 @@ class _Correlations:
 
     def is_constant(self, neuron: int) -> bool:
         control = self._control.adaptive  # a poor basis must not be blamed on the neuron
-        return not self.variance(control.engine, control.second, neuron)
+        return not self.variance(control.engine, control.confirming([neuron]), neuron)
 
     def between(self, i: int, j: int, purpose: Purpose) -> Estimate:
         def measure(engine: Engine, level: Level) -> Measured:
@@ -123,6 +123,8 @@ def correlation(control: ErrorControl, i: int, j: int, window: Any) -> Estimate:
 def correlation_matrix(control: ErrorControl, window: Any) -> CorrelationMatrix:
     """Return the count correlations of all pairs, solving each kind of pair once."""
     size = len(control.engine.population)
+    for neuron in control.engine.wiring.connections.incoming:
+        control.engine.parts([neuron])  # refuses too large a circuit before any work
     check_memory(
         8.0 * size**2,
         f"The correlation matrix of {size} neurons",

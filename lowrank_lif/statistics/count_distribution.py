@@ -26,6 +26,7 @@ from ..results.classes import SpikeCounts
 from ..tensor.formats.lowrank import with_error
 from ..tensor.formats.train import TensorTrain
 from ..tensor.formats.tucker import Tucker
+from .circuit_counts import circuit_counts
 
 _UNRESOLVED = 1e-10  # a probability that is round-off
 _POWERS = np.linspace(0.0, 1.0, 21)
@@ -37,17 +38,26 @@ def spike_counts(
     """Return the law of the summed count of `neurons` in `steps` steps."""
     population, wiring = control.engine.population, control.engine.wiring
     copies, length = Counter(wiring.originals[neuron] for neuron in neurons), 1
-    for part in wiring.components(copies):
+    for part in (parts := control.engine.parts(copies)):
         for i in part:
             chain = control.engine.chain(i, control.second)
-            require_room(steps, chain.rate, chain.size, chain.step_cost, len(part) > 1)
+            require_room(
+                steps,
+                chain.rate,
+                chain.size,
+                chain.step_cost,
+                len(part) > 1 and not wiring.is_reached(*part),
+            )
             length += copies[i] * ceil(steps / (1 + chain.dead_steps))
 
     def measure(engine: Engine, level: Level) -> Measured:
         laws = []
-        for part in wiring.components(copies):
-            group = _Group(engine, part, tuple(copies[i] for i in part), steps, format)
-            laws.append(group.laws(control.first, level))
+        for part in parts:
+            own = tuple(copies[i] for i in part)
+            if wiring.is_reached(*part):
+                laws.append([circuit_counts(engine, part, own, steps, level)] * 2)
+            else:
+                laws.append(_Group(engine, part, own, steps, format).laws(control.first, level))
         both = np.array(
             [_fitted(reduce(np.convolve, each), length) for each in zip(*laws, strict=True)]
         )
@@ -58,10 +68,11 @@ def spike_counts(
 
     span = steps * population.dt
     what = f"the spike counts in {span:g} ms"
+    named = [*neurons] * 2 if wiring.connections.links else None
     if control.engine.is_adaptive:
-        (values, _), errors, _ = control.refine(what, measure, distance)
+        (values, _), errors, _ = control.refine(what, measure, distance, named)
     else:
-        (values, _), errors, _ = control.converge(what, measure)
+        (values, _), errors, _ = control.converge(what, measure, named)
     resolved = np.flatnonzero(values > 1e-3 * control.tol * tuning.SMALLEST_COUNT)[-1]
     values = np.maximum(values[: 1 + max(resolved, len(neurons))], 0.0)
     return SpikeCounts(

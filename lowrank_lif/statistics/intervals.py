@@ -10,8 +10,9 @@ import numpy as np
 
 from .. import tuning
 from .._resources import TooLargeError
-from ..convergence.engine import Engine
+from ..convergence.engine import INTERVALS, Engine
 from ..convergence.error_control import ErrorControl, Measured, unbiased
+from ..joint.embedded import Embedded
 from ..model.checks import floor_steps, number
 from ..neuron.level import Level
 from ..neuron.protocol import NeuronChain
@@ -29,10 +30,10 @@ class Passages:
     small. Times are in mean intervals.
     """
 
-    def __init__(self, mode: Mode) -> None:
+    def __init__(self, mode: Mode | Embedded) -> None:
         self._mode, self._renewing = mode, mode.marginal
         self._after_spike = after = mode.spiking_part(mode.marginal.stationary) / mode.rate
-        if not mode.chain.renews:
+        if not mode.renews:
             self._renewing = mode.marginal.updated(
                 lambda x: x - mode.spiking_part(x) + np.multiply.outer(x @ mode.spike, after),
                 lambda f: f - mode.spiking_part(f, True) + np.multiply.outer(f @ after, mode.spike),
@@ -84,16 +85,17 @@ def interval_correlation(control: ErrorControl, neuron: int, lag: int) -> Estima
     """Return the correlation coefficient of an interval with the one `lag` later."""
     what = f"the interval correlation of neuron {neuron}"
     require_spikes(control, [neuron], what)
-    if not _variance(control.adaptive.engine, control.adaptive.second, neuron):
+    if not _variance(control.adaptive.engine, control.adaptive.confirming([neuron]), neuron):
         raise ValueError(
             f"Cannot give {what}: it does not exist, as the neuron fires like a clock, and its "
             "intervals do not vary. Give it noisier input."
         )
-    if lag == 0 or control.engine.chain(neuron, control.second).renews:
+    is_reached = control.engine.wiring.is_reached(neuron)
+    if lag == 0 or (not is_reached and control.engine.chain(neuron, control.second).renews):
         return Estimate(lag == 0)
 
     def measure(engine: Engine, level: Level) -> Measured:
-        passages = Passages(engine.system([neuron], level).modes[0])
+        passages = Passages(engine.alone(neuron, level, INTERVALS))
         value = passages.covariance(lag) / max(passages.variance, tuning.REGULAR)
         return Measured(value, max(abs(value), tuning.SMALL_CORRELATION))
 
@@ -105,7 +107,7 @@ def _variance(engine: Engine, level: Level, neuron: int) -> float:
     """Return the CV squared, or 0 if it is round-off."""
     if engine.neuron(neuron).period:
         return 0.0
-    mode = engine.system([neuron], level).modes[0]
+    mode = engine.alone(neuron, level, INTERVALS)
     variance = Passages(mode).variance if mode.rate > tuning.SILENT else 0.0
     return variance if variance > tuning.REGULAR else 0.0
 
@@ -114,9 +116,16 @@ def intervals(control: ErrorControl, neuron: int, max_interval: Any) -> Interval
     """Return the density of the time from one spike to the next."""
     what, dt = f"the interval density of neuron {neuron}", control.engine.population.dt
     require_spikes(control, [neuron], what)
+
+    def chain_at(engine: Engine, level: Level) -> Any:
+        if engine.wiring.is_reached(neuron):
+            return engine.alone(neuron, level, INTERVALS)
+        return engine.chain(neuron, level)
+
     if max_interval is None:
-        own = control.engine.neuron(neuron)
-        count = own.period or _usual_steps(own.chain(control.second), 0.1 * control.tol)
+        count = control.engine.neuron(neuron).period or _usual_steps(
+            chain_at(control.engine, control.confirming([neuron] * 2)), 0.1 * control.tol
+        )
     else:
         count = int(floor_steps(number("max_interval", max_interval, "ms", minimum=dt), dt))
     if count > tuning.MAX_LAGS:
@@ -127,17 +136,17 @@ def intervals(control: ErrorControl, neuron: int, max_interval: Any) -> Interval
     def measure(engine: Engine, level: Level) -> Measured:
         if period := engine.neuron(neuron).period:
             return Measured(np.eye(1, count, period - 1)[0] / dt, 1 / dt, unbiased)
-        chain = engine.chain(neuron, level)
+        chain = chain_at(engine, level)
         values = np.append(np.zeros(chain.dead_steps), chain.first_passage(count))[:count]
         # A window that ends before the likely intervals is judged against their mean height.
-        return Measured(values / dt, max(values.max(), 1e-3 * chain.rate) / dt, unbiased)
+        return Measured(values / dt, max(values.max(), 1e-3 * chain.rate) / dt, bias)
 
-    values, errors, _ = control.converge(what, measure, [neuron])
+    bias = None if control.engine.wiring.is_reached(neuron) else unbiased
+    values, errors, _ = control.converge(what, measure, [neuron] * 2)
     times = dt * np.arange(1, count + 1)
     return Intervals(values=values, error=float(errors.max()), neurons=(neuron,), times=times)
 
 
-def _usual_steps(chain: NeuronChain, share: float) -> int:
+def _usual_steps(chain: NeuronChain | Embedded, share: float) -> int:
     """Return the steps that all but a `share` of the intervals stay within."""
-    later = chain.taboo().outlasting(chain.released(), share, tuning.LONGEST_INTERVAL)
-    return chain.dead_steps + 1 + later
+    return chain.dead_steps + 1 + chain.outlasting(share, tuning.LONGEST_INTERVAL)

@@ -20,8 +20,11 @@ from ..tensor.formats.tucker import Tucker
 def joint(
     control: ErrorControl, neurons: Sequence[int], meshes: dict[int, Level], format: str | None
 ) -> Tucker | TensorTrain:
-    """Return the stationary distribution of `neurons`, each on its mesh of `meshes`."""
-    parts = control.engine.wiring.components(neurons)
+    """Return the stationary distribution of `neurons`.
+
+    Each of them, and of those that reach them, is on its mesh of `meshes`.
+    """
+    parts = control.engine.parts(neurons, dense=format == "tucker")
     # The relative errors of independent parts add up.
     if (coupled := sum(len(part) > 1 for part in parts)) > 1:
         control = ErrorControl(control.engine, control.tol / coupled)
@@ -33,13 +36,18 @@ def joint(
         # A basis of the user's need not conserve mass, which the train solver relies on.
         as_train = not engine.projector and needs_train(systems, format, tuning.DENSE_FLOPS)
         # Reordering a train is costly, so it is solved in the order asked for.
-        order = tuple(sorted(part, key=neurons.index))
+        order = tuple(
+            sorted(part, key=lambda i: neurons.index(i) if i in neurons else len(neurons) + i)
+        )
         solved = order if as_train else part
         found = _part(control, solved, tuple(meshes[i] for i in solved), as_train)
         if control.engine.projector or (control.engine.ranks and len(part) > 1):
             found = _judged(control, found, solved, meshes)
-        tensors.append(found.transpose(*map(solved.index, order)))
-        places.append([neurons.index(i) for i in order])
+        named = [solved.index(i) for i in order if i in neurons]
+        tensors.append(
+            found.transpose(*named) if len(named) == len(part) else found.marginal(*named)
+        )
+        places.append([neurons.index(solved[k]) for k in named])
     if format == "tucker" or (format is None and _fit_one_core(tensors)):
         return tucker_of_parts(tensors, places)
     return train_of_parts([x.to_train() if isinstance(x, Tucker) else x for x in tensors], places)

@@ -32,7 +32,7 @@ def is_silent(control: ErrorControl, neuron: int) -> bool:
     """Return whether `neuron` never fires, as far as double precision can tell."""
     engine = control.engine
     if engine.wiring.is_reached(neuron):
-        return not probability(engine, control.first if engine.is_adaptive else control.second, neuron)
+        return not probability(engine, control.confirming([neuron]), neuron)
     own = engine.neuron(neuron)
     return not own.period and own.chain(control.second).rate <= tuning.SILENT
 
@@ -68,7 +68,9 @@ def conditionings(
     for part in parts:
         numbers = [k for k, neuron in enumerate(neurons) if neuron in part]
         repeats = len(numbers) > len({neurons[k] for k in numbers})
-        own = purpose._replace(refires=repeats and (len(part) > 1 or engine.wiring.is_reached(*part)))
+        own = purpose._replace(
+            refires=repeats and (len(part) > 1 or engine.wiring.is_reached(*part))
+        )
         if repeats and len(numbers) > 2 and engine.wiring.is_reached(*part):
             own = own._replace(history=True)
         conditioning = Conditioning(engine.solved(part, level, own), central)

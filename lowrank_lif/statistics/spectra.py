@@ -62,7 +62,7 @@ def _require_no_lines(
     """Refuse a periodic neuron; but one with exact states only at the frequencies of its lines."""
     waves = np.exp(2j * np.pi * frequencies / per_second(control.engine))
     for neuron in neurons:
-        mode = control.engine.system([neuron], control.second).modes[0]
+        mode = control.engine.alone(neuron, control.confirming([neuron]))
         if mode.marginal.mixes:
             continue
         gaps = np.abs(np.subtract.outer(waves, np.linalg.eigvals(mode.marginal.deflated)))

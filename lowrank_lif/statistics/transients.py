@@ -30,11 +30,14 @@ class _StagedControl(ErrorControl):
 
     def __init__(self, staged: StagedEngine, tol: float) -> None:
         super().__init__(staged.engines[0], tol)
+        self._has_synapses = bool(staged.connections.links)
         self._stages = [ErrorControl(engine, tol) for engine in dict.fromkeys(staged.engines)]
 
     def smoothness(self, neurons: Neurons) -> Smoothness:
         with suppress(ValueError):  # without a stationary state, nothing is known to smooth it
-            if not any(stage.smoothness(neurons) for stage in self._stages):
+            if not self._has_synapses and not any(
+                stage.smoothness(neurons) for stage in self._stages
+            ):
                 return Smoothness.SMOOTH
         return Smoothness.ERRATIC
 
@@ -48,29 +51,38 @@ class Transients:
 
     def rates(self) -> RateCourse:
         """Return every neuron's rate in every step."""
-        histories, total = self.staged.histories, sum(self.staged.steps)
+        size, total = len(self.control.engine.population), sum(self.staged.steps)
         check_memory(
-            8.0 * total * (2 * len(histories) + 10),
-            f"The rates of {len(histories)} neurons in {total} steps",
+            8.0 * total * (2 * size + 10),
+            f"The rates of {size} neurons in {total} steps",
             "Shorten the stages.",
         )
-        values, error = np.empty((len(histories), total)), 0.0
-        first: dict[History, int] = {}
-        for neuron, history in with_progress(enumerate(histories), len(histories), "rates"):
-            if first.setdefault(history, neuron) != neuron:
-                values[neuron] = values[first[history]]
+        values, error = np.empty((size, total)), 0.0
+        for neuron in self.staged.connections.incoming:
+            self.staged.closed([neuron])  # refuses too large a circuit before any work
+        first: dict[Any, int] = {}
+        for neuron in with_progress(range(size), size, "rates"):
+            if (equal := first.setdefault(self._kind(neuron), neuron)) != neuron:
+                values[neuron] = values[equal]
                 continue
             found = self._rate(neuron, total)
             # What dips below zero is error.
             values[neuron], error = np.maximum(found.values, 0.0), max(error, found.errors.max())
         times = self.control.engine.population.dt * np.arange(1, total + 1)
-        neurons = tuple(range(len(histories)))
+        neurons = tuple(range(size))
         return RateCourse(values=values, error=float(error), neurons=neurons, times=times)
 
     def mesh(self, neuron: int) -> Level:
         """Return the level on which the neuron's rates are right."""
-        history = self.staged.histories[neuron]
-        return self._meshes(history, lambda: self._rate(neuron, tuning.JUDGED_STEPS).level)
+        kind = self._kind(neuron)
+        return self._meshes(kind, lambda: self._rate(neuron, tuning.JUDGED_STEPS).level)
+
+    def _is_reached(self, *neurons: int) -> bool:
+        return any(neuron in self.staged.connections.incoming for neuron in neurons)
+
+    def _kind(self, neuron: int) -> History | int:
+        """Return what neurons with the same rates have in common."""
+        return neuron if self._is_reached(neuron) else self.staged.history(neuron)
 
     def chain(self, neuron: int) -> NeuronChain:
         """Return the chain on whose states `joint` gives the neuron's distribution."""
@@ -128,6 +140,8 @@ class Transients:
         with self.control.engine.lock, one_blas_thread():
             own = [self.staged.transient(*item) for item in meshes.items()]
             alone = [each.output(stage) @ each.at(stage, steps) for each in own]
+            if self._is_reached(*neurons):
+                alone = [found.marginal(k).to_dense() for k in range(len(neurons))]
         return with_undershoot(found, -min(masses.min() for masses in alone))
 
     def _with_blur(
@@ -143,10 +157,12 @@ class Transients:
 
         Each neuron's own distribution is free of it, but their dependence is not. That is taken
         to be off by what the mesh alone would miss of one neuron, times the input correlation:
-        of its density on `grids`, or without them, of its distribution function.
+        of its density on `grids`, or without them, of its distribution function. A
+        circuit has no neuron's own distribution to go by, and is off by all of that.
         """
         (stage, steps), blur = self.staged.locate(step), 0.0
-        if self.staged.voltages is None or len(meshes) == 1:
+        is_reached = self._is_reached(*meshes)
+        if self.staged.voltages is None or (len(meshes) == 1 and not is_reached):
             return float(error)
         for neuron, mesh in meshes.items():
             if not (transient := self.staged.transient(neuron, mesh)).opening:
@@ -155,7 +171,10 @@ class Transients:
             rows = transient.chain(stage).voltage.smoothed(grid, not grids)
             right, blurred = (rows @ transient.at(stage, steps, exact) for exact in (True, False))
             shared = max(own.input_correlation for own in transient.history.inputs[: stage + 1])
-            blur = max(blur, shared * np.abs(right - blurred).max() / max(right.max(), 1e-9))
+            blur = max(
+                blur,
+                (is_reached or shared) * np.abs(right - blurred).max() / max(right.max(), 1e-9),
+            )
         total = float(np.hypot(error, blur * scale))
         if error <= self.control.tol * scale < total:
             warn(
@@ -166,7 +185,8 @@ class Transients:
         return total
 
     def _rate(self, neuron: int, longest: int) -> Converged:
-        history, scale = self.staged.histories[neuron], per_second(self.control.engine)
+        closed = sorted(self.staged.closed([neuron]))
+        history, scale = self.staged.history(neuron), per_second(self.control.engine)
         floor = tuning.SILENT / self.control.tol
         with one_blas_thread():
             transient = self.staged.transient(neuron, self.control.first)
@@ -180,7 +200,20 @@ class Transients:
             peak = max(rates.max(), scale * floor)
             return Measured(rates, peak, lambda: tuning.TRANSIENT_BIAS * transient.bias)
 
-        return self.control.refine(f"the rate of neuron {neuron} over time", measure)
+        def in_circuit(_: Engine, level: Level) -> Measured:
+            firing = self.staged.circuit(dict.fromkeys(closed, level), level).firing(longest)
+            peaks = np.maximum(firing.max(axis=1), floor)
+
+            def bias() -> float:
+                own = [self.staged.transient(k, level) for k in closed]
+                found = (max(x.bias, x.opening_gap() / y) for x, y in zip(own, peaks, strict=True))
+                return tuning.TRANSIENT_BIAS * max(found)
+
+            row = closed.index(neuron)
+            return Measured(scale * firing[row], scale * peaks[row], bias)
+
+        what = f"the rate of neuron {neuron} over time"
+        return self.control.refine(what, in_circuit if self._is_reached(neuron) else measure)
 
     def _grid(
         self, neuron: int, stage: int, steps: int, spacing: float | None, name: str = "voltage"

@@ -23,12 +23,16 @@ Functions = Callable[[NeuronChain], np.ndarray]
 
 def _expectation(engine: Engine, level: Level, functions: dict[int, Functions]) -> np.ndarray:
     """Return the mean of a product of functions of state, one axis for each neuron's rows."""
-    parts, blocks = engine.wiring.components(functions), []
+    parts, blocks = engine.parts(functions), []
     for part in parts:
         system, core = engine.solved(part, level, VOLTAGES)
-        rows = [m.observe(functions[n](m.chain)) for n, m in zip(part, system.modes, strict=True)]
-        blocks.append(mode_products(core, rows))
-    order = [neuron for part in parts for neuron in part]
+        rows = [
+            mode.observe(functions[n](mode.chain)) if n in functions else mode.marginal.mass[None]
+            for n, mode in zip(part, system.modes, strict=True)
+        ]
+        others = tuple(k for k, neuron in enumerate(part) if neuron not in functions)
+        blocks.append(mode_products(core, rows).squeeze(others))
+    order = [neuron for part in parts for neuron in part if neuron in functions]
     return reduce(np.multiply.outer, blocks).transpose([order.index(n) for n in functions])
 
 
@@ -107,6 +111,7 @@ def distribution(
         if spacing is None
         else number("resolution", spacing, "mV" if variable.unit == "mV" else "", above=0)
     )
+    control.engine.parts(neurons + conditions)  # refuses too large a circuit before any work
     chains = {neuron: control.engine.chain(neuron, control.second) for neuron in neurons}
     grids = {
         n: chain.observable(variable.name).grid(chain.stationary, spacing)
@@ -156,9 +161,10 @@ def voltage_correlation(control: ErrorControl, i: int, j: int) -> Estimate:
     """Return the correlation coefficient of two neurons' voltages."""
     what = f"the voltage correlation of neurons {i} and {j}"
     for neuron in (i, j):
-        if _spread(control.engine, control.second, neuron) < tuning.STILL_VOLTAGE or (
-            not control.engine.wiring.neurons[neuron].streams
-            and not probability(control.engine, control.second, neuron)
+        level = control.confirming([neuron])
+        if _spread(control.engine, level, neuron) < tuning.STILL_VOLTAGE or (
+            not control.engine.surrogates(neuron).streams
+            and not probability(control.engine, level, neuron)
         ):
             raise ValueError(
                 f"Cannot give {what}: neuron {neuron}'s voltage does not vary. Give it some input."

@@ -86,9 +86,13 @@ class LatticeDiagnosis:
 
         sizes, rates, recurring = _single_jumps(streams, model.v_th)
         self.least_jump = min(recurring, default=0.0)
-        self.lattice = None if self.is_static else self._lattice(sizes, rates, recurring)
+        unlikely, reach = tuning.LATTICE_UNLIKELY, tuning.REACH
+        if not motion.level.from_reset:
+            unlikely = min(-np.log(tuning.FAINT_LATTICE * motion.level.accuracy), unlikely)
+            reach *= np.sqrt(max(unlikely, 0.0) / tuning.LATTICE_UNLIKELY)
+        self.lattice = None if self.is_static else self._lattice(sizes, rates, recurring, unlikely)
         self.lasting = max(self._blurred_after(self.spacing), (self.lattice or (0, 0))[1])
-        self.reach = self.lasting * self._rise + tuning.REACH * self.noise * self.lasting**0.5
+        self.reach = self.lasting * self._rise + reach * self.noise * self.lasting**0.5
         is_sparse = self.likeliest > tuning.SPARSE_INPUT
         self.atoms_arrive = is_sparse or self.reach > self.gap or self.is_clocklike
         is_stepped = self.likeliest > tuning.STEPPED_INPUT
@@ -96,7 +100,9 @@ class LatticeDiagnosis:
         is_discrete = bool(recurring or not streams)
         self.ripples = self.is_clocklike or (is_discrete and bool(self.smoothness))
 
-    def _lattice(self, sizes: np.ndarray, rates: np.ndarray, recurring: list[float]) -> Any:
+    def _lattice(
+        self, sizes: np.ndarray, rates: np.ndarray, recurring: list[float], unlikely: float
+    ) -> Any:
         harmonics = np.arange(1, tuning.HARMONICS + 1)
         for size in sorted(set(recurring)):
             periods = size / harmonics
@@ -104,14 +110,14 @@ class LatticeDiagnosis:
             # A jump's phase on the lattice drifts with the leak, by its time from the middle step.
             stretch = np.exp(np.minimum(self.leak * np.outer(np.sqrt(steps**2 - 1), _WHEN), 30.0))
             rarity = self._rarity(steps, max(recurring))
-            if rarity.min() > tuning.LATTICE_UNLIKELY:
+            if rarity.min() > unlikely:
                 continue
             phases = np.multiply.outer(np.multiply.outer(2 * np.pi / periods, stretch), sizes)
             fading = steps * ((1 - np.cos(phases)).mean(axis=2) @ rates)
             # Points that are close, beside a step's noise, make only small ripples.
             faintness = (fading + rarity).min(axis=1)
             faintness += np.log(max(self.noise / size, 1.0) * harmonics)
-            if faintness[best := np.argmin(faintness)] < tuning.LATTICE_UNLIKELY:
+            if faintness[best := np.argmin(faintness)] < unlikely:
                 life = steps[fading[best] < tuning.LATTICE_FADED].max(initial=2.0)
                 return Lattice(float(periods[best]), float(life))
         return None

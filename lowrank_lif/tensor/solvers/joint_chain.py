@@ -32,13 +32,17 @@ class Stride(NamedTuple):
 
 
 def strides(
-    step: Callable[[np.ndarray], np.ndarray], vector: np.ndarray, count: float, tol: float, most: int
+    step: Callable[[np.ndarray], np.ndarray],
+    vector: np.ndarray,
+    count: float,
+    tol: float,
+    most: int,
+    dtype: Any = np.float64,
 ) -> Iterator[Stride]:
     """Yield `vector` after 0, 1, … steps: for `count` steps, or until it has died.
 
     Each step may add an error of `tol` times its norm. It takes `most` products at most.
     """
-    dtype = np.float32 if tol > tuning.SINGLE_PRECISION else np.float64
     limit = int(np.clip(tuning.KRYLOV_ENTRIES // 4 // len(vector), 12, tuning.MAX_KRYLOV_SPACE))
     least, done = tuning.FADED * float(np.linalg.norm(vector)), 0
     while done < count and (norm := float(np.linalg.norm(vector))) > tol * least:
@@ -48,7 +52,9 @@ def strides(
             rest = space.extend()
             is_last = rest < 10 * np.finfo(dtype).eps or space.size in (limit, wanted + 1)
             if is_last or space.size % _CHECKED == 0:
-                rows = _followed(space.hessenberg[: space.size, : space.size], wanted, allowed, rest)
+                rows = _followed(
+                    space.hessenberg[: space.size, : space.size], wanted, allowed, rest
+                )
                 if is_last or len(rows) > wanted:
                     break
         done, most = done + len(rows) - 1, most - space.size
@@ -101,8 +107,14 @@ class JointChain:
         return JointChain(matrix, self.stationary, self.mass, self._solver, self._tol)
 
     def _strides(self, functional: np.ndarray, count: float) -> Iterator[Stride]:
-        most = int(min(tuning.MAX_PRODUCTS, tuning.MAX_WORK / self._solver.operator.plan().flops))
-        return strides(self.matrix.T.__matmul__, functional, count, self._tol, most)
+        # Round-off adds up only in what lasts.
+        dies = (
+            abs(functional @ self.stationary)
+            < 1e-6 * np.abs(functional) @ abs(self.stationary) + 1e-12
+        )
+        dtype = np.float32 if dies and self._tol > tuning.SINGLE_PRECISION else np.float64
+        most = self._solver.affordable_products
+        return strides(self.matrix.T.__matmul__, functional, count, self._tol, most, dtype)
 
     def _read(self, functional: np.ndarray, states: np.ndarray, count: float) -> np.ndarray:
         """Return `functional` of `states` in `count` steps, or in those until it has died."""
@@ -123,15 +135,16 @@ class JointChain:
 
     def sequence(self, functional: np.ndarray, states: np.ndarray, count: int) -> np.ndarray:
         """Return `functional` of each row of `states` after 0, 1, … `count` − 1 steps."""
-        mean = functional @ self.stationary
-        found = self._read(functional - mean * self.mass, states, count)
-        return np.pad(found, ((0, 0), (0, count - len(found.T)))) + mean * (states @ self.mass)[:, None]
+        found = self._read(functional, states, count)
+        return np.pad(found, ((0, 0), (0, count - len(found.T))))
 
     def tapered(self, functional: np.ndarray, steps: int) -> np.ndarray:
         """Sum a functional of zero mean over the steps k > 0, weighted by ``1 − k / steps``."""
         total, done = -functional, 0
         for coefficients, basis in self._strides(functional, steps):
-            total = total + (1 - (done + np.arange(len(coefficients))) / steps) @ coefficients @ basis
+            total = (
+                total + (1 - (done + np.arange(len(coefficients))) / steps) @ coefficients @ basis
+            )
             done += len(coefficients)
         return total
 
@@ -160,7 +173,10 @@ class JointChain:
                     "periodically, or switch between two states only rarely."
                 )
             found += gmres(
-                lambda x: preconditioned(x - backward @ x), residual, 0.5 * goal / size, self._solver.restart
+                lambda x: preconditioned(x - backward @ x),
+                residual,
+                0.5 * goal / size,
+                self._solver.restart,
             )[0]
             residual, before = preconditioned(source + backward @ found - found), size
         return found
