@@ -11,8 +11,9 @@ from ...model.neurons import LIF, firing_margin, refractory_steps
 from ...model.population import Population
 from .flow import Flow
 from .further import FurtherTrials
-from .inputs import Input
+from .inputs import Input, combine
 from .markov import MarkovTrials
+from .synapses import SpikesInFlight, active_synapses
 
 # Input is drawn for this many (step, trial) pairs at a time, which stays in the cache.
 _CELLS_AT_ONCE = 2**15
@@ -44,6 +45,9 @@ class Ensemble:
 
         origin = each(self.origins)
         self.input = Input(population, self.origins)
+        self.in_flight = (
+            SpikesInFlight(population, self.input, trials) if active_synapses(population) else None
+        )
         self.further = {
             i: FurtherTrials(neurons[i], own, dt, trials) for i, own in self.input.variables.items()
         }
@@ -98,14 +102,22 @@ class Ensemble:
         decay, threshold, flows = self.decay, self.threshold, self.flows
         pauses = np.unique(self.pause).tolist()
         has_floor, has_conductances = np.isfinite(self.floor).any(), self.input.has_conductances
-        calls, start = on_step or {}, self.now
+        calls, start, in_flight = on_step or {}, self.now, self.in_flight
+        # A step's conductances act together, so those of the sources wait for those of synapses.
+        combines_late = in_flight is not None and in_flight.has_conductances
         stretch = max(1, _CELLS_AT_ONCE // self.trials)
         for first in range(0, steps, stretch):
             count = min(stretch, steps - first)
             rows_drawn = self.input.draw(self.rng, count, self.trials)
-            drawn = rows_drawn[:, :, : len(self.v)].reshape(-1, count, v.size)
+            if has_conductances and not combines_late:
+                combine(rows_drawn)
+            drawn = rows_drawn.reshape(len(rows_drawn), count, -1)[:, :, : v.size]  # a view
             times, spikes = [], []
             for step, jumps in enumerate(drawn[0], first):
+                if in_flight:
+                    in_flight.deliver(start + step, rows_drawn[:, step - first])
+                    if combines_late:
+                        combine(drawn[:, step - first])
                 for cells in due.pop(start + step, ()):
                     v[cells] = reset[cells]
                 v *= decay
@@ -126,6 +138,8 @@ class Ensemble:
                     v[fired] = np.nan
                     for i, own in self.further.items():
                         own.fire(fired[fired // self.trials == i] % self.trials)
+                    if in_flight:
+                        in_flight.send(start + step, fired)
                     times.append(step)
                     spikes.append(fired)
                     for pause in pauses:

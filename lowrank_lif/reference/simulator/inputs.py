@@ -62,7 +62,8 @@ class Input:
     def __init__(self, population: Population, origins: np.ndarray) -> None:
         self.dt, self.origins = population.dt, origins
         sources = [source for source in population.sources if is_active(source)]
-        self.has_conductances = any(source.reversal is not None for source in sources)
+        senders = [*sources, *(synapse for synapse in population.synapses if synapse.weight)]
+        self.has_conductances = any(sender.reversal is not None for sender in senders)
         self.neurons, self.variables = population.neurons, variables_of(population)
         # Each further variable has a row of its own, after those of the neurons.
         starts = len(origins) + np.cumsum([0, *map(len, self.variables.values())])
@@ -85,9 +86,9 @@ class Input:
         self.tables = [(route, Table(*part)) for route, parts in sums.items() for part in parts]
 
     def draw(self, rng: np.random.Generator, steps: int, trials: int) -> np.ndarray:
-        """An array (kind, step, row, trial) that takes V to ``V * out[1] + out[0]``.
+        """Sums (kind, step, row, trial) of the jumps, the conductances, and those times reversals.
 
-        Without conductances it has no ``out[1]``.
+        Without conductances there is only the first kind.
         """
         cells = steps * trials
         totals = np.zeros((3 if self.has_conductances else 1, steps, self.size, trials))
@@ -98,13 +99,14 @@ class Input:
                 self._add(totals, target, route.reversal, sizes, route.sign * scale)
         for source in self.eventwise:
             self._add_events(totals, source, rng, cells)
-        if self.has_conductances:
-            current, conductance, pull = totals
-            fraction = -np.expm1(-conductance)
-            current += fraction * pull / np.maximum(conductance, 1e-300)
+        return totals
 
-            np.exp(-conductance, out=conductance)
-        return totals[:2]
+    def terms(
+        self, target: int, weight: float, reversal: float | None
+    ) -> list[tuple[int, int, float]]:
+        """The kind and the row of each sum that one event adds to, and what it adds."""
+        size = float(_additive(np.array(weight), reversal))
+        return [(kind, row, size * x) for kind, row, x in self._places(target, reversal, weight)]
 
     def _add_events(
         self, totals: np.ndarray, source: Source, rng: np.random.Generator, cells: int
@@ -134,14 +136,27 @@ class Input:
         sign: float,
     ) -> None:
         sizes = sizes.reshape(totals.shape[1], -1)
+        for kind, row, factor in self._places(target, reversal, sign):
+            totals[kind, :, row] += sizes if factor == 1 else sizes * factor
+
+    def _places(
+        self, target: int, reversal: float | None, sign: float
+    ) -> list[tuple[int, int, float]]:
+        """The kind and the row of each sum that takes such events, and a factor for their size."""
         own = self.variables.get(target, ())
         if own and (variable := receiver(self.neurons[target], sign, reversal)) in own:
-            totals[0, :, self.rows[target].start + own.index(variable)] += sizes
-        elif reversal is None:
-            totals[0, :, target] += sizes
-        else:
-            totals[1, :, target] += sizes
-            totals[2, :, target] += sizes * (reversal - self.origins[target])
+            return [(0, self.rows[target].start + own.index(variable), 1.0)]
+        if reversal is None:
+            return [(0, target, 1.0)]
+        return [(1, target, 1.0), (2, target, reversal - self.origins[target])]
+
+
+def combine(totals: np.ndarray) -> None:
+    """Change three kinds of sums in place, so that they take V to ``V * totals[1] + totals[0]``."""
+    current, conductance, pull = totals
+    fraction = -np.expm1(-conductance)
+    current += fraction * pull / np.maximum(conductance, 1e-300)
+    np.exp(-conductance, out=conductance)
 
 
 def is_active(source: Source) -> bool:

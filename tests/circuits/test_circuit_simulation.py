@@ -1,0 +1,195 @@
+"""Both simulators with synapses, against a plain loop, stored runs and each other."""
+
+from dataclasses import replace
+from math import ceil, exp, log
+
+import numpy as np
+import pytest
+from cases import rms_z, stored
+from scipy.integrate import solve_ivp
+
+import lowrank_lif as ll
+from lowrank_lif.reference.simulator.ensemble import Ensemble
+from lowrank_lif.reference.simulator.warm_up import warm_up_steps
+
+CELL = ll.LIF(tau_m=10.0, v_th=15.0, v_reset=0.0, t_ref=1.0)
+# It fires in each step in which its input is 1 mV or more.
+RELAY = ll.MarkovNeuron(lambda jump: [[jump < 1] * 2, [jump >= 1] * 2], 1)
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
+def steps_of(run, neuron, trial=0):
+    return np.round(run.spike_times(neuron)[trial] / run.dt).astype(int)
+
+
+def slopes(time, state, cell, is_held):
+    """The manual's equations, for V, the adaptation, and an excitatory and inhibitory filter."""
+    v, w, *filters = state
+    drift = cell.v_rest - v
+    if isinstance(cell, ll.QIF):
+        drift = (v - cell.v_rest) * (v - cell.v_t) / (cell.v_t - cell.v_rest)
+    current, conductance = filters[0], filters[1] * (-10.0 - v)
+    return [
+        0.0 if is_held else (drift + cell.drive + current - w) / cell.tau_m + conductance,
+        -w / cell.adaptation.tau if cell.adaptation else 0.0,
+        *(-x / cell.tau_syn if cell.tau_syn else 0.0 for x in filters),
+    ]
+
+
+def plain_loop(population, start, steps):
+    """Each neuron's spikes. Filtered conductances must have their reversal at −10 mV."""
+    dt, spikes = population.dt, [[] for _ in population.neurons]
+    states = [np.array([v, 0.0, 0.0, 0.0]) for v in start]
+    for step in range(steps):
+        for i, cell in enumerate(population.neurons):
+            events = [
+                x
+                for x in population.synapses
+                if x.post == i and step - round(x.delay / dt) in spikes[x.pre]
+            ]
+            jump = sum(x.weight for x in events if x.reversal is None)
+            pulls = [(-log(1 - x.weight), x.reversal) for x in events if x.reversal is not None]
+            total = sum(g for g, _ in pulls)
+            if cell is RELAY:
+                spikes[i] += [step] * (jump >= 1)
+                continue
+            is_held = bool(spikes[i]) and step - spikes[i][-1] <= ceil(cell.t_ref / dt)
+            solved = solve_ivp(slopes, (0, dt), states[i], args=(cell, is_held), first_step=dt)
+            state = states[i] = solved.y[:, -1]
+            if cell.tau_syn:
+                state[2:] += np.array([jump * cell.tau_m, total]) / cell.tau_syn
+            elif not is_held:
+                if total:
+                    mean = sum(g * reversal for g, reversal in pulls) / total
+                    state[0] = mean + (state[0] - mean) * exp(-total)
+                state[0] += jump
+            if state[0] >= cell.v_th:
+                spikes[i].append(step)
+                state[0] = cell.v_reset
+                state[1] += cell.adaptation.jump if cell.adaptation else 0.0
+    return spikes
+
+
+def tonic(drive, **others):
+    return replace(CELL, drive=drive, **others)
+
+
+CIRCUITS = {
+    "loops, autapses and multapses": (
+        [tonic(30.0), tonic(19.0, t_ref=0.0), tonic(0.0)],
+        [
+            *[(0, 1, 3.0, 0.5), (0, 1, 1.5, 0.5), (0, 1, -2.0, 7.0), (1, 0, -4.0, 1.5)],
+            *[(0, 0, 5.0, 1.0), (0, 0, 2.0, 1.5), (1, 2, 9.0, 31.0), (0, 2, 8.0, 0.5)],
+            (2, 1, 0.0, 1.0),
+        ],
+    ),
+    "conductances that meet": (
+        [tonic(40.0), tonic(17.0, v_rest=-2.0)],
+        [(0, 1, 0.4, 1.0, 40.0), (0, 1, 0.5, 1.0, -10.0), (0, 1, 3.0, 1.0), (1, 0, 0.3, 2.0, -5.0)],
+    ),
+    "filters and adaptation": (
+        [tonic(40.0, adaptation=ll.Adaptation(30.0, 3.0)), tonic(16.0, tau_syn=3.0)],
+        [(0, 1, 7.0, 1.0), (0, 1, 0.2, 2.5, -10.0), (1, 0, 0.3, 0.5, -10.0), (1, 1, -2.0, 0.5)],
+    ),
+    "a chain and a quadratic neuron": (
+        [tonic(35.0), RELAY, ll.QIF(10.0, 0.0, 10.0, 25.0, 0.0, drive=9.0)],
+        [(0, 1, 0.6, 1.0), (0, 1, 0.6, 1.0), (2, 1, 1.0, 0.5), (1, 2, 4.0, 2.0), (1, 0, -3.0, 4.0)],
+    ),
+}
+
+
+@pytest.mark.parametrize("name", CIRCUITS)
+def test_deterministic_circuits_fire_as_in_a_plain_loop(name):
+    cells, synapses = CIRCUITS[name]
+    population = ll.Population(cells, dt=0.5, synapses=[ll.Synapse(*x) for x in synapses])
+    # With so many trials input is drawn for 32 steps at a time, and spikes fly across the cuts.
+    trials, found = 1000, []
+    ensemble = Ensemble(population, trials, np.random.default_rng(1))
+    start = ensemble.voltages()
+    for first, steps in ((0, 107), (107, 133)):
+        ensemble.run(steps, lambda times, cells, first=first: found.append([first + times, cells]))
+    times, fired = np.hstack(found)
+    for trial in (0, 777):
+        expected = plain_loop(population, start[:, trial], 240)
+        assert min(map(len, expected)) >= 3
+        assert [times[fired == i * trials + trial].tolist() for i in range(len(cells))] == expected
+
+
+def test_conductances_of_synapses_and_sources_act_together():
+    """A spike in every step is a conductance; so, all but exactly, are very many small events."""
+    cells = [ll.LIF(1.0, 15.0, 0.0, drive=90.0), CELL]
+    source = ll.Poisson(1e9, 1e-6, 1, reversal=12.0)
+    population = ll.Population(cells, source, 0.5, ll.Synapse(0, 1, 0.5, 0.5, reversal=-10.0))
+    ensemble = Ensemble(population, 100, np.random.default_rng(1))
+    ensemble.run(50)
+    total = 0.5 + log(2)
+    mean = (0.5 * 12.0 - 10.0 * log(2)) / total
+    expected = mean * (1 - exp(-total)) / (1 - exp(-total - 0.05))
+    assert ensemble.voltages()[1].mean() == pytest.approx(expected, abs=3e-3)
+
+
+@pytest.mark.parametrize(
+    ("name", "engine", "seconds"),
+    [
+        ("reciprocal", "numpy", 500),
+        slow("reciprocal", "numpy", 8000),
+        slow("one_way", "numpy", 8000),
+        slow("reciprocal", "nest", 300),
+    ],
+)
+def test_stored_circuits(name, engine, seconds):
+    population, data = stored(name)
+    trials = 500 if engine == "numpy" else 1
+    run = ll.simulate(population, 1e3 * seconds, seed=1, engine=engine, trials=trials, warm_up=300)
+    assert np.all(np.abs(run.rates - data["direct_rate"]) < 4 * run.rates_error)
+    assert np.all(np.abs(run.cv - data["direct_cv"]) < 4 * run.cv_error)
+    # The stored errors are scaled, since a bin with few events has no reliable one of its own.
+    error = data["direct_covariance_01_se"] * np.sqrt(1 + data["direct_seconds"] / seconds)
+    assert rms_z(run.covariance(0, 1, 50.0).values, data["direct_covariance_01"], error) < 1.2
+
+
+def test_the_warm_up_outlasts_the_delays_to_neurons_that_only_synapses_drive():
+    synapses = [ll.Synapse(i, i + 1, 20.0, 300.0) for i in range(3)]
+    population = ll.Population([CELL] * 4, ll.Poisson(400.0, 4.0, 0), 2.0, synapses)
+    run = ll.simulate(population, 2e4, seed=1, trials=200)
+    assert np.all(np.abs(run.rates - run.rates[0]) < 6 * run.rates_error[0]) and run.rates[0] > 20
+
+
+@pytest.mark.slow
+def test_the_warm_up_outlasts_spikes_that_go_round_a_loop():
+    """Each spike comes back with probability 0.95, and no state of the neuron shows it."""
+
+    def step(jump):
+        fires = 0.95 if jump else 0.002
+        return [[1 - fires] * 2, [fires] * 2]
+
+    population = ll.Population(ll.MarkovNeuron(step, 1), (), 1.0, ll.Synapse(0, 0, 1.0, 20.0))
+    run = ll.simulate(population, 1e5, seed=1, trials=2000)
+    assert abs(run.rates[0] - 1000 * 0.002 / (1 - 0.95 + 0.002)) < 4 * run.rates_error[0]
+
+
+def test_a_chain_that_only_synapses_move_is_not_taken_for_slow():
+    def step(jump):
+        leaves = 0.5 if jump else 1e-7
+        return [[1 - leaves, leaves], [leaves, 1 - leaves]]
+
+    cells = [CELL, ll.MarkovNeuron(step, 1)]
+    population = ll.Population(cells, ll.Poisson(400.0, 4.0, 0), 2.0, ll.Synapse(0, 1, 1.0, 2.0))
+    assert 100 < 2.0 * warm_up_steps(population, 1e4, np.random.default_rng(1)) < 2000
+
+
+@pytest.mark.slow
+def test_a_circuit_that_keeps_its_phases_is_warned_of():
+    population = ll.Population([tonic(20.0)] * 2, (), 1.0, ll.Synapse(0, 1, 0.01))
+    with pytest.warns(ll.AccuracyWarning, match=r"Neurons \[1\] still remember"):
+        ll.simulate(population, 100.0, seed=1)
+
+
+def test_a_synapse_without_weight_changes_nothing():
+    population = ll.Population([CELL] * 2, ll.Poisson(400.0, 4.0, (0, 1)), 1.0)
+    idle = replace(population, synapses=[ll.Synapse(0, 1, 0.0), ll.Synapse(1, 0, 0.0, 1.0, -9.0)])
+    first, second = (ll.simulate(x, 500.0, seed=1) for x in (population, idle))
+    np.testing.assert_array_equal(steps_of(first, 1), steps_of(second, 1))
