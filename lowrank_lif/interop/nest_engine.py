@@ -21,10 +21,12 @@ from ..model.variables import signs
 from ..reference.estimators.recording import Recording
 from ..reference.simulator.inputs import is_active
 from ..reference.simulator.simulation import Samples, Simulation, samples_per_trial
+from ..reference.simulator.synapses import active_synapses
 from . import nest_process
 from .nest_models import NestNeuron
 
-# Neurons do not act on each other, so delays only shift the input. Long ones make NEST fastest.
+# The delays of sources only shift the input. NEST is fastest if its shortest delay is long, and no
+# other is longer than need be: so they have this many steps, or those of the quickest synapse.
 _DELAY_STEPS = 1000
 
 
@@ -40,6 +42,8 @@ def describe(population: Population) -> dict[str, Any]:
                 inputs[target] |= {
                     (np.sign(weight) * x, source.reversal) for x in signs(source._amplitude)
                 }
+    for synapse in active_synapses(population):
+        inputs[synapse.post].add((np.sign(synapse.weight), synapse.reversal))
     cells = [NestNeuron(*each, dt) for each in zip(population.neurons, inputs, strict=True)]
     if problems := _problems(population, cells):
         raise ValueError(
@@ -63,7 +67,12 @@ def describe(population: Population) -> dict[str, Any]:
             }
             for amplitude, probability in zip(law.amplitudes, law.probabilities, strict=True)
         ]
-    return {"dt": dt, "delay": _DELAY_STEPS, "neurons": neurons, "sources": sources}
+    synapses = [
+        (x.pre, x.post, cells[x.post].weight(x.weight, x.reversal), x._steps(dt))
+        for x in active_synapses(population)
+    ]
+    delay = min([_DELAY_STEPS, *(steps for *_, steps in synapses)])
+    return {"dt": dt, "delay": delay, "neurons": neurons, "sources": sources, "synapses": synapses}
 
 
 def _problems(population: Population, cells: list[NestNeuron]) -> list[str]:
@@ -73,6 +82,9 @@ def _problems(population: Population, cells: list[NestNeuron]) -> list[str]:
             problems.append(f"sources[{i}] has conductance jumps, which need a LIF with tau_syn")
         if not isinstance(source._amplitude, Discrete | None):
             problems.append(f"sources[{i}] draws amplitudes that are not from a Discrete table")
+    for i, synapse in enumerate(population.synapses):
+        if synapse.weight and synapse.reversal is not None and not cells[synapse.post].model:
+            problems.append(f"synapses[{i}] has conductance jumps, which need a LIF with tau_syn")
     tics = population.dt * TICS_PER_MS
     if abs(tics - round(tics)) > 1e-9 * tics:
         problems.append(f"dt={population.dt} ms is not a multiple of NEST's tic, 0.001 ms")

@@ -1,9 +1,9 @@
 """Which of NEST's models is a neuron here, with what parameters, and with what weights."""
 
 import sys
-from math import e, log1p
 from typing import Any
 
+from ..model.exchange.nest_weights import weight_to_nest
 from ..model.neurons import LIF, firing_margin, refractory_steps
 from ..model.nonlinear import EIF
 from ..model.variables import synaptic_times
@@ -69,12 +69,7 @@ class NestNeuron:
 
     def weight(self, weight: float, reversal: float | None) -> float:
         """Return an event's weight in NEST's unit: mV, pA or nS, negative for inhibition."""
-        if self.model.endswith("delta"):
-            return weight
-        excites = self._excites(weight, reversal)
-        charge = weight if reversal is None else -log1p(-weight) * (1 if excites else -1)
-        tau = synaptic_times(self._cell)[not excites] or 1.0
-        return charge * _CAPACITANCE / (tau * (e if self._cell.psc == "alpha" else 1.0))
+        return weight_to_nest(self.model, self.parameters, weight, self._excites(weight, reversal))
 
     def _excites(self, sign: float, reversal: float | None) -> bool:
         return sign > 0 if reversal is None else reversal > self._cell.v_th

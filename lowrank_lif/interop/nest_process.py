@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 PROGRESS = "steps done:"
-_SLICES_AT_ONCE = 50
+_STEPS_AT_ONCE = 50_000
 
 
 def build(nest: Any, job: dict[str, Any]) -> Any:
@@ -33,6 +33,11 @@ def build(nest: Any, job: dict[str, Any]) -> Any:
                 nest.Connect(generator, sender, syn_spec={"delay": delay})
         for target, weight in zip(source["targets"], source["weights"], strict=True):
             nest.Connect(sender, cells[target], syn_spec={"weight": weight, "delay": delay})
+    if job["synapses"]:
+        pre, post, weights, steps = map(np.array, zip(*job["synapses"], strict=True))
+        ids = np.array([cell.global_id for cell in cells])
+        each = {"weight": weights, "delay": steps * job["dt"]}
+        nest.Connect(ids[pre], ids[post], "one_to_one", each)
     return sum(cells[1:], cells[0])
 
 
@@ -56,8 +61,8 @@ def main(folder: Path) -> None:
     slices = -(-(start + job["steps"]) // delay) + 1
     with nest.RunManager():
         began = time.perf_counter()
-        for done in range(0, slices, _SLICES_AT_ONCE):
-            count = min(_SLICES_AT_ONCE, slices - done)
+        for done in range(0, slices, _STEPS_AT_ONCE // delay):
+            count = min(_STEPS_AT_ONCE // delay, slices - done)
             nest.Run(count * delay * dt)
             print(PROGRESS, job["steps"] * count / slices, flush=True)
         seconds = time.perf_counter() - began

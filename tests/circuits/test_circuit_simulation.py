@@ -193,3 +193,55 @@ def test_a_synapse_without_weight_changes_nothing():
     idle = replace(population, synapses=[ll.Synapse(0, 1, 0.0), ll.Synapse(1, 0, 0.0, 1.0, -9.0)])
     first, second = (ll.simulate(x, 500.0, seed=1) for x in (population, idle))
     np.testing.assert_array_equal(steps_of(first, 1), steps_of(second, 1))
+
+
+def test_nest_delays_each_spike_by_the_same_steps():
+    synapses = [(0, 1, 9.0, 0.1), (0, 1, 9.0, 0.1), (1, 2, 20.0, 123.4), (0, 3, 20.0, 2.0)]
+    synapses += [(3, 3, 20.0, 1.0)]  # it arrives in the last refractory step
+    cells = [tonic(20.0), CELL, CELL, CELL]
+    population = ll.Population(cells, synapses=[ll.Synapse(*x) for x in synapses])
+    run = ll.simulate(population, 600.0, seed=1, engine="nest", trials=2, warm_up=200.0)
+    for trial in range(2):
+        first = steps_of(run, 0, trial)
+        assert len(first) > 15
+        for neuron, delay in ((1, 1), (2, 1235), (3, 20)):
+            expected = np.arange((first[0] + delay) % 149, 3000, 149)  # the period is 149 steps
+            np.testing.assert_array_equal(steps_of(run, neuron, trial), expected)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("further", "up", "down"),
+    [
+        ({"tau_syn": (1.0, 4.0)}, (6.0, None), (-8.0, None)),
+        ({"tau_syn": 1.0, "psc": "alpha"}, (6.0, None), (-8.0, None)),
+        ({"tau_syn": (1.0, 4.0)}, (0.12, 60.0), (0.4, -10.0)),
+    ],
+    ids=["exp", "alpha", "conductance"],
+)
+def test_both_engines_agree_on_filtered_synapses(further, up, down):
+    """Neuron 0 has its only inhibition from a synapse."""
+    sources = [ll.Poisson(1500.0, up[0] / 6, i, up[1]) for i in range(2)]
+    synapses = [ll.Synapse(0, 1, up[0], 2.0, up[1]), ll.Synapse(1, 0, down[0], 1.0, down[1])]
+    population = ll.Population([replace(CELL, **further)] * 2, sources, 0.5, synapses)
+    theirs = ll.simulate(population, 2e5, seed=1, engine="nest", warm_up=200.0)
+    ours = ll.simulate(population, 6e5, seed=1, warm_up=200.0, trials=600)
+    errors = np.hypot(theirs.rates_error, ours.rates_error)
+    assert np.all(np.abs(theirs.rates - ours.rates) < 4 * errors)
+    a, b = (run.covariance(0, 1, 20.0) for run in (theirs, ours))
+    assert rms_z(a.values, b.values, np.hypot(a.error, b.error)) < 1.4
+
+
+@pytest.mark.parametrize(
+    ("cell", "synapse", "message"),
+    [
+        (CELL, (0.1, 1.0, -10.0), r"neurons\[1\] has conductance jumps that act at once"),
+        (replace(CELL, tau_syn=(2.0, 0.0)), (-1.0,), r"neurons\[1\] filters only some"),
+        (ll.QIF(10.0, 0.0, 10.0, 25.0, 0.0), (0.1, 1.0, 50.0), r"QIF.*synapses\[0\] has conduct"),
+    ],
+)
+def test_synapses_that_nest_cannot_express_are_listed(cell, synapse, message):
+    sources = ll.Poisson(400.0, 4.0, (0, 1))
+    population = ll.Population([CELL, cell], sources, synapses=ll.Synapse(0, 1, *synapse))
+    with pytest.raises(ValueError, match=message):
+        ll.simulate(population, 100.0, engine="nest")
