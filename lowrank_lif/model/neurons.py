@@ -171,8 +171,9 @@ class LIF(VoltageModel):
     def from_nest(cls, node: Any) -> Self:
         """The neuron that steps as a NEST node does.
 
-        It reads ``iaf_psc_delta``, ``iaf_psc_exp``, ``iaf_psc_alpha`` and ``iaf_cond_exp``. For
-        ``aeif_psc_delta`` it gives what `EIF.from_nest` does.
+        It reads ``iaf_psc_delta``, ``iaf_psc_exp``, ``iaf_psc_alpha``, ``iaf_cond_exp`` and
+        ``iaf_cond_alpha``. For their ``aeif_`` twins it gives what `EIF.from_nest` does.
+        `Population.from_nest` reads the input as well.
 
         ``I_e`` becomes ``drive = I_e * tau_m / C_m``, and ``V_min`` becomes `v_min`. ``t_ref`` is
         rounded to NEST's tics of 0.001 ms, as NEST does before it rounds up to steps. ``E_ex`` and

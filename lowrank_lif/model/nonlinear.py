@@ -59,8 +59,9 @@ class EIF(VoltageModel):
 
     @classmethod
     def from_nest(cls, node: Any) -> Self:
-        """The AdEx neuron of a NEST ``aeif_psc_delta``: one node, or a dict of its parameters.
+        """The AdEx neuron of a NEST ``aeif_`` model: one node, or a dict of its parameters.
 
+        A dict is an ``aeif_psc_delta``, unless it has a ``"model"``.
         ``V_th`` becomes `v_t`, and ``V_peak`` becomes `v_th`. With ``Delta_T=0`` it is a `LIF`.
         NEST resets within a step, and this neuron at its end. Otherwise, see `LIF.from_nest`.
         """

@@ -11,6 +11,7 @@ import numpy as np
 
 from .checks import is_stated, items, number, one_or_each, question_units, store
 from .exchange import serialise
+from .exchange.nest_network import read_network
 from .moments import sources_from_moments
 from .neurons import NeuronModel, VoltageModel, require_voltage
 from .slips import question_input, question_mu, unquestioned
@@ -129,6 +130,28 @@ class Population:
         )
         with unquestioned() if is_stated(h) else nullcontext():
             return cls(cells, sources, dt, synapses)
+
+    @classmethod
+    def from_nest(cls, nodes: Any) -> Self:
+        """These neurons of the running NEST kernel, with their synapses and all their input.
+
+        `dt` is the kernel's resolution, and weights are converted from pA and nS. Input may come
+        from a ``poisson_generator``, ``mip_generator`` or ``dc_generator``, and spikes may pass
+        through parrots. Recorders, and connections that only lead away from `nodes`, are ignored.
+        The kernel stays as it is.
+
+        Parameters
+        ----------
+        nodes : nest.NodeCollection or list of them
+            Neurons of the models that `LIF.from_nest` reads. Their order is kept.
+
+        Raises
+        ------
+        ValueError
+            It lists all that has no counterpart, by NEST's node ids: such as plastic synapses,
+            input from other neurons, or shared input with unequal delays.
+        """
+        return cls(**read_network(nodes))
 
     def to_dict(self) -> dict[str, Any]:
         """The description as dicts, lists, strings and numbers in ms, mV and Hz.

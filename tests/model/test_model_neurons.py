@@ -86,7 +86,7 @@ def test_drive_is_where_nest_settles(nest):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        (("iaf_cond_alpha",), "iaf_cond_alpha"),
+        (("iaf_cond_beta",), "iaf_cond_beta"),
         (("iaf_psc_delta_ps",), "iaf_psc_delta_ps"),
         (("iaf_psc_delta", 2), "one node, not 2"),
         (("iaf_psc_delta", 1, {"refractory_input": True}), "refractory_input"),

@@ -13,16 +13,24 @@ TICS_PER_MS = 1000
 
 _SHARED = {"C_m": 250.0, "t_ref": 2.0, "E_L": -70.0, "V_th": -55.0, "V_reset": -70.0, "I_e": 0.0}
 _FILTERS = {"tau_syn_ex": 2.0, "tau_syn_in": 2.0}
+_QUICK_EXCITATION = {"tau_syn_ex": 0.2, "tau_syn_in": 2.0}
+_CONDUCTING = {"g_L": 16.6667, **_SHARED, **_QUICK_EXCITATION, "V_reset": -60.0}
+_ADEX = {
+    **{"g_L": 30.0, "C_m": 281.0, "t_ref": 0.0, "E_L": -70.6, "V_reset": -60.0, "I_e": 0.0},
+    **{"V_th": -50.4, "V_peak": 0.0, "Delta_T": 2.0, "tau_w": 144.0, "a": 4.0, "b": 80.5},
+}
 # Each model's parameters, with the values that NEST ships with.
 _DEFAULTS: dict[str, dict[str, Any]] = {
     "iaf_psc_delta": {"tau_m": 10.0, **_SHARED, "V_min": None},
     "iaf_psc_exp": {"tau_m": 10.0, **_SHARED, **_FILTERS},
     "iaf_psc_alpha": {"tau_m": 10.0, **_SHARED, **_FILTERS, "V_min": None},
-    "iaf_cond_exp": {"g_L": 16.6667, **_SHARED, **_FILTERS, "V_reset": -60.0, "tau_syn_ex": 0.2},
-    "aeif_psc_delta": {
-        **{"g_L": 30.0, "C_m": 281.0, "t_ref": 0.0, "E_L": -70.6, "V_reset": -60.0, "I_e": 0.0},
-        **{"V_th": -50.4, "V_peak": 0.0, "Delta_T": 2.0, "tau_w": 144.0, "a": 4.0, "b": 80.5},
-    },
+    "iaf_cond_exp": _CONDUCTING,
+    "iaf_cond_alpha": _CONDUCTING,
+    "aeif_psc_delta": _ADEX,
+    "aeif_psc_exp": _ADEX | _QUICK_EXCITATION,
+    "aeif_psc_alpha": _ADEX | _QUICK_EXCITATION,
+    "aeif_cond_exp": _ADEX | _QUICK_EXCITATION,
+    "aeif_cond_alpha": _ADEX | _QUICK_EXCITATION,
 }
 _UNSUPPORTED = {
     "refractory_input": "input that arrives during the refractory time is always dropped here",
@@ -31,11 +39,14 @@ _UNSUPPORTED = {
 }
 # Initial values and the traces for plasticity have no effect on stationary statistics.
 _WITHOUT_EFFECT = {"V_m", "tau_minus", "tau_minus_triplet", "Ca", "tau_Ca", "beta_Ca"}
-# The same, for some models only. Reversal potentials belong to the sources here.
+# The same, for the models with this in their name. Reversal potentials belong to the sources here.
 _OTHERS = {
     "iaf_psc_exp": {"rho", "delta"},
-    "iaf_cond_exp": {"E_ex", "E_in", "g_ex", "g_in"},
-    "aeif_psc_delta": {"w", "gsl_error_tol"},
+    "_cond_": {"E_ex", "E_in", "g_ex", "g_in"},
+    "_cond_alpha": {"dg_ex", "dg_in"},
+    "aeif_": {"w", "gsl_error_tol"},
+    "aeif_psc_exp": {"I_syn_ex", "I_syn_in"},
+    "aeif_psc_alpha": {"I_syn_ex", "I_syn_in", "dI_syn_ex", "dI_syn_in"},
 }
 
 
@@ -73,8 +84,8 @@ def neuron_fields(given: Any, usual_model: str) -> dict[str, Any]:
         # NEST's times are in ms, however short they are.
         times = [Stated(number(name, values[name], "ms", above=0)) for name in _FILTERS]
         fields["tau_syn"] = times[0] if times[0] == times[1] else tuple(times)
-        fields["psc"] = "alpha" if model == "iaf_psc_alpha" else "exp"
-    if model == "aeif_psc_delta":
+        fields["psc"] = "alpha" if model.endswith("alpha") else "exp"
+    if model.startswith("aeif"):
         jump, coupling = (resistance * _plain(values, *x) for x in (("b", "pA"), ("a", "nS")))
         fields["adaptation"] = Adaptation(
             Stated(number("tau_w", values["tau_w"], "ms")), jump, coupling
@@ -85,12 +96,15 @@ def neuron_fields(given: Any, usual_model: str) -> dict[str, Any]:
                 "v_th": values["V_peak"],
                 "delta_t": values["Delta_T"],
             }
+    if "element_type" in status:  # NEST's own numbers are in ms and mV, however odd they look
+        for name in ("tau_m", "t_ref", "v_th"):
+            fields[name] = Stated(fields[name]) if type(fields[name]) is float else fields[name]
     return fields
 
 
 def in_whole_tics(time: float, given: Any) -> float:
     """`time` (ms) as NEST holds it: in the tics of a node's kernel, or in those it ships with."""
-    tics = sys.modules["nest"].tics_per_ms if _is_node(given) else TICS_PER_MS
+    tics = sys.modules["nest"].tics_per_ms if is_node(given) else TICS_PER_MS
     return math.floor(time * tics + 0.5) / tics
 
 
@@ -100,7 +114,8 @@ def nest_names(keys: Iterable[Any]) -> list[str]:
     return [key for key in keys if key in names]
 
 
-def _is_node(given: Any) -> bool:
+def is_node(given: Any) -> bool:
+    """Whether it is a NodeCollection. Whoever holds one has loaded NEST."""
     return type(given).__name__ == "NodeCollection"
 
 
@@ -109,7 +124,7 @@ def _plain(values: dict[str, Any], name: str, unit: str, **bounds: float) -> flo
 
 
 def _status(given: Any) -> dict[str, Any]:
-    if _is_node(given):
+    if is_node(given):
         given = [node.get() for node in given]
     if isinstance(given, list | tuple):
         if len(given) != 1:
@@ -131,7 +146,8 @@ def _checked_model(status: dict[str, Any], usual: str) -> str:
     if (model := str(model)) not in _DEFAULTS:
         raise ValueError(f"model={model!r} cannot be read: choose from {', '.join(_DEFAULTS)}.")
     # A whole status has bookkeeping that varies with NEST's version; a typed dict may have typos.
-    known = {*_DEFAULTS[model], *_OTHERS.get(model, ()), *_UNSUPPORTED, *_WITHOUT_EFFECT, "model"}
+    known = {*_DEFAULTS[model], *_UNSUPPORTED, *_WITHOUT_EFFECT, "model"}
+    known = known.union(*(names for part, names in _OTHERS.items() if part in model))
     if (unknown := set(status) - known) and "element_type" not in status:
         raise ValueError(
             f"{sorted(map(str, unknown))} are not parameters of {model}: choose from "
