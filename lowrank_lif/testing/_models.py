@@ -1,6 +1,6 @@
 """Strategies for neurons, sources and populations."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from ..model.neurons import LIF, VoltageModel
 from ..model.nonlinear import EIF, QIF, Neuron
 from ..model.population import Population
 from ..model.sources import MIP, Poisson, Source
+from ..model.synapses import Synapse
 from ._drawing import Draw, built_by, chosen, strategies
 
 if TYPE_CHECKING:
@@ -163,6 +164,7 @@ def populations(
     kinds: Any = None,
     shared: bool = True,
     dt: Any = 0.5,
+    synapses: Any = 0,
     **parameters: Any,
 ) -> "SearchStrategy[Population]":
     """Draw populations that fire irregularly, and are quick to solve at ``tol=1e-2``.
@@ -184,6 +186,9 @@ def populations(
         may then reach groups that overlap; all these have fixed weights, if `kinds` allows.
     dt : float or strategy, default 0.5
         The time step, ms.
+    synapses : int or strategy, default 0
+        The number of synapses. Each joins any two neurons, or one to itself, with a jump of 1 to
+        3 mV, up or down, and a delay of 1 to 4 steps. Some are conductances, if `kinds` has those.
     """
     classes = _MODELS if models is None else chosen("models", models, (*_MODELS, MarkovNeuron))
     has_chains, options = MarkovNeuron in classes, chosen("kinds", kinds, _KINDS)
@@ -195,6 +200,8 @@ def populations(
     filters = "tau_syn" in parameters
     if isinstance(size, int | float):
         integer("size", size, minimum=1)
+    if isinstance(synapses, int | float):
+        integer("synapses", synapses)
 
     def build(draw: Draw) -> Population:
         count = draw.integer(1, 3) if size is None else integer("size", draw(size), minimum=1)
@@ -215,9 +222,28 @@ def populations(
         for i in range(count if has_chains else 0):
             if draw.one_of(classes) is MarkovNeuron:
                 cells[i] = draw(markov_neurons())
-        return Population(cells, inputs, draw(dt))
+        population = Population(cells, inputs, draw(dt))
+        # These come last, so that all else is drawn as it is without them.
+        for _ in range(integer("synapses", draw(synapses))):
+            population = _with_synapse(draw, population, "conductance" in options, rest)
+        return population
 
     return built_by(build)
+
+
+def _with_synapse(draw: Draw, population: Population, conducts: bool, rest: float) -> Population:
+    """Add a synapse; an excitatory current, if the drawn one would bring too many variables."""
+    pre, post = (draw.integer(0, len(population) - 1) for _ in range(2))
+    size, sign = draw.between(1, 3), draw.one_of([1.0, -1.0])
+    delay = float(f"{draw.integer(1, 4) * population.dt:.15g}")
+    synapse = Synapse(pre, post, sign * size, delay)
+    if conducts and draw.one_of([False, False, True]):
+        force, reversal = (50, 60) if sign > 0 else (20, -12)
+        synapse = Synapse(pre, post, size / force, delay, rest + reversal)
+    try:
+        return replace(population, synapses=(*population.synapses, synapse))
+    except ValueError:
+        return replace(population, synapses=(*population.synapses, Synapse(pre, post, size, delay)))
 
 
 def _fits(cells: list[VoltageModel], inputs: list[Source]) -> bool:
