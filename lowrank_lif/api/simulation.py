@@ -36,8 +36,9 @@ def simulate(
     engine : {"numpy", "nest"}
         ``"nest"`` builds and runs the matching network in NEST, in a process of its own: the
         caller's kernel stays as it is. It takes `LIF` neurons and AdEx, where NEST has a model
-        with their synapses, and events of fixed or `Discrete` size. NEST resets an adapting neuron
-        within the step, which shortens its intervals by up to half a step on average.
+        with their filters, synapses between them, and events of fixed or `Discrete` size. NEST
+        resets an adapting neuron within the step, which shortens its intervals by up to half a step
+        on average.
     trials : int, optional
         The number of independent trials. Lags and counting windows must fit in one. By default
         NumPy runs many of at least 4 s, which is where its speed comes from, and NEST runs one.

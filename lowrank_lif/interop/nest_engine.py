@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.sparse import coo_array, csgraph
 
 from .._optional import require
 from .._resources import progress_bar
@@ -17,6 +18,7 @@ from ..model.amplitudes import Discrete
 from ..model.exchange.nest_parameters import TICS_PER_MS
 from ..model.neurons import refractory_steps
 from ..model.population import Population
+from ..model.synapses import Synapse
 from ..model.variables import signs
 from ..reference.estimators.recording import Recording
 from ..reference.simulator.inputs import is_active
@@ -25,8 +27,7 @@ from ..reference.simulator.synapses import active_synapses
 from . import nest_process
 from .nest_models import NestNeuron
 
-# The delays of sources only shift the input. NEST is fastest if its shortest delay is long, and no
-# other is longer than need be: so they have this many steps, or those of the quickest synapse.
+# The delays of sources only shift the input, and NEST is fastest if its shortest delay is long.
 _DELAY_STEPS = 1000
 
 
@@ -50,7 +51,11 @@ def describe(population: Population) -> dict[str, Any]:
             f'engine="nest" cannot express this population: {"; ".join(problems)}. '
             'Use engine="numpy".'
         )
-    neurons = [{"model": cell.model, "parameters": cell.parameters} for cell in cells]
+    delay, shifts = _timing(active_synapses(population), len(cells), dt)
+    neurons = [
+        {"model": cell.model, "parameters": cell.parameters, "shift": shift}
+        for cell, shift in zip(cells, shifts, strict=True)
+    ]
     sources = []
     for source in filter(is_active, population.sources):
         # Events sorted by their amplitude form independent Poisson processes.
@@ -71,8 +76,23 @@ def describe(population: Population) -> dict[str, Any]:
         (x.pre, x.post, cells[x.post].weight(x.weight, x.reversal), x._steps(dt))
         for x in active_synapses(population)
     ]
-    delay = min([_DELAY_STEPS, *(steps for *_, steps in synapses)])
     return {"dt": dt, "delay": delay, "neurons": neurons, "sources": sources, "synapses": synapses}
+
+
+def _timing(synapses: list[Synapse], size: int, dt: float) -> tuple[int, list[int]]:
+    """The shortest delay in NEST, and how far each neuron runs behind the others there, in steps.
+
+    If a neuron runs behind, all its input takes that much longer. So only loops keep delays short.
+    """
+    ends = np.array([(x.pre, x.post) for x in synapses], dtype=np.int32).reshape(-1, 2).T
+    graph = coo_array((np.ones(len(synapses)), tuple(ends)), shape=(size, size))
+    _, loop = csgraph.connected_components(graph, connection="strong")
+    steps = np.array([x._steps(dt) for x in synapses], dtype=np.int64)
+    delay = steps[loop[ends[0]] == loop[ends[1]]].min(initial=_DELAY_STEPS)
+    shifts = np.zeros(size, dtype=np.int64)
+    while np.any((needed := shifts[ends[0]] + delay - steps) > shifts[ends[1]]):
+        np.maximum.at(shifts, ends[1], needed)
+    return int(delay), shifts.tolist()
 
 
 def _problems(population: Population, cells: list[NestNeuron]) -> list[str]:

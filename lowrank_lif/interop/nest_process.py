@@ -18,7 +18,7 @@ _STEPS_AT_ONCE = 50_000
 
 def build(nest: Any, job: dict[str, Any]) -> Any:
     """Create one copy of the population with its input, and return its neurons."""
-    delay = job["delay"] * job["dt"]
+    delay, shifts = job["delay"] * job["dt"], np.array([own["shift"] for own in job["neurons"]])
     cells = [nest.Create(own["model"], params=own["parameters"]) for own in job["neurons"]]
     for cell in cells:
         cell.V_m = nest.random.uniform(*sorted([cell.V_reset, cell.V_th + 1e-9]))
@@ -32,11 +32,12 @@ def build(nest: Any, job: dict[str, Any]) -> Any:
                 generator, sender = sender, nest.Create("parrot_neuron")
                 nest.Connect(generator, sender, syn_spec={"delay": delay})
         for target, weight in zip(source["targets"], source["weights"], strict=True):
-            nest.Connect(sender, cells[target], syn_spec={"weight": weight, "delay": delay})
+            later = delay + float(shifts[target]) * job["dt"]
+            nest.Connect(sender, cells[target], syn_spec={"weight": weight, "delay": later})
     if job["synapses"]:
         pre, post, weights, steps = map(np.array, zip(*job["synapses"], strict=True))
         ids = np.array([cell.global_id for cell in cells])
-        each = {"weight": weights, "delay": steps * job["dt"]}
+        each = {"weight": weights, "delay": (steps + shifts[post] - shifts[pre]) * job["dt"]}
         nest.Connect(ids[pre], ids[post], "one_to_one", each)
     return sum(cells[1:], cells[0])
 
@@ -53,12 +54,16 @@ def main(folder: Path) -> None:
     cells = sum(copies[1:], copies[0])
     start = job["warm_up"] + 2 * delay  # shared input arrives after two delays
     recorder = nest.Create("spike_recorder", params={"time_in_steps": True})
-    meter = nest.Create("voltmeter", params={"time_in_steps": True, "interval": job["stride"] * dt})
     nest.Connect(cells, recorder, syn_spec={"delay": delay * dt})
-    nest.Connect(meter, cells, syn_spec={"delay": delay * dt})
+    shifts, meters = np.tile([own["shift"] for own in job["neurons"]], job["trials"]), []
+    for shift in np.unique(shifts).tolist():
+        timing = {"time_in_steps": True, "interval": job["stride"] * dt, "offset": shift * dt}
+        meters.append(nest.Create("voltmeter", params=timing))
+        own = nest.NodeCollection(np.array(cells.tolist())[shifts == shift].tolist())
+        nest.Connect(meters[-1], own, syn_spec={"delay": delay * dt})
 
     # The voltmeter gets its data one slice late.
-    slices = -(-(start + job["steps"]) // delay) + 1
+    slices = -(-(start + job["steps"] + int(shifts.max())) // delay) + 1
     with nest.RunManager():
         began = time.perf_counter()
         for done in range(0, slices, _STEPS_AT_ONCE // delay):
@@ -68,11 +73,14 @@ def main(folder: Path) -> None:
         seconds = time.perf_counter() - began
 
     result = {"cost": seconds / (job["trials"] * slices * delay * dt / 1000)}
-    for name, device in (("spike", recorder), ("sample", meter)):
-        events = device.events
-        result[f"{name}_cells"] = np.searchsorted(cells.tolist(), events["senders"])
+    for name, devices in (("spike", [recorder]), ("sample", meters)):
+        parts = [device.events for device in devices]
+        events = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+        senders = result[f"{name}_cells"] = np.searchsorted(cells.tolist(), events["senders"])
         # NEST stamps an event with the end of its step.
-        result[f"{name}_steps"] = np.array(events["times"], dtype=np.int64) - 1 - start
+        result[f"{name}_steps"] = (
+            np.array(events["times"], dtype=np.int64) - 1 - start - shifts[senders]
+        )
     np.savez(folder / "result.npz", voltages=events.get("V_m", []), **result)
 
 

@@ -1,6 +1,7 @@
 """Both simulators with synapses, against a plain loop, stored runs and each other."""
 
 from dataclasses import replace
+from itertools import combinations
 from math import ceil, exp, log
 
 import numpy as np
@@ -138,6 +139,7 @@ def test_conductances_of_synapses_and_sources_act_together():
         slow("reciprocal", "numpy", 8000),
         slow("one_way", "numpy", 8000),
         slow("reciprocal", "nest", 300),
+        slow("one_way", "nest", 300),
     ],
 )
 def test_stored_circuits(name, engine, seconds):
@@ -149,6 +151,21 @@ def test_stored_circuits(name, engine, seconds):
     # The stored errors are scaled, since a bin with few events has no reliable one of its own.
     error = data["direct_covariance_01_se"] * np.sqrt(1 + data["direct_seconds"] / seconds)
     assert rms_z(run.covariance(0, 1, 50.0).values, data["direct_covariance_01"], error) < 1.2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name", ["long_delay", "one_step_delay", "autapse", "triple_circuit", "exp_circuit"]
+)
+def test_circuits_that_were_stored_from_nest(name):
+    population, data = stored(name)
+    run = ll.simulate(population, 3e6, seed=1, warm_up=300.0, trials=1000)
+    errors = np.hypot(run.rates_error, data["nest_rate_se"])
+    assert np.all(np.abs(run.rates - data["nest_rate"]) < 4 * errors)
+    for i, j in combinations(range(len(population)), 2):
+        found, key = run.covariance(i, j, 50.0), f"nest_covariance_{i}{j}"
+        z = (found.values - data[key]) / np.hypot(found.error, data[f"{key}_se"])
+        assert np.sqrt(np.mean(z**2)) < 1.15 and np.abs(z).max() < 5
 
 
 def test_the_warm_up_outlasts_the_delays_to_neurons_that_only_synapses_drive():
@@ -195,9 +212,10 @@ def test_a_synapse_without_weight_changes_nothing():
     np.testing.assert_array_equal(steps_of(first, 1), steps_of(second, 1))
 
 
-def test_nest_delays_each_spike_by_the_same_steps():
+@pytest.mark.parametrize("has_loop", [True, slow(False)])
+def test_nest_delays_each_spike_by_the_same_steps(has_loop):
     synapses = [(0, 1, 9.0, 0.1), (0, 1, 9.0, 0.1), (1, 2, 20.0, 123.4), (0, 3, 20.0, 2.0)]
-    synapses += [(3, 3, 20.0, 1.0)]  # it arrives in the last refractory step
+    synapses += [(3, 3, 20.0, 1.0)] * has_loop  # it arrives in the last refractory step
     cells = [tonic(20.0), CELL, CELL, CELL]
     population = ll.Population(cells, synapses=[ll.Synapse(*x) for x in synapses])
     run = ll.simulate(population, 600.0, seed=1, engine="nest", trials=2, warm_up=200.0)
@@ -207,6 +225,12 @@ def test_nest_delays_each_spike_by_the_same_steps():
         for neuron, delay in ((1, 1), (2, 1235), (3, 20)):
             expected = np.arange((first[0] + delay) % 149, 3000, 149)  # the period is 149 steps
             np.testing.assert_array_equal(steps_of(run, neuron, trial), expected)
+    # Voltages are sampled at the same moments in all neurons: 1 is held one step after 0 is.
+    moments, voltages = run._samples
+    since = (moments - steps_of(run, 0)[0])[moments < 3000] % 149
+    for neuron in range(2):
+        is_held = np.isnan(voltages[neuron, moments < 3000])
+        np.testing.assert_array_equal(is_held, (since >= neuron) & (since <= 10 + neuron))
 
 
 @pytest.mark.slow
