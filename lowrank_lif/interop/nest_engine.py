@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.sparse import coo_array, csgraph
 
 from .._optional import require
 from .._resources import progress_bar
@@ -17,14 +18,16 @@ from ..model.amplitudes import Discrete
 from ..model.exchange.nest_parameters import TICS_PER_MS
 from ..model.neurons import refractory_steps
 from ..model.population import Population
+from ..model.synapses import Synapse
 from ..model.variables import signs
 from ..reference.estimators.recording import Recording
 from ..reference.simulator.inputs import is_active
 from ..reference.simulator.simulation import Samples, Simulation, samples_per_trial
+from ..reference.simulator.synapses import active_synapses
 from . import nest_process
 from .nest_models import NestNeuron
 
-# Neurons do not act on each other, so delays only shift the input. Long ones make NEST fastest.
+# The delays of sources only shift the input, and NEST is fastest if its shortest delay is long.
 _DELAY_STEPS = 1000
 
 
@@ -40,13 +43,19 @@ def describe(population: Population) -> dict[str, Any]:
                 inputs[target] |= {
                     (np.sign(weight) * x, source.reversal) for x in signs(source._amplitude)
                 }
+    for synapse in active_synapses(population):
+        inputs[synapse.post].add((np.sign(synapse.weight), synapse.reversal))
     cells = [NestNeuron(*each, dt) for each in zip(population.neurons, inputs, strict=True)]
     if problems := _problems(population, cells):
         raise ValueError(
             f'engine="nest" cannot express this population: {"; ".join(problems)}. '
             'Use engine="numpy".'
         )
-    neurons = [{"model": cell.model, "parameters": cell.parameters} for cell in cells]
+    delay, shifts = _timing(active_synapses(population), len(cells), dt)
+    neurons = [
+        {"model": cell.model, "parameters": cell.parameters, "shift": shift}
+        for cell, shift in zip(cells, shifts, strict=True)
+    ]
     sources = []
     for source in filter(is_active, population.sources):
         # Events sorted by their amplitude form independent Poisson processes.
@@ -63,7 +72,27 @@ def describe(population: Population) -> dict[str, Any]:
             }
             for amplitude, probability in zip(law.amplitudes, law.probabilities, strict=True)
         ]
-    return {"dt": dt, "delay": _DELAY_STEPS, "neurons": neurons, "sources": sources}
+    synapses = [
+        (x.pre, x.post, cells[x.post].weight(x.weight, x.reversal), x._steps(dt))
+        for x in active_synapses(population)
+    ]
+    return {"dt": dt, "delay": delay, "neurons": neurons, "sources": sources, "synapses": synapses}
+
+
+def _timing(synapses: list[Synapse], size: int, dt: float) -> tuple[int, list[int]]:
+    """The shortest delay in NEST, and how far each neuron runs behind the others there, in steps.
+
+    If a neuron runs behind, all its input takes that much longer. So only loops keep delays short.
+    """
+    ends = np.array([(x.pre, x.post) for x in synapses], dtype=np.int32).reshape(-1, 2).T
+    graph = coo_array((np.ones(len(synapses)), tuple(ends)), shape=(size, size))
+    _, loop = csgraph.connected_components(graph, connection="strong")
+    steps = np.array([x._steps(dt) for x in synapses], dtype=np.int64)
+    delay = steps[loop[ends[0]] == loop[ends[1]]].min(initial=_DELAY_STEPS)
+    shifts = np.zeros(size, dtype=np.int64)
+    while np.any((needed := shifts[ends[0]] + delay - steps) > shifts[ends[1]]):
+        np.maximum.at(shifts, ends[1], needed)
+    return int(delay), shifts.tolist()
 
 
 def _problems(population: Population, cells: list[NestNeuron]) -> list[str]:
@@ -73,6 +102,9 @@ def _problems(population: Population, cells: list[NestNeuron]) -> list[str]:
             problems.append(f"sources[{i}] has conductance jumps, which need a LIF with tau_syn")
         if not isinstance(source._amplitude, Discrete | None):
             problems.append(f"sources[{i}] draws amplitudes that are not from a Discrete table")
+    for i, synapse in enumerate(population.synapses):
+        if synapse.weight and synapse.reversal is not None and not cells[synapse.post].model:
+            problems.append(f"synapses[{i}] has conductance jumps, which need a LIF with tau_syn")
     tics = population.dt * TICS_PER_MS
     if abs(tics - round(tics)) > 1e-9 * tics:
         problems.append(f"dt={population.dt} ms is not a multiple of NEST's tic, 0.001 ms")
