@@ -198,7 +198,7 @@ REACH: Fitted[float] = 5.0
 LATTICE_FADED: Fitted[float] = 6.0
 LATTICE_UNLIKELY: Fitted[float] = 10.5
 # Where ripples cancel, as between two neurons, a lattice counts from a probability of so many aims.
-FAINT_LATTICE: Fitted[float] = 10.0
+FAINT_LATTICE: Fitted[float] = 100.0
 # Jumps of two sizes may share a lattice up to so many times finer.
 HARMONICS: Fitted[int] = 5
 # The search for runs: the likeliest jumps, the runs followed at once, and the longest.

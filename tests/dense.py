@@ -15,9 +15,9 @@ def counts_of(source, dt):
     return [(count, p) for count, p in enumerate(probabilities) if p > 1e-13]
 
 
-def own_step(population, i, shared_counts):
-    """Neuron i's step, given the number of events of each shared source."""
-    jumps = {0.0: 1.0}
+def own_step(population, i, shared_counts, arriving):
+    """Neuron i's step, given the number of events of each shared source, and its synapses' sum."""
+    jumps = {round(arriving, 10): 1.0}
     for number, source in enumerate(population.sources):
         if i in source.targets:
             weight = np.broadcast_to(source.weight, len(source.targets))[source.targets.index(i)]
@@ -34,7 +34,7 @@ def own_step(population, i, shared_counts):
     return sum(p * np.asarray(step(jump)) for jump, p in jumps.items() if p > 1e-13)
 
 
-def joint_step(population):
+def joint_step(population, arriving=None):
     shared = {k: s for k, s in enumerate(population.sources) if len(s.targets) > 1}
     total, known = 0.0, {}
     for outcome in product(*(counts_of(source, population.dt) for source in shared.values())):
@@ -47,25 +47,55 @@ def joint_step(population):
                     if i in shared[k].targets
                 }
                 if (key := (i, *own.values())) not in known:
-                    known[key] = own_step(population, i, own)
+                    known[key] = own_step(population, i, own, arriving[i] if arriving else 0.0)
                 steps.append(known[key])
             total = total + probability * reduce(np.kron, steps)
     return total / total.sum(axis=0)
 
 
+def with_history(population, depths):
+    """The step and the spikes of states (history, neurons' own), with `depths` steps of history.
+
+    A history has one bit for each neuron and each earlier step.
+    """
+    shape = [len(neuron.step(0.0)) for neuron in population.neurons]
+    pairs = zip(np.indices(shape).reshape(len(shape), -1), population.neurons, strict=True)
+    spikes = np.array([np.isin(own, neuron.spiking) for own, neuron in pairs], float)
+    histories = list(product(*(product((0, 1), repeat=depth) for depth in depths)))
+    size, given = spikes.shape[1], cache(lambda arriving: joint_step(population, arriving))
+    step = np.zeros((len(histories), size, len(histories), size))
+    for (before, history), state in product(enumerate(histories), range(size)):
+        fired = [(int(now), *own) for now, own in zip(spikes[:, state], history, strict=True)]
+        arriving = [0.0] * len(shape)
+        for x in population.synapses:
+            arriving[x.post] += x.weight * fired[x.pre][round(x.delay / population.dt) - 1]
+        after = histories.index(tuple(own[:-1] for own in fired))
+        step[after, :, before, state] = given(tuple(arriving))[:, state]
+    return step.reshape([len(histories) * size] * 2), np.tile(spikes, len(histories))
+
+
+def depths_of(*populations):
+    """The steps of history that each neuron needs for its synapses."""
+    depths = [0] * len(populations[0])
+    for x in (x for population in populations for x in population.synapses):
+        depths[x.pre] = max(depths[x.pre], round(x.delay / populations[0].dt) - 1)
+    return depths
+
+
 class Dense:
     """Every statistic from its definition. Times are in steps, and rates are per step."""
 
-    def __init__(self, population):
-        self.step = joint_step(population)
+    def __init__(self, population, depths=None):
+        self.step, self.spikes = with_history(population, depths or depths_of(population))
         self.shape = [len(neuron.step(0.0)) for neuron in population.neurons]
-        states = np.indices(self.shape).reshape(len(self.shape), -1)
-        pairs = zip(states, population.neurons, strict=True)
-        self.spikes = np.array([np.isin(own, neuron.spiking) for own, neuron in pairs], float)
         self.identity = np.eye(len(self.step))
         self.stationary = np.linalg.solve(self.identity - self.step + 1, np.ones(len(self.step)))
         self.rates = self.spikes @ self.stationary
         self.deflated = self.step - self.stationary[:, None]
+
+    def joint(self, masses=None):
+        """The distribution of the neurons' own states."""
+        return (self.stationary if masses is None else masses).reshape(-1, *self.shape).sum(axis=0)
 
     def moment(self, neurons, times, central=False):
         x, now = self.stationary, min(times)
