@@ -395,10 +395,10 @@ STAGE_TAIL: Fitted[float] = 0.2
 # For each spike that arrives in it, so many times more may be dropped of a step's shared terms.
 RARE_ARRIVAL: Fitted[float] = 20.0
 # What an axon leaves out, in aims, and the share of the shared input that its Gramians ignore.
-AXON_TAIL: Fitted[float] = 1.0
+AXON_TAIL: Fitted[float] = 0.04
 AXON_NOISE: Fitted[float] = 0.02
 # The ridge of its regressions, which keeps them from leaning on what hardly varies.
-AXON_RIDGE: Fitted[float] = 1e-7
+AXON_RIDGE: Fitted[float] = 1e-6
 # In a solver's norm, so many of its ages at most weigh as much as the neuron.
 AXON_WEIGHT: Fitted[float] = 500.0
 # Coordinates up to which it keeps every pattern of spikes, and the most that it may have.

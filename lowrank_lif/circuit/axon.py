@@ -111,6 +111,7 @@ class _Line:
     def __init__(self, mode: Mode, needs: Needs, fired: np.ndarray) -> None:
         self._needs, self._fired, self._last = needs, fired, fired
         self._mean, self._mass = mode.marginal.stationary, mode.marginal.mass
+        self._spikes = mode.spike[None]  # the probability of a spike at each age
         self._rate = max(mode.rate, tuning.SILENT)
         count = terms_for(mode.variances, tuning.AXON_NOISE)
         self._steps = mode.stack(np.sqrt(mode.variances))[: 1 + count]
@@ -118,7 +119,7 @@ class _Line:
         # In this unit a slice weighs in a solver's norm as much, however rare the spikes are.
         self._unit = self._rate * sqrt(min(1 / self._rate, tuning.AXON_WEIGHT))
         self._seen = _observability(mode, memory, needs.voltages)
-        first = _reachability(mode, self._surprise(), memory)
+        first = _reachability(mode, self._surprise(self._mean), memory)
         # Without a fixed spike in flight, and with one; or else all in one.
         self._reached = [first] if needs.history else [first, np.zeros_like(first)]
 
@@ -132,59 +133,65 @@ class _Line:
         reached[0] += kicks.T @ kicks
         surprise = scipy.linalg.block_diag(*[self._surprise(mean[:n])] * 2)
         reached[-1] += surprise @ (reached[0] + np.outer(mean, mean)) @ surprise.T
-        total = np.sum(reached, axis=0)
 
-        kept, weighted = self._functionals(total)
+        kept, part = self._split(np.sum(reached, axis=0))
         if (size := n + len(kept)) > tuning.MAX_AXON:
             raise TooLargeError(
                 f"A neuron's spikes in flight over {self._needs.delay} steps need over "
                 f"{tuning.MAX_AXON} coordinates, as many of them are on their way at once. Take a "
                 "looser tol, a shorter delay or a larger dt."
             )
-        chosen = scipy.linalg.block_diag(np.eye(n), kept)
+        chosen, new = scipy.linalg.block_diag(np.eye(n), kept), np.eye(size)[n:]
         self._mean, self._mass = chosen @ mean, _padded(self._mass, size, 1)
         self._reached = [chosen @ own @ chosen.T for own in reached]
-        part = _regression(total[n:] @ chosen.T, np.sum(self._reached, axis=0))
         part += np.outer(mean[n:] - part @ self._mean, self._mass)
-        new = np.eye(size)[n:]
-        if len(kept):
-            part += np.linalg.pinv(kept) @ (new - kept @ part)
-
         self._last = np.vstack([part, new])
         self._steps = _padded(chosen @ moved, size, 2)
         self._fired = np.vstack([_padded(self._fired, size, 1), kept @ self._fired @ part])
-        seen = np.vstack([self._mass[:n] @ part, new[len(kept) - weighted :] * self._unit])
-        self._seen = np.linalg.qr(np.vstack([_padded(self._seen, size, 1), seen]), mode="r")
+        self._spikes = np.vstack([_padded(self._spikes, size, 1), self._unit * new[0]])
+        self._seen = scipy.linalg.block_diag(self._seen, self._unit * np.eye(len(kept)))
         return Age(kept, self._last)
 
-    def _surprise(self, mean: np.ndarray | None = None) -> np.ndarray:
+    def _surprise(self, mean: np.ndarray) -> np.ndarray:
         """Return what it changes to learn whether the neuron has just fired, at unit variance."""
-        rate = self._mass @ self._fired @ (self._mean if mean is None else mean)
+        rate = self._mass @ self._fired @ mean
         return (self._fired - rate * np.eye(len(self._mass))) / sqrt(self._rate)
 
-    def _functionals(self, reached: np.ndarray) -> tuple[np.ndarray, int]:
-        """Choose the new coordinates, and count those that are not the mass."""
+    def _split(self, reached: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the functionals to keep of the new part, and its prediction from all coordinates.
+
+        `reached` is the covariance of the n old coordinates, and of the n entries of the part.
+        """
         n, mass = len(self._mass), self._mass
-        both = np.hstack([-_regression(reached[n:, :n], reached[:n, :n]), np.eye(n)])
-        left = both @ reached @ both.T
-        spread, kept = mass @ left @ mass, np.zeros((0, n))
-        if spread > self._rate * (tuning.NEGLIGIBLE_SHARE * self._needs.accuracy) ** 2:
-            kept, left = mass[None], left - np.outer(left @ mass, left @ mass) / spread
+        # The part is mostly its mass times one state. Only the rest is left to the regression.
+        spread = mass @ reached[n:, n:] @ mass + 1e-290
+        state = reached[n:, n:] @ mass / spread
+        rest = np.eye(n) - np.outer(state, mass)
+        known = scipy.linalg.block_diag(self._spikes, mass)
+        slopes = _regression(rest @ reached[n:] @ known.T, known @ reached @ known.T)
+        missed = np.hstack([np.zeros((n, n)), rest]) - slopes @ known
+        left = missed @ reached @ missed.T
         values, axes = np.linalg.eigh(self._seen @ left @ self._seen.T)
-        allowed = tuning.AXON_TAIL * self._needs.accuracy * self._rate / self._needs.delay
-        others = axes[:, np.cumsum(np.maximum(values, 0.0)) > allowed].T @ self._seen
-        return np.vstack([kept, others]) / self._unit, len(others)
+        allowed = tuning.AXON_TAIL * self._needs.accuracy * spread / self._needs.delay
+        is_kept = np.cumsum(np.maximum(values, 0.0)) > allowed
+        others = axes[:, is_kept].T @ self._seen
+        lifts = left @ others.T / values[is_kept]
+        slopes[:, -1] += state
+        slopes -= lifts @ (others @ slopes)
+        part = np.hstack(
+            [slopes[:, :-1] @ self._spikes, self._unit * np.column_stack([slopes[:, -1], lifts])]
+        )
+        return np.vstack([mass, others]) / self._unit, part
 
 
 def _reachability(mode: Mode, surprise: np.ndarray, memory: float) -> np.ndarray:
     """Return how the neuron's own state varies, to first order in the events and in its spikes."""
-    mean, mass = mode.marginal.stationary, mode.marginal.mass
+    step, mean = mode.marginal.matrix, mode.marginal.stationary
     kicks = np.sqrt(mode.variances)[:, None] * (mode.directions @ mean)
-    kicks = np.vstack([kicks, surprise @ mean])
-    massless = np.eye(mode.size) - np.outer(mean, mass)
-    first = _summed(mode.marginal.matrix, massless @ kicks.T @ kicks @ massless.T, memory)
-    again = massless @ surprise  # reaches the states in which it can fire, if there are several
-    return first + _summed(mode.marginal.matrix, again @ first @ again.T, memory)
+    shared = _summed(step, kicks.T @ kicks, memory)
+    fired = _summed(step, surprise @ (shared + np.outer(mean, mean)) @ surprise.T, memory)
+    # One spike also tells in which state the next one falls, if there are several.
+    return shared + fired + _summed(step, surprise @ step @ fired @ (surprise @ step).T, memory)
 
 
 def _observability(mode: Mode, memory: float, voltages: bool) -> np.ndarray:
@@ -217,7 +224,7 @@ def _summed(step: np.ndarray, gramian: np.ndarray, memory: float) -> np.ndarray:
 def _regression(cross: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     """Return the ridge regression on variables of that `covariance`, from `cross` (m, n)."""
     variances = np.abs(np.diag(covariance))
-    ridge = tuning.AXON_RIDGE * (variances + tuning.AXON_RIDGE * variances.max()) + 1e-290
+    ridge = tuning.AXON_RIDGE * (variances + 1e-6 * variances.max()) + 1e-290
     return np.linalg.solve(covariance + np.diag(ridge), cross.T).T
 
 
