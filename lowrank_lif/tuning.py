@@ -388,6 +388,11 @@ COUNT_LOOSENESS: Fitted[float] = 3.0
 SURROGATE_ROUNDS: Fitted[int] = 2
 USUAL_RATE: Fitted[float] = 10.0
 LEAST_RATE: Fitted[float] = 1.0
+# For so many steps' noise below threshold, the cells of a neuron with synapses hold a lattice.
+ARRIVAL_DEPTH: Fitted[float] = 2.0
+# The cells that follow the steps after an arrival: their width in jumps, and the most on its way.
+AFTER_ARRIVAL: Fitted[float] = 0.6
+ARRIVAL_CELLS: Limit[int] = 60
 # A factor on the Hankel tail. A synapse meets only one neuron's basis, so the error is not squared.
 CIRCUIT_TAIL: Fitted[float] = 0.2
 # The same for the bases of a stage in time.

@@ -57,6 +57,11 @@ class Axon:
             self._parts[age] = found
         return self._parts[age]
 
+    def probability(self, age: int, mass: np.ndarray) -> np.ndarray:
+        """Return the functional that gives the `mass` of that part."""
+        part = self.ages[age].part
+        return _padded(mass[: len(part)] @ part, self.size, 1)
+
     def settled(self, step: np.ndarray, own: np.ndarray) -> np.ndarray:
         """Extend a fixed point `own` (r,) to one of the extended `step`."""
         found = _padded(own, self.size, 1)

@@ -25,6 +25,7 @@ from ..tensor.operators.kronecker import SumOfKronecker
 from ..tensor.operators.operator import KroneckerOperator
 from ..tensor.solvers.joint_chain import joint_chain
 from .modes import CircuitMode, arrivals_of, rarity
+from .ripples import firing_gaps
 
 _NOT_UNIQUE = (
     "This circuit has no unique stationary state, or none that double precision can find: it "
@@ -98,6 +99,9 @@ class CircuitSystem(JointSystem):
     def upstream(self, positions: Sequence[int]) -> list[int]:
         return sorted(self.connections.upstream(positions))
 
+    def is_reached(self, position: int) -> bool:
+        return position in self.connections.incoming
+
     def keeping(self, positions: Sequence[int]) -> JointSystem:
         """Return the system of some modes, which must include all that reach them."""
         key = tuple(positions)
@@ -109,10 +113,16 @@ class CircuitSystem(JointSystem):
     def canonical(self, positions: Sequence[int]) -> tuple[int, ...]:
         return tuple(positions)
 
+    def firing_gaps(self, position: int, states: np.ndarray, count: int) -> np.ndarray:
+        """Return what the cells miss of a mode's firing from `states` on; see `ripples`."""
+        links = self.connections.incoming.get(position, ())
+        return firing_gaps(self.modes, position, links, states, count)
+
     @property
     def sequence_tol(self) -> float:
         """The relative error that one step of a sequence may have."""
         return tuning.SEQUENCE_SHARE * self.tol
 
     def as_chain(self, core: np.ndarray) -> Any:
+        """Return it as one chain on flat tensors, whose fixed point is `core`."""
         return self._parts("chain", lambda: joint_chain(self.solver, core, self.sequence_tol))

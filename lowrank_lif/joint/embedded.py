@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from ..neuron.protocol import NeuronChain
 from ..tensor.linalg import outer
 
 
 class Embedded:
-    """The mode at `position` of a `JointSystem`, whose fixed point is `core`, on flat tensors.
+    """The mode at `position` of a `CircuitSystem`, whose fixed point is `core`, on flat tensors.
 
     It has those members of a `Mode`, and of a `NeuronChain`, that concern the spikes.
     """
@@ -34,9 +35,22 @@ class Embedded:
         found = np.moveaxis(self._mode.spiking_part(moved, transposed), -1, 1 + self._position)
         return found.reshape(states.shape)
 
+    def firing_gaps(self, states: np.ndarray, count: int) -> np.ndarray:
+        """Return what `marginal` misses of a spike 0, 1, … `count` − 1 steps after `states`."""
+        return self._system.firing_gaps(
+            self._position, states.reshape(-1, *self._core.shape), count
+        )
+
     def first_passage(self, count: int) -> np.ndarray:
         """Return the probability of the next spike in each of `count` steps after `dead_steps`."""
-        return self._until_next(self.spike @ self.marginal.matrix, count)
+        found = self._until_next(self.spike @ self.marginal.matrix, count)
+        if self.chain.renews:  # it may know its way from the reset better than its states tell
+            found = (
+                found
+                + self.chain.first_passage(count)
+                - NeuronChain.first_passage(self.chain, count)
+            )
+        return found
 
     def outlasting(self, share: float, limit: int) -> int:
         """Return the most such steps below `limit` after which over a `share` has not fired."""

@@ -134,10 +134,9 @@ class JointSystem:
         """Return `positions` with those of all modes that reach them, ascending."""
         return sorted(set(positions))
 
-    def as_chain(self, core: np.ndarray) -> Any:
-        """Return a mode and all that reach it as one chain, whose fixed point is `core`."""
-        (mode,) = self.modes
-        return mode.marginal
+    def is_reached(self, position: int) -> bool:
+        """Tell whether a synapse reaches a mode."""
+        return False
 
     def keeping(self, positions: Sequence[int]) -> "JointSystem":
         """Return the system of some of the modes, in the same coordinates."""
@@ -192,7 +191,7 @@ class Solved(NamedTuple):
 
     def alone(self, position: int) -> Any:
         """Return the least chain that has a mode's spikes: the mode itself, or an `Embedded`."""
-        closed = self.system.upstream([position])
-        if (own := self.keeping(closed)).system.is_independent:
+        if not self.system.is_reached(position):
             return self.system.modes[position]
-        return Embedded(*own, closed.index(position))
+        closed = self.system.upstream([position])
+        return Embedded(*self.keeping(closed), closed.index(position))

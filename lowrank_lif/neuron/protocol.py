@@ -171,6 +171,18 @@ class NeuronChain(ABC):
         """Return the most such steps below `limit` after which over a `share` has not fired."""
         return self.taboo().outlasting(self.released(), share, limit)
 
+    def receiving(self, arrivals: tuple[Stream, ...]) -> Any:
+        """Return the chain of a step in which its synapses bring just these `arrivals`."""
+        streams, count = self.neuron.streams, len(self.neuron.synaptic)
+        return self.under(streams[: len(streams) - count] + arrivals)
+
+    def arrival_gaps(self, arrivals: tuple[Stream, ...]) -> np.ndarray:
+        """Return what its steps miss of the effect of `arrivals` on a spike 0, 1, … steps later.
+
+        That is a function of the state before them, in shape (steps, n), and often has no rows.
+        """
+        return np.zeros((0, self.size))
+
     def refined_firing(self, count: int) -> np.ndarray:
         """Return each state's probability of a spike 0, 1, … steps later, in shape (steps, n).
 

@@ -121,10 +121,9 @@ class FullModel:
         self, member: Member, arrivals: tuple[Stream, ...], tol: float | None = None
     ) -> "FullModel":
         """Return `member` with `arrivals` for its synapses, in this one's coordinates."""
-        streams, count = member.neuron.streams, len(member.neuron.synaptic)
         if self._occupation is None:
             _ = self.chain.stationary  # which the other chain is weighed by
-        chain = self.chain.under(streams[: len(streams) - count] + arrivals)
+        chain = self.chain.receiving(arrivals)
         member = member._replace(private=member.private + arrivals)
         found = full_model(member, chain, tol or self._tol, self._occupation)
         found._weighed_as = self.chain

@@ -18,8 +18,8 @@ import numpy as np
 
 from .._memo import Memo
 from .._resources import check_memory
+from ..joint.embedded import Embedded
 from ..joint.system import JointSystem, Solved
-from ..reduction.modes import Mode
 from ..tensor.solvers.marginal_chain import MarginalChain
 
 
@@ -129,8 +129,10 @@ class Conditioning:
         if not gaps:
             return (states @ functional)[0]
         found = (gap := gaps[-1]).read(last.marginal, functional, states)
-        count = gap.last + 1 if isinstance(gap, Steps) and isinstance(last, Mode) else 0
-        if count > 1 and len(refined := last.chain.refined_firing(count)):
+        count = gap.last + 1 if isinstance(gap, Steps) else 0
+        if count > 1 and isinstance(last, Embedded):
+            found += last.firing_gaps(states, count)[:, gap.first :]
+        elif count > 1 and len(refined := last.chain.refined_firing(count)):
             rows = last.observe(refined[gap.first :])
             # The fixed point keeps its own rate, so that central moments stay centred.
             rows *= (last.rate / (rows @ last.marginal.stationary))[:, None]

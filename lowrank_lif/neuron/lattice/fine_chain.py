@@ -17,10 +17,12 @@ from ... import tuning
 from ..._resources import check_memory
 from ...inputs.jumps import Maps
 from ...inputs.laws import ROUND_OFF
+from ...inputs.streams import Stream
 from ..voltage.cells import Cells, with_edges
 from ..voltage.chain import VoltageChain
 from ..voltage.motion import Motion
 from ..voltage.rheobase import period_without_input
+from .arrival import arrival_gaps
 from .diagnosis import diagnose
 from .discontinuities import discontinuities
 from .point_masses import Jumps, Points
@@ -34,6 +36,11 @@ class CorrectedChain(VoltageChain):
     def refined_firing(self, count: int) -> np.ndarray:
         fine = _two_levels_up(self)
         return fine.firing(count) if fine else super().refined_firing(count)
+
+    def arrival_gaps(self, arrivals: tuple[Stream, ...]) -> np.ndarray:
+        if diagnose(self.motion).ripples:
+            return arrival_gaps(self, arrivals)
+        return super().arrival_gaps(arrivals)
 
     def first_passage(self, count: int) -> np.ndarray:
         if not (fine := _two_levels_up(self)):

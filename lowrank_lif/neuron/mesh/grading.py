@@ -108,6 +108,11 @@ def cell_widths(motion: Motion, widest: float | None, at_threshold: float = 1.0)
     ]
     if foot == model.v_min:
         wanted.append(tuning.AT_FLOOR * min(layer[0], widest) + tuning.GROWTH * (probes - foot))
+    if neuron.synaptic and (traits := diagnose(motion)).ripples:
+        # An arrival takes the density's steps below threshold across it, or lays them bare.
+        below = np.maximum(model.v_th - tuning.ARRIVAL_DEPTH * traits.noise - probes, 0.0)
+        width = max(tuning.ON_LATTICE * traits.least_jump, 0.5 * np.interp(top, probes, layer))
+        wanted.append(width + tuning.PLAIN_GROWTH * below)
     if slow:
         wanted.append(tuning.AT_BOTTLENECK * (slow.length + np.abs(probes - slow.voltage)))
     return Widths(probes, np.min(wanted, axis=0) * motion.level.cell_scale)

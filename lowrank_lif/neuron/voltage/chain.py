@@ -35,7 +35,7 @@ class VoltageChain(MatrixChain):
         self.dead_steps = steps = refractory_steps(motion.model, motion.dt)
         self.delay = delay_line(steps, delay_states or steps + 1)
         self.motion, self.cells, self.fired = motion, cells, cells.size
-        self._delay_states = delay_states
+        self.delay_states = delay_states
         self.is_positive, self.countdown = cells.are_bins, self.delay.matrix
         size = cells.size + len(self.delay.volumes)
         super().__init__(motion.neuron, motion.level, motion.input, size, [self.fired])
@@ -61,7 +61,7 @@ class VoltageChain(MatrixChain):
         return Chain(self)
 
     def under(self, streams: tuple[Stream, ...]) -> "VoltageChain":
-        return VoltageChain(self.motion.under(streams), self.cells, self._delay_states)
+        return VoltageChain(self.motion.under(streams), self.cells, self.delay_states)
 
     def entries(self, jumps: np.ndarray) -> list[Entries]:
         cells, model = self.cells, self.motion.model
