@@ -398,7 +398,7 @@ CIRCUIT_TAIL: Fitted[float] = 0.2
 # The same for the bases of a stage in time.
 STAGE_TAIL: Fitted[float] = 0.2
 # For each spike that arrives in it, so many times more may be dropped of a step's shared terms.
-RARE_ARRIVAL: Fitted[float] = 20.0
+RARE_ARRIVAL: Fitted[float] = 60.0
 # What an axon leaves out, in aims, and the share of the shared input that its Gramians ignore.
 AXON_TAIL: Fitted[float] = 0.04
 AXON_NOISE: Fitted[float] = 0.02
@@ -434,6 +434,8 @@ SOLVE_OVERHEAD: Fitted[float] = 2e4
 DENSE_FLOPS: Fitted[float] = 1.5e9
 DENSE_COUNT_FLOPS: Fitted[float] = 1e8
 DENSE_CHAIN_FLOPS: Fitted[float] = 3e8
+# The same for the rates of a circuit, whose other statistics need the dense solution anyway.
+DENSE_CIRCUIT_FLOPS: Fitted[float] = 3e9
 # The same for a network, at which a hundred steps pass the limit on work.
 DENSE_NETWORK_FLOPS: Limit[float] = 2e10
 # The most modes of a network's core, and the outcomes to select from in a fraction of a second.

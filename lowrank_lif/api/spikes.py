@@ -196,7 +196,7 @@ class SpikeStatistics(StateBase):
 
     @cached_property
     def _rates(self) -> list[Converged]:
-        return self._of_each_neuron(moments.rate, "rates")
+        return self._of_each_neuron(moments.rate, "rates", dense=False)
 
     @cached_property
     def _cv(self) -> list[classes.Estimate]:
@@ -209,9 +209,13 @@ class SpikeStatistics(StateBase):
             )
         return found
 
-    def _of_each_neuron(self, statistic: Callable[[ErrorControl, int], T], label: str) -> list[T]:
+    def _of_each_neuron(
+        self, statistic: Callable[[ErrorControl, int], T], label: str, dense: bool = True
+    ) -> list[T]:
         """Return a statistic of each neuron alone, worked out once for all that are equal."""
         engine = self._control.engine
+        for neuron in engine.wiring.connections.incoming:  # too large a one is refused at once
+            engine.parts([neuron], dense)
         ranks = engine.ranks or [0] * len(self.population)
         first: dict[Any, int] = {}
         own = (i if engine.wiring.is_reached(i) else x for i, x in enumerate(engine.wiring.neurons))

@@ -43,6 +43,10 @@ class CircuitMode(Mode):
     def spiking_part(self, states: np.ndarray, transposed: bool = False) -> np.ndarray:
         return states @ (self.axon.part(0) if transposed else self.axon.part(0).T)
 
+    def outputs(self, voltages: bool) -> np.ndarray:
+        own, flight = super().outputs(voltages), np.eye(self.size)[len(self.axon.ages[0].part) :]
+        return np.vstack([own, flight * np.linalg.norm(own @ self.marginal.stationary)])
+
     def transfer(self, old: Any, states: Any = None) -> np.ndarray:
         """Return the map from another mode of this neuron, given that of their `states`."""
         states = self.chain.transfer(old.chain) if states is None else states

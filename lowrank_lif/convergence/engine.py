@@ -18,6 +18,7 @@ from ..inputs.wiring import DrivenNeuron, Subsystem, Wiring, decorrelation
 from ..joint import costs
 from ..joint.assembly import Coupling, couple
 from ..joint.system import JointSystem, Solved
+from ..joint.tensor_trains import stationary_train
 from ..model.population import Population
 from ..model.variables import require_one_variable
 from ..neuron.level import Level
@@ -28,6 +29,7 @@ from ..reduction.bases import NAMED
 from ..reduction.full_model import FullModel, LargeModel, Member, full_model
 from ..reduction.projection import PetrovGalerkin
 from ..reduction.reductor import NoReduction, Reductor, Target
+from ..tensor.formats.train import TensorTrain
 from ..tensor.linalg import mode_products
 from ..tensor.operators.operator import KroneckerOperator
 from .circuits import CircuitKey, Circuits
@@ -172,6 +174,44 @@ class Engine:
 
         core = self.solutions.in_modes(key, system.modes, [system.tol], solve)
         return Solved(system, core)
+
+    def train(
+        self, indices: tuple[int, ...], level: Level, purpose: Purpose, meshes: Meshes = None
+    ) -> TensorTrain:
+        """Return the core of that solution as a train, solved likewise."""
+        key, system = (
+            ("train", indices, level, meshes),
+            self.system(indices, level, purpose, meshes),
+        )
+
+        def solve() -> TensorTrain:
+            start = None
+            if level.coarser is not None:
+                place = indices, level.coarser, purpose, meshes
+                start = self.train(*place).map_modes(system.transfers(self.system(*place)))
+            outputs = [mode.outputs(purpose.voltages) for mode in system.modes]
+            # A train's error grows with its length.
+            tol = tuning.TRAIN_SHARE * level.accuracy / max(len(indices), 10)
+            if level.coarser is None:
+                # A long train should not need a third level, whose ranks would cost dearly.
+                tol *= min(1.0, max(9 / len(indices), 0.55))
+            return stationary_train(system, outputs, tol, start)
+
+        return self.solutions.in_modes(key, system.modes, [system.tol], solve)
+
+    def probability(self, neuron: int, level: Level) -> float:
+        """Return that of a spike in a step, from the system of the neuron and all that reach it."""
+        if not (self.projector or self.wiring.is_reached(neuron)):
+            return self.chain(neuron, level).rate
+        (part,) = self.parts([neuron], dense=False)
+        system = self.system(part, level)
+        if not costs.needs_train([system], None, tuning.DENSE_CIRCUIT_FLOPS):
+            return self.alone(neuron, level).rate
+        rows = [
+            x.spike if i == neuron else x.marginal.mass
+            for i, x in zip(part, system.modes, strict=True)
+        ]
+        return self.train(part, level, SPIKES).map_modes([row[None] for row in rows]).sum()
 
     def parts(self, neurons: Iterable[int], dense: bool = True) -> list[tuple[int, ...]]:
         """Return the independent systems that `neurons` need, unless a circuit is too large."""

@@ -51,7 +51,7 @@ def _coordinates(mode: Mode, outputs: np.ndarray) -> tuple[np.ndarray, np.ndarra
     reachable, observable = twins.reachability(None, tol), twins.observability(seen, tol)
     # The deviations that shared input causes get the size that they have in the outputs.
     size = abs(np.vdot(seen, reachable)) / (abs(np.vdot(observable, reachable)) or 1.0)
-    weight = tuning.DEVIATION_WEIGHT**2 * size
+    weight = tuning.DEVIATION_WEIGHT**2 * (size or 1 / mode.chain.time_constant)
     values, vectors = np.linalg.eigh(np.outer(mass, mass) + weight * observable)
     roots = np.sqrt(np.abs(values) + 1e-7 * values[-1])  # the floor keeps the map invertible
     return roots[:, None] * vectors.T, vectors / roots

@@ -59,6 +59,10 @@ class Mode:
             return _times(columns.T, self.trial.T).T
         return np.diag(self.trial) if self.trial.ndim == 1 else self.trial
 
+    def outputs(self, voltages: bool) -> np.ndarray:
+        """Return the functionals that a train must get right: the states, or just the spikes."""
+        return self.to_states() if voltages else self.spike[None]
+
     def observe(self, functions: np.ndarray) -> np.ndarray:
         """Write functions of the state (..., n) as functionals on the coordinates (..., r)."""
         return _times(functions, self.trial)

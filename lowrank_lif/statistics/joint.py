@@ -9,7 +9,6 @@ from .._resources import TooLargeError
 from ..convergence.engine import VOLTAGES, Engine
 from ..convergence.error_control import ErrorControl, Measured
 from ..joint.costs import needs_train
-from ..joint.tensor_trains import stationary_train
 from ..neuron.level import Level
 from ..tensor.formats.independent import train_of_parts, tucker_of_parts
 from ..tensor.formats.lowrank import with_error
@@ -95,7 +94,7 @@ def _part(
         found: Any
         if as_train:
             factors = [mode.to_states() for mode in engine.system(*place).modes]
-            found = _train(engine, part, level, meshes).map_modes(factors)
+            found = engine.train(*place).map_modes(factors)
         else:
             found = engine.solved(*place).distribution
         return Measured(found, found.norm())
@@ -112,24 +111,3 @@ def _part(
     room = max(control.tol - error / found.norm(), 0.0)
     # A train's marginals of few neurons are a small part of its norm, and suffer more from a cut.
     return found.truncate(tol=(0.02 if as_train else 0.1) * room, keep_marginals=True)
-
-
-def _train(
-    engine: Engine, part: tuple[int, ...], level: Level, meshes: tuple[Level, ...]
-) -> TensorTrain:
-    key, system = ("train", part, level, meshes), engine.system(part, level, VOLTAGES, meshes)
-
-    def solve() -> TensorTrain:
-        start = None
-        if level.coarser is not None:
-            before = engine.system(part, level.coarser, VOLTAGES, meshes)
-            start = _train(engine, part, level.coarser, meshes).map_modes(system.transfers(before))
-        outputs = [mode.to_states() for mode in system.modes]
-        # A train's error grows with its length.
-        tol = tuning.TRAIN_SHARE * level.accuracy / max(len(part), 10)
-        if level.coarser is None:
-            # A long train should not need a third level, whose ranks would cost dearly.
-            tol *= min(1.0, max(9 / len(part), 0.55))
-        return stationary_train(system, outputs, tol, start)
-
-    return engine.solutions.in_modes(key, system.modes, [system.tol], solve)

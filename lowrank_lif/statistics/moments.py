@@ -23,8 +23,7 @@ def per_second(engine: Engine) -> float:
 
 def probability(engine: Engine, level: Level, neuron: int) -> float:
     """Return the probability that `neuron` fires in a step."""
-    is_own = not (engine.projector or engine.wiring.is_reached(neuron))
-    found = (engine.chain(neuron, level) if is_own else engine.alone(neuron, level)).rate
+    found = engine.probability(neuron, level)
     return found if found > tuning.SILENT else 0.0
 
 
@@ -95,7 +94,6 @@ def slow_bias(engine: Engine, level: Level, neurons: Sequence[int], lags: float 
 def rate(control: ErrorControl, neuron: int) -> Converged:
     """Return a neuron's rate in Hz."""
     is_reached = control.engine.wiring.is_reached(neuron)
-    control.engine.parts([neuron])  # refuses too large a circuit before any work
 
     def measure(engine: Engine, level: Level) -> Measured:
         if period := engine.neuron(neuron).period:

@@ -22,9 +22,9 @@ from ..voltage.cells import Cells, with_edges
 from ..voltage.chain import VoltageChain
 from ..voltage.motion import Motion
 from ..voltage.rheobase import period_without_input
-from .arrival import arrival_gaps
 from .diagnosis import diagnose
 from .discontinuities import discontinuities
+from .near_threshold import near_threshold
 from .point_masses import Jumps, Points
 
 _FEW_WAITING = 1e-12  # the probability of no spike yet, below which no step matters
@@ -34,18 +34,19 @@ class CorrectedChain(VoltageChain):
     """A chain whose lone statistics come from a `FineChain`, where a lattice matters."""
 
     def refined_firing(self, count: int) -> np.ndarray:
-        fine = _two_levels_up(self)
-        return fine.firing(count) if fine else super().refined_firing(count)
+        if not diagnose(self.motion).ripples:
+            return super().refined_firing(count)
+        return (_two_levels_up if self.level.from_reset else near_threshold)(self).firing(count)
 
     def arrival_gaps(self, arrivals: tuple[Stream, ...]) -> np.ndarray:
         if diagnose(self.motion).ripples:
-            return arrival_gaps(self, arrivals)
+            return near_threshold(self).arrival_gaps(arrivals)
         return super().arrival_gaps(arrivals)
 
     def first_passage(self, count: int) -> np.ndarray:
-        if not (fine := _two_levels_up(self)):
+        if not diagnose(self.motion).ripples:
             return super().first_passage(count)
-        early, left = fine.after_release(count)
+        early, left = _two_levels_up(self).after_release(count)
         later = self.taboo().sequence(self.spike, (self.mean @ left)[None], count)[0]
         return np.append(early, later)[:count]
 
@@ -66,11 +67,9 @@ class CorrectedChain(VoltageChain):
 
 
 @lru_cache(maxsize=6)
-def _two_levels_up(chain: VoltageChain) -> "FineChain | None":
+def _two_levels_up(chain: VoltageChain) -> "FineChain":
     """Fine chains are large, so chains do not hold on to them."""
-    if diagnose(chain.motion).ripples:
-        return FineChain(chain, Motion(chain.neuron, chain.level.finer().finer()))
-    return None
+    return FineChain(chain, Motion(chain.neuron, chain.level.finer().finer()))
 
 
 class FineChain:

@@ -1,0 +1,55 @@
+"""A neuron's next steps on cells that are far narrower near threshold, for use in circuits.
+
+The arrival of a spike moves the density, with its edge and its steps, away from the cells that hold
+those. Jumps of fixed size then bring them back one by one. Over all arrivals those ripples cancel,
+but a covariance looks at the steps after one. Unlike a `FineChain`, this follows no atoms.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+
+from ... import tuning
+from ...inputs.jumps import StepInput
+from ...inputs.streams import Stream
+from ..voltage.chain import VoltageChain
+from .diagnosis import diagnose
+
+
+class NearThreshold:
+    """Refines `chain` for as long as the ripples from a step in its density last."""
+
+    def __init__(self, chain: VoltageChain) -> None:
+        traits, level, cells = diagnose(chain.motion), chain.level, chain.cells
+        law = StepInput.of(chain.neuron.synaptic, chain.neuron.v_th, level.atoms).law
+        depth = max(-law.points[:, 0].min(), 0.0) + tuning.REACH * traits.noise + 1e-3
+        width = max(tuning.AFTER_ARRIVAL * traits.least_jump, depth / tuning.ARRIVAL_CELLS)
+        heights = depth * np.arctan((cells.edges - cells.edges[-1]) / depth)
+        counts = np.ceil(np.diff(heights) / width * 2 ** min(level.number, 3)).astype(np.intp)
+        self._fine = VoltageChain(
+            chain.motion, cells.split(counts, cells.sizes), chain.delay_states
+        )
+        self._coarse, self._lift = chain, self._fine.transfer(chain)
+        self._negligible = tuning.NEGLIGIBLE_SHARE * level.accuracy * max(chain.rate, 0.0)
+        self._mean, rows = self._fine.sparse_mean(self._negligible), [self._fine.spike]
+        backward = self._mean.T.tocsr()
+        for _ in range(int(min(2 * max(traits.lasting, 4 / traits.eventful), tuning.FINE_RUN))):
+            rows.append(backward @ rows[-1])
+        self._rows = np.array(rows)
+
+    def firing(self, count: int) -> np.ndarray:
+        """See `NeuronChain.refined_firing`."""
+        return self._rows[:count] @ self._lift
+
+    def arrival_gaps(self, arrivals: tuple[Stream, ...]) -> np.ndarray:
+        """See `NeuronChain.arrival_gaps`."""
+        coarse, rows = self._coarse, [self._coarse.spike]
+        for _ in self._rows[1:]:
+            rows.append(rows[-1] @ coarse.mean)
+        effect = self._fine.receiving(arrivals).sparse_mean(self._negligible) - self._mean
+        seen = np.array(rows) @ (coarse.receiving(arrivals).mean - coarse.mean)
+        return self._rows @ effect @ self._lift - seen
+
+
+#: They are large, so chains do not hold on to them.
+near_threshold = lru_cache(maxsize=8)(NearThreshold)
