@@ -402,17 +402,21 @@ RARE_ARRIVAL: Fitted[float] = 60.0
 # What an axon leaves out, in aims, and the share of the shared input that its Gramians ignore.
 AXON_TAIL: Fitted[float] = 0.04
 AXON_NOISE: Fitted[float] = 0.02
+# The weight of the neuron's states beside its later spikes, where voltages are asked for.
+AXON_VOLTAGES: Fitted[float] = 1e-3
 # The ridge of its regressions, which keeps them from leaning on what hardly varies.
 AXON_RIDGE: Fitted[float] = 1e-6
 # In a solver's norm, so many of its ages at most weigh as much as the neuron.
 AXON_WEIGHT: Fitted[float] = 500.0
 # Coordinates up to which it keeps every pattern of spikes, and the most that it may have.
 WHOLE_AXON: Limit[int] = 64
-MAX_AXON: Limit[int] = 600
+MAX_AXON: Limit[int] = 900
 # No basis for a voltage has fewer vectors, so that a chain of so few states is not reduced.
 LEAST_RANK: Fitted[int] = 12
 # Patterns of the spikes that arrive in one step, each of which has terms of its own.
 MAX_PATTERNS: Limit[int] = 512
+# Products with a circuit's step that its solve and its lags take together.
+CIRCUIT_PRODUCTS: Fitted[int] = 200
 # A circuit's residual, in units of its operator's tolerance; and the same if it has a loop.
 CIRCUIT_RESIDUAL: Fitted[float] = 0.1
 LOOP_RESIDUAL: Fitted[float] = 1e-5

@@ -23,6 +23,10 @@ from ..reduction.modes import Mode
 from ..reduction.twins import terms_for
 
 
+class AxonTooLargeError(TooLargeError):
+    """An axon is past its limit at this accuracy. At a lower one it may not be."""
+
+
 class Age(NamedTuple):
     """The part in which the neuron fired at one age, given n earlier coordinates.
 
@@ -84,13 +88,13 @@ class Needs(NamedTuple):
     """What an axon is for: a `delay` in steps, to about `accuracy`.
 
     Statistics may look at all the neuron's states, for its `voltages`. They fix one of its spikes
-    in time, or with `history` any number of them.
+    in time, and so many `repeats` more.
     """
 
     delay: int
     accuracy: float
     voltages: bool
-    history: bool
+    repeats: int
 
 
 def axon_of(mode: Mode, needs: Needs) -> Axon:
@@ -124,24 +128,34 @@ class _Line:
         # In this unit a slice weighs in a solver's norm as much, however rare the spikes are.
         self._unit = self._rate * sqrt(min(1 / self._rate, tuning.AXON_WEIGHT))
         self._seen = _observability(mode, memory, needs.voltages)
-        first = _reachability(mode, self._surprise(self._mean), memory)
-        # Without a fixed spike in flight, and with one; or else all in one.
-        self._reached = [first] if needs.history else [first, np.zeros_like(first)]
+        first = _reachability(mode, surprise := self._surprise(fired, self._mean), memory)
+        now = surprise @ (first + np.outer(self._mean, self._mean)) @ surprise.T
+        # One for each number of fixed spikes in flight.
+        self._reached = [first, now] + [np.zeros_like(now)] * needs.repeats
+        self._ages, self._dead = np.zeros(mode.size, dtype=int), mode.chain.dead_steps
 
     def lengthened(self) -> Age:
         """Add the next age."""
-        n, steps = len(self._mass), self._steps
+        n, steps, age = len(self._mass), self._steps, self._ages[-1] + 1
         moved = np.concatenate([steps, steps @ self._last], axis=1)
+        # A basis only nearly keeps spikes a refractory period apart, and the rest would need room.
+        moved[:, n:][:, (self._ages > 0) & (age - self._ages <= self._dead)] = 0.0
+        again = self._fired * (age > self._dead)
         mean = moved[0] @ self._mean
         reached = [np.sum(moved @ own @ moved.swapaxes(1, 2), axis=0) for own in self._reached]
         kicks = moved[1:] @ self._mean
         reached[0] += kicks.T @ kicks
-        surprise = scipy.linalg.block_diag(*[self._surprise(mean[:n])] * 2)
-        reached[-1] += surprise @ (reached[0] + np.outer(mean, mean)) @ surprise.T
+        surprise = self._surprise(scipy.linalg.block_diag(self._fired, again), mean)
+        fewer = [reached[0] + np.outer(mean, mean), *reached[1:-1]]
+        reached[1:] = [
+            x + surprise @ y @ surprise.T for x, y in zip(reached[1:], fewer, strict=True)
+        ]
 
         kept, part = self._split(np.sum(reached, axis=0))
-        if (size := n + len(kept)) > tuning.MAX_AXON:
-            raise TooLargeError(
+        size, self._ages = n + len(kept), np.append(self._ages, [age] * len(kept))
+        # Older spikes need about as many, so that the limit is foreseen.
+        if size + 0.7 * (self._needs.delay - 1 - age) * len(kept) > tuning.MAX_AXON:
+            raise AxonTooLargeError(
                 f"A neuron's spikes in flight over {self._needs.delay} steps need over "
                 f"{tuning.MAX_AXON} coordinates, as many of them are on their way at once. Take a "
                 "looser tol, a shorter delay or a larger dt."
@@ -152,15 +166,15 @@ class _Line:
         part += np.outer(mean[n:] - part @ self._mean, self._mass)
         self._last = np.vstack([part, new])
         self._steps = _padded(chosen @ moved, size, 2)
-        self._fired = np.vstack([_padded(self._fired, size, 1), kept @ self._fired @ part])
+        self._fired = np.vstack([_padded(self._fired, size, 1), kept @ again @ part])
         self._spikes = np.vstack([_padded(self._spikes, size, 1), self._unit * new[0]])
         self._seen = scipy.linalg.block_diag(self._seen, self._unit * np.eye(len(kept)))
         return Age(kept, self._last)
 
-    def _surprise(self, mean: np.ndarray) -> np.ndarray:
+    def _surprise(self, fired: np.ndarray, mean: np.ndarray) -> np.ndarray:
         """Return what it changes to learn whether the neuron has just fired, at unit variance."""
-        rate = self._mass @ self._fired @ mean
-        return (self._fired - rate * np.eye(len(self._mass))) / sqrt(self._rate)
+        rate = self._spikes[0] @ mean[: len(self._mass)]
+        return (fired - rate * np.eye(len(mean))) / sqrt(self._rate)
 
     def _split(self, reached: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the functionals to keep of the new part, and its prediction from all coordinates.
@@ -195,8 +209,8 @@ def _reachability(mode: Mode, surprise: np.ndarray, memory: float) -> np.ndarray
     kicks = np.sqrt(mode.variances)[:, None] * (mode.directions @ mean)
     shared = _summed(step, kicks.T @ kicks, memory)
     fired = _summed(step, surprise @ (shared + np.outer(mean, mean)) @ surprise.T, memory)
-    # One spike also tells in which state the next one falls, if there are several.
-    return shared + fired + _summed(step, surprise @ step @ fired @ (surprise @ step).T, memory)
+    fired = step @ fired @ step.T
+    return shared + fired
 
 
 def _observability(mode: Mode, memory: float, voltages: bool) -> np.ndarray:
@@ -214,7 +228,7 @@ def _observability(mode: Mode, memory: float, voltages: bool) -> np.ndarray:
         states = (states - np.outer(own := states @ chain.stationary, chain.mass)) / (
             own @ own
         ) ** 0.5
-        seen += min(mode.rate * memory, 1.0) ** 2 * states.T @ states
+        seen += tuning.AXON_VOLTAGES * min(mode.rate * memory, 1.0) ** 2 * states.T @ states
     values, vectors = np.linalg.eigh(seen)
     return (vectors * np.sqrt(np.abs(values))).T
 

@@ -18,6 +18,7 @@ from ..inputs.jumps import shares
 from ..inputs.streams import Stream
 from ..neuron.protocol import NeuronChain
 from ..reduction.full_model import FullModel, Member
+from ..reduction.hankel import stabilised
 from ..reduction.modes import Mode
 from ..tensor.solvers.marginal_chain import MarginalChain
 from .axon import Axon, Needs, axon_of
@@ -93,6 +94,7 @@ def circuit_mode(
 
     A share `tol` of its step's variance may be dropped.
     """
+    reduced = reduced if reduced.trial.ndim == 1 else stabilised(reduced)
     axon = axon_of(reduced, needs)
     mean = axon.steps(reduced.marginal.matrix)
     extra = axon.size - reduced.size

@@ -27,6 +27,11 @@ from ..tensor.solvers.joint_chain import joint_chain
 from .modes import CircuitMode, arrivals_of, rarity
 from .ripples import firing_gaps
 
+
+class NotUniqueError(AccuracyError):
+    """A circuit does not forget how it started."""
+
+
 _NOT_UNIQUE = (
     "This circuit has no unique stationary state, or none that double precision can find: it "
     "keeps to one of several states or rhythms for hours, or for good, and which one depends on "
@@ -82,10 +87,9 @@ class CircuitSystem(JointSystem):
         """Return the stationary distribution. No marginal is known beforehand."""
         if prod(mode.size for mode in self.modes) <= tuning.SMALL_MESH:
             return self._solved_directly()
-        self.require_affordable()
         may_last = self.connections.have_loop or sum(x.chain.is_exact for x in self.modes) > 1
         if may_last and not self.forgets(min(self._solver_tol, 1e-7)):
-            raise AccuracyError(_NOT_UNIQUE)
+            raise NotUniqueError(_NOT_UNIQUE)
         return self.solver.stationary(self._solver_tol, start)
 
     def _solved_directly(self) -> np.ndarray:
@@ -93,7 +97,7 @@ class CircuitSystem(JointSystem):
         mass = outer(mode.marginal.mass for mode in self.modes)
         matrix = np.eye(guess.size) - self.operator.to_dense() + np.outer(guess, mass)
         if not np.linalg.cond(matrix) < tuning.SINGULAR:
-            raise AccuracyError(_NOT_UNIQUE)
+            raise NotUniqueError(_NOT_UNIQUE)
         return np.linalg.solve(matrix, guess.ravel()).reshape(guess.shape)
 
     def upstream(self, positions: Sequence[int]) -> list[int]:

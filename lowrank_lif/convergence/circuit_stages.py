@@ -148,7 +148,7 @@ class StagedCircuit:
         ):
             is_small = model.chain.size <= tuning.LEAST_RANK
             reduced = model.mode if is_small else each.reduce(model, target)
-            needs = Needs(delay, accuracy, True, False)
+            needs = Needs(delay, accuracy, True, 0)
             modes.append(circuit_mode(member, model, reduced, tol, needs))
         require_dense_room([mode.size for mode in modes])
         return CircuitSystem(coupling, modes, 2 * tol, engine.wiring.connections.among(self._part))

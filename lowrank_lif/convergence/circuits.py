@@ -15,6 +15,7 @@ from ..inputs.connections import Connections, Link, too_large
 from ..inputs.wiring import Subsystem
 from ..joint import costs
 from ..joint.assembly import couple
+from ..joint.system import JointSystem
 from ..neuron.level import Level
 from ..neuron.protocol import NeuronChain
 from ..reduction.balanced import BalancedTruncation
@@ -85,6 +86,15 @@ class Circuits:
             return
         raise too_large([i for i in named if i in part], part, f"The limit is {limit}.")
 
+    def require_dense_room(self, part: Sequence[int], system: JointSystem) -> None:
+        """Refuse a circuit whose system is known, before it is solved."""
+        sizes = [mode.size for mode in system.modes]
+        work = tuning.CIRCUIT_PRODUCTS * system.operator.plan().flops
+        if prod(map(float, sizes)) > tuning.MAX_CORE or work > tuning.MAX_WORK:
+            shape = " × ".join(map(str, sizes))
+            reason = f"Its state of {shape} entries is past the limit of about a minute's work."
+            raise too_large(part, part, f"{reason} A looser tol makes it smaller.")
+
     def system(self, key: CircuitKey) -> CircuitSystem:
         """Return the system of `key`."""
         engine, size = self._engine, len(key.delays)
@@ -94,7 +104,7 @@ class Circuits:
         modes = []
         for k, (member, chain) in enumerate(zip(members, chains, strict=True)):
             needs = Needs(
-                key.delays[k], key.level.accuracy, key.purpose.voltages, key.purpose.history
+                key.delays[k], key.level.accuracy, key.purpose.voltages, key.purpose.repeats
             )
             own = member, chain, needs, key.purpose.refires, key.ranks and key.ranks[k], size > 1
             modes.append(self._modes(own, partial(self._mode, *own)))

@@ -44,20 +44,20 @@ _ADAPTIVE_BASES = ("balanced", "full")
 class Purpose(NamedTuple):
     """Whether a system is wanted for its voltages too, and with how many `partners` each.
 
-    A neuron `refires` if a statistic follows it from one of its spikes to the next. It needs
-    the `history` of spikes in flight if it fixes two of one neuron's spikes before a last one.
+    A neuron `refires` if a statistic follows it from one of its spikes to the next. Spikes in
+    flight must also allow for its `repeats`: further spikes of one neuron before the last spike.
     Later stages in time may need each neuron's spikes for `delays` of their own, in steps.
     """
 
     voltages: bool = False
     partners: float = 1.0
     refires: bool = False
-    history: bool = False
+    repeats: int = 0
     delays: tuple[int, ...] = ()
 
 
 SPIKES, VOLTAGES = Purpose(), Purpose(voltages=True)
-INTERVALS = Purpose(refires=True, history=True)
+INTERVALS = Purpose(refires=True, repeats=1)
 
 
 class _SystemKey(NamedTuple):
@@ -166,6 +166,8 @@ class Engine:
         system = self._system(key := self._key(indices, level, purpose, meshes))
 
         def solve() -> np.ndarray:
+            if isinstance(key, CircuitKey):
+                self.circuits.require_dense_room(indices, system)
             costs.require_dense_room([mode.size for mode in system.modes])  # before any level
             if level.coarser is None or system.is_independent:
                 return system.solve()

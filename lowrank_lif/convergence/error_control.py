@@ -9,6 +9,8 @@ from .. import tuning
 from .._errors import AccuracyError, warn
 from .._memo import Memo
 from .._resources import TooLargeError, one_blas_thread
+from ..circuit.axon import AxonTooLargeError
+from ..circuit.system import NotUniqueError
 from ..neuron.level import Level
 from ..neuron.protocol import Discretisation, Smoothness
 from .engine import Engine
@@ -161,9 +163,9 @@ class ErrorControl:
     ) -> tuple[Converged, Any, str]:
         """Return the best result, its scales, and what has kept it from being better."""
         with self.engine.lock, one_blas_thread():
-            level = first = self.start(neurons)
             safety = tuning.SAFETY_FACTORS[self.smoothness(neurons)]
-            before = measure(self.engine, level)
+            first, before = self._first_measured(measure, neurons)
+            level = first
             best, last_change, last_bias = None, 0.0, 0.0
             is_lone = len(self.engine.wiring.connections.upstream(neurons or ())) == 1
             obstacle = "It converges too slowly, as with very little noise or very sparse input."
@@ -173,7 +175,9 @@ class ErrorControl:
                     now = measure(self.engine, level)
                     bias = now.bias() if now.bias and count >= safety.levels else 0.0
                 except (TooLargeError, AccuracyError) as error:
-                    if best is None and not isinstance(error, TooLargeError):
+                    # Coarse cells blur two states into one, which then stands for neither.
+                    is_lasting = isinstance(error, NotUniqueError)
+                    if is_lasting or (best is None and not isinstance(error, TooLargeError)):
                         raise
                     best = best or self._judged_from_below(
                         first, before, measure, distance, safety.aim
@@ -202,6 +206,17 @@ class ErrorControl:
                 last_change, last_bias = change, bias
             assert best is not None
             return best, before.scales, obstacle
+
+    def _first_measured(self, measure: Measure, neurons: Neurons) -> tuple[Level, Measured]:
+        """Return the first level and its values; a rougher one, if spikes in flight need that."""
+        level = self.start(neurons)
+        while True:
+            try:
+                return level, measure(self.engine, level)
+            except AxonTooLargeError:
+                if level.accuracy > tuning.FIRST_LEVELS[1]:
+                    raise
+                level = level._replace(accuracy=level.accuracy * tuning.LEVEL_GAIN)
 
     def _judged_from_below(
         self,

@@ -81,24 +81,17 @@ class JointSystem:
         """Return the stationary distribution (r_1, …, r_N), in the modes' coordinates."""
         if self.is_independent:
             return outer(mode.marginal.stationary for mode in self.modes)
-        self.require_affordable()
-        self.require_unique()
-        leeway = np.clip(tuning.RESIDUAL_LEEWAY * self._growth, 1.0, 3.0)
-        found = self.solver.stationary(leeway * self.tol, start)
-        return self._with_exact_marginals(found) if all(m.conserves for m in self.modes) else found
-
-    @property
-    def _growth(self) -> float:
-        """How iterations, and the errors of the operator, grow as the correlation nears 1."""
-        return 1 / np.sqrt(self.coupling.decorrelation)
-
-    def require_affordable(self) -> None:
-        """Refuse a solve that would take too long."""
-        if self.solver.affordable_iterations < tuning.ITERATIONS * self._growth:
+        # Iterations, and the errors of the operator, grow as the correlation nears 1.
+        growth = 1 / np.sqrt(self.coupling.decorrelation)
+        if self.solver.affordable_iterations < tuning.ITERATIONS * growth:
             raise TooLargeError(
                 f"A joint distribution of shape {self.operator.input_shape} is past the limit of "
                 "about a minute's work at this correlation. Take a looser tol or a lower rank."
             )
+        self.require_unique()
+        leeway = np.clip(tuning.RESIDUAL_LEEWAY * growth, 1.0, 3.0)
+        found = self.solver.stationary(leeway * self.tol, start)
+        return self._with_exact_marginals(found) if all(m.conserves for m in self.modes) else found
 
     def forgets(self, tol: float) -> bool:
         """Tell whether a disturbance dies out: whether its later changes add up to its negative."""

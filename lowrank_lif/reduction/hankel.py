@@ -31,10 +31,10 @@ def truncated(
     rank = target.rank or 1 + int(np.sum(np.cumsum(hankel[::-1]) > tail))
     weights = np.sqrt(np.append(1.0, hankel[: rank - 1]))
     found = mode.projected(trial[:, :rank], test[:, :rank], weights, target.tol)
-    return replace(_stabilised(found) if mode.is_large else found, values=hankel)
+    return replace(stabilised(found) if mode.is_large else found, values=hankel)
 
 
-def _stabilised(mode: Mode) -> Mode:
+def stabilised(mode: Mode) -> Mode:
     """Mirror into the unit circle the eigenvalues that inexact Gramians have let out of it.
 
     They belong to the last coordinates, which matter least.

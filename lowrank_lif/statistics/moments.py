@@ -1,5 +1,6 @@
 """Rates, covariances and higher moments of the spike trains, at given lags."""
 
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -70,8 +71,9 @@ def conditionings(
         own = purpose._replace(
             refires=repeats and (len(part) > 1 or engine.wiring.is_reached(*part))
         )
-        if repeats and len(numbers) > 2 and engine.wiring.is_reached(*part):
-            own = own._replace(history=True)
+        if engine.wiring.is_reached(*part):
+            most = max(Counter(neurons[k] for k in numbers).values())
+            own = own._replace(repeats=max(min(most, len(numbers) - 1) - 1, 0))
         conditioning = Conditioning(engine.solved(part, level, own), central)
         found.append((conditioning, numbers, [part.index(neurons[k]) for k in numbers]))
     return found
