@@ -397,6 +397,10 @@ ARRIVAL_CELLS: Limit[int] = 60
 CIRCUIT_TAIL: Fitted[float] = 0.2
 # The same for the bases of a stage in time.
 STAGE_TAIL: Fitted[float] = 0.2
+# A basis made for a surrogate cannot tell a rate below this share of the surrogate's from none.
+UNRESOLVED: Fitted[float] = 1e-5
+# Hz. An error below this, one spike in four months, is not worth a warning.
+NO_RATE: Limit[float] = 1e-7
 # For each spike that arrives in it, so many times more may be dropped of a step's shared terms.
 RARE_ARRIVAL: Fitted[float] = 60.0
 # What an axon leaves out, in aims, and the share of the shared input that its Gramians ignore.

@@ -38,17 +38,10 @@ def miss(name, values, right):
     return max(np.abs(values - right)[part].max() / np.abs(right[part]).max() for part in parts)
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--seeds", type=int, nargs=2, default=(2000, 2030), metavar=("FIRST", "END")
-    )
-    parser.add_argument("--variables", type=int, choices=(1, 2), default=1)
-    parser.add_argument("--c", type=float, help="the input correlation of all pairs")
-    options = parser.parse_args()
-    kinds, tol = [(ONE_VARIABLE, 1e-3), (TWO_VARIABLES, 1e-2)][options.variables - 1]
-    for seed in range(*options.seeds):
-        kind, population = pair(seed, kinds, options.c)
+def study(draw, seeds, tol):
+    """Print a line for the population that `draw` gives for each of a range of `seeds`."""
+    for seed in range(*seeds):
+        kind, population = draw(seed)
         try:
             found, right = results(population, tol), results(population, tol / 10)
         except (ll.AccuracyError, MemoryError) as error:
@@ -60,6 +53,18 @@ def main():
             for name, (values, warned, seconds) in found.items()
         ]
         print(f"{seed} {kind}: {', '.join(parts)}", flush=True)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--seeds", type=int, nargs=2, default=(2000, 2030), metavar=("FIRST", "END")
+    )
+    parser.add_argument("--variables", type=int, choices=(1, 2), default=1)
+    parser.add_argument("--c", type=float, help="the input correlation of all pairs")
+    options = parser.parse_args()
+    kinds, tol = [(ONE_VARIABLE, 1e-3), (TWO_VARIABLES, 1e-2)][options.variables - 1]
+    study(lambda seed: pair(seed, kinds, options.c), options.seeds, tol)
 
 
 if __name__ == "__main__":

@@ -214,7 +214,7 @@ class ErrorControl:
             try:
                 return level, measure(self.engine, level)
             except AxonTooLargeError:
-                if level.accuracy > tuning.FIRST_LEVELS[1]:
+                if level.accuracy * tuning.LEVEL_GAIN > tuning.FIRST_LEVELS[1]:
                     raise
                 level = level._replace(accuracy=level.accuracy * tuning.LEVEL_GAIN)
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .. import tuning
-from .._errors import AccuracyError
+from .._errors import AccuracyError, warn
 from .._resources import TooLargeError, check_memory
 from ..convergence.engine import SPIKES, Engine, Purpose
 from ..convergence.error_control import Converged, ErrorControl, Measured, unbiased
@@ -25,7 +25,15 @@ def per_second(engine: Engine) -> float:
 def probability(engine: Engine, level: Level, neuron: int) -> float:
     """Return the probability that `neuron` fires in a step."""
     found = engine.probability(neuron, level)
-    return found if found > tuning.SILENT else 0.0
+    return found if found > _resolution(engine, level, neuron) else 0.0
+
+
+def _resolution(engine: Engine, level: Level, neuron: int) -> float:
+    """Return the least probability of a spike in a step that can be told from none."""
+    if not engine.wiring.is_reached(neuron):
+        return tuning.SILENT
+    surrogate = engine.chain(neuron, level).rate
+    return max(tuning.UNRESOLVED * surrogate, tuning.SILENT / tuning.NEGLIGIBLE_SHARE)
 
 
 def is_silent(control: ErrorControl, neuron: int) -> bool:
@@ -41,10 +49,10 @@ def require_spikes(control: ErrorControl, neurons: Sequence[int], what: str) -> 
     """Refuse a statistic that divides by the spikes of a neuron that has none."""
     for neuron in neurons:
         if is_silent(control, neuron):
+            least = _resolution(control.engine, control.confirming([neuron]), neuron)
             raise ValueError(
                 f"Cannot give {what}: it does not exist, as neuron {neuron} never fires (its rate "
-                f"is below {tuning.SILENT * per_second(control.engine):.0e} Hz). "
-                "Give it more input."
+                f"is below {least * per_second(control.engine):.0e} Hz). Give it more input."
             )
 
 
@@ -61,7 +69,8 @@ def conditionings(
     if engine.mesh:  # too fine a mesh is refused here, before any work is done on it
         for part in parts:
             engine.system(part, level, purpose)
-    chains = (engine.chain(i, level) for i in neurons if not engine.wiring.is_reached(i))
+    reached = list(filter(engine.wiring.is_reached, neurons))
+    chains = (engine.chain(neuron, level) for neuron in neurons if neuron not in reached)
     if (central and len(parts) > 1) or any(c.rate <= tuning.SILENT for c in chains):
         return None
     found = []
@@ -74,8 +83,13 @@ def conditionings(
         if engine.wiring.is_reached(*part):
             most = max(Counter(neurons[k] for k in numbers).values())
             own = own._replace(repeats=max(min(most, len(numbers) - 1) - 1, 0))
-        conditioning = Conditioning(engine.solved(part, level, own), central)
-        found.append((conditioning, numbers, [part.index(neurons[k]) for k in numbers]))
+        solved = engine.solved(part, level, own)
+        rates = {i: solved.alone(part.index(i)).rate for i in reached if i in part}
+        if any(rate <= _resolution(engine, level, i) for i, rate in rates.items()):
+            return None
+        found.append(
+            (Conditioning(solved, central), numbers, [part.index(neurons[k]) for k in numbers])
+        )
     return found
 
 
@@ -102,10 +116,17 @@ def rate(control: ErrorControl, neuron: int) -> Converged:
             value = per_second(engine) / period
         elif value := probability(engine, level, neuron) * per_second(engine):
             value /= 1 + engine.chain(neuron, level).rate_excess
-        floor = tuning.SILENT / control.tol * per_second(engine)
+        floor = _resolution(engine, level, neuron) / control.tol * per_second(engine)
         return Measured(value, max(value, floor), None if is_reached else unbiased)
 
-    return control.converge(f"the rate of neuron {neuron}", measure, [neuron])
+    found = control.converge(what := f"the rate of neuron {neuron}", measure, [neuron])
+    least = _resolution(control.engine, found.level, neuron) * per_second(control.engine)
+    if is_reached and max(control.tol * found.values, tuning.NO_RATE) < found.errors <= least:
+        warn(
+            f"Could not bring {what} within tol={control.tol:g}: its synapses make it fire so much "
+            f"less than random input would, that it is known only to {found.errors:.1g} Hz."
+        )
+    return found
 
 
 def lag_steps(control: ErrorControl, max_lag: Any, axes: int = 1) -> np.ndarray:

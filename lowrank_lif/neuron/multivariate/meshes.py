@@ -229,7 +229,8 @@ class Needs:
     def voltage_edges(self, lowest: float) -> np.ndarray:
         """Return the voltages at which a jump just reaches threshold, where those matter."""
         is_filtered = any(x.kind != "adaptation" and x.tau > self.neuron.dt for x in self.variables)
-        if is_filtered or not self.is_sudden:
+        # A variable that only a few synapses feed rests until just the time that is asked about.
+        if (is_filtered and not self.neuron.synaptic) or not self.is_sudden:
             return np.zeros(0)
         return discontinuities(self.motion.down_to(lowest))
 
