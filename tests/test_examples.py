@@ -13,7 +13,8 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SCRIPTS = [*sorted((ROOT / "examples").glob("*.py")), *(ROOT / "examples").glob("paper/figures.py")]
 # Arguments that keep the long ones short.
 ARGUMENTS = {
-    name: ["--seconds", "20"] for name in ("nest_reference.py", "synapses_and_adaptation.py")
+    name: ["--seconds", "20"]
+    for name in ("motifs.py", "nest_reference.py", "synapses_and_adaptation.py")
 }
 
 pytestmark = pytest.mark.examples

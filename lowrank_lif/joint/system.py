@@ -26,6 +26,8 @@ class JointSystem:
 
     def __init__(self, coupling: Coupling, modes: Sequence[Mode], tol: float) -> None:
         self.coupling, self.modes, self.tol, self._parts = coupling, tuple(modes), tol, Memo()
+        #: For small results that are slow to find from its fixed point.
+        self.remembered = Memo(tuning.CACHED_ITEMS)
 
     @property
     def is_independent(self) -> bool:

@@ -13,6 +13,8 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from .. import tuning
+from .._memo import Memo
 from ..inputs.jumps import Routes
 from ..inputs.streams import Stream
 from ..inputs.wiring import DrivenNeuron
@@ -79,7 +81,7 @@ class NeuronChain(ABC):
     def __init__(self, neuron: DrivenNeuron, level: Level, size: int, spiking: Any) -> None:
         self.neuron, self.level, self.size, self.spiking = neuron, level, size, np.array(spiking)
         #: Values to keep of the law of a part of its input.
-        self.atoms = level.atoms
+        self.atoms, self._receiving = level.atoms, Memo(tuning.CACHED_ITEMS)
 
     #: The step (n, n), averaged over the input: a dense or sparse matrix, or a `FactoredStep`.
     mean: Any
@@ -174,7 +176,8 @@ class NeuronChain(ABC):
     def receiving(self, arrivals: tuple[Stream, ...]) -> Any:
         """Return the chain of a step in which its synapses bring just these `arrivals`."""
         streams, count = self.neuron.streams, len(self.neuron.synaptic)
-        return self.under(streams[: len(streams) - count] + arrivals)
+        own = streams[: len(streams) - count] + arrivals
+        return self._receiving(arrivals, lambda: self.under(own))
 
     def arrival_gaps(self, arrivals: tuple[Stream, ...]) -> np.ndarray:
         """Return what its steps miss of the effect of `arrivals` on a spike 0, 1, … steps later.

@@ -128,8 +128,11 @@ class Conditioning:
         functional = last.spike - self._mean(spikes[-1]) * last.marginal.mass
         if not gaps:
             return (states @ functional)[0]
-        found = (gap := gaps[-1]).read(last.marginal, functional, states)
-        count = gap.last + 1 if isinstance(gap, Steps) else 0
+        count = gap.last + 1 if isinstance(gap := gaps[-1], Steps) else 0
+        if count and len(gaps) == 1 and isinstance(last, Embedded):
+            found = self._after_each(spikes[1], gap, functional)[[spikes[0]]]
+        else:
+            found = gap.read(last.marginal, functional, states)
         if count > 1 and isinstance(last, Embedded):
             found += last.firing_gaps(states, count)[:, gap.first :]
         elif count > 1 and len(refined := last.chain.refined_firing(count)):
@@ -167,6 +170,20 @@ class Conditioning:
                 sizes = np.bincount(np.cumsum([0, *apart]))
                 total = total + table[apart] / np.prod([factorial(size) for size in sizes])
         return total
+
+    def _after_each(self, position: int, gap: Steps, functional: np.ndarray) -> np.ndarray:
+        """Return a mode's `functional` after a spike of each mode.
+
+        Following it through a circuit is the costly part, and serves all its partners alike.
+        """
+
+        def make() -> np.ndarray:
+            core, needed = self._solved.core[None], self._system.upstream([position])
+            every = list(range(core.ndim - 1))
+            states = np.array([self._conditioned(core, k, every, needed).ravel() for k in every])
+            return gap.read(self._last(position).marginal, functional, states)
+
+        return self._system.remembered((position, gap, self._central), make)
 
     def _last(self, position: int) -> Any:
         return self._alone(position, partial(self._solved.alone, position))

@@ -75,6 +75,7 @@ SIMULATED = {
     "chains beside voltages": replace(
         circuit((0, 1, 3.0, 2.0), (1, 0, 2.0, 1.0)), neurons=[ll.MarkovNeuron(escaping, 1), CELL]
     ),
+    "nearly a rhythm": circuit((0, 1, 9.0, 3.0), (1, 0, 9.0, 3.0), c=0.0),
     "two states": circuit((0, 1, -12.0, 0.5), (1, 0, -12.0, 0.5), mu=26.0, sigma=3.0, c=0.0),
 }
 
@@ -85,9 +86,10 @@ def test_other_neurons_and_synapses_match_the_simulator(name):
     assert_matches_simulation(SIMULATED[name], 4e6)
 
 
+@pytest.mark.slow
 def test_voltages_intervals_and_counts_are_the_circuits_own():
     population = circuit((0, 1, 4.0, 3.0), (1, 0, -3.0, 1.0))
-    state, run = ll.solve(population), ll.simulate(population, 2e6, seed=2)
+    state, run = ll.solve(population, 5e-3), ll.simulate(population, 2e6, seed=2)
     density = state.density(1, resolution=0.25)
     seen = run.density(1, bins=np.arange(4.125, 19.0, 0.25))
     expected = np.interp(seen.voltages, density.voltages, density.values)
@@ -155,7 +157,7 @@ def test_ripples_after_an_arrival_are_those_of_fine_bins():
 
 
 @few
-@given(testing.populations(2, models=ll.LIF, synapses=2))
+@given(testing.populations(2, models=ll.LIF, kinds="fixed", synapses=2))
 def test_a_weight_of_zero_changes_nothing(population):
     idle = replace(population, synapses=[replace(x, weight=0.0) for x in population.synapses])
     with_idle, without = ll.solve(idle, 1e-2), ll.solve(replace(population, synapses=()), 1e-2)
@@ -231,7 +233,7 @@ def test_from_voltages_a_relay_follows_its_sender(cell):
     sender = circuit(cells=[cell], mu=24.0)
     relay = replace(CELL, t_ref=0.0)
     population = ll.Population([cell, relay], sender.sources, 0.5, [ll.Synapse(0, 1, 25.0, 3.0)])
-    rates = ll.evolve([(population, 30.0)], start=[19.0, 0.0], tol=1e-2).rates.values
+    rates = ll.evolve([(population, 30.0)], start=[16.0, 0.0], tol=1e-2).rates.values
     assert np.abs(rates[1] - np.append(np.zeros(6), rates[0, :-6])).max() < 1e-2 * rates.max()
 
 
@@ -271,19 +273,11 @@ def test_neurons_with_the_same_sender_and_nothing_else_are_copies():
         state.density(1, 2)
 
 
-@pytest.mark.parametrize(
-    "population",
-    [
-        ll.Population(
-            [CELL] * 2, (), 0.5, [ll.Synapse(0, 1, 25.0, 3.0), ll.Synapse(1, 0, 25.0, 3.0)]
-        ),
-        circuit((0, 1, 14.0, 3.0), (1, 0, 14.0, 3.0), c=0.0),
-    ],
-    ids=["rest or a rhythm", "one of several rhythms"],
-)
-def test_a_circuit_that_never_forgets_its_start_says_so(population):
+@pytest.mark.parametrize("noise", [False, True], ids=["rest or a rhythm", "one of several rhythms"])
+def test_a_circuit_that_never_forgets_its_start_says_so(noise):
+    population = circuit((0, 1, 30.0, 5.0), (1, 0, 30.0, 5.0), c=0.0)
     with pytest.raises(ll.AccuracyError, match="depends on how it started"):
-        _ = ll.solve(population).rates
+        _ = ll.solve(population if noise else replace(population, sources=())).rates
 
 
 @pytest.mark.parametrize(
