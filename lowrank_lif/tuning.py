@@ -192,6 +192,8 @@ DELAY_STATES_PER_RADIAN: Derived[float] = 0.55
 # If one value of a step's input is likelier than these, the solution has steps, and lasting atoms.
 STEPPED_INPUT: Fitted[float] = 0.15
 SPARSE_INPUT: Fitted[float] = 0.5
+# The arrival of a spike lays fainter steps bare.
+STEPPED_ON_ARRIVAL: Fitted[float] = 0.08
 # Standard deviations by which atoms may outrun their mean: a probability of 3e-7.
 REACH: Fitted[float] = 5.0
 # Logarithms of factors: by which a lattice fades before it stops counting; with its rarity too.
@@ -388,13 +390,15 @@ COUNT_LOOSENESS: Fitted[float] = 3.0
 SURROGATE_ROUNDS: Fitted[int] = 2
 USUAL_RATE: Fitted[float] = 10.0
 LEAST_RATE: Fitted[float] = 1.0
+# The steps after a spike or an arrival whose sharp features are taken from the unreduced neuron.
+SHARP_STEPS: Fitted[int] = 48
 # For so many steps' noise below threshold, the cells of a neuron with synapses hold a lattice.
 ARRIVAL_DEPTH: Fitted[float] = 2.0
 # The cells that follow the steps after an arrival: their width in jumps, and the most on its way.
 AFTER_ARRIVAL: Fitted[float] = 0.6
 ARRIVAL_CELLS: Limit[int] = 60
 # A factor on the Hankel tail. A synapse meets only one neuron's basis, so the error is not squared.
-CIRCUIT_TAIL: Fitted[float] = 0.2
+CIRCUIT_TAIL: Fitted[float] = 0.1
 # The same for the bases of a stage in time.
 STAGE_TAIL: Fitted[float] = 0.2
 # A basis made for a surrogate cannot tell a rate below this share of the surrogate's from none.
@@ -404,7 +408,7 @@ NO_RATE: Limit[float] = 1e-7
 # For each spike that arrives in it, so many times more may be dropped of a step's shared terms.
 RARE_ARRIVAL: Fitted[float] = 60.0
 # What an axon leaves out, in aims, and the share of the shared input that its Gramians ignore.
-AXON_TAIL: Fitted[float] = 0.04
+AXON_TAIL: Fitted[float] = 0.02
 AXON_NOISE: Fitted[float] = 0.02
 # The weight of the neuron's states beside its later spikes, where voltages are asked for.
 AXON_VOLTAGES: Fitted[float] = 1e-3

@@ -25,7 +25,7 @@ from ..tensor.operators.kronecker import SumOfKronecker
 from ..tensor.operators.operator import KroneckerOperator
 from ..tensor.solvers.joint_chain import joint_chain
 from .modes import CircuitMode, arrivals_of, rarity
-from .ripples import firing_gaps
+from .sharp_features import firing_gaps
 
 
 class NotUniqueError(AccuracyError):
@@ -118,7 +118,7 @@ class CircuitSystem(JointSystem):
         return tuple(positions)
 
     def firing_gaps(self, position: int, states: np.ndarray, count: int) -> np.ndarray:
-        """Return what the cells miss of a mode's firing from `states` on; see `ripples`."""
+        """Return what the steps miss of a mode's firing from `states` on; see `sharp_features`."""
         links = self.connections.incoming.get(position, ())
         return firing_gaps(self.modes, position, links, states, count)
 

@@ -83,7 +83,10 @@ class ErrorControl:
 
     def smoothness(self, neurons: Neurons) -> Smoothness:
         """Return that of the least smooth of `neurons`, and of those that reach them."""
-        return max(neuron.smoothness(self.start(neurons)) for neuron in self._distinct(neurons))
+        found = max(neuron.smoothness(self.start(neurons)) for neuron in self._distinct(neurons))
+        # An axon gains a coordinate at every age or at none, so that two levels can have the same.
+        is_reached = neurons and self.engine.wiring.is_reached(*neurons)
+        return max(found, Smoothness.STEPPED) if is_reached else found
 
     def needed_levels(self, neurons: Neurons) -> list[Level]:
         """Return the levels from the second on that a result of `neurons` reaches in any case."""

@@ -179,12 +179,17 @@ class NeuronChain(ABC):
         own = streams[: len(streams) - count] + arrivals
         return self._receiving(arrivals, lambda: self.under(own))
 
-    def arrival_gaps(self, arrivals: tuple[Stream, ...]) -> np.ndarray:
-        """Return what its steps miss of the effect of `arrivals` on a spike 0, 1, … steps later.
+    def next_firing(self) -> np.ndarray:
+        """Return each state's probability of a spike 0, 1, … a few steps later: (steps, n)."""
+        rows = [self.spike]
+        for _ in range(tuning.SHARP_STEPS):
+            rows.append(rows[-1] @ self.mean)
+        return np.array(rows)
 
-        That is a function of the state before them, in shape (steps, n), and often has no rows.
-        """
-        return np.zeros((0, self.size))
+    def arrival_effect(self, arrivals: tuple[Stream, ...]) -> np.ndarray:
+        """Return what `arrivals` add to `next_firing`, for each state before their step."""
+        rows = self.next_firing()
+        return rows @ self.receiving(arrivals).mean - rows @ self.mean
 
     def refined_firing(self, count: int) -> np.ndarray:
         """Return each state's probability of a spike 0, 1, … steps later, in shape (steps, n).

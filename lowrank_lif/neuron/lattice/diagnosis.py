@@ -98,7 +98,8 @@ class LatticeDiagnosis:
         is_stepped = self.likeliest > tuning.STEPPED_INPUT
         self.smoothness = Smoothness.ERRATIC if self.atoms_arrive else Smoothness(is_stepped)
         is_discrete = bool(recurring or not streams)
-        self.ripples = self.is_clocklike or (is_discrete and bool(self.smoothness))
+        is_bared = bool(motion.neuron.synaptic) and self.likeliest > tuning.STEPPED_ON_ARRIVAL
+        self.ripples = self.is_clocklike or (is_discrete and bool(self.smoothness or is_bared))
 
     def _lattice(
         self, sizes: np.ndarray, rates: np.ndarray, recurring: list[float], unlikely: float

@@ -38,10 +38,10 @@ class CorrectedChain(VoltageChain):
             return super().refined_firing(count)
         return (_two_levels_up if self.level.from_reset else near_threshold)(self).firing(count)
 
-    def arrival_gaps(self, arrivals: tuple[Stream, ...]) -> np.ndarray:
+    def arrival_effect(self, arrivals: tuple[Stream, ...]) -> np.ndarray:
         if diagnose(self.motion).ripples:
-            return near_threshold(self).arrival_gaps(arrivals)
-        return super().arrival_gaps(arrivals)
+            return near_threshold(self).arrival_effect(arrivals)
+        return super().arrival_effect(arrivals)
 
     def first_passage(self, count: int) -> np.ndarray:
         if not diagnose(self.motion).ripples:

@@ -29,11 +29,12 @@ class NearThreshold:
         self._fine = VoltageChain(
             chain.motion, cells.split(counts, cells.sizes), chain.delay_states
         )
-        self._coarse, self._lift = chain, self._fine.transfer(chain)
+        self._lift = self._fine.transfer(chain)
         self._negligible = tuning.NEGLIGIBLE_SHARE * level.accuracy * max(chain.rate, 0.0)
         self._mean, rows = self._fine.sparse_mean(self._negligible), [self._fine.spike]
         backward = self._mean.T.tocsr()
-        for _ in range(int(min(2 * max(traits.lasting, 4 / traits.eventful), tuning.FINE_RUN))):
+        lasting = 2 * max(traits.lasting, 4 / traits.eventful)
+        for _ in range(int(np.clip(lasting, tuning.SHARP_STEPS, tuning.FINE_RUN))):
             rows.append(backward @ rows[-1])
         self._rows = np.array(rows)
 
@@ -41,14 +42,10 @@ class NearThreshold:
         """See `NeuronChain.refined_firing`."""
         return self._rows[:count] @ self._lift
 
-    def arrival_gaps(self, arrivals: tuple[Stream, ...]) -> np.ndarray:
-        """See `NeuronChain.arrival_gaps`."""
-        coarse, rows = self._coarse, [self._coarse.spike]
-        for _ in self._rows[1:]:
-            rows.append(rows[-1] @ coarse.mean)
-        effect = self._fine.receiving(arrivals).sparse_mean(self._negligible) - self._mean
-        seen = np.array(rows) @ (coarse.receiving(arrivals).mean - coarse.mean)
-        return self._rows @ effect @ self._lift - seen
+    def arrival_effect(self, arrivals: tuple[Stream, ...]) -> np.ndarray:
+        """See `NeuronChain.arrival_effect`."""
+        step = self._fine.receiving(arrivals).sparse_mean(self._negligible)
+        return self._rows @ (step - self._mean) @ self._lift
 
 
 #: They are large, so chains do not hold on to them.

@@ -10,14 +10,19 @@ class Arnoldi:
     """An orthonormal basis of the Krylov space of `apply` and `first`, of up to `limit` vectors.
 
     After m calls of `extend`, ``basis[:m]`` (m, first.size) holds the flattened vectors, and
-    ``hessenberg[:m + 1, :m]`` the operator in that basis. `norm` is that of `first`.
+    ``hessenberg[:m + 1, :m]`` the operator in that basis. `norm` is that of `first`. A
+    `strict` one always orthogonalises twice, without which a long one in single precision decays.
     """
 
     def __init__(
-        self, apply: Callable[[np.ndarray], np.ndarray], first: np.ndarray, limit: int
+        self,
+        apply: Callable[[np.ndarray], np.ndarray],
+        first: np.ndarray,
+        limit: int,
+        strict: bool = False,
     ) -> None:
         self._apply, self._shape, self.size = apply, first.shape, 0
-        self.norm = float(np.linalg.norm(first))
+        self._strict, self.norm = strict, float(np.linalg.norm(first))
         self.basis = np.empty((limit + 1, first.size), first.dtype)
         self.basis[0] = first.ravel() / (self.norm or 1.0)
         self.hessenberg = np.zeros((limit + 1, limit), order="F")
@@ -34,7 +39,7 @@ class Arnoldi:
             vector -= np.dot(overlaps, known)
             column[:size] += overlaps
             column[size] = length = sqrt(np.dot(vector, vector))
-            if length**2 > 0.25 * np.dot(overlaps, overlaps):  # no digit was lost by cancellation
-                break
+            if not self._strict and length**2 > 0.25 * np.dot(overlaps, overlaps):
+                break  # no digit was lost by cancellation
         np.divide(vector, length or 1.0, out=self.basis[size])
         return length

@@ -46,7 +46,7 @@ def strides(
     limit = int(np.clip(tuning.KRYLOV_ENTRIES // 4 // len(vector), 12, tuning.MAX_KRYLOV_SPACE))
     least, done = tuning.FADED * float(np.linalg.norm(vector)), 0
     while done < count and (norm := float(np.linalg.norm(vector))) > tol * least:
-        space = Arnoldi(step, (vector / norm).astype(dtype), limit)
+        space = Arnoldi(step, (vector / norm).astype(dtype), limit, strict=True)
         wanted, allowed = int(min(count - done, _LONGEST_STRIDE)), tol * max(least / norm, 1.0)
         while True:
             rest = space.extend()
