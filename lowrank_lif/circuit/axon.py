@@ -85,13 +85,13 @@ class Axon:
 
 
 class Needs(NamedTuple):
-    """What an axon is for: a `delay` in steps, to about `accuracy`.
+    """What an axon is for: a delay of `steps`, to about `accuracy`.
 
     Statistics may look at all the neuron's states, for its `voltages`. They fix one of its spikes
     in time, and so many `repeats` more.
     """
 
-    delay: int
+    steps: int
     accuracy: float
     voltages: bool
     repeats: int
@@ -100,13 +100,13 @@ class Needs(NamedTuple):
 def axon_of(mode: Mode, needs: Needs) -> Axon:
     """Return the coordinates for the spikes of `mode` that are in flight."""
     ages = [Age(np.zeros((0, mode.size)), mode.spiking_part(np.eye(mode.size)).T)]
-    if mode.size * 2.0 ** min(needs.delay - 1, 60) <= tuning.WHOLE_AXON:
-        for _ in range(needs.delay - 1):
+    if mode.size * 2.0 ** min(needs.steps - 1, 60) <= tuning.WHOLE_AXON:
+        for _ in range(needs.steps - 1):
             whole = np.eye(len(ages[-1].part))
             ages.append(Age(whole, np.kron([[0.0, 1.0], [0.0, 1.0]], whole)))
-    elif needs.delay > 1:
+    elif needs.steps > 1:
         line = _Line(mode, needs, ages[0].part)
-        ages += [line.lengthened() for _ in range(needs.delay - 1)]
+        ages += [line.lengthened() for _ in range(needs.steps - 1)]
     return Axon(ages)
 
 
@@ -154,9 +154,9 @@ class _Line:
         kept, part = self._split(np.sum(reached, axis=0))
         size, self._ages = n + len(kept), np.append(self._ages, [age] * len(kept))
         # Older spikes need about as many, so that the limit is foreseen.
-        if size + 0.7 * (self._needs.delay - 1 - age) * len(kept) > tuning.MAX_AXON:
+        if size + 0.7 * (self._needs.steps - 1 - age) * len(kept) > tuning.MAX_AXON:
             raise AxonTooLargeError(
-                f"A neuron's spikes in flight over {self._needs.delay} steps need over "
+                f"A neuron's spikes in flight over {self._needs.steps} steps need over "
                 f"{tuning.MAX_AXON} coordinates, as many of them are on their way at once. Take a "
                 "looser tol, a shorter delay or a larger dt."
             )
@@ -191,7 +191,7 @@ class _Line:
         missed = np.hstack([np.zeros((n, n)), rest]) - slopes @ known
         left = missed @ reached @ missed.T
         values, axes = np.linalg.eigh(self._seen @ left @ self._seen.T)
-        allowed = tuning.AXON_TAIL * self._needs.accuracy * spread / self._needs.delay
+        allowed = tuning.AXON_TAIL * self._needs.accuracy * spread / self._needs.steps
         is_kept = np.cumsum(np.maximum(values, 0.0)) > allowed
         others = axes[:, is_kept].T @ self._seen
         lifts = left @ others.T / values[is_kept]

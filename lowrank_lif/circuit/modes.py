@@ -79,7 +79,7 @@ def with_synapses(member: Member, chain: NeuronChain) -> Member:
 def arrivals_of(connections: Connections, due: Sequence[tuple[int, ...]]) -> list[Arrivals]:
     """Return the events of each neuron, if each has fired the delays that are `due` of it ago."""
     incoming = (connections.incoming.get(k, ()) for k in range(len(due)))
-    return [tuple(x.stream() for x in links if x.delay in due[x.pre]) for links in incoming]
+    return [tuple(x.stream() for x in links if x.steps in due[x.pre]) for links in incoming]
 
 
 def rarity(arrivals: int) -> float:

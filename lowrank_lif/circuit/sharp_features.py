@@ -37,8 +37,8 @@ def firing_gaps(
 
     whole = np.eye(mode.size)
     add(0, _own_gaps(mode, count), {position: whole})
-    for pre, delay in dict.fromkeys((link.pre, link.delay) for link in links):
-        arrivals = tuple(x.stream() for x in links if (x.pre, x.delay) == (pre, delay))
+    for pre, delay in dict.fromkeys((link.pre, link.steps) for link in links):
+        arrivals = tuple(x.stream() for x in links if (x.pre, x.steps) == (pre, delay))
         rows, axon = _arrival_gaps(mode, arrivals), modes[pre].axon
         for wait in range(1, min(delay + 1, count)):
             if pre == position:

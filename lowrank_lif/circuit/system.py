@@ -122,11 +122,7 @@ class CircuitSystem(JointSystem):
         links = self.connections.incoming.get(position, ())
         return firing_gaps(self.modes, position, links, states, count)
 
-    @property
-    def sequence_tol(self) -> float:
-        """The relative error that one step of a sequence may have."""
-        return tuning.SEQUENCE_SHARE * self.tol
-
     def as_chain(self, core: np.ndarray) -> Any:
         """Return it as one chain on flat tensors, whose fixed point is `core`."""
-        return self._parts("chain", lambda: joint_chain(self.solver, core, self.sequence_tol))
+        tol = tuning.SEQUENCE_SHARE * self.tol
+        return self._parts("chain", lambda: joint_chain(self.solver, core, tol))

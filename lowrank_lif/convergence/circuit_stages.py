@@ -82,7 +82,7 @@ class StagedCircuit:
             lambda x: system.step(x.reshape(core.shape)).ravel(),
             core.ravel(),
             count + 1,
-            system.sequence_tol,
+            tuning.SEQUENCE_SHARE * system.tol,
             system.solver.affordable_products,
         )
         found = np.hstack([rows @ basis.T @ coefficients.T for coefficients, basis in way])

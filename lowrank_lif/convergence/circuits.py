@@ -43,10 +43,10 @@ class CircuitKey(NamedTuple):
 
 
 class Circuits:
-    """Builds the circuits of an `engine`, from its chains and its caches."""
+    """Builds the circuits of an `engine`, from its chains and caches, and keeps `modes` there."""
 
-    def __init__(self, engine: "Engine") -> None:
-        self._engine, self._modes = engine, Memo(tuning.CACHED_ITEMS)
+    def __init__(self, engine: "Engine", modes: Memo) -> None:
+        self._engine, self._modes = engine, modes
 
     def key(
         self, indices: Sequence[int], level: Level, purpose: "Purpose", meshes: "Meshes"
@@ -106,7 +106,14 @@ class Circuits:
             needs = Needs(
                 key.delays[k], key.level.accuracy, key.purpose.voltages, key.purpose.repeats
             )
-            own = member, chain, needs, key.purpose.refires, key.ranks and key.ranks[k], size > 1
+            own = (
+                member,
+                chain,
+                needs,
+                key.purpose.refires,
+                key.ranks[k] if key.ranks else None,
+                size > 1,
+            )
             modes.append(self._modes(own, partial(self._mode, *own)))
         tol = engine.tolerance(key.level, chains) * min(member.evenness for member in members)
         return CircuitSystem(coupling, modes, max(tol, 1e-13), Connections(key.links))
@@ -140,7 +147,7 @@ class Circuits:
         model = engine.full_model(with_synapses(member, chain), chain)
         reduced, tol = model.mode, engine.step_tol(member, chain, level)
         if rank or self._reduces(model, has_partners):
-            fires = refires or needs.delay > 0
+            fires = refires or needs.steps > 0
             balancing = BalancedTruncation(engine.solutions.in_modes, needs.voltages, fires, fires)
             accuracy = tuning.CIRCUIT_TAIL * needs.accuracy
             reduced = balancing.reduce(model, Target(accuracy, tol, rank))

@@ -109,12 +109,23 @@ class Engine:
             raise ValueError(
                 "That basis serves neurons without synapses. Leave it out, and choose tol or rank."
             )
-        self.surrogates, self.circuits = Surrogates(self.wiring, self.chain), Circuits(self)
+        self._surrogate_rates, self._circuit_modes = Memo(), Memo(tuning.CACHED_ITEMS)
         self._neurons, self._keys = Memo(), Memo(tuning.CACHED_ITEMS)
         self._models = Memo(tuning.CACHED_BYTES, attrgetter("footprint"))
         self._systems = Memo(tuning.CACHED_BYTES, attrgetter("footprint"))
         # Chains and solvers fill their buffers as they go, so threads take turns at a result.
         self.lock = PicklableLock()
+
+    # These two are made on use: if the engine held them, only the cycle collector could free it.
+    @property
+    def surrogates(self) -> Surrogates:
+        """What stands in for each neuron with synapses, where a chain of its own is needed."""
+        return Surrogates(self.wiring, self.chain, self._surrogate_rates)
+
+    @property
+    def circuits(self) -> Circuits:
+        """What builds the systems that have synapses."""
+        return Circuits(self, self._circuit_modes)
 
     def neuron(self, which: int | DrivenNeuron) -> Discretisation:
         """Return a neuron's chains, which equal neurons share; with synapses, its surrogate's."""

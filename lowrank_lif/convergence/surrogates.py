@@ -15,10 +15,12 @@ from ..neuron.protocol import NeuronChain
 
 
 class Surrogates:
-    """Those of the neurons of `wiring`, whose chains `chain` makes."""
+    """Those of the neurons of `wiring`, whose chains `chain` makes. It keeps its `rates` there."""
 
-    def __init__(self, wiring: Wiring, chain: Callable[[DrivenNeuron, Level], NeuronChain]) -> None:
-        self._wiring, self._chain, self._rates = wiring, chain, Memo()
+    def __init__(
+        self, wiring: Wiring, chain: Callable[[DrivenNeuron, Level], NeuronChain], rates: Memo
+    ) -> None:
+        self._wiring, self._chain, self._rates = wiring, chain, rates
 
     def __call__(
         self, neuron: int, rounds: int = tuning.SURROGATE_ROUNDS, lasting: bool = True

@@ -12,11 +12,11 @@ from .streams import AtMostOne, Stream
 
 
 class Link(NamedTuple):
-    """A synapse that has an effect, with its `delay` in steps."""
+    """A synapse that has an effect, with its delay in `steps`."""
 
     pre: int
     post: int
-    delay: int
+    steps: int
     weight: float
     reversal: float | None
 
@@ -67,7 +67,7 @@ class Connections:
 
     def delays(self, neuron: int) -> tuple[int, ...]:
         """Return the steps after which a spike of `neuron` arrives somewhere, ascending."""
-        return tuple(sorted({link.delay for link in self.links if link.pre == neuron}))
+        return tuple(sorted({link.steps for link in self.links if link.pre == neuron}))
 
     def longest_delays(self, count: int) -> tuple[int, ...]:
         """Return the longest of those for each of `count` neurons; 0 for one that reaches none."""

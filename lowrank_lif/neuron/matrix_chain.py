@@ -53,7 +53,7 @@ class MatrixChain(NeuronChain):
         return scipy.sparse.csr_array(entries, (self.size, self.size))
 
     @property
-    def time_constant(self) -> float:
+    def time_constant(self) -> float:  # type: ignore[override]
         """About the steps in which it forgets its past."""
         moduli = np.sort(np.append(0.0, np.abs(np.linalg.eigvals(self.dense_mean))))
         return 1 / max(1 - moduli[-2], 1e-6)

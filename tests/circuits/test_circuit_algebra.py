@@ -19,14 +19,22 @@ few = settings(max_examples=settings.default.max_examples // 5, phases=[Phase.ge
 
 
 def drawn(data, size, synapses=2):
-    """A circuit whose neuron 0 does not renew, and reaches the last one."""
-    options = {"models": ll.MarkovNeuron, "kinds": ["fixed", "mip"], "synapses": synapses}
-    population = data.draw(testing.populations(size, **options))
-    first = ll.Synapse(0, size - 1, data.draw(st.sampled_from([2.0, -2.0])), 1.5)
-    neurons = [data.draw(testing.markov_neurons(spiking=2)), *population.neurons[1:]]
-    population = replace(population, neurons=neurons, synapses=[first, *population.synapses])
+    """A circuit whose neuron 0 does not renew, and reaches the last one.
+
+    Whole weights keep the values of a step's input few, and the dense algebra quick.
+    """
+    neurons = [data.draw(testing.markov_neurons(spiking=2))]
+    neurons += [data.draw(testing.markov_neurons()) for _ in range(size - 1)]
+    rate, ends = data.draw(st.floats(200, 800)), st.integers(0, size - 1)
+    sources = [ll.Poisson(rate, 1.0, range(size)), ll.Poisson(300.0, -1.0, size - 1)]
+    weights, delays = st.sampled_from([2.0, -3.0, 1.0]), st.sampled_from([0.5, 1.0, 2.0])
+    links = [ll.Synapse(0, size - 1, data.draw(weights), 1.5)]
+    for k in range(synapses):  # Hypothesis starts from the simplest draws, which here close a loop
+        pre, post = (size - 1 - data.draw(ends), (k + data.draw(ends)) % size)
+        links.append(ll.Synapse(pre, post, data.draw(weights), data.draw(delays)))
+    population = ll.Population(neurons, sources, 0.5, links)
     states = np.prod([len(neuron.step(0.0)) for neuron in neurons])
-    assume(states * 2 ** sum(depths_of(population)) < 1500)
+    assume(states * 2 ** sum(depths_of(population)) < 1000)
     return population
 
 

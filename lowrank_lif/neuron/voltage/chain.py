@@ -50,7 +50,7 @@ class VoltageChain(MatrixChain):
         return self.cells.edges
 
     @property
-    def time_constant(self) -> float:
+    def time_constant(self) -> float:  # type: ignore[override]
         return self.motion.model.tau_m / self.motion.dt
 
     @property

@@ -6,7 +6,6 @@ Krylov spaces, each of which holds as many steps as its residual allows.
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -107,19 +106,22 @@ class JointChain:
         return JointChain(matrix, self.stationary, self.mass, self._solver, self._tol)
 
     def _strides(self, functional: np.ndarray, count: float) -> Iterator[Stride]:
-        # Round-off adds up only in what lasts.
-        dies = (
-            abs(functional @ self.stationary)
-            < 1e-6 * np.abs(functional) @ abs(self.stationary) + 1e-12
-        )
-        dtype = np.float32 if dies and self._tol > tuning.SINGLE_PRECISION else np.float64
-        most = self._solver.affordable_products
-        return strides(self.matrix.T.__matmul__, functional, count, self._tol, most, dtype)
+        backward, most = self.matrix.T, self._solver.affordable_products
+        if abs(functional @ self.stationary) > 1e-9 * (abs(functional) @ abs(self.stationary)):
+            return strides(backward.__matmul__, functional, count, self._tol, most)
+        # It has no mean, and dies once no error of the fixed point, or round-off, can give it one.
+        dtype = np.float32 if self._tol > tuning.SINGLE_PRECISION else np.float64
+        stationary, mass = self.stationary.astype(dtype), self.mass.astype(dtype)
+
+        def step(x: np.ndarray) -> np.ndarray:
+            return (later := backward @ x) - (later @ stationary) * mass
+
+        return strides(step, functional, count, self._tol, most, dtype)
 
     def _read(self, functional: np.ndarray, states: np.ndarray, count: float) -> np.ndarray:
         """Return `functional` of `states` in `count` steps, or in those until it has died."""
         parts = (states @ x.basis.T @ x.coefficients.T for x in self._strides(functional, count))
-        return np.hstack([*chain([states[:, :0]], parts)])
+        return np.hstack([states[:, :0], *parts])
 
     def advance(self, states: np.ndarray, steps: int) -> np.ndarray:
         """Apply the matrix `steps` times to each row of `states`."""
