@@ -39,11 +39,13 @@ def evolve(
         Each population holds for its duration, ms, in whole steps. All have the same ``dt`` and
         number of neurons, and each neuron keeps its threshold, reset, floor, refractory time and
         `tau_syn`, and has an `Adaptation` in all or none; a `MarkovNeuron` keeps its states.
-        Everything else may change. A stage need not have a stationary state of its own.
+        Everything else may change: a spike in flight arrives by the synapses of the stage in which
+        it is due. A stage need not have a stationary state of its own.
     start : Population, State or array_like, optional
         The state at time 0: the stationary state of a population, by default the first stage's;
-        or voltages in mV (one, or one a neuron), with no neuron refractory and further variables
-        at 0. Of a `State` only the population counts, not its tolerance, mesh or basis.
+        or voltages in mV (one, or one a neuron), with no neuron refractory, no spike in flight and
+        further variables at 0. Of a `State` only the population counts, not its tolerance, mesh
+        or basis.
     tol : float, default 1e-3
         The largest error of a result, relative to that result's largest magnitude. A result that
         misses it warns with `AccuracyWarning`, or raises `AccuracyError` if it means nothing.
@@ -79,6 +81,7 @@ class Evolution:
                 populations, steps = [first, *populations], [1, steps[0] - 1, *steps[1:]]
         engines = {id(p): Engine(p) for p in [origin, *populations]}
         staged = [engines[id(p)] for p in [origin, *populations]]
+        _require_lasting_copies(staged, voltages)
         self._staged = StagedEngine(staged, [0, *steps], voltages)
         self._results = Transients(self._staged, number("tol", tol, "", above=0, below=1))
         self._arguments = stages, origin if voltages is None else voltages, self.tol
@@ -237,6 +240,19 @@ def _require_fit(name: str, population: Population, first: Population) -> None:
                 f"Neuron {neuron} has {field}={getattr(new, field, now[field])} in {name}, but "
                 f"{field}={getattr(old, field, expected[field])} in stages[0]. Its "
                 f"{', '.join(now)} must stay: change its input, or its other parameters."
+            )
+
+
+def _require_lasting_copies(engines: list[Engine], voltages: list[float] | None) -> None:
+    """Refuse a sender whose spikes are taken from an exact copy that it may still differ from."""
+    distinct = list(dict.fromkeys(engines))
+    for pre in {x.pre for engine in distinct for x in engine.population.synapses if x.weight}:
+        originals = {engine.wiring.originals[pre] for engine in distinct}
+        if len(originals) > 1 or (voltages and voltages[pre] != voltages[min(originals)]):
+            raise ValueError(
+                f"Neuron {pre} has synapses, and in some stage is alike to neuron {min(originals)} "
+                "and shares all its input (c = 1), but not from the start. Give them some private "
+                "input, or the same start and input throughout."
             )
 
 

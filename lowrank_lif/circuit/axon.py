@@ -6,8 +6,8 @@ but few products of s_b with the state matter, and fewer still cannot be told fr
 
 So the line is built age by age. The part with s_b = 1 is the part with s_{b−1} = 1, a step later.
 Of that part, a few functionals become new coordinates: its mass, and those that a partner would see
-most of. The rest is predicted from all coordinates, by least squares. This is balanced truncation,
-one block at a time. No coordinate depends on a later one, so the neuron's own step stays as it is.
+most of. This is balanced truncation, one block at a time. The rest is predicted from the masses of
+all ages, by least squares. No coordinate depends on a later one, so the neuron's own step stays.
 """
 
 from collections.abc import Sequence
@@ -54,17 +54,16 @@ class Axon:
     def part(self, age: int) -> np.ndarray:
         """Return the matrix that keeps the part in which the neuron fired `age` steps ago."""
         if age not in self._parts:
-            found = _padded(self.ages[age].part, self.size, 2)
+            found = self.part_so_far(age)
             for kept, part in self.ages[age + 1 :]:
                 n = kept.shape[1]
                 found[n : len(part), : len(part)] = kept @ found[:n, :n] @ part[:n]
             self._parts[age] = found
         return self._parts[age]
 
-    def probability(self, age: int, mass: np.ndarray) -> np.ndarray:
-        """Return the functional that gives the `mass` of that part."""
-        part = self.ages[age].part
-        return _padded(mass[: len(part)] @ part, self.size, 1)
+    def part_so_far(self, age: int) -> np.ndarray:
+        """Return the same without the rows of older spikes."""
+        return _padded(self.ages[age].part, self.size, 2)
 
     def settled(self, step: np.ndarray, own: np.ndarray) -> np.ndarray:
         """Extend a fixed point `own` (r,) to one of the extended `step`."""
@@ -182,7 +181,8 @@ class _Line:
         `reached` is the covariance of the n old coordinates, and of the n entries of the part.
         """
         n, mass = len(self._mass), self._mass
-        # The part is mostly its mass times one state. Only the rest is left to the regression.
+        # The part is mostly its mass times one state. Only the rest is left to the regression,
+        # and that not on the own state: what a surrogate shows of that does not hold in a loop.
         spread = mass @ reached[n:, n:] @ mass + 1e-290
         state = reached[n:, n:] @ mass / spread
         rest = np.eye(n) - np.outer(state, mass)
@@ -209,8 +209,7 @@ def _reachability(mode: Mode, surprise: np.ndarray, memory: float) -> np.ndarray
     kicks = np.sqrt(mode.variances)[:, None] * (mode.directions @ mean)
     shared = _summed(step, kicks.T @ kicks, memory)
     fired = _summed(step, surprise @ (shared + np.outer(mean, mean)) @ surprise.T, memory)
-    fired = step @ fired @ step.T
-    return shared + fired
+    return shared + step @ fired @ step.T  # a spike of this very step is one in flight
 
 
 def _observability(mode: Mode, memory: float, voltages: bool) -> np.ndarray:
@@ -224,10 +223,8 @@ def _observability(mode: Mode, memory: float, voltages: bool) -> np.ndarray:
     rows = np.array([spike, np.linalg.solve(leak.T, spike) / sqrt(memory)])
     seen = _summed(chain.matrix.T, rows.T @ rows, memory)
     if voltages:
-        states = mode.to_states()
-        states = (states - np.outer(own := states @ chain.stationary, chain.mass)) / (
-            own @ own
-        ) ** 0.5
+        own = mode.to_states() @ chain.stationary
+        states = (mode.to_states() - np.outer(own, chain.mass)) / np.linalg.norm(own)
         seen += tuning.AXON_VOLTAGES * min(mode.rate * memory, 1.0) ** 2 * states.T @ states
     values, vectors = np.linalg.eigh(seen)
     return (vectors * np.sqrt(np.abs(values))).T

@@ -37,6 +37,10 @@ class CircuitMode(Mode):
     stepping: Callable[[Arrivals], Mode]
     _steps: Memo = field(default_factory=Memo)
 
+    @property
+    def footprint(self) -> float:
+        return 2 * super().footprint + sum(age.part.nbytes for age in self.axon.ages)
+
     def receiving(self, arrivals: Arrivals) -> Mode:
         """Return its step when these events arrive, as the `marginal` and expansion of a mode."""
         return self._steps(arrivals, lambda: self.stepping(arrivals))

@@ -39,13 +39,12 @@ def firing_gaps(
     add(0, _own_gaps(mode, count), {position: whole})
     for pre, delay in dict.fromkeys((link.pre, link.steps) for link in links):
         arrivals = tuple(x.stream() for x in links if (x.pre, x.steps) == (pre, delay))
-        rows, axon = _arrival_gaps(mode, arrivals), modes[pre].axon
+        rows = _arrival_gaps(mode, arrivals)
         for wait in range(1, min(delay + 1, count)):
-            if pre == position:
-                add(wait, rows, {position: axon.part(delay - wait)})
-            else:
-                due = axon.probability(delay - wait, modes[pre].marginal.mass)
-                add(wait, rows, {pre: due[None], position: whole})
+            due = modes[pre].axon.part_so_far(delay - wait)
+            if pre != position:
+                due = modes[pre].marginal.mass[None] @ due
+            add(wait, rows, {position: whole} | {pre: due})
             rows = rows @ mode.marginal.matrix
     return found
 

@@ -109,7 +109,8 @@ class Engine:
             raise ValueError(
                 "That basis serves neurons without synapses. Leave it out, and choose tol or rank."
             )
-        self._surrogate_rates, self._circuit_modes = Memo(), Memo(tuning.CACHED_ITEMS)
+        self._surrogate_rates = Memo()
+        self._circuit_modes = Memo(tuning.CACHED_BYTES, attrgetter("footprint"))
         self._neurons, self._keys = Memo(), Memo(tuning.CACHED_ITEMS)
         self._models = Memo(tuning.CACHED_BYTES, attrgetter("footprint"))
         self._systems = Memo(tuning.CACHED_BYTES, attrgetter("footprint"))
@@ -192,10 +193,8 @@ class Engine:
         self, indices: tuple[int, ...], level: Level, purpose: Purpose, meshes: Meshes = None
     ) -> TensorTrain:
         """Return the core of that solution as a train, solved likewise."""
-        key, system = (
-            ("train", indices, level, meshes),
-            self.system(indices, level, purpose, meshes),
-        )
+        key = "train" if purpose.voltages else "train for spikes", indices, level, meshes
+        system = self.system(indices, level, purpose, meshes)
 
         def solve() -> TensorTrain:
             start = None
@@ -228,7 +227,8 @@ class Engine:
 
     def parts(self, neurons: Iterable[int], dense: bool = True) -> list[tuple[int, ...]]:
         """Return the independent systems that `neurons` need, unless a circuit is too large."""
-        parts = self.wiring.components(named := list(dict.fromkeys(neurons)))
+        self.wiring.connections.require_few(named := list(dict.fromkeys(neurons)))
+        parts = self.wiring.components(named)
         for part in (part for part in parts if self.wiring.is_reached(*part)):
             self.circuits.require_room(named, part, dense)
         return parts

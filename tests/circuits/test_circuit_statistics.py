@@ -271,6 +271,8 @@ def test_neurons_with_the_same_sender_and_nothing_else_are_copies():
     assert state.covariance(3, 1, 2.0).values.argmax() == 6
     with pytest.raises(ValueError, match="always equal"):
         state.density(1, 2)
+    with pytest.raises(ValueError, match="but not from the start"):
+        ll.evolve([(population, 5.0)], start=[0.0, 0.0, 5.0, 0.0])
 
 
 @pytest.mark.parametrize("noise", [False, True], ids=["rest or a rhythm", "one of several rhythms"])
