@@ -399,7 +399,9 @@ AFTER_ARRIVAL: Fitted[float] = 0.6
 ARRIVAL_CELLS: Limit[int] = 60
 # A factor on the Hankel tail. A synapse meets only one neuron's basis, so the error is not squared.
 CIRCUIT_TAIL: Fitted[float] = 0.1
-# The same for the bases of a stage in time.
+# Without shared input, a further one: so few vectors would miss the state that an arrival meets.
+UNSHARED_TAIL: Fitted[float] = 0.1
+# The first factor for the bases of a stage in time.
 STAGE_TAIL: Fitted[float] = 0.2
 # A basis made for a surrogate cannot tell a rate below this share of the surrogate's from none.
 UNRESOLVED: Fitted[float] = 1e-5

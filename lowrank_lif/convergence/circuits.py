@@ -150,6 +150,8 @@ class Circuits:
             fires = refires or needs.steps > 0
             balancing = BalancedTruncation(engine.solutions.in_modes, needs.voltages, fires, fires)
             accuracy = tuning.CIRCUIT_TAIL * needs.accuracy
+            if member.neuron.synaptic and not member.shares:
+                accuracy *= tuning.UNSHARED_TAIL
             reduced = balancing.reduce(model, Target(accuracy, tol, rank))
         return circuit_mode(member, model, reduced, tol, needs)
 
