@@ -403,6 +403,8 @@ CIRCUIT_TAIL: Fitted[float] = 0.1
 UNSHARED_TAIL: Fitted[float] = 0.1
 # The first factor for the bases of a stage in time.
 STAGE_TAIL: Fitted[float] = 0.2
+# In aims, the error of a neuron with further variables whose only events are its synapses'.
+PATH_BLUR: Fitted[float] = 150.0
 # A basis made for a surrogate cannot tell a rate below this share of the surrogate's from none.
 UNRESOLVED: Fitted[float] = 1e-5
 # Hz. An error below this, one spike in four months, is not worth a warning.

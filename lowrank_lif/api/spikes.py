@@ -221,8 +221,9 @@ class SpikeStatistics(StateBase):
         own = (i if engine.wiring.is_reached(i) else x for i, x in enumerate(engine.wiring.neurons))
         keys = zip(own, ranks, strict=True)
         equals = [first.setdefault(key, neuron) for neuron, key in enumerate(keys)]
+        ordered = engine.wiring.connections.largest_first(first.values())
         found = {
             neuron: statistic(self._control, neuron)
-            for neuron in with_progress(first.values(), len(first), label)
+            for neuron in with_progress(ordered, len(first), label)
         }
         return [found[neuron] for neuron in equals]

@@ -24,7 +24,7 @@ from ..reduction.full_model import LargeModel, full_model
 from ..reduction.reductor import NoReduction, Reductor, Target
 from ..tensor.formats.tucker import Tucker
 from ..tensor.linalg import mode_products, outer
-from ..tensor.solvers.joint_chain import strides
+from ..tensor.solvers.joint_chain import affordable_products, strides
 from .engine import Purpose
 
 if TYPE_CHECKING:
@@ -83,7 +83,7 @@ class StagedCircuit:
             core.ravel(),
             count + 1,
             tuning.SEQUENCE_SHARE * system.tol,
-            system.solver.affordable_products,
+            affordable_products(system.operator),
         )
         found = np.hstack([rows @ basis.T @ coefficients.T for coefficients, basis in way])
         return found[1:, 1:] / found[0, 1:]

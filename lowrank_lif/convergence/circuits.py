@@ -82,6 +82,8 @@ class Circuits:
             limit = f"{tuning.MAX_PATTERNS} patterns of arriving spikes, and it has {patterns:.3g}"
         elif dense and (entries := prod(map(float, sizes))) > tuning.MAX_CORE:
             limit = f"{tuning.MAX_CORE:.3g} entries, and its state has at least {entries:.3g}"
+        elif dense and entries * patterns * sum(sizes) * tuning.CIRCUIT_PRODUCTS > tuning.MAX_WORK:
+            limit = f"about a minute's work, and its state has at least {entries:.3g} entries"
         else:
             return
         raise too_large([i for i in named if i in part], part, f"The limit is {limit}.")

@@ -59,6 +59,10 @@ class Connections:
                     found.append(link.pre)
         return found
 
+    def largest_first(self, neurons: Iterable[int]) -> list[int]:
+        """Sort `neurons` so that a circuit that is too large is met before any work is done."""
+        return sorted(neurons, key=lambda neuron: -len(self.upstream([neuron])))
+
     def among(self, neurons: Sequence[int]) -> "Connections":
         """Return the links that reach a closed set of `neurons`, numbered by their positions."""
         place = {neuron: k for k, neuron in enumerate(neurons)}
@@ -93,5 +97,6 @@ def too_large(named: Sequence[int], closed: Sequence[int], reason: str) -> TooLa
     reached = f" and the {len(others)} that reach them, {spell.repr(others)}," if others else ""
     return TooLargeError(
         f"The neurons {spell.repr(sorted(named))}{reached} are too large a circuit. {reason} Ask "
-        "about neurons that fewer others reach, replace some by Poisson sources, or use simulate()."
+        "about neurons that fewer others reach, replace some by Poisson sources, take fewer steps "
+        "to a delay, or use simulate()."
     )

@@ -193,8 +193,9 @@ def conditional_rate(control: ErrorControl, i: int, j: int, max_lag: Any) -> Con
     def measure(engine: Engine, level: Level) -> Measured:
         values = _moment_at(engine, level, (i, j), (steps, 0), False)
         values /= _product_of_rates(engine, level, [j])
-        floor = tuning.MOMENT_ROUND_OFF * _product_of_rates(engine, level, [i])
-        return Measured(values, _scales(values, steps == 0, floor / control.tol))
+        share = 1.0 if engine.wiring.is_reached(i, j) else tuning.MOMENT_ROUND_OFF / control.tol
+        floor = share * _product_of_rates(engine, level, [i])
+        return Measured(values, _scales(values, steps == 0, floor))
 
     values, errors, _ = control.converge(what, measure, [i, j])
     lags = steps * control.engine.population.dt
@@ -227,7 +228,9 @@ def _on_steps(
         values = _moment_at(engine, level, neurons, steps, central)
         mean = _product_of_rates(engine, level, neurons)
         # A lone raw moment may be all but zero, as within a refractory period.
-        share = tuning.MOMENT_ROUND_OFF / control.tol if central or values.size > 1 else 1.0
+        # In a circuit, whose neurons are always reduced, so may a whole plane of them.
+        is_sharp = values.size > 1 and not engine.wiring.is_reached(*neurons)
+        share = tuning.MOMENT_ROUND_OFF / control.tol if central or is_sharp else 1.0
         return Measured(values, _scales(values, ties, share * mean))
 
     return control.converge(what, measure, neurons)

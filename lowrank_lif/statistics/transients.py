@@ -61,7 +61,9 @@ class Transients:
         for neuron in self.staged.connections.incoming:
             self.staged.closed([neuron])  # refuses too large a circuit before any work
         first: dict[Any, int] = {}
-        for neuron in with_progress(range(size), size, "rates"):
+        for neuron in with_progress(
+            self.staged.connections.largest_first(range(size)), size, "rates"
+        ):
             if (equal := first.setdefault(self._kind(neuron), neuron)) != neuron:
                 values[neuron] = values[equal]
                 continue

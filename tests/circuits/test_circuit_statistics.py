@@ -248,6 +248,27 @@ def test_from_voltages_a_relay_follows_its_sender(cell):
     assert np.abs(rates[1] - np.append(np.zeros(6), rates[0, :-6])).max() < 1e-2 * rates.max()
 
 
+def test_a_first_stage_may_end_before_any_spike():
+    population = circuit((0, 1, 2.0, 1.0), mu=16.0, h=0.5)
+    short, long = (ll.evolve([(population, x)], 10.0, tol=1e-2).rates for x in (10.0, 50.0))
+    assert np.abs(short.values - long.values[:, :20]).max() <= short.error + long.error
+
+
+def test_a_plane_of_moments_that_are_all_but_zero_ends():
+    state = ll.solve(circuit((0, 1, 2.0, 1.0), mu=16.0, h=0.5), 1e-2)
+    apart = state.third_moment(1, 0, 0, 3.0).values[:, 7:]
+    assert np.abs(apart).max() < 1e-2 * state.rates[1] * state.rates[0] ** 2
+
+
+@pytest.mark.slow
+def test_a_filtered_relay_that_barely_fires_meets_a_loose_tol():
+    cells, synapse = [CELL, replace(CELL, tau_syn=3.0)], ll.Synapse(0, 1, 30.0, 3.0)
+    sent, repeated = ll.solve(
+        ll.Population(cells, ll.Poisson(1800, 0.5, 0), 0.5, synapse), 0.03
+    ).rates
+    assert repeated == pytest.approx(sent, rel=0.03)
+
+
 def test_a_saved_circuit_is_not_solved_again(tmp_path, monkeypatch):
     state = ll.solve(circuit((0, 1, 3.0, 4.0), (1, 0, 0.05, 1.0, -10.0)), 1e-2)
     before = state.covariance(0, 1)

@@ -112,7 +112,10 @@ class MultivariateChain(KroneckerChain):
         model, rate = self.neuron.model, max(self.rate, tuning.SILENT)
         noise = self.axes.noise * min(1.0, 2 / (rate * self.time_constant)) ** 0.5
         jitter = noise / ((model.v_th - model.v_reset) * rate)
-        return 0.5 * rate * exp(-2 * (pi * jitter) ** 2)
+        # With synapses alone, each spike leads along one path, and cells blur whether that fires.
+        is_noiseless = 0 < len(self.neuron.synaptic) == len(self.neuron.streams)
+        blur = tuning.PATH_BLUR * self.level.accuracy * is_noiseless
+        return max(0.5 * rate * exp(-2 * (pi * jitter) ** 2), blur)
 
     @property
     def signature(self) -> np.ndarray:

@@ -96,11 +96,6 @@ class FixedPointSolver:
         flops = self.kernel(True, np.float32, self._are_twins).plan.flops + squares
         return int(min(tuning.MAX_ITERATIONS, tuning.MAX_WORK / flops))
 
-    @property
-    def affordable_products(self) -> int:
-        """The products with the operator after which a sequence gives up."""
-        return int(min(tuning.MAX_PRODUCTS, tuning.MAX_WORK / self.operator.plan().flops))
-
     def kernel(self, rough: bool, dtype: Any, symmetric: bool) -> Kernel:
         """Return the product with the operator or the `rough` one, as the cheapest plan runs it."""
         operator, floor = (self.rough, tuning.ROUGH_FLOOR) if rough else (self.operator, 0.0)

@@ -14,6 +14,7 @@ from ... import tuning
 from ..._errors import AccuracyError
 from ..._resources import TooLargeError
 from ..operators.factored import Applied
+from ..operators.operator import KroneckerOperator
 from .arnoldi import Arnoldi
 from .dense_solver import FixedPointSolver
 from .gmres import gmres
@@ -28,6 +29,11 @@ class Stride(NamedTuple):
 
     coefficients: np.ndarray
     basis: np.ndarray
+
+
+def affordable_products(operator: KroneckerOperator) -> int:
+    """Return the products with `operator` after which a sequence gives up."""
+    return int(min(tuning.MAX_PRODUCTS, tuning.MAX_WORK / operator.plan().flops))
 
 
 def strides(
@@ -106,7 +112,7 @@ class JointChain:
         return JointChain(matrix, self.stationary, self.mass, self._solver, self._tol)
 
     def _strides(self, functional: np.ndarray, count: float) -> Iterator[Stride]:
-        backward, most = self.matrix.T, self._solver.affordable_products
+        backward, most = self.matrix.T, affordable_products(self._solver.operator)
         if abs(functional @ self.stationary) > 1e-9 * (abs(functional) @ abs(self.stationary)):
             return strides(backward.__matmul__, functional, count, self._tol, most)
         # It has no mean, and dies once no error of the fixed point, or round-off, can give it one.
