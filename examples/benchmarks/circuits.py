@@ -1,6 +1,5 @@
 """Neurons with synapses: time and memory of the stored circuits, and of chains as tensor trains."""
 
-import argparse
 from dataclasses import replace
 from itertools import combinations
 
@@ -9,6 +8,7 @@ from harness import in_new_process, stored
 import lowrank_lif as ll
 
 PAIRS = ("one_way", "reciprocal", "one_step_delay", "long_delay", "autapse", "exp_circuit")
+CHAINS = (6, 0.0), (8, 0.0), (10, 0.0), (4, 0.3), (6, 0.3)
 
 
 def covariances(population):
@@ -33,14 +33,9 @@ def train(population):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--chains", type=int, nargs="*", default=[4, 6, 8, 10], help="their lengths"
-    )
     jobs = [(name, covariances, stored(name)[0]) for name in (*PAIRS, "triple_circuit")]
     jobs.append(("a ring of three", covariances, ring()))
-    for count in parser.parse_args().chains:
-        jobs += [(f"a chain of {count} at c = {c}", train, chain(count, c)) for c in (0.0, 0.3)]
+    jobs += [(f"a chain of {count} at c = {c}", train, chain(count, c)) for count, c in CHAINS]
     for name, job, population in jobs:
         elapsed, memory = in_new_process(job, population)
         print(f"{job.__name__} of {name}: {elapsed:.2f} s, {memory:.0f} MB", flush=True)
