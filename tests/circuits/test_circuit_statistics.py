@@ -153,15 +153,16 @@ def test_ripples_after_an_arrival_are_those_of_fine_bins():
     for _ in found:
         right.append(1e8 * chance * (state[1][0] - rate))
         state = step(*state, usual)
-    assert np.abs(found - right).max() < 1e-3 * np.abs(right).max()
+    assert np.abs(found - right).max() < 2e-4 * np.abs(right).max()
 
 
 def test_a_weak_synapse_without_shared_input_meets_tol():
     """Two levels of a few vectors agreed here, and both were off."""
-    cells = [ll.LIF(16.18, 20.0, 0.0, 2.0), ll.LIF(18.36, 20.0, 0.0, 2.0)]
+    cells = [ll.LIF(16.1802, 20.0, 0.0, 2.0), ll.LIF(18.3591, 20.0, 0.0, 2.0)]
     events = [(28307, 0.11, 0), (3659, -0.55, 0), (23796, 0.11, 1), (3271, -0.55, 1)]
     sources = [ll.Poisson(*each) for each in events]
-    population = ll.Population(cells, sources, 0.1, [ll.Synapse(0, 1, -0.333, 4.5)])
+    synapses = [ll.Synapse(0, 0, -0.5439, 2.0), ll.Synapse(0, 1, -0.33335, 4.5)]
+    population = ll.Population(cells, sources, 0.1, synapses)
     found = ll.solve(population).covariance(1, 0, 10.0).values
     right = ll.solve(population, basis="full").covariance(1, 0, 10.0).values
     assert np.abs(found - right).max() < 1e-3 * np.abs(right).max()
