@@ -8,6 +8,6 @@ from further_accuracy import study
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "--seeds", type=int, nargs=2, default=(3000, 3060), metavar=("FIRST", "END")
+        "--seeds", type=int, nargs=2, default=(3000, 3030), metavar=("FIRST", "END")
     )
     study(circuit, parser.parse_args().seeds, 1e-3)

@@ -157,14 +157,21 @@ def test_ripples_after_an_arrival_are_those_of_fine_bins():
 
 
 def test_a_weak_synapse_without_shared_input_meets_tol():
-    """Two levels of a few vectors agreed here, and both were off."""
-    cells = [ll.LIF(16.1802, 20.0, 0.0, 2.0), ll.LIF(18.3591, 20.0, 0.0, 2.0)]
-    events = [(28307, 0.11, 0), (3659, -0.55, 0), (23796, 0.11, 1), (3271, -0.55, 1)]
-    sources = [ll.Poisson(*each) for each in events]
-    synapses = [ll.Synapse(0, 0, -0.5439, 2.0), ll.Synapse(0, 1, -0.33335, 4.5)]
+    """Two levels of a few vectors agreed here, and both were off. Rounded numbers hide that."""
+    cells = [ll.LIF(tau_m, 20.0, 0.0, 2.0) for tau_m in (16.180192732440382, 18.35913257315257)]
+    sources = [
+        ll.Poisson(28307.040518196492, 0.11, 0),
+        ll.Poisson(3659.366082690868, -0.55, 0),
+        ll.Poisson(23796.21730268194, 0.11, 1),
+        ll.Poisson(3271.1059076457527, -0.55, 1),
+    ]
+    synapses = [
+        ll.Synapse(0, 0, -0.5438888458302993, 2.0),
+        ll.Synapse(0, 1, -0.33335020323765285, 4.5),
+    ]
     population = ll.Population(cells, sources, 0.1, synapses)
-    found = ll.solve(population).covariance(1, 0, 10.0).values
-    right = ll.solve(population, basis="full").covariance(1, 0, 10.0).values
+    found = ll.solve(population).covariance(0, 1, 50.0).values
+    right = ll.solve(population, basis="full").covariance(0, 1, 50.0).values
     assert np.abs(found - right).max() < 1e-3 * np.abs(right).max()
 
 
