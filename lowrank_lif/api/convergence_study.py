@@ -130,7 +130,7 @@ def convergence_study(
         Errors are relative, as `tol` is: the zero lag and the rest each on their own scale.
     """
     tol = solve(population, tol, mesh=mesh).tol  # which checks all three
-    if any(synapse.weight for synapse in population.synapses):
+    if population._active_synapses:
         raise ValueError(
             "A convergence study is of neurons without synapses. For a circuit, compare the "
             "results of solve(population, rank=...) at several ranks."

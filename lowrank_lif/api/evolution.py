@@ -246,7 +246,7 @@ def _require_fit(name: str, population: Population, first: Population) -> None:
 def _require_lasting_copies(engines: list[Engine], voltages: list[float] | None) -> None:
     """Refuse a sender whose spikes are taken from an exact copy that it may still differ from."""
     distinct = list(dict.fromkeys(engines))
-    for pre in {x.pre for engine in distinct for x in engine.population.synapses if x.weight}:
+    for pre in {x.pre for engine in distinct for x in engine.population._active_synapses}:
         originals = {engine.wiring.originals[pre] for engine in distinct}
         if len(originals) > 1 or (voltages and voltages[pre] != voltages[min(originals)]):
             raise ValueError(

@@ -20,6 +20,7 @@ from ..joint.costs import reduction_pays, require_dense_room
 from ..joint.system import Solved
 from ..joint.transient import snapshot_bases, stepped
 from ..neuron.level import Level
+from ..neuron.transient import NeuronTransient
 from ..reduction.full_model import LargeModel, full_model
 from ..reduction.reductor import NoReduction, Reductor, Target
 from ..tensor.formats.tucker import Tucker
@@ -55,8 +56,8 @@ class StagedCircuit:
         if stage:
             return self._after(stage, steps).distribution
         system, core = self._stationary()
-        pairs = zip(self._meshes.items(), system.modes, strict=True)
-        moves = [self._staged.transient(*own).chain(0).transfer(x.chain) for own, x in pairs]
+        pairs = zip(self._transients(), system.modes, strict=True)
+        moves = [own.chain(0).transfer(x.chain) for own, x in pairs]
         return system.distribution(core).map_modes(moves)
 
     def firing(self, longest: int) -> np.ndarray:
@@ -70,9 +71,12 @@ class StagedCircuit:
 
         return self._known(min(longest, max(self._staged.steps)), make)
 
+    def _transients(self) -> list[NeuronTransient]:
+        return [self._staged.transient(*item) for item in self._meshes.items()]
+
     def _firing(self, stage: int, count: int) -> np.ndarray:
         if stage < self._first:
-            own = [self._staged.transient(*item) for item in self._meshes.items()]
+            own = self._transients()
             return np.array([[each.chain(1).spike @ each.at(1, 1)] for each in own])
         system, core = self._entered(stage, self._staged.steps[stage])
         masses = [mode.marginal.mass for mode in system.modes]
@@ -110,7 +114,7 @@ class StagedCircuit:
         return self._known((stage, steps), partial(self._enter, stage, steps))
 
     def _enter(self, stage: int, steps: int) -> Solved:
-        own = [self._staged.transient(*item) for item in self._meshes.items()]
+        own = self._transients()
         entries = [each.entry(stage) for each in own]
         if stage == self._first == 2:
             start = self._first_step().map_modes(entries)
@@ -126,7 +130,7 @@ class StagedCircuit:
 
     def _system(self, start: Tucker, stage: int, steps: int) -> CircuitSystem:
         engine, accuracy = self._staged.engines[stage], self._level.accuracy
-        own = [self._staged.transient(*item) for item in self._meshes.items()]
+        own = self._transients()
         chains = [each.chain(stage) for each in own]
         subsystem = engine.wiring.subsystem(self._part)._replace(
             neurons=tuple(chain.neuron for chain in chains)

@@ -41,8 +41,7 @@ class Connections:
         """Return those of a population."""
         return cls(
             Link(x.pre, x.post, x._steps(population.dt), float(x.weight), x.reversal)
-            for x in population.synapses
-            if x.weight
+            for x in population._active_synapses
         )
 
     def from_originals(self, originals: Sequence[int]) -> "Connections":

@@ -23,7 +23,6 @@ from ..model.variables import signs
 from ..reference.estimators.recording import Recording
 from ..reference.simulator.inputs import is_active
 from ..reference.simulator.simulation import Samples, Simulation, samples_per_trial
-from ..reference.simulator.synapses import active_synapses
 from . import nest_process
 from .nest_models import NestNeuron
 
@@ -43,7 +42,7 @@ def describe(population: Population) -> dict[str, Any]:
                 inputs[target] |= {
                     (np.sign(weight) * x, source.reversal) for x in signs(source._amplitude)
                 }
-    for synapse in active_synapses(population):
+    for synapse in population._active_synapses:
         inputs[synapse.post].add((np.sign(synapse.weight), synapse.reversal))
     cells = [NestNeuron(*each, dt) for each in zip(population.neurons, inputs, strict=True)]
     if problems := _problems(population, cells):
@@ -51,7 +50,7 @@ def describe(population: Population) -> dict[str, Any]:
             f'engine="nest" cannot express this population: {"; ".join(problems)}. '
             'Use engine="numpy".'
         )
-    delay, shifts = _timing(active_synapses(population), len(cells), dt)
+    delay, shifts = _timing(population._active_synapses, len(cells), dt)
     neurons = [
         {"model": cell.model, "parameters": cell.parameters, "shift": shift}
         for cell, shift in zip(cells, shifts, strict=True)
@@ -74,7 +73,7 @@ def describe(population: Population) -> dict[str, Any]:
         ]
     synapses = [
         (x.pre, x.post, cells[x.post].weight(x.weight, x.reversal), x._steps(dt))
-        for x in active_synapses(population)
+        for x in population._active_synapses
     ]
     return {"dt": dt, "delay": delay, "neurons": neurons, "sources": sources, "synapses": synapses}
 

@@ -205,6 +205,11 @@ class Population:
         """
         return np.sqrt(self._input_moment(2))
 
+    @property
+    def _active_synapses(self) -> list[Synapse]:
+        """Those that have an effect: a weight of 0 is no synapse."""
+        return [synapse for synapse in self.synapses if synapse.weight]
+
     def _input_moment(self, order: int) -> np.ndarray:
         total = np.zeros(len(self))
         tau_m = [cell.tau_m if isinstance(cell, VoltageModel) else np.nan for cell in self.neurons]

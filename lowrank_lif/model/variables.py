@@ -153,8 +153,8 @@ def variables_of(population: Any) -> dict[int, tuple[Variable, ...]]:
         for target, weight in zip(source.targets, source._weights, strict=True):
             if target in events and weight and source.rate * source._p_copy:
                 events[target][np.sign(weight), source._amplitude, source.reversal] = None
-    for synapse in population.synapses:
-        if synapse.post in events and synapse.weight:
+    for synapse in population._active_synapses:
+        if synapse.post in events:
             events[synapse.post][np.sign(synapse.weight), None, synapse.reversal] = None
     found = {
         k: further_variables(population.neurons[k], own, f"Neuron {k}") for k, own in events.items()

@@ -13,7 +13,7 @@ from .flow import Flow
 from .further import FurtherTrials
 from .inputs import Input, combine
 from .markov import MarkovTrials
-from .synapses import SpikesInFlight, active_synapses
+from .synapses import SpikesInFlight
 
 # Input is drawn for this many (step, trial) pairs at a time, which stays in the cache.
 _CELLS_AT_ONCE = 2**15
@@ -46,7 +46,7 @@ class Ensemble:
         origin = each(self.origins)
         self.input = Input(population, self.origins)
         self.in_flight = (
-            SpikesInFlight(population, self.input, trials) if active_synapses(population) else None
+            SpikesInFlight(population, self.input, trials) if population._active_synapses else None
         )
         self.further = {
             i: FurtherTrials(neurons[i], own, dt, trials) for i, own in self.input.variables.items()

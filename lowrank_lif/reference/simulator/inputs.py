@@ -62,7 +62,7 @@ class Input:
     def __init__(self, population: Population, origins: np.ndarray) -> None:
         self.dt, self.origins = population.dt, origins
         sources = [source for source in population.sources if is_active(source)]
-        senders = [*sources, *(synapse for synapse in population.synapses if synapse.weight)]
+        senders = [*sources, *population._active_synapses]
         self.has_conductances = any(sender.reversal is not None for sender in senders)
         self.neurons, self.variables = population.neurons, variables_of(population)
         # Each further variable has a row of its own, after those of the neurons.

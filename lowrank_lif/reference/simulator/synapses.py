@@ -5,13 +5,7 @@ from collections import defaultdict
 import numpy as np
 
 from ...model.population import Population
-from ...model.synapses import Synapse
 from .inputs import Input
-
-
-def active_synapses(population: Population) -> list[Synapse]:
-    """Those that ever move a voltage."""
-    return [synapse for synapse in population.synapses if synapse.weight]
 
 
 class SpikesInFlight:
@@ -26,7 +20,7 @@ class SpikesInFlight:
         terms: dict[tuple[int, int], list[list[tuple[int, float]]]] = defaultdict(
             lambda: [[] for _ in population.neurons]
         )
-        for synapse in active_synapses(population):
+        for synapse in population._active_synapses:
             for kind, row, size in sums.terms(synapse.post, synapse.weight, synapse.reversal):
                 terms[synapse._steps(population.dt), kind][synapse.pre].append((row, size))
         # For each delay and kind of sum, tables (sender, synapse) that are filled up with zeros.

@@ -10,7 +10,6 @@ from ...model.population import Population
 from ...model.synapses import Synapse
 from .ensemble import Ensemble
 from .inputs import is_active
-from .synapses import active_synapses
 
 _PILOT_TRIALS = 1024
 # Independent quartiles pass this chi-square with probability 0.9999; a correlation of 0.2 fails.
@@ -32,7 +31,7 @@ def warm_up_steps(population: Population, duration: float, rng: np.random.Genera
     """
     neurons, dt = population.neurons, population.dt
     sources = [source for source in population.sources if is_active(source)]
-    synapses = active_synapses(population)
+    synapses = population._active_synapses
     transit = _transit_steps(synapses, len(neurons), dt)
     reached: dict[int, dict[int, None]] = {}
     for synapse in synapses:
