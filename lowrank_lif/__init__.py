@@ -6,12 +6,13 @@ from .api.convergence_study import convergence_study
 from .api.evolution import Evolution, evolve
 from .api.simulation import simulate
 from .api.state import State, load, solve
+from .fitting.fit import fit
 from .model.amplitudes import Discrete, Exponential
 from .model.markov import MarkovNeuron
 from .model.neurons import LIF
 from .model.nonlinear import EIF, QIF, Neuron
 from .model.population import Population
-from .model.sources import MIP, Poisson
+from .model.sources import MIP, Poisson, WhiteNoise
 from .model.synapses import Synapse
 from .model.variables import Adaptation
 from .neuron.mesh.uniform import Mesh
@@ -46,9 +47,11 @@ __all__ = [
     "Synapse",
     "TensorTrain",
     "Tucker",
+    "WhiteNoise",
     "convergence_study",
     "diffusion",
     "evolve",
+    "fit",
     "load",
     "simulate",
     "solve",

@@ -61,6 +61,59 @@ FIXED_MESH_ACCURACY: Derived[float] = 1e-6
 # Where states or basis are given, all else is this much tighter, so that it never shows.
 GIVEN_SHARE: Derived[float] = 1e-4
 
+# ---- Continuous time
+
+# The factor between two steps. With 2, a limit would magnify the meshes' errors five times.
+STEP_GAIN: Derived[int] = 4
+# Steps of one result. The last is a thousandth of the first.
+MAX_STEPS: Limit[int] = 6
+# The share of tol for all else on each step. A limit magnifies it by 1.6.
+STEP_SHARE: Derived[float] = 0.45
+# A factor on the last correction of a limit, which is the estimate of its error.
+STEP_SAFETY: Fitted[float] = 1.0
+# The first step at tol=1e-3: in membrane time constants, in a further variable's, and in the mean
+# times between events that act at once. A looser tol lengthens it by at most the last factor.
+STEP_IN_MEMBRANE: Fitted[float] = 0.02
+STEP_IN_FILTER: Fitted[float] = 0.5
+STEP_EVENTS: Fitted[float] = 1.0
+LONGEST_STEP: Fitted[float] = 3.0
+# Its white noise is at most this share of the way from reset to threshold.
+STEP_NOISE: Fitted[float] = 0.25
+# It is at most so many radians of the highest frequency that is asked for.
+STEP_RADIANS: Fitted[float] = 0.5
+# ms. The bins of an interval density by default.
+INTERVAL_BIN: Derived[float] = 0.1
+
+# ---- Linear response
+
+# mV. The drive by which a step is differentiated. It moves the voltage by far less than any cell.
+DRIVE_DIFFERENCE: Fitted[float] = 0.02
+# Times as many atoms for that derivative, where sparse input has drawn amplitudes.
+DERIVATIVE_ATOMS: Fitted[int] = 8
+# The states allow for at least so many events of the source in a time constant.
+PROBE_EVENTS: Fitted[float] = 0.1
+
+# ---- Fitting
+
+# A parameter's first difference, as a share of its size; and the first trust radius, in those.
+FIT_STEP: Fitted[float] = 0.01
+FIT_RADIUS: Fitted[float] = 30.0
+# A difference changes some statistic by so many tols, and none by more than that share.
+LEAST_CHANGE: Fitted[float] = 1.0
+MOST_CHANGE: Fitted[float] = 0.06
+# Differences tried for one derivative, and trial points in all.
+STEP_TRIES: Limit[int] = 4
+MAX_TRIALS: Limit[int] = 60
+# In standard errors, the distance from the minimum that ends the search, and that which will do.
+FIT_GOAL: Derived[float] = 0.01
+FIT_CONVERGED: Derived[float] = 0.3
+# That unit is at least so many times what tol blurs, so that the latter distance covers it.
+FIT_BLUR: Derived[float] = 2.0
+# The least singular value of a scaled Jacobian that central differences can tell from 0, and that
+# which one-sided ones can.
+INSEPARABLE: Fitted[float] = 3e-3
+NEARLY_INSEPARABLE: Fitted[float] = 0.1
+
 # ---- What double precision can tell
 
 # A probability of firing in a step that round-off cannot tell from none.

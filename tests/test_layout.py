@@ -16,7 +16,7 @@ PACKAGE = Path(lowrank_lif.__file__).parent
 # From the bottom up, and likewise for the folders inside a room.
 ORDERS = {
     (): "tuning tensor model inputs neuron reduction joint circuit convergence results statistics "
-    "reference diffusion interop storage api testing sweeps",
+    "reference diffusion interop storage api fitting testing sweeps",
     ("tensor",): "formats operators solvers",
     ("neuron",): "voltage lattice mesh multivariate",
     ("reference",): "estimators simulator",

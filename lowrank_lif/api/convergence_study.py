@@ -11,7 +11,7 @@ from .._resources import TooLargeError, one_blas_thread, with_progress
 from ..convergence.engine import Engine
 from ..convergence.error_control import ErrorControl
 from ..model.checks import integer, neuron_numbers
-from ..model.population import Population
+from ..model.population import Population, require_steps
 from ..model.variables import require_one_variable
 from ..neuron.level import Level
 from ..neuron.mesh.uniform import Mesh
@@ -130,6 +130,7 @@ def convergence_study(
         Errors are relative, as `tol` is: the zero lag and the rest each on their own scale.
     """
     tol = solve(population, tol, mesh=mesh).tol  # which checks all three
+    require_steps(population, "A convergence study")
     if population._active_synapses:
         raise ValueError(
             "A convergence study is of neurons without synapses. For a circuit, compare the "

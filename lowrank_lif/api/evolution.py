@@ -12,7 +12,7 @@ from ..convergence.engine import Engine
 from ..convergence.stages import StagedEngine
 from ..model.checks import index, neuron_numbers, number, one_or_each, whole_steps
 from ..model.neurons import require_voltage
-from ..model.population import Population
+from ..model.population import Population, require_steps
 from ..model.variables import shown
 from ..results.classes import Density, RateCourse
 from ..statistics.transients import Transients
@@ -208,6 +208,7 @@ def _stages(stages: Any) -> tuple[list[Population], list[int]]:
             raise TypeError(
                 f"stages[{k}]={reprlib.repr(stage)} is not a population with a duration: {form}."
             )
+        require_steps(stage[0], "An evolution")
         populations.append(stage[0])
         _require_fit(f"stages[{k}]", stage[0], populations[0])
         name = f"stages[{k}]: duration"

@@ -1,5 +1,6 @@
 """A state's chains and reduced systems, for those who study the method."""
 
+from ..model.population import require_steps
 from ..neuron.chain_view import Chain
 from ..statistics import joint, voltages
 from .reduction import Reduction
@@ -43,6 +44,7 @@ class MethodInternals(StateBase):
         return Reduction(engine, named, self._control.second)
 
     def _require_alone(self, what: str, *neurons: int) -> None:
+        require_steps(self.population, what)
         for neuron in filter(self._control.engine.wiring.is_reached, neurons):
             raise ValueError(
                 f"{what} is given only for a neuron that no synapse reaches, and one reaches "

@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 
 from ..model.checks import integer, number
-from ..model.population import Population
+from ..model.population import Population, require_steps
 from ..reference.simulator import direct
 from ..reference.simulator.simulation import Simulation
 from ..reference.simulator.warm_up import warm_up_steps
@@ -60,6 +60,7 @@ def simulate(
         raise TypeError(f"population must be a Population, not {reprlib.repr(population)}.")
     if engine not in ("numpy", "nest"):
         raise ValueError(f'engine={engine!r} does not exist: choose "numpy" or "nest".')
+    require_steps(population, "A simulation")
     dt = population.dt
     duration = number("duration", duration, "ms", minimum=dt, maximum=1e15 * dt)
     steps = int(np.ceil(duration / dt * (1 - 1e-14)))

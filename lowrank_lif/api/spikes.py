@@ -12,9 +12,10 @@ from .. import tuning
 from .._errors import warn
 from .._resources import with_progress
 from ..convergence.error_control import Converged, ErrorControl
-from ..model.checks import integer, numbers
+from ..model.checks import index, integer, numbers
+from ..model.population import require_steps
 from ..results import classes
-from ..statistics import count_cumulants, intervals, moments, spectra
+from ..statistics import count_cumulants, intervals, moments, spectra, susceptibility
 from .state_base import StateBase
 
 T = TypeVar("T")
@@ -57,12 +58,15 @@ class SpikeStatistics(StateBase):
         bin_width : float, optional
             In ms, a whole number of steps. Gives the covariance of the counts in such bins, over
             the width squared, at whole multiples of it: what a correlogram estimates.
+            Continuous time needs one, of any width.
 
         Returns
         -------
         Covariance
             With ``lags``, ``values``, ``error`` and ``synchrony``, the rate in Hz of spikes in the
             same step. The zero lag and the rest are each held to `tol` on their own scale.
+            In continuous time ``synchrony`` is the rate of spikes at the same instant; it is NaN
+            for neurons that share jumps and also get white noise.
         """
         return moments.covariance(self._control, *self._pair(i, j), max_lag, bin_width)
 
@@ -104,6 +108,7 @@ class SpikeStatistics(StateBase):
         times : array_like
             The time of each spike, ms, in whole steps.
         """
+        require_steps(self.population, "A moment at single times", "Ask for count_cumulant()")
         steps = np.atleast_1d(numbers("times", times, "ms")) / self.population.dt
         if not 1 <= len(neurons) <= 8 or steps.shape != (len(neurons),):
             raise ValueError(
@@ -167,13 +172,56 @@ class SpikeStatistics(StateBase):
         """Return ``|S_ij|² / (S_ii S_jj)`` at `frequencies` (Hz), as SciPy defines coherence."""
         return spectra.coherence(self._control, *self._pair(i, j), frequencies)
 
-    def intervals(self, i: int, max_interval: float | None = None) -> classes.Intervals:
-        """Return the density (1/ms) of neuron `i`'s intervals, in steps of dt.
+    def susceptibility(
+        self, i: int, frequencies: ArrayLike, source: int | None = None
+    ) -> classes.Susceptibility:
+        """Return the linear response χ of a neuron's rate to a periodic input.
 
-        It runs up to `max_interval` (ms). By default it leaves out a share ``tol / 10`` of the
-        intervals, but ends 2¹⁷ steps after the refractory period at the latest.
+        An input ``ε cos(2π f t)`` adds ``ε |χ| cos(2π f t + arg χ)`` to the rate, for small ε. So a
+        lag is a negative phase. A step's input and its spikes count as of the same time.
+
+        Parameters
+        ----------
+        i : int
+            The neuron. No synapse may reach it.
+        frequencies : array_like
+            In Hz, up to the Nyquist frequency ``500 / dt``. At 0, χ is the slope of the rate.
+        source : int, optional
+            The position of a `Poisson` or `MIP` source, whose ``rate`` is modulated, and may be 0.
+            By default the neuron's ``drive`` is, which passes through no synaptic filter.
+
+        Returns
+        -------
+        Susceptibility
+            With complex ``values``: Hz per mV of drive, or Hz per Hz of the source.
         """
-        return intervals.intervals(self._control, self._named(i=i)[0], max_interval)
+        (i,), population = self._named(i=i), self.population
+        if source is not None:
+            source = index("source", source, len(population.sources))
+            if source in population._white_noise:
+                raise ValueError(
+                    f"sources[{source}] is white noise, which has no rate. Leave source out for "
+                    "the response to the drive."
+                )
+        return susceptibility.susceptibility(self._control, i, frequencies, source)
+
+    def intervals(
+        self, i: int, max_interval: float | None = None, *, bin_width: float | None = None
+    ) -> classes.Intervals:
+        """Return the density (1/ms) of neuron `i`'s intervals.
+
+        Parameters
+        ----------
+        i : int
+            The neuron. It must fire.
+        max_interval : float, optional
+            Where it ends, ms. By default it leaves out a share ``tol / 10`` of the intervals, but
+            ends 2¹⁷ steps after the refractory period at the latest.
+        bin_width : float, optional
+            In ms, a whole number of steps: by default one, and 0.1 ms in continuous time. Each
+            interval counts for the nearest multiple of it, as in `SpikeTrains.intervals`.
+        """
+        return intervals.intervals(self._control, self._named(i=i)[0], max_interval, bin_width)
 
     def interval_correlation(self, i: int, lag: int = 1) -> classes.Estimate:
         """Return the correlation coefficient of one of neuron `i`'s intervals with a later one.

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ..convergence.engine import Engine
+from ..convergence.continuous import ContinuousControl
+from ..convergence.engine import Engine, is_adaptive_basis
 from ..convergence.error_control import ErrorControl
 from ..convergence.solutions import Solution
 from ..model.checks import integer, number
-from ..model.population import Population
+from ..model.population import Population, require_steps
 from ..neuron.mesh.uniform import Mesh
 from ..storage import container, states
 from .method_internals import MethodInternals
@@ -105,15 +106,36 @@ class State(SpikeStatistics, VoltageStatistics, JointTensors, MethodInternals):
     """
 
     def __init__(self, population: Population, tol: Any, mesh: Any, basis: Any, rank: Any) -> None:
+        self._start(population, tol, mesh, basis, rank)
+
+    def _nearby(self, population: Population) -> "State":
+        """Return the state of nearly the same `population`, on this one's meshes, levels and steps.
+
+        Asked the same in the same order, its results change smoothly, but have no error estimate.
+        """
+        is_alike = len(population) == len(self.population) and population.dt == self.population.dt
+        state = State.__new__(State)
+        state._start(population, *self._settings()[1:], self._control if is_alike else None)
+        return state
+
+    def _start(
+        self, population: Population, tol: Any, mesh: Any, basis: Any, rank: Any, like: Any = None
+    ) -> None:
         if not isinstance(population, Population):
             raise TypeError(f"population must be a Population, not {population!r}.")
         if mesh is not None and not isinstance(mesh, Mesh):
             raise TypeError(f"mesh must be made by Mesh.uniform, or be None, not {mesh!r}.")
         tol, ranks = number("tol", tol, "", above=0, below=1), _ranks(rank, len(population))
-        engine = Engine(population, mesh, basis, ranks, tol)
+        if mesh or ranks or not is_adaptive_basis(basis):
+            require_steps(population, "A fixed mesh, rank or basis")
+        if population.dt:
+            engine = Engine(population, mesh, basis, ranks, tol, like=like and like.engine)
+            self._control = ErrorControl(engine, tol, like)
+        else:
+            self._control = ContinuousControl(population, tol, basis, like)
+            engine = self._control.engine
         if ranks and not engine.projector and basis == "full":
             raise ValueError(f'rank={rank!r} contradicts basis="full": leave one of them out.')
-        self._control = ErrorControl(engine, tol)
         alone = (x for i, x in enumerate(engine.wiring.neurons) if not engine.wiring.is_reached(i))
         for neuron in dict.fromkeys(alone):
             engine.neuron(neuron).check(self._control.first)
@@ -154,15 +176,10 @@ class State(SpikeStatistics, VoltageStatistics, JointTensors, MethodInternals):
         return self.population, self.tol, engine.mesh, engine.basis, engine.ranks
 
     def __getstate__(self) -> dict[str, dict[str, Solution]]:
-        """Return the solutions of its engine, and of the one that judges a fixed mesh or basis."""
-        controls = {"adaptive": self._control.adaptive}
-        if not self._control.engine.is_adaptive:
-            controls["fixed"] = self._control
-        return {name: dict(control.engine.solutions.known) for name, control in controls.items()}
+        return {name: dict(known) for name, known in self._control.solutions.items()}
 
     def __setstate__(self, solutions: dict[str, dict[str, Solution]]) -> None:
-        self._control.engine.solutions.known.update(solutions.get("fixed", {}))
-        self._control.adaptive.engine.solutions.known.update(solutions.get("adaptive", {}))
+        self._control.restore(solutions)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Chains and operators are large, and quick to build again.

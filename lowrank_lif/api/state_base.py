@@ -20,7 +20,7 @@ class StateBase:
     @property
     def population(self) -> Population:
         """The population that this is the state of."""
-        return self._control.engine.population
+        return self._control.population
 
     @property
     def tol(self) -> float:

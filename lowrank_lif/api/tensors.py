@@ -8,9 +8,10 @@ import numpy as np
 
 from .._resources import one_blas_thread
 from ..model.checks import neuron_numbers
+from ..model.population import require_steps
 from ..results.classes import SpikeCounts
 from ..statistics import joint, voltages
-from ..statistics.count_cumulants import window_steps
+from ..statistics.count_cumulants import with_window
 from ..statistics.count_distribution import spike_counts
 from ..tensor.arguments import format_name
 from ..tensor.formats.lowrank import with_undershoot
@@ -39,6 +40,7 @@ class JointTensors(StateBase):
             By default a `Tucker` while the plan of a dense step is cheap, which is up to three
             or four neurons that share input, and otherwise a `TensorTrain`.
         """
+        require_steps(self.population, "A distribution over states", "Ask for density()")
         named, format = self._all(neurons), format_name(format)
         voltages.require_distinct(self._control.engine, named, "the joint distribution")
         joint.require_few(engine := self._control.engine, named)
@@ -71,7 +73,7 @@ class JointTensors(StateBase):
             ones to ``tol * 1e-6``. The values run at least up to one spike a neuron, and end
             where the rest is negligible.
         """
-        steps = window_steps(window, self.population.dt)
+        control, window = with_window(self._control, window)
         if neurons is None:
             named = self._all(())
         elif not isinstance(neurons, Iterable):
@@ -81,7 +83,7 @@ class JointTensors(StateBase):
         else:
             named = neuron_numbers(listed, len(self.population), distinct=True)
         joint.require_few(self._control.engine, named)
-        return spike_counts(self._control, named, steps)
+        return spike_counts(control, named, window)
 
     def operator(self, *neurons: int) -> KroneckerOperator:
         """Return the one-step operator of `neurons` (by default all); `joint` is its fixed point.
@@ -94,6 +96,7 @@ class JointTensors(StateBase):
         which of its spikes are in flight adds a further mode for those, after all neurons' own.
         `joint` is then the fixed point's marginal.
         """
+        require_steps(self.population, "The operator of a step")
         named = neuron_numbers(neurons, len(self.population), distinct=True)
         if others := self._control.engine.wiring.connections.upstream(named)[len(named) :]:
             raise ValueError(
@@ -110,4 +113,5 @@ class JointTensors(StateBase):
         to the end of the refractory period. With further variables, that list repeats for each
         combination of their states.
         """
+        require_steps(self.population, "A list of states")
         return self._chain(*self._with_voltages(self._named(i=i))).voltages

@@ -41,6 +41,11 @@ Meshes = tuple[Level, ...] | None
 _ADAPTIVE_BASES = ("balanced", "full")
 
 
+def is_adaptive_basis(basis: Any) -> bool:
+    """Tell whether a level improves `basis`, as `solve` takes it."""
+    return basis is None or (isinstance(basis, str) and basis in _ADAPTIVE_BASES)
+
+
 class Purpose(NamedTuple):
     """Whether a system is wanted for its voltages too, and with how many `partners` each.
 
@@ -82,6 +87,7 @@ class Engine:
 
     `mesh`, `basis` and `ranks` (one a neuron) are the user's choices, as `solve` takes them. A
     reduced model that grows by more than `tol` warns. Engines of one mesh may share `solutions`.
+    One that is `like` another, whose parameters are nearly the same, keeps that one's meshes.
     """
 
     def __init__(
@@ -92,10 +98,11 @@ class Engine:
         ranks: Sequence[int] | None = None,
         tol: float = 0.0,
         solutions: Solutions | None = None,
+        like: "Engine | None" = None,
     ) -> None:
         if isinstance(basis, str) and basis not in (names := (*_ADAPTIVE_BASES, *NAMED)):
             raise ValueError(f"basis={basis!r} is not known: choose from {names}, or your own.")
-        adapts = basis is None or (isinstance(basis, str) and basis in _ADAPTIVE_BASES)
+        adapts = is_adaptive_basis(basis)
         self.projector = None if adapts else PetrovGalerkin(basis, tol)
         self.basis = self.projector.given if self.projector else basis
         self.population, self.wiring = population, Wiring(population)
@@ -109,7 +116,8 @@ class Engine:
             raise ValueError(
                 "That basis serves neurons without synapses. Leave it out, and choose tol or rank."
             )
-        self._surrogate_rates = Memo()
+        self._like = like
+        self._surrogate_rates: Memo = like._surrogate_rates if like else Memo()
         self._circuit_modes = Memo(tuning.CACHED_BYTES, attrgetter("footprint"))
         self._neurons, self._keys = Memo(), Memo(tuning.CACHED_ITEMS)
         self._models = Memo(tuning.CACHED_BYTES, attrgetter("footprint"))
@@ -131,7 +139,16 @@ class Engine:
     def neuron(self, which: int | DrivenNeuron) -> Discretisation:
         """Return a neuron's chains, which equal neurons share; with synapses, its surrogate's."""
         key = which if isinstance(which, DrivenNeuron) else self.surrogates(which)
-        return self._neurons(key, lambda: discretise(key, self.mesh, self.is_adaptive))
+        return self._neurons(key, partial(self._discretised, key))
+
+    def _discretised(self, neuron: DrivenNeuron) -> Discretisation:
+        found = discretise(neuron, self.mesh, self.is_adaptive)
+        if self._like:
+            own = neuron._replace(
+                streams=neuron.streams[: len(neuron.streams) - len(neuron.synaptic)]
+            )
+            found.hold(self._like.neuron(self.wiring.neurons.index(own)))
+        return found
 
     def chain(self, which: int | DrivenNeuron, level: Level) -> NeuronChain:
         """Return a neuron's chain."""

@@ -1,5 +1,6 @@
 """Error control: compute a result on finer and finer levels, until two agree."""
 
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -11,9 +12,11 @@ from .._memo import Memo
 from .._resources import TooLargeError, one_blas_thread
 from ..circuit.axon import AxonTooLargeError
 from ..circuit.system import NotUniqueError
+from ..model.population import Population
 from ..neuron.level import Level
 from ..neuron.protocol import Discretisation, Smoothness
 from .engine import Engine
+from .solutions import Solution
 
 
 class Measured(NamedTuple):
@@ -49,15 +52,63 @@ def _absolute_difference(first: Any, second: Any) -> Any:
     return np.abs(first - second)
 
 
-class ErrorControl:
-    """Holds the results of one engine to `tol`."""
+class Task(NamedTuple):
+    """A statistic of `neurons`. If it `is_biased`, the neurons' rates may bias all levels alike."""
 
-    def __init__(self, engine: Engine, tol: float) -> None:
+    what: str
+    measure: Measure
+    distance: Callable[..., Any]
+    neurons: Neurons
+    is_biased: bool
+
+
+class Attempt(NamedTuple):
+    """The best result, its scales, and what has kept it from being better."""
+
+    found: Converged
+    scales: Any
+    obstacle: str
+
+
+class ErrorControl:
+    """Holds the results of one engine to `tol`.
+
+    One that is `like` another, of nearby parameters, stops where that did, and estimates no error.
+    """
+
+    def __init__(self, engine: Engine, tol: float, like: "ErrorControl | None" = None) -> None:
         self.engine, self.tol, self._judges = engine, tol, Memo()
+        self._reached: dict[str, list[Any]] = defaultdict(list)
+        self._to_hold = {what: iter(own[:]) for what, own in like._reached.items()} if like else {}
         self.first = Level(float(np.clip(tuning.FIRST_LEVEL * tol, *tuning.FIRST_LEVELS)))
         # Where the user has fixed the discretisation, this level stands alone.
         finer = self.first.finer()
         self.second = finer if engine.is_adaptive else finer._replace(coarser=None)
+
+    @property
+    def population(self) -> Population:
+        """The user's population."""
+        return self.engine.population
+
+    def stepping(self, *times: float, longest: float = np.inf) -> "ErrorControl":
+        """Return it; in continuous time, with steps up to `longest` that divide `times` (ms)."""
+        return self
+
+    @property
+    def finest(self) -> "ErrorControl":
+        """Itself; in continuous time, that of the shortest step that every result needs."""
+        return self
+
+    @property
+    def solutions(self) -> dict[str, dict[str, Solution]]:
+        """What its engine has solved, and the one that judges a fixed mesh or basis."""
+        found = {"adaptive": self.adaptive.engine.solutions.known}
+        return found if self.engine.is_adaptive else found | {"fixed": self.engine.solutions.known}
+
+    def restore(self, solutions: dict[str, dict[str, Solution]]) -> None:
+        """Take over the `solutions` of an equal one."""
+        for name, known in self.solutions.items():
+            known.update(solutions.get(name, {}))
 
     @property
     def adaptive(self) -> "ErrorControl":
@@ -105,24 +156,14 @@ class ErrorControl:
 
         A miss warns, or raises if the result means nothing.
         """
-
-        def with_bias(engine: Engine, level: Level) -> Measured:
-            def bias() -> float:
-                own = self.adaptive._distinct(neurons)
-                chains = [each.chain(level) for each in own if not (each.period and found.bias)]
-                excesses = (tuning.RATE_BIAS * abs(chain.rate_excess) for chain in chains)
-                excess = found.bias() if found.bias else max(excesses)
-                return max([excess, *(chain.rate_noise for chain in chains)])
-
-            found = measure(engine, level)
-            return found._replace(bias=bias)
+        task = Task(what, measure, _absolute_difference, neurons, True)
 
         def errors() -> Any:
-            right, _, _ = self.adaptive._refined(with_bias, _absolute_difference, neurons)
+            right = self.adaptive.attempt(task).found
             return np.abs(values - right.values) + right.errors
 
         if self.engine.is_adaptive:
-            return self.refine(what, with_bias, neurons=neurons)
+            return self._reported(task)
         with self.engine.lock, one_blas_thread():
             values, scales, _ = measure(self.engine, self.second)
         found = self.judged(what, "mesh, basis and rank", errors, scales)
@@ -135,7 +176,7 @@ class ErrorControl:
         except (AccuracyError, TooLargeError) as obstacle:
             warn(f"The error of {what} with your {choices} is unknown: {obstacle}")
             return np.inf
-        if (miss := _worst(found, scales)) > self.tol:
+        if (miss := worst(found, scales)) > self.tol:
             warn(
                 f"With your {choices}, {what} has a relative error of {miss:.2g}, above "
                 f"tol={self.tol:g}. Leave them out to have them chosen from tol."
@@ -150,21 +191,46 @@ class ErrorControl:
         neurons: Neurons = None,
     ) -> Converged:
         """Refine until the result meets the tolerance, or the next level is out of reach."""
-        found, scales, obstacle = self._refined(measure, distance, neurons)
-        if (miss := _worst(found.errors, scales)) > self.tol:
+        return self._reported(Task(what, measure, distance, neurons, False))
+
+    def _reported(self, task: Task) -> Converged:
+        found, scales, obstacle = self.attempt(task)
+        if (miss := worst(found.errors, scales)) > self.tol:
             message = (
-                f"Could not bring {what} within tol={self.tol:g}: its relative error is about "
-                f"{miss:.2g}. {obstacle}"
+                f"Could not bring {task.what} within tol={self.tol:g}: its relative error is "
+                f"about {miss:.2g}. {obstacle}"
             )
             if not np.max(found.errors) < tuning.MEANINGLESS * np.max(scales):
                 raise AccuracyError(message)
             warn(message)
         return found
 
-    def _refined(
-        self, measure: Measure, distance: Callable[..., Any], neurons: Neurons
-    ) -> tuple[Converged, Any, str]:
-        """Return the best result, its scales, and what has kept it from being better."""
+    def attempt(self, task: Task, share: float = 1.0) -> Attempt:
+        """Try to bring a result within a `share` of the tolerance, and say nothing of a miss."""
+        if level := self._held(task):
+            with self.engine.lock, one_blas_thread():
+                values, scales, _ = task.measure(self.engine, level)
+            return Attempt(Converged(values, np.zeros(np.shape(values)), level), scales, "")
+        found = self._refined(task, share * self.tol)
+        self._reached[task.what].append(found.found.level)
+        return found
+
+    def _held(self, task: Task) -> Any:
+        """Return where the control that it is like stopped on this task, if there is one."""
+        return next(self._to_hold.get(task.what, iter(())), None)
+
+    def _bias(self, task: Task, found: Measured, level: Level) -> float:
+        """Return the relative error that all levels up to `level` may share."""
+        if not task.is_biased:
+            return found.bias() if found.bias else 0.0
+        own = self._distinct(task.neurons)
+        chains = [each.chain(level) for each in own if not (each.period and found.bias)]
+        excesses = (tuning.RATE_BIAS * abs(chain.rate_excess) for chain in chains)
+        excess = found.bias() if found.bias else max(excesses)
+        return max([excess, *(chain.rate_noise for chain in chains)])
+
+    def _refined(self, task: Task, goal: float) -> Attempt:
+        _, measure, distance, neurons, _ = task
         with self.engine.lock, one_blas_thread():
             safety = tuning.SAFETY_FACTORS[self.smoothness(neurons)]
             first, before = self._first_measured(measure, neurons)
@@ -176,7 +242,7 @@ class ErrorControl:
                 level = level.finer()
                 try:
                     now = measure(self.engine, level)
-                    bias = now.bias() if now.bias and count >= safety.levels else 0.0
+                    bias = self._bias(task, now, level) if count >= safety.levels else 0.0
                 except (TooLargeError, AccuracyError) as error:
                     # Coarse cells blur two states into one, which then stands for neither.
                     is_lasting = isinstance(error, NotUniqueError)
@@ -198,17 +264,17 @@ class ErrorControl:
                     raise AccuracyError("The computation broke down, and gave NaN or infinity.")
                 best, before = Converged(now.values, errors, level), now
                 # A change that grows says that convergence has not begun. One neuron is cheap.
-                faint = max(_worst(last_change, now.scales), tuning.NEGLIGIBLE_SHARE * self.tol)
-                grows = is_lone and count > 2 and _worst(change, now.scales) > faint
-                if _worst(errors, now.scales) <= self.tol and count >= safety.levels and not grows:
+                faint = max(worst(last_change, now.scales), tuning.NEGLIGIBLE_SHARE * self.tol)
+                grows = is_lone and count > 2 and worst(change, now.scales) > faint
+                if worst(errors, now.scales) <= goal and count >= safety.levels and not grows:
                     break
                 is_lasting = abs(bias - last_bias) < 0.02 * bias or bias > tuning.MEANINGLESS
-                if bias > max(self.tol, _worst(change, now.scales)) and is_lasting:
+                if bias > max(goal, worst(change, now.scales)) and is_lasting:
                     obstacle = "No level helps, as with intervals that vary by less than a step."
                     break
                 last_change, last_bias = change, bias
             assert best is not None
-            return best, before.scales, obstacle
+            return Attempt(best, before.scales, obstacle)
 
     def _first_measured(self, measure: Measure, neurons: Neurons) -> tuple[Level, Measured]:
         """Return the first level and its values; a rougher one, if spikes in flight need that."""
@@ -236,5 +302,6 @@ class ErrorControl:
         return Converged(first.values, errors, level)
 
 
-def _worst(errors: Any, scales: Any) -> float:
+def worst(errors: Any, scales: Any) -> float:
+    """Return the largest relative error."""
     return float(np.max(errors / np.maximum(scales, 1e-290)))

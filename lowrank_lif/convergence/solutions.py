@@ -85,12 +85,12 @@ class Solutions:
     @cached_property
     def _names(self) -> dict[Any, str]:
         """Models and amplitudes go by their place, since custom code has no stable spelling."""
-        amplitudes = [source._amplitude for source in self._population.sources]
+        amplitudes = [getattr(source, "_amplitude", None) for source in self._population.sources]
         return {item: f"#{k}" for k, item in enumerate([*self._population.neurons, *amplitudes])}
 
     def _spelled(self, key: Any) -> str:
-        if isinstance(key, Level) and key.from_reset:  # so it is spelled in older files
-            key = key[:3]
+        if isinstance(key, Level) and not key.more_atoms:  # so it is spelled in older files
+            key = key[: 3 if key.from_reset else 4]
         if isinstance(key, tuple):
             return f"({','.join(map(self._spelled, key))})"
         if isinstance(key, float | int | np.number | np.bool_):

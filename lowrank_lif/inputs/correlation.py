@@ -10,6 +10,7 @@ import scipy.sparse
 from .. import tuning
 from ..model.neurons import VoltageModel
 from ..model.population import Population
+from ..model.sources import WhiteNoise
 
 
 def largest_correlations(
@@ -66,11 +67,14 @@ def _shared_loads(
     model, shared, variance = population.neurons[neuron], {}, 0.0
     for number, weight in weights.items():
         source = population.sources[number]
-        mean, spread = source._amplitude._moments() if source._amplitude else (1.0, 0.0)
-        if source.reversal is not None:
-            weight *= source.reversal - 0.5 * (model.v_th + model.v_reset) or 1.0
-        load = weight * sqrt(source.rate * (mean**2 + spread))
-        variance += source._p_copy * load**2
+        if isinstance(source, WhiteNoise):  # its weight is that of one draw a step
+            load, kept = weight * sqrt(1000 / population.dt), 1.0
+        else:
+            mean, spread = source._amplitude._moments() if source._amplitude else (1.0, 0.0)
+            if source.reversal is not None:
+                weight *= source.reversal - 0.5 * (model.v_th + model.v_reset) or 1.0
+            load, kept = weight * sqrt(source.rate * (mean**2 + spread)), source._p_copy
+        variance += kept * load**2
         if len(source.targets) > 1:
-            shared[number] = source._p_copy * load
+            shared[number] = kept * load
     return tuple((k, round(load / (sqrt(variance) or 1.0), 12)) for k, load in shared.items())

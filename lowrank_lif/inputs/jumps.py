@@ -15,7 +15,7 @@ from scipy.special import exprel, gammaln, xlogy
 from .. import tuning
 from . import laws
 from .laws import Law
-from .streams import AtMostOne, Stream, conductance, heavy_and_light, rounded
+from .streams import ONCE, AtMostOne, ExactlyOne, Stream, conductance, heavy_and_light, rounded
 
 _MOST_CONDUCTANCE = 30.0  # more would leave a map without an inverse
 
@@ -194,19 +194,20 @@ def _law_of(compound: CompoundSum, budget: int) -> Law:
     joint_budget = budget * max(1, tuning.ATOMS_PER_AXIS * min(dimension - 1, 2))
     _, light = heavy_and_light([part[0] for part in compound.parts])
     together = {k for k in light if compound.parts[k][2] is None}
-    together -= {k for k in together if isinstance(compound.parts[k][0], AtMostOne)}
+    together -= {k for k in together if isinstance(compound.parts[k][0], AtMostOne | ExactlyOne)}
     apart = [part for k, part in enumerate(compound.parts) if k not in together]
     total = laws.certain(dimension)
     for number, (count, direction, amplitude, is_conductance) in enumerate(apart):
         if isinstance(count, AtMostOne):
             part = laws.bernoulli(count)
         elif amplitude is None:
-            part = laws.poisson(count)
+            part = laws.bernoulli(1.0) if count == ONCE else laws.poisson(count)
         else:
             values, masses = amplitude._table(budget)
             if is_conductance:
                 values = -np.log1p(-np.minimum(values, 1 - 1e-15))
-            part = laws.compound_poisson(count, Law(values[:, None], masses), budget)
+            part = Law(values[:, None], masses)
+            part = part if count == ONCE else laws.compound_poisson(count, part, budget)
         if compound.counted:
             return part
         part = laws.thinned(part, budget).scaled(np.array(direction))

@@ -1,4 +1,4 @@
-"""Streams of Poisson events, and the fewest that have the same effect."""
+"""Streams of events, and the fewest that have the same effect."""
 
 import re
 from collections import defaultdict
@@ -29,17 +29,56 @@ class Stream(NamedTuple):
     p_copy: float = 1.0
 
 
-class AtMostOne(float):
-    """The `events` of a stream that is no Poisson one: the probability of its only event."""
+class _NotPoisson(float):
+    """The `events` of a stream that is no Poisson one. It equals no plain number."""
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, AtMostOne) and float(self) == float(other)
+        return type(other) is type(self) and float.__eq__(self, other)
 
     def __ne__(self, other: object) -> bool:
         return not self == other
 
     def __hash__(self) -> int:
-        return hash((float(self), "at most one"))
+        return hash((float(self), type(self).__name__))
+
+
+class AtMostOne(_NotPoisson):
+    """The probability of a step's only event."""
+
+
+class ExactlyOne(_NotPoisson):
+    """One event in every step."""
+
+
+ONCE = ExactlyOne(1.0)
+
+
+@dataclass(frozen=True)
+class Normal:
+    """The amplitude of white noise, a standard Gaussian, which is drawn `ONCE` a step.
+
+    It goes where events of the sign `side` go, whatever its own sign is.
+    """
+
+    side: float = 1.0
+
+    def _moments(self) -> tuple[float, float]:
+        return 0.0, 1.0
+
+    def _table(self, count: int) -> Atoms:
+        # The trapezoidal rule keeps a Gaussian's moments to round-off. Its points are spread out
+        # toward the tails, which end at a probability of 1e-15.
+        places = np.linspace(-2.0, 2.0, count // 2 * 2)
+        values = 8 * np.sinh(places) / np.sinh(2.0)
+        masses = np.exp(-0.5 * values**2) * np.cosh(places)
+        return values, masses / masses.sum()
+
+
+def sign_of(stream: Stream, position: int) -> float:
+    """Return a number whose sign tells one neuron whether a stream of `by_sign` excites."""
+    if isinstance(stream.amplitude, Normal):
+        return stream.amplitude.side
+    return (signs(stream.amplitude) or [1.0])[0] * stream.weights[position]
 
 
 def conductance(fraction: float) -> float:
@@ -115,6 +154,10 @@ def by_sign(streams: tuple[Stream, ...]) -> tuple[Stream, ...]:
     """Return streams of the same effect, each of whose amplitudes has one sign."""
     found = []
     for stream in streams:
+        if isinstance(stream.amplitude, Normal):
+            half = tuple(weight * 0.5**0.5 for weight in stream.weights)
+            found += [Stream(ONCE, half, Normal(side), None) for side in (1.0, -1.0)]
+            continue
         own = signs(stream.amplitude)
         parts = [_OneSign(stream.amplitude, x) for x in own] if own[1:] else [stream.amplitude]
         found += [stream._replace(amplitude=part) for part in parts]

@@ -6,6 +6,7 @@ their neurons' numbers get equal descriptions here, and are solved once.
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from copy import copy
 from functools import cached_property
 from itertools import combinations
 from typing import Any, NamedTuple
@@ -15,12 +16,14 @@ import numpy as np
 from .. import tuning
 from .._memo import Memo
 from .._resources import TooLargeError
+from ..model.checks import store
 from ..model.neurons import VoltageModel
 from ..model.population import Population
 from ..model.variables import synaptic_times
 from .connections import Connections
 from .correlation import largest_correlations
-from .streams import AtMostOne, Stream, by_sign, merged, spelling
+from .streams import ONCE, AtMostOne, Stream, by_sign, merged, spelling
+from .white_noise import WhiteInput
 
 
 class DrivenNeuron(NamedTuple):
@@ -40,6 +43,12 @@ class DrivenNeuron(NamedTuple):
     def v_th(self) -> float:
         """The voltage (mV) at which conductances are weighed. Without a voltage there are none."""
         return self.model.v_th if isinstance(self.model, VoltageModel) else 0.0
+
+    def driven(self, extra: float) -> "DrivenNeuron":
+        """Return it with an `extra` drive, mV."""
+        model = copy(self.model)
+        store(model, drive=model.drive + extra)
+        return self._replace(model=model)
 
     @property
     def synaptic(self) -> tuple[Stream, ...]:
@@ -68,8 +77,9 @@ class Wiring:
     def __init__(self, population: Population) -> None:
         self.population = population
         self._subsystems = Memo(tuning.CACHED_ITEMS)
-        self._weights: list[dict[int, float]] = [{} for _ in population.neurons]
-        for number, source in enumerate(population.sources):
+        self._events, self._white = population._event_sources, WhiteInput(population)
+        self._weights = [dict(own) for own in self._white.weights]
+        for number, source in self._events.items():
             for target, weight in zip(source.targets, source._weights, strict=True):
                 if source.rate * source._p_copy > 0 and weight != 0:
                     self._weights[target][number] = weight
@@ -111,8 +121,9 @@ class Wiring:
         ):
             links = tuple(link._replace(post=0) for link in connections.incoming.get(i, ()))
             certain = (weights or links) and model._is_deterministic
-            certain = certain and all(self.population.sources[s]._p_copy == 1 for s in weights)
-            key = (model, tuple(weights.items()), links) if certain else i
+            events = (self._events[s] for s in weights if s in self._events)
+            certain = certain and all(source._p_copy == 1 for source in events)
+            key = (model, tuple(weights.items()), self._white.means[i], links) if certain else i
             found.append(first.setdefault(key, i))
         return found
 
@@ -179,19 +190,22 @@ class Wiring:
 
     def _merged(self, streams: Iterable[Stream], reached: Sequence[int]) -> tuple[Stream, ...]:
         """Join equal streams, but keep the signs apart if a neuron filters them differently."""
-        found, cells = merged(tuple(streams)), self.population.neurons
+        streams, cells = tuple(streams), self.population.neurons
+        white = tuple(stream for stream in streams if stream.events == ONCE)
+        found = merged(tuple(stream for stream in streams if stream.events != ONCE)) + white
         return (
             by_sign(found) if any(len({*synaptic_times(cells[i])}) > 1 for i in reached) else found
         )
 
     def _streams(self, indices: Sequence[int]) -> Iterable[tuple[tuple[int, ...], Stream]]:
         """Yield each source as the neurons `indices` see it, with the positions that it reaches."""
+        yield from self._white.streams(indices)
         reached: dict[int, dict[int, float]] = defaultdict(dict)
         for k, i in enumerate(indices):
-            for number, weight in self._weights[i].items():
-                reached[number][k] = weight
+            for number in self._weights[i].keys() & self._events.keys():
+                reached[number][k] = self._weights[i][number]
         for number, weights in sorted(reached.items()):
-            source = self.population.sources[number]
+            source = self._events[number]
             count, p, size = source.rate * self.population.dt / 1000, source._p_copy, len(weights)
             amplitude, reversal = source._amplitude, source.reversal
             if count > tuning.MAX_EVENTS:

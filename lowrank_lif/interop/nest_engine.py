@@ -36,7 +36,7 @@ def describe(population: Population) -> dict[str, Any]:
         require("nest", "nest")
     dt = population.dt
     inputs: list[set[Any]] = [set() for _ in population.neurons]
-    for source in filter(is_active, population.sources):
+    for source in filter(is_active, population._event_sources.values()):
         for target, weight in zip(source.targets, source._weights, strict=True):
             if weight:
                 inputs[target] |= {
@@ -56,7 +56,7 @@ def describe(population: Population) -> dict[str, Any]:
         for cell, shift in zip(cells, shifts, strict=True)
     ]
     sources = []
-    for source in filter(is_active, population.sources):
+    for source in filter(is_active, population._event_sources.values()):
         # Events sorted by their amplitude form independent Poisson processes.
         law = source._amplitude if isinstance(source._amplitude, Discrete) else Discrete([1], [1])
         sources += [
@@ -96,7 +96,8 @@ def _timing(synapses: list[Synapse], size: int, dt: float) -> tuple[int, list[in
 
 def _problems(population: Population, cells: list[NestNeuron]) -> list[str]:
     problems = [f"neurons[{i}] {own}" for i, cell in enumerate(cells) for own in cell.problems]
-    for i, source in enumerate(population.sources):
+    problems += [f"sources[{i}] is white noise" for i in population._white_noise]
+    for i, source in population._event_sources.items():
         if source.reversal is not None and not all(cells[k].model for k in source.targets):
             problems.append(f"sources[{i}] has conductance jumps, which need a LIF with tau_syn")
         if not isinstance(source._amplitude, Discrete | None):

@@ -134,7 +134,7 @@ def frequency_list(frequencies: Any, dt: float) -> np.ndarray:
     found = np.atleast_1d(numbers("frequencies", frequencies, "Hz"))
     if found.ndim != 1 or not len(found):
         raise ValueError(f"frequencies has shape {found.shape}: give a number or a list of them.")
-    nyquist = 500 / dt
+    nyquist = 500 / dt if dt else math.inf
     if (highest := np.abs(found).max()) > nyquist * (1 + 1e-12):
         raise ValueError(
             f"frequencies reach {highest:g} Hz, above the Nyquist frequency of {nyquist:g} Hz: "

@@ -206,8 +206,20 @@ def require_voltage(neurons: Sequence[Any], chosen: Iterable[int], use: str) -> 
             )
 
 
+class Unrounded(float):
+    """The `t_ref` of a neuron whose steps stand for continuous time. It holds on average."""
+
+
+def late_release(neuron: VoltageModel, dt: float) -> float:
+    """The probability that it is held for one step more than `refractory_steps`."""
+    rest = neuron.t_ref / dt - refractory_steps(neuron, dt)
+    return rest if isinstance(neuron.t_ref, Unrounded) and rest > 1e-6 else 0.0
+
+
 def refractory_steps(neuron: VoltageModel, dt: float) -> int:
     """``ceil(t_ref / dt)``, but a ratio within round-off of a whole number is that number."""
+    if isinstance(neuron.t_ref, Unrounded):
+        return math.floor(neuron.t_ref / dt + 1e-6)
     # The margin also covers times that went through single precision.
     return math.ceil(neuron.t_ref / dt * (1 - 2e-7))
 

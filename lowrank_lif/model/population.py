@@ -2,6 +2,7 @@
 
 import json
 import os
+import reprlib
 from collections.abc import Iterable, Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass
@@ -9,13 +10,13 @@ from typing import IO, Any, Self
 
 import numpy as np
 
-from .checks import is_stated, items, number, one_or_each, question_units, store
+from .checks import is_stated, items, number, numbers, one_or_each, question_units, store
 from .exchange import serialise
 from .exchange.nest_network import read_network
-from .moments import sources_from_moments
+from .moments import sources_from_moments, white_noise_from_moments
 from .neurons import NeuronModel, VoltageModel, require_voltage
 from .slips import question_input, question_mu, unquestioned
-from .sources import Source
+from .sources import EventSource, Source, WhiteNoise
 from .synapses import Synapse, require_fit
 from .variables import require_steps_to_adapt, variables_of
 
@@ -30,10 +31,11 @@ class Population:
     ----------
     neurons : sequence of neurons
         They may differ in model and in every parameter. ``len(population)`` counts them.
-    sources : sequence of Poisson or MIP, optional
+    sources : sequence of Poisson, MIP or WhiteNoise, optional
         Independent of each other. One with several targets correlates them.
     dt : float, default 0.1
-        The time step, ms. It is part of the model, as NEST's resolution is.
+        The time step, ms. It is part of the model, as NEST's resolution is. With 0, time is
+        continuous: results are then the limit of short steps.
     synapses : sequence of Synapse, optional
         They may close loops. Several between the same two neurons add up.
     """
@@ -50,12 +52,12 @@ class Population:
         dt: float = 0.1,
         synapses: Iterable[Synapse] | Synapse = (),
     ) -> None:
-        step = number("dt", dt, "ms", above=0)
+        step = number("dt", dt, "ms", minimum=0)
         store(
             self,
             neurons=_neurons(neurons),
             sources=items("sources", sources, Source, "a source such as Poisson(...)"),
-            dt=question_units("dt", dt, step, "ms") if step < _DT_LIKE_SECONDS else step,
+            dt=question_units("dt", dt, step, "ms") if 0 < step < _DT_LIKE_SECONDS else step,
             synapses=items("synapses", synapses, Synapse, "a Synapse(pre, post, weight, delay)"),
         )
         for position, source in enumerate(self.sources):
@@ -64,9 +66,15 @@ class Population:
                     f"sources[{position}] has targets={source.targets}, but neuron "
                     f"{max(source.targets)} does not exist: choose from 0 to {len(self) - 1}."
                 )
-            if source.reversal is not None:
+            if isinstance(source, WhiteNoise):
+                use = f"sources[{position}] needs its tau_m. Give it Poisson input"
+                require_voltage(self.neurons, source.targets, use)
+            elif source.reversal is not None:
                 use = f"sources[{position}] cannot pull it to a reversal. Give it weights in mV"
                 require_voltage(self.neurons, source.targets, use)
+        if not self.dt:
+            use = "its step is that of one dt, and has no limit at dt=0. Give a dt"
+            require_voltage(self.neurons, range(len(self)), use)
         require_fit(self.synapses, self.neurons, self.dt)
         require_steps_to_adapt(self)
         variables_of(self)  # refuses too many
@@ -78,13 +86,13 @@ class Population:
         neurons: Iterable[NeuronModel] | NeuronModel,
         mu: Any,
         sigma: Any,
-        c: float = 0.0,
+        c: Any = 0.0,
         h: float = 0.1,
         g: float = 1.0,
         dt: float = 0.1,
         synapses: Iterable[Synapse] | Synapse = (),
     ) -> Self:
-        """Drive neurons with shared and private Poisson input of given moments.
+        """Drive neurons with shared and private input of given moments.
 
         The shared sources have zero mean wherever the private rates then stay non-negative;
         otherwise they take over the least mean that makes them so. Where ``sigma**2 / tau_m``
@@ -100,12 +108,14 @@ class Population:
         sigma : float or sequence of float
             ``sqrt(tau_m * sum(rate * weight**2))``, mV. The free voltage of a leaky neuron has
             variance ``sigma**2 / 2``.
-        c : float, default 0
-            The correlation coefficient of every pair's input, from 0 to 1.
+        c : float or array_like, default 0
+            The correlation coefficient of every pair's input, from 0 to 1. With white noise it may
+            be any correlation matrix, or for N neurons as low as ``-1 / (N - 1)``.
         h, g : float, default 0.1 and 1
-            Excitatory events weigh ``h`` mV, inhibitory ones ``-g * h``.
+            Excitatory Poisson events weigh ``h`` mV, and inhibitory ones ``-g * h``. With ``h=0``
+            the input is `WhiteNoise`.
         dt : float, default 0.1
-            The time step, ms.
+            The time step, ms; 0 for continuous time.
         synapses : sequence of Synapse, optional
             Their events come on top: the moments are those of the sources alone.
 
@@ -120,14 +130,19 @@ class Population:
         spreads = one_or_each("sigma", sigma, "mV", len(cells), "neuron", minimum=0)
         if not is_stated(mu):
             question_mu(cells, means, spreads)
-        sources = sources_from_moments(
-            tau_m=np.array([cell.tau_m for cell in cells]),
-            mu=means,
-            sigma=spreads,
-            c=number("c", c, "", minimum=0, maximum=1),
-            h=number("h", h, "mV", above=0),
-            g=number("g", g, "", above=0),
-        )
+        jump, ratio = number("h", h, "mV", minimum=0), number("g", g, "", above=0)
+        correlation = numbers("c", c, "", minimum=-1 - 1e-9, maximum=1 + 1e-9)
+        sources: Iterable[Source]
+        if not jump:
+            sources = white_noise_from_moments(means, spreads, correlation)
+        elif correlation.ndim or correlation < 0:
+            raise ValueError(
+                f"c={reprlib.repr(c)} is not allowed with Poisson input: give one number from 0 "
+                "to 1, or h=0 for white noise."
+            )
+        else:
+            tau_m, shared = np.array([cell.tau_m for cell in cells]), min(float(correlation), 1.0)
+            sources = sources_from_moments(tau_m, means, spreads, shared, jump, ratio)
         with unquestioned() if is_stated(h) else nullcontext():
             return cls(cells, sources, dt, synapses)
 
@@ -191,8 +206,8 @@ class Population:
     def mu(self) -> np.ndarray:
         """``tau_m * sum(rate * weight)`` of each neuron, mV above ``v_rest``, without its drive.
 
-        It is that of the sources, without the synapses. A conductance jump counts with its size at
-        ``v_rest``. It is NaN for a `MarkovNeuron`.
+        It is that of the sources, white noise included, without the synapses. A conductance jump
+        counts with its size at ``v_rest``. It is NaN for a `MarkovNeuron`.
         """
         return self._input_moment(1)
 
@@ -200,8 +215,8 @@ class Population:
     def sigma(self) -> np.ndarray:
         """``sqrt(tau_m * sum(rate * weight**2))`` of each neuron, mV.
 
-        It is that of the sources, without the synapses. A conductance jump counts with its size at
-        ``v_rest``. It is NaN for a `MarkovNeuron`.
+        It is that of the sources, white noise included, without the synapses. A conductance jump
+        counts with its size at ``v_rest``. It is NaN for a `MarkovNeuron`.
         """
         return np.sqrt(self._input_moment(2))
 
@@ -210,10 +225,32 @@ class Population:
         """Those that have an effect: a weight of 0 is no synapse."""
         return [synapse for synapse in self.synapses if synapse.weight]
 
+    @property
+    def _event_sources(self) -> dict[int, EventSource]:
+        """Those that are not white noise, by their positions."""
+        return {k: x for k, x in enumerate(self.sources) if not isinstance(x, WhiteNoise)}
+
+    @property
+    def _white_noise(self) -> dict[int, WhiteNoise]:
+        """The others."""
+        return {k: x for k, x in enumerate(self.sources) if isinstance(x, WhiteNoise)}
+
+    @property
+    def _white_means(self) -> list[float]:
+        """The `mu` that white noise gives each neuron."""
+        total = [0.0] * len(self)
+        for noise in self._white_noise.values():
+            for target, _, mu in noise._each:
+                total[target] += mu
+        return total
+
     def _input_moment(self, order: int) -> np.ndarray:
         total = np.zeros(len(self))
         tau_m = [cell.tau_m if isinstance(cell, VoltageModel) else np.nan for cell in self.neurons]
-        for source in self.sources:
+        for noise in self._white_noise.values():
+            for target, sigma, mu in noise._each:
+                total[target] += mu if order == 1 else sigma**2
+        for source in self._event_sources.values():
             mean, variance = source._amplitude._moments() if source._amplitude else (1.0, 0.0)
             flux = source.rate * source._p_copy * (mean if order == 1 else mean**2 + variance)
             for target, weight in zip(source.targets, source._weights, strict=True):
@@ -221,6 +258,16 @@ class Population:
                 force = 1.0 if source.reversal is None else source.reversal - neuron.v_rest
                 total[target] += tau_m[target] / 1000 * flux * (weight * force) ** order
         return total
+
+
+def require_steps(population: Population, what: str, advice: str = "") -> None:
+    """Refuse continuous time for something that exists only in steps."""
+    if not population.dt:
+        raise ValueError(
+            f"{what} needs time steps, and dt=0 is continuous time. "
+            f"{advice + ', or give' if advice else 'Give'} the population a dt, as in "
+            "dataclasses.replace(population, dt=0.05)."
+        )
 
 
 def _neurons(given: Any) -> tuple[Any, ...]:

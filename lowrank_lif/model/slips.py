@@ -131,7 +131,7 @@ def _gap(cell: Any) -> float:
 
 def _weights_in_picoamperes(population: Any) -> Iterator[tuple[str, str]]:
     rates: dict[int, float] = defaultdict(float)  # by neuron, of jumps larger than its gap
-    for number, source in enumerate(population.sources):
+    for number, source in population._event_sources.items():
         law = source._amplitude
         if source.reversal is not None or not source.rate or (law and law._has_unit()):
             continue
@@ -178,7 +178,7 @@ def _misread_drives(population: Any) -> Iterator[tuple[str, str]]:
         and is_doubtful_drive(cell.drive)
     ]
     # Conductances can hold any drive in check.
-    if not doubted or any(source.reversal is not None for source in population.sources):
+    if not doubted or any(x.reversal is not None for x in population._event_sources.values()):
         return
     mu = population.mu
     for k in doubted:

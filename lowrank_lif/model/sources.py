@@ -1,4 +1,4 @@
-"""Sources of input events."""
+"""Sources of input: events, and white noise."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -203,7 +203,53 @@ class MIP(_EventSource):
         return self.p_copy
 
 
-Source = Poisson | MIP
+@dataclass(frozen=True)
+class WhiteNoise:
+    """Gaussian white noise, of which all targets get the same draw.
+
+    In each step it adds a Gaussian of mean ``mu * dt / tau_m`` and variance
+    ``sigma**2 * dt / tau_m``, as a current jump does: the limit of small, frequent Poisson jumps.
+
+    Parameters
+    ----------
+    sigma : float or sequence of float
+        In mV: one for all targets, or one a target. A negative one gives the opposite sign.
+    targets : int or sequence of int
+        Positions in the population's list of neurons, each at most once. They need a ``tau_m``.
+    mu : float or sequence of float, default 0
+        In mV, likewise.
+
+    Notes
+    -----
+    A neuron with ``tau_syn`` filters it. If that has two times, each filter takes half of the
+    variance, in a draw of its own, and the mean goes by its sign.
+    """
+
+    sigma: Any
+    targets: tuple[int, ...]
+    mu: Any = 0.0
+
+    if TYPE_CHECKING:
+
+        def __init__(self, sigma: Any, targets: Targets, mu: Any = 0.0) -> None: ...
+
+    def __post_init__(self) -> None:
+        store(self, targets=_targets(self.targets))
+        for name in ("sigma", "mu"):
+            given = magnitude(name, getattr(self, name), "mV")
+            each = one_or_each(name, given, "mV", len(self.targets), "target").tolist()
+            store(self, **{name: tuple(each) if np.ndim(given) else each[0]})
+
+    @property
+    def _each(self) -> list[tuple[int, float, float]]:
+        """Each target, with its `sigma` and its `mu`."""
+        count = len(self.targets)
+        own = (x if isinstance(x, tuple) else (x,) * count for x in (self.sigma, self.mu))
+        return list(zip(self.targets, *own, strict=True))
+
+
+EventSource = Poisson | MIP
+Source = EventSource | WhiteNoise
 
 
 def _targets(given: Any) -> tuple[int, ...]:

@@ -65,7 +65,8 @@ def require_fit(synapses: Sequence[Synapse], neurons: Sequence[Any], dt: float) 
                     f"{name} has {end}={neuron}, but neuron {neuron} does not exist: "
                     f"choose from 0 to {len(neurons) - 1}."
                 )
-        whole_steps(f"{name}: delay", synapse.delay, dt)
+        if dt:
+            whole_steps(f"{name}: delay", synapse.delay, dt)
         if synapse.reversal is not None:
             use = f"{name} cannot pull it to a reversal. Give it a weight in mV"
             require_voltage(neurons, [synapse.post], use)

@@ -149,10 +149,17 @@ def variables_of(population: Any) -> dict[int, tuple[Variable, ...]]:
         for k, cell in enumerate(population.neurons)
         if getattr(cell, "adaptation", None) or any(synaptic_times(cell))
     }
-    for source in population.sources if events else ():
+    for source in population._event_sources.values() if events else ():
         for target, weight in zip(source.targets, source._weights, strict=True):
             if target in events and weight and source.rate * source._p_copy:
                 events[target][np.sign(weight), source._amplitude, source.reversal] = None
+    for noise in population._white_noise.values() if events else ():
+        for target, sigma, _ in noise._each:
+            if target in events and sigma:
+                events[target] |= dict.fromkeys([(1.0, None, None), (-1.0, None, None)])
+    for target, mu in enumerate(population._white_means if events else ()):
+        if target in events and mu:
+            events[target][np.sign(mu), None, None] = None
     for synapse in population._active_synapses:
         if synapse.post in events:
             events[synapse.post][np.sign(synapse.weight), None, synapse.reversal] = None

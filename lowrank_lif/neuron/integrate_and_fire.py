@@ -6,7 +6,7 @@ from ..inputs.wiring import DrivenNeuron
 from .lattice.diagnosis import diagnose
 from .lattice.fine_chain import CorrectedChain
 from .level import Level
-from .mesh.refinement import adaptive_chain
+from .mesh.refinement import adaptive_chain, held_chain
 from .mesh.transient import VoltageTransient
 from .mesh.uniform import Mesh
 from .multivariate.discretisation import MultivariateDiscretisation
@@ -49,6 +49,8 @@ class VoltageDiscretisation(Discretisation):
         if cells := self._cells:
             motion = self._motion(Level(tuning.FIXED_MESH_ACCURACY))
             return self._chains(None, lambda: VoltageChain(motion, cells, None))
+        if like := self._like:
+            return self._chains(level, lambda: held_chain(self._motion(level), like.chain(level)))
         return self._chains(level, lambda: adaptive_chain(self._motion(level), self._kind))
 
     def transient(self, history: History, level: Level) -> NeuronTransient:

@@ -13,12 +13,14 @@ class Level(NamedTuple):
     that the difference between two levels sees them all. `coarser` is the level below, if any.
     `widest` caps the cells' width (mV, before `cell_scale`), for results that look at the density.
     Results that never follow a neuron `from_reset` do not see a faint lattice that starts there.
+    Those that need the slope of a function at an atom of the voltage take `more_atoms` of input.
     """
 
     accuracy: float
     coarser: "Level | None" = None
     widest: float | None = None
     from_reset: bool = True
+    more_atoms: bool = False
 
     def finer(self) -> "Level":
         """Return the next level."""
@@ -41,7 +43,8 @@ class Level(NamedTuple):
     @property
     def atoms(self) -> int:
         """Values that a one-dimensional law of jumps may keep."""
-        return int(min(tuning.ATOMS * tuning.SIZE_GROWTH**self.number, tuning.MAX_ATOMS))
+        usual = int(min(tuning.ATOMS * tuning.SIZE_GROWTH**self.number, tuning.MAX_ATOMS))
+        return usual * (tuning.DERIVATIVE_ATOMS if self.more_atoms else 1)
 
     @property
     def delay_states(self) -> int:

@@ -43,6 +43,10 @@ class Grid(NamedTuple):
         """The grid's points, ascending."""
         return self.top - self.spacing * np.arange(self.size - 1, -1, -1)
 
+    def up_to(self, top: float) -> "Grid":
+        """Return one that reaches as far down, and ends at `top`."""
+        return Grid(top, self.spacing, self.size + round((top - self.top) / self.spacing))
+
 
 class Voltage(Protocol):
     """The voltage, as functions of a chain's n states."""
@@ -93,7 +97,11 @@ class NeuronChain(ABC):
 
     @abstractmethod
     def under(self, streams: tuple[Stream, ...]) -> "NeuronChain":
-        """Return the chain of other input on the same states. Only its step is asked for."""
+        """Return the chain of other input on the same states, without any corrections."""
+
+    def drive_effect(self, masses: np.ndarray) -> np.ndarray:
+        """Return the derivative (1/mV) of ``mean @ masses`` by its drive."""
+        raise ValueError(f"A {type(self.neuron.model).__name__} has no drive: name a source.")
 
     @abstractmethod
     def powers(self) -> Any:
@@ -202,8 +210,10 @@ class NeuronChain(ABC):
 class Discretisation(ABC):
     """One neuron with its input, as a chain at each level."""
 
-    #: The steps from spike to spike, if it is known to fire like a clock.
-    period: int | None = None
+    #: The steps from spike to spike, if it is known to fire like a clock. They are whole, unless
+    #: they stand for continuous time.
+    period: float | None = None
+    _like: Any = None
 
     @abstractmethod
     def check(self, level: Level) -> None:
@@ -216,6 +226,11 @@ class Discretisation(ABC):
     @abstractmethod
     def chain(self, level: Level) -> NeuronChain:
         """Return its chain, the same object on each call."""
+
+    def hold(self, like: "Discretisation") -> None:
+        """Keep the states of a neuron `like` it, so that results are smooth in the parameters."""
+        if type(like) is type(self):
+            self._like = like
 
     @abstractmethod
     def transient(self, history: History, level: Level) -> NeuronTransient:

@@ -9,7 +9,7 @@ import numpy as np
 from .. import tuning
 from .._resources import TooLargeError, check_memory
 from ..inputs.jumps import Share
-from ..inputs.streams import Stream
+from ..inputs.streams import ONCE, Stream
 from ..inputs.wiring import DrivenNeuron
 from ..neuron.conditional_step import ConditionalStep, Expansion, conditional_step
 from ..neuron.kronecker_chain import KroneckerChain
@@ -191,5 +191,6 @@ def _power(streams: Sequence[Stream]) -> float:
     for stream in streams:
         mean, variance = stream.amplitude._moments() if stream.amplitude else (1.0, 0.0)
         force = 1.0 if stream.reversal is None else tuning.DRIVING_FORCE
-        total += stream.events * (stream.weights[0] * force) ** 2 * (mean**2 + variance)
+        square = variance + mean**2 * (stream.events != ONCE)
+        total += stream.events * (stream.weights[0] * force) ** 2 * square
     return total

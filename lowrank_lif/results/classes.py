@@ -262,6 +262,20 @@ class Coherence(Spectrum):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Susceptibility(Spectrum):
+    """The rate's complex response at `frequencies` (Hz), to the drive or to a `source`'s rate."""
+
+    source: int | None
+
+    _quantity = "susceptibility"
+
+    @property
+    def unit(self) -> str:
+        """The unit of `values` and `error`."""
+        return "Hz/mV" if self.source is None else "Hz/Hz"
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Intervals(Result):
     """Density (1/ms) of the interval between spikes, at `times` (ms)."""
 

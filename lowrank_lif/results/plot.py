@@ -13,7 +13,7 @@ def draw(result: Any, ax: Any = None, **style: Any) -> Any:
     """Draw `result` on `ax`, or on a new figure, and return the axes."""
     ax = _new_axes() if ax is None else ax
     axes = result._axes()
-    quantity = _label(result._quantity, result.unit)
+    quantity = label(result._quantity, result.unit)
     if len(axes) == 2 and result._picture != "rows":
         _draw_map(result, ax, quantity, style)
         return ax
@@ -30,10 +30,10 @@ def draw(result: Any, ax: Any = None, **style: Any) -> Any:
         ax.plot(points, np.abs(result.values), **style)
         quantity = f"magnitude of the {quantity}"
     else:
-        ax.plot(points, _without_own_spike(result), **style)
+        ax.plot(points, without_own_spike(result), **style)
     if result._picture == "spectrum" and _is_geometric(points):
         ax.set_xscale("log")
-    ax.set(xlabel=_label(axes[-1].label, axes[-1].unit), ylabel=quantity)
+    ax.set(xlabel=label(axes[-1].label, axes[-1].unit), ylabel=quantity)
     return ax
 
 
@@ -57,7 +57,8 @@ def _new_axes() -> Any:
     return require("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
 
 
-def _label(name: str, unit: str) -> str:
+def label(name: str, unit: str) -> str:
+    """Return that of an axis."""
     return f"{name} ({unit})" if unit else name
 
 
@@ -66,7 +67,7 @@ def _is_geometric(points: np.ndarray) -> bool:
     return bool(points.min() > 0 and np.median(points) < 0.2 * points.max())
 
 
-def _without_own_spike(result: Any) -> Any:
+def without_own_spike(result: Any) -> Any:
     """Mask where a spike meets itself: that peak, of order 1/dt, would flatten all the rest."""
     lags = getattr(result, "lags", None)
     if lags is None or len(lags) == 1:
@@ -83,7 +84,7 @@ def _without_own_spike(result: Any) -> Any:
 def _draw_map(result: Any, ax: Any, quantity: str, style: dict[str, Any]) -> None:
     colors = require("matplotlib.colors", "plot")
     x, y = result._axes()
-    values = _without_own_spike(result)
+    values = without_own_spike(result)
     defaults: dict[str, Any] = {"shading": "nearest", "rasterized": True}
     ticks = None
     chooses_scale = not {"vmin", "vmax", "norm"} & set(style)
@@ -107,4 +108,4 @@ def _draw_map(result: Any, ax: Any, quantity: str, style: dict[str, Any]) -> Non
         ticks = [*(-powers[::-1] if signed else []), 0.0, *powers]
     mesh = ax.pcolormesh(x.points, y.points, values.T, **{**defaults, **style})
     ax.figure.colorbar(mesh, ax=ax, label=quantity, ticks=ticks)
-    ax.set(xlabel=_label(x.label, x.unit), ylabel=_label(y.label, y.unit))
+    ax.set(xlabel=label(x.label, x.unit), ylabel=label(y.label, y.unit))

@@ -17,17 +17,26 @@ from ..model.checks import number, whole_steps
 from ..neuron.level import Level
 from ..results.classes import CorrelationMatrix, Estimate
 from .conditioning import Ever, InWindow
-from .moments import conditionings, is_silent, per_second, probability, require_spikes, slow_bias
+from .moments import (
+    conditionings,
+    is_silent,
+    per_second,
+    probability,
+    require_spikes,
+    slow_bias,
+    steps_in,
+)
 
 
-def window_steps(window: Any, dt: float) -> int:
-    """Return the steps in a window, which must be a whole number of them."""
-    return whole_steps("window", number("window", window, "ms", above=0), dt)
+def with_window(control: ErrorControl, window: Any) -> tuple[ErrorControl, float]:
+    """Return a control whose steps divide `window`, and that window in ms."""
+    control = control.stepping(window := number("window", window, "ms", above=0))
+    whole_steps("window", window, control.finest.population.dt)
+    return control, window
 
 
-def _gap(control: ErrorControl, window: Any) -> Any:
-    dt = control.engine.population.dt
-    return Ever() if window is None else InWindow(window_steps(window, dt))
+def _gap(engine: Engine, window: float | None) -> Any:
+    return Ever() if window is None else InWindow(steps_in(window, engine))
 
 
 def _cumulant(
@@ -50,15 +59,17 @@ def _fano(engine: Engine, level: Level, neuron: int, gap: Any) -> float:
 
 def fano_factor(control: ErrorControl, neuron: int, window: Any) -> Estimate:
     """Return the variance of the neuron's count over its mean."""
-    gap, what = _gap(control, window), f"the Fano factor of neuron {neuron}"
+    control, window = (control, None) if window is None else with_window(control, window)
+    what = f"the Fano factor of neuron {neuron}"
     require_spikes(control, [neuron], what)
 
     def measure(engine: Engine, level: Level) -> Measured:
-        value = _fano(engine, level, neuron, gap)
+        value = _fano(engine, level, neuron, _gap(engine, window))
         exact = unbiased if engine.neuron(neuron).period else None
         return Measured(value, max(value, tuning.REGULAR / control.tol), exact)
 
-    return Estimate(*control.converge(what, measure, [neuron])[:2])
+    value, error, _ = control.converge(what, measure, [neuron])
+    return Estimate(max(value, 0.0), error)
 
 
 def count_cumulant(control: ErrorControl, neurons: tuple[int, ...]) -> Estimate:
@@ -78,11 +89,12 @@ class _Correlations:
     """Count correlations in one window, with each neuron's variance worked out once."""
 
     def __init__(self, control: ErrorControl, window: Any) -> None:
-        self._control, self._gap, self._variances = control, _gap(control, window), Memo()
+        control, window = (control, None) if window is None else with_window(control, window)
+        self._control, self._window, self._variances = control, window, Memo()
 
     def variance(self, engine: Engine, level: Level, neuron: int) -> float:
         def make() -> float:
-            fano = _fano(engine, level, neuron, self._gap)
+            fano = _fano(engine, level, neuron, _gap(engine, self._window))
             return fano * probability(engine, level, neuron) if fano > tuning.REGULAR else 0.0
 
         return self._variances((engine, level, neuron), make)
@@ -99,9 +111,10 @@ class _Correlations:
                     f"On this mesh and basis, the count of neuron {i} or {j} has no positive "
                     "variance. Take a finer mesh, a higher rank or another basis."
                 )
-            value = _cumulant(engine, level, [i, j], self._gap, purpose) / spread
+            gap = _gap(engine, self._window)
+            value = _cumulant(engine, level, [i, j], gap, purpose) / spread
             scale = value and max(abs(value), tuning.MOMENT_ROUND_OFF**2 / self._control.tol)
-            return Measured(value, scale, slow_bias(engine, level, (i, j), self._gap.steps))
+            return Measured(value, scale, slow_bias(engine, level, (i, j), gap.steps))
 
         what = f"the correlation of neurons {i} and {j}"
         value, error, _ = self._control.converge(what, measure, [i, j])

@@ -27,20 +27,22 @@ from ..tensor.formats.lowrank import with_error
 from ..tensor.formats.train import TensorTrain
 from ..tensor.formats.tucker import Tucker
 from .circuit_counts import circuit_counts
+from .moments import steps_in
 
 _UNRESOLVED = 1e-10  # a probability that is round-off
 _POWERS = np.linspace(0.0, 1.0, 21)
 
 
 def spike_counts(
-    control: ErrorControl, neurons: Sequence[int], steps: int, format: str | None = None
+    control: ErrorControl, neurons: Sequence[int], span: float, format: str | None = None
 ) -> SpikeCounts:
-    """Return the law of the summed count of `neurons` in `steps` steps."""
-    population, wiring = control.engine.population, control.engine.wiring
+    """Return the law of the summed count of `neurons` in `span` ms, which are whole steps."""
+    finest, wiring = control.finest.engine, control.engine.wiring
+    steps = steps_in(span, finest)
     copies, length = Counter(wiring.originals[neuron] for neuron in neurons), 1
     for part in (parts := control.engine.parts(copies)):
         for i in part:
-            chain = control.engine.chain(i, control.second)
+            chain = finest.chain(i, control.second)
             require_room(
                 steps,
                 chain.rate,
@@ -51,7 +53,7 @@ def spike_counts(
             length += copies[i] * ceil(steps / (1 + chain.dead_steps))
 
     def measure(engine: Engine, level: Level) -> Measured:
-        laws = []
+        laws, steps = [], steps_in(span, engine)
         for part in parts:
             own = tuple(copies[i] for i in part)
             if wiring.is_reached(*part):
@@ -66,7 +68,7 @@ def spike_counts(
     def distance(now: np.ndarray, before: np.ndarray) -> np.ndarray:
         return np.maximum(abs(now[0] - before[0]), abs(now[0] - now[1]))
 
-    span = steps * population.dt
+    span = steps * finest.population.dt
     what = f"the spike counts in {span:g} ms"
     named = [*neurons] * 2 if wiring.connections.links else None
     if control.engine.is_adaptive:

@@ -4,6 +4,7 @@ Nothing here takes renewal for granted. The state in which one spike leaves the 
 the intervals to come, so those states form a Markov chain of their own, from spike to spike.
 """
 
+from math import ceil
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from ..neuron.level import Level
 from ..neuron.protocol import NeuronChain
 from ..reduction.modes import Mode
 from ..results.classes import Estimate, Intervals
-from .moments import is_silent, require_spikes
+from .moments import is_silent, require_spikes, steps_in, with_bins
 
 
 class Passages:
@@ -112,9 +113,12 @@ def _variance(engine: Engine, level: Level, neuron: int) -> float:
     return variance if variance > tuning.REGULAR else 0.0
 
 
-def intervals(control: ErrorControl, neuron: int, max_interval: Any) -> Intervals:
+def intervals(control: ErrorControl, neuron: int, max_interval: Any, bin_width: Any) -> Intervals:
     """Return the density of the time from one spike to the next."""
-    what, dt = f"the interval density of neuron {neuron}", control.engine.population.dt
+    what, usual = f"the interval density of neuron {neuron}", control.population.dt
+    control, bin_width = with_bins(
+        control, (usual or tuning.INTERVAL_BIN) if bin_width is None else bin_width
+    )
     require_spikes(control, [neuron], what)
 
     def chain_at(engine: Engine, level: Level) -> Any:
@@ -123,28 +127,41 @@ def intervals(control: ErrorControl, neuron: int, max_interval: Any) -> Interval
         return engine.chain(neuron, level)
 
     if max_interval is None:
-        count = control.engine.neuron(neuron).period or _usual_steps(
+        steps = control.engine.neuron(neuron).period or _usual_steps(
             chain_at(control.engine, control.confirming([neuron] * 2)), 0.1 * control.tol
         )
+        bins = ceil(steps / steps_in(bin_width, control.engine))
     else:
-        count = int(floor_steps(number("max_interval", max_interval, "ms", minimum=dt), dt))
-    if count > tuning.MAX_LAGS:
+        longest = number("max_interval", max_interval, "ms", minimum=bin_width)
+        bins = int(floor_steps(longest, bin_width))
+    if (steps := bins * (finest := steps_in(bin_width, control.finest.engine))) > tuning.MAX_LAGS:
         raise TooLargeError(
-            f"max_interval is {count:.3g} steps, and the limit is {tuning.MAX_LAGS:.3g}: lower it."
+            f"max_interval is {steps:.3g} steps, and the limit is {tuning.MAX_LAGS:.3g}: lower it."
         )
 
     def measure(engine: Engine, level: Level) -> Measured:
+        width = steps_in(bin_width, engine)
         if period := engine.neuron(neuron).period:
-            return Measured(np.eye(1, count, period - 1)[0] / dt, 1 / dt, unbiased)
-        chain = chain_at(engine, level)
-        values = np.append(np.zeros(chain.dead_steps), chain.first_passage(count))[:count]
+            nearest = np.round(period / width + np.array([[-1e-9], [1e-9]]))
+            values = np.mean(nearest == np.arange(1, bins + 1), axis=0)
+            return Measured(values / bin_width, 1 / bin_width, unbiased)
+        chain, count = chain_at(engine, level), bins * width + width // 2
+        fine = np.append(np.zeros(chain.dead_steps), chain.first_passage(count))[:count]
+        values = _to_nearest_bins(fine, width) / bin_width
         # A window that ends before the likely intervals is judged against their mean height.
-        return Measured(values / dt, max(values.max(), 1e-3 * chain.rate) / dt, bias)
+        return Measured(values, max(values.max(), 1e-3 * chain.rate / engine.population.dt), bias)
 
     bias = None if control.engine.wiring.is_reached(neuron) else unbiased
     values, errors, _ = control.converge(what, measure, [neuron] * 2)
-    times = dt * np.arange(1, count + 1)
+    times = control.finest.population.dt * (finest * np.arange(1, bins + 1))
     return Intervals(values=values, error=float(errors.max()), neurons=(neuron,), times=times)
+
+
+def _to_nearest_bins(fine: np.ndarray, width: int) -> np.ndarray:
+    """Sum what `fine` has for 1, 2, … steps around each multiple of `width`; ties go by halves."""
+    size = len(fine) // width * width
+    starts = width // 2, (width - 1) // 2
+    return np.mean([fine[k : k + size].reshape(-1, width).sum(axis=1) for k in starts], axis=0)
 
 
 def _usual_steps(chain: NeuronChain | Embedded, share: float) -> int:

@@ -11,7 +11,9 @@ from .._errors import AccuracyError, warn
 from .._resources import TooLargeError, check_memory
 from ..convergence.engine import SPIKES, Engine, Purpose
 from ..convergence.error_control import Converged, ErrorControl, Measured, unbiased
+from ..convergence.time_steps import known_synchrony
 from ..model.checks import floor_steps, number, whole_steps
+from ..model.population import require_steps
 from ..neuron.level import Level
 from ..results.classes import ConditionalRate, Covariance, Estimate, ThirdCumulant, ThirdMoment
 from .conditioning import Conditioning
@@ -143,38 +145,62 @@ def lag_steps(control: ErrorControl, max_lag: Any, axes: int = 1) -> np.ndarray:
     return np.arange(-count, count + 1)
 
 
+def with_bins(control: ErrorControl, bin_width: Any) -> tuple[ErrorControl, float]:
+    """Return a control whose steps divide `bin_width`, and that width in ms."""
+    width = number("bin_width", bin_width, "ms", above=0)
+    control = control.stepping(width)
+    if (steps := whole_steps("bin_width", width, control.finest.population.dt)) > tuning.MAX_LAGS:
+        raise TooLargeError(
+            f"bin_width is {steps:.3g} steps, over the limit of {tuning.MAX_LAGS}: lower it."
+        )
+    return control, width
+
+
+def steps_in(time: float, engine: Engine) -> int:
+    """Return the steps in a `time` (ms) that is known to be a whole number of them."""
+    return round(time / engine.population.dt)
+
+
 def covariance(
     control: ErrorControl, i: int, j: int, max_lag: Any, bin_width: Any = None
 ) -> Covariance:
     """Return the covariance of neuron `i`'s spikes at each lag after neuron `j`'s."""
-    dt, width = control.engine.population.dt, 1
-    if bin_width is not None:
-        width = whole_steps("bin_width", number("bin_width", bin_width, "ms", above=0), dt)
-    if width > tuning.MAX_LAGS:
-        raise TooLargeError(
-            f"bin_width is {width:.3g} steps, over the limit of {tuning.MAX_LAGS}: lower it."
-        )
-    bins = int(lag_steps(control, max_lag)[-1]) // width
-    centres, reach = width * np.arange(-bins, bins + 1), (bins + 1) * width - 1
-    steps = np.arange(-reach, reach + 1)
+    if bin_width is None:
+        require_steps(control.population, "A covariance without bins", "Give a bin_width")
+        bin_width = control.population.dt
+    control, bin_width = with_bins(control, bin_width)
+    finest = steps_in(bin_width, control.finest.engine)
+    bins = int(lag_steps(control.finest, max_lag)[-1]) // finest
     # The middle bin, the others, and the value of the same step each have a scale of their own.
-    kinds = np.append(centres == 0, 2)
+    kinds = np.append(np.arange(-bins, bins + 1) == 0, 2)
+    is_continuous = not control.population.dt
+    known = known_synchrony(control.population, i, j) if is_continuous else None
+    if control.engine.wiring.originals[i] == control.engine.wiring.originals[j]:
+        known = None
 
     def measure(engine: Engine, level: Level) -> Measured:
-        fine = _moment_at(engine, level, (i, j), (steps, 0), True)
+        width = steps_in(bin_width, engine)
+        reach = (bins + 1) * width - 1
+        fine = _moment_at(engine, level, (i, j), (np.arange(-reach, reach + 1), 0), True)
         values = np.append(_triangular_means(fine, width), fine[reach])
-        floor = _product_of_rates(engine, level, (i, j)) * tuning.MOMENT_ROUND_OFF / control.tol
-        return Measured(values, _scales(values, kinds, floor))
+        mean = _product_of_rates(engine, level, (i, j))
+        scales = _scales(values, kinds, mean * tuning.MOMENT_ROUND_OFF / control.tol)
+        if is_continuous:  # the synchrony itself, which may well be nothing beside the middle bin's
+            values[-1] = (values[-1] + mean) / per_second(engine) * (known is None)
+            scales[-1] = max(values[-1], (values[bins] + mean) * bin_width / 1000)
+        return Measured(values, scales)
 
     what = f"the covariance of neurons {i} and {j}"
     values, errors, level = control.converge(what, measure, (i, j))
-    mean = _product_of_rates(control.engine, level, (i, j))
+    if not is_continuous:
+        mean = _product_of_rates(control.engine, level, (i, j))
+        values[-1] = (values[-1] + mean) / per_second(control.engine)
     return Covariance(
         values=values[:-1],
         error=float(errors[:-1].max()),
         neurons=(i, j),
-        lags=centres * dt,
-        synchrony=max(float(values[-1] + mean), 0.0) * dt / 1000,
+        lags=finest * np.arange(-bins, bins + 1) * control.finest.population.dt,
+        synchrony=max(float(values[-1]), 0.0) if known is None else known,
     )
 
 
@@ -187,6 +213,7 @@ def _triangular_means(fine: np.ndarray, width: int) -> np.ndarray:
 
 def conditional_rate(control: ErrorControl, i: int, j: int, max_lag: Any) -> ConditionalRate:
     """Return the rate of neuron `i` at each lag after a spike of neuron `j`."""
+    require_steps(control.population, "A conditional rate", "Ask for a covariance in bins")
     steps, what = lag_steps(control, max_lag), f"the rate of neuron {i} given a spike of neuron {j}"
     require_spikes(control, [j], what)
 
@@ -204,6 +231,7 @@ def conditional_rate(control: ErrorControl, i: int, j: int, max_lag: Any) -> Con
 
 def third(control: ErrorControl, neurons: tuple[int, ...], max_lag: Any, central: bool) -> Any:
     """Return the third moment or cumulant over the whole plane of lags."""
+    require_steps(control.population, "A plane of single lags", "Ask for count_cumulant()")
     steps = lag_steps(control, max_lag, axes=2)
     kind = ThirdCumulant if central else ThirdMoment
     what = f"the {kind._quantity} of neurons {neurons}"

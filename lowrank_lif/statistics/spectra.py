@@ -14,9 +14,16 @@ from .conditioning import Waves
 from .moments import conditionings, per_second, probability, require_spikes, slow_bias
 
 
+def with_frequencies(control: ErrorControl, frequencies: Any) -> tuple[ErrorControl, np.ndarray]:
+    """Return a control whose steps resolve `frequencies`, and those in Hz."""
+    frequencies = frequency_list(frequencies, control.population.dt)
+    radians = 2 * np.pi * max(np.abs(frequencies).max(), 1.0) / 1000  # per ms
+    return control.stepping(longest=tuning.STEP_RADIANS / radians), frequencies
+
+
 def spectrum(control: ErrorControl, i: int, j: int, frequencies: Any) -> Spectrum:
     """Return the Fourier transform of the covariance."""
-    frequencies = frequency_list(frequencies, control.engine.population.dt)
+    control, frequencies = with_frequencies(control, frequencies)
     what = f"the spectrum of neurons {i} and {j}"
     _require_no_lines(control, [i] if i == j else [], frequencies, what)
 
@@ -34,7 +41,7 @@ def spectrum(control: ErrorControl, i: int, j: int, frequencies: Any) -> Spectru
 
 def coherence(control: ErrorControl, i: int, j: int, frequencies: Any) -> Coherence:
     """Return the squared cross spectrum over the two power spectra."""
-    frequencies = frequency_list(frequencies, control.engine.population.dt)
+    control, frequencies = with_frequencies(control, frequencies)
     what = f"the coherence of neurons {i} and {j}"
     require_spikes(control, [i, j], what)
     _require_no_lines(control, [i, j], frequencies, what)
@@ -52,7 +59,10 @@ def coherence(control: ErrorControl, i: int, j: int, frequencies: Any) -> Cohere
 
     values, errors, _ = control.converge(what, measure, [i, j])
     return Coherence(
-        values=values, error=float(errors.max()), neurons=(i, j), frequencies=frequencies
+        values=np.clip(values, 0.0, 1.0),
+        error=float(errors.max()),
+        neurons=(i, j),
+        frequencies=frequencies,
     )
 
 

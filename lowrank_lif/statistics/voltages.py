@@ -117,6 +117,8 @@ def distribution(
         n: chain.observable(variable.name).grid(chain.stationary, spacing)
         for n, chain in chains.items()
     }
+    if variable.name == "voltage":  # the steps of continuous time each have a lower threshold
+        grids = {n: grid.up_to(control.population.neurons[n].v_th) for n, grid in grids.items()}
 
     def rows(grid: Grid) -> Functions:
         def of(chain: NeuronChain) -> np.ndarray:

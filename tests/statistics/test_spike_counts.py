@@ -49,7 +49,10 @@ def test_repeated_spikes_equal_a_dense_calculation():
 @pytest.mark.parametrize("steps", [1, 4])
 def test_train_and_tucker_agree_in_the_tail(steps):
     state = ll.solve(paper_neurons(4, 0.6, mu=[9.0, 10.0, 11.0, 12.0], **QUICK), TOL)
-    train, tucker = (spike_counts(state._control, range(4), steps, f) for f in ("train", "tucker"))
+    train, tucker = (
+        spike_counts(state._control, range(4), steps * state.population.dt, f)
+        for f in ("train", "tucker")
+    )
     assert 1e-6 < tucker.values[4] < 1e-3
     assert_same_law(train.values, tucker.values, TOL)
 

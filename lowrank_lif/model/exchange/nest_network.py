@@ -7,7 +7,7 @@ from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
 from ..checks import Stated
-from ..sources import Source
+from ..sources import EventSource
 from ..synapses import Synapse
 from .nest_kernel import Connection, Kernel
 from .nest_neurons import ReadNeuron
@@ -34,7 +34,7 @@ class _Reader:
         self._follow_parrots()
 
     def fields(self) -> dict[str, Any]:
-        sources: list[Source] = []
+        sources: list[EventSource] = []
         synapses: list[Synapse] = []
         for sender, connections in sorted(self.kernel.outgoing.items()):
             model, status = self.kernel.model[sender], self.kernel.status[sender]
@@ -118,13 +118,13 @@ class _Reader:
             raise ValueError("shared spikes that reach their targets after unequal delays")
         return [tuple((x.target, x.weight) for x in own) for own in arrivals if own]
 
-    def _poisson(self, generator: int, connection: Connection) -> list[Source]:
+    def _poisson(self, generator: int, connection: Connection) -> list[EventSource]:
         rate = self.kernel.status[generator]["rate"]
         with self._refusing(generator, connection.target):
             return poisson_sources(rate, sum(self._trains([connection]), ()), self.neurons)
         return []
 
-    def _mip(self, generator: int, connections: list[Connection]) -> list[Source]:
+    def _mip(self, generator: int, connections: list[Connection]) -> list[EventSource]:
         status = self.kernel.status[generator]
         with self._refusing(generator):
             trains = self._trains(connections)

@@ -15,7 +15,7 @@ import numpy as np
 
 from ..amplitudes import Discrete
 from ..checks import Stated
-from ..sources import MIP, Poisson, Source
+from ..sources import MIP, EventSource, Poisson
 from .nest_neurons import Event, ReadNeuron
 
 # Each position in the list of neurons that a spike reaches, with NEST's weight; sorted.
@@ -25,7 +25,7 @@ Neurons = Mapping[int, ReadNeuron]
 _MOST_SOURCES = 1024  # for one mip_generator
 
 
-def poisson_sources(rate: float, train: Train, neurons: Neurons) -> list[Source]:
+def poisson_sources(rate: float, train: Train, neurons: Neurons) -> list[EventSource]:
     """The source of one Poisson `train`; none if its weights cancel."""
     events = _events(train, neurons)
     return [Poisson(rate, *_fields(events))] if events else []
@@ -33,7 +33,7 @@ def poisson_sources(rate: float, train: Train, neurons: Neurons) -> list[Source]
 
 def mip_sources(
     rate: float, p_copy: float, trains: Sequence[Train], neurons: Neurons
-) -> list[Source]:
+) -> list[EventSource]:
     """The sources of `trains` that each keep a mother process's spikes with `p_copy`."""
     if p_copy == 1 or len(trains) == 1:
         return poisson_sources(rate * p_copy, sum(trains, ()), neurons)
@@ -53,16 +53,18 @@ def mip_sources(
     return _by_copies(rate, p_copy, alike, neurons)
 
 
-def merged(sources: Sequence[Source]) -> list[Source]:
+def merged(sources: Sequence[EventSource]) -> list[EventSource]:
     """The same input, with one source for those that differ only in their rates."""
-    rates: dict[Source, float] = {}
+    rates: dict[EventSource, float] = {}
     for source in sources:
         key = replace(source, rate=0.0)
         rates[key] = rates.get(key, 0.0) + source.rate
     return [replace(source, rate=rate) for source, rate in rates.items()]
 
 
-def _by_copies(rate: float, p_copy: float, alike: Counter[Train], neurons: Neurons) -> list[Source]:
+def _by_copies(
+    rate: float, p_copy: float, alike: Counter[Train], neurons: Neurons
+) -> list[EventSource]:
     """Mother spikes, sorted by how many of each kind of train keep them, are Poisson processes."""
     from scipy.stats import binom
 

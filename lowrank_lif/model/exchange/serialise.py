@@ -18,7 +18,7 @@ from ..markov import MarkovNeuron
 from ..neurons import LIF
 from ..nonlinear import EIF, QIF, Neuron
 from ..scipy_laws import ScipyAmplitude, ScipyLaw, from_scipy, parameter_names
-from ..sources import MIP, Poisson
+from ..sources import MIP, Poisson, WhiteNoise
 from ..synapses import Synapse
 from ..units import Unit
 from ..variables import Adaptation
@@ -27,7 +27,7 @@ from .nest_parameters import nest_names
 # The first of a kind is what an entry without a "type" means.
 _KINDS: dict[str, tuple[type, ...]] = {
     "neurons": (LIF, EIF, QIF, Neuron, MarkovNeuron),
-    "sources": (Poisson, MIP),
+    "sources": (Poisson, MIP, WhiteNoise),
     "synapses": (Synapse,),
 }
 _PARTS: tuple[type, ...] = (Exponential, Discrete, Adaptation)
@@ -36,7 +36,7 @@ _FUNCTIONS = ("drift", "step")
 _OPTIONAL = ("tau_syn", "psc", "adaptation", "synapses")
 _STATED_UNITS: dict[str, Unit] = {
     **dict.fromkeys(("dt", "tau_m", "t_ref", "tau_syn", "tau", "delay"), "ms"),
-    **dict.fromkeys(("v_th", "drive", "weight", "mean", "amplitudes"), "mV"),
+    **dict.fromkeys(("v_th", "drive", "weight", "mean", "amplitudes", "sigma", "mu"), "mV"),
 }
 
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ... import tuning
-from ...inputs.streams import Stream, amplitudes, heavy_and_light
+from ...inputs.streams import ONCE, Stream, amplitudes, heavy_and_light
 from ..protocol import Smoothness
 from ..voltage.motion import Motion
 
@@ -137,12 +137,13 @@ class LatticeDiagnosis:
 def _single_jumps(streams: Sequence[Stream], v_th: float) -> tuple[Any, Any, list[float]]:
     """Return the sizes of single events at threshold, their rates, and the sizes that recur."""
     sizes, rates, recurring = [np.zeros(0)], [np.zeros(0)], []
+    streams = [x for x in streams if x.amplitude or x.events != ONCE]  # a constant is a drift
     heavy, _ = heavy_and_light([stream.events for stream in streams])
     for k, stream in enumerate(streams):
         values, shares = amplitudes(stream.amplitude, 100)
         force = 1.0 if stream.reversal is None else stream.reversal - v_th
         sizes.append(np.abs(stream.weights[0] * force * values))
         rates.append(stream.events * shares)
-        if k in heavy:
+        if k in heavy and stream.events != ONCE:
             recurring += sizes[-1][(shares > tuning.STEPPED_INPUT) & (sizes[-1] > 1e-9)].tolist()
     return np.concatenate(sizes), np.concatenate(rates), recurring

@@ -21,6 +21,7 @@ from ...inputs.streams import Stream
 from ..voltage.cells import Cells, with_edges
 from ..voltage.chain import VoltageChain
 from ..voltage.motion import Motion
+from ..voltage.refractory import skipping
 from ..voltage.rheobase import period_without_input
 from .diagnosis import diagnose
 from .discontinuities import discontinuities
@@ -48,7 +49,7 @@ class CorrectedChain(VoltageChain):
             return super().first_passage(count)
         early, left = _two_levels_up(self).after_release(count)
         later = self.taboo().sequence(self.spike, (self.mean @ left)[None], count)[0]
-        return np.append(early, later)[:count]
+        return np.convolve(np.append(early, later), [1 - self.late, self.late])[:count]
 
     @cached_property
     def rate_excess(self) -> float:  # type: ignore[override]
@@ -59,7 +60,8 @@ class CorrectedChain(VoltageChain):
         # Ripples mostly cancel in a rate, so that far fewer cells will do than for a curve.
         fine, future = FineChain(self, self.motion), self.future_spikes
         early, left = fine.after_release(max(tuning.STEPS_FOR_RATE, fine.followed))
-        waited = self.dead_steps + np.arange(1, len(early) + 1) @ early + len(early) * left.sum()
+        waited = np.arange(1, len(early) + 1) @ early + len(early) * left.sum()
+        waited += self.dead_steps + self.late
         # The mean wait for the next spike, times the rate, is the spikes to come that are lacking.
         excess = float(self.rate * waited + (future[self.fired] - future) @ left - 1)
         # The rare jumps that the fine chain leaves out account for this much.
@@ -92,7 +94,10 @@ class FineChain:
         free = fine.sparse_mean(negligible)[: fine.fired + 1, : fine.fired]
         longest = min(self._lasting, int(tuning.FINE_RUN * 2**level)) * (traits.reach > traits.gap)
         leaving, staying = zip(*_runs(fine, negligible, longest, level), strict=True)
-        self._step = _assembled(free, chain.dead_steps, leaving, staying[:-1])
+        self._held = len(chain.delay.ages) - 1
+        self._step = _assembled(free, self._held, leaving, staying[:-1])
+        if chain.late:
+            self._step = self._step @ skipping(self._step.shape[0], fine.fired, chain.late)
         work = min(tuning.FINE_WORK * 3**level, tuning.MAX_FINE_WORK)
         self.followed = len(leaving)
         self._affordable = max(int(work / (self._step.nnz + tuning.STEP_OVERHEAD)), self.followed)
@@ -110,7 +115,7 @@ class FineChain:
     def after_release(self, most: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the probability of a first spike in each early step, and the rest, coarsely."""
         coarse, fired, early, waiting = self._coarse, self._cells.size, [], 1.0
-        state = np.eye(1, self._step.shape[0], fired + coarse.dead_steps)[0]
+        state = np.eye(1, self._step.shape[0], fired + self._held)[0]
         for _ in range(min(most, 2 * self._lasting, self._affordable)):
             state = self._step @ state
             early.append(state[fired])

@@ -1,10 +1,13 @@
 """A neuron's chain, on a mesh and a delay line that its own solution has confirmed."""
 
+from typing import Any
+
 import numpy as np
 
 from ... import tuning
 from ..._resources import TooLargeError
 from ..lattice.diagnosis import diagnose
+from ..lattice.discontinuities import discontinuities
 from ..voltage.cells import Cells
 from ..voltage.chain import VoltageChain
 from ..voltage.motion import Motion
@@ -23,13 +26,41 @@ def adaptive_chain(motion: Motion, kind: type[VoltageChain]) -> VoltageChain:
         if not (finer := _refined(chain, most)):
             break
         chain = within(tuning.MAX_STATES, kind(motion, finer, level.delay_states))
-    if len(chain.delay.volumes) > chain.dead_steps:
+    if len(chain.delay.volumes) == len(chain.delay.ages):
         return chain
     longest = int(tuning.LONGEST_DELAY * tuning.SIZE_GROWTH**level.number)
     needed = min(states_for_band(chain.dead_steps, _bandwidth(chain)), longest)
     if needed <= level.delay_states:
         return chain
     return within(tuning.MAX_STATES, kind(motion, chain.cells, needed))
+
+
+def held_chain(motion: Motion, like: VoltageChain) -> VoltageChain:
+    """Return the chain of `motion` on the cells of a chain `like` it, moved with its edges."""
+    cells, old, new = like.cells, np.zeros(0), np.zeros(0)
+    if diagnose(like.motion).smoothness:
+        old, new = (np.sort(discontinuities(x)) for x in (like.motion, motion))
+    if len(old) and len(new):  # those that are each other's nearest are the same
+        distances = np.abs(np.subtract.outer(old, new))
+        nearest = distances.argmin(axis=1)
+        are_same = distances.argmin(axis=0)[nearest] == np.arange(len(old))
+        old, new = old[are_same], new[nearest[are_same]]
+    edges = moved_edges(
+        cells.edges, like.motion.model, motion.model, old[: len(new)], new[: len(old)]
+    )
+    return type(like)(motion, Cells(edges, cells.sizes), like.delay_states)
+
+
+def moved_edges(
+    edges: np.ndarray, before: Any, now: Any, old: Any = (), new: Any = ()
+) -> np.ndarray:
+    """Return `edges` as they follow the model's threshold and floor, and points `old` to `new`."""
+    foot = min(edges[0], now.v_reset - (before.v_reset - edges[0]))
+    foot = now.v_min if before.v_min == edges[0] and now.v_min is not None else foot
+    old, new = np.array([edges[0], *old, edges[-1]]), np.array([foot, *new, now.v_th])
+    inside = (old > old[0]) & (old < old[-1]) & (new > new[0]) & (new < new[-1])
+    inside[[0, -1]] = True
+    return np.interp(edges, old[inside], new[inside])
 
 
 def within(limit: int, chain: VoltageChain) -> VoltageChain:

@@ -19,7 +19,7 @@ from ..._resources import TooLargeError
 from ...inputs.jumps import Routes, StepInput
 from ...inputs.streams import Stream
 from ...inputs.wiring import DrivenNeuron
-from ...model.neurons import refractory_steps
+from ...model.neurons import late_release, refractory_steps
 from ...model.variables import Variable
 from ...tensor.linalg import mode_products, outer
 from ..kronecker_chain import KroneckerChain, Port
@@ -67,7 +67,7 @@ class MultivariateChain(KroneckerChain):
             variables = (Variable("adaptation", neuron.model.adaptation.tau), *variables[1:])
         model, dt, self.cells, self.variables = neuron.model, neuron.dt, axes.voltage, variables
         self.dead_steps = refractory_steps(model, dt)
-        self.delay = delay_line(self.dead_steps, level.delay_states)
+        self.delay = delay_line(self.dead_steps, level.delay_states, late_release(model, dt))
         sizes = [*(x.size for x in axes.further), self.cells.size + len(self.delay.volumes)]
         if prod(sizes) > tuning.MAX_KRONECKER_STATES:
             raise TooLargeError(
@@ -96,6 +96,12 @@ class MultivariateChain(KroneckerChain):
             drifts.append(self._alpha_drift(between.size + len(self.delay.volumes)))
         spiking = np.arange(len(self._nodes)) * sizes[-1] + self.cells.size
         super().__init__(neuron, level, sizes, spiking, drifts, ports, self._time_constant())
+
+    def drive_effect(self, masses: np.ndarray) -> np.ndarray:
+        driven = MultivariateChain(
+            self.neuron.driven(tuning.DRIVE_DIFFERENCE), self.level, self.axes
+        )
+        return (driven.mean @ masses - self.mean @ masses) / tuning.DRIVE_DIFFERENCE
 
     def routes(self, streams: tuple[Stream, ...], position: int) -> Routes:
         return events.routes(self.neuron.model, self.axes.variables, streams, position)
@@ -165,7 +171,9 @@ class MultivariateChain(KroneckerChain):
     def _projections(self, source: Any) -> list[np.ndarray]:
         """Return the transfer along each axis. Further variables that `source` lacks are 0."""
         known = {}
-        if isinstance(source, MultivariateChain):
+        if getattr(getattr(source, "axes", None), "further", None) is self.axes.further:
+            known = dict(zip((x.role for x in self.axes.variables), self.axes.further, strict=True))
+        elif isinstance(source, MultivariateChain):
             known = {
                 x.role: own
                 for x, own in zip(source.axes.variables, source.axes.further, strict=True)

@@ -4,10 +4,13 @@ from functools import cached_property
 
 from ..._memo import Memo
 from ...inputs.wiring import DrivenNeuron
+from ...model.variables import Variable
 from ..lattice.diagnosis import diagnose
 from ..level import Level
+from ..mesh.refinement import moved_edges
 from ..protocol import Discretisation, Smoothness
 from ..transient import History, NeuronTransient
+from ..voltage.cells import Cells
 from . import events
 from .chain import MultivariateChain
 from .meshes import Needs, Pilot, unfiltered
@@ -36,10 +39,18 @@ class MultivariateDiscretisation(Discretisation):
 
     def chain(self, level: Level) -> MultivariateChain:
         def make() -> MultivariateChain:
+            if self._like and _roles(self._like._variables) == _roles(self._variables):
+                return self._held(self._like.chain(level))
             coarser = self.chain(level.coarser) if level.coarser else self._piloted[1]
             return chain_on(self._neuron, self._piloted[0], level, coarser)
 
         return self._chains(level, make)
+
+    def _held(self, like: MultivariateChain) -> MultivariateChain:
+        edges = moved_edges(like.cells.edges, like.neuron.model, self._neuron.model)
+        cells = Cells(edges, like.cells.sizes)
+        axes = like.axes._replace(variables=self._variables, voltage=cells)
+        return MultivariateChain(self._neuron, like.level, axes, like)
 
     def transient(self, history: History, level: Level) -> NeuronTransient:
         return MultivariateTransient(history, level)
@@ -47,3 +58,7 @@ class MultivariateDiscretisation(Discretisation):
     @cached_property
     def _piloted(self) -> tuple[Pilot, MultivariateChain]:
         return piloted(self._neuron)
+
+
+def _roles(variables: tuple[Variable, ...]) -> list[tuple[str, bool]]:
+    return [(variable.kind, variable.reversal is None) for variable in variables]

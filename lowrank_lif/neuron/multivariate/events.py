@@ -7,10 +7,10 @@ integral over time. An event then adds its own weight, however short `tau_syn` i
 from collections.abc import Iterable, Sequence
 
 from ...inputs.jumps import Routes
-from ...inputs.streams import Stream, as_increments
+from ...inputs.streams import Stream, as_increments, sign_of
 from ...inputs.wiring import DrivenNeuron
 from ...model.neurons import VoltageModel
-from ...model.variables import Variable, further_variables, receiver, signs
+from ...model.variables import Variable, further_variables, receiver
 
 
 def variables(neurons: Sequence[DrivenNeuron]) -> tuple[Variable, ...]:
@@ -26,8 +26,7 @@ def routes(
     """Return each stream's port: 0 for the voltage, or 1 + its variable's place among `own`."""
     found = []
     for stream in streams:
-        sign = (signs(stream.amplitude) or [1.0])[0]
-        variable = receiver(model, sign * stream.weights[position], stream.reversal)
+        variable = receiver(model, sign_of(stream, position), stream.reversal)
         found.append(own.index(variable) + 1 if variable in own else 0)
     return Routes(model.v_th, 1 + len(own), tuple(found))
 

@@ -5,7 +5,6 @@ change. Each further variable's follow from its `Extent`.
 """
 
 from collections.abc import Sequence
-from copy import copy
 from dataclasses import astuple
 from functools import cached_property
 from math import exp, expm1, log, sqrt
@@ -17,7 +16,6 @@ from scipy.special import gammainc
 from ... import tuning
 from ...inputs.jumps import StepInput
 from ...inputs.wiring import DrivenNeuron
-from ...model.checks import store
 from ...model.variables import Variable
 from ..kronecker_chain import tightening
 from ..lattice.discontinuities import discontinuities
@@ -237,9 +235,7 @@ class Needs:
 
 def unfiltered(neuron: DrivenNeuron, adaptation: float, level: Level) -> Motion:
     """Return the voltage's motion if all input acted at once, under a constant `adaptation`."""
-    model = copy(neuron.model)
-    store(model, drive=model.drive - adaptation)
-    return Motion(neuron._replace(model=model), level, tuning.ROUGH_DRIFT)
+    return Motion(neuron.driven(-adaptation), level, tuning.ROUGH_DRIFT)
 
 
 def axes_for(

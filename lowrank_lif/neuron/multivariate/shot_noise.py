@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import roots_laguerre
 
-from ...inputs.streams import Stream, amplitudes
+from ...inputs.streams import ONCE, Stream, amplitudes
 
 _AGES, _SPANS = roots_laguerre(12)
 
@@ -32,6 +32,8 @@ def shot_noise(streams: tuple[Stream, ...], ratio: float, is_fed: bool, rarity: 
 
     `ratio` is dt over tau. A variable `is_fed` if it is an alpha synapse, which events reach late.
     """
+    white = [stream for stream in streams if stream.events == ONCE]
+    streams = tuple(stream for stream in streams if stream.events != ONCE)
     tables = [amplitudes(stream.amplitude, 64) for stream in streams]
     sizes = np.concatenate(
         [[0.0], *(s.weights[0] * x for s, (x, _) in zip(streams, tables, strict=True))]
@@ -45,18 +47,23 @@ def shot_noise(streams: tuple[Stream, ...], ratio: float, is_fed: bool, rarity: 
         ages, counts = _AGES, _SPANS * np.exp(_AGES) / ratio
     left = np.exp(-ages) * (ages if is_fed else 1.0)
     effects, weights = np.outer(sizes, left).ravel(), np.outer(rates, counts + 0 * ages).ravel()
-    mean, variance = weights @ effects, weights @ effects**2
+    steady = float(sum(x.weights[0] for x in white if not x.amplitude) * np.sum(counts * left))
+    gaussian = sum(x.weights[0] ** 2 for x in white if x.amplitude) * np.sum(counts * left**2)
+    mean, variance = steady + weights @ effects, gaussian + weights @ effects**2
     if not variance > 1e-24:
-        return Extent(-1e-9, 1e-9, 0.0, 1e-9, 1e-9, 0.0)
-    jump = float(np.sqrt(rates @ sizes**4 / (rates @ sizes**2)) * left.max())
+        return Extent(steady - 1e-9, steady + 1e-9, steady, 1e-9, 1e-9, 0.0)
+    jump = float(np.sqrt(rates @ sizes**4 / (rates @ sizes**2 + 1e-300)) * left.max())
     tilts = np.geomspace(0.03, 30.0, 24) / max(np.sqrt(variance), 0.3 * jump)
     bounds = []
     for sign in (-1.0, 1.0):
         growth = np.expm1(np.minimum(sign * np.outer(tilts, effects), 100.0)) @ weights
-        bound = float(np.min((growth + rarity) / tilts))
+        bound = float(np.min((growth + 0.5 * gaussian * tilts**2 + rarity) / tilts))
         # However rare an event is, it must fit.
         fits = sign * sizes[rates > 1e-3 * rates.max()] * left.max()
-        has_side = (sign * sizes > 0).any()
-        bounds.append(sign * (max(bound, 1.02 * fits.max()) if has_side else min(bound, 0.0)))
+        has_side = gaussian or (sign * sizes > 0).any()
+        bounds.append(
+            sign * (max(bound, 1.02 * max(fits, default=0)) if has_side else min(bound, 0.0))
+        )
     idle = float(np.exp(-rates[sizes != 0].sum() * (1 + (3 if is_fed else 2) / ratio)))
-    return Extent(bounds[0], bounds[1], float(mean), float(np.sqrt(variance)), jump, idle)
+    low, high = (steady + bound for bound in bounds)
+    return Extent(low, high, float(mean), float(np.sqrt(variance)), jump, idle * (not white))

@@ -14,7 +14,7 @@ from ..._resources import check_memory
 from ...inputs.interpolation import JumpNodes
 from ...inputs.jumps import Maps
 from ...inputs.streams import Stream
-from ...model.neurons import refractory_steps
+from ...model.neurons import late_release, refractory_steps
 from ..matrix_chain import MatrixChain
 from ..step_table import Entries, flattened
 from .cells import Cells
@@ -33,7 +33,8 @@ class VoltageChain(MatrixChain):
 
     def __init__(self, motion: Motion, cells: Cells, delay_states: int | None) -> None:
         self.dead_steps = steps = refractory_steps(motion.model, motion.dt)
-        self.delay = delay_line(steps, delay_states or steps + 1)
+        self.late = late_release(motion.model, motion.dt)
+        self.delay = delay_line(steps, delay_states or steps + 1, self.late)
         self.motion, self.cells, self.fired = motion, cells, cells.size
         self.delay_states = delay_states
         self.is_positive, self.countdown = cells.are_bins, self.delay.matrix
@@ -62,6 +63,12 @@ class VoltageChain(MatrixChain):
 
     def under(self, streams: tuple[Stream, ...]) -> "VoltageChain":
         return VoltageChain(self.motion.under(streams), self.cells, self.delay_states)
+
+    def drive_effect(self, masses: np.ndarray) -> np.ndarray:
+        # Less drive could take the voltage below the mesh, which may end at its rest.
+        motion = Motion(self.neuron.driven(tuning.DRIVE_DIFFERENCE), self.level)
+        driven = VoltageChain(motion, self.cells, self.delay_states)
+        return (driven.mean @ masses - self.mean @ masses) / tuning.DRIVE_DIFFERENCE
 
     def entries(self, jumps: np.ndarray) -> list[Entries]:
         cells, model = self.cells, self.motion.model
@@ -105,7 +112,8 @@ class VoltageChain(MatrixChain):
         return self.cells.gathered(ends, law.masses)
 
     def released(self) -> np.ndarray:
-        return self.mean @ np.eye(1, self.size, self.size - 1)[0]
+        last = np.eye(1, self.size, self.size - 1)[0]
+        return (1 - self.late) * (self.mean @ last) + self.late * last
 
     def transfer(self, source: "VoltageChain") -> np.ndarray:
         if source is self:

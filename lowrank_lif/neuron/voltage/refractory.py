@@ -1,9 +1,10 @@
 """The states that count down a refractory period."""
 
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 from ... import tuning
 from ..._resources import TooLargeError
@@ -31,8 +32,14 @@ class DelayLine(NamedTuple):
 
 
 @lru_cache(maxsize=64)
-def delay_line(steps: int, budget: int) -> DelayLine:
-    """Return a line of `steps` steps: one state a step if `budget` allows, else about `budget`."""
+def delay_line(steps: int, budget: int, late: float = 0.0) -> DelayLine:
+    """Return a line of `steps` steps: one state a step if `budget` allows, else about `budget`.
+
+    With the probability `late` it takes one step more, for which `steps` must not be 0.
+    """
+    if late:
+        longer = delay_line(steps + 1, budget)
+        return longer._replace(matrix=longer.matrix @ skipping(len(longer.matrix), 0, late))
     if steps > tuning.MAX_REFRACTORY_STEPS or min(steps, budget) > tuning.MAX_STATES:
         raise TooLargeError(
             f"t_ref is {steps} steps, and the limit is {tuning.MAX_REFRACTORY_STEPS} "
@@ -51,6 +58,12 @@ def delay_line(steps: int, budget: int) -> DelayLine:
     matrix[1:, :-1] = left @ right
     sums = basis.sum(axis=0)
     return DelayLine(sums[:, None] * matrix / sums, basis / sums, sums**2)
+
+
+def skipping(size: int, fired: int, late: float) -> Any:
+    """Return what moves the state `fired` one step on, before the step, unless it is `late`."""
+    entries = [late - 1, 1 - late], ([fired, fired + 1], [fired, fired])
+    return scipy.sparse.eye_array(size) + scipy.sparse.csr_array(entries, (size, size))
 
 
 def _gauss_basis(length: int, size: int) -> np.ndarray:

@@ -16,7 +16,7 @@ from ... import tuning
 from ...inputs.jumps import Maps
 from ...inputs.laws import Law
 from ...inputs.wiring import DrivenNeuron
-from ...model.neurons import VoltageModel, refractory_steps
+from ...model.neurons import Unrounded, VoltageModel, refractory_steps
 from .flow import Flow
 
 _SHORTEST = 1e-8  # mV; ten times the distance at which two voltages count as one
@@ -57,7 +57,7 @@ def bottleneck(
     return Bottleneck(voltage, max(length, reached, _SHORTEST))
 
 
-def period_without_input(neuron: DrivenNeuron) -> int | None:
+def period_without_input(neuron: DrivenNeuron) -> float | None:
     """Return the steps from spike to spike, by Gauss quadrature, if it fires and has no input."""
     if neuron.streams:
         return None
@@ -74,6 +74,8 @@ def period_without_input(neuron: DrivenNeuron) -> int | None:
     if drifts.min() <= 0:  # a barrier too narrow for the scan
         return None
     time = model.tau_m * widths @ (1 / drifts) @ weights / 2
+    if isinstance(model.t_ref, Unrounded):
+        return float(time + model.t_ref) / dt
     # A voltage that lands on threshold but for round-off has reached it.
     return max(ceil(time / dt * (1 - 1e-11)), 1) + refractory_steps(model, dt)
 

@@ -25,7 +25,7 @@ class _Intervals(NamedTuple):
 def cv(record: Recording, i: int) -> Estimated:
     """The coefficient of variation and its standard error; NaN with fewer than three spikes."""
     if len(record.spikes[i]) < 3:
-        return np.array(np.nan), np.array(np.nan)
+        return Estimated(np.array(np.nan), np.array(np.nan))
     found = _collect(record, i)
     weights = 1 / (record.steps - found.lengths)
     # Moments about a typical interval keep the variance of regular firing clear of round-off.
@@ -40,17 +40,17 @@ def cv(record: Recording, i: int) -> Estimated:
         mass, first, second = short + tail * long / (record.steps - found.horizon)
         return np.sqrt(np.maximum(second / mass - (first / mass) ** 2, 0)) / (centre + first / mass)
 
-    value, error = jackknife(statistic, short, found.long, found.waited)
+    value, error, deviations = jackknife(statistic, short, found.long, found.waited)
     if found.long.any():
         # A slow neuron may show no short interval at all, and the jackknife then misses their
         # scatter: count the effect of one more.
         one_more = short.sum(axis=0) + (-centre) ** np.arange(3) / record.steps
         error = np.hypot(error, statistic(one_more, found.long.sum(), found.waited.sum()) - value)
-    return value, error
+    return Estimated(value, error, deviations)
 
 
-def probabilities(record: Recording, i: int, longest: int | None, width: int) -> Estimated:
-    """P(interval = k bins of `width` steps) from k = 0 to `longest`, or to the longest seen.
+def density(record: Recording, i: int, longest: int | None, width: int) -> Estimated:
+    """That (1/ms) of intervals of k bins of `width` steps, from 1 to `longest` or the longest seen.
 
     An interval goes to the nearest bin, and to two by halves if it lies between them.
     """
@@ -61,8 +61,8 @@ def probabilities(record: Recording, i: int, longest: int | None, width: int) ->
     seen = (record.histogram(found.ends, up, size) + record.histogram(found.ends, down, size)) / 2
     short = seen / np.maximum(record.steps - width * np.arange(size), width)
     long = found.long / (record.steps - found.horizon)
-    shown = slice(size if longest is None else longest + 1)
-    return jackknife(lambda short, long: short[shown] / (short.sum() + long), short, long)
+    shown, span = slice(1, size if longest is None else longest + 1), width * record.dt
+    return jackknife(lambda short, long: short[shown] / (short.sum() + long) / span, short, long)
 
 
 def _collect(record: Recording, i: int) -> _Intervals:

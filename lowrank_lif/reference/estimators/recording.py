@@ -3,13 +3,44 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-_BLOCKS = 32
+from ...results.classes import Estimate, Result
+from ...results.scatter import Estimates, Scatter, with_scatter
 
-Estimated = tuple[np.ndarray, np.ndarray]  # values, and their standard errors
+R = TypeVar("R", bound=Result)
+
+_BLOCKS = 32
+# The deviations of more values than this would take over 25 MB.
+_MOST_DEVIATING = 100_000
+
+
+class Estimated(NamedTuple):
+    """Values, with the two parts of their `Scatter`."""
+
+    values: np.ndarray
+    error: np.ndarray
+    deviations: np.ndarray | None = None
+
+    def as_number(self) -> Estimate:
+        """Return a single value as a float that carries ``error``."""
+        return with_scatter(Estimate(float(self.values), float(self.error)), Scatter(*self[1:]))
+
+    def as_result(self, kind: type[R], **fields: Any) -> R:
+        """Return the values as a result of that `kind`, with its other `fields`."""
+        return with_scatter(
+            kind(values=self.values, error=self.error, **fields), Scatter(*self[1:])
+        )
+
+
+def one_for_each(found: list[Estimated]) -> np.ndarray:
+    """Return single values as an array, whose entries know their scatter."""
+    blocks = max((len(x.deviations) for x in found if x.deviations is not None), default=1)
+    columns = [np.full(blocks, np.nan) if x.deviations is None else x.deviations for x in found]
+    scatter = Scatter(np.array([x.error for x in found]), np.transpose(columns))
+    return with_scatter(np.array([x.values for x in found]).view(Estimates), scatter)
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,10 +107,17 @@ def jackknife(statistic: Callable[..., np.ndarray], *sums: Any) -> Estimated:
     with np.errstate(divide="ignore", invalid="ignore"):
         value = np.asarray(statistic(*totals))
         first, second = np.zeros_like(value), np.zeros(value.shape)
+        changes = []
         for block in range(blocks):
             others = (total - part[block] for total, part in zip(totals, sums, strict=True))
             change = statistic(*others) - value
             first += change
             second += np.abs(change) ** 2
+            changes += [change] * (value.size <= _MOST_DEVIATING)
         variance = (second - np.abs(first) ** 2 / blocks) * (blocks - 1) / blocks
-        return value, np.sqrt(np.maximum(variance, 0.0)) + (0.0 if blocks > 1 else np.nan)
+        error = np.sqrt(np.maximum(variance, 0.0)) + (0.0 if blocks > 1 else np.nan)
+        if not changes:
+            return Estimated(value, error)
+        return Estimated(
+            value, error, (np.array(changes) - first / blocks) * np.sqrt(1 - 1 / blocks)
+        )

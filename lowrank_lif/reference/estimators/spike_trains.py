@@ -24,7 +24,7 @@ from ...results.classes import (
 )
 from . import coincidences, counts, intervals, periodogram
 from .binning import bin_trials
-from .recording import Recording
+from .recording import Estimated, Recording, one_for_each
 from .spike_formats import read_trials
 
 _SEGMENT = 1000.0  # ms; far longer than neurons usually remember
@@ -128,12 +128,12 @@ class SpikeTrains:
     @property
     def rates(self) -> np.ndarray:
         """The firing rate of each neuron, Hz."""
-        return self._rates[0].copy()
+        return one_for_each(self._rates)
 
     @property
     def rates_error(self) -> np.ndarray:
         """The standard errors of `rates`, Hz."""
-        return self._rates[1].copy()
+        return np.array([rate.error for rate in self._rates])
 
     @property
     def cv(self) -> np.ndarray:
@@ -142,12 +142,12 @@ class SpikeTrains:
         It is corrected for the long intervals that the ends of a trial cut off. Beyond half a
         trial, their distribution is taken as exponential.
         """
-        return self._cv[0].copy()
+        return one_for_each(self._cv)
 
     @property
     def cv_error(self) -> np.ndarray:
         """The standard errors of `cv`."""
-        return self._cv[1].copy()
+        return np.array([cv.error for cv in self._cv])
 
     def covariance(
         self, i: int, j: int, max_lag: float = 50.0, *, bin_width: float | None = None
@@ -163,18 +163,16 @@ class SpikeTrains:
         if bin_width is not None:
             binned = binned.coarsened(self._width("bin_width", bin_width))
         reach, lags = self._lags(binned, max_lag, 1)
-        values, error = coincidences.covariance(binned, i, j, reach)
+        found = coincidences.covariance(binned, i, j, reach)
         synchrony = coincidences.synchrony(self._record, i, j)
-        return Covariance(
-            values=values, error=error, neurons=(i, j), lags=lags, synchrony=synchrony
-        )
+        return found.as_result(Covariance, neurons=(i, j), lags=lags, synchrony=synchrony)
 
     def conditional_rate(self, i: int, j: int, max_lag: float = 50.0) -> ConditionalRate:
         """The rate of neuron `i` in Hz, at lags up to `max_lag` ms from a spike of `j`."""
         i, j = self._neurons(i=i, j=j)
         reach, lags = self._lags(self._record, max_lag, 1)
-        values, error = coincidences.conditional_rate(self._record, i, j, reach)
-        return ConditionalRate(values=values, error=error, neurons=(i, j), lags=lags)
+        found = coincidences.conditional_rate(self._record, i, j, reach)
+        return found.as_result(ConditionalRate, neurons=(i, j), lags=lags)
 
     def spectrum(
         self, i: int, j: int, frequencies: ArrayLike, *, window: float | None = None
@@ -205,8 +203,8 @@ class SpikeTrains:
             )
         fine = self._timing
         length = length // 2 * 2 * (fine.steps // steps)
-        values, error = periodogram.spectrum(fine, i, j, frequencies, length)
-        return Spectrum(values=values, error=error, neurons=(i, j), frequencies=frequencies)
+        found = periodogram.spectrum(fine, i, j, frequencies, length)
+        return found.as_result(Spectrum, neurons=(i, j), frequencies=frequencies)
 
     def third_moment(self, i: int, j: int, k: int, max_lag: float = 10.0) -> ThirdMoment:
         """``<S_i(t + lag_1) S_j(t + lag_2) S_k(t)>`` in Hz³, for lags up to `max_lag` ms.
@@ -215,40 +213,36 @@ class SpikeTrains:
         """
         neurons = self._neurons(i=i, j=j, k=k)
         reach, lags = self._lags(self._record, max_lag, 2)
-        values, error = coincidences.third_moment(self._record, neurons, reach)
-        return ThirdMoment(values=values, error=error, neurons=neurons, lags=lags)
+        found = coincidences.third_moment(self._record, neurons, reach)
+        return found.as_result(ThirdMoment, neurons=neurons, lags=lags)
 
     def third_cumulant(self, i: int, j: int, k: int, max_lag: float = 10.0) -> ThirdCumulant:
         """`third_moment` less what rates and covariances explain, in Hz³."""
         neurons = self._neurons(i=i, j=j, k=k)
         reach, lags = self._lags(self._record, max_lag, 2)
-        values, error = coincidences.third_cumulant(self._record, neurons, reach)
-        return ThirdCumulant(values=values, error=error, neurons=neurons, lags=lags)
+        found = coincidences.third_cumulant(self._record, neurons, reach)
+        return found.as_result(ThirdCumulant, neurons=neurons, lags=lags)
 
     def correlation(self, i: int, j: int, window: float) -> Estimate:
         """The correlation of spike counts in `window` ms, as a float that carries ``error``."""
         i, j = self._neurons(i=i, j=j)
-        return Estimate(
-            *map(float, counts.correlation(self._record, i, j, self._width("window", window)))
-        )
+        return counts.correlation(self._record, i, j, self._width("window", window)).as_number()
 
     def correlation_matrix(self, window: float) -> CorrelationMatrix:
         """`correlation` for all pairs; NaN for a neuron whose count does not vary."""
-        values, error = counts.correlation_matrix(self._record, self._width("window", window))
-        return CorrelationMatrix(values=values, error=error, neurons=tuple(range(len(self))))
+        found = counts.correlation_matrix(self._record, self._width("window", window))
+        return found.as_result(CorrelationMatrix, neurons=tuple(range(len(self))))
 
     def fano_factor(self, i: int, window: float) -> Estimate:
         """Variance over mean of the count in `window` ms, as a float that carries ``error``."""
         (i,) = self._neurons(i=i)
-        return Estimate(
-            *map(float, counts.fano_factor(self._record, i, self._width("window", window)))
-        )
+        return counts.fano_factor(self._record, i, self._width("window", window)).as_number()
 
     def spike_counts(self, window: float) -> SpikeCounts:
         """The distribution of all neurons' summed count in `window` ms, up to the largest seen."""
         neurons, width = tuple(range(len(self))), self._width("window", window)
-        values, error = counts.distribution(self._record, neurons, width)
-        return SpikeCounts(values=values, error=error, neurons=neurons, window=width * self.dt)
+        found = counts.distribution(self._record, neurons, width)
+        return found.as_result(SpikeCounts, neurons=neurons, window=width * self.dt)
 
     def intervals(self, i: int, max_interval: float | None = None) -> Intervals:
         """The density of neuron `i`'s intervals in 1/ms, at ``dt, 2 dt, ...``.
@@ -263,10 +257,9 @@ class SpikeTrains:
             longest = int(floor_steps(max_interval, self.dt))
             self._require_fit("max_interval", max_interval, longest, self._record.steps // 2)
         fine = self._timing
-        found = intervals.probabilities(fine, i, longest, fine.steps // self._record.steps)
-        values, error = (part[1:] / self.dt for part in found)
-        times = np.arange(1, len(values) + 1) * self.dt
-        return Intervals(values=values, error=error, neurons=(i,), times=times)
+        found = intervals.density(fine, i, longest, fine.steps // self._record.steps)
+        times = np.arange(1, len(found.values) + 1) * self.dt
+        return found.as_result(Intervals, neurons=(i,), times=times)
 
     def spike_times(self, i: int) -> list[np.ndarray]:
         """Neuron `i`'s spikes, one array a trial: the start of each spike's step, ms from 0."""
@@ -293,12 +286,12 @@ class SpikeTrains:
         return self._finer or self._record
 
     @cached_property
-    def _rates(self) -> np.ndarray:
-        return np.array([coincidences.rate(self._record, i) for i in range(len(self))]).T
+    def _rates(self) -> list[Estimated]:
+        return [coincidences.rate(self._record, i) for i in range(len(self))]
 
     @cached_property
-    def _cv(self) -> np.ndarray:
-        return np.array([intervals.cv(self._timing, i) for i in range(len(self))]).T
+    def _cv(self) -> list[Estimated]:
+        return [intervals.cv(self._timing, i) for i in range(len(self))]
 
     def _neurons(self, **given: int) -> tuple[int, ...]:
         return tuple(index(name, value, len(self)) for name, value in given.items())

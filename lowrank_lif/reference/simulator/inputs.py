@@ -7,8 +7,8 @@ import numpy as np
 from scipy.special import gammaln, xlogy
 
 from ...model.population import Population
-from ...model.sources import Source
-from ...model.variables import receiver, signs, variables_of
+from ...model.sources import EventSource, Source, WhiteNoise
+from ...model.variables import receiver, signs, synaptic_times, variables_of
 
 # Outcomes rarer than this per step are left out: no run is long enough to meet one.
 _NEVER = 1e-18
@@ -61,7 +61,7 @@ class Input:
 
     def __init__(self, population: Population, origins: np.ndarray) -> None:
         self.dt, self.origins = population.dt, origins
-        sources = [source for source in population.sources if is_active(source)]
+        sources = list(filter(is_active, population._event_sources.values()))
         senders = [*sources, *population._active_synapses]
         self.has_conductances = any(sender.reversal is not None for sender in senders)
         self.neurons, self.variables = population.neurons, variables_of(population)
@@ -69,7 +69,7 @@ class Input:
         starts = len(origins) + np.cumsum([0, *map(len, self.variables.values())])
         self.rows = dict(zip(self.variables, map(slice, starts, starts[1:]), strict=True))
         self.size = int(starts[-1])
-        self.eventwise: list[Source] = []
+        self.eventwise: list[EventSource] = []
         sums: dict[Route, list[Outcomes]] = defaultdict(list)
         for source in sources:
             if source._amplitude is not None or source._p_copy < 1:
@@ -84,6 +84,7 @@ class Input:
             counts, probabilities = _poisson(source.rate * self.dt / 1000)
             _include(sums[route], (counts * largest, probabilities))
         self.tables = [(route, Table(*part)) for route, parts in sums.items() for part in parts]
+        self.white, self.means = list(population._white_noise.values()), population._white_means
 
     def draw(self, rng: np.random.Generator, steps: int, trials: int) -> np.ndarray:
         """Sums (kind, step, row, trial) of the jumps, the conductances, and those times reversals.
@@ -99,6 +100,12 @@ class Input:
                 self._add(totals, target, route.reversal, sizes, route.sign * scale)
         for source in self.eventwise:
             self._add_events(totals, source, rng, cells)
+        for noise in self.white:
+            self._add_noise(totals, noise, rng, cells)
+        for target, mu in enumerate(self.means):
+            if mu:
+                mean = mu * self.dt / self.neurons[target].tau_m
+                self._add(totals, target, None, np.full(steps, mean), mu)
         return totals
 
     def terms(
@@ -109,7 +116,7 @@ class Input:
         return [(kind, row, size * x) for kind, row, x in self._places(target, reversal, weight)]
 
     def _add_events(
-        self, totals: np.ndarray, source: Source, rng: np.random.Generator, cells: int
+        self, totals: np.ndarray, source: EventSource, rng: np.random.Generator, cells: int
     ) -> None:
         events = rng.poisson(source.rate * self.dt / 1000 * cells)
         for done in range(0, events, _EVENTS_AT_ONCE):
@@ -126,6 +133,18 @@ class Input:
                     part = sizes * (sign * amplitudes > 0) if len(own) > 1 else sizes
                     summed = np.bincount(where, part, cells)
                     self._add(totals, target, source.reversal, summed, sign * weight)
+
+    def _add_noise(
+        self, totals: np.ndarray, noise: WhiteNoise, rng: np.random.Generator, cells: int
+    ) -> None:
+        reached = [(target, sigma) for target, sigma, _ in noise._each if sigma]
+        # Two filters take a draw each.
+        has_two = any(len({*synaptic_times(self.neurons[k])}) > 1 for k, _ in reached)
+        for side in (1.0, -1.0)[: bool(reached) + has_two]:
+            drawn = rng.standard_normal(cells)
+            for target, sigma in reached:
+                spread = sigma * np.sqrt(self.dt / self.neurons[target].tau_m / (1 + has_two))
+                self._add(totals, target, None, spread * drawn, side)
 
     def _add(
         self,
@@ -161,6 +180,8 @@ def combine(totals: np.ndarray) -> None:
 
 def is_active(source: Source) -> bool:
     """Whether the source ever moves a voltage."""
+    if isinstance(source, WhiteNoise):
+        return any(sigma or mu for _, sigma, mu in source._each)
     return source.rate * source._p_copy > 0 and any(source._weights)
 
 

@@ -60,11 +60,10 @@ class Simulation(SpikeTrains):
         found, _ = np.histogramdd(points, [record.edges, *edges])
         widths = [np.diff(axis) for axis in edges]
         volume = widths[0] if len(chosen) == 1 else np.outer(*widths)
-        values, error = jackknife(lambda x, n: x / n / volume, found, record.per_block(positions))
+        heights = jackknife(lambda x, n: x / n / volume, found, record.per_block(positions))
         centres = tuple((axis[1:] + axis[:-1]) / 2 for axis in edges)
-        return Density(
-            values=values,
-            error=error,
+        return heights.as_result(
+            Density,
             neurons=chosen,
             voltages=centres[0] if len(chosen) == 1 else centres,
             refractory=float(1 - free.mean()),

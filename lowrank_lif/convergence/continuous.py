@@ -1,0 +1,121 @@
+"""Error control in continuous time: a result on shorter and shorter steps, extrapolated to none.
+
+Each step has an error control of its own for everything else. The last three results give the
+limit, by Richardson's rule for the powers 1 and 1.5 of the step. The second of those corrections is
+also the estimate of what is left.
+"""
+
+from copy import copy
+from typing import Any
+
+import numpy as np
+
+from .. import tuning
+from .._errors import AccuracyError
+from .._memo import Memo
+from .._resources import TooLargeError
+from ..model.population import Population
+from .engine import Engine
+from .error_control import Attempt, Converged, ErrorControl, Task, worst
+from .solutions import Solution, Solutions
+from .time_steps import fitted_step, in_steps, usual_step
+
+_STEPS_AT_ONCE = 3
+
+
+class ContinuousControl(ErrorControl):
+    """Holds results for dt = 0 to `tol`. Its `engine` is that of the first step."""
+
+    def __init__(
+        self, population: Population, tol: float, basis: Any, like: "ContinuousControl | None"
+    ) -> None:
+        self._population, self._basis, self._controls = population, basis, Memo()
+        self._stored: dict[str, dict[str, Solution]] = {}
+        self._longest: float = like._longest if like else usual_step(population, tol)
+        self._like, self.tol = like, tol
+        super().__init__(self._control(self._first_step([], np.inf)).engine, tol, like)
+
+    @property
+    def population(self) -> Population:
+        return self._population
+
+    def stepping(self, *times: float, longest: float = np.inf) -> "ContinuousControl":
+        found = copy(self)
+        found.engine = self._control(self._first_step(list(times), longest)).engine
+        return found
+
+    @property
+    def finest(self) -> ErrorControl:
+        return self._after(_STEPS_AT_ONCE - 1)
+
+    @property
+    def solutions(self) -> dict[str, dict[str, Solution]]:
+        return self._stored
+
+    def restore(self, solutions: dict[str, dict[str, Solution]]) -> None:
+        for name, known in solutions.items():
+            self._stored.setdefault(name, {}).update(known)
+
+    def _first_step(self, times: list[float], longest: float) -> float:
+        delays = [synapse.delay for synapse in self._population._active_synapses]
+        return fitted_step(min(self._longest, longest), times + delays)
+
+    def _after(self, shortenings: int) -> ErrorControl:
+        return self._control(self.engine.population.dt / tuning.STEP_GAIN**shortenings)
+
+    def _control(self, step: float) -> ErrorControl:
+        name = f"dt={step:.9g}"
+
+        def make() -> ErrorControl:
+            like = self._like._control(step) if self._like else None
+            solutions = Solutions(stepped := in_steps(self._population, step))
+            solutions.known = self._stored.setdefault(name, {})
+            engine = Engine(
+                stepped, None, self._basis, solutions=solutions, like=like.engine if like else None
+            )
+            return ErrorControl(engine, self.tol, like)
+
+        return self._controls(name, make)
+
+    def attempt(self, task: Task, share: float = 1.0) -> Attempt:
+        held, tries, best = self._held(task), [], None
+        obstacle = "It converges too slowly as the time step shrinks."
+        for count in range(1, (held or tuning.MAX_STEPS) + 1):
+            try:
+                # The first step weighs little in any limit.
+                own = tuning.STEP_SHARE * (tuning.STEP_GAIN**2 if count == 1 else 1.0)
+                tries.append(self._after(count - 1).attempt(task, own))
+            except (TooLargeError, AccuracyError) as error:
+                step = self._after(count - 1).engine.population.dt
+                obstacle = f"Continuous time needs steps of {step:.2g} ms, out of reach: {error}"
+                if best is None:
+                    raise type(error)(f"{obstacle} Or give the population a dt.") from None
+                break
+            if count < (held or _STEPS_AT_ONCE):
+                continue
+            values, of_step, of_rest = _extrapolated([x.found for x in tries[-_STEPS_AT_ONCE:]])
+            (_, _, level), scales, own_obstacle = tries[-1]
+            errors = np.hypot(of_step, of_rest) * (not held)
+            best, needed = Converged(values, errors, level), count
+            if worst(errors, scales) <= self.tol:
+                break
+            if worst(of_step, scales) < worst(of_rest, scales) > self.tol:
+                obstacle = own_obstacle
+                break
+        assert best is not None
+        self._reached[task.what].append(needed)
+        return Attempt(best, scales, obstacle)
+
+
+def _extrapolated(results: list[Converged]) -> tuple[Any, Any, Any]:
+    """Return the limit of three `results`, its error from the step, and that from all else."""
+    gain = float(tuning.STEP_GAIN)
+    earlier, later = np.array([[-1, gain, 0], [0, -1, gain]]) / (gain - 1)
+    correction = (later - earlier) / (gain**1.5 - 1)
+    values, errors = (np.array([x[k] + 0 * np.real(x.values) for x in results]) for k in (0, 1))
+    weights = later + correction
+    return (
+        np.tensordot(weights, values, 1)[()],
+        tuning.STEP_SAFETY * np.abs(np.tensordot(correction, values, 1)),
+        np.sqrt(np.tensordot(weights**2, errors**2, 1)),
+    )

@@ -1,0 +1,1 @@
+"""Fitting the parameters of a population to measured statistics."""

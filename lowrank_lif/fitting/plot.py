@@ -1,0 +1,87 @@
+"""The picture of a fit over its data."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from .._optional import require
+from ..results.classes import Result
+from ..results.plot import label, without_own_spike
+from .data import Data, Part, joined
+
+_FEWEST_IN_CURVE = 9
+_PANEL_INCHES = 4.2, 3.4
+_COLUMNS = 3
+
+
+def draw_fit(data: Data, predicted: list[Part], ax: Any, style: dict[str, Any]) -> Any:
+    """Draw each curve on a panel of its own, and all other numbers on a last one."""
+    errors = np.zeros(len(data.values)) if data.errors is None else data.errors
+    table = np.array([data.values, errors, joined(predicted)])
+    # The data may be bare numbers, where the predictions know their axes.
+    parts = data.parts if any(isinstance(x.given, Result) for x in data.parts) else predicted
+    columns = np.split(table, np.cumsum([len(part.values) for part in parts])[:-1], axis=1)
+    curves, singles = list[Any](), list[Any]()
+    for part, own in zip(parts, columns, strict=True):
+        is_curve = isinstance(part.given, Result) or len(part.values) >= _FEWEST_IN_CURVE
+        (curves if is_curve else singles).append((part, own))
+    axes = _panels(ax, len(curves) + bool(singles))
+    for panel, (part, own) in zip(axes, curves, strict=False):
+        _draw_curve(panel, part, own, style)
+    if singles:
+        _draw_singles(axes[-1], singles, style)
+    axes[0].legend()
+    return axes if len(axes) > 1 else axes[0]
+
+
+def _panels(ax: Any, count: int) -> np.ndarray:
+    if ax is not None:
+        if len(axes := np.ravel(ax)) != count:
+            raise ValueError(f"This fit has {count} panels, and ax has {len(axes)}: give as many.")
+        return axes
+    rows, columns = -(-count // _COLUMNS), min(count, _COLUMNS)
+    size = columns * _PANEL_INCHES[0], rows * _PANEL_INCHES[1]
+    figure = require("matplotlib.pyplot", "plot").figure(figsize=size, layout="constrained")
+    return np.array([figure.add_subplot(rows, columns, k + 1) for k in range(count)])
+
+
+def _draw_curve(ax: Any, part: Part, table: np.ndarray, style: dict[str, Any]) -> None:
+    given, names = part.given, ("entry", f"data{part.place}")
+    # Real and imaginary parts each get a line.
+    lines = np.moveaxis(table.reshape(3, -1, 1 + np.iscomplexobj(np.asarray(given))), -1, 0)
+    points, shown = np.arange(lines.shape[-1]), np.ones(lines.shape[-1], dtype=bool)
+    if isinstance(given, Result):
+        names = "entry", label(given._quantity, given.unit)
+        shown = ~np.ma.getmaskarray(without_own_spike(given)).ravel()
+        if given.values.ndim == 1:
+            (axis,) = given._axes()
+            points, names = axis.points, (label(axis.label, axis.unit), names[1])
+    for k, (values, errors, fitted) in enumerate(np.where(shown, lines, np.nan)):
+        side = ("", ", real part", ", imaginary part")[k + len(lines) - 1]
+        marks = {"fmt": ".s"[k], "markersize": 3, "color": "0.4", "ecolor": "0.75", "zorder": 1}
+        ax.errorbar(points, values, errors, label=f"data{side}", **marks)
+        ax.plot(points, fitted, **{"color": f"C{k + 1}", "label": f"fit{side}", **style})
+    ax.set(xlabel=names[0], ylabel=names[1])
+
+
+def _draw_singles(ax: Any, singles: list[tuple[Part, np.ndarray]], style: dict[str, Any]) -> None:
+    """Numbers of different units share an axis, as their deviation from the fit."""
+    values, errors, fitted = np.hstack([own for _, own in singles])
+    names = [
+        re.sub(r"^data\['(.*?)'\]", r"\1", f"data{part.place}" + f"[{k}]" * (len(part.values) > 1))
+        for part, _ in singles
+        for k in range(len(part.values))
+    ]
+    percent, places = 100 / np.where(fitted != 0, np.abs(fitted), np.nan), np.arange(len(names))
+    ax.errorbar(
+        (values - fitted) * percent,
+        places,
+        xerr=errors * percent,
+        fmt="o",
+        color="0.4",
+        label="data",
+    )
+    ax.axvline(0, **{"color": "C1", "label": "fit", **style})
+    ax.set_yticks(places, [f"{name} = {x:.3g}" for name, x in zip(names, values, strict=True)])
+    ax.set(xlabel="deviation from the fit (%)", ylim=(len(names) - 0.5, -0.5))
