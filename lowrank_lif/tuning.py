@@ -72,15 +72,19 @@ STEP_SHARE: Derived[float] = 0.45
 # A factor on the last correction of a limit, which is the estimate of its error.
 STEP_SAFETY: Fitted[float] = 1.0
 # The first step at tol=1e-3: in membrane time constants, in a further variable's, and in the mean
-# times between events that act at once. A looser tol lengthens it by at most the last factor.
+# times between events that act at once. Another tol changes it by a factor within that range.
 STEP_IN_MEMBRANE: Fitted[float] = 0.02
 STEP_IN_FILTER: Fitted[float] = 0.5
-STEP_EVENTS: Fitted[float] = 1.0
-LONGEST_STEP: Fitted[float] = 3.0
+STEP_EVENTS: Fitted[float] = 2.5
+STEP_RANGE: Fitted[tuple[float, float]] = (0.1, 3.0)
 # Its white noise is at most this share of the way from reset to threshold.
-STEP_NOISE: Fitted[float] = 0.25
+STEP_NOISE: Fitted[float] = 0.6
 # It is at most so many radians of the highest frequency that is asked for.
 STEP_RADIANS: Fitted[float] = 0.5
+# A fit's differences may keep a step that has become longer than wanted by this factor.
+HELD_STEP: Derived[float] = 1.25
+# Steps in a membrane time constant. With more, one step's noise is far below the narrowest cell.
+MAX_MEMBRANE_STEPS: Limit[float] = 1e6
 # ms. The bins of an interval density by default.
 INTERVAL_BIN: Derived[float] = 0.1
 
@@ -151,6 +155,8 @@ MAX_ATOMS: Limit[int] = 1500
 # Times as many for each further axis, and for the step from a single point.
 ATOMS_PER_AXIS: Fitted[int] = 8
 POINT_ATOMS: Fitted[int] = 12
+# White noise gets the share of them that they are of this number.
+GAUSSIAN_ATOMS: Fitted[int] = 1200
 # The fewest for a rare number of events.
 MIN_ATOMS: Fitted[int] = 24
 # The share of them that may stay as they are, and how much lighter than their mean such may be.

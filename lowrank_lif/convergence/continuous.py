@@ -14,11 +14,11 @@ from .. import tuning
 from .._errors import AccuracyError
 from .._memo import Memo
 from .._resources import TooLargeError
-from ..model.population import Population
+from ..model.population import Population, require_steps
 from .engine import Engine
 from .error_control import Attempt, Converged, ErrorControl, Task, worst
 from .solutions import Solution, Solutions
-from .time_steps import fitted_step, in_steps, usual_step
+from .time_steps import fitted_step, in_steps, require_reach, usual_step
 
 _STEPS_AT_ONCE = 3
 
@@ -29,19 +29,24 @@ class ContinuousControl(ErrorControl):
     def __init__(
         self, population: Population, tol: float, basis: Any, like: "ContinuousControl | None"
     ) -> None:
+        if population._active_synapses:
+            # A spike in flight needs coordinates for each step of its delay.
+            require_steps(population, "A circuit with synapses")
         self._population, self._basis, self._controls = population, basis, Memo()
         self._stored: dict[str, dict[str, Solution]] = {}
-        self._longest: float = like._longest if like else usual_step(population, tol)
+        self._longest: float = usual_step(population, tol)
+        if like and like._longest <= tuning.HELD_STEP * self._longest:
+            self._longest = like._longest
         self._like, self.tol = like, tol
-        super().__init__(self._control(self._first_step([], np.inf)).engine, tol, like)
+        super().__init__(self._first_engine(None, np.inf), tol, like)
 
     @property
     def population(self) -> Population:
         return self._population
 
-    def stepping(self, *times: float, longest: float = np.inf) -> "ContinuousControl":
+    def stepping(self, time: float | None = None, longest: float = np.inf) -> "ContinuousControl":
         found = copy(self)
-        found.engine = self._control(self._first_step(list(times), longest)).engine
+        found.engine = self._first_engine(time, longest)
         return found
 
     @property
@@ -56,9 +61,10 @@ class ContinuousControl(ErrorControl):
         for name, known in solutions.items():
             self._stored.setdefault(name, {}).update(known)
 
-    def _first_step(self, times: list[float], longest: float) -> float:
-        delays = [synapse.delay for synapse in self._population._active_synapses]
-        return fitted_step(min(self._longest, longest), times + delays)
+    def _first_engine(self, time: float | None, longest: float) -> Engine:
+        step = fitted_step(min(self._longest, longest), time)
+        require_reach(self._population, step / tuning.STEP_GAIN ** (_STEPS_AT_ONCE - 1))
+        return self._control(step).engine
 
     def _after(self, shortenings: int) -> ErrorControl:
         return self._control(self.engine.population.dt / tuning.STEP_GAIN**shortenings)

@@ -90,8 +90,8 @@ class ErrorControl:
         """The user's population."""
         return self.engine.population
 
-    def stepping(self, *times: float, longest: float = np.inf) -> "ErrorControl":
-        """Return it; in continuous time, with steps up to `longest` that divide `times` (ms)."""
+    def stepping(self, time: float | None = None, longest: float = np.inf) -> "ErrorControl":
+        """Return it; in continuous time, with steps up to `longest` that divide `time` (ms)."""
         return self
 
     @property

@@ -7,7 +7,6 @@ with drift, Chang & Peres 1997). A floor is raised likewise.
 
 from collections import defaultdict
 from copy import copy
-from fractions import Fraction
 from math import ceil, floor, log2, sqrt
 from typing import Any
 
@@ -15,6 +14,7 @@ import numpy as np
 from scipy.special import exprel, ndtr
 
 from .. import tuning
+from .._resources import TooLargeError
 from ..model.checks import Stated, store
 from ..model.neurons import Unrounded
 from ..model.population import Population
@@ -42,7 +42,7 @@ def in_steps(population: Population, step: float) -> Population:
     for number, noise in population._white_noise.items():
         sources[number] = WhiteNoise([gains[k] * x for k, x, _ in noise._each], noise.targets)
     with unquestioned():
-        return Population(cells, sources, Stated(step), population.synapses)
+        return Population(cells, sources, Stated(step))
 
 
 def sudden_noise(population: Population) -> np.ndarray:
@@ -61,7 +61,7 @@ def known_synchrony(population: Population, i: int, j: int) -> float | None:
     fall in the same step, and thin out too slowly for any limit.
     """
     if not any({i, j} <= {*source.targets} for source in population._event_sources.values()):
-        return None if population._active_synapses else 0.0
+        return 0.0
     return np.nan if sudden_noise(population)[[i, j]].any() else None
 
 
@@ -102,9 +102,11 @@ def usual_step(population: Population, tol: float) -> float:
     ]
     wanted += [tuning.STEP_IN_MEMBRANE * cell.tau_m for cell in population.neurons]
     # What is left after extrapolating from two steps falls with their power 1.5.
-    limits = [min(wanted) * min((tol / 1e-3) ** (2 / 3), tuning.LONGEST_STEP)]
+    limits = [min(wanted) * float(np.clip((tol / 1e-3) ** (2 / 3), *tuning.STEP_RANGE))]
     for cell, sigma in zip(population.neurons, sudden_noise(population), strict=True):
-        limits += [cell.t_ref] * bool(cell.t_ref)
+        # A step must fit in it, unless it is too short to change even a rate of 1 kHz.
+        if cell.t_ref > tuning.NEGLIGIBLE_SHARE * tol:
+            limits.append(cell.t_ref / tuning.HELD_STEP)
         if sigma:
             limits.append(
                 cell.tau_m * (tuning.STEP_NOISE * (cell.v_th - cell.v_reset) / sigma) ** 2
@@ -112,15 +114,25 @@ def usual_step(population: Population, tol: float) -> float:
     return min(limits)
 
 
-def fitted_step(longest: float, times: list[float]) -> float:
-    """Return a step of at most `longest` ms that divides all `times`.
+def require_reach(population: Population, step: float) -> None:
+    """Refuse steps so short that a neuron's own times are too many of them."""
+    for k, cell in enumerate(population.neurons):
+        if (
+            cell.t_ref > tuning.MAX_REFRACTORY_STEPS * step
+            or cell.tau_m > tuning.MAX_MEMBRANE_STEPS * step
+        ):
+            raise TooLargeError(
+                f"Continuous time is out of reach here: it needs steps of {step:.2g} ms, too short "
+                f"beside neuron {k}'s tau_m or t_ref. They shrink with tol, the bins, the highest "
+                "frequency, a short t_ref and the rate of events. Replace very many small jumps by "
+                "white noise (h=0), or give the population a dt."
+            )
+
+
+def fitted_step(longest: float, time: float | None) -> float:
+    """Return a step of at most `longest` ms that divides `time`, if one is given.
 
     It is 0.1 ms times a power of 2 if that will do, so that most statistics share their steps.
     """
     step = 0.1 * 2.0 ** floor(log2(longest / 0.1) + 1e-9)
-    if all(abs(time / step - round(time / step)) < 1e-9 * time / step for time in times):
-        return step
-    common = times[0]
-    for time in times[1:]:
-        common /= Fraction(time / common).limit_denominator(10**6).denominator
-    return common / ceil(common / step * (1 - 1e-9))
+    return step if time is None else time / ceil(time / step * (1 - 1e-9))

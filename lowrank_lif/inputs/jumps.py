@@ -15,7 +15,16 @@ from scipy.special import exprel, gammaln, xlogy
 from .. import tuning
 from . import laws
 from .laws import Law
-from .streams import ONCE, AtMostOne, ExactlyOne, Stream, conductance, heavy_and_light, rounded
+from .streams import (
+    ONCE,
+    AtMostOne,
+    ExactlyOne,
+    Normal,
+    Stream,
+    conductance,
+    heavy_and_light,
+    rounded,
+)
 
 _MOST_CONDUCTANCE = 30.0  # more would leave a map without an inverse
 
@@ -167,6 +176,8 @@ class StepInput(NamedTuple):
         law, _ = laws.distinct(Law(as_maps(channels.points), channels.masses))
         # Thinning stops a little short of the budget, and further for drawn amplitudes.
         is_few = len(law.masses) < 0.9 * budget * (2 if law.points[:, 1].any() else 1)
+        if any(isinstance(stream.amplitude, Normal) for stream in streams):
+            return cls(law, is_few, True)
         drawn = any(stream.amplitude for stream in streams)
         return cls(law, is_few, len(law.masses) > 0.5 * budget if drawn else not is_few)
 
@@ -203,7 +214,7 @@ def _law_of(compound: CompoundSum, budget: int) -> Law:
         elif amplitude is None:
             part = laws.bernoulli(1.0) if count == ONCE else laws.poisson(count)
         else:
-            values, masses = amplitude._table(budget)
+            values, masses = amplitude._table(_atoms_for(amplitude, budget))
             if is_conductance:
                 values = -np.log1p(-np.minimum(values, 1 - 1e-15))
             part = Law(values[:, None], masses)
@@ -216,6 +227,13 @@ def _law_of(compound: CompoundSum, budget: int) -> Law:
         parts = [compound.parts[k] for k in sorted(together)]
         total = laws.added(total, _of_many_fixed(parts, joint_budget), joint_budget)
     return total
+
+
+def _atoms_for(amplitude: Any, budget: int) -> int:
+    """A Gaussian needs few on a coarse level, but its error falls only with their square."""
+    if not isinstance(amplitude, Normal):
+        return budget
+    return max(int(budget * min(budget / tuning.GAUSSIAN_ATOMS, 1.0)), tuning.MIN_ATOMS)
 
 
 def _of_many_fixed(parts: list[Any], budget: int) -> Law:

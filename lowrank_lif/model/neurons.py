@@ -212,8 +212,8 @@ class Unrounded(float):
 
 def late_release(neuron: VoltageModel, dt: float) -> float:
     """The probability that it is held for one step more than `refractory_steps`."""
-    rest = neuron.t_ref / dt - refractory_steps(neuron, dt)
-    return rest if isinstance(neuron.t_ref, Unrounded) and rest > 1e-6 else 0.0
+    rest = neuron.t_ref / dt - (whole := refractory_steps(neuron, dt))
+    return rest if isinstance(neuron.t_ref, Unrounded) and whole and rest > 1e-6 else 0.0
 
 
 def refractory_steps(neuron: VoltageModel, dt: float) -> int:

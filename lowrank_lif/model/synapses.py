@@ -23,7 +23,7 @@ class Synapse:
     weight : float
         The jump of the voltage, mV, negative for inhibition.
     delay : float, default 1
-        In ms: a whole number of steps, and at least one.
+        In ms: a whole number of steps, and at least one. So `solve` needs a ``dt`` above 0.
     reversal : float, optional
         Makes the events conductance jumps: a weight b, from 0 to below 1, then moves V to
         ``V + b * (reversal - V)``. In mV.

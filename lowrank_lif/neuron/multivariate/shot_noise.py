@@ -47,7 +47,10 @@ def shot_noise(streams: tuple[Stream, ...], ratio: float, is_fed: bool, rarity: 
         ages, counts = _AGES, _SPANS * np.exp(_AGES) / ratio
     left = np.exp(-ages) * (ages if is_fed else 1.0)
     effects, weights = np.outer(sizes, left).ravel(), np.outer(rates, counts + 0 * ages).ravel()
-    steady = float(sum(x.weights[0] for x in white if not x.amplitude) * np.sum(counts * left))
+    # A constant leaves no spread to hide the error of that quadrature in.
+    lost = -np.expm1(-ratio)
+    held = (ratio * (1 - lost) / lost if is_fed else 1.0) / lost
+    steady = float(held * sum(x.weights[0] for x in white if not x.amplitude))
     gaussian = sum(x.weights[0] ** 2 for x in white if x.amplitude) * np.sum(counts * left**2)
     mean, variance = steady + weights @ effects, gaussian + weights @ effects**2
     if not variance > 1e-24:

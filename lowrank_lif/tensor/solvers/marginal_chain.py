@@ -123,7 +123,7 @@ class MarginalChain(Powers):
         shifted, diagonal, found = np.asfortranarray(-triangle), np.diag(triangle), []
         for angle in angles:
             np.fill_diagonal(shifted, np.exp(1j * angle) - diagonal)
-            found.append(row @ scipy.linalg.solve_triangular(shifted, columns, check_finite=False))
+            found.append(row @ scipy.linalg.lapack.ztrtrs(shifted, columns)[0])
         return np.transpose(found)
 
     @cached_property
