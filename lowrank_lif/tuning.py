@@ -85,6 +85,8 @@ STEP_RADIANS: Fitted[float] = 0.5
 HELD_STEP: Derived[float] = 1.25
 # Steps in a membrane time constant. With more, one step's noise is far below the narrowest cell.
 MAX_MEMBRANE_STEPS: Limit[float] = 1e6
+# The tightest tol for a pair with hardly any private input. It then takes about a minute.
+RIDGE_TOL: Limit[float] = 1e-2
 # ms. The bins of an interval density by default.
 INTERVAL_BIN: Derived[float] = 0.1
 

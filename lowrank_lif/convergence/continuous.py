@@ -14,6 +14,7 @@ from .. import tuning
 from .._errors import AccuracyError
 from .._memo import Memo
 from .._resources import TooLargeError
+from ..inputs.wiring import decorrelation
 from ..model.population import Population, require_steps
 from .engine import Engine
 from .error_control import Attempt, Converged, ErrorControl, Task, worst
@@ -83,7 +84,20 @@ class ContinuousControl(ErrorControl):
 
         return self._controls(name, make)
 
+    def _require_private_input(self, task: Task) -> None:
+        """Refuse a joint distribution that is too thin a ridge to be solved on three steps."""
+        wiring = self.engine.wiring
+        for part in wiring.components({wiring.originals[i] for i in task.neurons or ()}):
+            is_thin = decorrelation([wiring.neurons[i] for i in part]) <= tuning.MIN_DECORRELATION
+            if len(part) > 1 and is_thin and self.tol < tuning.RIDGE_TOL:
+                raise TooLargeError(
+                    f"In continuous time, {task.what} is out of reach at tol={self.tol:g}: their "
+                    f"input correlation is within {tuning.MIN_DECORRELATION:g} of ±1. Take "
+                    f"tol={tuning.RIDGE_TOL:g}, or give the population a dt."
+                )
+
     def attempt(self, task: Task, share: float = 1.0) -> Attempt:
+        self._require_private_input(task)
         held, tries, best = self._held(task), [], None
         obstacle = "It converges too slowly as the time step shrinks."
         for count in range(1, (held or tuning.MAX_STEPS) + 1):

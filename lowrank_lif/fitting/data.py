@@ -102,7 +102,9 @@ class Data:
                     together.get(blocks, 0.0) + scatter.deviations @ weights[:, own].T
                 )
                 apart[own] = np.maximum(apart[own] - np.sum(scatter.deviations**2, axis=0), 0.0)
-        return weights**2 @ apart + sum(np.sum(x**2, axis=0) for x in together.values())
+        # A value whose error came out too small by chance gets too much weight (Meier 1953).
+        joint = ((1 + 4 / (n - 1)) * np.sum(x**2, axis=0) for n, x in together.items())
+        return weights**2 @ apart + sum(joint)
 
     def _own_errors(self) -> np.ndarray | None:
         if not any(self._scatters):

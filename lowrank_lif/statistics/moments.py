@@ -187,7 +187,7 @@ def covariance(
         scales = _scales(values, kinds, mean * tuning.MOMENT_ROUND_OFF / control.tol)
         if is_continuous:  # the synchrony itself, which may well be nothing beside the middle bin's
             values[-1] = (values[-1] + mean) / per_second(engine) * (known is None)
-            scales[-1] = max(values[-1], (values[bins] + mean) * bin_width / 1000)
+            scales[-1] = max(values[-1], (abs(values[bins]) + mean) * bin_width / 1000)
         return Measured(values, scales)
 
     what = f"the covariance of neurons {i} and {j}"
