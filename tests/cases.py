@@ -10,6 +10,9 @@ import lowrank_lif as ll
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
 CELL = ll.LIF(tau_m=15.0, v_th=15.0, v_reset=0.0, t_ref=1.0)
+SHOT_NOISE = ll.Population(
+    [ll.LIF(20.0, 20.0, 0.0, 2.0)], [ll.Poisson(100.0, ll.Exponential(5.0), 0)], 0
+)
 PAIRS = ["pair_c03", "pair_c09", "pair_mu", "pair_vth"]
 
 

@@ -20,6 +20,8 @@ from .data import Data, Part, joined, magnitudes
 Build = Callable[[np.ndarray], Population]
 Predict = Callable[[Population, State | None], tuple[State, list[Part]]]
 
+_INFEASIBLE = ValueError, AccuracyError
+
 
 class Point(NamedTuple):
     """The parameters `x`, what they predict, and the `warnings` that came with that."""
@@ -102,7 +104,7 @@ class Search:
         try:
             with collected_warnings():
                 self._build(np.where(np.arange(len(self._steps)) == k, value, self.best.x))
-        except ValueError:
+        except _INFEASIBLE:
             return False
         return True
 
@@ -169,7 +171,7 @@ class Search:
         """Return that point; or if it is infeasible, note why."""
         try:
             found = self._point(x, like)
-        except (ValueError, AccuracyError) as error:
+        except _INFEASIBLE as error:
             self.refusal = str(error)
             return None
         self._data.require_fit(found.parts)
