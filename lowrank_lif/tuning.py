@@ -87,6 +87,8 @@ HELD_STEP: Derived[float] = 1.25
 MAX_MEMBRANE_STEPS: Limit[float] = 1e6
 # The tightest tol for a pair with hardly any private input. It then takes about a minute.
 RIDGE_TOL: Limit[float] = 1e-2
+# Steps of a window through which neurons that share input are counted, in under a minute.
+MAX_COUNTED_STEPS: Limit[int] = 500
 # ms. The bins of an interval density by default.
 INTERVAL_BIN: Derived[float] = 0.1
 
@@ -115,6 +117,8 @@ FIT_GOAL: Derived[float] = 0.01
 FIT_CONVERGED: Derived[float] = 0.3
 # That unit is at least so many times what tol blurs, so that the latter distance covers it.
 FIT_BLUR: Derived[float] = 2.0
+# A predicted variance is at least this share of its curve's mean, so that no stray count dominates.
+LEAST_VARIANCE: Fitted[float] = 0.05
 # The least singular value of a scaled Jacobian that central differences can tell from 0, and that
 # which one-sided ones can.
 INSEPARABLE: Fitted[float] = 3e-3
@@ -214,6 +218,8 @@ ON_RIDGE: Fitted[float] = 3.0
 BULK_CELLS: Fitted[int] = 30
 # The width in units of the distance over which the density falls by a factor of e.
 ON_SLOPE: Fitted[float] = 3.0
+# The most cells that this asks for below the reset and the rest.
+TAIL_CELLS: Fitted[int] = 6
 # The width in jumps, over the share of the time that two voltages move as one.
 WHEN_LOCKED: Fitted[float] = 0.06
 # The width in units of a bottleneck's length plus the distance from it.

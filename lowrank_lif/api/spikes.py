@@ -219,7 +219,8 @@ class SpikeStatistics(StateBase):
             ends 2¹⁷ steps after the refractory period at the latest.
         bin_width : float, optional
             In ms, a whole number of steps: by default one, and 0.1 ms in continuous time. Each
-            interval counts for the nearest multiple of it, as in `SpikeTrains.intervals`.
+            interval counts for the nearest multiple of it, as in `SpikeTrains.intervals`; so those
+            under half a bin are left out.
         """
         return intervals.intervals(self._control, self._named(i=i)[0], max_interval, bin_width)
 

@@ -89,7 +89,7 @@ class Solutions:
         return {item: f"#{k}" for k, item in enumerate([*self._population.neurons, *amplitudes])}
 
     def _spelled(self, key: Any) -> str:
-        if isinstance(key, Level) and not key.more_atoms:  # so it is spelled in older files
+        if isinstance(key, Level) and not any(key[4:]):  # so it is spelled in older files
             key = key[: 3 if key.from_reset else 4]
         if isinstance(key, tuple):
             return f"({','.join(map(self._spelled, key))})"

@@ -1,110 +1,86 @@
-"""The numbers that a fit compares: data and predictions of any form, as flat arrays."""
+"""The data of a fit: their errors, and what those do to its parameters.
 
-import reprlib
-from collections.abc import Callable, Iterator, Mapping
+A count's error grows with the count. Weighing each bin of a histogram by its own error therefore
+favours those that came out low, and pulls a fit down by about one count a bin. Where that could
+show, each bin gets the error that a count of its predicted size has (quasi-likelihood).
+"""
+
+from collections.abc import Callable
 from dataclasses import replace
-from itertools import count
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from .._memo import Memo
-from ..model.units import has_units
+from .. import tuning
 from ..reference.estimators.spike_trains import SpikeTrains
-from ..results.classes import Estimate, Result
-from ..results.scatter import Estimates, Scatter, scatter_of, with_scatter
-
-
-class Part(NamedTuple):
-    """One statistic as it was `given`, at the `place` that indexes it, and its real `values`."""
-
-    place: str
-    given: Any
-    values: np.ndarray
-
-
-def parts_of(name: str, nested: Any, place: str = "") -> list[Part]:
-    """Split a number, array or result, or lists and dicts of those. Dicts go by sorted keys."""
-    if isinstance(nested, Mapping):
-        items = [(repr(key), nested[key]) for key in sorted(nested, key=repr)]
-    elif isinstance(nested, list | tuple):
-        items = [(str(k), item) for k, item in enumerate(nested)]
-    else:
-        if (
-            has_units(nested)
-            or np.ma.is_masked(nested)
-            or np.asarray(nested).dtype.kind not in "iufc"
-        ):
-            raise TypeError(
-                f"{name}{place}={reprlib.repr(nested)} is not allowed: give plain numbers, arrays "
-                "or results, or a list or dict of them."
-            )
-        return [Part(place, nested, _real(np.ravel(np.asarray(nested))))]
-    return [part for key, item in items for part in parts_of(name, item, f"{place}[{key}]")]
-
-
-def _real(values: np.ndarray) -> np.ndarray:
-    """Return floats; along the last axis, each complex number becomes its two parts."""
-    kind = complex if np.iscomplexobj(values) else float
-    return np.ascontiguousarray(values, dtype=kind).view(float)
-
-
-def joined(parts: list[Part]) -> np.ndarray:
-    """Return the values of all `parts`."""
-    return np.concatenate([np.zeros(0), *(part.values for part in parts)])
-
-
-def magnitudes(parts: list[Part]) -> np.ndarray:
-    """Return for each value the largest of its part, which a tolerance is relative to."""
-    return joined([x._replace(values=0 * x.values + abs(x.values).max(initial=0)) for x in parts])
+from ..results.classes import Result, Spectrum, SpikeCounts
+from ..results.scatter import Scatter, scatter_of
+from .parts import Part, as_real, differ, is_usual, joined, parts_of, require_same_keys, slices
+from .recordings import measured
 
 
 class Data:
     """The `values` to be matched, with their standard `errors`; None if they all weigh alike."""
 
     def __init__(self, data: Any, error: Any, measure: Callable[[Any], Any]) -> None:
-        self.parts = (
-            _measured(data, measure) if isinstance(data, SpikeTrains) else parts_of("data", data)
-        )
+        is_recording = isinstance(data, SpikeTrains)
+        self.parts = measured(data, measure) if is_recording else parts_of("data", data)
         self.values = joined(self.parts)
         for part in (part for part in self.parts if not np.isfinite(part.values).all()):
             raise ValueError(f"data{part.place} has values that are not finite: leave them out.")
-        self._scatters = [_flat_scatter(part.given) for part in self.parts]
+        self._scatters = [_flat_scatter(x.given) if error is None else None for x in self.parts]
         self.errors = self._own_errors() if error is None else self._given_errors(error)
-        self._is_given = error is not None
+        pairs = zip(self.parts, self._scatters, strict=True)
+        self._laws = [scatter and _error_law(part, scatter.error) for part, scatter in pairs]
 
-    def require_fit(self, predicted: list[Part]) -> None:
-        """Refuse what `measure` has returned, unless it is of the same statistics."""
+    def matched(self, predicted: list[Part]) -> list[Part]:
+        """Return what `measure` has returned, unless it is of other statistics than the data."""
+        require_same_keys("measure's result", predicted, self.parts)
+        if len(predicted) == len(self.parts):
+            predicted = list(map(_as_long_as, predicted, self.parts))
+            for own, other in zip(self.parts, predicted, strict=True):
+                if len(own.values) != len(other.values) or differ(own.given, other.given):
+                    raise ValueError(
+                        f"data{own.place} is {own.given!r:.200}, but measure returns "
+                        f"{other.given!r:.200} there: give both the same statistics, on the same "
+                        "axes. An interval density needs a max_interval."
+                    )
         if (size := len(joined(predicted))) != len(self.values):
             raise ValueError(
                 f"measure returns {size} numbers, and data has {len(self.values)}: give both the "
-                "same statistics, with the same bin_width, max_lag and max_interval."
+                "same statistics, on the same axes."
             )
-        for own, other in zip(self.parts, predicted, strict=False):
-            if len(self.parts) != len(predicted):
-                return
-            if len(own.values) != len(other.values) or _differ(own.given, other.given):
-                raise ValueError(
-                    f"data{own.place} is {own.given!r:.200}, but measure returns "
-                    f"{other.given!r:.200} there: give both the same statistics, on the same axes."
-                )
+        return predicted
+
+    def reweigh(self, predicted: np.ndarray) -> None:
+        """Give the bins of histograms the errors of their `predicted` values, if any need that."""
+        for law, own in zip(self._laws, slices(self.parts), strict=True):
+            if law and self.errors is not None:
+                self.errors[own] = law(predicted[own])
 
     def variances(self, weights: np.ndarray) -> np.ndarray:
         """Return those of ``weights @ values``. Estimates from one recording are correlated."""
         assert self.errors is not None
         together: dict[int, Any] = {}
-        apart, start = self.errors**2, 0
-        for part, scatter in zip(self.parts, self._scatters, strict=True):
-            own = slice(start, start := start + len(part.values))
-            if scatter and scatter.deviations is not None and not self._is_given:
-                blocks = len(scatter.deviations)
-                together[blocks] = (
-                    together.get(blocks, 0.0) + scatter.deviations @ weights[:, own].T
-                )
-                apart[own] = np.maximum(apart[own] - np.sum(scatter.deviations**2, axis=0), 0.0)
+        apart = self.errors**2
+        for scatter, own in zip(self._scatters, slices(self.parts), strict=True):
+            if scatter and (deviations := scatter.deviations) is not None:
+                blocks, apart[own] = len(deviations), 0.0
+                together[blocks] = together.get(blocks, 0.0) + deviations @ weights[:, own].T
         # A value whose error came out too small by chance gets too much weight (Meier 1953).
         joint = ((1 + 4 / (n - 1)) * np.sum(x**2, axis=0) for n, x in together.items())
         return weights**2 @ apart + sum(joint)
+
+    def biases(self, weights: np.ndarray) -> np.ndarray:
+        """Return about that of ``weights @ values``, from the values that `reweigh` cannot mend.
+
+        A value's covariance with its own variance is its third cumulant.
+        """
+        found = np.zeros(len(self.values))
+        for scatter, law, own in zip(self._scatters, self._laws, slices(self.parts), strict=True):
+            if scatter and not law and scatter.deviations is not None and self.errors is not None:
+                found[own] = np.sum(scatter.deviations**3, axis=0) / self.errors[own] ** 2
+        return weights @ found
 
     def _own_errors(self) -> np.ndarray | None:
         if not any(self._scatters):
@@ -117,18 +93,22 @@ class Data:
                     "give the SpikeTrains themselves as data, with enough spikes for everything."
                 )
             # A bin in which nothing was counted is no surer than one with a single count.
-            unseen = scatter.error <= 1e-6 * scatter.error.max()
+            unseen = _is_unseen(scatter.error)
             found.append(np.where(unseen, scatter.error[~unseen].min(), scatter.error))
         return np.concatenate(found)
 
     def _given_errors(self, error: Any) -> np.ndarray:
-        given = [np.ravel(np.asarray(part.given)) for part in parts_of("error", error)]
+        parts = parts_of("error", error)
+        given = [np.ravel(np.asarray(part.given)) for part in parts]
         sizes = [np.size(np.asarray(part.given)) for part in self.parts]
         if len(given) == len(sizes):
             given = [
-                np.repeat(x, n) if len(x) == 1 else x for x, n in zip(given, sizes, strict=True)
+                np.repeat(x, n if len(x) == 1 else 1) for x, n in zip(given, sizes, strict=True)
             ]
-        found = np.concatenate(given)
+        if len(found := np.concatenate([np.zeros(0), *given])) == len(sizes):
+            found = np.repeat(found, sizes)
+        if parts[1:] or any(part.keys or len(part.values) > 1 for part in parts):
+            require_same_keys("error", parts, self.parts)
         if len(found) not in (1, sum(sizes)):
             raise ValueError(
                 f"error has {len(found)} numbers, and data has {sum(sizes)}: give one for all, one "
@@ -143,70 +123,49 @@ class Data:
         return np.repeat(found / np.sqrt(halves), halves)
 
 
-def _differ(first: Any, second: Any) -> bool:
-    if not (isinstance(first, Result) and isinstance(second, Result)):
-        return False
-    axes = zip(first._axes(), second._axes(), strict=True)
-    return type(first) is not type(second) or not all(
-        len(a.points) == len(b.points) and (not a.unit or np.allclose(a.points, b.points))
-        for a, b in axes
-    )
+def _is_unseen(errors: np.ndarray) -> np.ndarray:
+    """Mark the values that no block of the recording changes, but for round-off."""
+    return errors <= 1e-6 * errors.max()
+
+
+def _as_long_as(predicted: Part, observed: Part) -> Part:
+    """Spike counts end with the largest that was seen, or with the last that is likely at all."""
+    if not (isinstance(predicted.given, SpikeCounts) and isinstance(observed.given, SpikeCounts)):
+        return predicted
+    values = np.pad(predicted.values, (0, size := len(observed.values)))[:size]
+    return predicted._replace(given=replace(predicted.given, values=values), values=values)
 
 
 def _flat_scatter(given: Any) -> Scatter | None:
     if not (scatter := scatter_of(given)):
-        has_errors = isinstance(given, Result) and np.shape(given.error) == given.values.shape
-        if not has_errors:
-            return None
-        scatter = Scatter(given.error, None)
+        return None
     halves = 1 + np.iscomplexobj(np.asarray(given))
     error = np.repeat(np.ravel(scatter.error), halves) / np.sqrt(halves)
     if scatter.deviations is None:
         return Scatter(error, None)
-    deviations = _real(scatter.deviations.reshape(len(scatter.deviations), -1))
+    deviations = as_real(scatter.deviations.reshape(len(scatter.deviations), -1))
     return Scatter(np.linalg.norm(deviations, axis=0) if halves > 1 else error, deviations)
 
 
-def _measured(trains: SpikeTrains, measure: Callable[[Any], Any]) -> list[Part]:
-    """Apply `measure` to the `trains`, and carry their scatter through whatever it computes."""
-    estimates = Memo()
-    parts = parts_of("measure(data)", measure(_Deviating(trains, estimates, None)))
-    if all(scatter_of(part.given) for part in parts):
-        return parts
-    blocks = range(trains._record.blocks)
-    others = [parts_of("measure(data)", measure(_Deviating(trains, estimates, k))) for k in blocks]
-    for k, part in enumerate(parts):
-        if not scatter_of(part.given):
-            plain = np.asarray(part.given)
-            deviations = np.array([np.asarray(other[k].given) for other in others]) - plain
-            scatter = Scatter(np.linalg.norm(deviations, axis=0), deviations)
-            parts[k] = part._replace(given=with_scatter(plain.view(Estimates), scatter))
-    return parts
+def _error_law(part: Part, errors: np.ndarray) -> Callable[[np.ndarray], np.ndarray] | None:
+    """Return a curve's errors as a function of its values, unless its own errors do no harm.
 
+    The variance of a histogram is linear in its values, and so is the error of a power spectrum.
+    """
+    if not isinstance(part.given, Result) or np.iscomplexobj(part.given.values):
+        return None
+    power = 1 if isinstance(part.given, Spectrum) else 2
+    usual = is_usual(part)
+    values, spreads = part.values[usual], errors[usual] ** power
+    if len(values) < 3 or not np.ptp(values):
+        return None
+    slope = np.cov(values, spreads)[0, 1] / np.var(values, ddof=1)
 
-class _Deviating:
-    """Spike trains whose estimates, each made once, deviate as they do without one `block`."""
+    def law(predicted: np.ndarray) -> np.ndarray:
+        linear = spreads.mean() + slope * (predicted - values.mean())
+        found = np.maximum(linear, tuning.LEAST_VARIANCE * spreads.mean()) ** (1 / power)
+        return np.where(usual | _is_unseen(errors), found, errors)
 
-    def __init__(self, trains: SpikeTrains, estimates: Memo, block: int | None) -> None:
-        self._trains, self._estimates, self._block = trains, estimates, block
-        self._calls: Iterator[int] = count()
-
-    def __len__(self) -> int:
-        return len(self._trains)
-
-    def __getattr__(self, name: str) -> Any:
-        if not callable(found := getattr(self._trains, name)):
-            return self._moved(found)
-        return lambda *a, **k: self._moved(
-            self._estimates(next(self._calls), lambda: found(*a, **k))
-        )
-
-    def _moved(self, estimate: Any) -> Any:
-        if self._block is None or not (scatter := scatter_of(estimate)):
-            return estimate
-        if scatter.deviations is None:
-            raise ValueError("measure computes with too large an estimate: return that as it is.")
-        values = np.asarray(estimate) + scatter.deviations[self._block]
-        if isinstance(estimate, Result):
-            return replace(estimate, values=values)
-        return Estimate(values, estimate.error) if isinstance(estimate, Estimate) else values
+    # In standard errors, the most that all bins together can pull a parameter.
+    pull = 2 / power * slope * np.linalg.norm(law(part.values)[usual] ** (1.0 - power))
+    return law if pull > 1 else None

@@ -13,7 +13,8 @@ from .._resources import progress_bar
 from ..api.state import State, solve
 from ..model.checks import number
 from ..model.population import Population
-from .data import Data, Part, parts_of
+from .data import Data
+from .parts import Part, parts_of
 from .plot import draw_fit
 from .search import Search
 
@@ -107,7 +108,8 @@ def fit(
     Warns
     -----
     AccuracyWarning
-        If the search does not converge, ends on a bound, or cannot tell parameters apart.
+        If the search does not converge, ends on a bound, cannot tell parameters apart, or may be
+        biased by sparse bins.
     """
     for name, function in (("build", build), ("measure", measure)):
         if not callable(function):
@@ -133,10 +135,18 @@ def fit(
         search = Search(built, predict, observed, first, limits)
         search.run()
         refusal = search.refusal
-        if _singular(search.jacobian)[0].min() < tuning.NEARLY_INSEPARABLE:
+        if len(search.undetermined(tuning.NEARLY_INSEPARABLE)):
             search.sharpen()
-    errors, converged = _standard_errors(search, observed), search.is_within(tuning.FIT_CONVERGED)
-    for message in (*search.best.warnings, *_doubts(search, names, errors, converged, refusal)):
+    (errors, biases), converged = _standard_errors(search, observed), search.has_converged
+    doubts = _doubts(search, names, errors, converged, refusal)
+    if biased := [
+        name for name, x, error in zip(names, biases, errors, strict=True) if abs(x) > error
+    ]:
+        doubts.append(
+            f"The fit of {' and '.join(biased)} may be biased by more than its error, as the data "
+            "have many bins with few counts. Take wider bins, or return each curve as it comes."
+        )
+    for message in (*search.best.warnings, *doubts):
         warn(message)
     return Fit(
         dict(zip(names, search.best.x.tolist(), strict=True)),
@@ -175,27 +185,18 @@ def _checked(start: Any, bounds: Any) -> tuple[list[str], np.ndarray, np.ndarray
     return list(start), np.array(first), np.transpose(limits)
 
 
-def _singular(jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the singular values and right vectors for unit columns, and the columns' lengths."""
-    norms = np.linalg.norm(jacobian, axis=0)
-    units = jacobian / (norms := np.where(norms > 0, norms, 1.0))
-    squares, vectors = np.linalg.eigh(units.T @ units)
-    return np.sqrt(np.maximum(squares, 0.0)), vectors, norms
-
-
-def _standard_errors(search: Search, data: Data) -> np.ndarray:
-    """Return those of the linearised problem; infinity along what the data do not determine."""
-    values, vectors, norms = _singular(search.jacobian)
-    known = values > tuning.INSEPARABLE
-    inverse = (vectors[:, known] / values[known] ** 2) @ vectors[:, known].T
-    weights = inverse @ (search.jacobian / norms).T / norms[:, None]
+def _standard_errors(search: Search, data: Data) -> tuple[np.ndarray, np.ndarray]:
+    """Return those of the linearised problem, infinite for what is not determined; and biases."""
+    free, units = search.undetermined(), search.units
+    known = np.linalg.qr(free.T, "complete")[0][:, len(free) :]
+    weights = units[:, None] * (known @ np.linalg.pinv(search.jacobian * units @ known))
     if data.errors is not None:
-        variances = data.variances(weights / data.errors)
+        variances, biases = (f(weights / data.errors) for f in (data.variances, data.biases))
     else:
-        spare = len(data.values) - known.sum()
-        variances = np.sum(weights**2, axis=1) * np.sum(search.residuals**2) / (spare or np.nan)
-    is_free = np.linalg.norm(vectors[:, ~known], axis=1) > 10 * tuning.INSEPARABLE
-    return np.where(is_free, np.inf, np.sqrt(variances))
+        scatter = np.sum(search.residuals**2) / (len(data.values) - known.shape[1] or np.nan)
+        variances, biases = np.sum(weights**2, axis=1) * scatter, np.zeros(len(units))
+    is_free = np.linalg.norm(free, axis=0) > 10 * tuning.INSEPARABLE
+    return np.where(is_free, np.inf, np.sqrt(variances)), biases
 
 
 def _doubts(

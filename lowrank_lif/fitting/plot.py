@@ -7,8 +7,9 @@ import numpy as np
 
 from .._optional import require
 from ..results.classes import Result
-from ..results.plot import label, without_own_spike
-from .data import Data, Part, joined
+from ..results.plot import label
+from .data import Data
+from .parts import Part, is_usual, joined, slices
 
 _FEWEST_IN_CURVE = 9
 _PANEL_INCHES = 4.2, 3.4
@@ -21,7 +22,7 @@ def draw_fit(data: Data, predicted: list[Part], ax: Any, style: dict[str, Any]) 
     table = np.array([data.values, errors, joined(predicted)])
     # The data may be bare numbers, where the predictions know their axes.
     parts = data.parts if any(isinstance(x.given, Result) for x in data.parts) else predicted
-    columns = np.split(table, np.cumsum([len(part.values) for part in parts])[:-1], axis=1)
+    columns = [table[:, own] for own in slices(parts)]
     curves, singles = list[Any](), list[Any]()
     for part, own in zip(parts, columns, strict=True):
         is_curve = isinstance(part.given, Result) or len(part.values) >= _FEWEST_IN_CURVE
@@ -50,10 +51,9 @@ def _draw_curve(ax: Any, part: Part, table: np.ndarray, style: dict[str, Any]) -
     given, names = part.given, ("entry", f"data{part.place}")
     # Real and imaginary parts each get a line.
     lines = np.moveaxis(table.reshape(3, -1, 1 + np.iscomplexobj(np.asarray(given))), -1, 0)
-    points, shown = np.arange(lines.shape[-1]), np.ones(lines.shape[-1], dtype=bool)
+    points, shown = np.arange(lines.shape[-1]), is_usual(part)[:: len(lines)]
     if isinstance(given, Result):
         names = "entry", label(given._quantity, given.unit)
-        shown = ~np.ma.getmaskarray(without_own_spike(given)).ravel()
         if given.values.ndim == 1:
             (axis,) = given._axes()
             points, names = axis.points, (label(axis.label, axis.unit), names[1])

@@ -5,9 +5,9 @@ next. Differences are therefore taken on the point's own discretisation, and the
 the Gauss–Newton step would gain less than the data, or that tolerance, can tell.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,8 @@ from .. import tuning
 from .._errors import AccuracyError, collected_warnings
 from ..api.state import State
 from ..model.population import Population
-from .data import Data, Part, joined, magnitudes
+from .data import Data
+from .parts import Part, joined, magnitudes
 
 Build = Callable[[np.ndarray], Population]
 Predict = Callable[[Population, State | None], tuple[State, list[Part]]]
@@ -36,8 +37,7 @@ class Search:
     """Minimises chi² from `start`, within `bounds` (2, parameters).
 
     ``predict(build(x), like)`` solves, on the discretisation of the state `like` if there is one.
-    `best` is the best point so far, `jacobian` that of its weighted residuals, and `refusal` the
-    reason why the last infeasible trial was so.
+    `best` is the best point so far, and `refusal` the reason why the last infeasible trial was so.
     """
 
     def __init__(
@@ -47,13 +47,19 @@ class Search:
         self._given, self._bounds, self._trials = bounds, bounds.copy(), 0
         self._errors = np.ones(len(data.values)) if data.errors is None else data.errors
         self._steps = tuning.FIT_STEP * np.where(start != 0, np.abs(start), 1.0)
-        self.best = self._point(start)
-        data.require_fit(self.best.parts)
+        self._steps = np.minimum(self._steps, 0.4 * (bounds[1] - bounds[0]))
+        first = self._point(start)
+        self.best = first._replace(parts=data.matched(first.parts))
         if not np.isfinite(joined(self.best.parts)).all():
             reason = " ".join(self.best.warnings)
             raise ValueError(f"measure is not finite at start: choose another start. {reason}")
         self.refusal = ""
-        self.jacobian = self._differences(self.best)
+        self._slopes = self._differences(self.best)
+
+    @property
+    def jacobian(self) -> np.ndarray:
+        """That of the `residuals`."""
+        return self._slopes / self._errors[:, None]
 
     @property
     def residuals(self) -> np.ndarray:
@@ -62,12 +68,20 @@ class Search:
 
     def run(self) -> None:
         """Search until no more is to be gained, or the trials are used up."""
+        rounds = 0
         while self._trials < tuning.MAX_TRIALS:
-            before = self._bounds.copy()
+            bounds, start = self._bounds.copy(), self.best
             with suppress(StopIteration):
                 self._descend()
-            if np.array_equal(before, self._bounds) and not self._has_freed_bounds():
+            if not np.array_equal(bounds, self._bounds) or self._has_freed_bounds():
+                continue
+            errors = self._errors.copy()
+            self._data.reweigh(joined(self.best.parts))
+            if np.allclose(errors, self._errors, rtol=1e-3, atol=0) or (
+                self.best is start and rounds
+            ):
                 return
+            rounds += 1
 
     def _descend(self) -> None:
         """Run SciPy's method from the best point, until that is good or a new bound turns up."""
@@ -90,7 +104,7 @@ class Search:
 
         def jacobian(_: np.ndarray) -> np.ndarray:  # SciPy asks at each point that it accepts
             if latest is not self.best:
-                self.best, self.jacobian = latest, self._differences(latest)
+                self.best, self._slopes = latest, self._differences(latest)
             if self.is_within(tuning.FIT_GOAL):
                 raise StopIteration
             return self.jacobian * scales
@@ -99,11 +113,11 @@ class Search:
         ends = {"ftol": None, "gtol": None, "xtol": 1e-4, "max_nfev": left + 1}
         least_squares(residuals, np.ones(len(scales)), jacobian, tuple(bounds), **ends)
 
-    def _can_build(self, k: int, value: float) -> bool:
-        """Tell whether the best point with another `value` of parameter k is a population."""
+    def _can_build(self, k: int, value: float, others: Any = 0.0) -> bool:
+        """Tell whether the best point, moved by `others`, can have a `value` of parameter k."""
         try:
             with collected_warnings():
-                self._build(np.where(np.arange(len(self._steps)) == k, value, self.best.x))
+                self._build(np.where(np.arange(len(self._steps)) == k, value, self.best.x + others))
         except _INFEASIBLE:
             return False
         return True
@@ -122,35 +136,69 @@ class Search:
                 self._bounds[int(outside > inside), k] = inside
         return not np.array_equal(before, self._bounds)
 
-    def _has_freed_bounds(self) -> bool:
-        """Drop the learnt bounds that the search has run into, if other parameters moved them."""
+    def _beyond_learnt_bounds(self) -> Iterator[tuple[int, int, float]]:
+        """Yield side and parameter of each learnt bound in the way, and a value just beyond it."""
         step, on_bound = self.newton_step()
-        freed = False
         for k in np.flatnonzero(on_bound):
             side = int(np.argmin(np.abs(self._bounds[:, k] - self.best.x[k] - step[k])))
-            beyond = self._bounds[side, k] + (2 * side - 1) * abs(self._steps[k])
-            if self._bounds[side, k] != self._given[side, k] and self._can_build(k, beyond):
-                self._bounds[side, k], freed = self._given[side, k], True
-        return freed
+            if (bound := self._bounds[side, k]) != self._given[side, k]:
+                yield side, k, bound + (2 * side - 1) * abs(self._steps[k])
+
+    def _has_freed_bounds(self) -> bool:
+        """Drop those learnt bounds that have moved with the other parameters."""
+        freed = [(side, k) for side, k, x in self._beyond_learnt_bounds() if self._can_build(k, x)]
+        for place in freed:
+            self._bounds[place] = self._given[place]
+        return bool(freed)
+
+    @property
+    def has_converged(self) -> bool:
+        """Whether it is at a minimum, and not just held by an edge that other parameters move."""
+        moves = np.diag(tuning.FIT_RADIUS / 3 * self._steps)
+        is_held = any(
+            self._can_build(k, x, move)
+            for _, k, x in self._beyond_learnt_bounds()
+            for move in (*moves, *-moves)
+        )
+        return self.is_within(tuning.FIT_CONVERGED) and not is_held
+
+    def undetermined(self, limit: float = tuning.INSEPARABLE) -> np.ndarray:
+        """Return orthonormal changes (count, parameters) that change nothing, in `units`.
+
+        A difference is exact to a share of its statistic, whatever that weighs. So a change counts
+        as seen if it shows either in the weighted residuals or in the statistics themselves.
+        """
+        found = []
+        for rows in (self.jacobian, self._slopes / (magnitudes(self.best.parts)[:, None] + 1e-300)):
+            lengths = _lengths(rows)
+            squares, vectors = np.linalg.eigh((rows / lengths).T @ (rows / lengths))
+            found.append(vectors[:, squares < limit**2] * (1 / (lengths * self.units))[:, None])
+        return np.linalg.qr(min(found, key=np.size))[0].T
+
+    @property
+    def units(self) -> np.ndarray:
+        """The change of each parameter that alone changes the residuals by 1."""
+        return 1 / _lengths(self.jacobian)
 
     def newton_step(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the Gauss–Newton step within the bounds, and which parameters end on one."""
         from scipy.optimize import lsq_linear
 
-        norms = np.linalg.norm(self.jacobian, axis=0)
-        norms = np.where(norms > 0, norms, 1.0)
-        # The ridge keeps it from following the round-off of a direction that changes nothing.
-        matrix = np.vstack([self.jacobian / norms, tuning.INSEPARABLE * np.eye(len(norms))])
-        room = tuple((self._bounds - self.best.x) * norms)
-        found = lsq_linear(matrix, -np.pad(self.residuals, (0, len(norms))), room, "bvls")
-        return found.x / norms, found.active_mask != 0
+        # It must not follow the round-off of a direction that changes nothing.
+        units, free = self.units, self.undetermined()
+        matrix = np.vstack([self.jacobian * units, tuning.NEARLY_INSEPARABLE * free])
+        room = tuple((self._bounds - self.best.x) / units)
+        found = lsq_linear(matrix, -np.pad(self.residuals, (0, len(free))), room, "bvls")
+        return found.x * units, found.active_mask != 0
 
     def is_within(self, share: float) -> bool:
         """Tell whether the minimum is within a `share` of the data's scatter, or tol's blur."""
         residuals, count = self.residuals, len(self.best.x)
         scatter = np.linalg.norm(residuals) / np.sqrt(max(len(residuals) - count, 1))
         scatter = scatter if self._data.errors is None else min(scatter, 1.0)
-        blur = self.best.state.tol * np.linalg.norm(joined(self.best.parts) / self._errors)
+        shares = np.abs(np.linalg.qr(self.jacobian)[0])  # of each value in what parameters change
+        sizes = np.abs(joined(self.best.parts)) / self._errors
+        blur = self.best.state.tol * np.linalg.norm(sizes @ shares)
         gain = np.linalg.norm(self.jacobian @ self.newton_step()[0])
         return bool(gain <= share * max(scatter, tuning.FIT_BLUR * blur))
 
@@ -158,7 +206,7 @@ class Search:
         """Make `jacobian` one of central differences, where both sides are feasible."""
         for k, step in enumerate(self._steps):
             if (other := self._change(self.best, k, -step)) is not None:
-                self.jacobian[:, k] = 0.5 * (self.jacobian[:, k] - other / step / self._errors)
+                self._slopes[:, k] = 0.5 * (self._slopes[:, k] - other / step)
 
     def _residuals(self, point: Point) -> np.ndarray:
         return (joined(point.parts) - self._data.values) / self._errors
@@ -174,7 +222,7 @@ class Search:
         except _INFEASIBLE as error:
             self.refusal = str(error)
             return None
-        self._data.require_fit(found.parts)
+        found = found._replace(parts=self._data.matched(found.parts))
         if np.isfinite(joined(found.parts)).all():
             return found
         self.refusal = " ".join(["measure is not finite there.", *found.warnings])
@@ -191,7 +239,7 @@ class Search:
     def _differences(self, point: Point) -> np.ndarray:
         scales = np.maximum(magnitudes(point.parts), magnitudes(self._data.parts)) + 1e-300
         columns = [self._slope(point, k, scales) for k in range(len(point.x))]
-        return np.transpose(columns) / self._errors[:, None]
+        return np.transpose(columns)
 
     def _slope(self, point: Point, k: int, scales: np.ndarray) -> np.ndarray:
         """Return a difference quotient, whose step is too short to curve and too long to drown."""
@@ -212,3 +260,9 @@ class Search:
         if slope is None:
             raise ValueError(f"No parameters around {point.x} are feasible. {self.refusal}")
         return slope
+
+
+def _lengths(matrix: np.ndarray) -> np.ndarray:
+    """Return those of the columns, or 1 for an empty one."""
+    lengths = np.linalg.norm(matrix, axis=0)
+    return np.where(lengths > 0, lengths, 1.0)

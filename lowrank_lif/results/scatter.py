@@ -19,14 +19,16 @@ class Scatter(NamedTuple):
 
 
 def with_scatter(estimate: T, scatter: Scatter) -> T:
-    """Attach `scatter` to a result, a number or an array. No changed copy of that has it."""
-    vars(estimate)["_scatter"] = scatter
+    """Attach `scatter` to a result, a number or an array. It holds until the values change."""
+    vars(estimate)["_scatter"] = scatter, np.array(estimate)
     return estimate
 
 
 def scatter_of(estimate: Any) -> Scatter | None:
     """Return what `with_scatter` has attached, if anything."""
-    return getattr(estimate, "_scatter", None)
+    scatter, values = getattr(estimate, "_scatter", (None, np.zeros(0)))
+    is_stale = scatter and not np.array_equal(values, np.asarray(estimate), equal_nan=True)
+    return None if is_stale else scatter
 
 
 class _Entry(np.float64):

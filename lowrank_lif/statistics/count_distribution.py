@@ -41,6 +41,13 @@ def spike_counts(
     steps = steps_in(span, finest)
     copies, length = Counter(wiring.originals[neuron] for neuron in neurons), 1
     for part in (parts := control.engine.parts(copies)):
+        if len(part) > 1 and not control.population.dt and steps > tuning.MAX_COUNTED_STEPS:
+            longest = tuning.MAX_COUNTED_STEPS * finest.population.dt
+            raise TooLargeError(
+                f"In continuous time, a window of over about {longest:.2g} ms is out of reach for "
+                "neurons that share input. Take a looser tol or a dt, or count one neuron; "
+                "fano_factor and correlation give the variance for any window."
+            )
         for i in part:
             chain = finest.chain(i, control.second)
             require_room(

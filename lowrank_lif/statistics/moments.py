@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from .. import tuning
 from .._errors import AccuracyError, warn
 from .._resources import TooLargeError, check_memory
 from ..convergence.engine import SPIKES, Engine, Purpose
-from ..convergence.error_control import Converged, ErrorControl, Measured, unbiased
+from ..convergence.error_control import Converged, ErrorControl, Measured, unbiased, worst
 from ..convergence.time_steps import known_synchrony
 from ..model.checks import floor_steps, number, whole_steps
 from ..model.population import require_steps
@@ -178,10 +179,10 @@ def covariance(
     if control.engine.wiring.originals[i] == control.engine.wiring.originals[j]:
         known = None
 
-    def measure(engine: Engine, level: Level) -> Measured:
+    def binned(engine: Engine, level: Level, ripples: bool) -> Measured:
         width = steps_in(bin_width, engine)
         reach = (bins + 1) * width - 1
-        fine = _moment_at(engine, level, (i, j), (np.arange(-reach, reach + 1), 0), True)
+        fine = _moment_at(engine, level, (i, j), (np.arange(-reach, reach + 1), 0), True, ripples)
         values = np.append(_triangular_means(fine, width), fine[reach])
         mean = _product_of_rates(engine, level, (i, j))
         scales = _scales(values, kinds, mean * tuning.MOMENT_ROUND_OFF / control.tol)
@@ -189,6 +190,23 @@ def covariance(
             values[-1] = (values[-1] + mean) / per_second(engine) * (known is None)
             scales[-1] = max(values[-1], (abs(values[bins]) + mean) * bin_width / 1000)
         return Measured(values, scales)
+
+    @cache
+    def shows_ripples(engine: Engine) -> bool:
+        """A lattice's ripples cost most of the time, and bins often even them out."""
+        first = control.start((i, j))
+        if control.population.dt:  # there, a bin holds too few steps to be worth the trial
+            return True
+        if not any(len(engine.chain(n, first).refined_firing(1)) for n in (i, j)):
+            return True  # on finer levels, if at all
+        right, plain = binned(engine, first, True), binned(engine, first, False)
+        return (
+            worst(abs(right.values - plain.values), right.scales)
+            > tuning.NEGLIGIBLE_SHARE * control.tol
+        )
+
+    def measure(engine: Engine, level: Level) -> Measured:
+        return binned(engine, level, shows_ripples(engine))
 
     what = f"the covariance of neurons {i} and {j}"
     values, errors, level = control.converge(what, measure, (i, j))
@@ -265,13 +283,19 @@ def _on_steps(
 
 
 def _moment_at(
-    engine: Engine, level: Level, neurons: Sequence[int], steps: Any, central: bool
+    engine: Engine,
+    level: Level,
+    neurons: Sequence[int],
+    steps: Any,
+    central: bool,
+    ripples: bool = True,
 ) -> np.ndarray:
     values = np.full(np.broadcast_shapes(*map(np.shape, steps)), per_second(engine) ** len(neurons))
     parts = conditionings(engine, level, neurons, central)
     if parts is None:
         return np.zeros_like(values)
     for conditioning, numbers, modes in parts:
+        conditioning.ripples = ripples
         values *= conditioning.at_steps(modes, [np.atleast_1d(steps[k]) for k in numbers])
     return values
 

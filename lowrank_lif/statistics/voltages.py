@@ -149,7 +149,7 @@ def voltage_moment(control: ErrorControl, neurons: tuple[int, ...], central: boo
     """Return the mean of the product of the neurons' voltages."""
 
     def measure(engine: Engine, level: Level) -> Measured:
-        value = _moment(engine, level, neurons, central)
+        value = _moment(engine, level := level.with_lower_tail(), neurons, central)
         # A moment may vanish by cancellation, so it is judged against the spreads too.
         least = tuning.STILL_VOLTAGE / control.tol
         spreads = [max(_spread(engine, level, neuron), least) for neuron in neurons]
@@ -173,6 +173,7 @@ def voltage_correlation(control: ErrorControl, i: int, j: int) -> Estimate:
             )
 
     def measure(engine: Engine, level: Level) -> Measured:
+        level = level.with_lower_tail()
         spread = _spread(engine, level, i) * _spread(engine, level, j)
         value = float(np.clip(_moment(engine, level, (i, j), True) / spread, -1.0, 1.0))
         return Measured(value, max(abs(value), tuning.SMALL_CORRELATION))

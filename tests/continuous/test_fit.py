@@ -2,6 +2,7 @@
 
 import pickle
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -127,6 +128,72 @@ def test_differences_keep_the_discretisation(fixed, name, value):
         x._control.engine for x in (state, state._nearby(build(**fixed, **{name: 1.5 * value})))
     )
     assert len({engine.chain(0, state._control.second).size for engine in engines}) == 1
+
+
+@pytest.mark.parametrize(
+    "curve",
+    [
+        lambda x: x.intervals(0, 200.0),
+        lambda x: x.intervals(0, 200.0, bin_width=2.5),
+        lambda x: x.conditional_rate(0, 0, 60.0),
+        pytest.param(lambda x: x.spike_counts(5.0), marks=pytest.mark.slow),
+    ],
+)
+def test_bins_with_few_counts_do_not_bias_it(curve):
+    def single(mu):
+        return ll.Population.from_moments([CELL], mu, 5.0, h=0)
+
+    found = ll.fit(single, curve, ll.simulate(single(12.0), 1e5, seed=3), {"mu": 10.0})
+    assert abs(found.parameters["mu"] - 12) < 3 * found.errors["mu"] < 0.4
+
+
+def test_such_bins_as_plain_numbers_are_warned_of(recording):
+    with pytest.warns(ll.AccuracyWarning, match="biased"):
+        ll.fit(build, lambda x: x.intervals(0, 200.0).values, recording, {"mu": 11.0})
+
+
+def test_errors_do_not_outlive_a_change_in_place(recording):
+    rates = recording.rates
+    rates[:] = rates / 1000
+    with pytest.raises(ValueError, match="no standard error"):
+        ll.fit(build, lambda x: [x.rates / 1000, x.cv], [rates, recording.cv], {"mu": 11.0})
+
+    def divided(side, in_place):
+        values = side.covariance(0, 1, 10.0, bin_width=2.0).values
+        return np.divide(values, side.rates[0], out=values if in_place else None)
+
+    fits = [ll.fit(build, partial(divided, in_place=x), recording, {"c": 0.3}) for x in (0, 1)]
+    assert fits[0].errors == fits[1].errors and fits[0].chi2 == fits[1].chi2
+
+
+@pytest.mark.parametrize(
+    ("data", "error"),
+    [
+        ([18.0, 0.6], None),
+        ({"Rate": 18.0, "cv": 0.6}, None),
+        ({"rate": 18.0, "cv": 0.6}, [0.4, 0.02]),
+        ({"rate": 18.0, "cv": 0.6}, {"rate": 0.4}),
+    ],
+)
+def test_named_statistics_meet_only_their_own_names(data, error):
+    with pytest.raises(ValueError, match="same keys"):
+        ll.fit(build, lambda x: {"rate": x.rates[0], "cv": x.cv[0]}, data, {"mu": 11.0}, error)
+
+
+def test_a_very_light_statistic_still_tells_parameters_apart():
+    data, start = alone(ll.solve(build())), {"mu": 11.0, "sigma": 6.0}
+    found = ll.fit(build, alone, data, start, np.array([0.02, 0.4]))
+    assert 1 < found.errors["sigma"] < 20
+
+
+def test_an_edge_that_moves_with_other_parameters_is_no_minimum():
+    def inside_a_disc(mu, sigma):
+        if np.hypot(mu - 10, sigma - 4) > 1:
+            raise ValueError("Outside.")
+        return build(mu, sigma)
+
+    with pytest.warns(ll.AccuracyWarning, match="did not converge.*Outside"):
+        ll.fit(inside_a_disc, alone, [18.0, 0.63], {"mu": 9.5, "sigma": 4.5}, [0.1, 0.1])
 
 
 def test_an_infeasible_trial_does_not_end_it():

@@ -94,6 +94,14 @@ def test_free_voltages_have_the_covariance_of_their_input(c):
     assert abs(pairs) > 3
 
 
+@pytest.mark.parametrize("h", [0.0, 0.05])
+def test_the_foot_of_the_mesh_does_not_bias_a_variance_on_short_steps(h):
+    population = ll.Population.from_moments([ll.LIF(15.0, 25.0, 0.0)], -2.0, 5.0, h=h, dt=0.025)
+    right = 25 / 600 / -np.expm1(-2 / 600)
+    found = ll.solve(population, 1e-2).voltage_moment(0, 0, central=True)
+    assert found == pytest.approx(right, rel=1e-3)
+
+
 def test_it_is_the_limit_of_small_jumps():
     limit, jumps = (ll.solve(paper_neurons(h=h)) for h in (0, 0.02))
     assert limit.rates == pytest.approx(jumps.rates, rel=1e-3)

@@ -106,6 +106,11 @@ def cell_widths(motion: Motion, widest: float | None, at_threshold: float = 1.0)
         bulk + away * np.maximum(dwelling - probes, 0),
         tuning.ON_SLOPE / np.maximum(climb, 1e-9),
     ]
+    if motion.level.lower_tail:
+        # A wider cell's polynomial does not vanish at the foot, which then pushes the voltage up.
+        fall = np.where(probes < home, step.steepness(-1), 0.0)
+        steep = tuning.ON_SLOPE / np.maximum(fall, 1e-9)
+        wanted.append(np.maximum(steep, (home - foot) / tuning.TAIL_CELLS) + 1e-3 * extent)
     if foot == model.v_min:
         wanted.append(tuning.AT_FLOOR * min(layer[0], widest) + tuning.GROWTH * (probes - foot))
     if neuron.synaptic and (traits := diagnose(motion)).ripples:

@@ -244,21 +244,26 @@ class SpikeTrains:
         found = counts.distribution(self._record, neurons, width)
         return found.as_result(SpikeCounts, neurons=neurons, window=width * self.dt)
 
-    def intervals(self, i: int, max_interval: float | None = None) -> Intervals:
+    def intervals(
+        self, i: int, max_interval: float | None = None, *, bin_width: float | None = None
+    ) -> Intervals:
         """The density of neuron `i`'s intervals in 1/ms, at ``dt, 2 dt, ...``.
 
-        It ends at `max_interval` ms, or at the longest interval seen within half a trial. Longer
-        ones count toward the normalisation, and so do those under half a bin.
+        With a `bin_width` (ms, a multiple of `dt`), it is at the multiples of that. It ends at
+        `max_interval` ms, or at the longest interval seen within half a trial. Longer ones count
+        toward the normalisation, and so do those under half a bin.
         """
-        (i,) = self._neurons(i=i)
-        longest = None
+        (i,), longest = self._neurons(i=i), None
+        width = 1 if bin_width is None else self._width("bin_width", bin_width)
         if max_interval is not None:
-            max_interval = number("max_interval", max_interval, "ms", minimum=self.dt)
-            longest = int(floor_steps(max_interval, self.dt))
-            self._require_fit("max_interval", max_interval, longest, self._record.steps // 2)
+            max_interval = number("max_interval", max_interval, "ms", minimum=width * self.dt)
+            longest = int(floor_steps(max_interval, width * self.dt))
+            self._require_fit(
+                "max_interval", max_interval, longest * width, self._record.steps // 2
+            )
         fine = self._timing
-        found = intervals.density(fine, i, longest, fine.steps // self._record.steps)
-        times = np.arange(1, len(found.values) + 1) * self.dt
+        found = intervals.density(fine, i, longest, width * (fine.steps // self._record.steps))
+        times = np.arange(1, len(found.values) + 1) * width * self.dt
         return found.as_result(Intervals, neurons=(i,), times=times)
 
     def spike_times(self, i: int) -> list[np.ndarray]:

@@ -1,0 +1,65 @@
+"""A user's `measure`, applied to spike trains so that whatever it computes has a scatter."""
+
+from collections.abc import Callable
+from copy import deepcopy
+from dataclasses import replace
+from itertools import count
+from typing import Any
+
+import numpy as np
+
+from .._memo import Memo
+from ..reference.estimators.spike_trains import SpikeTrains
+from ..results.classes import Estimate, Result
+from ..results.scatter import Estimates, Scatter, scatter_of, with_scatter
+from .parts import Part, parts_of
+
+
+def measured(trains: SpikeTrains, measure: Callable[[Any], Any]) -> list[Part]:
+    """Return `measure` of the `trains`. If it computes, it does so anew for each block left out."""
+    estimates = Memo()
+
+    def parts_without(block: int | None) -> list[Part]:
+        return parts_of("measure(data)", measure(_Deviating(trains, estimates, block)))
+
+    parts = parts_without(None)
+    if all(scatter_of(part.given) for part in parts):
+        return parts
+    others = list(map(parts_without, range(trains._record.blocks)))
+    for k, part in enumerate(parts):
+        if not scatter_of(part.given):
+            plain = np.array(part.given)
+            deviations = np.array([np.asarray(other[k].given) for other in others]) - plain
+            scatter = Scatter(np.linalg.norm(deviations, axis=0), deviations)
+            parts[k] = part._replace(given=with_scatter(plain.view(Estimates), scatter))
+    return parts
+
+
+class _Deviating:
+    """Spike trains whose estimates, each made once, deviate as they do without one `block`."""
+
+    def __init__(self, trains: SpikeTrains, estimates: Memo, block: int | None) -> None:
+        self._trains, self._estimates, self._block, self._calls = trains, estimates, block, count()
+
+    def __len__(self) -> int:
+        return len(self._trains)
+
+    def __getattr__(self, name: str) -> Any:
+        if not callable(found := getattr(self._trains, name)):
+            return self._moved(found)
+
+        def method(*arguments: Any, **named: Any) -> Any:
+            kept = self._estimates(next(self._calls), lambda: found(*arguments, **named))
+            return self._moved(deepcopy(kept))  # `measure` may change it in place
+
+        return method
+
+    def _moved(self, estimate: Any) -> Any:
+        if self._block is None or not (scatter := scatter_of(estimate)):
+            return estimate
+        if scatter.deviations is None:
+            raise ValueError("measure computes with too large an estimate: return that as it is.")
+        values = np.asarray(estimate) + scatter.deviations[self._block]
+        if isinstance(estimate, Result):
+            return replace(estimate, values=values)
+        return Estimate(values, estimate.error) if isinstance(estimate, Estimate) else values
