@@ -143,10 +143,8 @@ class Engine:
 
     def _discretised(self, neuron: DrivenNeuron) -> Discretisation:
         found = discretise(neuron, self.mesh, self.is_adaptive)
-        if self._like:
-            own = neuron._replace(
-                streams=neuron.streams[: len(neuron.streams) - len(neuron.synaptic)]
-            )
+        own = neuron._replace(streams=neuron.streams[: len(neuron.streams) - len(neuron.synaptic)])
+        if self._like and own in self.wiring.neurons:
             found.hold(self._like.neuron(self.wiring.neurons.index(own)))
         return found
 

@@ -52,11 +52,12 @@ class Data:
             )
         return predicted
 
-    def reweigh(self, predicted: np.ndarray) -> None:
-        """Give the bins of histograms the errors of their `predicted` values, if any need that."""
+    def reweigh(self, predicted: np.ndarray) -> bool:
+        """Give the bins of histograms the errors of their `predicted` values; tell if any did."""
         for law, own in zip(self._laws, slices(self.parts), strict=True):
             if law and self.errors is not None:
                 self.errors[own] = law(predicted[own])
+        return any(self._laws)
 
     def variances(self, weights: np.ndarray) -> np.ndarray:
         """Return those of ``weights @ values``. Estimates from one recording are correlated."""

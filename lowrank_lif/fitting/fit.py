@@ -203,8 +203,8 @@ def _doubts(
     search: Search, names: list[str], errors: np.ndarray, converged: bool, refusal: str
 ) -> list[str]:
     """Return all reasons not to take the parameters and their errors at face value."""
-    step, on_bound = search.newton_step()
-    found, ends = [], search.best.x + step
+    step, met = search.newton_step()
+    found, ends, on_bound = [], search.best.x + step, met.any(axis=0)
     if not converged:
         advice = "Try another start, or a tighter tol."
         if refusal:

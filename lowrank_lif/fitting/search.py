@@ -5,23 +5,21 @@ next. Differences are therefore taken on the point's own discretisation, and the
 the Gauss–Newton step would gain less than the data, or that tolerance, can tell.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .. import tuning
-from .._errors import AccuracyError, collected_warnings
+from .._errors import collected_warnings
 from ..api.state import State
 from ..model.population import Population
+from .bounds import INFEASIBLE, Bounds, Build
 from .data import Data
 from .parts import Part, joined, magnitudes
 
-Build = Callable[[np.ndarray], Population]
 Predict = Callable[[Population, State | None], tuple[State, list[Part]]]
-
-_INFEASIBLE = ValueError, AccuracyError
 
 
 class Point(NamedTuple):
@@ -44,8 +42,7 @@ class Search:
         self, build: Build, predict: Predict, data: Data, start: np.ndarray, bounds: np.ndarray
     ) -> None:
         self._build, self._predict, self._data = build, predict, data
-        self._given, self._bounds, self._trials = bounds, bounds.copy(), 0
-        self._errors = np.ones(len(data.values)) if data.errors is None else data.errors
+        self._bounds, self._trials = Bounds(build, bounds), 0
         self._steps = tuning.FIT_STEP * np.where(start != 0, np.abs(start), 1.0)
         self._steps = np.minimum(self._steps, 0.4 * (bounds[1] - bounds[0]))
         first = self._point(start)
@@ -55,6 +52,10 @@ class Search:
             raise ValueError(f"measure is not finite at start: choose another start. {reason}")
         self.refusal = ""
         self._slopes = self._differences(self.best)
+
+    @property
+    def _errors(self) -> np.ndarray:
+        return np.ones(len(self._data.values)) if self._data.errors is None else self._data.errors
 
     @property
     def jacobian(self) -> np.ndarray:
@@ -68,20 +69,16 @@ class Search:
 
     def run(self) -> None:
         """Search until no more is to be gained, or the trials are used up."""
-        rounds = 0
+        bounds, weighed_at = self._bounds, None
         while self._trials < tuning.MAX_TRIALS:
-            bounds, start = self._bounds.copy(), self.best
+            before = bounds.current.copy()
             with suppress(StopIteration):
                 self._descend()
-            if not np.array_equal(bounds, self._bounds) or self._has_freed_bounds():
+            if not np.array_equal(before, bounds.current) or bounds.drop(self._passable()):
                 continue
-            errors = self._errors.copy()
-            self._data.reweigh(joined(self.best.parts))
-            if np.allclose(errors, self._errors, rtol=1e-3, atol=0) or (
-                self.best is start and rounds
-            ):
+            if self.best is weighed_at or not self._data.reweigh(joined(self.best.parts)):
                 return
-            rounds += 1
+            weighed_at = self.best
 
     def _descend(self) -> None:
         """Run SciPy's method from the best point, until that is good or a new bound turns up."""
@@ -96,9 +93,10 @@ class Search:
             if np.abs(z - 1).max() < 1e-8 and self.best is first:
                 return self.residuals
             self._trials += 1
-            if found := self._trial(x := np.clip(first.x + (z - 1) * scales, *self._bounds)):
+            x = np.clip(first.x + (z - 1) * scales, *self._bounds.current)
+            if found := self._trial(x):
                 return self._residuals(latest := found)
-            if self._has_learnt_bounds(x):
+            if self._bounds.learn(self.best.x, x):
                 raise StopIteration
             return np.full(len(self._errors), np.inf)  # which makes SciPy take a shorter step
 
@@ -109,57 +107,22 @@ class Search:
                 raise StopIteration
             return self.jacobian * scales
 
-        bounds, left = (self._bounds - first.x) / scales + 1, tuning.MAX_TRIALS - self._trials
+        bounds, left = (
+            (self._bounds.current - first.x) / scales + 1,
+            tuning.MAX_TRIALS - self._trials,
+        )
         ends = {"ftol": None, "gtol": None, "xtol": 1e-4, "max_nfev": left + 1}
         least_squares(residuals, np.ones(len(scales)), jacobian, tuple(bounds), **ends)
 
-    def _can_build(self, k: int, value: float, others: Any = 0.0) -> bool:
-        """Tell whether the best point, moved by `others`, can have a `value` of parameter k."""
-        try:
-            with collected_warnings():
-                self._build(np.where(np.arange(len(self._steps)) == k, value, self.best.x + others))
-        except _INFEASIBLE:
-            return False
-        return True
-
-    def _has_learnt_bounds(self, infeasible: np.ndarray) -> bool:
-        """Bound each parameter that is to blame on its own. Shorter steps would stall there."""
-        before = self._bounds.copy()
-        for k in [k for k, value in enumerate(infeasible) if not self._can_build(k, value)]:
-            inside, outside = self.best.x[k], infeasible[k]
-            for _ in range(30):
-                middle = 0.5 * (inside + outside)
-                inside, outside = (
-                    (middle, outside) if self._can_build(k, middle) else (inside, middle)
-                )
-            if inside != self._bounds[int(outside < inside), k]:
-                self._bounds[int(outside > inside), k] = inside
-        return not np.array_equal(before, self._bounds)
-
-    def _beyond_learnt_bounds(self) -> Iterator[tuple[int, int, float]]:
-        """Yield side and parameter of each learnt bound in the way, and a value just beyond it."""
-        step, on_bound = self.newton_step()
-        for k in np.flatnonzero(on_bound):
-            side = int(np.argmin(np.abs(self._bounds[:, k] - self.best.x[k] - step[k])))
-            if (bound := self._bounds[side, k]) != self._given[side, k]:
-                yield side, k, bound + (2 * side - 1) * abs(self._steps[k])
-
-    def _has_freed_bounds(self) -> bool:
-        """Drop those learnt bounds that have moved with the other parameters."""
-        freed = [(side, k) for side, k, x in self._beyond_learnt_bounds() if self._can_build(k, x)]
-        for place in freed:
-            self._bounds[place] = self._given[place]
-        return bool(freed)
+    def _passable(self, move: Any = 0.0) -> np.ndarray:
+        """Mark the learnt bounds in the way that are none, once the best point makes a `move`."""
+        return self._bounds.passable(self.best.x + move, self.newton_step()[1], self._steps)
 
     @property
     def has_converged(self) -> bool:
         """Whether it is at a minimum, and not just held by an edge that other parameters move."""
         moves = np.diag(tuning.FIT_RADIUS / 3 * self._steps)
-        is_held = any(
-            self._can_build(k, x, move)
-            for _, k, x in self._beyond_learnt_bounds()
-            for move in (*moves, *-moves)
-        )
+        is_held = any(self._passable(move).any() for move in (*moves, *-moves))
         return self.is_within(tuning.FIT_CONVERGED) and not is_held
 
     def undetermined(self, limit: float = tuning.INSEPARABLE) -> np.ndarray:
@@ -181,15 +144,15 @@ class Search:
         return 1 / _lengths(self.jacobian)
 
     def newton_step(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the Gauss–Newton step within the bounds, and which parameters end on one."""
+        """Return the Gauss–Newton step within the bounds, and which of those it meets."""
         from scipy.optimize import lsq_linear
 
         # It must not follow the round-off of a direction that changes nothing.
         units, free = self.units, self.undetermined()
         matrix = np.vstack([self.jacobian * units, tuning.NEARLY_INSEPARABLE * free])
-        room = tuple((self._bounds - self.best.x) / units)
+        room = tuple((self._bounds.current - self.best.x) / units)
         found = lsq_linear(matrix, -np.pad(self.residuals, (0, len(free))), room, "bvls")
-        return found.x * units, found.active_mask != 0
+        return found.x * units, found.active_mask == np.array([[-1], [1]])
 
     def is_within(self, share: float) -> bool:
         """Tell whether the minimum is within a `share` of the data's scatter, or tol's blur."""
@@ -219,7 +182,7 @@ class Search:
         """Return that point; or if it is infeasible, note why."""
         try:
             found = self._point(x, like)
-        except _INFEASIBLE as error:
+        except INFEASIBLE as error:
             self.refusal = str(error)
             return None
         found = found._replace(parts=self._data.matched(found.parts))
@@ -231,9 +194,8 @@ class Search:
     def _change(self, point: Point, k: int, step: float) -> np.ndarray | None:
         """Return what a `step` in parameter k changes, on the point's own discretisation."""
         x = point.x + step * (np.arange(len(point.x)) == k)
-        found = (
-            self._trial(x, point.state) if self._given[0, k] <= x[k] <= self._given[1, k] else None
-        )
+        low, high = self._bounds.given[:, k]
+        found = self._trial(x, point.state) if low <= x[k] <= high else None
         return joined(found.parts) - joined(point.parts) if found else None
 
     def _differences(self, point: Point) -> np.ndarray:

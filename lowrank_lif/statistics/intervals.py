@@ -154,6 +154,7 @@ def intervals(control: ErrorControl, neuron: int, max_interval: Any, bin_width: 
     bias = None if control.engine.wiring.is_reached(neuron) else unbiased
     values, errors, _ = control.converge(what, measure, [neuron] * 2)
     times = control.finest.population.dt * (finest * np.arange(1, bins + 1))
+    values = np.maximum(values, 0.0)  # what dips below zero is error
     return Intervals(values=values, error=float(errors.max()), neurons=(neuron,), times=times)
 
 

@@ -129,7 +129,7 @@ def rate(control: ErrorControl, neuron: int) -> Converged:
             f"Could not bring {what} within tol={control.tol:g}: its synapses make it fire so much "
             f"less than random input would, that it is known only to {found.errors:.1g} Hz."
         )
-    return found
+    return found._replace(values=max(found.values, 0.0))  # a limit of rates near none may dip
 
 
 def lag_steps(control: ErrorControl, max_lag: Any, axes: int = 1) -> np.ndarray:
@@ -200,10 +200,8 @@ def covariance(
         if not any(len(engine.chain(n, first).refined_firing(1)) for n in (i, j)):
             return True  # on finer levels, if at all
         right, plain = binned(engine, first, True), binned(engine, first, False)
-        return (
-            worst(abs(right.values - plain.values), right.scales)
-            > tuning.NEGLIGIBLE_SHARE * control.tol
-        )
+        effect = worst(abs(right.values - plain.values), right.scales)
+        return effect > tuning.NEGLIGIBLE_SHARE * control.tol
 
     def measure(engine: Engine, level: Level) -> Measured:
         return binned(engine, level, shows_ripples(engine))

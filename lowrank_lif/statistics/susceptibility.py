@@ -79,10 +79,8 @@ def _by_events(
     engine: Engine, level: Level, neuron: int, source: EventSource
 ) -> tuple[Mode, np.ndarray]:
     """Return likewise what a Hz of `source` does: each second, one step has one event more."""
-    own, weights = (
-        engine.wiring.neurons[neuron],
-        dict(zip(source.targets, source._weights, strict=True)),
-    )
+    own = engine.wiring.neurons[neuron]
+    weights = dict(zip(source.targets, source._weights, strict=True))
     event = Stream(ONCE, (weights.get(neuron, 0.0),), source._amplitude, source.reversal)
     events = by_sign((event,)) if len({*synaptic_times(own.model)}) > 1 else (event,)
     mode = engine.alone(neuron, level)
