@@ -69,8 +69,9 @@ STEP_GAIN: Derived[int] = 4
 MAX_STEPS: Limit[int] = 6
 # The share of tol for all else on each step. A limit magnifies it by 1.6.
 STEP_SHARE: Derived[float] = 0.45
-# A factor on the last correction of a limit, which is the estimate of its error.
-STEP_SAFETY: Fitted[float] = 1.0
+# A factor on the last correction of a limit, which is the estimate of its error. Without it, nearly
+# periodic neurons miss by up to twice that.
+STEP_SAFETY: Fitted[float] = 2.0
 # The first step at tol=1e-3: in membrane time constants, in a further variable's, and in the mean
 # times between events that act at once. Another tol changes it by a factor within that range.
 STEP_IN_MEMBRANE: Fitted[float] = 0.02

@@ -33,6 +33,12 @@ def test_the_table_for_white_noise():
     assert found.unit == "Hz/mV" and found.error < 1e-3 * abs(right[0])
 
 
+def test_a_nearly_periodic_neuron_gets_a_further_step():
+    cell = ll.LIF(5.235654, 20.0, 0.0)
+    state = ll.solve(ll.Population.from_moments([cell], 35.611047, 0.406523, h=0, dt=0))
+    assert state.susceptibility(0, 500.0).values[0] == pytest.approx(11.36241 - 7.00721j, rel=1e-3)
+
+
 @pytest.mark.slow
 def test_the_table_for_exponential_amplitudes():
     """The voltage waits at its rest, where too few atoms of the amplitude hide the slope."""
