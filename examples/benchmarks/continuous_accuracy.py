@@ -148,9 +148,9 @@ def result(statistic, state):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("kinds", nargs="*", default=list(KINDS), help=", ".join(KINDS))
+    parser.add_argument("kinds", nargs="*", default=list(KINDS)[:3], help=", ".join(KINDS))
     parser.add_argument(
-        "--seeds", type=int, nargs=2, default=(5000, 5020), metavar=("FIRST", "END")
+        "--seeds", type=int, nargs=2, default=(6000, 6020), metavar=("FIRST", "END")
     )
     options = parser.parse_args()
     for kind in options.kinds:

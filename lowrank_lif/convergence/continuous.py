@@ -1,8 +1,8 @@
 """Error control in continuous time: a result on shorter and shorter steps, extrapolated to none.
 
 Each step has an error control of its own for everything else. The last three results give the
-limit, by Richardson's rule for the powers 1 and 1.5 of the step. The second of those corrections also
-gives the estimate of what is left.
+limit, by Richardson's rule for the powers 1 and 1.5 of the step. The second of those corrections
+also gives the estimate of what is left.
 """
 
 from copy import copy
