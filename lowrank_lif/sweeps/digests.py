@@ -20,6 +20,7 @@ from ..api.state import State
 from ..model.scipy_laws import is_random_variable
 from ..model.units import has_units
 from ..reference.estimators.spike_trains import SpikeTrains
+from ..results.scatter import Estimates
 from .bytecode import (
     References,
     instructions,
@@ -59,6 +60,8 @@ class Digests:
     def __call__(self, value: Any) -> str:
         if isinstance(value, np.generic):
             value = value.item()
+        if isinstance(value, Estimates):  # older stores know them as plain arrays
+            value = np.asarray(value)
         if isinstance(value, float):
             return repr(float(value))
         if value is None or type(value) in (bool, int, complex, str):

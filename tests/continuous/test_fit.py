@@ -152,6 +152,12 @@ def test_such_bins_as_plain_numbers_are_warned_of(recording):
         ll.fit(build, lambda x: x.intervals(0, 200.0).values, recording, {"mu": 11.0})
 
 
+def test_a_sweep_resumes_whether_or_not_rates_know_their_errors(recording, tmp_path):
+    for rates in (np.array(recording.rates), recording.rates):
+        found = ll.sweep(lambda b, r=rates: {"total": b * r.sum()}, {"b": [2.0]}, store=tmp_path)
+        assert found.total.item() == pytest.approx(2 * rates.sum())
+
+
 def test_errors_do_not_outlive_a_change_in_place(recording):
     rates = recording.rates
     rates[:] = rates / 1000
