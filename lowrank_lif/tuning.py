@@ -23,6 +23,8 @@ Fitted = Annotated[T, "fitted"]
 LEVEL_GAIN: Derived[float] = 4.0
 # The first level's aim over tol, such that the second usually confirms it.
 FIRST_LEVEL: Fitted[float] = 0.6
+# A factor on it for erratic moments of different neurons' spikes, which need three levels.
+ROUGH_START: Fitted[float] = 4.0
 # The range of that aim: a finer start is out of reach, and a coarser one saves nothing.
 FIRST_LEVELS: Limit[tuple[float, float]] = (2e-6, 0.01)
 # Levels of one result, which then ends at about the round-off of the finest start.
@@ -241,6 +243,8 @@ SLIVER: Fitted[float] = 0.003
 DEPTH_MARGIN: Fitted[float] = 3.0
 # The share of the aim for the table of the drift, in mV.
 FLOW_SHARE: Fitted[float] = 0.03
+# mV. Where a drift that is still growing exceeds this, that error is relative to it.
+FAST_RISE: Fitted[float] = 1.0
 # Rounds of refinement by the solution, and the factor by which they may add to the states.
 REFINEMENT_ROUNDS: Fitted[int] = 3
 REFINEMENT_GROWTH: Fitted[float] = 1.5
@@ -364,6 +368,8 @@ FEW_JUMPS: Fitted[int] = 70
 FINE_ATOMS: Fitted[int] = 500
 FINE_RUN: Fitted[int] = 200
 FINE_PAIRS: Fitted[float] = 4e5
+# A factor on its cells where ripples from the reset cancel, as it then stays on the chain's level.
+MORE_CELLS: Fitted[float] = 2.0
 # Atoms merge within this share of the finest lattice, unless their mass is so many aims.
 FINE_MERGING: Fitted[float] = 1 / 3
 HEAVY_ATOM: Fitted[float] = 100.0

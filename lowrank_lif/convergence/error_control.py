@@ -46,6 +46,7 @@ class Converged(NamedTuple):
 
 Measure = Callable[[Engine, Level], Measured]
 Neurons = Sequence[int] | None  # None stands for all
+_ERRATIC = Smoothness.ERRATIC
 
 
 def _absolute_difference(first: Any, second: Any) -> Any:
@@ -53,13 +54,17 @@ def _absolute_difference(first: Any, second: Any) -> Any:
 
 
 class Task(NamedTuple):
-    """A statistic of `neurons`. If it `is_biased`, the neurons' rates may bias all levels alike."""
+    """A statistic of `neurons`. If it `is_biased`, the neurons' rates may bias all levels alike.
+
+    It is `of_spikes` if it is a moment of one spike for each entry of `neurons`.
+    """
 
     what: str
     measure: Measure
     distance: Callable[..., Any]
     neurons: Neurons
     is_biased: bool
+    of_spikes: bool = False
 
 
 class Attempt(NamedTuple):
@@ -119,13 +124,22 @@ class ErrorControl:
         """Return a control for the same population on `mesh`, with no basis of the user's."""
         return ErrorControl(Engine(self.engine.population, mesh), max(self.tol, tuning.JUDGE_TOL))
 
-    def start(self, neurons: Neurons) -> Level:
+    def start(self, neurons: Neurons, of_spikes: bool = False) -> Level:
         """Return the first level for a statistic of `neurons`, in which one may repeat.
 
-        A circuit cannot afford the cells for a faint lattice, and needs them only if one does.
+        Unless one does, a faint lattice cancels in a moment `of_spikes`. Such a moment converges
+        regularly enough to take its third level from below. A circuit cannot afford the cells for
+        that lattice, and gets them only if a neuron repeats.
         """
-        if self.engine.is_adaptive and neurons and self.engine.wiring.is_reached(*neurons):
+        if not (self.engine.is_adaptive and neurons):
+            return self.first
+        if self.engine.wiring.is_reached(*neurons):
             return self.first._replace(from_reset=len(set(neurons)) < len(neurons))
+        repeats = len({self.engine.wiring.originals[i] for i in neurons}) < len(neurons)
+        may_be_rough = all(each.allows_rough_start for each in self._distinct(neurons))
+        if of_spikes and may_be_rough and not repeats and self.smoothness(neurons) == _ERRATIC:
+            accuracy = min(tuning.ROUGH_START * self.first.accuracy, tuning.FIRST_LEVELS[1])
+            return Level(accuracy, from_reset=False)
         return self.first
 
     def confirming(self, neurons: Neurons) -> Level:
@@ -151,12 +165,14 @@ class ErrorControl:
             numbers = [i for part in self.engine.parts(numbers, dense=False) for i in part]
         return list(dict.fromkeys(map(self.engine.neuron, numbers)))
 
-    def converge(self, what: str, measure: Measure, neurons: Neurons = None) -> Converged:
-        """Return `measure`, a statistic of `neurons`, to tolerance.
+    def converge(
+        self, what: str, measure: Measure, neurons: Neurons = None, of_spikes: bool = False
+    ) -> Converged:
+        """Return `measure`, a statistic of `neurons`, to tolerance; see `Task`.
 
         A miss warns, or raises if the result means nothing.
         """
-        task = Task(what, measure, _absolute_difference, neurons, True)
+        task = Task(what, measure, _absolute_difference, neurons, True, of_spikes)
 
         def errors() -> Any:
             right = self.adaptive.attempt(task).found
@@ -230,10 +246,10 @@ class ErrorControl:
         return max([excess, *(chain.rate_noise for chain in chains)])
 
     def _refined(self, task: Task, goal: float) -> Attempt:
-        _, measure, distance, neurons, _ = task
+        measure, distance, neurons = task.measure, task.distance, task.neurons
         with self.engine.lock, one_blas_thread():
             safety = tuning.SAFETY_FACTORS[self.smoothness(neurons)]
-            first, before = self._first_measured(measure, neurons)
+            first, before = self._first_measured(measure, self.start(neurons, task.of_spikes))
             level = first
             best, last_change, last_bias = None, 0.0, 0.0
             is_lone = len(self.engine.wiring.connections.upstream(neurons or ())) == 1
@@ -276,9 +292,8 @@ class ErrorControl:
             assert best is not None
             return Attempt(best, before.scales, obstacle)
 
-    def _first_measured(self, measure: Measure, neurons: Neurons) -> tuple[Level, Measured]:
-        """Return the first level and its values; a rougher one, if spikes in flight need that."""
-        level = self.start(neurons)
+    def _first_measured(self, measure: Measure, level: Level) -> tuple[Level, Measured]:
+        """Return the first `level` and its values; a rougher one, if spikes in flight need that."""
         while True:
             try:
                 return level, measure(self.engine, level)

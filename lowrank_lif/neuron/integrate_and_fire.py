@@ -33,6 +33,8 @@ class VoltageDiscretisation(Discretisation):
     or the basis wants to see their effect.
     """
 
+    allows_rough_start = True
+
     def __init__(self, neuron: DrivenNeuron, mesh: Mesh | None, corrected: bool) -> None:
         self._neuron, self._cells = neuron, mesh and mesh._cells(neuron.model)
         self._kind = CorrectedChain if corrected else VoltageChain

@@ -44,6 +44,11 @@ class Level(NamedTuple):
         return log(1e-3 / self.accuracy, tuning.LEVEL_GAIN)
 
     @property
+    def faintness(self) -> float:
+        """How many times likelier than otherwise an atom from the reset must be to count."""
+        return 1.0 if self.from_reset else tuning.FAINT_LATTICE
+
+    @property
     def cell_scale(self) -> float:
         """A factor on the width of every cell."""
         return float(tuning.CELL_SHRINKAGE**self.number)

@@ -213,6 +213,8 @@ class Discretisation(ABC):
     #: The steps from spike to spike, if it is known to fire like a clock. They are whole, unless
     #: they stand for continuous time.
     period: float | None = None
+    #: Whether a level that is rougher than tol still says something of the finer ones' errors.
+    allows_rough_start = False
     _like: Any = None
 
     @abstractmethod

@@ -82,7 +82,7 @@ def count_cumulant(control: ErrorControl, neurons: tuple[int, ...]) -> Estimate:
         return Measured(value, scale, slow_bias(engine, level, neurons))
 
     what = f"the count cumulant of neurons {neurons}"
-    return Estimate(*control.converge(what, measure, neurons)[:2])
+    return Estimate(*control.converge(what, measure, neurons, of_spikes=True)[:2])
 
 
 class _Correlations:
@@ -93,6 +93,9 @@ class _Correlations:
         self._control, self._window, self._variances = control, window, Memo()
 
     def variance(self, engine: Engine, level: Level, neuron: int) -> float:
+        if not (level.from_reset or engine.wiring.is_reached(neuron)):
+            level = Level(level.accuracy)  # alone, it can afford the cells for any lattice
+
         def make() -> float:
             fano = _fano(engine, level, neuron, _gap(engine, self._window))
             return fano * probability(engine, level, neuron) if fano > tuning.REGULAR else 0.0
@@ -117,7 +120,7 @@ class _Correlations:
             return Measured(value, scale, slow_bias(engine, level, (i, j), gap.steps))
 
         what = f"the correlation of neurons {i} and {j}"
-        value, error, _ = self._control.converge(what, measure, [i, j])
+        value, error, _ = self._control.converge(what, measure, [i, j], of_spikes=True)
         return Estimate(np.clip(value, -1.0, 1.0), error)
 
 

@@ -122,7 +122,8 @@ def rate(control: ErrorControl, neuron: int) -> Converged:
         floor = _resolution(engine, level, neuron) / control.tol * per_second(engine)
         return Measured(value, max(value, floor), None if is_reached else unbiased)
 
-    found = control.converge(what := f"the rate of neuron {neuron}", measure, [neuron])
+    what = f"the rate of neuron {neuron}"
+    found = control.converge(what, measure, [neuron], of_spikes=True)
     least = _resolution(control.engine, found.level, neuron) * per_second(control.engine)
     if is_reached and max(control.tol * found.values, tuning.NO_RATE) < found.errors <= least:
         warn(
@@ -194,7 +195,7 @@ def covariance(
     @cache
     def shows_ripples(engine: Engine) -> bool:
         """A lattice's ripples cost most of the time, and bins often even them out."""
-        first = control.start((i, j))
+        first = control.start((i, j), of_spikes=True)
         if control.population.dt:  # there, a bin holds too few steps to be worth the trial
             return True
         if not any(len(engine.chain(n, first).refined_firing(1)) for n in (i, j)):
@@ -207,7 +208,7 @@ def covariance(
         return binned(engine, level, shows_ripples(engine))
 
     what = f"the covariance of neurons {i} and {j}"
-    values, errors, level = control.converge(what, measure, (i, j))
+    values, errors, level = control.converge(what, measure, (i, j), of_spikes=True)
     if not is_continuous:
         mean = _product_of_rates(control.engine, level, (i, j))
         values[-1] = (values[-1] + mean) / per_second(control.engine)
@@ -240,7 +241,7 @@ def conditional_rate(control: ErrorControl, i: int, j: int, max_lag: Any) -> Con
         floor = share * _product_of_rates(engine, level, [i])
         return Measured(values, _scales(values, steps == 0, floor))
 
-    values, errors, _ = control.converge(what, measure, [i, j])
+    values, errors, _ = control.converge(what, measure, [i, j], of_spikes=True)
     lags = steps * control.engine.population.dt
     return ConditionalRate(values=values, error=float(errors.max()), neurons=(i, j), lags=lags)
 
@@ -277,7 +278,7 @@ def _on_steps(
         share = tuning.MOMENT_ROUND_OFF / control.tol if central or is_sharp else 1.0
         return Measured(values, _scales(values, ties, share * mean))
 
-    return control.converge(what, measure, neurons)
+    return control.converge(what, measure, neurons, of_spikes=True)
 
 
 def _moment_at(

@@ -33,7 +33,7 @@ def spectrum(control: ErrorControl, i: int, j: int, frequencies: Any) -> Spectru
         floor = tuning.MOMENT_ROUND_OFF * rarest / control.tol if values.any() else 0.0
         return Measured(values, max(np.abs(values).max(), floor), slow_bias(engine, level, (i, j)))
 
-    values, errors, _ = control.converge(what, measure, [i, j])
+    values, errors, _ = control.converge(what, measure, [i, j], of_spikes=True)
     return Spectrum(
         values=values, error=float(errors.max()), neurons=(i, j), frequencies=frequencies
     )

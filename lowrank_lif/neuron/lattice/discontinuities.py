@@ -7,6 +7,8 @@ Where the two meet without an edge, convergence stalls, and two meshes can agree
 Each step gets an error indicator: about the relative error that it causes without an edge.
 """
 
+from functools import lru_cache
+
 import numpy as np
 
 from ... import tuning
@@ -15,6 +17,7 @@ from .diagnosis import diagnose
 from .run_search import Runs, RunSearch
 
 
+@lru_cache(maxsize=8)
 def discontinuities(motion: Motion) -> np.ndarray:
     """Return the voltages (mV) whose indicators exceed the level's aim, the largest first."""
     accuracy, search, traits = motion.level.accuracy, RunSearch(motion), diagnose(motion)
@@ -30,7 +33,7 @@ def discontinuities(motion: Motion) -> np.ndarray:
     indicators = coarseness * np.where(lengths == 1, shares, weights) ** 2 / lengths**3
     if traits.atoms_arrive and len(points):
         reach = np.maximum(search.pace(points), 0.5 * traits.noise)
-        beside = _heaviest_near(search.runs(True, faintest), points, reach)
+        beside = _heaviest_near(search.runs(True, faintest * motion.level.faintness), points, reach)
         # All points of a lattice meet the steps of single jumps alike, so their errors add up.
         least = tuning.IN_PHASE * (lengths == 1) * bool(traits.lattice)
         indicators = np.maximum(indicators, tuning.ATOM_ERROR * beside * np.maximum(shares, least))

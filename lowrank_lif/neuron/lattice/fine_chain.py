@@ -37,7 +37,9 @@ class CorrectedChain(VoltageChain):
     def refined_firing(self, count: int) -> np.ndarray:
         if not diagnose(self.motion).ripples:
             return super().refined_firing(count)
-        return (_two_levels_up if self.level.from_reset else near_threshold)(self).firing(count)
+        if self.neuron.synaptic and not self.level.from_reset:
+            return near_threshold(self).firing(count)
+        return _fine_chain(self, self.level.from_reset).firing(count)
 
     def arrival_effect(self, arrivals: tuple[Stream, ...]) -> np.ndarray:
         if diagnose(self.motion).ripples:
@@ -47,7 +49,7 @@ class CorrectedChain(VoltageChain):
     def first_passage(self, count: int) -> np.ndarray:
         if not diagnose(self.motion).ripples:
             return super().first_passage(count)
-        early, left = _two_levels_up(self).after_release(count)
+        early, left = _fine_chain(self, True).after_release(count)
         later = self.taboo().sequence(self.spike, (self.mean @ left)[None], count)[0]
         return np.convolve(np.append(early, later), [1 - self.late, self.late])[:count]
 
@@ -58,7 +60,7 @@ class CorrectedChain(VoltageChain):
         if not ((traits := diagnose(self.motion)).lattice or traits.is_clocklike):
             return 0.0
         # Ripples mostly cancel in a rate, so that far fewer cells will do than for a curve.
-        fine, future = FineChain(self, self.motion), self.future_spikes
+        fine, future = _fine_chain(self, False), self.future_spikes
         early, left = fine.after_release(max(tuning.STEPS_FOR_RATE, fine.followed))
         waited = np.arange(1, len(early) + 1) @ early + len(early) * left.sum()
         waited += self.dead_steps + self.late
@@ -69,9 +71,13 @@ class CorrectedChain(VoltageChain):
 
 
 @lru_cache(maxsize=6)
-def _two_levels_up(chain: VoltageChain) -> "FineChain":
-    """Fine chains are large, so chains do not hold on to them."""
-    return FineChain(chain, Motion(chain.neuron, chain.level.finer().finer()))
+def _fine_chain(chain: VoltageChain, is_for_echoes: bool) -> "FineChain":
+    """Return it two levels up, if it is for the echoes of a spike, and else on the chain's own.
+
+    Fine chains are large, so chains do not hold on to them.
+    """
+    level = chain.level.finer().finer()
+    return FineChain(chain, chain.motion.on_level(level) if is_for_echoes else chain.motion)
 
 
 class FineChain:
@@ -152,6 +158,7 @@ def _way_and_cells(motion: Motion, level: float) -> tuple[float, float]:
     way = min(traits.gap, traits.reach) + 2 * max(traits.jump, traits.noise)
     if traits.atoms_arrive:
         share = np.clip(tuning.FEW_JUMPS / np.sum(motion.law.masses > 1e-8), 0.5, 3.0)
+    share *= 1.0 if motion.level.from_reset else tuning.MORE_CELLS
     return way, share * tuning.FINE_CELLS * 2**level
 
 
@@ -198,7 +205,7 @@ def _runs(
         widths = np.where(mass * ends.masses > tuning.HEAVY_ATOM * accuracy, 1e-11, close)
         bins = (np.floor(ends.voltages / widths) + 0.5) * widths
         ends = ends.merged(np.unique(bins, return_inverse=True)[1])
-        kept = mass * ends.masses > accuracy
+        kept = mass * ends.masses > accuracy * fine.level.faintness
         kept &= step < longest and pairs < tuning.FINE_PAIRS * 2**level
         kept[np.argsort(-ends.masses)[int(tuning.FINE_ATOMS * 2**level) :]] = False
         staying = float(ends.masses[kept].sum())

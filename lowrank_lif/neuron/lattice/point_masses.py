@@ -26,6 +26,14 @@ class Points(NamedTuple):
         masses = np.bincount(labels, self.masses)
         return Points(np.bincount(labels, self.masses * self.voltages) / masses, masses)
 
+    def merged_in_order(self, keys: np.ndarray) -> tuple[np.ndarray, "Points"]:
+        """Gather those of one of the ascending `keys` at their mean; also return those keys."""
+        opens = np.ones(len(keys), dtype=bool)
+        np.not_equal(keys[1:], keys[:-1], out=opens[1:])
+        masses = np.add.reduceat(self.masses, starts := opens.nonzero()[0])
+        moments = np.add.reduceat(self.masses * self.voltages, starts)
+        return keys[starts], Points(moments / masses, masses)
+
 
 class Jumps(NamedTuple):
     """Steps made of the drift `flow`, and one of `maps` with the probabilities `masses`."""
@@ -36,11 +44,14 @@ class Jumps(NamedTuple):
 
     def forward(self, points: Points) -> Points:
         """Return where each jump takes each point, point by point."""
-        return self._spread(self.maps.after(self.flow(points.voltages)[:, None]), points)
-
-    def backward(self, points: Points) -> Points:
-        """Return from where each jump reaches each point."""
-        return self._spread(self.flow.inverse(self.maps.before(points.voltages[:, None])), points)
-
-    def _spread(self, ends: np.ndarray, points: Points) -> Points:
+        ends = self.maps.after(self.flow(points.voltages)[:, None])
         return Points(ends.ravel(), np.outer(points.masses, self.masses).ravel())
+
+    def likely(self, points: Points, least: float, forward: bool) -> Points:
+        """Return where jumps take points, or from where they reach them, above a `least` mass."""
+        masses = self.masses[:, None] * points.masses
+        jumps, starts = (is_likely := masses > least).nonzero()
+        maps = self.maps.picked(jumps)
+        if forward:
+            return Points(maps.after(self.flow(points.voltages)[starts]), masses[is_likely])
+        return Points(self.flow.inverse(maps.before(points.voltages[starts])), masses[is_likely])

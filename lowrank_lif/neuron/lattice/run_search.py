@@ -49,27 +49,29 @@ class RunSearch:
         """Return the runs that stand out by more than ``faintest * length**fade``."""
         model, parts = self._model, self._parts
         points = Points(np.array([model.v_reset if forward else model.v_th]), np.ones(1))
-        found = [Runs(*np.zeros((3, 0)))]
+        found, apart = [Points(*np.zeros((2, 0)))], 2 * parts * np.array([[-1], [1]])
         for length in range(1, tuning.MAX_RUN):
             # Without leak or drive, runs of all lengths end on the same few voltages, and add up.
             least = faintest * (0.01 if self._traits.is_static else length**fade)
-            ends, masses = (self._jumps.forward if forward else self._jumps.backward)(points)
+            ends, masses = self._jumps.likely(points, 0.02 * least, forward)
             if forward:  # an atom at the foot of the mesh is inside
                 ends = np.maximum(ends, self._lowest + ROUND_OFF)
-            kept = (ends > self._lowest) & (ends < model.v_th) & (masses > 0.02 * least)
-            if not kept.any():
+            inside = ((ends > self._lowest) & (ends < model.v_th)).nonzero()[0]
+            if not len(inside):
                 break
-            keys = np.round(ends[kept] * (parts / self._close))
-            bins, labels = np.unique(keys, return_inverse=True)
-            ends, masses = Points(ends[kept], masses[kept]).merged(labels)
+            order = inside[ends[inside].argsort()]
+            keys = np.rint((ends := ends[order]) * (parts / self._close))
+            bins, (ends, masses) = Points(ends, masses[order]).merged_in_order(keys)
             # Only what rises above its neighbours is an atom or a step; the rest is smooth.
-            sides = np.searchsorted(bins[:-1], bins + 2 * parts * np.array([[-1], [1]]))
-            around = np.where(np.abs(bins[sides] - bins) == 2 * parts, masses[sides], 0.0)
-            excess = masses - around.max(axis=0)
-            best = np.argsort(-excess)[: self._beam]
-            points = Points(ends, excess).picked(best[excess[best] > least])
-            found.append(Runs(*points, np.full(len(points.masses), length)))
-        runs = Runs(*map(np.concatenate, zip(*found, strict=True)))
+            sides = bins[:-1].searchsorted(beside := bins + apart)
+            around = masses[sides] * (bins[sides] == beside)
+            excess = masses - np.maximum(around[0], around[1])
+            best = (excess > least).nonzero()[0]
+            if len(best) > self._beam:
+                best = best[(-excess[best]).argpartition(self._beam)[: self._beam]]
+            found.append(points := Points(ends[best], excess[best]))
+        lengths = np.repeat(np.arange(len(found)), [len(each.masses) for each in found])
+        runs = Runs(*map(np.concatenate, zip(*found, strict=True)), lengths)
         _, first, labels = np.unique(runs.points.round(8), return_index=True, return_inverse=True)
         totals = np.minimum(np.bincount(labels, runs.weights, len(first)), 1.0)
         return Runs(runs.points[first], totals, runs.lengths[first])

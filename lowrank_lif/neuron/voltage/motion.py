@@ -106,6 +106,12 @@ class Motion:
         found._flows = dict(self._flows)
         return found
 
+    def on_level(self, level: Level) -> "Motion":
+        """Return it with the jumps of another level, and its own drift and depth."""
+        found = Motion(self.neuron, level, self._drift_error)
+        found._flows, found.lowest = dict(self._flows), self.lowest
+        return found
+
     def released_at(self, voltage: float) -> "Motion":
         """Return it with its reset moved: a chain takes the step from its reset exactly."""
         moved = copy(self)
