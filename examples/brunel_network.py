@@ -51,7 +51,8 @@ print(f"{'weight (mV)':>32}", *(f"{weight:6.2f}" for weight in WEIGHTS))
 for name, rates in curves.items():
     print(f"{name:>32}", *(f"{rate:6.1f}" for rate in rates), "Hz")
     ax.plot(WEIGHTS, rates, "o--" if rates is diffusive else "o-", markersize=4, label=name)
-ax.set(xlabel="excitatory weight (mV)", ylabel="self-consistent rate (Hz)", title=f"g = {G:g}")
+ax.set(xlabel="excitatory weight (mV)", ylabel="self-consistent rate (Hz)")
+ax.set_title(f"Brunel's network, with inhibition {G:g} times as strong")
 ax.legend()
 
 path = Path("output/brunel_network.png")

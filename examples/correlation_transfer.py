@@ -36,7 +36,7 @@ def excess_rate(excitation, model):
 
 
 figure, ax = plt.subplots(figsize=(5, 4.5), layout="constrained")
-ax.plot([0, 1], [0, 1], ":", color="grey")
+ax.plot([0, 1], [0, 1], ":", color="grey", label="equal to the input's")
 inputs = np.array([0.0, 0.2, 0.4, 0.6, 0.75, 0.85, 0.92, 0.96, 1.0])
 for name, model in MODELS.items():
     excitation = brentq(excess_rate, 20_000.0, 30_000.0, args=(model,), xtol=5.0)

@@ -19,19 +19,18 @@ print(f"voltage: mean {mean:.2f} mV, variance {variance:.2f} mV²")
 print(f"voltage correlation {state.voltage_correlation(0, 1):.3f}")
 
 frequencies = np.geomspace(1.0, 2000.0, 150)
-figure, axes = plt.subplots(2, 4, figsize=(15, 7), layout="constrained")
-results = [
-    state.intervals(0),
-    state.spectrum(1, 1, frequencies),
-    state.spectrum(0, 1, frequencies),
-    state.coherence(0, 1, frequencies),
-    state.conditional_rate(0, 1, max_lag=40.0),
-    state.density(0, given=1),
-    state.cumulative(0),
-    state.cumulative(0, 1),
-]
-for result, ax in zip(results, axes.flat, strict=True):
-    result.plot(ax)
-axes[1, 1].set(title="When neuron 1 fires")
+figure, axes = plt.subplots(4, 2, figsize=(9, 11), layout="constrained")
+results = {
+    "Intervals of neuron 0": state.intervals(0),
+    "Power of neuron 1": state.spectrum(1, 1, frequencies),
+    "Cross spectrum": state.spectrum(0, 1, frequencies),
+    "Coherence": state.coherence(0, 1, frequencies),
+    "Rate of neuron 0 around a spike of 1": state.conditional_rate(0, 1, max_lag=40.0),
+    "Voltage of neuron 0 when 1 fires": state.density(0, given=1),
+    "Distribution of one voltage": state.cumulative(0),
+    "Distribution of both": state.cumulative(0, 1),
+}
+for (title, result), ax in zip(results.items(), axes.flat, strict=True):
+    result.plot(ax).set(title=title)
 Path("output").mkdir(exist_ok=True)
 figure.savefig("output/spike_and_voltage_statistics.png", dpi=110)
