@@ -96,3 +96,12 @@ def test_the_manual_names_every_room_and_everything_public():
     names = [*lowrank_lif.__all__, *(n for n in dir(lowrank_lif.State) if not n.startswith("_"))]
     assert [name for name in names if f"`{name}" not in pages["api.md"]] == []
     assert [room for room in ORDERS[()].split() if f"`{room}" not in pages["architecture.md"]] == []
+
+
+def test_the_gallery_shows_every_example_that_draws():
+    gallery = (ROOT / "docs" / "gallery.md").read_text("utf-8")
+    shown = dict(re.findall(r"^python (\S+).*\n```\n\n!\[.+\]\((.+)\)$", gallery, re.M))
+    scripts = (ROOT / "examples").rglob("*.py")
+    drawing = [path for path in scripts if "savefig(" in path.read_text("utf-8")]
+    assert drawing and set(shown) == {path.relative_to(ROOT).as_posix() for path in drawing}
+    assert [image for image in shown.values() if not (ROOT / "docs" / image).is_file()] == []
