@@ -27,6 +27,8 @@ class MatrixChain(NeuronChain):
     countdown = np.zeros((0, 0))
     #: Whether all entries of its steps are probabilities, and must stay so under interpolation.
     is_positive = True
+    #: Jumps that are no likelier are left out of `mean`, for a chain that only judges another.
+    negligible = 0.0
 
     def __init__(
         self, neuron: DrivenNeuron, level: Level, input: StepInput, size: int, spiking: Any
@@ -73,10 +75,15 @@ class MatrixChain(NeuronChain):
 
     def _averaged(self) -> Any:
         if self.size > tuning.DENSE_STATES:
-            return self.sparse_mean(0.0)
-        table = self.table(self.input.is_few)
-        entries = table.nodes.masses(self.input.law) @ table.values
-        matrix, first = table.dense(entries[None])[0], self.size - len(self.countdown)
+            return self.sparse_mean(self.negligible)
+        if self.negligible:
+            _, rows, columns, values = self._likely_entries(self.negligible)
+            matrix = np.bincount(rows * self.size + columns, values, self.size**2)
+            matrix = matrix.reshape(self.size, self.size)
+        else:  # a joint system will need the table too
+            table = self.table(self.input.is_few)
+            matrix = table.dense((table.nodes.masses(self.input.law) @ table.values)[None])[0]
+        first = self.size - len(self.countdown)
         matrix[first:, first:] += self.countdown
         return matrix
 
@@ -87,14 +94,18 @@ class MatrixChain(NeuronChain):
 
     def sparse_mean(self, negligible: float) -> Any:
         """Return `mean` as a sparse matrix, without the jumps that are no likelier than given."""
+        _, rows, columns, values = self._likely_entries(negligible)
+        kept = values != 0
+        entries = values[kept], (rows[kept], columns[kept])
+        return scipy.sparse.csr_array(entries, (self.size, self.size)) + self.constant
+
+    def _likely_entries(self, negligible: float) -> Entries:
+        """Return the entries of the jumps that are likelier, each times its probability."""
         nodes = self.nodes(self.input.is_few)
         masses = nodes.masses(self.input.law)
         likely = np.abs(masses) > negligible
-        found = flattened(*self.entries(nodes.points[likely]))
-        values = found.values * (masses[likely] / masses[likely].sum())[found.maps]
-        kept = values != 0
-        entries = values[kept], (found.rows[kept], found.columns[kept])
-        return scipy.sparse.csr_array(entries, (self.size, self.size)) + self.constant
+        shares, parts = masses[likely] / masses[likely].sum(), self.entries(nodes.points[likely])
+        return flattened(*(x._replace(values=x.values * shares[x.maps]) for x in parts))
 
     @cached_property
     def _solution(self) -> tuple[np.ndarray, np.ndarray]:

@@ -88,6 +88,7 @@ def _refined(chain: VoltageChain, most: float) -> Cells | None:
     richer = VoltageChain(
         chain.motion, Cells(cells.edges, cells.sizes + 2), chain.level.delay_states
     )
+    richer.negligible = tuning.NEGLIGIBLE_SHARE**3 * allowed  # hundreds of them may add up
     lifted, inside = richer.transfer(chain) @ chain.stationary, slice(richer.fired)
     residual = (richer.mean @ lifted - lifted)[inside]
     errors = richer.cells.roughness(residual, richer.future_spikes[inside], cells.sizes)
