@@ -23,8 +23,6 @@ Fitted = Annotated[T, "fitted"]
 LEVEL_GAIN: Derived[float] = 4.0
 # The first level's aim over tol, such that the second usually confirms it.
 FIRST_LEVEL: Fitted[float] = 0.6
-# A factor on it for erratic moments of different neurons' spikes, which need three levels.
-ROUGH_START: Fitted[float] = 4.0
 # The range of that aim: a finer start is out of reach, and a coarser one saves nothing.
 FIRST_LEVELS: Limit[tuple[float, float]] = (2e-6, 0.01)
 # Levels of one result, which then ends at about the round-off of the finest start.
@@ -46,6 +44,8 @@ SAFETY_FACTORS: Fitted[tuple[SafetyFactors, ...]] = (
     SafetyFactors(0.6, 0.0, 4.0, 2),
     SafetyFactors(0.8, 0.3, 5.0, 3),
 )
+# The same for an erratic moment of different neurons' spikes, which starts a level lower.
+ROUGH_START: Fitted[SafetyFactors] = SafetyFactors(0.8, 0.15, 5.0, 3)
 # A factor on an estimate that lacks a level. Errors that only halve add up to twice the first.
 UNCONFIRMED: Derived[float] = 2.0
 # A second-order statistic is a product of two rates, so its bias is twice that of one.
@@ -290,6 +290,8 @@ FRONT_ERROR: Fitted[float] = 0.03
 IN_PHASE: Fitted[float] = 0.1
 # Fronts count where a step has any event with less than this probability.
 SPARSE_FRONTS: Fitted[float] = 0.6
+# A factor on them on an upswing, where a step decides only when a spike comes, and not whether.
+ON_UPSWING: Fitted[float] = 0.003
 # Edges at discontinuities, and their growth by level. Larger indicators get more, up to the limit.
 EDGES: Fitted[int] = 45
 EDGE_GROWTH: Fitted[float] = 1.6

@@ -138,7 +138,7 @@ class ErrorControl:
         repeats = len({self.engine.wiring.originals[i] for i in neurons}) < len(neurons)
         may_be_rough = all(each.allows_rough_start for each in self._distinct(neurons))
         if of_spikes and may_be_rough and not repeats and self.smoothness(neurons) == _ERRATIC:
-            accuracy = min(tuning.ROUGH_START * self.first.accuracy, tuning.FIRST_LEVELS[1])
+            accuracy = min(tuning.LEVEL_GAIN * self.first.accuracy, tuning.FIRST_LEVELS[1])
             return Level(accuracy, from_reset=False)
         return self.first
 
@@ -249,7 +249,9 @@ class ErrorControl:
         measure, distance, neurons = task.measure, task.distance, task.neurons
         with self.engine.lock, one_blas_thread():
             safety = tuning.SAFETY_FACTORS[self.smoothness(neurons)]
-            first, before = self._first_measured(measure, self.start(neurons, task.of_spikes))
+            if (start := self.start(neurons, task.of_spikes)).accuracy > self.first.accuracy:
+                safety = tuning.ROUGH_START
+            first, before = self._first_measured(measure, start)
             level = first
             best, last_change, last_bias = None, 0.0, 0.0
             is_lone = len(self.engine.wiring.connections.upstream(neurons or ())) == 1

@@ -49,6 +49,8 @@ class LatticeDiagnosis:
         The way from reset to threshold, and the least mean rise in a step on it.
     leak
         The share by which two voltages draw together in a step.
+    has_upswing
+        Whether the drift at threshold is upward, and growing.
     lasting, reach
         The steps until the leak has blurred the atoms, and how far they may rise from the reset.
     lattice
@@ -78,6 +80,7 @@ class LatticeDiagnosis:
         slopes = np.abs(np.diff(drifts)) * 8 / self.gap
         self.leak = float(np.sort(slopes)[3] + law.masses @ law.points[:, 1])
         self.drift_at_threshold = abs(float(drifts[-1]))
+        self.has_upswing = bool(drifts[-1] > max(drifts[-2], 0.0))
         self.is_static = self.leak < 1e-9 and np.abs(drifts[[0, -1]]).max() < 1e-9
         self._rise = max(float(drifts[0] + mean), 0.0)
         self.least_rise = pace = float(min(drifts[0], drifts[-1]) + mean)

@@ -44,6 +44,8 @@ def discontinuities(motion: Motion) -> np.ndarray:
         blur = np.minimum(strides * search.pace(points) / traits.jump, 1.0)
         fronts = tuning.FRONT_ERROR * blur * shares**2
         indicators = np.maximum(indicators * (1 + 0.1 * np.log2(strides)), fronts)
+    if traits.has_upswing and not motion.level.from_reset:
+        indicators *= tuning.ON_UPSWING
     usual = int(tuning.EDGES * tuning.EDGE_GROWTH**motion.level.number)
     needed = min(np.sum(indicators > tuning.LARGE_INDICATOR), tuning.MAX_EDGES)
     best = np.argsort(-indicators, kind="stable")[: max(usual, needed)]
