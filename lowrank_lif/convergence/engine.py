@@ -51,7 +51,8 @@ class Purpose(NamedTuple):
 
     A neuron `refires` if a statistic follows it from one of its spikes to the next. Spikes in
     flight must also allow for its `repeats`: further spikes of one neuron before the last spike.
-    Later stages in time may need each neuron's spikes for `delays` of their own, in steps.
+    Later stages in time may need each neuron's spikes for `delays` of their own, in steps. Spikes
+    may be counted in a `window` of so many steps.
     """
 
     voltages: bool = False
@@ -59,6 +60,7 @@ class Purpose(NamedTuple):
     refires: bool = False
     repeats: int = 0
     delays: tuple[int, ...] = ()
+    window: int = 0
 
 
 SPIKES, VOLTAGES = Purpose(), Purpose(voltages=True)
@@ -68,8 +70,8 @@ INTERVALS = Purpose(refires=True, repeats=1)
 class _SystemKey(NamedTuple):
     """All that a system depends on.
 
-    `balancing` is its ranks, if fixed, and whether they serve voltages, and for large neurons,
-    whether those refire. A projected system alone depends on the neurons' `numbers`.
+    `balancing` is its ranks, if fixed, and then what `BalancedTruncation` is to keep.
+    A projected system alone depends on the neurons' `numbers`.
     """
 
     subsystem: Subsystem
@@ -285,6 +287,8 @@ class Engine:
         refires = (True,) * (purpose.refires and any(isinstance(x, LargeModel) for x in models))
         if self.ranks:
             return key._replace(balancing=(tuple(self.ranks[i] for i in indices), False, *refires))
+        if purpose.window:
+            return key._replace(balancing=(None, False, True, False, purpose.window))
         reduces = self.basis == "balanced" or costs.reduction_pays(models, purpose.partners)
         return key._replace(balancing=(None, purpose.voltages, *refires)) if reduces else key
 

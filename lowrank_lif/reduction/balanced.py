@@ -13,6 +13,7 @@ import numpy as np
 from .. import tuning
 from .._memo import Memo
 from ..neuron.kronecker_chain import tightening
+from ..tensor.solvers.count_polynomials import counted
 from .full_model import FullModel, LargeModel
 from .hankel import square_root_method, truncated
 from .low_rank_balancing import LowRankBalancing
@@ -25,7 +26,8 @@ class BalancedTruncation:
     """Balances for the spikes, and if `for_voltages` for all states too.
 
     A large neuron keeps the way from one spike to the next only if it `refires`. If partners
-    know of a neuron's spikes, it `sends`, and they weigh as shared events do.
+    know of a neuron's spikes, it `sends`, and they weigh as shared events do. For its count in a
+    `window` of steps, it also keeps the states that rare counts pass through.
 
     ``kept(key, modes, settings, solve)`` returns what `solve` finds, and remembers it.
     """
@@ -36,9 +38,10 @@ class BalancedTruncation:
         for_voltages: bool,
         refires: bool = False,
         sends: bool = False,
+        window: int = 0,
     ) -> None:
         self._kept, self._for_voltages, self._refires = kept, for_voltages, refires
-        self._sends, self._modes = sends, Memo()
+        self._sends, self._window, self._modes = sends, window, Memo()
 
     def reduce(self, model: FullModel, target: Target) -> Mode:
         return self._modes((model.member, target[:3]), lambda: self._reduced(model, target))
@@ -50,7 +53,10 @@ class BalancedTruncation:
         tail = tuning.HANKEL_TAIL * target.accuracy * member.evenness**0.5
         key: tuple[Any, ...] = "balance", member, self._for_voltages, *["sends"] * self._sends
         settings = member.twin_sharing, tuning.GRAMIAN_SHARE * member.level.accuracy**0.5
-        solve: Any = partial(balance, mode, self._for_voltages, *settings, self._sends)
+        solve: Any = partial(
+            balance, mode, self._for_voltages, *settings, self._sends, self._window
+        )
+        key += ("window", self._window) * bool(self._window)
         if isinstance(model, LargeModel):
             tail *= tuning.LARGE_TAIL * tightening(member.neuron)
             key += self._refires, tail
@@ -61,7 +67,7 @@ class BalancedTruncation:
 
 
 def balance(
-    mode: Mode, for_voltages: bool, sharing: float, tol: float, sends: bool = False
+    mode: Mode, for_voltages: bool, sharing: float, tol: float, sends: bool = False, window: int = 0
 ) -> tuple[np.ndarray, ...]:
     """Return the trial and test bases (n, 1 + m), and m Hankel singular values that sum to 1.
 
@@ -74,13 +80,14 @@ def balance(
         shares = np.sqrt(np.abs(mode.spike_rows @ stationary))
         kicks = np.hstack([kicks, massless @ mode.spike_states.T * shares])
     inputs = _unit(kicks) + tuning.SPIKE_INPUT * _unit(massless @ mode.spike_states.T)
-    reachable = _root(twins.reachability(inputs, tol))
+    passed, counting = _count_gramians(mode, massless, window) if window else (None, None)
+    reachable = _root(_with(twins.reachability(inputs, tol), passed))
 
     outputs = [massless.T @ mode.spike_rows.T]
     outputs += [massless.T * mode.trial] if for_voltages else []
     # Each output weighs by its variance among the states that are reached.
     seen = sum(c @ c.T / (np.sum((reachable.T @ c) ** 2) or 1.0) for c in outputs)
-    observable = _root(twins.observability(np.asarray(seen), tol))
+    observable = _root(_with(twins.observability(np.asarray(seen), tol), counting))
 
     trial, test, values = square_root_method(reachable, observable, 1e-11)
     # Scale so that the coordinates' variances under the shared input are the Hankel values.
@@ -90,6 +97,28 @@ def balance(
         np.column_stack([mode.marginal.mass, massless.T @ test / scale]),
         values / (values.sum() or 1.0),
     )
+
+
+def _count_gramians(mode: Mode, massless: np.ndarray, steps: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return those of the neuron's own way through a window, in which all counts weigh alike."""
+    chain, later = mode.marginal, mode.marginal.matrix.T
+    fired = mode.spiking_part(later)
+    step, smallest = np.array([later - fired, fired]), tuning.SMALLEST_COUNT
+    found, gramians = counted(step, chain.stationary, chain.mass, steps, smallest**2), []
+    for snapshots, total in ((found.forward, chain.mass), (found.backward, chain.stationary)):
+        gramian, effects = np.zeros_like(later), found.effects(snapshots, smallest)
+        for (_, _, parts), own, span in zip(snapshots[1:], effects, found.spans, strict=True):
+            weights = span * own / np.maximum(np.abs(parts @ total), 1e-3 * smallest)
+            gramian += parts.T @ (weights[:, None] * parts)
+        gramians.append(gramian)
+    return massless @ gramians[0] @ massless.T, massless.T @ gramians[1] @ massless
+
+
+def _with(gramian: np.ndarray, other: np.ndarray | None) -> np.ndarray:
+    """Add any `other` Gramian, at the same trace."""
+    if other is None or not np.trace(other) > 0:
+        return gramian
+    return gramian + other * ((np.trace(gramian) or 1.0) / np.trace(other))
 
 
 def _unit(columns: np.ndarray) -> np.ndarray:

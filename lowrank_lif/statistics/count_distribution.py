@@ -1,8 +1,8 @@
 """The distribution of the number of spikes that many neurons fire in a window.
 
-The joint distribution is carried through the window with each neuron's count. Truncation would
-drop rare counts first, so each count is weighted by a power of its rarity. A rough first pass finds
-the power at which truncation costs least.
+The joint distribution is carried through the window in low rank, with each neuron's count.
+Truncation would drop rare counts first, so each count is weighted by a power of its rarity. A rough
+first pass finds the power at which truncation costs least. Long windows go to `dense_counts`.
 """
 
 from collections import Counter, deque
@@ -26,7 +26,7 @@ from ..results.classes import SpikeCounts
 from ..tensor.formats.lowrank import with_error
 from ..tensor.formats.train import TensorTrain
 from ..tensor.formats.tucker import Tucker
-from .circuit_counts import circuit_counts
+from .dense_counts import are_counted_densely, dense_counts
 from .moments import steps_in
 
 _UNRESOLVED = 1e-10  # a probability that is round-off
@@ -40,31 +40,28 @@ def spike_counts(
     finest, wiring = control.finest.engine, control.engine.wiring
     steps = steps_in(span, finest)
     copies, length = Counter(wiring.originals[neuron] for neuron in neurons), 1
-    for part in (parts := control.engine.parts(copies)):
-        if len(part) > 1 and not control.population.dt and steps > tuning.MAX_COUNTED_STEPS:
+    parts = control.engine.parts(copies)
+    dense = [x for x in parts if are_counted_densely(finest, x, 0 if format else steps)]
+    for part in parts:
+        keeps_history = len(part) > 1 and part not in dense
+        if keeps_history and not control.population.dt and steps > tuning.MAX_COUNTED_STEPS:
             longest = tuning.MAX_COUNTED_STEPS * finest.population.dt
             raise TooLargeError(
                 f"In continuous time, a window of over about {longest:.2g} ms is out of reach for "
-                "neurons that share input. Take a looser tol or a dt, or count one neuron; "
+                "so many neurons that share input. Take a looser tol or a dt, or count fewer; "
                 "fano_factor and correlation give the variance for any window."
             )
         for i in part:
             chain = finest.chain(i, control.second)
-            require_room(
-                steps,
-                chain.rate,
-                chain.size,
-                chain.step_cost,
-                len(part) > 1 and not wiring.is_reached(*part),
-            )
+            require_room(steps, chain.rate, chain.size, chain.step_cost, keeps_history)
             length += copies[i] * ceil(steps / (1 + chain.dead_steps))
 
     def measure(engine: Engine, level: Level) -> Measured:
         laws, steps = [], steps_in(span, engine)
         for part in parts:
             own = tuple(copies[i] for i in part)
-            if wiring.is_reached(*part):
-                laws.append([circuit_counts(engine, part, own, steps, level)] * 2)
+            if part in dense:
+                laws.append([dense_counts(engine, part, own, steps, level)] * 2)
             else:
                 laws.append(_Group(engine, part, own, steps, format).laws(control.first, level))
         both = np.array(

@@ -1,0 +1,51 @@
+"""The number of spikes that a few neurons fire in a window, from their dense joint system.
+
+A circuit needs that for any window: a spike in flight ties one neuron's count to another's state.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .. import tuning
+from ..convergence.engine import INTERVALS, Engine, Purpose
+from ..neuron.level import Level
+from ..tensor.solvers.counting_chain import CountingChain
+from ..tensor.solvers.event_counts import count_law
+
+
+def are_counted_densely(engine: Engine, part: Sequence[int], steps: int) -> bool:
+    """Tell whether to count these neurons so, and not with a low-rank tensor for each step."""
+    if engine.wiring.is_reached(*part):
+        return True
+    longest = tuning.LOW_RANK_WINDOWS.get(len(part), np.inf)
+    return engine.is_adaptive and steps > longest
+
+
+def dense_counts(
+    engine: Engine, part: Sequence[int], copies: Sequence[int], steps: int, level: Level
+) -> np.ndarray:
+    """Return the law of the count in `steps` steps. Each neuron's spike counts for its `copies`."""
+
+    def solve() -> np.ndarray:
+        # Rare counts need a larger basis than the covariances do, but no finer mesh.
+        purpose = _purpose(engine, part, steps, level)
+        system, core = engine.solved(part, level.finer(), purpose, (level,) * len(part))
+        firing = [mode.spiking_part(np.eye(mode.size)).T for mode in system.modes]
+        chain = CountingChain(system.solver, core, firing, copies)
+        law = count_law(chain, steps, level.accuracy, tuning.SMALLEST_COUNT)
+        return law / law.sum()
+
+    if not engine.is_adaptive:  # its solutions may be shared with an engine of another basis
+        return solve()
+    chains = (engine.chain(neuron, level) for neuron in part)
+    return engine.solutions.on_chains(("dense counts", part, copies, steps, level), chains, solve)
+
+
+def _purpose(engine: Engine, part: Sequence[int], steps: int, level: Level) -> Purpose:
+    if engine.wiring.is_reached(*part):
+        return INTERVALS
+    # Quick further spikes need nearly all states, and a pair can afford them for a short time.
+    forgetting = max(engine.chain(neuron, level).time_constant for neuron in part)
+    is_short = len(part) == 2 and steps < tuning.SHORT_WINDOW * forgetting
+    return INTERVALS if is_short else INTERVALS._replace(window=steps)

@@ -1,0 +1,146 @@
+"""The law of the number of events that a chain in Kronecker form has in a window of steps.
+
+Through few steps, the distribution is carried with one more axis, the count so far. For many, the
+chain is projected on a subspace that serves all counts at once, and squared there. The subspace
+grows by the preconditioned residuals of the chain and of its adjoint, as in Davidson's method,
+until the law stands still. That work grows with the count, and hardly with the steps.
+"""
+
+import numpy as np
+
+from ... import tuning
+from ..._resources import TooLargeError, check_memory, with_progress
+from .count_polynomials import Counted, Snapshot, counted
+from .counting_chain import CountingChain
+
+_SHORTER = "Take a shorter window or a looser tol."
+
+
+def count_law(chain: CountingChain, steps: int, tol: float, smallest: float) -> np.ndarray:
+    """Return the law of the count in `steps` steps.
+
+    Each probability is right to about `tol` of itself, or of `smallest` if that is more.
+    """
+    counts = 2 + chain.most + (mean := steps * chain.rate) / 2 + 5 * np.sqrt(mean)
+    work = steps * counts * (chain.solver.operator.plan().flops + tuning.PRODUCT_OVERHEAD)
+    # Until events recur, rare counts pass through ever new states, which no small subspace holds.
+    recur = mean > tuning.RECURRING * chain.most
+    if work > tuning.STEPPED_COUNTS[recur]:
+        try:
+            return _projected(chain, steps, tuning.LEVEL_GAIN * tol, smallest)
+        except TooLargeError:
+            if work > tuning.MAX_WORK:
+                raise
+    check_memory(80.0 * counts * chain.core.size, f"Counting through {steps} steps", _SHORTER)
+    return _stepped(chain, steps, tol, smallest)
+
+
+def _stepped(chain: CountingChain, steps: int, tol: float, smallest: float) -> np.ndarray:
+    # Each count has its own scale, so that rare ones keep their digits in single precision.
+    dtype = np.float32 if (steps + 100) * tuning.SINGLE_PRECISION < 3 * tol else np.float64
+    mass, parts = chain.solver.mass.ravel(), chain.core.reshape(1, -1).astype(dtype)
+    negligible = tuning.NEGLIGIBLE_SHARE * tol * smallest / steps
+    for _ in with_progress(range(steps), steps, "window"):
+        parts = chain.counting(chain.step(parts))
+        while abs(parts[-1] @ mass) <= negligible:
+            parts = parts[:-1]
+    return parts @ mass
+
+
+def _projected(chain: CountingChain, steps: int, tol: float, smallest: float) -> np.ndarray:
+    """Return the law on a subspace, whose last growth has changed it by no more than `tol`."""
+    space, rng, last = _Subspace(chain), np.random.default_rng(0), None
+    negligible = tuning.NEGLIGIBLE_SHARE * tol * smallest
+    # With these two, mass is conserved and the mean count is exact on any subspace.
+    ends = np.array([chain.core.ravel(), chain.solver.mass.ravel()])
+    space.extend(ends)
+    while True:
+        start, mass = ends @ space.basis.T
+        found = counted(space.step, start, mass, steps, negligible)
+        law = found.laws[-1] if found.forward[-1].time == steps else None
+        if law is not None and last is not None and _change(law, last, smallest) <= tol:
+            return law
+        width = max(tuning.LEAST_CORRECTIONS, int(tuning.CORRECTION_SHARE * len(mass)))
+        if len(mass) + 2 * width > tuning.MAX_COUNT_SPACE:
+            break
+        forward, backward = (
+            _mixtures(found, snapshots, chain.most, 2 * width, smallest, rng)
+            for snapshots in (found.forward, found.backward)
+        )
+        if not space.extend(space.corrections(forward, backward, width)):
+            if law is None:
+                break
+            return law  # nothing is left outside
+        last = law
+    raise TooLargeError(f"The counts in {steps} steps have no small subspace. {_SHORTER}")
+
+
+def _change(law: np.ndarray, last: np.ndarray, smallest: float) -> float:
+    """Return the largest relative difference of two laws."""
+    length = max(len(law), len(last))
+    law, last = (np.pad(each, (0, length - len(each))) for each in (law, last))
+    return float(np.max(np.abs(law - last) / np.maximum(law, smallest)))
+
+
+def _mixtures(
+    found: Counted,
+    snapshots: list[Snapshot],
+    most: int,
+    count: int,
+    smallest: float,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Return `count` random sums of the snapshots' parts, each weighted by its effect on the law.
+
+    They have the shape (most + 1, count, m). Entry k has the parts from which k further events lead
+    to the counts that are so weighted.
+    """
+    mixtures = np.zeros((most + 1, count, snapshots[0].parts.shape[1]))
+    effects = found.effects(snapshots, smallest)
+    for (_, _, parts), own, span in zip(snapshots[1:], effects, found.spans, strict=True):
+        weights = rng.standard_normal((count, len(own) + most)) * np.pad(own, (0, most), "edge")
+        for k in range(most + 1):
+            mixtures[k] += np.sqrt(span) * weights[:, k : k + len(parts)] @ parts
+    return mixtures
+
+
+class _Subspace:
+    """An orthonormal `basis` (m, n), and the chain's `step` in it, as a polynomial in z."""
+
+    def __init__(self, chain: CountingChain) -> None:
+        self._chain, self.step = chain, np.zeros((chain.most + 1, 0, 0))
+        self.basis, self._images = np.zeros((2, 0, chain.core.size))
+
+    def extend(self, rows: np.ndarray) -> int:
+        """Add what is new in `rows`, and return the number of vectors that this takes."""
+        held = 3 * len(self.basis) + 6 * len(self.step) * len(rows)
+        check_memory(8.0 * held * rows.shape[1], "A subspace for the counts", _SHORTER)
+        rows = rows / (np.linalg.norm(rows, axis=1, keepdims=True) + 1e-300)
+        for least in (1e-6, 0.5):  # the second pass mends the round-off of the first
+            rows = self._outside(rows)
+            values, vectors = np.linalg.eigh(rows @ rows.T)
+            kept = values > least**2
+            if not len(rows := (vectors[:, kept] / np.sqrt(values[kept])).T @ rows):
+                return 0
+        chain, self.basis = self._chain, np.vstack([self.basis, rows])
+        images = chain.step(rows)
+        columns = self._images @ chain.T.counting(rows[None]).swapaxes(1, 2)
+        below = chain.counting(images[None]) @ self.basis.T
+        self.step = np.concatenate([np.concatenate([self.step, columns], axis=2), below], axis=1)
+        self._images = np.vstack([self._images, images])
+        return len(rows)
+
+    def corrections(self, forward: np.ndarray, backward: np.ndarray, count: int) -> np.ndarray:
+        """Return `count` vectors that it lacks for a step from each of two `_mixtures`."""
+        chain, adjoint, found = self._chain, self._chain.T, []
+        # The entry to which all of a mixture's entries contribute.
+        later = chain.counting(forward[::-1] @ self._images)[chain.most]
+        earlier = adjoint.step(adjoint.counting(backward[::-1] @ self.basis)[chain.most])
+        for own, images in ((chain, later), (adjoint, earlier)):
+            residuals = self._outside(images)
+            leading = np.linalg.eigh(residuals @ residuals.T)[1][:, -count:].T @ residuals
+            found.append(own.preconditioned(leading))
+        return np.vstack(found)
+
+    def _outside(self, rows: np.ndarray) -> np.ndarray:
+        return rows - (rows @ self.basis.T) @ self.basis
