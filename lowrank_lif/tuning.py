@@ -460,18 +460,19 @@ COUNT_START: Fitted[float] = 0.2
 # Cutting one neuron's states, or the step's terms, matters so many times less than cutting ranks.
 COUNT_LOOSENESS: Fitted[float] = 3.0
 # By the number of neurons, the steps of a window past which a dense system is the quicker.
-LOW_RANK_WINDOWS: Limit[dict[int, int]] = {2: 30, 3: 30, 4: 300}
-# In time constants, the window up to which a pair is not reduced for that.
+LOW_RANK_WINDOWS: Limit[dict[int, int]] = {2: 30, 3: 50, 4: 300}
+# In time constants, the window in which further spikes are quick ones, which need fine states.
 SHORT_WINDOW: Fitted[float] = 1.5
 # Operations up to which it is stepped through the window: with fewer spikes a neuron than
 # RECURRING, and with more. A call of a product costs as much as so many.
 STEPPED_COUNTS: Fitted[tuple[float, float]] = (3e11, 4e10)
 RECURRING: Fitted[float] = 1.2
 PRODUCT_OVERHEAD: Derived[float] = 2e6
-# Beyond, its subspace grows on each side by so many vectors, or that share; and the most vectors.
+# Beyond, its subspace grows on each side by so many vectors, or that share.
 LEAST_CORRECTIONS: Fitted[int] = 8
 CORRECTION_SHARE: Fitted[float] = 0.12
-MAX_COUNT_SPACE: Limit[int] = 700
+# Finding one of m vectors costs about so many times m³ of those operations.
+SUBSPACE_COST: Fitted[float] = 7e3
 
 # ---- Synapses
 

@@ -1,6 +1,7 @@
 """Seeded populations of the kind that people simulate every day."""
 
 import warnings
+from bisect import bisect
 from dataclasses import replace
 
 import numpy as np
@@ -24,13 +25,14 @@ def everyday(seed, count=2):
     while True:
         first, sigma = _cell(rng, model), rng.uniform(2.5, 8)
         cells = [first, *(first if alike else _varied(rng, first) for _ in range(2))]
-        for mu in np.arange(2.0, min(sigma**2 / h, 45), 0.5):
-            events = _events(model, first.tau_m, mu, sigma, h, g)
-            if _rates([first], events)[0] > rate:
-                rates = _rates(cells, events)
-                if rates.min() >= 1 and rates.max() <= min(80, 3 * rate):
-                    return model, ll.Population(cells[:count], _sources(events, c, count))
-                break
+        means = np.arange(2.0, min(sigma**2 / h, 45), 0.5)
+        inputs = [_events(model, first.tau_m, mu, sigma, h, g) for mu in means]
+        if (k := bisect(inputs, rate, key=lambda x, cell=first: _rates([cell], x)[0])) < len(
+            inputs
+        ):
+            rates = _rates(cells, inputs[k])
+            if rates.min() >= 1 and rates.max() <= min(80, 3 * rate):
+                return model, ll.Population(cells[:count], _sources(inputs[k], c, count))
         rate = log_uniform(rng, 1, 80)
 
 

@@ -46,7 +46,6 @@ class Converged(NamedTuple):
 
 Measure = Callable[[Engine, Level], Measured]
 Neurons = Sequence[int] | None  # None stands for all
-_ERRATIC = Smoothness.ERRATIC
 
 
 def _absolute_difference(first: Any, second: Any) -> Any:
@@ -136,11 +135,12 @@ class ErrorControl:
         if self.engine.wiring.is_reached(*neurons):
             return self.first._replace(from_reset=len(set(neurons)) < len(neurons))
         repeats = len({self.engine.wiring.originals[i] for i in neurons}) < len(neurons)
-        may_be_rough = all(each.allows_rough_start for each in self._distinct(neurons))
-        if of_spikes and may_be_rough and not repeats and self.smoothness(neurons) == _ERRATIC:
-            accuracy = min(tuning.LEVEL_GAIN * self.first.accuracy, tuning.FIRST_LEVELS[1])
-            return Level(accuracy, from_reset=False)
-        return self.first
+        if not of_spikes or repeats or self.smoothness(neurons) != Smoothness.ERRATIC:
+            return self.first
+        if not all(each.allows_rough_start(self.first) for each in self._distinct(neurons)):
+            return self.first
+        accuracy = min(tuning.LEVEL_GAIN * self.first.accuracy, tuning.FIRST_LEVELS[1])
+        return Level(accuracy, from_reset=False)
 
     def confirming(self, neurons: Neurons) -> Level:
         """Return the level after that, or the only one."""

@@ -106,7 +106,7 @@ class ConditionalStep(NamedTuple):
 def principal_axes(gram: np.ndarray, tol: float) -> tuple[np.ndarray, np.ndarray]:
     """Return the leading eigenpairs of `gram`, leaving out a share `tol` of its trace."""
     values, vectors = np.linalg.eigh(gram)
-    kept = np.cumsum(np.maximum(values, 0)) > max(tol, 1e-13) * np.trace(gram) + 1e-290
+    kept = np.cumsum(np.maximum(values, 0)) > max(tol, 1e-13) * abs(np.trace(gram)) + 1e-290
     return values[kept][::-1], vectors[:, kept][:, ::-1]
 
 

@@ -33,8 +33,6 @@ class VoltageDiscretisation(Discretisation):
     or the basis wants to see their effect.
     """
 
-    allows_rough_start = True
-
     def __init__(self, neuron: DrivenNeuron, mesh: Mesh | None, corrected: bool) -> None:
         self._neuron, self._cells = neuron, mesh and mesh._cells(neuron.model)
         self._kind = CorrectedChain if corrected else VoltageChain
@@ -46,6 +44,11 @@ class VoltageDiscretisation(Discretisation):
 
     def smoothness(self, level: Level) -> Smoothness:
         return diagnose(self._motion(level)).smoothness
+
+    def allows_rough_start(self, level: Level) -> bool:
+        # If one step can take it from the reset to threshold, ripples have no time to cancel.
+        traits = diagnose(self._motion(level))
+        return traits.gap > tuning.REACH * traits.noise
 
     def chain(self, level: Level) -> NeuronChain:
         if cells := self._cells:

@@ -213,8 +213,6 @@ class Discretisation(ABC):
     #: The steps from spike to spike, if it is known to fire like a clock. They are whole, unless
     #: they stand for continuous time.
     period: float | None = None
-    #: Whether a level that is rougher than tol still says something of the finer ones' errors.
-    allows_rough_start = False
     _like: Any = None
 
     @abstractmethod
@@ -224,6 +222,10 @@ class Discretisation(ABC):
     @abstractmethod
     def smoothness(self, level: Level) -> Smoothness:
         """Return how its results will converge from `level` on."""
+
+    def allows_rough_start(self, level: Level) -> bool:
+        """Tell whether moments of its spikes may start below `level`, and skip faint lattices."""
+        return False
 
     @abstractmethod
     def chain(self, level: Level) -> NeuronChain:

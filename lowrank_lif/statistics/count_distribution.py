@@ -26,7 +26,7 @@ from ..results.classes import SpikeCounts
 from ..tensor.formats.lowrank import with_error
 from ..tensor.formats.train import TensorTrain
 from ..tensor.formats.tucker import Tucker
-from .dense_counts import are_counted_densely, dense_counts
+from .dense_counts import are_counted_densely, dense_counts, is_short
 from .moments import steps_in
 
 _UNRESOLVED = 1e-10  # a probability that is round-off
@@ -59,11 +59,9 @@ def spike_counts(
     def measure(engine: Engine, level: Level) -> Measured:
         laws, steps = [], steps_in(span, engine)
         for part in parts:
-            own = tuple(copies[i] for i in part)
-            if part in dense:
-                laws.append([dense_counts(engine, part, own, steps, level)] * 2)
-            else:
-                laws.append(_Group(engine, part, own, steps, format).laws(control.first, level))
+            group = _Group(engine, part, tuple(copies[i] for i in part), steps, format)
+            is_dense = part in dense
+            laws.append(group.dense_laws(level) if is_dense else group.laws(control.first, level))
         both = np.array(
             [_fitted(reduce(np.convolve, each), length) for each in zip(*laws, strict=True)]
         )
@@ -115,6 +113,30 @@ class _Group(NamedTuple):
             for neuron, size in zip(self.part, counts.shape, strict=True)
         ]
         return [self._total(counts.map_modes(corrections)), self._total(counts)]
+
+    def dense_laws(self, level: Level) -> list[np.ndarray]:
+        """Return the same from a dense system, which has no axis for each neuron's count.
+
+        The check is reweighted by what that finer mesh does to the sum of independent counts.
+        """
+        engine, part = self.engine, self.part
+        law = dense_counts(engine, part, self.copies, self.steps, level)
+        is_plain = all(engine.chain(i, level).renews for i in part)
+        if engine.wiring.is_reached(*part) or not (
+            is_plain and is_short(engine, part, self.steps, level)
+        ):
+            return [law, law]
+
+        def independent(level: Level) -> np.ndarray:
+            pairs = zip(part, self.copies, strict=True)
+            alone = (self._replace(part=(i,), copies=(own,)) for i, own in pairs)
+            own = (each._total(each._counts(level, 0.0, 0.0)) for each in alone)
+            return abs(_fitted(reduce(np.convolve, own), len(law))) + _UNRESOLVED
+
+        try:
+            return [law, law * independent(level.finer().finer()) / independent(level)]
+        except TooLargeError:
+            return [law, law]
 
     def _correction(self, neuron: int, size: int, level: Level) -> np.ndarray | None:
         """Return the factors that take a neuron's own law two levels up, as a matrix."""

@@ -46,6 +46,10 @@ def _purpose(engine: Engine, part: Sequence[int], steps: int, level: Level) -> P
     if engine.wiring.is_reached(*part):
         return INTERVALS
     # Quick further spikes need nearly all states, and a pair can afford them for a short time.
-    forgetting = max(engine.chain(neuron, level).time_constant for neuron in part)
-    is_short = len(part) == 2 and steps < tuning.SHORT_WINDOW * forgetting
-    return INTERVALS if is_short else INTERVALS._replace(window=steps)
+    is_whole = len(part) == 2 and is_short(engine, part, steps, level)
+    return INTERVALS if is_whole else INTERVALS._replace(window=steps)
+
+
+def is_short(engine: Engine, part: Sequence[int], steps: int, level: Level) -> bool:
+    """Tell whether a neuron that fires again within so many steps does so quickly."""
+    return steps < tuning.SHORT_WINDOW * max(engine.chain(i, level).time_constant for i in part)

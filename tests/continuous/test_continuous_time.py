@@ -245,7 +245,7 @@ def test_what_needs_steps_says_so(pair, ask):
     [
         lambda: ll.solve(paper_neurons(h=0.005, dt=0)),
         lambda: ll.solve(PAIR).spectrum(0, 0, 1e7),
-        lambda: ll.solve(PAIR).spike_counts(100.0),
+        lambda: ll.solve(paper_neurons(5, h=0, dt=0)).spike_counts(100.0),
         lambda: ll.solve(paper_neurons(c=-1.0, h=0, dt=0)).correlation(0, 1),
     ],
 )

@@ -145,7 +145,7 @@ def test_many_sources_of_other_kinds_keep_the_free_moments(name):
 
 TOO_LARGE = {
     "a window": lambda: ll.solve(paper_neurons()).spike_counts(1e6),
-    "a shorter window": lambda: ll.solve(paper_neurons()).spike_counts(1e4),
+    "a shorter window": lambda: ll.solve(paper_neurons(5)).spike_counts(1e4),
     "one neuron's window": lambda: ll.solve(paper_neurons(1)).spike_counts(1e15),
     "a matrix": lambda: ll.solve(ll.Population([CELL] * 5000)).correlation_matrix(),
     "estimated lags": lambda: ll.SpikeTrains([[1.0], [2.0]], dt=0.1, t_stop=1e12).covariance(

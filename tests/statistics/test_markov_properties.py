@@ -6,11 +6,11 @@ from itertools import product
 import numpy as np
 import pytest
 from dense import Dense
-from hypothesis import Phase, find, given, settings
+from hypothesis import HealthCheck, Phase, find, given, settings
 from hypothesis import strategies as st
 
 import lowrank_lif as ll
-from lowrank_lif import testing
+from lowrank_lif import testing, tuning
 
 TOL = 1e-4
 PER_SECOND = 2000.0
@@ -108,6 +108,19 @@ def test_distributions(size, data):
         assert np.linalg.norm(found - dense.stationary) < TOL * np.linalg.norm(found)
     found, expected = state.spike_counts(1.5).values, dense.spike_counts(3)
     np.testing.assert_allclose(found, expected[: len(found)], rtol=TOL, atol=1e-6 * TOL)
+
+
+@pytest.mark.parametrize("size", [2, pytest.param(3, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("work", [0.0, np.inf], ids=["squared", "stepped"])
+@settings(few, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(data=st.data())
+def test_counts_in_long_windows(size, work, monkeypatch, data):
+    monkeypatch.setattr(tuning, "STEPPED_COUNTS", (work, work))
+    monkeypatch.setattr(tuning, "SUBSPACE_COST", 1.0)
+    state, dense, _ = drawn(data, size)
+    found, expected = state.spike_counts(38.5).values, dense.spike_counts(77)
+    found = np.pad(found, (0, len(expected) - len(found)))
+    np.testing.assert_allclose(found, expected, rtol=TOL, atol=1e-6 * TOL)
 
 
 @sizes

@@ -5,6 +5,7 @@ import pytest
 from cases import CELL, paper_neurons
 
 import lowrank_lif as ll
+from lowrank_lif import tuning
 from lowrank_lif.statistics.count_distribution import spike_counts
 
 TOL = 1e-2
@@ -32,6 +33,8 @@ def dense_law(state, steps):
         for count, x in enumerate(stepped):
             for more in range(joint.ndim + 1):
                 by_count[count + more] += x * (spikes == more)
+        while abs(by_count[-1].sum()) < 1e-15:
+            by_count.pop()
     return np.array([x.sum() for x in by_count])
 
 
@@ -82,6 +85,47 @@ def test_a_long_window_of_one_neuron_has_its_fano_factor():
     mean, variance = state.spike_counts(300.0).cumulants(2)
     assert mean == pytest.approx(0.3 * state.rates[0], rel=1e-3)
     assert variance / mean == pytest.approx(state.fano_factor(0, 300.0), rel=2e-3)
+
+
+@pytest.mark.parametrize("window", [40.0, pytest.param(150.0, marks=pytest.mark.slow)])
+def test_a_long_window_of_a_pair_equals_a_dense_calculation(window, monkeypatch):
+    monkeypatch.setattr(tuning, "STEPPED_COUNTS", (np.inf, 0.0))
+    monkeypatch.setattr(tuning, "SUBSPACE_COST", 1.0)
+    pair = paper_neurons(2, 0.7, mu=[11.0, 13.0], h=0.25, dt=1.0)
+    counts, expected = (
+        ll.solve(pair, TOL).spike_counts(window),
+        dense_law(ll.solve(pair), int(window)),
+    )
+    assert_same_law(counts.values, expected, TOL)
+
+
+@pytest.mark.parametrize(
+    "population",
+    [
+        paper_neurons(3, 0.5, **QUICK),
+        pytest.param(paper_neurons(2, 0.6, h=0, dt=0), marks=pytest.mark.slow),
+    ],
+    ids=["a triple", "continuous time"],
+)
+def test_a_window_of_a_second_has_the_moments_of_the_other_statistics(population):
+    state, size = ll.solve(population, TOL), len(population)
+    mean = size * state.rates[0]
+    variance = mean * state.fano_factor(0, 1e3) * (1 + (size - 1) * state.correlation(0, 1, 1e3))
+    np.testing.assert_allclose(state.spike_counts(1e3).cumulants(2), [mean, variance], rtol=3e-3)
+
+
+def test_copies_count_twice_beside_a_partner():
+    sources = [
+        ll.Poisson(900.0, 0.5, (0, 1, 2)),
+        ll.Poisson(900.0, 0.5, (0, 1)),
+        ll.Poisson(900.0, 0.5, 2),
+    ]
+    state = ll.solve(ll.Population([CELL] * 3, sources, dt=1.0), TOL)
+    mean = 0.1 * state.rates[0]
+    variance = mean * state.fano_factor(0, 100.0) * (5 + 4 * state.correlation(0, 2, 100.0))
+    np.testing.assert_allclose(
+        state.spike_counts(100.0).cumulants(2), [3 * mean, variance], rtol=TOL
+    )
 
 
 def test_independent_neurons_are_binomial_and_copies_fire_together():

@@ -71,7 +71,8 @@ class RunSearch:
                 best = best[(-excess[best]).argpartition(self._beam)[: self._beam]]
             found.append(points := Points(ends[best], excess[best]))
         lengths = np.repeat(np.arange(len(found)), [len(each.masses) for each in found])
-        runs = Runs(*map(np.concatenate, zip(*found, strict=True)), lengths)
+        ends, masses = map(np.concatenate, zip(*found, strict=True))
+        runs = Runs(ends, masses, lengths)
         _, first, labels = np.unique(runs.points.round(8), return_index=True, return_inverse=True)
         totals = np.minimum(np.bincount(labels, runs.weights, len(first)), 1.0)
         return Runs(runs.points[first], totals, runs.lengths[first])

@@ -26,8 +26,10 @@ def count_law(chain: CountingChain, steps: int, tol: float, smallest: float) -> 
     # Until events recur, rare counts pass through ever new states, which no small subspace holds.
     recur = mean > tuning.RECURRING * chain.most
     if work > tuning.STEPPED_COUNTS[recur]:
+        # A subspace is given up where it would cost more than the steps.
+        most = int(np.cbrt(min(work, tuning.MAX_WORK) / tuning.SUBSPACE_COST))
         try:
-            return _projected(chain, steps, tuning.LEVEL_GAIN * tol, smallest)
+            return _projected(chain, steps, tuning.LEVEL_GAIN * tol, smallest, most)
         except TooLargeError:
             if work > tuning.MAX_WORK:
                 raise
@@ -47,8 +49,10 @@ def _stepped(chain: CountingChain, steps: int, tol: float, smallest: float) -> n
     return parts @ mass
 
 
-def _projected(chain: CountingChain, steps: int, tol: float, smallest: float) -> np.ndarray:
-    """Return the law on a subspace, whose last growth has changed it by no more than `tol`."""
+def _projected(
+    chain: CountingChain, steps: int, tol: float, smallest: float, most: int
+) -> np.ndarray:
+    """Return the law on at `most` so many vectors, the last of which change it by under `tol`."""
     space, rng, last = _Subspace(chain), np.random.default_rng(0), None
     negligible = tuning.NEGLIGIBLE_SHARE * tol * smallest
     # With these two, mass is conserved and the mean count is exact on any subspace.
@@ -61,7 +65,7 @@ def _projected(chain: CountingChain, steps: int, tol: float, smallest: float) ->
         if law is not None and last is not None and _change(law, last, smallest) <= tol:
             return law
         width = max(tuning.LEAST_CORRECTIONS, int(tuning.CORRECTION_SHARE * len(mass)))
-        if len(mass) + 2 * width > tuning.MAX_COUNT_SPACE:
+        if len(mass) + 2 * width > most:
             break
         forward, backward = (
             _mixtures(found, snapshots, chain.most, 2 * width, smallest, rng)
