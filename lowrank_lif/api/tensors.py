@@ -61,7 +61,8 @@ class JointTensors(StateBase):
         Parameters
         ----------
         window : float
-            In ms, a whole number of steps. The work grows with it.
+            In ms, a whole number of steps. For up to three neurons that share input it may be
+            seconds long; for many, the work limits it to some ms.
         neurons : iterable of int, optional
             Whose spikes to count. By default, everyone's.
 

@@ -19,7 +19,7 @@ from .products import apply_network
 class KroneckerNetwork(KroneckerOperator):
     """The operator ``Σ core[a, b, …] · factors[0][a] ⊗ factors[1][b] ⊗ …``.
 
-    It has the methods of `SumOfKronecker`, and is applied by a plan over the whole network.
+    It has the methods of `SumOfKronecker` but no list of terms, and is applied by one plan.
     """
 
     def __init__(self, core: np.ndarray, factors: Sequence[np.ndarray]) -> None:
