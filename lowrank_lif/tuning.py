@@ -471,6 +471,8 @@ PRODUCT_OVERHEAD: Derived[float] = 2e6
 # Beyond, its subspace grows on each side by so many vectors, or that share.
 LEAST_CORRECTIONS: Fitted[int] = 8
 CORRECTION_SHARE: Fitted[float] = 0.12
+# What is left of the law's error after such a growth, as a share of the change that it made.
+GROWTH_GAIN: Fitted[float] = 0.25
 # Finding one of m vectors costs about so many times m³ of those operations.
 SUBSPACE_COST: Fitted[float] = 7e3
 

@@ -1,6 +1,6 @@
 """Redraw the computed figures of Deniz & Rotter, and print what each one measures.
 
-The paper is "Joint Statistics of Strongly Correlated Neurons via Dimensional Reduction".
+The paper is "Joint statistics of strongly correlated neurons via dimensionality reduction".
 """
 
 import argparse

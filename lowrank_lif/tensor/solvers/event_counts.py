@@ -14,6 +14,7 @@ from .count_polynomials import Counted, Snapshot, counted
 from .counting_chain import CountingChain
 
 _SHORTER = "Take a shorter window or a looser tol."
+_SPARE_SAMPLES = 4  # with which random sums span the leading residuals
 
 
 def count_law(chain: CountingChain, steps: int, tol: float, smallest: float) -> np.ndarray:
@@ -29,7 +30,7 @@ def count_law(chain: CountingChain, steps: int, tol: float, smallest: float) -> 
         # A subspace is given up where it would cost more than the steps.
         most = int(np.cbrt(min(work, tuning.MAX_WORK) / tuning.SUBSPACE_COST))
         try:
-            return _projected(chain, steps, tuning.LEVEL_GAIN * tol, smallest, most)
+            return _projected(chain, steps, tol / tuning.GROWTH_GAIN, smallest, most)
         except TooLargeError:
             if work > tuning.MAX_WORK:
                 raise
@@ -68,7 +69,7 @@ def _projected(
         if len(mass) + 2 * width > most:
             break
         forward, backward = (
-            _mixtures(found, snapshots, chain.most, 2 * width, smallest, rng)
+            _mixtures(found, snapshots, chain.most, width + _SPARE_SAMPLES, smallest, rng)
             for snapshots in (found.forward, found.backward)
         )
         if not space.extend(space.corrections(forward, backward, width)):
