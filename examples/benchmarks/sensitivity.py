@@ -170,10 +170,12 @@ def constants_read(key):
     return seconds, set() if failed else read
 
 
-def scaled(name, factor):
-    value = getattr(tuning, name)
-    if name == "SAFETY_FACTORS":
-        return [type(x)(*(factor * share for share in x[:3]), x.levels) for x in value]
+def scaled(name, factor, value=None):
+    value = getattr(tuning, name) if value is None else value
+    if isinstance(value, tuning.SafetyFactors):
+        return type(value)(*(factor * share for share in value[:3]), value.levels)
+    if isinstance(value, tuple):
+        return tuple(scaled(name, factor, each) for each in value)
     return 1 + factor * (value - 1) if name in FROM_ONE else type(value)(factor * value)
 
 

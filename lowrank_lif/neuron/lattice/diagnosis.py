@@ -50,7 +50,7 @@ class LatticeDiagnosis:
     leak
         The share by which two voltages draw together in a step.
     has_upswing
-        Whether the drift at threshold is upward, and growing.
+        Whether the drift at threshold is growing, and too strong for noise to turn a voltage back.
     lasting, reach
         The steps until the leak has blurred the atoms, and how far they may rise from the reset.
     lattice
@@ -80,7 +80,8 @@ class LatticeDiagnosis:
         slopes = np.abs(np.diff(drifts)) * 8 / self.gap
         self.leak = float(np.sort(slopes)[3] + law.masses @ law.points[:, 1])
         self.drift_at_threshold = abs(float(drifts[-1]))
-        self.has_upswing = bool(drifts[-1] > max(drifts[-2], 0.0))
+        outruns_noise = 2 * drifts[-1] * self.gap > (tuning.REACH * self.noise) ** 2
+        self.has_upswing = bool(outruns_noise and drifts[-1] > 1.1 * drifts[-2] + 1e-9)
         self.is_static = self.leak < 1e-9 and np.abs(drifts[[0, -1]]).max() < 1e-9
         self._rise = max(float(drifts[0] + mean), 0.0)
         self.least_rise = pace = float(min(drifts[0], drifts[-1]) + mean)

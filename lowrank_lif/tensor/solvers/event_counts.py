@@ -23,12 +23,15 @@ def count_law(chain: CountingChain, steps: int, tol: float, smallest: float) -> 
     Each probability is right to about `tol` of itself, or of `smallest` if that is more.
     """
     counts = 2 + chain.most + (mean := steps * chain.rate) / 2 + 5 * np.sqrt(mean)
-    work = steps * counts * (chain.solver.operator.plan().flops + tuning.PRODUCT_OVERHEAD)
+    product = chain.solver.operator.plan().flops + tuning.PRODUCT_OVERHEAD
+    work = steps * counts * product
     # Until events recur, rare counts pass through ever new states, which no small subspace holds.
     recur = mean > tuning.RECURRING * chain.most
     if work > tuning.STEPPED_COUNTS[recur]:
-        # A subspace is given up where it would cost more than the steps.
-        most = int(np.cbrt(min(work, tuning.MAX_WORK) / tuning.SUBSPACE_COST))
+        # A subspace is given up where it would cost more than the steps. A vector takes a
+        # product, its share of those for residuals, and the preconditioner.
+        allowed = min(work, tuning.MAX_WORK)
+        most = int(min(np.cbrt(allowed / tuning.SUBSPACE_COST), allowed / (3 * product)))
         try:
             return _projected(chain, steps, tol / tuning.GROWTH_GAIN, smallest, most)
         except TooLargeError:
