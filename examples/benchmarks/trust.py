@@ -47,16 +47,16 @@ def third_cumulant(state):
     return curve(found, 1 * (first == 0) + (second == 0) + (first == second))
 
 
-# From the cheapest to the dearest, since a population's time may run out.
+# The most used come first, since a population's time may run out.
 STATISTICS = {
     "rates": lambda state: (state.rates, state.rates_error, state.rates),
-    "CV": lambda state: (state.cv, state.cv_error, state.cv),
-    "voltage variance": lambda state: number(state.voltage_moment(0, 0, central=True)),
-    "power spectrum": lambda state: curve(state.spectrum(0, 0, FREQUENCIES)),
-    "third cumulant": third_cumulant,
     "covariance": lambda state: covariance(state, 1),
     "correlation": lambda state: number(state.correlation(0, 1)),
     "cross spectrum": lambda state: curve(state.spectrum(0, 1, FREQUENCIES)),
+    "third cumulant": third_cumulant,
+    "CV": lambda state: (state.cv, state.cv_error, state.cv),
+    "voltage variance": lambda state: number(state.voltage_moment(0, 0, central=True)),
+    "power spectrum": lambda state: curve(state.spectrum(0, 0, FREQUENCIES)),
     "intervals": lambda state: curve(state.intervals(0, 100.0)),
     "autocovariance": lambda state: covariance(state, 0),
     "voltage correlation": lambda state: number(state.voltage_correlation(0, 1)),
@@ -68,19 +68,21 @@ def out_of_time(*_):
 
 
 def solved(seed, tol, patience):
-    """Return the statistics that end within `patience` seconds in all, each as plain arrays."""
+    """Return the statistics as plain arrays. All get `patience` seconds, and each half of that."""
     state, found = ll.solve(population_of(seed), tol), {}
     signal.signal(signal.SIGALRM, out_of_time)
-    signal.alarm(patience)
-    try:
-        for name, statistic in STATISTICS.items():
-            found[name], start = {"outcome": "out of time"}, time.perf_counter()
-            found[name] = attempt(statistic, state) | {"seconds": time.perf_counter() - start}
-    except TimeoutError:
-        pass
-    finally:
-        signal.alarm(0)
-    return {name: found.get(name, {"outcome": "out of time"}) for name in STATISTICS}
+    end = time.perf_counter() + patience
+    for name, statistic in STATISTICS.items():
+        try:
+            signal.setitimer(
+                signal.ITIMER_REAL, np.clip(end - time.perf_counter(), 0.1, patience / 2)
+            )
+            found[name] = attempt(statistic, state)
+        except TimeoutError:
+            found[name] = {"outcome": "out of time"}
+        finally:
+            signal.setitimer(signal.ITIMER_REAL, 0)
+    return found
 
 
 def attempt(statistic, state):
