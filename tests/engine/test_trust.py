@@ -8,6 +8,9 @@ import lowrank_lif as ll
 from lowrank_lif import LIF, Poisson, Population, tuning
 from lowrank_lif._resources import TooLargeError
 from lowrank_lif.convergence.error_control import Measured
+from lowrank_lif.neuron.integrate_and_fire import VoltageDiscretisation
+from lowrank_lif.neuron.lattice.diagnosis import diagnose
+from lowrank_lif.neuron.level import Level
 from lowrank_lif.statistics.conditioning import Conditioning
 
 
@@ -178,3 +181,36 @@ def test_lags_are_counted_as_a_simulation_counts_them():
     for call in (state.covariance, lambda i, _, time: state.intervals(i, time), state.correlation):
         with pytest.raises(ValueError, match="steps"):
             call(0, 0, 1e308)
+
+
+SPARSE_PAIRS = {
+    "LIF": two([LIF(10.0, 15.0, 0.0, 2.0)] * 2, [(1500.0, 1.1), (150.0, -3.0)], 0.5),
+    "QIF": two([ll.QIF(10.0, 0.0, 15.0, 35.0, 0.0)] * 2, [(2000.0, 0.8), (400.0, -1.6)], 0.4),
+}
+
+
+@pytest.mark.parametrize("name", SPARSE_PAIRS)
+def test_moments_of_different_neurons_need_no_cells_for_a_faint_lattice(name, monkeypatch):
+    rough = ll.solve(SPARSE_PAIRS[name], 3e-3)
+    assert not rough._control.start((0, 1), of_spikes=True).from_reset
+    assert rough._control.start((0, 0), of_spikes=True).from_reset
+    found, rates = rough.covariance(0, 1, 20.0), rough.rates
+    monkeypatch.setattr(VoltageDiscretisation, "allows_rough_start", lambda *_: False)
+    fine = ll.solve(SPARSE_PAIRS[name], 3e-3)
+    right = fine.covariance(0, 1, 20.0).values
+    for part in (found.lags == 0, found.lags != 0):
+        assert np.abs(found.values - right)[part].max() < 3e-3 * right[part].max()
+    assert np.abs(rates - fine.rates).max() < rough.rates_error[0]
+    seen = ll.simulate(SPARSE_PAIRS[name], 3e5, seed=1)
+    assert abs(rates[0] - seen.rates[0]) < 4 * seen.rates_error[0]
+
+
+def test_a_constant_drift_is_no_upswing():
+    def has_upswing(cell):
+        engine = ll.solve(Population([cell], [Poisson(500.0, 0.5, 0)]))._control.engine
+        return diagnose(engine.chain(0, Level(1e-2)).motion).has_upswing
+
+    assert has_upswing(ll.QIF(10.0, 0.0, 15.0, 35.0, 0.0))
+    assert not has_upswing(ll.QIF(10.0, 0.0, 15.0, 15.5, 0.0))
+    for drive in (3.0, 17.0, 41.0):
+        assert not has_upswing(ll.Neuron(lambda v: 0 * v, 10.0, 15.0, 0.0, drive=drive))

@@ -80,8 +80,10 @@ class LatticeDiagnosis:
         slopes = np.abs(np.diff(drifts)) * 8 / self.gap
         self.leak = float(np.sort(slopes)[3] + law.masses @ law.points[:, 1])
         self.drift_at_threshold = abs(float(drifts[-1]))
-        outruns_noise = 2 * drifts[-1] * self.gap > (tuning.REACH * self.noise) ** 2
-        self.has_upswing = bool(outruns_noise and drifts[-1] > 1.1 * drifts[-2] + 1e-9)
+        # The flow stops just past threshold, and so hides how strong the drift is there.
+        below, at_top = model._drift(probes[-2:]) * motion.dt / model.tau_m
+        outruns_noise = 2 * at_top * self.gap > (tuning.REACH * self.noise) ** 2
+        self.has_upswing = bool(outruns_noise and at_top > 1.1 * below)
         self.is_static = self.leak < 1e-9 and np.abs(drifts[[0, -1]]).max() < 1e-9
         self._rise = max(float(drifts[0] + mean), 0.0)
         self.least_rise = pace = float(min(drifts[0], drifts[-1]) + mean)
