@@ -360,7 +360,7 @@ MAX_KRONECKER_STATES: Limit[int] = 400_000
 MAX_STATE_STEPS: Limit[float] = 3e9
 STEP_STATES: Derived[int] = 1500
 
-# ---- The fine chain, two levels up. Each level doubles its sizes.
+# ---- The fine chain, for echoes two levels up. Each level doubles its sizes.
 
 # Its cells on the way that the lattice travels.
 FINE_CELLS: Fitted[int] = 50

@@ -288,7 +288,8 @@ class Engine:
         if self.ranks:
             return key._replace(balancing=(tuple(self.ranks[i] for i in indices), False, *refires))
         if purpose.window:
-            return key._replace(balancing=(None, False, True, False, purpose.window))
+            kept = purpose.voltages, purpose.refires, False, purpose.window  # it sends no spikes
+            return key._replace(balancing=(None, *kept))
         reduces = self.basis == "balanced" or costs.reduction_pays(models, purpose.partners)
         return key._replace(balancing=(None, purpose.voltages, *refires)) if reduces else key
 

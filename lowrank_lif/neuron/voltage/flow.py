@@ -66,10 +66,10 @@ def _tabulate(
     # Without a resting point, the time to threshold needs the drift to a relative accuracy.
     least_drift = 1e-7 if np.min(ends - starts) > -1e-3 * time else 1.0
     while len(starts) < 200_000:
-        moves = (ends - starts)[:-1]
-        allowed = accuracy * np.clip(np.abs(ends - starts)[1:], least_drift * time, time)
+        moves = ends - starts
+        allowed = accuracy * np.clip(np.abs(moves[1:]), least_drift * time, time)
         # On the way up to a spike, little time is spent, and only a relative error matters.
-        allowed *= np.maximum(moves * (np.diff(ends - starts) > 0) / (tuning.FAST_RISE * time), 1.0)
+        allowed *= np.maximum(moves[:-1] * (np.diff(moves) > 0) / (tuning.FAST_RISE * time), 1.0)
         widths, slopes = np.diff(starts), np.diff(ends) / np.diff(starts)
         turns = np.abs(np.diff(slopes, prepend=slopes[0], append=slopes[-1]))
         # Where the graph is steep, what counts is the error of the inverse.
