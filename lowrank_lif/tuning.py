@@ -491,7 +491,11 @@ AFTER_ARRIVAL: Fitted[float] = 0.6
 ARRIVAL_CELLS: Limit[int] = 60
 # A factor on the Hankel tail. A synapse meets only one neuron's basis, so the error is not squared.
 CIRCUIT_TAIL: Fitted[float] = 0.1
-# Without shared input, a further one: so few vectors would miss the state that an arrival meets.
+# For that reason too, the Gramians' tolerance over the root of the aim. With the usual one, their
+# noise pushes a slow direction out of the basis on several levels alike.
+CIRCUIT_GRAMIAN_SHARE: Fitted[float] = 0.01
+# Without shared input, a further factor on the tail: so few vectors would miss the state that an
+# arrival meets.
 UNSHARED_TAIL: Fitted[float] = 0.1
 # The first factor for the bases of a stage in time.
 STAGE_TAIL: Fitted[float] = 0.2

@@ -52,7 +52,9 @@ class BalancedTruncation:
             return mode
         tail = tuning.HANKEL_TAIL * target.accuracy * member.evenness**0.5
         key: tuple[Any, ...] = "balance", member, self._for_voltages, *["sends"] * self._sends
-        settings = member.twin_sharing, tuning.GRAMIAN_SHARE * member.level.accuracy**0.5
+        has_synapses = self._sends or bool(member.neuron.synaptic)
+        share = tuning.CIRCUIT_GRAMIAN_SHARE if has_synapses else tuning.GRAMIAN_SHARE
+        settings = member.twin_sharing, share * member.level.accuracy**0.5
         solve: Any = partial(
             balance, mode, self._for_voltages, *settings, self._sends, self._window
         )

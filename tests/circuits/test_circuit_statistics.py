@@ -156,6 +156,19 @@ def test_ripples_after_an_arrival_are_those_of_fine_bins():
     assert np.abs(found - right).max() < 2e-4 * np.abs(right).max()
 
 
+def test_a_senders_basis_keeps_its_slow_directions():
+    """With rough Gramians, three levels agreed on a correlation that was 3e-3 too high."""
+    cells = [
+        ll.LIF(15.778412218395339, 20.0, 10.0, 2.0),
+        ll.LIF(12.673868680870516, 20.0, 10.0, 1.0),
+    ]
+    rates = [(132876.04382241433, 121974.71985989463), (163199.74762981507, 154078.30730393162)]
+    sources = [ll.Poisson(rates[i][k], (0.11, -0.11)[k], i) for i in (0, 1) for k in (0, 1)]
+    population = ll.Population(cells, sources, 0.1, [ll.Synapse(0, 1, 1.738118113739327, 2.7)])
+    found, right = (ll.solve(population, basis=x).correlation(0, 1) for x in (None, "full"))
+    assert abs(found - right) < found.error
+
+
 def test_a_weak_synapse_without_shared_input_meets_tol():
     """Two levels of a few vectors agreed here, and both were off. Rounded numbers hide that."""
     cells = [ll.LIF(tau_m, 20.0, 0.0, 2.0) for tau_m in (16.180192732440382, 18.35913257315257)]
