@@ -14,7 +14,8 @@ def statistics(population):
 
 
 if __name__ == "__main__":
-    sys.path.append(str(Path(__file__).parents[2] / "tests"))
+    tests = Path(__file__).parents[2] / "tests"
+    sys.path += [str(tests), str(tests / "statistics")]
     from test_extended_models import PAIRS
 
     for name, population in PAIRS.items():
