@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from cases import CELL, paper_neurons
+from everyday_draws import everyday
 
 import lowrank_lif as ll
 from lowrank_lif import tuning
@@ -112,6 +113,14 @@ def test_a_window_of_a_second_has_the_moments_of_the_other_statistics(population
     mean = size * state.rates[0]
     variance = mean * state.fano_factor(0, 1e3) * (1 + (size - 1) * state.correlation(0, 1, 1e3))
     np.testing.assert_allclose(state.spike_counts(1e3).cumulants(2), [mean, variance], rtol=3e-3)
+
+
+@pytest.mark.slow
+def test_the_far_tails_of_a_long_window_meet_tol():
+    """Two levels differed by little more than the second one's own error of 1.7 tol."""
+    pair = everyday(1100)[1]
+    found, right = (ll.solve(pair, tol).spike_counts(500.0).values for tol in (1e-3, 1e-4))
+    assert_same_law(found, right, 1e-3)
 
 
 def test_copies_count_twice_beside_a_partner():
