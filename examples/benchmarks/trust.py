@@ -13,11 +13,10 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from trust_draws import KINDS, kind_of, population_of
+from trust_draws import KINDS, kind_of, population_of, tolerance_of
 
 import lowrank_lif as ll
 
-TOL = 1e-3
 FREQUENCIES = [1.0, 10.0, 40.0, 150.0, 400.0]
 
 
@@ -39,6 +38,11 @@ def covariance(state, j):
     return curve(found, found.lags == 0)
 
 
+def of_voltages(statistic):
+    """A neuron that is a bare Markov chain has none."""
+    return lambda state: None if np.isnan(state.population.mu).any() else number(statistic(state))
+
+
 def third_cumulant(state):
     if len(state.population) < 3:
         return None
@@ -55,11 +59,11 @@ STATISTICS = {
     "cross spectrum": lambda state: curve(state.spectrum(0, 1, FREQUENCIES)),
     "third cumulant": third_cumulant,
     "CV": lambda state: (state.cv, state.cv_error, state.cv),
-    "voltage variance": lambda state: number(state.voltage_moment(0, 0, central=True)),
+    "voltage variance": of_voltages(lambda state: state.voltage_moment(0, 0, central=True)),
     "power spectrum": lambda state: curve(state.spectrum(0, 0, FREQUENCIES)),
     "intervals": lambda state: curve(state.intervals(0, 100.0)),
     "autocovariance": lambda state: covariance(state, 0),
-    "voltage correlation": lambda state: number(state.voltage_correlation(0, 1)),
+    "voltage correlation": of_voltages(lambda state: state.voltage_correlation(0, 1)),
 }
 
 
@@ -67,9 +71,9 @@ def out_of_time(*_):
     raise TimeoutError
 
 
-def solved(seed, tol, patience):
+def solved(seed, tightening, patience):
     """Return the statistics as plain arrays. All get `patience` seconds, and each half of that."""
-    state, found = ll.solve(population_of(seed), tol), {}
+    state, found = ll.solve(population_of(seed), tolerance_of(seed) / tightening), {}
     signal.signal(signal.SIGALRM, out_of_time)
     end = time.perf_counter() + patience
     for name, statistic in STATISTICS.items():
@@ -88,6 +92,7 @@ def solved(seed, tol, patience):
 def attempt(statistic, state):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
+        start = time.perf_counter()
         try:
             found = statistic(state)
         except (ll.AccuracyError, MemoryError):
@@ -96,11 +101,11 @@ def attempt(statistic, state):
         return {"outcome": "none"}
     values, errors, scales = (np.ravel(part) for part in np.broadcast_arrays(*found))
     warned = any(warning.category is ll.AccuracyWarning for warning in caught)
-    outcome = "warned" if warned else "quiet"
-    return {"outcome": outcome, "values": values + 0j, "errors": errors, "scales": scales}
+    summary = {"outcome": "warned" if warned else "quiet", "seconds": time.perf_counter() - start}
+    return summary | {"values": values + 0j, "errors": errors, "scales": scales}
 
 
-def judged(default, tighter, name):
+def judged(default, tighter, name, tol):
     """Return an outcome, the true error over tol, and the true error over the estimate."""
     outcome, is_solved = default[f"{name}_outcome"].item(), ("quiet", "warned")
     if outcome not in is_solved:
@@ -113,10 +118,10 @@ def judged(default, tighter, name):
         return [part[~np.isnan(found[1])] for part in found]
 
     (values, errors, _), (right, doubt, scales) = parts(default), parts(tighter)
-    if doubt.max() > TOL / 2 * scales.max():
+    if doubt.max() > tol / 2 * scales.max():
         return "no judge", np.nan, np.nan
     misses = np.abs(values - right)
-    return outcome, *(np.max(misses / np.maximum(x, 1e-300)) for x in (TOL * scales, errors))
+    return outcome, *(np.max(misses / np.maximum(x, 1e-300)) for x in (tol * scales, errors))
 
 
 def table(title, groups):
@@ -139,7 +144,9 @@ def table(title, groups):
 def report(default, tighter):
     seeds = default.seed.values[(default.failure == "") & (tighter.failure == "")].tolist()
     results = {
-        (seed, name): judged(default.sel(seed=seed), tighter.sel(seed=seed), name)
+        (seed, name): judged(
+            default.sel(seed=seed), tighter.sel(seed=seed), name, tolerance_of(seed)
+        )
         for seed in seeds
         for name in STATISTICS
     }
@@ -156,19 +163,23 @@ def report(default, tighter):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "--seeds", type=int, nargs=2, default=(5000, 5300), metavar=("FIRST", "END")
+        "--seeds", type=int, nargs=2, default=(9000, 9306), metavar=("FIRST", "END")
     )
-    parser.add_argument("--patience", type=int, default=60, help="seconds for a population")
+    parser.add_argument("--patience", type=int, default=24, help="seconds for a population")
     parser.add_argument("--stores", type=Path, default=Path("output/trust"))
     options = parser.parse_args()
 
-    def sweep(store, tol, patience):
-        grid = {"seed": list(range(*options.seeds)), "tol": [tol], "patience": [patience]}
+    def sweep(store, tightening, patience):
+        grid = {
+            "seed": list(range(*options.seeds)),
+            "tightening": [tightening],
+            "patience": [patience],
+        }
         found = ll.sweep(solved, grid, store=options.stores / store)
-        return found.squeeze(["tol", "patience"], drop=True)
+        return found.squeeze(["tightening", "patience"], drop=True)
 
     patience = options.patience
-    report(sweep("default", TOL, patience), sweep("tighter", TOL / 10, 2 * patience))
+    report(sweep("default", 1, patience), sweep("tighter", 10, 2 * patience))
 
 
 if __name__ == "__main__":
