@@ -409,6 +409,8 @@ GRAMIAN_SHARE: Fitted[float] = 0.3
 SPIKE_INPUT: Fitted[float] = 1e-3
 # What a basis leaves out, in aims: of the Hankel values, and of the snapshots.
 HANKEL_TAIL: Fitted[float] = 5.0
+# The neurons of a group beyond which volleys make up its voltages' norm, and need a longer basis.
+VOLLEY_NEURONS: Fitted[float] = 4.0
 SNAPSHOT_TAIL: Fitted[float] = 1.0
 # Low-rank Gramians. In the norm of a step's terms, this share of the weight is spread evenly.
 EVEN_SHARE: Fitted[float] = 0.02
@@ -444,13 +446,24 @@ MAX_TERMS: Limit[int] = 80
 MAX_GRAMIAN_WORK: Limit[float] = 7e11
 # Terms that a series has in any case, by which its work is foreseen.
 FEWEST_TERMS: Derived[int] = 5
-# A train's coordinates: the twins' sharing, their tolerance, and the weight of deviations, which is
-# below 1 so that volleys of many neurons do not take up the whole norm.
+
+
+class TrainNorm(NamedTuple):
+    """What counts in the squared norm of a train's coordinates, beside the mass."""
+
+    later: float  # the deviations in all later steps; below 1, or volleys take up the whole norm
+    at_once: float  # the outputs themselves
+
+
+# The norm in general; and for the voltages of neurons without synapses, where it lowers the ranks.
+TRAIN_NORM: Fitted[TrainNorm] = TrainNorm(0.64, 0.0)
+VOLTAGE_TRAIN_NORM: Fitted[TrainNorm] = TrainNorm(0.36, 0.3)
+# The twins' sharing in its Gramians, and their tolerance.
 TRAIN_SHARING: Fitted[float] = 0.95
 TRAIN_GRAMIANS: Fitted[float] = 1e-3
-DEVIATION_WEIGHT: Fitted[float] = 0.8
-# A train's tolerance times its length, in aims.
-TRAIN_SHARE: Fitted[float] = 5.0
+# A train's tolerance, in aims; and the length beyond which it and those weights shrink.
+TRAIN_SHARE: Fitted[float] = 1.0
+LONG_TRAIN: Fitted[float] = 16.0
 # Spike counts: the power of rarity and the tolerance of the first pass.
 PILOT_POWER: Fitted[float] = 0.3
 PILOT_TOL: Fitted[float] = 3e-3
@@ -555,6 +568,11 @@ DENSE_NETWORK_FLOPS: Limit[float] = 2e10
 # The most modes of a network's core, and the outcomes to select from in a fraction of a second.
 MAX_CORE_MODES: Limit[int] = 4
 FEW_OUTCOMES: Limit[int] = 20_000
+# The most outcomes of a Gaussian rule, which takes their Gram matrix; and the sweeps that refit it.
+GAUSSIAN_OUTCOMES: Limit[int] = 500
+RULE_SWEEPS: Fitted[int] = 4
+# The most that an outcome's squared norm grows from three modes to all, as a power of e.
+RARE_OUTCOME_EXPONENT: Fitted[float] = 8.0
 # The most outcomes that `State.operator` lists; and with further variables, whose terms are large.
 MAX_LISTED: Limit[int] = 2000
 FEW_LISTED: Limit[int] = 12

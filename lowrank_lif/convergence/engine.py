@@ -18,7 +18,7 @@ from ..inputs.wiring import DrivenNeuron, Subsystem, Wiring, decorrelation
 from ..joint import costs
 from ..joint.assembly import Coupling, couple
 from ..joint.system import JointSystem, Solved
-from ..joint.tensor_trains import stationary_train
+from ..joint.tensor_trains import length_share, stationary_train
 from ..model.population import Population
 from ..model.variables import require_one_variable
 from ..neuron.level import Level
@@ -220,11 +220,10 @@ class Engine:
                 start = self.train(*place).map_modes(system.transfers(self.system(*place)))
             outputs = [mode.outputs(purpose.voltages) for mode in system.modes]
             # A train's error grows with its length.
-            tol = tuning.TRAIN_SHARE * level.accuracy / max(len(indices), 10)
-            if level.coarser is None:
-                # A long train should not need a third level, whose ranks would cost dearly.
-                tol *= min(1.0, max(9 / len(indices), 0.55))
-            return stationary_train(system, outputs, tol, start)
+            tol = tuning.TRAIN_SHARE * level.accuracy * length_share(len(indices)) ** 2
+            is_plain = purpose.voltages and not self.wiring.is_reached(*indices)
+            norm = tuning.VOLTAGE_TRAIN_NORM if is_plain else tuning.TRAIN_NORM
+            return stationary_train(system, outputs, tol, start, norm)
 
         return self.solutions.in_modes(key, system.modes, [system.tol], solve)
 
@@ -306,11 +305,14 @@ class Engine:
             if balancing:
                 make = partial(BalancedTruncation, self.solutions.in_modes, *balancing[1:])
                 reductor, ranks = self._balanced(balancing[1:], make), list(balancing[0] or ())
-            modes = []
+            modes, aim = [], level.accuracy
+            if balancing and balancing[1]:  # volleys make up the norm of many neurons' voltages
+                largest = max((len(group.members) for group in subsystem.groups), default=1)
+                aim *= min(1.0, tuning.VOLLEY_NEURONS / largest) ** 2
             for k, model in enumerate(models):
                 tol = self.step_tol(model.member, model.chain, level)
                 rank, name = ranks[k] if ranks else None, f"neuron {numbers[k] if numbers else k}"
-                modes.append(reductor.reduce(model, Target(level.accuracy, tol, rank, name)))
+                modes.append(reductor.reduce(model, Target(aim, tol, rank, name)))
             evenness = min(model.member.evenness for model in models)
             tol = self.tolerance(level, [model.chain for model in models]) * evenness
             return JointSystem(coupling, modes, max(tol, 1e-13))

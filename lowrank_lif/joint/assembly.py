@@ -18,13 +18,13 @@ from ..inputs.jumps import Share, shares
 from ..inputs.wiring import Subsystem, decorrelation
 from ..neuron.level import Level
 from ..neuron.protocol import NeuronChain
-from ..reduction.full_model import Member
+from ..reduction.full_model import FullModel, Member
 from ..reduction.modes import Mode
 from ..reduction.twins import Twins, pair_operators, terms_for
 from ..tensor.linalg import outer, svd
-from ..tensor.operators.compression import select_terms
 from ..tensor.operators.kronecker import SumOfKronecker
 from ..tensor.operators.network import KroneckerNetwork
+from ..tensor.operators.quadrature import Rule, shortest_rule
 
 
 class Coupling(NamedTuple):
@@ -48,19 +48,15 @@ class Coupling(NamedTuple):
         groups = {g: self.probabilities[g] for g in sorted(set().union(*kept))}
         return Coupling(kept, groups, self.decorrelation)
 
-    def listed(self, factors: Sequence[Any], picks: Any = None, weights: Any = None) -> Any:
-        """Return one term for each outcome, or for some `picks` with other `weights`.
-
-        Each of `factors` is a `Mode` or a `FullModel`. Equal ones share their matrices.
-        """
-        if picks is None:
-            picks, weights = np.arange(self.outcomes), outer(self.probabilities.values()).ravel()
-        keys = list(zip(factors, self.memberships, strict=True))
-        steps = {key: key[0].steps(self._within(key[1], picks), weights) for key in set(keys)}
+    def listed(self, models: Sequence[FullModel]) -> SumOfKronecker:
+        """Return one term for each outcome. Equal `models` share their matrices."""
+        outcomes, weights = np.arange(self.outcomes), outer(self.probabilities.values()).ravel()
+        keys = list(zip(models, self.memberships, strict=True))
+        steps = {key: key[0].steps(self._within(key[1], outcomes), weights) for key in set(keys)}
         return SumOfKronecker._trusted(weights, [steps[key] for key in keys])
 
-    def selected(self, modes: Sequence[Mode], tol: float) -> SumOfKronecker:
-        """Keep a few outcomes, with weights that make them stand for all (kernel quadrature)."""
+    def quadrature(self, modes: Sequence[Mode], tol: float) -> SumOfKronecker:
+        """Return a few terms that stand for all outcomes."""
         check_memory(
             8.0 * self.outcomes * (1000 + sum(len(mode.variances) for mode in modes)),
             f"The joint step of {len(modes)} neurons in {len(self.probabilities)} shared groups",
@@ -68,16 +64,22 @@ class Coupling(NamedTuple):
         )
         probabilities = outer(self.probabilities.values()).ravel()
         likely = np.flatnonzero(probabilities > 1e-16)
+        keys = list(zip(modes, self.memberships, strict=True))
+        rows = {key: key[0].rows(self._within(key[1], likely)) for key in set(keys)}
         # At this scale the coupling and the independent part weigh alike, for any number of modes.
-        coordinates = [
-            _with_ones(
-                mode.rows(self._within(groups, likely))
-                / np.sqrt(0.5 * len(modes) * mode.variances.sum() + 1e-300)
-            )
-            for mode, groups in zip(modes, self.memberships, strict=True)
-        ]
-        picks, weights = select_terms(probabilities[likely], coordinates, tol)
-        return self.listed(modes, likely[picks], weights / weights.sum())
+        scales = {x: np.sqrt(0.5 * len(modes) * x.variances.sum() + 1e-300) for x in modes}
+        # But a rare outcome's norm then grows exponentially with that number, and hides all others.
+        largest = max(np.sum((own / scales[x]) ** 2, axis=1).max() for (x, _), own in rows.items())
+        damping = max(1.0, (len(modes) - 3) * largest / tuning.RARE_OUTCOME_EXPONENT)
+        scales, tol = {x: damping**0.5 * own for x, own in scales.items()}, tol / damping
+        given = {key: _with_ones(own / scales[key[0]]) for key, own in rows.items()}
+        rule = shortest_rule(Rule(probabilities[likely], [given[key] for key in keys]), tol)
+        weights = rule.weights / rule.weights.sum()
+        steps = {
+            (mode, groups): mode.mixed(scales[mode] * own[:, 1:], weights)
+            for (mode, groups), own in dict(zip(keys, rule.coordinates, strict=True)).items()
+        }
+        return SumOfKronecker._trusted(weights, [steps[key] for key in keys])
 
     def network(self, modes: Sequence[Mode]) -> KroneckerNetwork:
         """Sum the outcomes into a core, which ties the modes' directions together."""

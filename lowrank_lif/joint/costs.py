@@ -51,7 +51,7 @@ def cheapest_operator(
         pays = prod(sizes) <= tuning.MAX_CORE and network.plan().flops < listed_flops
         if (pays and not listed) or coupling.outcomes > tuning.FEW_OUTCOMES:
             return network, None
-    return coupling.selected(modes, tol), None
+    return coupling.quadrature(modes, tol), None
 
 
 def operator_on_states(
@@ -63,7 +63,7 @@ def operator_on_states(
     """
     if coupling.outcomes > tuning.FEW_LISTED and any(isinstance(x, LargeModel) for x in models):
         modes = {model: model.mode.on_states() for model in set(models)}
-        return coupling.selected([modes[model] for model in models], 1e-7)
+        return coupling.quadrature([modes[model] for model in models], 1e-7)
     overlaps = len(coupling.probabilities) > 1 and len(models) > 2
     if coupling.outcomes > tuning.MAX_LISTED or (overlaps and not on_users_mesh):
         modes = {model: model.mode.on_states() for model in set(models)}

@@ -47,7 +47,9 @@ class JointSystem:
     def terms(self) -> SumOfKronecker:
         """The same as a list of terms, which is all that the train solver takes."""
         is_listed = isinstance(found := self.operator, SumOfKronecker)
-        return found._as_sum() if is_listed else self.coupling.selected(self.modes, 0.5 * self.tol)
+        return (
+            found._as_sum() if is_listed else self.coupling.quadrature(self.modes, 0.5 * self.tol)
+        )
 
     @property
     def footprint(self) -> float:

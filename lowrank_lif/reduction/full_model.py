@@ -175,7 +175,7 @@ class LargeModel(FullModel):
     def steps(self, outcomes: np.ndarray, weights: np.ndarray) -> Any:
         if not self.member.shares:
             return [self.chain.view().step] * len(outcomes)
-        return self.mode.steps(outcomes, weights)
+        return self.mode.mixed(self.mode.rows(outcomes), weights)
 
 
 def full_model(

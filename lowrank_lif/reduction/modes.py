@@ -121,9 +121,8 @@ class Mode:
         *groups, count = self.coefficients.shape
         return self.coefficients.reshape(prod(groups), count)[outcomes]
 
-    def steps(self, outcomes: np.ndarray, weights: np.ndarray) -> Any:
-        """Return its steps (count, r, r) in `outcomes`, shifted so that `weights` give the mean."""
-        rows = self.rows(outcomes)
+    def mixed(self, rows: np.ndarray, weights: np.ndarray) -> Any:
+        """Return the steps (count, r, r) of `rows`, shifted so that `weights` give the mean."""
         if self.is_large:
             return self.directions.assembled(rows - weights @ rows)
         return self.marginal.matrix + np.tensordot(rows - weights @ rows, self.directions, axes=1)

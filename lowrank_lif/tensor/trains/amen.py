@@ -79,7 +79,7 @@ def solved_train(
     sweeper = Sweeper(problem, start, effort, is_close)
     cut = tuning.SWEEP_CUTS * tol * problem.cut_share
     # While the train is far from its goal, fine cuts and exact solves would be wasted.
-    rough = tuning.ROUGH_CUTS if max(start.ranks, default=1) == 1 else 4 * cut
+    rough = tuning.ROUGH_CUTS if max(start.ranks, default=1) == 1 else 0.0
     if accuracy is not None:
         rough = tuning.ROUGH_CUTS * accuracy * problem.cut_share
     change, before, least, stalled = 1.0, start, math.inf, 0

@@ -1,0 +1,92 @@
+"""A mean of Kronecker products in the fewest terms, by a generalised Gaussian rule.
+
+A term is known by its coordinates, one vector a mode, whose first entry is 1. Choosing among the
+given terms is interpolation. Terms that are free to lie between them, as the nodes of a Gaussian
+rule do, reach the same error with about half as many.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ... import tuning
+from .compression import select_terms
+
+_FINEST_TOL = 1e-6  # errors come from inner products, which have half the digits
+
+
+class Rule(NamedTuple):
+    """The `weights` (terms,) of a sum, and its `coordinates`: one array (terms, K) a mode."""
+
+    weights: np.ndarray
+    coordinates: Sequence[np.ndarray]
+
+    def inner(self, other: "Rule") -> float:
+        """Return the Frobenius inner product of the two sums."""
+        return float(self.weights @ _kernel(self.coordinates, other.coordinates) @ other.weights)
+
+
+def shortest_rule(mean: Rule, tol: float) -> Rule:
+    """Return few terms within `tol` of `mean`, whose weights are probabilities."""
+    picks, weights = select_terms(*mean, tol)
+    best = Rule(weights, [block[picks] for block in mean.coordinates])
+    if tol < _FINEST_TOL or len(mean.weights) > tuning.GAUSSIAN_OUTCOMES or len(picks) <= 2:
+        return best
+    functions, norm2, too_few = _principal_functions(mean), mean.inner(mean), 1
+    while (count := (too_few + len(best.weights)) // 2) > too_few:
+        with np.errstate(all="ignore"):
+            try:
+                rule = _refitted(_gaussian(mean, functions[:count]), mean)
+                is_close = norm2 - 2 * rule.inner(mean) + rule.inner(rule) <= tol**2 * norm2
+            except np.linalg.LinAlgError:
+                is_close = False
+        # With positive weights, no round-off is magnified by terms that cancel.
+        best, too_few = (rule, too_few) if is_close and rule.weights.min() > 0 else (best, count)
+    return best
+
+
+def _kernel(first: Sequence[np.ndarray], second: Sequence[np.ndarray]) -> np.ndarray:
+    found = np.ones((len(first[0]), len(second[0])))
+    for a, b in zip(first, second, strict=True):
+        found *= a @ b.T
+    return found
+
+
+def _principal_functions(mean: Rule) -> np.ndarray:
+    """Return orthonormal functions of the term, times its weight's root: 1, then the weightiest.
+
+    They are those that pass from one half of the modes to the other.
+    """
+    roots, half = np.sqrt(mean.weights), (len(mean.coordinates) + 1) // 2
+    sides = mean.coordinates[:half], mean.coordinates[-half:]
+    gram = sum(_kernel(side, side) for side in sides) * np.outer(roots, roots)
+    gram -= np.outer(roots, roots @ gram)
+    gram -= np.outer(gram @ roots, roots)
+    return np.vstack([roots, np.linalg.eigh(gram)[1].T[:0:-1]])
+
+
+def _gaussian(mean: Rule, functions: np.ndarray) -> Rule:
+    """Diagonalise the product with the first function that varies, as Golub & Welsch (1969) do."""
+    roots = functions[0]
+    cardinal = np.linalg.eigh(functions * (functions[1] / roots) @ functions.T)[1].T @ functions
+    sums = cardinal @ roots
+    return Rule(sums**2, [cardinal * roots / sums[:, None] @ x for x in mean.coordinates])
+
+
+def _refitted(rule: Rule, mean: Rule) -> Rule:
+    """Improve `rule` by alternating least squares."""
+    weights, own = rule.weights, list(rule.coordinates)
+    grams = np.array([x @ x.T for x in own])
+    overlaps = np.array([x @ y.T for x, y in zip(own, mean.coordinates, strict=True)])
+    for k in [*range(len(own))] * tuning.RULE_SWEEPS:
+        others, given = np.arange(len(own)) != k, mean.coordinates[k]
+        target = overlaps[others].prod(axis=0) * mean.weights @ given
+        scaled = np.linalg.solve(grams[others].prod(axis=0), target)
+        weights, own[k] = scaled[:, 0], scaled / scaled[:, :1]
+        grams[k], overlaps[k] = own[k] @ own[k].T, own[k] @ given.T
+    # Modes that were given the same array stay exchangeable.
+    alike = [
+        [x for x, y in zip(own, mean.coordinates, strict=True) if y is z] for z in mean.coordinates
+    ]
+    return Rule(weights, [np.mean(each, axis=0) for each in alike])
