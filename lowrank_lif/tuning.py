@@ -474,14 +474,14 @@ COUNT_START: Fitted[float] = 0.2
 COUNT_LOOSENESS: Fitted[float] = 3.0
 # By the number of neurons, the steps of a window past which a dense system is the quicker.
 LOW_RANK_WINDOWS: Limit[dict[int, int]] = {2: 30, 3: 50, 4: 300}
-# A factor on the change between levels there, as far tails gain less from a level, and less evenly.
-LONG_WINDOW_CHANGE: Fitted[float] = 2.0
+# The share of its aim that the first level counts to there. A third level would cost far more.
+FIRST_COUNT_SHARE: Fitted[float] = 0.5
 # In time constants, the window in which further spikes are quick ones, which need fine states.
 SHORT_WINDOW: Fitted[float] = 1.5
 # Operations up to which it is stepped through the window: with fewer spikes a neuron than
 # RECURRING, and with more. A call of a product costs as much as so many.
 STEPPED_COUNTS: Fitted[tuple[float, float]] = (3e11, 4e10)
-RECURRING: Fitted[float] = 1.2
+RECURRING: Fitted[float] = 2.0
 PRODUCT_OVERHEAD: Derived[float] = 2e6
 # Beyond, its subspace grows on each side by so many vectors, or that share.
 LEAST_CORRECTIONS: Fitted[int] = 8

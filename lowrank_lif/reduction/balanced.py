@@ -108,8 +108,8 @@ def _count_gramians(mode: Mode, massless: np.ndarray, steps: int) -> tuple[np.nd
     step, smallest = np.array([later - fired, fired]), tuning.SMALLEST_COUNT
     found, gramians = counted(step, chain.stationary, chain.mass, steps, smallest**2), []
     for snapshots, total in ((found.forward, chain.mass), (found.backward, chain.stationary)):
-        gramian, effects = np.zeros_like(later), found.effects(snapshots, smallest)
-        for (_, _, parts), own, span in zip(snapshots[1:], effects, found.spans, strict=True):
+        gramian = np.zeros_like(later)
+        for parts, own, span in found.weighted(snapshots, smallest):
             weights = span * own / np.maximum(np.abs(parts @ total), 1e-3 * smallest)
             gramian += parts.T @ (weights[:, None] * parts)
         gramians.append(gramian)

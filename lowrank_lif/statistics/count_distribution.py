@@ -26,7 +26,7 @@ from ..results.classes import SpikeCounts
 from ..tensor.formats.lowrank import with_error
 from ..tensor.formats.train import TensorTrain
 from ..tensor.formats.tucker import Tucker
-from .dense_counts import are_counted_densely, dense_counts, is_short
+from .dense_counts import are_counted_densely, dense_counts, is_short, with_finer_mean
 from .moments import steps_in
 
 _UNRESOLVED = 1e-10  # a probability that is round-off
@@ -67,11 +67,8 @@ def spike_counts(
         )
         return Measured(both, np.maximum(both[0], tuning.SMALLEST_COUNT))
 
-    is_long = any(not wiring.is_reached(*part) for part in dense)
-    caution = tuning.LONG_WINDOW_CHANGE if is_long else 1.0
-
     def distance(now: np.ndarray, before: np.ndarray) -> np.ndarray:
-        return np.maximum(caution * abs(now[0] - before[0]), abs(now[0] - now[1]))
+        return np.maximum(abs(now[0] - before[0]), abs(now[0] - now[1]))
 
     span = steps * finest.population.dt
     what = f"the spike counts in {span:g} ms"
@@ -124,10 +121,11 @@ class _Group(NamedTuple):
         """
         engine, part = self.engine, self.part
         law = dense_counts(engine, part, self.copies, self.steps, level)
-        is_plain = all(engine.chain(i, level).renews for i in part)
-        if engine.wiring.is_reached(*part) or not (
-            is_plain and is_short(engine, part, self.steps, level)
-        ):
+        if engine.wiring.is_reached(*part):
+            return [law, law]
+        if not is_short(engine, part, self.steps, level):
+            return with_finer_mean(law, engine, part, self.copies, self.steps, level)
+        if not all(engine.chain(i, level).renews for i in part):
             return [law, law]
 
         def independent(level: Level) -> np.ndarray:

@@ -8,6 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from .. import tuning
+from .._errors import AccuracyError
+from .._resources import TooLargeError
 from ..convergence.engine import INTERVALS, Engine, Purpose
 from ..neuron.level import Level
 from ..tensor.solvers.counting_chain import CountingChain
@@ -33,13 +35,49 @@ def dense_counts(
         system, core = engine.solved(part, level.finer(), purpose, (level,) * len(part))
         firing = [mode.spiking_part(np.eye(mode.size)).T for mode in system.modes]
         chain = CountingChain(system.solver, core, firing, copies)
-        law = count_law(chain, steps, level.accuracy, tuning.SMALLEST_COUNT)
+        aim = level.accuracy * (tuning.FIRST_COUNT_SHARE if level.coarser is None else 1.0)
+        law = count_law(chain, steps, aim, tuning.SMALLEST_COUNT)
         return law / law.sum()
 
     if not engine.is_adaptive:  # its solutions may be shared with an engine of another basis
         return solve()
     chains = (engine.chain(neuron, level) for neuron in part)
     return engine.solutions.on_chains(("dense counts", part, copies, steps, level), chains, solve)
+
+
+def with_finer_mean(
+    law: np.ndarray,
+    engine: Engine,
+    part: Sequence[int],
+    copies: Sequence[int],
+    steps: int,
+    level: Level,
+) -> list[np.ndarray]:
+    """Return `law` tilted to the mean count of the rates two levels up, and a check on it.
+
+    Far tails magnify an error in a rate tens of times, and a rate alone is cheap to refine. The
+    check allows for errors that only halve from level to level.
+    """
+
+    def mean(level: Level) -> float:
+        chains = (engine.chain(i, level) for i in part)
+        return steps * np.dot(copies, [x.rate and x.rate / (1 + x.rate_excess) for x in chains])
+
+    try:
+        rough, fine = mean(level.finer()), mean(level.finer().finer())
+    except (TooLargeError, AccuracyError):
+        return [law, law]
+    return [_tilted(law, fine), _tilted(law, fine + tuning.UNCONFIRMED * (fine - rough))]
+
+
+def _tilted(law: np.ndarray, mean: float) -> np.ndarray:
+    """Return `law` times the exponential that takes it to a nearby `mean`, to first order."""
+    counts = np.arange(len(law))
+    deviations, shift = counts - counts @ law, mean - counts @ law
+    if not abs(shift) < tuning.MEANINGLESS * (variance := deviations**2 @ law):
+        return law
+    tilted = law * np.exp(shift / variance * deviations)
+    return tilted / tilted.sum()
 
 
 def _purpose(engine: Engine, part: Sequence[int], steps: int, level: Level) -> Purpose:

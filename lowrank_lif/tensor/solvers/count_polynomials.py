@@ -5,6 +5,7 @@ array (degree + 1, m, m) that acts on rows. Its powers hold the generating funct
 """
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -20,40 +21,56 @@ class Snapshot(NamedTuple):
     parts: np.ndarray
 
 
-class Counted(NamedTuple):
+class _Stride(NamedTuple):
+    """The `power` of the step for so many `steps`, after which counts below `least` are dropped."""
+
+    power: np.ndarray
+    steps: int
+    least: float
+
+
+class Counted:
     """A distribution followed `forward`, the mass followed `backward`, and the count's `laws`.
 
-    Each has one entry for each of the same growing times, from 0 on.
+    They have their entries at the same growing times, from 0 on.
     """
 
-    forward: list[Snapshot]
-    backward: list[Snapshot]
-    laws: list[np.ndarray]
+    def __init__(self, forward: list[Snapshot], mass: np.ndarray, strides: list[_Stride]) -> None:
+        self.forward, self._mass, self._strides = forward, mass, strides
+        self.laws = [np.pad(x.parts @ mass, (x.first, 0)) for x in forward]
 
-    def effects(self, snapshots: list[Snapshot], smallest: float) -> Iterator[np.ndarray]:
-        """Yield, for each snapshot but the first, how much its counts matter to the last law.
+    @cached_property
+    def backward(self) -> list[Snapshot]:
+        """It costs as much as `forward`, and ends early if it blows up."""
+        found = [Snapshot(0, 0, self._mass[None])]
+        for stride in self._strides:
+            if not (later := _after(found, stride._replace(power=stride.power.swapaxes(1, 2)))):
+                break
+            found.append(later)
+        return found
 
-        That is the relative change, summed over the law's entries, for a unit of probability. An
-        entry counts as at least `smallest`.
+    def weighted(
+        self, snapshots: list[Snapshot], smallest: float
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, int]]:
+        """Yield each later snapshot's parts, their effects, and the steps for which it stands.
+
+        An effect is the relative change of the last law, summed over its entries, for a unit of
+        probability. An entry counts as at least `smallest`.
         """
-        times = np.array([snapshot.time for snapshot in snapshots])
+        times = np.array([snapshot.time for snapshot in self.forward])
         sensitivity = 1 / np.maximum(np.abs(self.laws[-1]), smallest)
-        for time, first, parts in snapshots[1:]:
+        for (time, first, parts), stride in zip(snapshots[1:], self._strides, strict=False):
             later = np.abs(self.laws[np.argmin(np.abs(times[-1] - time - times))])
             end = first + len(parts) + len(later) - 1
-            yield np.correlate(np.pad(sensitivity, (0, end), "edge")[first:end], later)
-
-    @property
-    def spans(self) -> np.ndarray:
-        """The steps for which each snapshot but the first stands."""
-        return np.diff([snapshot.time for snapshot in self.forward])
+            padded = np.pad(sensitivity, (0, end), "edge")
+            yield parts, np.correlate(padded[first:end], later), stride.steps
 
 
 def counted(
     step: np.ndarray, start: np.ndarray, mass: np.ndarray, steps: int, negligible: float
 ) -> Counted:
     """Follow a chain for `steps`, or until it blows up. It may lose a `negligible` probability."""
-    forward, backward, stride = [Snapshot(0, 0, start[None])], [Snapshot(0, 0, mass[None])], 1
+    forward, strides, stride = [Snapshot(0, 0, start[None])], [], 1
     rate = abs(np.arange(len(step)) @ (start @ step @ mass))
     counts = 4 + 8 * np.sqrt(rate * steps)  # that matter at a time, on average
     while (left := steps - (time := forward[-1].time)) > 0:
@@ -64,25 +81,23 @@ def counted(
                 step, stride = _product(step, step), 2 * stride
             step = step[: 1 + np.flatnonzero(~(np.abs(step).max(axis=(1, 2)) <= least))[-1]]
             continue
-        ahead = _after(forward, step, stride, least)
-        behind = _after(backward, step.swapaxes(1, 2), stride, least)
-        if not (ahead and behind):
+        if not (ahead := _after(forward, taken := _Stride(step, stride, least))):
             break
         forward.append(ahead)
-        backward.append(behind)
-    return Counted(forward, backward, [np.pad(x.parts @ mass, (x.first, 0)) for x in forward])
+        strides.append(taken)
+    return Counted(forward, mass, strides)
 
 
-def _after(known: list[Snapshot], step: np.ndarray, stride: int, least: float) -> Snapshot | None:
-    """Return the next snapshot, without the counts below a share `least`; None if it blows up."""
+def _after(known: list[Snapshot], stride: _Stride) -> Snapshot | None:
+    """Return the next snapshot, or None if it blows up."""
     time, first, parts = known[-1]
     with np.errstate(over="ignore", invalid="ignore"):
-        parts = _product(parts[:, None], step)[:, 0]
+        parts = _product(parts[:, None], stride.power)[:, 0]
         sizes = np.linalg.norm(parts, axis=1) / np.linalg.norm(known[0].parts)
     if not 1 / _BLOWN_UP < sizes.sum() < _BLOWN_UP:
         return None
-    low, high = np.flatnonzero(sizes >= least)[[0, -1]]
-    return Snapshot(time + stride, int(first + low), parts[low : high + 1])
+    low, high = np.flatnonzero(sizes >= stride.least)[[0, -1]]
+    return Snapshot(time + stride.steps, int(first + low), parts[low : high + 1])
 
 
 def _product(first: np.ndarray, second: np.ndarray) -> np.ndarray:

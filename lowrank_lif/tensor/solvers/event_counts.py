@@ -22,7 +22,7 @@ def count_law(chain: CountingChain, steps: int, tol: float, smallest: float) -> 
 
     Each probability is right to about `tol` of itself, or of `smallest` if that is more.
     """
-    counts = 2 + chain.most + (mean := steps * chain.rate) / 2 + 5 * np.sqrt(mean)
+    counts = 2 + chain.most + (mean := steps * chain.rate) / 4 + 3.5 * np.sqrt(mean)
     product = chain.solver.operator.plan().flops + tuning.PRODUCT_OVERHEAD
     work = steps * counts * product
     # Until events recur, rare counts pass through ever new states, which no small subspace holds.
@@ -42,15 +42,28 @@ def count_law(chain: CountingChain, steps: int, tol: float, smallest: float) -> 
 
 
 def _stepped(chain: CountingChain, steps: int, tol: float, smallest: float) -> np.ndarray:
+    """Carry the distribution forward and the mass backward, to meet with fewer counts each."""
     # Each count has its own scale, so that rare ones keep their digits in single precision.
     dtype = np.float32 if (steps + 100) * tuning.SINGLE_PRECISION < 3 * tol else np.float64
-    mass, parts = chain.solver.mass.ravel(), chain.core.reshape(1, -1).astype(dtype)
+    core, mass = chain.core.ravel(), chain.solver.mass.ravel()
+    forward, backward = core[None].astype(dtype), mass[None].astype(dtype)
     negligible = tuning.NEGLIGIBLE_SHARE * tol * smallest / steps
-    for _ in with_progress(range(steps), steps, "window"):
-        parts = chain.counting(chain.step(parts))
-        while abs(parts[-1] @ mass) <= negligible:
-            parts = parts[:-1]
-    return parts @ mass
+    for step in with_progress(range(steps), steps, "window"):
+        if step % 2:
+            backward = chain.T.step(_trimmed(chain.T.counting(backward), core, negligible))
+        else:
+            forward = _trimmed(chain.counting(chain.step(forward)), mass, negligible)
+    both, law = forward.astype(float) @ backward.T, np.zeros(len(forward) + len(backward) - 1)
+    for count, row in enumerate(both):
+        law[count : count + len(row)] += row
+    return law
+
+
+def _trimmed(parts: np.ndarray, total: np.ndarray, negligible: float) -> np.ndarray:
+    """Drop the highest counts whose probability, the product with `total`, is `negligible`."""
+    while abs(parts[-1] @ total) <= negligible:
+        parts = parts[:-1]
+    return parts
 
 
 def _projected(
@@ -104,8 +117,7 @@ def _mixtures(
     to the counts that are so weighted.
     """
     mixtures = np.zeros((most + 1, count, snapshots[0].parts.shape[1]))
-    effects = found.effects(snapshots, smallest)
-    for (_, _, parts), own, span in zip(snapshots[1:], effects, found.spans, strict=True):
+    for parts, own, span in found.weighted(snapshots, smallest):
         weights = rng.standard_normal((count, len(own) + most)) * np.pad(own, (0, most), "edge")
         for k in range(most + 1):
             mixtures[k] += np.sqrt(span) * weights[:, k : k + len(parts)] @ parts
