@@ -474,8 +474,8 @@ COUNT_START: Fitted[float] = 0.2
 COUNT_LOOSENESS: Fitted[float] = 3.0
 # By the number of neurons, the steps of a window past which a dense system is the quicker.
 LOW_RANK_WINDOWS: Limit[dict[int, int]] = {2: 30, 3: 50, 4: 300}
-# The share of its aim that the first level counts to there. A third level would cost far more.
-FIRST_COUNT_SHARE: Fitted[float] = 0.5
+# A factor on the change between levels there, as far tails gain less from a level, and less evenly.
+LONG_WINDOW_CHANGE: Fitted[float] = 2.0
 # In time constants, the window in which further spikes are quick ones, which need fine states.
 SHORT_WINDOW: Fitted[float] = 1.5
 # Operations up to which it is stepped through the window: with fewer spikes a neuron than

@@ -239,8 +239,8 @@ def _require_fit(name: str, population: Population, first: Population) -> None:
         if field := next((field for field in now if now[field] != expected[field]), None):
             raise ValueError(
                 f"Neuron {neuron} has {field}={getattr(new, field, now[field])} in {name}, but "
-                f"{field}={getattr(old, field, expected[field])} in stages[0]. Its "
-                f"{', '.join(now)} must stay: change its input, or its other parameters."
+                f"{field}={getattr(old, field, expected[field])} in stages[0]. That "
+                "gives its states their meaning, and must stay. Its input may change."
             )
 
 

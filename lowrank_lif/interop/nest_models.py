@@ -24,7 +24,7 @@ class NestNeuron:
         if not isinstance(cell, LIF) and not (isinstance(cell, EIF) and adapts):
             name = type(cell).__name__
             self.problems.append(
-                f"is a {name}, but NEST steps only a LIF, or an EIF with adaptation"
+                f"is of the kind {name}, but NEST steps only a LIF, or an EIF with adaptation"
             )
             return
         reversals = {reversal for _, reversal in inputs}
@@ -35,7 +35,9 @@ class NestNeuron:
             self.problems.append("filters only some of its input")
         if reversals - {None} and not is_filtered:
             self.problems.append("has conductance jumps that act at once")
-        elif reversals - {None} and (None in reversals or len(reversals) > len(sides)):
+        elif reversals - {None} and None in reversals:
+            self.problems.append("has currents beside conductances")
+        elif len(reversals) > len(sides):
             self.problems.append("has more than one excitatory and one inhibitory conductance")
         acts = "cond" if reversals - {None} else "psc"
         self.model = f"{'aeif' if adapts else 'iaf'}_{acts}_{cell.psc if is_filtered else 'delta'}"

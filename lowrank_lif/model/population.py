@@ -52,6 +52,8 @@ class Population:
         dt: float = 0.1,
         synapses: Iterable[Synapse] | Synapse = (),
     ) -> None:
+        if isinstance(dt[0] if isinstance(dt, list | tuple) and dt else dt, Synapse):
+            raise TypeError("The third argument is dt. Give the synapses as synapses=[...].")
         step = number("dt", dt, "ms", minimum=0)
         store(
             self,

@@ -11,6 +11,8 @@ _MOST_IN_LEGEND = 10
 
 def draw(result: Any, ax: Any = None, **style: Any) -> Any:
     """Draw `result` on `ax`, or on a new figure, and return the axes."""
+    if isinstance(ax, str):
+        raise TypeError(f'{ax!r} is no Axes. Give a style by keywords, as in color="r".')
     ax = _new_axes() if ax is None else ax
     axes = result._axes()
     quantity = label(result._quantity, result.unit)

@@ -67,8 +67,11 @@ def spike_counts(
         )
         return Measured(both, np.maximum(both[0], tuning.SMALLEST_COUNT))
 
+    is_long = any(not wiring.is_reached(*part) for part in dense)
+    caution = tuning.LONG_WINDOW_CHANGE if is_long else 1.0
+
     def distance(now: np.ndarray, before: np.ndarray) -> np.ndarray:
-        return np.maximum(abs(now[0] - before[0]), abs(now[0] - now[1]))
+        return np.maximum(caution * abs(now[0] - before[0]), abs(now[0] - now[1]))
 
     span = steps * finest.population.dt
     what = f"the spike counts in {span:g} ms"

@@ -35,8 +35,7 @@ def dense_counts(
         system, core = engine.solved(part, level.finer(), purpose, (level,) * len(part))
         firing = [mode.spiking_part(np.eye(mode.size)).T for mode in system.modes]
         chain = CountingChain(system.solver, core, firing, copies)
-        aim = level.accuracy * (tuning.FIRST_COUNT_SHARE if level.coarser is None else 1.0)
-        law = count_law(chain, steps, aim, tuning.SMALLEST_COUNT)
+        law = count_law(chain, steps, level.accuracy, tuning.SMALLEST_COUNT)
         return law / law.sum()
 
     if not engine.is_adaptive:  # its solutions may be shared with an engine of another basis

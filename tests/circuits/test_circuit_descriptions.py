@@ -139,3 +139,8 @@ def test_all_kinds_of_circuits_are_drawn(is_wanted):
 def test_a_bad_number_of_synapses_is_refused_at_once(count, error):
     with pytest.raises(error, match="synapses"):
         testing.populations(synapses=count)
+
+
+def test_synapses_in_the_place_of_dt_are_pointed_out():
+    with pytest.raises(TypeError, match="synapses="):
+        ll.Population([CELL] * 2, [], [ll.Synapse(0, 1, 1.0)])

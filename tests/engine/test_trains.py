@@ -5,6 +5,7 @@ import pytest
 from cases import CELL, paper_neurons
 
 import lowrank_lif as ll
+from lowrank_lif.convergence.engine import VOLTAGES
 from lowrank_lif.testing import check_fixed_point, check_marginal
 
 TOL = 1e-2
@@ -38,6 +39,21 @@ def test_marginals_of_a_long_train_equal_the_pair_systems(size, c):
     assert joint.sum() == pytest.approx(1, abs=1e-12)
     for pair in [(0, 1), (0, size - 1), (5, 3)]:
         check_marginal(joint, state.joint(*pair), pair, TOL)
+
+
+def test_rare_large_jumps_do_not_hide_common_ones_in_a_long_train():
+    everyone = tuple(range(10))
+    sources = [ll.Poisson(2500.0, 0.3, i) for i in everyone]
+    sources += [ll.Poisson(500.0, 0.3, everyone), ll.Poisson(0.3, -6.0, everyone)]
+    state = ll.solve(ll.Population([CELL] * 10, sources, dt=0.5), TOL)
+    control = state._control
+    system = control.engine.system(everyone, control.first, VOLTAGES)
+    pair, terms = system.keeping((0, 1)), system.terms
+    core, own = pair.solve(), pair.modes[0].marginal.matrix
+    # Summing out the other eight leaves the first two factors of each term.
+    stepped = ll.SumOfKronecker(terms.weights, [term[:2] for term in terms.terms]) @ core
+    coupling = np.linalg.norm(pair.step(core) - own @ core @ own.T)
+    assert np.linalg.norm(stepped - pair.step(core)) < TOL * coupling
 
 
 def test_results_do_not_depend_on_the_order_of_calls():

@@ -59,6 +59,13 @@ def test_it_lists_what_nest_cannot_express():
         ll.simulate(population, 100.0, engine="nest")
 
 
+def test_it_says_that_currents_cannot_stand_beside_conductances():
+    sources = [ll.Poisson(100.0, 1.0, 0), ll.Poisson(100.0, 0.1, 0, reversal=-5.0)]
+    population = ll.Population(ll.LIF(10.0, 15.0, 0.0, 2.0, tau_syn=2.0), sources)
+    with pytest.raises(ValueError, match="currents beside conductances"):
+        ll.simulate(population, 100.0, engine="nest")
+
+
 @pytest.mark.parametrize("t_ref", [2.0004, 2.0005, 2.0006, 1.9996, 0.3, 0.1 * 3, 2.04])
 def test_from_nest_counts_the_refractory_steps_as_nest_does(t_ref):
     nest.ResetKernel()

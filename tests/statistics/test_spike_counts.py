@@ -116,9 +116,10 @@ def test_a_window_of_a_second_has_the_moments_of_the_other_statistics(population
 
 
 @pytest.mark.slow
-def test_the_far_tails_of_a_long_window_meet_tol():
-    """Two levels differed by little more than the second one's own error of 1.7 tol."""
-    pair = everyday(1100)[1]
+@pytest.mark.parametrize("seed", [1100, 1104])
+def test_the_far_tails_of_a_long_window_meet_tol(seed):
+    """In one, the error of the basis grows from the first level; in the other, the rate's lasts."""
+    pair = everyday(seed)[1]
     found, right = (ll.solve(pair, tol).spike_counts(500.0).values for tol in (1e-3, 1e-4))
     assert_same_law(found, right, 1e-3)
 

@@ -160,3 +160,8 @@ def test_reduced_systems_of_neurons_that_share_little_keep_their_mass():
     sources = [ll.Poisson(rate, 1.0, targets) for targets, rate in rates.items()]
     partly = ll.solve(ll.Population([CELL] * 3, sources), tol=1e-2)
     assert partly.reduced().eigenvalue == pytest.approx(1)
+
+
+def test_a_format_string_is_not_taken_for_axes(state):
+    with pytest.raises(TypeError, match="keywords"):
+        state.covariance(0, 1).plot("r--")

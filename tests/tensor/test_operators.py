@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 import lowrank_lif as ll
 from lowrank_lif.tensor.operators.compression import select_terms
 from lowrank_lif.tensor.operators.network import KroneckerNetwork
+from lowrank_lif.tensor.operators.quadrature import Rule, shortest_rule
 
 shapes = st.lists(st.integers(1, 4), min_size=1, max_size=4).map(tuple)
 seeds = st.integers(0, 2**32)
@@ -114,6 +115,19 @@ def test_selected_terms_stand_for_all():
     part = np.einsum("s,sa,sb,sc->abc", fitted, *(block[picks] for block in blocks))
     assert len(picks) < 15
     assert np.linalg.norm(part - whole) < 1e-6 * np.linalg.norm(whole)
+
+
+@pytest.mark.parametrize("tol", [1e-3, 1e-5])
+def test_a_gaussian_rule_is_as_close_with_fewer_terms(tol):
+    s = np.linspace(-4, 4, 200)
+    weights = np.exp(-(s**2)) / np.exp(-(s**2)).sum()
+    blocks = [np.column_stack([s**0, np.sin(k * s), np.cos(k * s)]) for k in (0.5, 0.7, 0.9)]
+    blocks = [block - np.append(0, weights @ block[:, 1:]) for block in blocks]
+    rule = shortest_rule(Rule(weights, blocks), tol)
+    whole = np.einsum("s,sa,sb,sc->abc", weights, *blocks)
+    part = np.einsum("s,sa,sb,sc->abc", rule.weights, *rule.coordinates)
+    assert np.linalg.norm(part - whole) < tol * np.linalg.norm(whole)
+    assert len(rule.weights) <= len(select_terms(weights, blocks, tol)[0]) - 2
 
 
 def test_plans_are_reused_and_state_their_cost():
