@@ -15,7 +15,7 @@ def build(mu, sigma, c):
 def measure(side):
     """A state and spike trains have the same statistics, so this serves both."""
     covariance = side.covariance(0, 1, max_lag=40.0, bin_width=2.0)
-    return {"rate": side.rates, "CV": side.cv, "covariance": covariance}
+    return {"rate (Hz)": side.rates, "CV": side.cv, "covariance": covariance}
 
 
 recording = ll.simulate(build(**TRUTH), 300_000.0, seed=2)

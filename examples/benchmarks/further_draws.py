@@ -32,14 +32,13 @@ def _cell(rng, kind):
     return ll.LIF(v_th=-50.0, **common, **further)
 
 
-def pair(seed, kinds=ONE_VARIABLE, correlation=None):
+def pair(seed, kinds=ONE_VARIABLE):
     """Return a kind and a pair: jumps of 0.1 to 3 mV, c of 0.1 to 0.7, a third of them unequal."""
     rng = np.random.default_rng(seed)
     kind = kinds[seed % len(kinds)]
     cell = _cell(rng, kind)
     cells = [cell, _cell(rng, kind) if rng.random() < 1 / 3 else cell]
     h, g, c = _between(rng, 0.1, 3.0), rng.uniform(1.0, 3.0), rng.uniform(0.1, 0.7)
-    c = correlation or c
     mu = rng.uniform(10.0, 18.0) + 4.0 * (kind in ("adapting", "adex", "both"))
     variance = max(rng.uniform(3.0, 7.0) ** 2, 1.1 * h * mu)
     inhibition = 1000 * (variance - h * mu) / (cell.tau_m * g * (g + 1) * h**2)

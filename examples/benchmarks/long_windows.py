@@ -5,7 +5,7 @@ from harness import in_new_process, paper_neurons
 import lowrank_lif as ll
 
 GROUPS = {"pair": (2, 0.9), "triple": (3, 0.6)}
-WINDOWS = (4.0, 10.0, 20.0, 50.0, 100.0, 300.0, 1000.0)  # ms
+WINDOWS = (4.0, 10.0, 20.0, 50.0, 100.0, 150.0, 300.0, 1000.0)  # ms
 
 
 def counts(size, c, window):

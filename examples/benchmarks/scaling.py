@@ -1,4 +1,4 @@
-"""Time and memory of the joint distribution against the number of neurons, from 2 to 12.
+"""Time and memory of the joint distribution against the number of neurons, from 2 to 24.
 
 The neurons all differ, and share 60 % of their input; tol is 1e-2. Each size runs in a process of
 its own. With --counts, it instead times the spike counts of 8 neurons, and sets them beside a
@@ -28,6 +28,7 @@ def joint(count):
 
 def growth(sizes):
     import matplotlib.pyplot as plt
+    from matplotlib import ticker
 
     measured = []
     for count in sizes:
@@ -44,6 +45,9 @@ def growth(sizes):
             print(f"{label} grows as N^{power:.1f} from N = {late[0]}")
         ax.set_xticks(sizes, map(str, sizes))
         ax.set_xticks([], minor=True)
+        ax.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+        ax.yaxis.set_major_formatter("{x:g}")
+        ax.yaxis.set_minor_formatter(ticker.NullFormatter())
         ax.set(xlabel="neurons, N", ylabel=label)
         ax.legend()
     path = Path("output/scaling.png")
@@ -72,7 +76,7 @@ def counts(simulated_seconds):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sizes", type=int, nargs="+", default=[2, 3, 4, 6, 8, 10, 12])
+    parser.add_argument("--sizes", type=int, nargs="+", default=[2, 3, 4, 6, 8, 12, 16, 24])
     parser.add_argument("--counts", type=float, metavar="SECONDS")
     arguments = parser.parse_args()
     if arguments.counts:

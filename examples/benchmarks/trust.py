@@ -1,9 +1,9 @@
 """Does the default tolerance hold, and does the error estimate, over the whole range of use?
 
-Each seeded population is solved at the default tolerance and at a tenth of it, by two sweeps that
-resume. After a change to the library, delete the store "default"; the store "tighter" stays a
-valid judge. Seeds below 5,000 are for finding faults and setting constants, and the rest for
-reports. The limit on time needs a POSIX system.
+Each seeded population is solved at the default tolerance (1e-2 with two further variables) and at a
+tenth of it, by two sweeps that resume. After a change to the library, delete the store "default";
+the store "tighter" stays a valid judge. Seeds below 9,000 are for finding faults and setting
+constants, and the rest for reports. The limit on time needs a POSIX system.
 """
 
 import argparse
@@ -156,6 +156,10 @@ def report(default, tighter):
     table("Statistic", {name: [results[seed, name] for seed in seeds] for name in STATISTICS})
     kinds = {kind: [x for key, x in results.items() if kind_of(key[0]) == kind] for kind in KINDS}
     table("Population", {k: x for k, x in kinds.items() if x} | {"all": list(results.values())})
+    print("\nThe median seconds of a covariance, where one that ran out of time counts as longest:")
+    for kind in KINDS:
+        own = default.covariance_seconds.sel(seed=[x for x in seeds if kind_of(x) == kind])
+        print(f"  {kind}: {np.median(own.fillna(np.inf)):.2g}")
     missed = {seed for (seed, _), (_, miss, _) in results.items() if miss > 1}
     print(f"\nOf {len(seeds)} populations, {len(missed)} miss tol in some statistic.")
 
