@@ -364,6 +364,8 @@ STEP_STATES: Derived[int] = 1500
 
 # Its cells on the way that the lattice travels.
 FINE_CELLS: Fitted[int] = 50
+# The most that it takes to hold a lattice. A finer one's ripples are smaller in proportion.
+FINE_LATTICE_CELLS: Limit[int] = 900
 # With fewer jumps than this, the lattice is sharper and a step cheaper, so it gets more cells.
 FEW_JUMPS: Fitted[int] = 70
 # The atoms that it follows at once, for how many steps, and in how many pairs with a jump.

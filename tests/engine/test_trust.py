@@ -63,6 +63,16 @@ def test_the_lattice_from_the_reset_ripples_the_autocovariance(v_reset):
     assert np.abs(0.1 * intervals - passage).max() < 1e-3 * passage.max()
 
 
+@pytest.mark.slow
+def test_a_lattice_of_150_periods_ripples_the_autocovariance():
+    sources = [Poisson(503e3, 0.01, 0), Poisson(64.6e3, -0.07, 0)]
+    population = Population([LIF(35.5, 16.418, 14.89, 2.0)], sources)
+    state, passage = ll.solve(population), first_passage_on_a_grid(population, 10, 4e-4)
+    expected = state.rates[0] * (1e4 * passage - state.rates[0])
+    found = state.covariance(0, 0, max_lag=3.0).values[-10:]
+    assert np.abs(found - expected).max() < 5e-4 * np.abs(expected).max()
+
+
 def test_a_strong_leak_keeps_the_atoms_of_sparse_input_apart():
     population = Population([LIF(5.0, 8.3, 0.0)], [Poisson(282.0, 2.25, 0)], dt=1.0)
     passage = first_passage_on_a_grid(population, 12, 1e-5)

@@ -1,5 +1,6 @@
 """Non-linear leaks, amplitude laws, conductances, correlated input and the floor."""
 
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
@@ -138,12 +139,22 @@ def test_a_drift_that_fails_below_the_reset_is_an_error():
         ll.solve(Population.from_moments([cell], mu=0.0, sigma=10.0))
 
 
-@pytest.mark.parametrize("weight", [0.5, 0.1])
-def test_a_perfect_integrator_on_a_lattice_equals_the_exact_chain(weight):
-    rates = np.array([4.0, 1.0]) * 100 / weight
-    sites = np.arange(-40, round(15 / weight))
-    moves = stats.skellam.pmf(sites[:, None] - sites, *rates * 1e-4)
+@pytest.mark.parametrize(
+    ("weight", "v_th", "up", "down", "drift"),
+    [
+        (0.5, 15.0, 0.08, 0.02, 0),
+        (0.15, 15.0, 3.7, 3.5, 0),
+        pytest.param(0.15, 15.03, 3.7, 3.5, 0, marks=pytest.mark.slow),
+        pytest.param(0.05, 15.0, 5.0, 5.4, 1, marks=pytest.mark.slow),
+    ],
+)
+def test_a_perfect_integrator_on_a_lattice_equals_the_exact_chain(weight, v_th, up, down, drift):
+    """Events are counted a step, and the `drift` in sites a step."""
+    sites = np.arange(-300, np.ceil(v_th / weight - 1e-9))
+    moves = stats.skellam.pmf(sites[:, None] - sites - drift, up, down)
     steps = np.linalg.solve(np.eye(len(sites)) - moves.T, np.ones(len(sites)))[sites == 0]
-    sources = [Poisson(rates[0], weight, 0), Poisson(rates[1], -weight, 0)]
-    state = ll.solve(Population([PERFECT], sources))
+    cell = replace(PERFECT, v_th=v_th, drive=100 * weight * drift)
+    state = ll.solve(
+        Population([cell], [Poisson(1e4 * up, weight, 0), Poisson(1e4 * down, -weight, 0)])
+    )
     assert abs(state.rates - 1e4 / steps) <= state.rates_error

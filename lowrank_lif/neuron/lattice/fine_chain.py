@@ -89,7 +89,8 @@ class FineChain:
 
     def __init__(self, chain: VoltageChain, motion: Motion) -> None:
         traits, level = diagnose(motion), motion.level.number - 2
-        self._coarse, self._cells = chain, _fine_cells(chain.cells, motion, level)
+        least = _cells_for_lattice(motion, level) if motion is not chain.motion else 0.0
+        self._coarse, self._cells = chain, _fine_cells(chain.cells, motion, level, least)
         self._echoes = traits.atoms_arrive
         # Unless atoms arrive from the reset, only the steps below threshold have to fade.
         lifetimes = tuning.ECHO_LIFETIMES if self._echoes else tuning.STEP_LIFETIMES
@@ -162,13 +163,24 @@ def _way_and_cells(motion: Motion, level: float) -> tuple[float, float]:
     return way, share * tuning.FINE_CELLS * 2**level
 
 
-def _fine_cells(cells: Cells, motion: Motion, level: float) -> Cells:
+def _cells_for_lattice(motion: Motion, level: float) -> float:
+    """Return how many hold a lattice that arrives. Fewer would erase it on several levels alike."""
+    if not ((traits := diagnose(motion)).lattice and traits.atoms_arrive):
+        return 0.0
+    # At the far end of the way, cells are twice as wide as at threshold.
+    needed = 2 * _way_and_cells(motion, level)[0] / traits.lattice.period
+    return needed if needed <= tuning.FINE_LATTICE_CELLS else 0.0
+
+
+def _fine_cells(cells: Cells, motion: Motion, level: float, least: float) -> Cells:
     """Cut `cells` at more discontinuities, and then into pieces that narrow toward threshold."""
     # Without leak or drive, runs are long to follow, and end on the edges that `cells` has.
     wanted = np.zeros(0) if diagnose(motion).is_static else discontinuities(motion)
     edges = with_edges(cells.edges, wanted, 1e-7 * cells.widths.sum())
     way, count = _way_and_cells(motion, level)
-    counts = np.ceil(np.diff(np.arctan((edges - edges[-1]) / way)) * count).astype(np.intp)
+    counts = np.ceil(np.diff(np.arctan((edges - edges[-1]) / way)) * max(count, least)).astype(
+        np.intp
+    )
     sizes = np.minimum(cells.sizes[cells.find(edges[:-1])] + 1, tuning.STATES_PER_CELL)
     return Cells(edges, sizes).split(counts, sizes)
 
