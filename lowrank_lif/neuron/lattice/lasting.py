@@ -14,6 +14,7 @@ from ...inputs.laws import ROUND_OFF
 from ...inputs.streams import amplitudes
 from ...inputs.wiring import DrivenNeuron
 from ...model.checks import store
+from ...model.neurons import VoltageModel
 
 _UNIT = 1e-6  # mV; a finer lattice moves no result
 
@@ -35,16 +36,25 @@ def _period(neuron: DrivenNeuron) -> float:
     model = neuron.model
     if not neuron.streams or any(stream.reversal is not None for stream in neuron.streams):
         return 0.0
-    gap, ends = model.v_th - model.v_reset, np.array([model.v_reset, model.v_th])
-    if np.ptp(model._drift(ends)):
-        return 0.0
-    floor = model.v_reset - gap if model.v_min is None else model.v_min
-    if np.ptp(drifts := model._drift(np.linspace(floor, model.v_th + gap, 200))):
+    if (drift := _constant_drift(model)) is None:
         return 0.0
     moves = [stream.weights[0] * amplitudes(stream.amplitude, 100)[0] for stream in neuron.streams]
-    moves.append(drifts[:1] * neuron.dt / model.tau_m)
-    moves += [] if model.v_min is None else [np.array([model.v_reset - floor])]
+    moves.append(np.array([drift * neuron.dt / model.tau_m]))
+    moves += [] if model.v_min is None else [np.array([model.v_reset - model.v_min])]
     units = np.concatenate(moves) / _UNIT
     if np.abs(units - np.round(units)).max() > 1e-6:
         return 0.0
     return _UNIT * gcd(*map(int, np.round(units)))
+
+
+def _constant_drift(model: VoltageModel) -> float | None:
+    """Return the drift (mV), if it is the same from far below the reset up to threshold."""
+    gap = model.v_th - model.v_reset
+    if np.ptp(drifts := model._drift(model.v_reset + gap * np.linspace(0, 1, 200))):
+        return None
+    below = model.v_reset - gap * np.geomspace(1e-2, 1e3, 200)
+    try:
+        deep = model._drift(below if model.v_min is None else np.maximum(below, model.v_min))
+    except ValueError:  # a user's function need not hold down there
+        return None
+    return float(drifts[0]) if np.all(deep == drifts[0]) else None
