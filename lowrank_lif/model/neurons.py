@@ -34,6 +34,8 @@ class VoltageModel(NeuronModel):
     """An integrate-and-fire neuron. Subclasses have these fields."""
 
     _is_deterministic = True
+    #: The user's threshold, in a copy whose own was moved to where it gives the same spikes.
+    _stated_v_th: float | None = None
 
     tau_m: float
     v_th: float

@@ -158,3 +158,11 @@ def test_a_perfect_integrator_on_a_lattice_equals_the_exact_chain(weight, v_th, 
         Population([cell], [Poisson(1e4 * up, weight, 0), Poisson(1e4 * down, -weight, 0)])
     )
     assert abs(state.rates - 1e4 / steps) <= state.rates_error
+
+
+@pytest.mark.parametrize("v_th", [15.0, 15.03])
+def test_a_perfect_integrators_distribution_ends_at_its_threshold(v_th):
+    sources = [Poisson(5000.0, 0.15, 0), Poisson(2000.0, -0.15, 0)]
+    state = ll.solve(Population([replace(PERFECT, v_th=v_th)], sources), 1e-2)
+    found = state.cumulative(0, resolution=1.0)
+    assert (found.voltages[-1], found.values[-1]) == pytest.approx((v_th, 1.0), abs=1e-9)

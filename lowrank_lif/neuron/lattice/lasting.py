@@ -27,7 +27,7 @@ def with_threshold_midway(neuron: DrivenNeuron) -> DrivenNeuron:
     points = ceil((model.v_th - ROUND_OFF - model.v_reset) / period)
     if points <= tuning.LATTICE_CELLS:  # each then gets an edge, which is more accurate still
         return neuron
-    store(model, v_th=model.v_reset + (points - 0.5) * period)
+    store(model, _stated_v_th=model.v_th, v_th=model.v_reset + (points - 0.5) * period)
     return neuron._replace(model=model)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from ... import tuning
 from ..._resources import TooLargeError
+from ...inputs.laws import ROUND_OFF
 from ...model.neurons import VoltageModel
 from ..protocol import Grid
 from .cells import Cells
@@ -32,8 +33,9 @@ class CellVoltage:
     def grid(self, masses: np.ndarray, spacing: float | None) -> Grid:
         cells, model = self._cells, self._model
         held = np.cumsum(cells.densities(masses) * cells.widths) > tuning.BELOW_GRID
-        extent = model.v_th - min(cells.edges[np.argmax(held) if held.any() else -1], model.v_reset)
-        return regular_grid(model.v_th, extent, spacing)
+        top = model.v_th if model._stated_v_th is None else model._stated_v_th
+        extent = top - min(cells.edges[np.argmax(held) if held.any() else -1], model.v_reset)
+        return regular_grid(top, extent, spacing)
 
     def smoothed(self, grid: Grid, cumulative: bool) -> np.ndarray:
         held = cumulative & (grid.voltages[:, None] >= self.values[self._cells.size :] - 1e-9)
@@ -59,7 +61,9 @@ def spline_rows(cells: Cells, grid: Grid, cumulative: bool, mirrored: bool) -> n
     knots = top - spacing * np.arange(size + 1, -1 if mirrored else -3, -1)
     # On these cells the splines are polynomials, so that the integrals are exact.
     edges = np.append(min(knots[0], cells.edges[0]) - spacing, knots)
-    fine = Cells(edges, np.full(len(knots), 5))
+    if mirrored and cells.edges[-1] > top + ROUND_OFF:  # the mirror folds what lies above back
+        edges = np.append(edges, cells.edges[-1])
+    fine = Cells(edges, np.full(len(edges) - 1, 5))
     rows = _spline((points - fine.voltages) / spacing, cumulative)
     if mirrored:
         rows = rows + _spline((points + fine.voltages - 2 * top) / spacing, cumulative)
