@@ -2,8 +2,8 @@
 
 Each seeded population is solved at the default tolerance (1e-2 with two further variables) and at a
 tenth of it, by two sweeps that resume. After a change to the library, delete the store "default";
-the store "tighter" stays a valid judge. Seeds below 9,000 are for finding faults and setting
-constants, and the rest for reports. The limit on time needs a POSIX system.
+the store "tighter" stays a valid judge. Seeds below 9,306 have served to find faults, so an
+independent check needs others. The limit on time needs a POSIX system.
 """
 
 import argparse

@@ -89,6 +89,7 @@ class FineChain:
 
     def __init__(self, chain: VoltageChain, motion: Motion) -> None:
         traits, level = diagnose(motion), motion.level.number - 2
+        # On the chain's own level, it serves only where ripples mostly cancel.
         least = _cells_for_lattice(motion, level) if motion is not chain.motion else 0.0
         self._coarse, self._cells = chain, _fine_cells(chain.cells, motion, level, least)
         self._echoes = traits.atoms_arrive
@@ -178,9 +179,8 @@ def _fine_cells(cells: Cells, motion: Motion, level: float, least: float) -> Cel
     wanted = np.zeros(0) if diagnose(motion).is_static else discontinuities(motion)
     edges = with_edges(cells.edges, wanted, 1e-7 * cells.widths.sum())
     way, count = _way_and_cells(motion, level)
-    counts = np.ceil(np.diff(np.arctan((edges - edges[-1]) / way)) * max(count, least)).astype(
-        np.intp
-    )
+    shares = np.diff(np.arctan((edges - edges[-1]) / way))
+    counts = np.ceil(shares * max(count, least)).astype(np.intp)
     sizes = np.minimum(cells.sizes[cells.find(edges[:-1])] + 1, tuning.STATES_PER_CELL)
     return Cells(edges, sizes).split(counts, sizes)
 
