@@ -46,6 +46,9 @@ SAFETY_FACTORS: Fitted[tuple[SafetyFactors, ...]] = (
 )
 # The same for an erratic moment of different neurons' spikes, which starts a level lower.
 ROUGH_START: Fitted[SafetyFactors] = SafetyFactors(0.8, 0.15, 5.0, 3)
+# On further levels its mesh gains only about this factor each. The bases and the solve of three or
+# more neurons, whose cost is at least the rank's fourth power, then tighten no faster.
+LATE_GAIN: Fitted[float] = 2.0
 # A factor on an estimate that lacks a level. Errors that only halve add up to twice the first.
 UNCONFIRMED: Derived[float] = 2.0
 # A second-order statistic is a product of two rates, so its bias is twice that of one.
@@ -571,7 +574,7 @@ DENSE_NETWORK_FLOPS: Limit[float] = 2e10
 MAX_CORE_MODES: Limit[int] = 4
 FEW_OUTCOMES: Limit[int] = 20_000
 # The most outcomes of a Gaussian rule, which takes their Gram matrix; and the sweeps that refit it.
-GAUSSIAN_OUTCOMES: Limit[int] = 500
+GAUSSIAN_OUTCOMES: Limit[int] = 800
 RULE_SWEEPS: Fitted[int] = 4
 # The most that an outcome's squared norm grows from three modes to all, as a power of e.
 RARE_OUTCOME_EXPONENT: Fitted[float] = 8.0

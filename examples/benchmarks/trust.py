@@ -3,7 +3,8 @@
 Each seeded population is solved at the default tolerance (1e-2 with two further variables) and at a
 tenth of it, by two sweeps that resume. After a change to the library, delete the store "default";
 the store "tighter" stays a valid judge. Seeds below 9,306 have served to find faults, so an
-independent check needs others. The limit on time needs a POSIX system.
+independent check needs others. Time is CPU time, so that other jobs do not change which results are
+judged. Its limit needs a POSIX system.
 """
 
 import argparse
@@ -74,25 +75,25 @@ def out_of_time(*_):
 def solved(seed, tightening, patience):
     """Return the statistics as plain arrays. All get `patience` seconds, and each half of that."""
     state, found = ll.solve(population_of(seed), tolerance_of(seed) / tightening), {}
-    signal.signal(signal.SIGALRM, out_of_time)
-    end = time.perf_counter() + patience
+    signal.signal(signal.SIGPROF, out_of_time)
+    end = time.process_time() + patience
     for name, statistic in STATISTICS.items():
         try:
             signal.setitimer(
-                signal.ITIMER_REAL, np.clip(end - time.perf_counter(), 0.1, patience / 2)
+                signal.ITIMER_PROF, np.clip(end - time.process_time(), 0.1, patience / 2)
             )
             found[name] = attempt(statistic, state)
         except TimeoutError:
             found[name] = {"outcome": "out of time"}
         finally:
-            signal.setitimer(signal.ITIMER_REAL, 0)
+            signal.setitimer(signal.ITIMER_PROF, 0)
     return found
 
 
 def attempt(statistic, state):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        start = time.perf_counter()
+        start = time.process_time()
         try:
             found = statistic(state)
         except (ll.AccuracyError, MemoryError):
@@ -101,7 +102,7 @@ def attempt(statistic, state):
         return {"outcome": "none"}
     values, errors, scales = (np.ravel(part) for part in np.broadcast_arrays(*found))
     warned = any(warning.category is ll.AccuracyWarning for warning in caught)
-    summary = {"outcome": "warned" if warned else "quiet", "seconds": time.perf_counter() - start}
+    summary = {"outcome": "warned" if warned else "quiet", "seconds": time.process_time() - start}
     return summary | {"values": values + 0j, "errors": errors, "scales": scales}
 
 
@@ -167,7 +168,7 @@ def report(default, tighter):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "--seeds", type=int, nargs=2, default=(9000, 9306), metavar=("FIRST", "END")
+        "--seeds", type=int, nargs=2, default=(9306, 9612), metavar=("FIRST", "END")
     )
     parser.add_argument("--patience", type=int, default=24, help="seconds for a population")
     parser.add_argument("--stores", type=Path, default=Path("output/trust"))

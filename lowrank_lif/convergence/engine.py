@@ -192,6 +192,9 @@ class Engine:
         self, indices: Sequence[int], level: Level, purpose: Purpose = SPIKES, meshes: Meshes = None
     ) -> Solved:
         """Return that system, solved by nested iteration: from the solution of the level below."""
+        if len(indices) > 2 and level.lateness and level.coarser and level.coarser.coarser:
+            below = level.coarser.coarser, level.coarser
+            costs.require_room_to_grow(*(self.system(indices, x, purpose, meshes) for x in below))
         system = self._system(key := self._key(indices, level, purpose, meshes))
 
         def solve() -> np.ndarray:
@@ -305,16 +308,17 @@ class Engine:
             if balancing:
                 make = partial(BalancedTruncation, self.solutions.in_modes, *balancing[1:])
                 reductor, ranks = self._balanced(balancing[1:], make), list(balancing[0] or ())
-            modes, aim = [], level.accuracy
+            aimed = level.lagging() if size > 2 else level
+            modes, aim = [], aimed.accuracy
             if balancing and balancing[1]:  # volleys make up the norm of many neurons' voltages
                 largest = max((len(group.members) for group in subsystem.groups), default=1)
                 aim *= min(1.0, tuning.VOLLEY_NEURONS / largest) ** 2
             for k, model in enumerate(models):
-                tol = self.step_tol(model.member, model.chain, level)
+                tol = self.step_tol(model.member, model.chain, aimed)
                 rank, name = ranks[k] if ranks else None, f"neuron {numbers[k] if numbers else k}"
                 modes.append(reductor.reduce(model, Target(aim, tol, rank, name)))
             evenness = min(model.member.evenness for model in models)
-            tol = self.tolerance(level, [model.chain for model in models]) * evenness
+            tol = self.tolerance(aimed, [model.chain for model in models]) * evenness
             return JointSystem(coupling, modes, max(tol, 1e-13))
 
         return self._systems(key, make)

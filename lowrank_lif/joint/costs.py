@@ -102,6 +102,15 @@ def require_dense_room(shape: Sequence[int]) -> None:
         )
 
 
+def require_room_to_grow(earlier: Any, last: Any) -> None:
+    """Refuse the level after those of two `JointSystem`s, if its core grows too large as theirs did.
+
+    Its own ranks would show only after its Gramians, which can take longer than all levels so far.
+    """
+    pairs = zip(earlier.modes, last.modes, strict=True)
+    require_dense_room([new.size**2 // old.size for old, new in pairs])
+
+
 def _term_cost(sizes: Sequence[int]) -> float:
     """Return the multiplications of one Kronecker product with a dense tensor."""
     return prod(map(float, sizes)) * sum(sizes)

@@ -44,6 +44,19 @@ class Level(NamedTuple):
         return log(1e-3 / self.accuracy, tuning.LEVEL_GAIN)
 
     @property
+    def lateness(self) -> int:
+        """Levels past those that a rough start needs in any case; 0 after any other start."""
+        below, level = 0, self
+        while level.coarser:
+            below, level = below + 1, level.coarser
+        return 0 if self.from_reset else max(below + 1 - tuning.ROUGH_START.levels, 0)
+
+    def lagging(self) -> "Level":
+        """Return it with the aim that its mesh really meets, which falls slowly on late levels."""
+        lag = (tuning.LEVEL_GAIN / tuning.LATE_GAIN) ** self.lateness
+        return self._replace(accuracy=lag * self.accuracy)
+
+    @property
     def faintness(self) -> float:
         """How many times likelier than otherwise an atom from the reset must be to count."""
         return 1.0 if self.from_reset else tuning.FAINT_LATTICE

@@ -13,7 +13,7 @@ import numpy as np
 from ... import tuning
 from .compression import select_terms
 
-_FINEST_TOL = 1e-6  # errors come from inner products, which have half the digits
+_FINEST_TOL = 1e-7  # errors come from inner products, which have half the digits
 
 
 class Rule(NamedTuple):
@@ -33,17 +33,30 @@ def shortest_rule(mean: Rule, tol: float) -> Rule:
     best = Rule(weights, [block[picks] for block in mean.coordinates])
     if tol < _FINEST_TOL or len(mean.weights) > tuning.GAUSSIAN_OUTCOMES or len(picks) <= 2:
         return best
-    functions, norm2, too_few = _principal_functions(mean), mean.inner(mean), 1
-    while (count := (too_few + len(best.weights)) // 2) > too_few:
-        with np.errstate(all="ignore"):
-            try:
-                rule = _refitted(_gaussian(mean, functions[:count]), mean)
-                is_close = norm2 - 2 * rule.inner(mean) + rule.inner(rule) <= tol**2 * norm2
-            except np.linalg.LinAlgError:
-                is_close = False
-        # With positive weights, no round-off is magnified by terms that cancel.
-        best, too_few = (rule, too_few) if is_close and rule.weights.min() > 0 else (best, count)
+    functions, norm2 = _principal_functions(mean), mean.inner(mean)
+    # Nodes need a variable that tells the terms apart. Their order does where they are sorted by
+    # one number; the leading function may fold back on itself, but needs no order.
+    for variable in (np.arange(len(mean.weights)), functions[1] / functions[0]):
+        count = 2
+        while count < len(best.weights):
+            rule, square = _tried(mean, functions[:count], variable)
+            if (excess := (norm2 + square) / (tol**2 * norm2)) <= 1:
+                return rule
+            # A further node gains a digit at most. No bisection: too many nodes can fail again.
+            count += max(1, int(0.5 * np.log10(excess))) if np.isfinite(excess) else 1
     return best
+
+
+def _tried(mean: Rule, functions: np.ndarray, variable: np.ndarray) -> tuple[Rule, float]:
+    """Return a rule with a node for each function, and its squared error less the mean's norm²."""
+    with np.errstate(all="ignore"):
+        try:
+            rule = _refitted(_gaussian(mean, functions, variable), mean)
+        except np.linalg.LinAlgError:
+            return mean, np.inf
+        # With positive weights, no round-off is magnified by terms that cancel.
+        is_stable = rule.weights.min() > 0
+        return rule, rule.inner(rule) - 2 * rule.inner(mean) if is_stable else np.inf
 
 
 def _kernel(first: Sequence[np.ndarray], second: Sequence[np.ndarray]) -> np.ndarray:
@@ -66,10 +79,10 @@ def _principal_functions(mean: Rule) -> np.ndarray:
     return np.vstack([roots, np.linalg.eigh(gram)[1].T[:0:-1]])
 
 
-def _gaussian(mean: Rule, functions: np.ndarray) -> Rule:
-    """Diagonalise the product with the first function that varies, as Golub & Welsch (1969) do."""
+def _gaussian(mean: Rule, functions: np.ndarray, variable: np.ndarray) -> Rule:
+    """Diagonalise the product with `variable` among `functions`, as Golub & Welsch (1969) do."""
     roots = functions[0]
-    cardinal = np.linalg.eigh(functions * (functions[1] / roots) @ functions.T)[1].T @ functions
+    cardinal = np.linalg.eigh(functions * variable @ functions.T)[1].T @ functions
     sums = cardinal @ roots
     return Rule(sums**2, [cardinal * roots / sums[:, None] @ x for x in mean.coordinates])
 
