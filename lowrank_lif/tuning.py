@@ -488,9 +488,13 @@ SHORT_WINDOW: Fitted[float] = 1.5
 STEPPED_COUNTS: Fitted[tuple[float, float]] = (3e11, 4e10)
 RECURRING: Fitted[float] = 2.0
 PRODUCT_OVERHEAD: Derived[float] = 2e6
+# A matrix product with fewer rows takes as long as one with so many, since it reads as much.
+FEWEST_ROWS: Fitted[int] = 60
 # Beyond, its subspace grows on each side by so many vectors, or that share.
 LEAST_CORRECTIONS: Fitted[int] = 8
 CORRECTION_SHARE: Fitted[float] = 0.12
+# Iterations that make each of those vectors. With the preconditioner alone, more are needed.
+CORRECTION_ITERATIONS: Fitted[int] = 4
 # What is left of the law's error after such a growth, as a share of the change that it made.
 GROWTH_GAIN: Fitted[float] = 0.25
 # Finding one of m vectors costs about so many times m³ of those operations.

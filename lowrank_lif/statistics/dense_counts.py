@@ -35,7 +35,9 @@ def dense_counts(
         system, core = engine.solved(part, level.finer(), purpose, (level,) * len(part))
         firing = [mode.spiking_part(np.eye(mode.size)).T for mode in system.modes]
         chain = CountingChain(system.solver, core, firing, copies)
-        law = count_law(chain, steps, level.accuracy, tuning.SMALLEST_COUNT)
+        # The first level's error sets the second's estimate, so a rough law there costs a level.
+        tol = level.accuracy / (1 if level.coarser else tuning.LONG_WINDOW_CHANGE)
+        law = count_law(chain, steps, tol, tuning.SMALLEST_COUNT)
         return law / law.sum()
 
     if not engine.is_adaptive:  # its solutions may be shared with an engine of another basis

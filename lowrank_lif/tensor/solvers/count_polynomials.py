@@ -10,6 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ... import tuning
+
 _BLOWN_UP = 1e3  # no norm of a distribution grows so much, unless its projected step is unstable
 
 
@@ -67,15 +69,20 @@ class Counted:
 
 
 def counted(
-    step: np.ndarray, start: np.ndarray, mass: np.ndarray, steps: int, negligible: float
+    step: np.ndarray, start: np.ndarray, mass: np.ndarray, steps: int, negligible: float, tol: float = 0.0
 ) -> Counted:
-    """Follow a chain for `steps`, or until it blows up. It may lose a `negligible` probability."""
+    """Follow a chain for `steps`, or until it blows up. It may lose a `negligible` probability.
+
+    It goes over to single precision once the strides are too few to add up to an error of `tol`.
+    """
     forward, strides, stride = [Snapshot(0, 0, start[None])], [], 1
     rate = abs(np.arange(len(step)) @ (start @ step @ mass))
     counts = 4 + 8 * np.sqrt(rate * steps)  # that matter at a time, on average
     while (left := steps - (time := forward[-1].time)) > 0:
         least = negligible * stride / steps
-        squaring_pays = 2 * len(step) * len(start) < left / stride * counts
+        if left / stride * tuning.SINGLE_PRECISION < tol:
+            step = step.astype(np.float32, copy=False)
+        squaring_pays = 2 * len(step) * len(start) < left / stride * max(counts, tuning.FEWEST_ROWS)
         if squaring_pays and time >= stride and not left // stride % 2:
             with np.errstate(over="ignore", invalid="ignore"):
                 step, stride = _product(step, step), 2 * stride
@@ -92,7 +99,7 @@ def _after(known: list[Snapshot], stride: _Stride) -> Snapshot | None:
     """Return the next snapshot, or None if it blows up."""
     time, first, parts = known[-1]
     with np.errstate(over="ignore", invalid="ignore"):
-        parts = _product(parts[:, None], stride.power)[:, 0]
+        parts = _product(parts[:, None].astype(stride.power.dtype), stride.power)[:, 0]
         sizes = np.linalg.norm(parts, axis=1) / np.linalg.norm(known[0].parts)
     if not 1 / _BLOWN_UP < sizes.sum() < _BLOWN_UP:
         return None
@@ -103,7 +110,7 @@ def _after(known: list[Snapshot], stride: _Stride) -> Snapshot | None:
 def _product(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Multiply two polynomials whose coefficients are matrices."""
     found, rows = (
-        np.zeros((len(first) + len(second) - 1, *first.shape[1:])),
+        np.zeros((len(first) + len(second) - 1, *first.shape[1:]), first.dtype),
         first.reshape(-1, first.shape[2]),
     )
     for k, matrix in enumerate(second):

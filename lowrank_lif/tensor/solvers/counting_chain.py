@@ -6,8 +6,9 @@ from math import prod
 
 import numpy as np
 
+from ... import tuning
 from ..linalg import svd
-from .dense_solver import FixedPointSolver
+from .dense_solver import Effort, FixedPointSolver
 
 
 class CountingChain:
@@ -44,9 +45,10 @@ class CountingChain:
         """Return `rows` (count, n) a step later, in their precision."""
         return self._each(self.solver.kernel(False, rows.dtype.type, False).apply, rows)
 
-    def preconditioned(self, rows: np.ndarray) -> np.ndarray:
-        """Return roughly the sum of `rows` over all later steps."""
-        return self._each(self.solver.precondition(np.float64), rows)
+    def roughly_summed(self, rows: np.ndarray) -> np.ndarray:
+        """Return roughly the sum of `rows` over all later steps, by a few iterations of GMRES."""
+        effort = Effort(0.0, tuning.CORRECTION_ITERATIONS, np.float32, True, skipped_levels=1)
+        return self._each(lambda x: self.solver.correction(x, 0.0, effort)[0] if x.any() else x, rows)
 
     def counting(self, parts: np.ndarray) -> np.ndarray:
         """Count the latest step's events in `parts` (counts, …, n), which get `most` more."""

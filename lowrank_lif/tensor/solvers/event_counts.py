@@ -71,15 +71,17 @@ def _projected(
 ) -> np.ndarray:
     """Return the law on at `most` so many vectors, the last of which change it by under `tol`."""
     space, rng, last = _Subspace(chain), np.random.default_rng(0), None
-    negligible = tuning.NEGLIGIBLE_SHARE * tol * smallest
+    negligible, change = tuning.NEGLIGIBLE_SHARE * tol * smallest, np.inf
     # With these two, mass is conserved and the mean count is exact on any subspace.
     ends = np.array([chain.core.ravel(), chain.solver.mass.ravel()])
     space.extend(ends)
     while True:
         start, mass = ends @ space.basis.T
-        found = counted(space.step, start, mass, steps, negligible)
+        found = counted(space.step, start, mass, steps, negligible, tuning.GROWTH_GAIN * tol)
         law = found.laws[-1] if found.forward[-1].time == steps else None
-        if law is not None and last is not None and _change(law, last, smallest) <= tol:
+        before, change = change, _change(law, last, smallest)
+        # Two laws can agree by luck, so the change before must foretell a small one too.
+        if law is not None and max(change, tuning.GROWTH_GAIN * before) <= tol:
             return law
         width = max(tuning.LEAST_CORRECTIONS, int(tuning.CORRECTION_SHARE * len(mass)))
         if len(mass) + 2 * width > most:
@@ -96,8 +98,10 @@ def _projected(
     raise TooLargeError(f"The counts in {steps} steps have no small subspace. {_SHORTER}")
 
 
-def _change(law: np.ndarray, last: np.ndarray, smallest: float) -> float:
-    """Return the largest relative difference of two laws."""
+def _change(law: np.ndarray | None, last: np.ndarray | None, smallest: float) -> float:
+    """Return the largest relative difference of two laws, if both are known."""
+    if law is None or last is None:
+        return np.inf
     length = max(len(law), len(last))
     law, last = (np.pad(each, (0, length - len(each))) for each in (law, last))
     return float(np.max(np.abs(law - last) / np.maximum(law, smallest)))
@@ -159,7 +163,7 @@ class _Subspace:
         for own, images in ((chain, later), (adjoint, earlier)):
             residuals = self._outside(images)
             leading = np.linalg.eigh(residuals @ residuals.T)[1][:, -count:].T @ residuals
-            found.append(own.preconditioned(leading))
+            found.append(own.roughly_summed(leading))
         return np.vstack(found)
 
     def _outside(self, rows: np.ndarray) -> np.ndarray:
