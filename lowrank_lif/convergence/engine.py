@@ -192,10 +192,11 @@ class Engine:
         self, indices: Sequence[int], level: Level, purpose: Purpose = SPIKES, meshes: Meshes = None
     ) -> Solved:
         """Return that system, solved by nested iteration: from the solution of the level below."""
-        if len(indices) > 2 and level.lateness and level.coarser and level.coarser.coarser:
-            below = level.coarser.coarser, level.coarser
-            costs.require_room_to_grow(*(self.system(indices, x, purpose, meshes) for x in below))
-        system = self._system(key := self._key(indices, level, purpose, meshes))
+        key = self._key(indices, level, purpose, meshes)
+        if len(indices) > 2 and level.lateness and isinstance(key, _SystemKey):
+            last_two = (self.system(indices, x, purpose, meshes) for x in level.below[-2:])
+            costs.require_room_to_grow(*last_two)
+        system = self._system(key)
 
         def solve() -> np.ndarray:
             if isinstance(key, CircuitKey):

@@ -103,7 +103,7 @@ def require_dense_room(shape: Sequence[int]) -> None:
 
 
 def require_room_to_grow(earlier: Any, last: Any) -> None:
-    """Refuse the level after those of two `JointSystem`s, if its core grows too large as theirs did.
+    """Refuse the level after two `JointSystem`s', if its core is too large at their rate of growth.
 
     Its own ranks would show only after its Gramians, which can take longer than all levels so far.
     """

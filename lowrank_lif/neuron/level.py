@@ -44,12 +44,14 @@ class Level(NamedTuple):
         return log(1e-3 / self.accuracy, tuning.LEVEL_GAIN)
 
     @property
+    def below(self) -> "list[Level]":
+        """The coarser levels, from the first on."""
+        return [*self.coarser.below, self.coarser] if self.coarser else []
+
+    @property
     def lateness(self) -> int:
-        """Levels past those that a rough start needs in any case; 0 after any other start."""
-        below, level = 0, self
-        while level.coarser:
-            below, level = below + 1, level.coarser
-        return 0 if self.from_reset else max(below + 1 - tuning.ROUGH_START.levels, 0)
+        """Levels past those that a rough start needs in any case. One `from_reset` has none."""
+        return 0 if self.from_reset else max(len(self.below) + 1 - tuning.ROUGH_START.levels, 0)
 
     def lagging(self) -> "Level":
         """Return it with the aim that its mesh really meets, which falls slowly on late levels."""

@@ -7,7 +7,11 @@ from everyday_draws import everyday
 
 import lowrank_lif as ll
 from lowrank_lif import tuning
+from lowrank_lif.convergence.engine import Engine
+from lowrank_lif.neuron.level import Level
+from lowrank_lif.statistics import dense_counts
 from lowrank_lif.statistics.count_distribution import spike_counts
+from lowrank_lif.tensor.solvers.event_counts import count_law
 
 TOL = 1e-2
 QUICK = {"h": 0.25, "dt": 0.5}
@@ -122,6 +126,18 @@ def test_the_far_tails_of_a_long_window_meet_tol(seed):
     pair = everyday(seed)[1]
     found, right = (ll.solve(pair, tol).spike_counts(500.0).values for tol in (1e-3, 1e-4))
     assert_same_law(found, right, 1e-3)
+
+
+def test_a_subspace_has_the_law_of_the_steps_in_either_precision(monkeypatch):
+    chains = []
+    monkeypatch.setattr(dense_counts, "count_law", lambda x, *_: chains.append(x) or np.ones(1))
+    dense_counts.dense_counts(Engine(everyday(2)[1]), (0, 1), (1, 1), 2000, Level(6e-4))
+    monkeypatch.setattr(tuning, "STEPPED_COUNTS", (np.inf, np.inf))
+    stepped = count_law(chains[0], 2000, 1e-6, 1e-6)
+    monkeypatch.setattr(tuning, "STEPPED_COUNTS", (0.0, 0.0))
+    monkeypatch.setattr(tuning, "SUBSPACE_COST", 1.0)
+    for tol in (1e-3, 2e-5):  # its errors scatter up to about 3 tol
+        assert_same_law(count_law(chains[0], 2000, tol, 1e-6), stepped, 5 * tol)
 
 
 def test_copies_count_twice_beside_a_partner():

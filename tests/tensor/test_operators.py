@@ -117,12 +117,26 @@ def test_selected_terms_stand_for_all():
     assert np.linalg.norm(part - whole) < 1e-6 * np.linalg.norm(whole)
 
 
-@pytest.mark.parametrize("tol", [1e-3, 1e-5])
+@pytest.mark.parametrize("tol", [1e-3, 1e-5, 5e-7])
 def test_a_gaussian_rule_is_as_close_with_fewer_terms(tol):
     s = np.linspace(-4, 4, 200)
     weights = np.exp(-(s**2)) / np.exp(-(s**2)).sum()
     blocks = [np.column_stack([s**0, np.sin(k * s), np.cos(k * s)]) for k in (0.5, 0.7, 0.9)]
     blocks = [block - np.append(0, weights @ block[:, 1:]) for block in blocks]
+    rule = shortest_rule(Rule(weights, blocks), tol)
+    whole = np.einsum("s,sa,sb,sc->abc", weights, *blocks)
+    part = np.einsum("s,sa,sb,sc->abc", rule.weights, *rule.coordinates)
+    assert np.linalg.norm(part - whole) < tol * np.linalg.norm(whole)
+    assert len(rule.weights) <= len(select_terms(weights, blocks, tol)[0]) - 2
+
+
+def test_a_gaussian_rule_is_short_where_the_leading_function_is_even():
+    s, tol = np.linspace(-4, 4, 200), 1e-4
+    weights = np.exp(-(s**2)) / np.exp(-(s**2)).sum()
+    block = np.column_stack(
+        [s**0, 2 * np.cos(0.7 * s), 0.2 * np.sin(0.7 * s), 0.2 * np.cos(1.4 * s)]
+    )
+    blocks = [block - np.append(0, weights @ block[:, 1:])] * 3
     rule = shortest_rule(Rule(weights, blocks), tol)
     whole = np.einsum("s,sa,sb,sc->abc", weights, *blocks)
     part = np.einsum("s,sa,sb,sc->abc", rule.weights, *rule.coordinates)

@@ -72,25 +72,24 @@ class CorrectedChain(VoltageChain):
 
 @lru_cache(maxsize=6)
 def _fine_chain(chain: VoltageChain, is_for_echoes: bool) -> "FineChain":
-    """Return it two levels up, if it is for the echoes of a spike, and else on the chain's own.
-
-    Fine chains are large, so chains do not hold on to them.
-    """
-    level = chain.level.finer().finer()
-    return FineChain(chain, chain.motion.on_level(level) if is_for_echoes else chain.motion)
+    """Fine chains are large, so chains do not hold on to them."""
+    return FineChain(chain, is_for_echoes)
 
 
 class FineChain:
-    """Refines `chain` for as long as a lattice matters. `motion` is its neuron's, on any level.
+    """Refines `chain` for as long as a lattice matters.
 
+    It lies two levels up if it `is_for_echoes` of a spike, and else on the chain's own level.
     Its states are those of the cells, one for each step since a spike until the release, and one
     for each of the later steps on which the likeliest runs of jumps are still `followed` exactly.
     """
 
-    def __init__(self, chain: VoltageChain, motion: Motion) -> None:
+    def __init__(self, chain: VoltageChain, is_for_echoes: bool) -> None:
+        echoing = chain.level.finer().finer()
+        motion = chain.motion.on_level(echoing) if is_for_echoes else chain.motion
         traits, level = diagnose(motion), motion.level.number - 2
         # On the chain's own level, it serves only where ripples mostly cancel.
-        least = _cells_for_lattice(motion, level) if motion is not chain.motion else 0.0
+        least = _cells_for_lattice(motion, level) if is_for_echoes else 0.0
         self._coarse, self._cells = chain, _fine_cells(chain.cells, motion, level, least)
         self._echoes = traits.atoms_arrive
         # Unless atoms arrive from the reset, only the steps below threshold have to fade.

@@ -69,7 +69,12 @@ class Counted:
 
 
 def counted(
-    step: np.ndarray, start: np.ndarray, mass: np.ndarray, steps: int, negligible: float, tol: float = 0.0
+    step: np.ndarray,
+    start: np.ndarray,
+    mass: np.ndarray,
+    steps: int,
+    negligible: float,
+    tol: float = 0.0,
 ) -> Counted:
     """Follow a chain for `steps`, or until it blows up. It may lose a `negligible` probability.
 

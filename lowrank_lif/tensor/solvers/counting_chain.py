@@ -48,7 +48,9 @@ class CountingChain:
     def roughly_summed(self, rows: np.ndarray) -> np.ndarray:
         """Return roughly the sum of `rows` over all later steps, by a few iterations of GMRES."""
         effort = Effort(0.0, tuning.CORRECTION_ITERATIONS, np.float32, True, skipped_levels=1)
-        return self._each(lambda x: self.solver.correction(x, 0.0, effort)[0] if x.any() else x, rows)
+        return self._each(
+            lambda x: self.solver.correction(x, 0.0, effort)[0] if x.any() else x, rows
+        )
 
     def counting(self, parts: np.ndarray) -> np.ndarray:
         """Count the latest step's events in `parts` (counts, …, n), which get `most` more."""

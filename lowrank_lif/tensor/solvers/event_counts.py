@@ -20,7 +20,7 @@ _SPARE_SAMPLES = 4  # with which random sums span the leading residuals
 def count_law(chain: CountingChain, steps: int, tol: float, smallest: float) -> np.ndarray:
     """Return the law of the count in `steps` steps.
 
-    Each probability is right to about `tol` of itself, or of `smallest` if that is more.
+    Each probability is right to a few `tol` of itself, or of `smallest` if that is more.
     """
     counts = 2 + chain.most + (mean := steps * chain.rate) / 4 + 3.5 * np.sqrt(mean)
     product = chain.solver.operator.plan().flops + tuning.PRODUCT_OVERHEAD
