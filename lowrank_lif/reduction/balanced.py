@@ -51,6 +51,8 @@ class BalancedTruncation:
         if not Twins.have_gramians(mode):
             return mode
         tail = tuning.HANKEL_TAIL * target.accuracy * member.evenness**0.5
+        if self._window:  # once spikes recur, rare counts magnify errors by the mean count's root
+            tail /= max(self._window * mode.rate / tuning.RECURRING, 1.0) ** 0.5
         key: tuple[Any, ...] = "balance", member, self._for_voltages, *["sends"] * self._sends
         has_synapses = self._sends or bool(member.neuron.synaptic)
         share = tuning.CIRCUIT_GRAMIAN_SHARE if has_synapses else tuning.GRAMIAN_SHARE
