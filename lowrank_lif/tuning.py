@@ -239,6 +239,8 @@ ON_LATTICE: Fitted[float] = 1.1
 OFF_LATTICE: Fitted[float] = 1.3
 # The most cells for a lattice that a joint system can afford.
 LATTICE_CELLS: Limit[int] = 45
+# The most bins for a lattice that lasts for ever. Their step is banded, and needs no corrections.
+LATTICE_BINS: Limit[int] = 400
 # A cell with a share x of its width gets x to this power of the states; below that share, one.
 DEGREE_POWER: Fitted[float] = 0.6
 SLIVER: Fitted[float] = 0.003

@@ -2,8 +2,8 @@
 
 Each seeded population is solved at the default tolerance (1e-2 with two further variables) and at a
 tenth of it, by two sweeps that resume. After a change to the library, delete the store "default";
-the store "tighter" stays a valid judge. Seeds below 9,306 have served to find faults, so an
-independent check needs others. Time is CPU time, so that other jobs do not change which results are
+the store "tighter" stays a valid judge. Seeds below 9,306 have served to find faults, and so have
+the "other models" below 9,612. Time is CPU time, so that other jobs do not change which results are
 judged. Its limit needs a POSIX system.
 """
 
@@ -158,7 +158,7 @@ def report(default, tighter):
     kinds = {kind: [x for key, x in results.items() if kind_of(key[0]) == kind] for kind in KINDS}
     table("Population", {k: x for k, x in kinds.items() if x} | {"all": list(results.values())})
     print("\nThe median seconds of a covariance, where one that ran out of time counts as longest:")
-    for kind in KINDS:
+    for kind in dict.fromkeys(map(kind_of, seeds)):
         own = default.covariance_seconds.sel(seed=[x for x in seeds if kind_of(x) == kind])
         print(f"  {kind}: {np.median(own.fillna(np.inf)):.2g}")
     missed = {seed for (seed, _), (_, miss, _) in results.items() if miss > 1}
@@ -170,13 +170,14 @@ def main():
     parser.add_argument(
         "--seeds", type=int, nargs=2, default=(9306, 9612), metavar=("FIRST", "END")
     )
+    parser.add_argument("--kinds", nargs="+", default=list(KINDS), choices=list(KINDS))
     parser.add_argument("--patience", type=int, default=24, help="seconds for a population")
     parser.add_argument("--stores", type=Path, default=Path("output/trust"))
     options = parser.parse_args()
 
     def sweep(store, tightening, patience):
         grid = {
-            "seed": list(range(*options.seeds)),
+            "seed": [seed for seed in range(*options.seeds) if kind_of(seed) in options.kinds],
             "tightening": [tightening],
             "patience": [patience],
         }

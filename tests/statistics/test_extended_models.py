@@ -160,6 +160,60 @@ def test_a_perfect_integrator_on_a_lattice_equals_the_exact_chain(weight, v_th, 
     assert abs(state.rates - 1e4 / steps) <= state.rates_error
 
 
+def lattice_pair(sites, shared, private):
+    """The exact step of two perfect integrators; the last state is at 0, and has just fired."""
+    jumps, size = np.arange(-9, 10), len(sites) + 1
+    targets = np.clip(np.append(sites, 0) + jumps[:, None] - sites[0], 0, size - 1)
+    moves = np.eye(size)[targets].swapaxes(1, 2)
+    given = np.tensordot(stats.skellam.pmf(jumps - jumps[:, None], *private), moves, 1)
+    chances = stats.skellam.pmf(jumps, *shared)
+    step = np.einsum("s,sab,scd->acbd", chances, given, given, optimize=True)
+    return step.reshape(size**2, -1) / step.reshape(size**2, -1).sum(axis=0)
+
+
+@pytest.mark.parametrize(("v_th", "v_min"), [(15.0, None), (14.2, -6.0)])
+def test_a_pair_of_perfect_integrators_on_a_coarse_lattice_equals_the_exact_chain(v_th, v_min):
+    weight, shared, private = 1.5, (0.3, 0.2), (0.15, 0.1)
+    sites = np.arange(-28 if v_min is None else v_min / weight, 10).astype(int)
+    step, size = lattice_pair(sites, shared, private), len(sites) + 1
+    system = np.eye(size**2) - step + 1 / size**2
+    joint = np.linalg.solve(system, np.full(size**2, 1 / size**2))
+
+    def centred(values):
+        both = np.outer(values, np.ones(size)).ravel(), np.outer(np.ones(size), values).ravel()
+        return [own - own @ joint for own in both]
+
+    def over_all_lags(a, b):
+        return 2 * a @ np.linalg.solve(system, b * joint) - a * b @ joint
+
+    spikes, voltages = centred(np.eye(size)[-1]), centred(weight * np.append(sites, 0))
+    groups = (shared, (0, 1)), (private, 0), (private, 1)
+    sources = [
+        Poisson(1e4 * rate, sign * weight, targets)
+        for rates, targets in groups
+        for rate, sign in zip(rates, (1, -1), strict=True)
+    ]
+    state = ll.solve(Population([replace(PERFECT, v_th=v_th, v_min=v_min)] * 2, sources))
+    variance = voltages[0] ** 2 @ joint
+    np.testing.assert_allclose(
+        [
+            state.correlation(0, 1),
+            state.voltage_moment(0, 0, central=True),
+            state.voltage_correlation(0, 1),
+        ],
+        [
+            over_all_lags(*spikes) / over_all_lags(spikes[0], spikes[0]),
+            variance,
+            voltages[0] * voltages[1] @ joint / variance,
+        ],
+        rtol=1e-3,
+    )
+    # Halfway between two points, the distribution function is flat.
+    below, own = state.cumulative(0, resolution=0.1), joint.reshape(size, size).sum(axis=1)
+    found = np.interp(0.5 * weight, below.voltages, below.values)
+    assert found == pytest.approx(own @ (np.append(sites, 0) <= 0), rel=1e-3)
+
+
 @pytest.mark.parametrize("v_th", [15.0, 15.03])
 def test_a_perfect_integrators_distribution_ends_at_its_threshold(v_th):
     sources = [Poisson(5000.0, 0.15, 0), Poisson(2000.0, -0.15, 0)]

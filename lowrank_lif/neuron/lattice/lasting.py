@@ -1,7 +1,8 @@
 """A lattice that lasts for ever, since no leak blurs it.
 
-Any threshold between the same two of its points then gives the same spikes. Cells that are too wide
-for the lattice spread each point evenly to both sides, and stay right only for the one midway.
+Any threshold between the same two of its points then gives the same spikes. With the one midway, a
+bin around each point makes the chain exact. Where those are too many, wider cells spread each point
+evenly to both sides, which does no harm for that threshold alone.
 """
 
 from copy import copy
@@ -15,20 +16,41 @@ from ...inputs.streams import amplitudes
 from ...inputs.wiring import DrivenNeuron
 from ...model.checks import store
 from ...model.neurons import VoltageModel
+from ..voltage.cells import Cells
+from ..voltage.chain import VoltageChain
+from ..voltage.motion import Motion
+from ..voltage.observables import PointVoltage
 
 _UNIT = 1e-6  # mV; a finer lattice moves no result
 
 
 def with_threshold_midway(neuron: DrivenNeuron) -> DrivenNeuron:
-    """Return `neuron` with its threshold midway, if it has such a lattice of many points."""
+    """Return `neuron` with its threshold midway, if it has such a lattice."""
     if not (period := _period(neuron)):
         return neuron
     model = copy(neuron.model)
     points = ceil((model.v_th - ROUND_OFF - model.v_reset) / period)
-    if points <= tuning.LATTICE_CELLS:  # each then gets an edge, which is more accurate still
-        return neuron
     store(model, _stated_v_th=model.v_th, v_th=model.v_reset + (points - 0.5) * period)
     return neuron._replace(model=model)
+
+
+def lattice_bins(motion: Motion) -> Cells | None:
+    """Return a bin around each point of such a lattice, unless they are too many."""
+    model = motion.model
+    if model._stated_v_th is None or not (period := _period(motion.neuron)):
+        return None
+    count = ceil((model.v_th - motion.lowest) / period)
+    if count > tuning.LATTICE_BINS:
+        return None
+    return Cells(model.v_th - period * np.arange(count, -1, -1), np.ones(count, np.intp))
+
+
+class LatticeChain(VoltageChain):
+    """A chain on `lattice_bins`, whose probabilities lie at their centres."""
+
+    @property
+    def voltage(self) -> PointVoltage:
+        return PointVoltage(self.cells, self.size, self.neuron.model)
 
 
 def _period(neuron: DrivenNeuron) -> float:

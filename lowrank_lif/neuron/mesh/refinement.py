@@ -8,6 +8,7 @@ from ... import tuning
 from ..._resources import TooLargeError
 from ..lattice.diagnosis import diagnose
 from ..lattice.discontinuities import discontinuities
+from ..lattice.lasting import LatticeChain, lattice_bins
 from ..voltage.cells import Cells
 from ..voltage.chain import VoltageChain
 from ..voltage.motion import Motion
@@ -17,6 +18,8 @@ from .grading import cell_widths, graded_cells
 
 def adaptive_chain(motion: Motion, kind: type[VoltageChain]) -> VoltageChain:
     """Grade a mesh, refine it where the solution asks for that, and lengthen the delay line."""
+    if bins := lattice_bins(motion):
+        return _with_delay_line(LatticeChain(motion, bins, motion.level.delay_states))
     level = motion.level
     widest = level.widest or (np.inf if diagnose(motion).atoms_arrive else None)
     cells = graded_cells(motion, cell_widths(motion, widest), True)
@@ -26,13 +29,19 @@ def adaptive_chain(motion: Motion, kind: type[VoltageChain]) -> VoltageChain:
         if not (finer := _refined(chain, most)):
             break
         chain = within(tuning.MAX_STATES, kind(motion, finer, level.delay_states))
+    return _with_delay_line(chain)
+
+
+def _with_delay_line(chain: VoltageChain) -> VoltageChain:
+    """Return `chain`, with more states for its refractory period if sharp intervals need them."""
+    level = chain.level
     if len(chain.delay.volumes) == len(chain.delay.ages):
         return chain
     longest = int(tuning.LONGEST_DELAY * tuning.SIZE_GROWTH**level.number)
     needed = min(states_for_band(chain.dead_steps, _bandwidth(chain)), longest)
     if needed <= level.delay_states:
         return chain
-    return within(tuning.MAX_STATES, kind(motion, chain.cells, needed))
+    return within(tuning.MAX_STATES, type(chain)(chain.motion, chain.cells, needed))
 
 
 def held_chain(motion: Motion, like: VoltageChain) -> VoltageChain:

@@ -42,6 +42,22 @@ class CellVoltage:
         return np.hstack([spline_rows(self._cells, grid, cumulative, mirrored=True), held])
 
 
+class PointVoltage(CellVoltage):
+    """The same where each state is a point mass at its voltage."""
+
+    def power(self, exponent: int, about: float) -> np.ndarray:
+        return (self.values - about) ** exponent
+
+    def smoothed(self, grid: Grid, cumulative: bool) -> np.ndarray:
+        rows, free = super().smoothed(grid, cumulative), self._cells.voltages
+        own = (
+            _spline((grid.voltages[:, None] - x) / grid.spacing, cumulative)
+            for x in (free, 2 * grid.top - free)
+        )
+        rows[:, : len(free)] = sum(own) / (1.0 if cumulative else grid.spacing)
+        return rows
+
+
 def regular_grid(top: float, extent: float, spacing: float | None) -> Grid:
     """Return points that reach `extent` down from `top`; by default, at a round spacing."""
     if spacing is None:
