@@ -214,6 +214,16 @@ def test_a_pair_of_perfect_integrators_on_a_coarse_lattice_equals_the_exact_chai
     assert found == pytest.approx(own @ (np.append(sites, 0) <= 0), rel=1e-3)
 
 
+def test_a_perfect_integrator_on_a_lattice_responds_to_a_source_but_not_to_its_drive():
+    def solved(rate):
+        return ll.solve(Population([PERFECT], [Poisson(rate, 0.6, 0), Poisson(1000.0, -0.6, 0)]))
+
+    slope = (solved(2010.0).rates - solved(1990.0).rates) / 20
+    np.testing.assert_allclose(solved(2000.0).susceptibility(0, [0.0], 0).values, slope, rtol=1e-3)
+    with pytest.raises(ValueError, match="no smooth"):
+        solved(2000.0).susceptibility(0, [0.0])
+
+
 @pytest.mark.parametrize("v_th", [15.0, 15.03])
 def test_a_perfect_integrators_distribution_ends_at_its_threshold(v_th):
     sources = [Poisson(5000.0, 0.15, 0), Poisson(2000.0, -0.15, 0)]

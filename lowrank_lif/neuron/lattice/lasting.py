@@ -52,6 +52,12 @@ class LatticeChain(VoltageChain):
     def voltage(self) -> PointVoltage:
         return PointVoltage(self.cells, self.size, self.neuron.model)
 
+    def drive_effect(self, masses: np.ndarray) -> np.ndarray:
+        raise ValueError(
+            "This neuron has no leak, and its jumps keep it on a lattice, so its rate is no smooth "
+            "function of a faint drive. Name a source, or give it white noise."
+        )
+
 
 def _period(neuron: DrivenNeuron) -> float:
     """Return the greatest common divisor (mV) of all that moves the voltage, or 0."""
