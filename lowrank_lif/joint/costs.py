@@ -28,8 +28,8 @@ def reduction_pays(models: Sequence[FullModel], partners: float = 1.0) -> bool:
     sizes, distinct = [x.chain.size for x in models], {x.member: x.chain.size for x in models}
     # If the system is larger than any twin pair, memory and limits are on the side of the bases.
     share = tuning.BASIS_COST * (prod(sizes) <= max(sizes) ** 2)
-    bases = sum(share * _term_cost([n, n]) + tuning.SOLVE_OVERHEAD for n in distinct.values())
-    return bases / partners < _term_cost(sizes)
+    bases = sum(share * term_cost([n, n]) + tuning.SOLVE_OVERHEAD for n in distinct.values())
+    return bases / partners < term_cost(sizes)
 
 
 def cheapest_operator(
@@ -47,7 +47,7 @@ def cheapest_operator(
     # groups apart, but grows exponentially with the modes, and pays only on a dense tensor.
     if len(coupling.probabilities) > 1 and len(modes) <= tuning.MAX_CORE_MODES:
         network, sizes = coupling.network(modes), [mode.size for mode in modes]
-        listed_flops = 2 * _term_cost(sizes) * max(1 + len(mode.variances) for mode in modes) ** 2
+        listed_flops = 2 * term_cost(sizes) * max(1 + len(mode.variances) for mode in modes) ** 2
         pays = prod(sizes) <= tuning.MAX_CORE and network.plan().flops < listed_flops
         if (pays and not listed) or coupling.outcomes > tuning.FEW_OUTCOMES:
             return network, None
@@ -103,14 +103,16 @@ def require_dense_room(shape: Sequence[int]) -> None:
 
 
 def require_room_to_grow(earlier: Any, last: Any) -> None:
-    """Refuse the level after two `JointSystem`s', if its core is too large at their rate of growth.
+    """Refuse the level after two `JointSystem`s', if it is too large at their rate of growth.
 
     Its own ranks would show only after its Gramians, which can take longer than all levels so far.
     """
     pairs = zip(earlier.modes, last.modes, strict=True)
-    require_dense_room([new.size**2 // old.size for old, new in pairs])
+    require_dense_room(shape := [new.size**2 // old.size for old, new in pairs])
+    if not last.is_independent:
+        last.require_affordable(shape)
 
 
-def _term_cost(sizes: Sequence[int]) -> float:
+def term_cost(sizes: Sequence[int]) -> float:
     """Return the multiplications of one Kronecker product with a dense tensor."""
     return prod(map(float, sizes)) * sum(sizes)

@@ -17,7 +17,7 @@ from ..tensor.operators.kronecker import SumOfKronecker
 from ..tensor.operators.operator import KroneckerOperator
 from ..tensor.solvers.dense_solver import FixedPointSolver
 from .assembly import Coupling
-from .costs import cheapest_operator
+from .costs import cheapest_operator, term_cost
 from .embedded import Embedded
 
 
@@ -85,17 +85,25 @@ class JointSystem:
         """Return the stationary distribution (r_1, …, r_N), in the modes' coordinates."""
         if self.is_independent:
             return outer(mode.marginal.stationary for mode in self.modes)
-        # Iterations, and the errors of the operator, grow as the correlation nears 1.
-        growth = 1 / np.sqrt(self.coupling.decorrelation)
-        if self.solver.affordable_iterations < tuning.ITERATIONS * growth:
-            raise TooLargeError(
-                f"A joint distribution of shape {self.operator.input_shape} is past the limit of "
-                "about a minute's work at this correlation. Take a looser tol or a lower rank."
-            )
+        self.require_affordable(self.operator.input_shape)
         self.require_unique()
-        leeway = np.clip(tuning.RESIDUAL_LEEWAY * growth, 1.0, 3.0)
+        leeway = np.clip(tuning.RESIDUAL_LEEWAY * self._difficulty, 1.0, 3.0)
         found = self.solver.stationary(leeway * self.tol, start)
         return self._with_exact_marginals(found) if all(m.conserves for m in self.modes) else found
+
+    @property
+    def _difficulty(self) -> float:
+        """The factor by which iterations and the operator's errors grow with the correlation."""
+        return float(1 / np.sqrt(self.coupling.decorrelation))
+
+    def require_affordable(self, shape: Sequence[int]) -> None:
+        """Refuse a solve that would be too much work if its modes had the sizes `shape`."""
+        growth = term_cost(shape) / term_cost(self.operator.input_shape)
+        if self.solver.affordable_iterations < tuning.ITERATIONS * self._difficulty * growth:
+            raise TooLargeError(
+                f"A joint distribution of shape {tuple(shape)} is past the limit of about a "
+                "minute's work at this correlation. Take a looser tol or a lower rank."
+            )
 
     def forgets(self, tol: float) -> bool:
         """Tell whether a disturbance dies out: whether its later changes add up to its negative."""

@@ -224,10 +224,11 @@ def test_late_levels_of_a_triple_do_with_lower_ranks(monkeypatch):
     assert size < 0.7 * full_size
 
 
-def test_a_level_that_will_not_fit_is_refused_before_its_gramians(monkeypatch):
+@pytest.mark.parametrize(("limit", "value"), [("MAX_CORE", 45**3), ("MAX_WORK", 1e10)])
+def test_a_level_that_will_not_fit_is_refused_before_its_gramians(monkeypatch, limit, value):
     calls, balance = [], balanced.balance
     monkeypatch.setattr(balanced, "balance", lambda *x: calls.append(x) or balance(*x))
-    monkeypatch.setattr(tuning, "MAX_CORE", 45**3)
+    monkeypatch.setattr(tuning, limit, value)
     with pytest.warns(ll.AccuracyWarning, match="out of reach"):
         third_cumulant_of_large_jumps()
     assert len(calls) == 3
