@@ -241,6 +241,12 @@ OFF_LATTICE: Fitted[float] = 1.3
 LATTICE_CELLS: Limit[int] = 45
 # The most bins for a lattice that lasts for ever. Their step is banded, and needs no corrections.
 LATTICE_BINS: Limit[int] = 400
+# The same where a stage leaves the lattice of the one before, which no other cells get right. The
+# rest of MAX_EVOLVING_STATES is left to the refractory period.
+BROKEN_LATTICE_BINS: Limit[int] = 1100
+# A step fires what lies within its noise of threshold, give or take a part of the lattice's period.
+# So the rate ripples by about this much times period over noise, which is taken for 1 at most.
+LATTICE_RIPPLE: Derived[float] = 0.4
 # A cell with a share x of its width gets x to this power of the states; below that share, one.
 DEGREE_POWER: Fitted[float] = 0.6
 SLIVER: Fitted[float] = 0.003
@@ -396,6 +402,8 @@ STEP_OVERHEAD: Derived[float] = 2e4
 FIRST_STEPS: Fitted[int] = 50
 FIRST_PAIRS: Fitted[float] = 6e4
 MAX_FIRST_PAIRS: Limit[float] = 8e7
+# The most such steps through a lattice that lasts. Each takes a millisecond or more, on each level.
+MAX_FIRST_STEPS: Limit[int] = 5000
 
 # ---- Reduction
 

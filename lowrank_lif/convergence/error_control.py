@@ -288,7 +288,10 @@ class ErrorControl:
                     break
                 is_lasting = abs(bias - last_bias) < 0.02 * bias or bias > tuning.MEANINGLESS
                 if bias > max(goal, worst(change, now.scales)) and is_lasting:
-                    obstacle = "No level helps, as with intervals that vary by less than a step."
+                    obstacle = (
+                        "No level helps, as with intervals that vary by less than a step, or "
+                        "with a lattice of voltages that no leak blurs."
+                    )
                     break
                 last_change, last_bias = change, bias
             assert best is not None

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
+from copy import copy
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, ClassVar, Literal, Self
 
@@ -28,6 +29,10 @@ class NeuronModel(ABC):
     @abstractmethod
     def _state_space(self, dt: float) -> dict[str, Any]:
         """What gives its states their meaning, and so cannot change while it evolves."""
+
+    def _as_stated(self) -> "NeuronModel":
+        """Return it as the user gave it, for messages."""
+        return self
 
 
 class VoltageModel(NeuronModel):
@@ -57,6 +62,12 @@ class VoltageModel(NeuronModel):
         self._check_voltages()
         store(self, **checked_fields(self))
         self._check_variables()
+
+    def _as_stated(self) -> "VoltageModel":
+        stated = copy(self)
+        if self._stated_v_th is not None:
+            store(stated, v_th=self._stated_v_th, _stated_v_th=None)
+        return stated
 
     def _state_space(self, dt: float) -> dict[str, Any]:
         t_ref = float(f"{refractory_steps(self, dt) * dt:.12g}")

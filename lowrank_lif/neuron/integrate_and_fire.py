@@ -5,7 +5,7 @@ from .._memo import Memo
 from ..inputs.wiring import DrivenNeuron
 from .lattice.diagnosis import diagnose
 from .lattice.fine_chain import CorrectedChain
-from .lattice.lasting import with_threshold_midway
+from .lattice.lasting import lattice_period, with_threshold_midway
 from .level import Level
 from .mesh.refinement import adaptive_chain, held_chain
 from .mesh.transient import VoltageTransient
@@ -35,7 +35,7 @@ class VoltageDiscretisation(Discretisation):
     """
 
     def __init__(self, neuron: DrivenNeuron, mesh: Mesh | None, corrected: bool) -> None:
-        self._neuron = with_threshold_midway(neuron) if corrected else neuron
+        self._neuron = with_threshold_midway(neuron, lattice_period([neuron]) if corrected else 0.0)
         self._cells = mesh and mesh._cells(neuron.model)
         self._kind = CorrectedChain if corrected else VoltageChain
         self._motions, self._chains = Memo(), Memo()

@@ -125,8 +125,9 @@ class MatrixChain(NeuronChain):
             future = scipy.linalg.lapack.dgetrs(packed, pivots, self.spike, trans=1)[0]
         if not np.abs(stationary).sum() < 1e3:
             raise ValueError(
-                f"{self.neuron.model!r} has no unique stationary state under its input: where it "
-                "ends up depends on where it starts. Give it a leak, or some noisy input."
+                f"{self.neuron.model._as_stated()!r} has no unique stationary state under its "
+                "input: where it ends up depends on where it starts. Give it a leak, or some "
+                "noisy input."
             )
         return stationary / stationary.sum(), future - future @ stationary
 

@@ -155,7 +155,7 @@ class Transients:
         step: int,
         grids: dict[int, Grid] | None,
     ) -> float:
-        """Add the error that no level sees: after a start at a point, the mesh blurs the lattice.
+        """Add the error that no level sees: after a start at points, the mesh blurs the lattice.
 
         Each neuron's own distribution is free of it, but their dependence is not. That is taken
         to be off by what the mesh alone would miss of one neuron, times the input correlation:
@@ -164,7 +164,7 @@ class Transients:
         """
         (stage, steps), blur = self.staged.locate(step), 0.0
         is_reached = self._is_reached(*meshes)
-        if self.staged.voltages is None or (len(meshes) == 1 and not is_reached):
+        if len(meshes) == 1 and not is_reached:
             return float(error)
         for neuron, mesh in meshes.items():
             if not (transient := self.staged.transient(neuron, mesh)).opening:

@@ -126,7 +126,7 @@ def test_mip_agrees_with_nest():
 
 @pytest.mark.parametrize("inhibition", [1000.0, 1500.0])
 def test_no_stationary_state_is_an_error(inhibition):
-    with pytest.raises(ValueError, match="no stationary state"):
+    with pytest.raises(ValueError, match=r"v_th=15\.0, .* no stationary state"):
         ll.solve(Population([PERFECT], [Poisson(1000.0, 0.5, 0), Poisson(inhibition, -0.5, 0)]))
 
 

@@ -1,4 +1,4 @@
-"""One neuron's first steps from a given voltage, followed without a mesh.
+"""One neuron's first steps from a given voltage or from a lattice, followed without a mesh.
 
 They ripple as those after a reset do (see `fine_chain`). Here the whole distribution is wanted, and
 the input may change from step to step. So no mass is left to cells: each atom is a short interval,
@@ -16,6 +16,7 @@ from ...inputs.jumps import Maps
 from ...inputs.laws import ROUND_OFF
 from ..voltage.chain import VoltageChain
 from ..voltage.motion import Motion
+from .lasting import LatticeChain
 from .point_masses import Jumps, Points
 
 _WAVES = np.linspace(0.0, 150.0, 3001)  # in units of one over the step's noise
@@ -29,6 +30,17 @@ class Atoms(NamedTuple):
     variances: np.ndarray
     held: np.ndarray
 
+    @classmethod
+    def at(cls, voltage: float, refractory: int) -> "Atoms":
+        """Return a single one, of a neuron with so many `refractory` steps."""
+        return cls(Points(np.array([voltage]), np.ones(1)), np.zeros(1), np.zeros(refractory + 1))
+
+    @classmethod
+    def stationary(cls, chain: LatticeChain) -> "Atoms":
+        """Return those of the stationary distribution."""
+        points = Points(chain.cells.voltages, np.maximum(chain.stationary[: chain.fired], 0.0))
+        return cls(points, np.zeros(chain.fired), np.full(chain.dead_steps + 1, chain.rate))
+
     def on(self, chain: VoltageChain) -> np.ndarray:
         """Return the distribution over `chain`'s states."""
         voltages = (self.points.voltages + np.sqrt(self.variances) * [[-1.0], [1.0]]).ravel()
@@ -37,24 +49,29 @@ class Atoms(NamedTuple):
         return np.append(free, self.held @ (chain.delay.ages * chain.delay.volumes))
 
 
-def while_on_lattice(voltage: float, refractory: int, motions: Iterable[Motion]) -> Iterator[Atoms]:
+def while_on_lattice(atoms: Atoms, motions: Iterable[Motion], to_the_end: bool) -> Iterator[Atoms]:
     """Yield the distribution after each step of `motions`, until a mesh can take over.
 
     Finer levels may go on for longer, so that error control sees what a lasting lattice would do.
+    Where it should go `to_the_end`, it stops once that has become too much work.
     """
-    atoms = Atoms(Points(np.array([voltage]), np.ones(1)), np.zeros(1), np.zeros(refractory + 1))
     spectrum, known, pairs = np.ones(len(_WAVES)), None, 0
     for step, motion in enumerate(motions, 1):
         if motion is not known:
             known, (fading, shrinking, noise) = motion, _blurring(motion)
             reach = _reach(motion)
-        if (pairs := pairs + len(reach) * len(atoms.variances)) > tuning.MAX_FIRST_PAIRS:
+        pairs += len(reach) * len(atoms.variances)
+        if to_the_end and (pairs > tuning.MAX_FIRST_PAIRS or step > tuning.MAX_FIRST_STEPS):
+            return
+        if pairs > tuning.MAX_FIRST_PAIRS:
             raise TooLargeError(
                 "Following the first steps from the start any more finely would take too long. "
                 "Take a looser tol."
             )
         atoms = _stepped(atoms, motion, reach)
         yield atoms
+        if to_the_end:
+            continue
         # The magnitude of the free voltage's characteristic function, which a lattice keeps high.
         spectrum = np.interp(_WAVES * shrinking, _WAVES, spectrum) * fading
         ripple = np.max(spectrum[_UNRESOLVED] / _WAVES[_UNRESOLVED])

@@ -5,12 +5,13 @@ bin around each point makes the chain exact. Where those are too many, wider cel
 evenly to both sides, which does no harm for that threshold alone.
 """
 
+from collections.abc import Collection, Sequence
 from copy import copy
+from itertools import pairwise
 from math import ceil, gcd
 
 import numpy as np
 
-from ... import tuning
 from ...inputs.laws import ROUND_OFF
 from ...inputs.streams import amplitudes
 from ...inputs.wiring import DrivenNeuron
@@ -24,9 +25,27 @@ from ..voltage.observables import PointVoltage
 _UNIT = 1e-6  # mV; a finer lattice moves no result
 
 
-def with_threshold_midway(neuron: DrivenNeuron) -> DrivenNeuron:
-    """Return `neuron` with its threshold midway, if it has such a lattice."""
-    if not (period := _period(neuron)):
+def lattice_period(inputs: Collection[DrivenNeuron], start: float | None = None) -> float:
+    """Return the period (mV) of the lattice that all `inputs` keep, or 0 if there is none.
+
+    It passes through the reset, and through a voltage `start`.
+    """
+    if not any(neuron.streams for neuron in inputs):
+        return 0.0
+    moves = []
+    for neuron in inputs:
+        if (own := _moves(neuron)) is None:
+            return 0.0
+        moves += [*own, 0.0 if start is None else start - neuron.model.v_reset]
+    units = np.array(moves) / _UNIT
+    if np.abs(units - np.round(units)).max() > 1e-6:
+        return 0.0
+    return _UNIT * gcd(*map(int, np.round(units)))
+
+
+def with_threshold_midway(neuron: DrivenNeuron, period: float) -> DrivenNeuron:
+    """Return `neuron` with its threshold midway between two points, unless `period` is 0."""
+    if not period:
         return neuron
     model = copy(neuron.model)
     points = ceil((model.v_th - ROUND_OFF - model.v_reset) / period)
@@ -34,13 +53,20 @@ def with_threshold_midway(neuron: DrivenNeuron) -> DrivenNeuron:
     return neuron._replace(model=model)
 
 
-def lattice_bins(motion: Motion) -> Cells | None:
-    """Return a bin around each point of such a lattice, unless they are too many."""
+def broken_lattices(inputs: Sequence[DrivenNeuron]) -> dict[DrivenNeuron, float]:
+    """Return the period (mV) of each of successive `inputs` whose lattice the next one leaves."""
+    periods = {neuron: lattice_period([neuron]) for neuron in set(inputs)}
+    pairs = (pair for pair in set(pairwise(inputs)) if periods[pair[0]])
+    return {old: periods[old] for old, new in pairs if lattice_period([old, new]) < periods[old]}
+
+
+def lattice_bins(motion: Motion, period: float, most: int) -> Cells | None:
+    """Return a bin around each point, if the threshold is midway and `most` bins are enough."""
     model = motion.model
-    if model._stated_v_th is None or not (period := _period(motion.neuron)):
+    if model._stated_v_th is None or not period:
         return None
     count = ceil((model.v_th - motion.lowest) / period)
-    if count > tuning.LATTICE_BINS:
+    if count > most:
         return None
     return Cells(model.v_th - period * np.arange(count, -1, -1), np.ones(count, np.intp))
 
@@ -59,20 +85,16 @@ class LatticeChain(VoltageChain):
         )
 
 
-def _period(neuron: DrivenNeuron) -> float:
-    """Return the greatest common divisor (mV) of all that moves the voltage, or 0."""
+def _moves(neuron: DrivenNeuron) -> list[float] | None:
+    """Return all that moves the voltage (mV), unless some of it depends on the voltage."""
     model = neuron.model
-    if not neuron.streams or any(stream.reversal is not None for stream in neuron.streams):
-        return 0.0
+    if any(stream.reversal is not None for stream in neuron.streams):
+        return None
     if (drift := _constant_drift(model)) is None:
-        return 0.0
-    moves = [stream.weights[0] * amplitudes(stream.amplitude, 100)[0] for stream in neuron.streams]
-    moves.append(np.array([drift * neuron.dt / model.tau_m]))
-    moves += [] if model.v_min is None else [np.array([model.v_reset - model.v_min])]
-    units = np.concatenate(moves) / _UNIT
-    if np.abs(units - np.round(units)).max() > 1e-6:
-        return 0.0
-    return _UNIT * gcd(*map(int, np.round(units)))
+        return None
+    jumps = [stream.weights[0] * amplitudes(stream.amplitude, 100)[0] for stream in neuron.streams]
+    floor = 0.0 if model.v_min is None else model.v_reset - model.v_min
+    return [*np.concatenate([[], *jumps]), drift * neuron.dt / model.tau_m, floor]
 
 
 def _constant_drift(model: VoltageModel) -> float | None:

@@ -8,7 +8,7 @@ from ... import tuning
 from ..._resources import TooLargeError
 from ..lattice.diagnosis import diagnose
 from ..lattice.discontinuities import discontinuities
-from ..lattice.lasting import LatticeChain, lattice_bins
+from ..lattice.lasting import LatticeChain, lattice_bins, lattice_period
 from ..voltage.cells import Cells
 from ..voltage.chain import VoltageChain
 from ..voltage.motion import Motion
@@ -18,7 +18,7 @@ from .grading import cell_widths, graded_cells
 
 def adaptive_chain(motion: Motion, kind: type[VoltageChain]) -> VoltageChain:
     """Grade a mesh, refine it where the solution asks for that, and lengthen the delay line."""
-    if bins := lattice_bins(motion):
+    if bins := lattice_bins(motion, lattice_period([motion.neuron]), tuning.LATTICE_BINS):
         return _with_delay_line(LatticeChain(motion, bins, motion.level.delay_states))
     level = motion.level
     widest = level.widest or (np.inf if diagnose(motion).atoms_arrive else None)

@@ -17,9 +17,17 @@ from ...inputs.laws import ROUND_OFF
 from ...inputs.wiring import DrivenNeuron
 from ..lattice.diagnosis import diagnose
 from ..lattice.fine_chain import CorrectedChain
-from ..lattice.first_steps import while_on_lattice
+from ..lattice.first_steps import Atoms, while_on_lattice
+from ..lattice.lasting import (
+    LatticeChain,
+    broken_lattices,
+    lattice_bins,
+    lattice_period,
+    with_threshold_midway,
+)
 from ..level import Level
 from ..transient import History, NeuronTransient
+from ..voltage.cells import Cells
 from ..voltage.chain import VoltageChain
 from ..voltage.motion import Motion
 from .grading import Widths, cell_widths, graded_cells
@@ -32,21 +40,27 @@ class VoltageTransient(NeuronTransient):
     def __init__(self, history: History, level: Level) -> None:
         super().__init__(history)
         self._level, self._chains = level, Memo(tuning.CACHED_ITEMS)
-        self._motions = {n: Motion(n, level) for n in dict.fromkeys(history.inputs)}
+        inputs = dict.fromkeys(history.inputs)
+        period = lattice_period(inputs, history.voltage)
+        self._motions = {n: Motion(with_threshold_midway(n, period), level) for n in inputs}
         lowest = lowest_voltage(history, self._motions)
         self._motions = {n: motion.down_to(lowest) for n, motion in self._motions.items()}
         self._widths = self._common_widths(lowest)
+        # One step from a point makes no lattice to speak of, and `opening` follows it anyway.
+        self._broken = broken_lattices(history.inputs[0 if history.voltage is None else 2 :])
+        most = tuning.BROKEN_LATTICE_BINS if self._broken else tuning.LATTICE_BINS
+        self._bins = lattice_bins(self._motions[history.inputs[0]], period, most)
 
     def chain(self, stage: int) -> VoltageChain:
         """Return a stage's chain. That which leaves a point has the point as its last state."""
         neuron, point = self.history.inputs[stage], self.history.voltage if stage < 2 else None
 
         def make() -> VoltageChain:
-            traits = diagnose(motion := self._motions[neuron])
-            # Spikes are spread in time, so a lattice shows only if it meets threshold at once.
-            cells = graded_cells(motion, self._widths, traits.gap < tuning.REACH * traits.noise)
+            motion = self._motions[neuron]
+            cells = self._bins or self._graded_cells(motion)
             motion = motion if point is None else motion.released_at(point)
-            chain = CorrectedChain(motion, cells, self._level.delay_states)
+            kind = LatticeChain if self._bins else CorrectedChain
+            chain = kind(motion, cells, self._level.delay_states)
             return within(tuning.MAX_EVOLVING_STATES, chain)
 
         return self._chains((neuron, point), make)
@@ -64,7 +78,7 @@ class VoltageTransient(NeuronTransient):
 
     @cached_property
     def bias(self) -> float:  # type: ignore[override]
-        count, found = len(self.history.steps), [0.0]
+        count, found = len(self.history.steps), [self._unseen_ripple()]
         for chain in {self.chain(stage) for stage in (0, count // 2, count - 1)}:
             with suppress(ValueError):  # the stage has no stationary rate
                 found.append(abs(chain.rate_excess))
@@ -72,14 +86,42 @@ class VoltageTransient(NeuronTransient):
 
     @cached_property
     def opening(self) -> dict[int, list[np.ndarray]]:  # type: ignore[override]
-        (inputs, steps, voltage), found = self.history, defaultdict(list)
-        if voltage is not None:
+        (inputs, steps, _), found = self.history, defaultdict(list)
+        if first := self._first_atoms():
             stages, again = tee(k for k, count in enumerate(steps) for _ in range(count))
             motions = (self._motions[inputs[k]] for k in again)
-            followed = while_on_lattice(voltage, self.chain(0).dead_steps, motions)
+            followed = while_on_lattice(first, motions, to_the_end=bool(self._broken))
             for atoms, stage in zip(followed, stages, strict=False):
                 found[stage].append(atoms.on(self.chain(stage)))
         return found
+
+    def _first_atoms(self) -> Atoms | None:
+        """Return the start, if it consists of points that the cells would blur."""
+        if self._bins:
+            return None
+        if self.history.voltage is not None:
+            return Atoms.at(self.history.voltage, self.chain(0).dead_steps)
+        if not (self._broken and (period := lattice_period(self.history.inputs[:1]))):
+            return None
+        motion = Motion(with_threshold_midway(self.history.inputs[0], period), self._level)
+        if not (bins := lattice_bins(motion, period, tuning.BROKEN_LATTICE_BINS)):
+            return None
+        return Atoms.stationary(LatticeChain(motion, bins, self._level.delay_states))
+
+    def _unseen_ripple(self) -> float:
+        """Return the rate's relative ripple as points that the cells blur pass the threshold."""
+        if self._bins or not self._broken:
+            return 0.0
+        if sum(map(len, self.opening.values())) == sum(self.history.steps):
+            return 0.0
+        noises = {neuron: diagnose(self._motions[neuron]).noise for neuron in self._broken}
+        spacing = max(period / max(noises[n], period) for n, period in self._broken.items())
+        return tuning.LATTICE_RIPPLE * spacing
+
+    def _graded_cells(self, motion: Motion) -> Cells:
+        # Spikes are spread in time, so a lattice shows only if it meets threshold at once.
+        traits = diagnose(motion)
+        return graded_cells(motion, self._widths, traits.gap < tuning.REACH * traits.noise)
 
     def _common_widths(self, lowest: float) -> Widths:
         releases = [(motion, tuning.AT_RELEASE) for motion in self._motions.values()]

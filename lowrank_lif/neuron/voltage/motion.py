@@ -150,7 +150,7 @@ class Motion:
         if model.v_min is not None:
             return model.v_min
         raise ValueError(
-            f"{model!r} has no stationary state under its input: below the reset, drift and mean "
-            "input together do not push the voltage back up, so it wanders off downward. "
+            f"{model._as_stated()!r} has no stationary state under its input: below the reset, "
+            "drift and mean input do not push the voltage back up, so it wanders off downward. "
             "Give it a leak, more excitation or drive, or a floor v_min."
         )
