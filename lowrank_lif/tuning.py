@@ -347,6 +347,10 @@ ZERO_GROWTH: Fitted[float] = 1.5
 # Jumps leave a lattice under an adaptation of less spread (mV), or with so few in a time constant.
 FAINT_ADAPTATION: Fitted[float] = 0.2
 FEW_EVENTS: Fitted[float] = 10.0
+# Cells that follow a lattice are this share of its period wide; at 1, the first levels still blur
+# it. There are at most so many from reset to threshold, before a level's own factor.
+ON_RIPPLES: Fitted[float] = 0.4
+RIPPLE_CELLS: Limit[int] = 100
 # mV. The error of the drift by which cells are chosen; and in aims, of that which is solved.
 ROUGH_DRIFT: Fitted[float] = 0.05
 DRIVEN_FLOW_SHARE: Fitted[float] = 0.3

@@ -227,6 +227,10 @@ class Discretisation(ABC):
         """Tell whether moments of its spikes may start below `level`, and skip faint lattices."""
         return False
 
+    def resolving_ripples(self, level: Level) -> Level:
+        """Return `level`, with cells narrow enough to follow it from a spike, step by step."""
+        return level
+
     @abstractmethod
     def chain(self, level: Level) -> NeuronChain:
         """Return its chain, the same object on each call."""

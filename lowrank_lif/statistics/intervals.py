@@ -19,7 +19,7 @@ from ..neuron.level import Level
 from ..neuron.protocol import NeuronChain
 from ..reduction.modes import Mode
 from ..results.classes import Estimate, Intervals
-from .moments import is_silent, require_spikes, steps_in, with_bins
+from .moments import is_silent, require_spikes, resolving_ripples, steps_in, with_bins
 
 
 class Passages:
@@ -145,7 +145,8 @@ def intervals(control: ErrorControl, neuron: int, max_interval: Any, bin_width: 
             nearest = np.round(period / width + np.array([[-1e-9], [1e-9]]))
             values = np.mean(nearest == np.arange(1, bins + 1), axis=0)
             return Measured(values / bin_width, 1 / bin_width, unbiased)
-        chain, count = chain_at(engine, level), bins * width + width // 2
+        chain = chain_at(engine, resolving_ripples(engine, level, [neuron]))
+        count = bins * width + width // 2
         fine = np.append(np.zeros(chain.dead_steps), chain.first_passage(count))[:count]
         values = _to_nearest_bins(fine, width) / bin_width
         # A window that ends before the likely intervals is judged against their mean height.

@@ -59,6 +59,13 @@ def require_spikes(control: ErrorControl, neurons: Sequence[int], what: str) -> 
             )
 
 
+def resolving_ripples(engine: Engine, level: Level, neurons: Sequence[int]) -> Level:
+    """Return `level`, with the cells that ripples need if all `neurons` are one, on its own."""
+    if len({engine.wiring.originals[i] for i in neurons}) > 1 or engine.wiring.is_reached(*neurons):
+        return level
+    return engine.neuron(neurons[0]).resolving_ripples(level)
+
+
 def conditionings(
     engine: Engine, level: Level, neurons: Sequence[int], central: bool, purpose: Purpose = SPIKES
 ) -> list[tuple[Conditioning, list[int], list[int]]] | None:
@@ -290,7 +297,7 @@ def _moment_at(
     ripples: bool = True,
 ) -> np.ndarray:
     values = np.full(np.broadcast_shapes(*map(np.shape, steps)), per_second(engine) ** len(neurons))
-    parts = conditionings(engine, level, neurons, central)
+    parts = conditionings(engine, resolving_ripples(engine, level, neurons), neurons, central)
     if parts is None:
         return np.zeros_like(values)
     for conditioning, numbers, modes in parts:

@@ -2,6 +2,7 @@
 
 from functools import cached_property
 
+from ... import tuning
 from ..._memo import Memo
 from ...inputs.wiring import DrivenNeuron
 from ...model.variables import Variable
@@ -36,6 +37,17 @@ class MultivariateDiscretisation(Discretisation):
             return Smoothness.ERRATIC
         # However smooth the input, the density keeps a kink where the drift at threshold turns.
         return max(own, Smoothness.STEPPED)
+
+    def resolving_ripples(self, level: Level) -> Level:
+        # Cells that are wider than the lattice all blur it alike, so their levels would agree.
+        if self._like:
+            return self._like.resolving_ripples(level)
+        return level.narrowed(self._ripple_width) if self._ripple_width else level
+
+    @cached_property
+    def _ripple_width(self) -> float | None:
+        needs = Needs(self._neuron, self._variables, self._piloted[0], Level(tuning.PILOT_ACCURACY))
+        return needs.ripple_width
 
     def chain(self, level: Level) -> MultivariateChain:
         def make() -> MultivariateChain:

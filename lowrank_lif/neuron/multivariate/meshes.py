@@ -18,6 +18,7 @@ from ...inputs.jumps import StepInput
 from ...inputs.wiring import DrivenNeuron
 from ...model.variables import Variable
 from ..kronecker_chain import tightening
+from ..lattice.diagnosis import diagnose
 from ..lattice.discontinuities import discontinuities
 from ..level import Level
 from ..mesh.grading import Widths, cell_widths, equidistributed
@@ -223,6 +224,22 @@ class Needs:
         )
         count = sum(stream.events for stream in self.neuron.streams) * self._membrane / dt
         return all(are_faint) or count < tuning.FEW_EVENTS
+
+    @property
+    def ripple_width(self) -> float | None:
+        """The width (mV) of cells that hold a lattice from the reset, if one nears threshold.
+
+        Further variables may smear that lattice too little and too late to hide it from the
+        first spikes after the reset.
+        """
+        model, dt = self.neuron.model, self.neuron.dt
+        jumps = events.arriving(model, self.variables, self.neuron.streams, 0)
+        if not (jumps or any(variable.tau < dt for variable in self.variables)):
+            return None
+        traits = diagnose(self.motion)
+        if not traits.lattice:
+            return None
+        return max(tuning.ON_RIPPLES * traits.lattice.period, traits.gap / tuning.RIPPLE_CELLS)
 
     def voltage_edges(self, lowest: float) -> np.ndarray:
         """Return the voltages at which a jump just reaches threshold, where those matter."""
