@@ -44,7 +44,9 @@ SAFETY_FACTORS: Fitted[tuple[SafetyFactors, ...]] = (
     SafetyFactors(0.6, 0.0, 4.0, 2),
     SafetyFactors(0.8, 0.3, 5.0, 3),
 )
-# The same for an erratic moment of different neurons' spikes, which starts a level lower.
+# The factor on the change for a moment of three or more spikes, whose first levels may gain little.
+HIGHER_ORDER_CHANGE: Fitted[float] = 1.0
+# The factors of an erratic moment of different neurons' spikes, which starts a level lower.
 ROUGH_START: Fitted[SafetyFactors] = SafetyFactors(0.8, 0.15, 5.0, 3)
 # On further levels its mesh gains only about this factor each. The bases and the solve of three or
 # more neurons, whose cost is at least the rank's fourth power, then tighten no faster.

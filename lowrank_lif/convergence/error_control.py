@@ -251,6 +251,8 @@ class ErrorControl:
             safety = tuning.SAFETY_FACTORS[self.smoothness(neurons)]
             if (start := self.start(neurons, task.of_spikes)).accuracy > self.first.accuracy:
                 safety = tuning.ROUGH_START
+            if task.of_spikes and len(neurons or ()) > 2 and safety.levels == 2:
+                safety = safety._replace(change=tuning.HIGHER_ORDER_CHANGE)
             first, before = self._first_measured(measure, start)
             level = first
             best, last_change, last_bias = None, 0.0, 0.0

@@ -224,3 +224,15 @@ def test_a_constant_drift_is_no_upswing():
     assert not has_upswing(ll.QIF(10.0, 0.0, 15.0, 15.5, 0.0))
     for drive in (3.0, 17.0, 41.0):
         assert not has_upswing(ll.Neuron(lambda v: 0 * v, 10.0, 15.0, 0.0, drive=drive))
+
+
+def test_a_third_cumulant_whose_first_levels_gain_little():
+    # The changes from level to level are 1.0, 1.3, 0.2 and 0.1 times tol.
+    shared = [Poisson(2832.0, 0.23, (0, 1, 2)), Poisson(1548.0, -0.276, (0, 1, 2))]
+    own = [Poisson(r, w, i) for i in range(3) for r, w in ((12168.0, 0.23), (6650.0, -0.276))]
+    triple = Population([LIF(16.0, 20.0, 0.0, 2.0)] * 3, shared + own)
+    found, right = (ll.solve(triple, tol).third_cumulant(0, 1, 2, 5.0) for tol in (1e-3, 3e-5))
+    first, second = np.ix_(found.lags, found.lags)
+    ties = 1 * (first == 0) + (second == 0) + (first == second)
+    for part in (ties == 0, ties == 1, ties == 3):
+        assert np.abs(found.values - right.values)[part].max() < 1e-3 * right.values[part].max()
