@@ -2,9 +2,8 @@
 
 Each seeded population is solved at the default tolerance (1e-2 with two further variables) and at a
 tenth of it, by two sweeps that resume. After a change to the library, delete the store "default";
-the store "tighter" stays a valid judge. Seeds below 9,306 have served to find faults, and so have
-the "other models" below 9,612. Time is CPU time, so that other jobs do not change which results are
-judged. Its limit needs a POSIX system.
+the store "tighter" stays a valid judge. Seeds below 10,458 have served to find faults. Time is CPU
+time, so that other jobs do not change which results are judged. Its limit needs a POSIX system.
 """
 
 import argparse
@@ -168,7 +167,7 @@ def report(default, tighter):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "--seeds", type=int, nargs=2, default=(9306, 9612), metavar=("FIRST", "END")
+        "--seeds", type=int, nargs=2, default=(10458, 10764), metavar=("FIRST", "END")
     )
     parser.add_argument("--kinds", nargs="+", default=list(KINDS), choices=list(KINDS))
     parser.add_argument("--patience", type=int, default=24, help="seconds for a population")
