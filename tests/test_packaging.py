@@ -44,8 +44,12 @@ def run(*command, folder):
 
 
 def test_importing_loads_no_optional_package(tmp_path):
-    code = "import sys, lowrank_lif; print(*sys.modules)"
-    loaded = set(run(sys.executable, "-c", code, folder=tmp_path).split())
+    def modules_of(name):
+        code = f"import sys, {name}; print(*sys.modules)"
+        return set(run(sys.executable, "-c", code, folder=tmp_path).split())
+
+    # SciPy imports numpy.testing, which from NumPy 2.6 on imports pytest if that is installed.
+    loaded = modules_of("lowrank_lif") - ({"pytest"} & modules_of("scipy.linalg"))
     slow = {f"scipy.{name}" for name in ("stats", "integrate", "signal", "optimize", "interpolate")}
     assert not loaded & {*OPTIONAL, *slow, "tensorly"}
 
