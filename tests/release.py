@@ -1,12 +1,14 @@
 """A program written against a release, and what that release made of it.
 
-With a release installed, ``python tests/release.py FOLDER`` records its public names, results and
-files. `test_release.py` holds today's library to each record. It uses public names alone, so that
-it outlasts any change of the layout. Its sweep function is part of the records: never edit it.
+With a checkout of a release on the path, ``python tests/release.py FOLDER`` records the names that
+its manual shows, its results and its files. `test_release.py` holds today's library to each record.
+This program uses public names alone, so that it outlasts any change of the layout. Its cases and
+its sweep function are part of the records: add new ones, and never edit those that are here.
 """
 
 import inspect
 import json
+import re
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -25,6 +27,13 @@ GRID = {"mu": [10.0, 12.0], "c": [0.2, 0.5]}
 # Bytecode, which identifies a sweep's function, differs between minor versions of Python.
 STORE = "sweep_python_{}.{}".format(*sys.version_info)
 COMPUTED = []
+TOL, LOOSE = 1e-3, 1e-2
+# Members that the manual does not show, though it has their words or operators for other things.
+NOT_SHOWN = re.compile(
+    r"plan\.path|reduction\.neurons|simulation\.from_trials|ll\.Mesh\.(dv|v_min)"
+    r"|(simulation|ll\.SpikeTrains)\.(dt|duration|trials)"
+    r"|(ll\.SumOfKronecker|operator|network)\.__truediv__"
+)
 
 
 def group(size, mu=12.0, c=0.6):
@@ -42,6 +51,55 @@ def mixed():
         ll.Poisson(200.0, ll.Discrete([-1.0, 0.5], [0.25, 0.75]), 2),
     ]
     return ll.Population([CELL, EIF, QIF], sources, dt=0.5)
+
+
+def tiring(jump):
+    """Return the step of a neuron that is at rest, has just fired, or is tired."""
+    fires = 0.4 / (1.0 + np.exp(3.0 - 2.0 * np.clip(jump, -9.0, 9.0)))
+    return [[1.0 - fires, 0.0, 0.1], [fires, 0.0, fires / 4], [0.0, 1.0, 0.9 - fires / 4]]
+
+
+def extended():
+    """Return a population with all that JSON can hold and `mixed` lacks."""
+    neurons = [
+        replace(CELL, tau_syn=(2.0, 5.0)),
+        replace(EIF, adaptation=ll.Adaptation(100.0, 2.0, coupling=0.3)),
+        replace(QIF, tau_syn=3.0, psc="alpha"),
+    ]
+    sources = [ll.WhiteNoise((3.0, -2.0), (1, 2), mu=9.0), ll.Poisson(900.0, 0.5, 0)]
+    synapses = [ll.Synapse(0, 2, 1.5, delay=2.0), ll.Synapse(2, 1, 0.05, 0.5, reversal=-75.0)]
+    return ll.Population(neurons, sources, dt=0.5, synapses=synapses)
+
+
+def pair(first=CELL, h=0.5, dt=1.0, **options):
+    return ll.Population.from_moments([first, CELL], 14.0, 5.0, 0.5, h=h, dt=dt, **options)
+
+
+def markov_pair():
+    sources = [ll.Poisson(400.0, 1.0, (0, 1)), ll.Poisson(500.0, 1.0, 1)]
+    return ll.Population([ll.MarkovNeuron(tiring, [1]), CELL], sources, dt=1.0)
+
+
+# Each is solved to LOOSE and saved as state_NAME.npz, once `statistics` has been asked of it.
+PAIRS = {
+    "filtered": lambda: pair(replace(CELL, tau_syn=3.0)),
+    "circuit": lambda: pair(synapses=[ll.Synapse(0, 1, 2.0, 3.0), ll.Synapse(1, 0, -3.0, 1.0)]),
+    "continuous": lambda: pair(h=0, dt=0),
+    "markov": markov_pair,
+}
+
+
+def statistics(state):
+    return {
+        "rates": state.rates,
+        "covariance": state.covariance(0, 1, 10.0, bin_width=1.0),
+        "correlation": state.correlation(0, 1),
+    }
+
+
+def entries():
+    """Return what the saved tensors were cut from."""
+    return 1.0 / (1.0 + np.add.outer(np.add.outer(np.arange(4.0), np.arange(5.0)), np.arange(6.0)))
 
 
 def swept(mu, c):
@@ -118,7 +176,96 @@ def other_results():
     }
 
 
-RESULTS = [pair_results, group_results, model_results, other_results]
+def stored_results():
+    states = {name: ll.solve(build(), LOOSE) for name, build in PAIRS.items()}
+    return {
+        f"{name} {statistic}": x
+        for name, state in states.items()
+        for statistic, x in statistics(state).items()
+    }
+
+
+def further_results():
+    def alone(neuron, mu):
+        return ll.solve(ll.Population.from_moments([neuron], mu, 5.0, h=0.5, dt=1.0), LOOSE)
+
+    adapting = alone(replace(CELL, adaptation=ll.Adaptation(50.0, 4.0, coupling=0.2)), 22.0)
+    conductance = [ll.Poisson(900.0, 0.02, 0, reversal=60.0)]
+    filtered = ll.solve(ll.Population([replace(CELL, tau_syn=3.0)], conductance, dt=1.0), LOOSE)
+    return {
+        "adapting rate": adapting.rates,
+        "adapting cv": adapting.cv,
+        "adapting fano factor": adapting.fano_factor(0),
+        "interval correlation": adapting.interval_correlation(0),
+        "conductance rate": filtered.rates,
+        "conductance mean voltage": filtered.voltage_moment(0),
+    }
+
+
+def response_results():
+    noise = ll.solve(ll.Population([EIF], [ll.WhiteNoise(4.0, 0, mu=12.0)], dt=0.5))
+    markov, jumps = ll.solve(markov_pair()), ll.solve(group(1))
+    return {
+        "white noise rate": noise.rates,
+        "white noise cv": noise.cv,
+        "susceptibility": noise.susceptibility(0, [0.0, 10.0, 100.0]),
+        "susceptibility to a source": jumps.susceptibility(0, [0.0, 10.0], source=0),
+        "markov spectrum": markov.spectrum(0, 0, [0.0, 50.0]),
+        "fit": list(fitted().parameters.values()),
+    }
+
+
+def fitted():
+    def build(mu):
+        return ll.Population.from_moments([CELL], mu, 5.0, h=0, dt=1.0)
+
+    return ll.fit(build, lambda state: state.rates, [20.0], {"mu": 13.0}, error=0.1)
+
+
+def chain_results():
+    up = np.eye(4, k=-1)
+    line = ll.SumOfKronecker.from_events([1.0, 1.5, 2.0], [{0: up}, {0: up.T, 1: up}, {1: up.T}])
+    ring = ll.SumOfKronecker.from_events([1.0, 2.0], [{0: up.T, 1: up}, {1: up.T, 0: up}])
+    damped = ll.SumOfKronecker.identity(line.input_shape) - line
+    train = ll.TensorTrain.from_dense(entries())
+    return {
+        "generator": ll.stationary_distribution(line, format="train").to_dense(),
+        "from a start": ll.stationary_distribution(ring, start=(3, 0)).to_dense(),
+        "transient": ll.propagate(line, (0, 0), 2.0).to_dense(),
+        "steps": ll.propagate(machines(), (0, 1, 0), 3).to_dense(),
+        "linear system": damped.solve(np.eye(4)).to_dense(),
+        "product and slice": (train * train.to_tucker())[1, :, 2:].to_dense(),
+        "singular values": train.singular_values()[0][:3],
+    }
+
+
+def data_results():
+    times = [spikes().spike_times(i)[0] for i in (0, 1)]
+    events = {"senders": np.repeat([7, 3], [len(x) for x in times]), "times": np.concatenate(times)}
+    trains = ll.SpikeTrains(events, dt=0.5, t_start=1000.0, t_stop=20_000.0)
+    return {
+        "neurons": trains.neurons,
+        "rates": trains.rates,
+        "binned covariance": trains.covariance(0, 1, 6.0, bin_width=2.0),
+        "conditional rate": trains.conditional_rate(0, 1, 3.0),
+        "correlation matrix": trains.correlation_matrix(20.0),
+        "spectrum": trains.spectrum(0, 0, [0.0, 10.0, 100.0]),
+        "intervals": trains.intervals(0, 50.0, bin_width=5.0),
+    }
+
+
+# With the tolerance to which each is computed.
+RESULTS = {
+    pair_results: TOL,
+    group_results: TOL,
+    model_results: TOL,
+    other_results: TOL,
+    stored_results: LOOSE,
+    further_results: LOOSE,
+    response_results: TOL,
+    chain_results: 1e-6,
+    data_results: 1e-9,
+}
 
 
 def values_of(results):
@@ -151,6 +298,8 @@ def held_objects():
         "spike counts": state.spike_counts(1.0),
         "correlation matrix": state.correlation_matrix(),
         "rate course": course.rates,
+        "susceptibility": state.susceptibility(0, [1.0]),
+        "fit": fitted(),
         "LIF": CELL,
         "population": group(1),
         "source": group(1).sources[0],
@@ -171,7 +320,7 @@ def members(label, owner):
     ours = [base for base in kind.__mro__ if base.__module__.startswith("lowrank_lif")]
     names = {name for base in ours for name in vars(base)} | set(getattr(owner, "__dict__", ()))
     names |= set(getattr(owner, "__dataclass_fields__", ()))
-    operators = "add sub mul rmul neg truediv matmul rmatmul len iter".split()  # noqa: SIM905
+    operators = {"add", "sub", "mul", "rmul", "truediv", "matmul", "iter", "getitem", "array"}
     found = {}
     for name in sorted(names):
         if not name.startswith("_") or (name.startswith("__") and name[2:-2] in operators):
@@ -195,14 +344,32 @@ def public_names():
     return found
 
 
+def shown(names, checkout):
+    """Keep the names that stand as code in the written pages of a checkout's manual for users."""
+    pages = {checkout / "README.md", *checkout.glob("docs/*.md")}
+    text = "".join(page.read_text("utf-8") for page in pages if page.name != "architecture.md")
+    words = set(re.findall(r"\w+", " ".join(re.findall(r"```.*?```|`[^`]+`", text, re.S))))
+    return {
+        name: x
+        for name, x in names.items()
+        if (name.rpartition(".")[2] in words or name.endswith("__"))
+        and not NOT_SHOWN.fullmatch(name)
+    }
+
+
+def write_names(names, path):
+    lines = [f" {json.dumps(name)}: {json.dumps(x)}" for name, x in names.items()]
+    path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
 def record(folder):
     folder.mkdir(parents=True, exist_ok=True)
     sweep(folder / STORE)
     if (folder / "names.json").exists():  # another version of Python adds only its store
         return
-    lines = [f" {json.dumps(name)}: {json.dumps(x)}" for name, x in public_names().items()]
-    (folder / "names.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    write_names(shown(public_names(), Path(ll.__file__).parents[1]), folder / "names.json")
     (folder / "population.json").write_text(mixed().to_json() + "\n")
+    (folder / "extended.json").write_text(extended().to_json() + "\n")
     np.savez_compressed(
         folder / "results.npz", **{k: x for each in RESULTS for k, x in values_of(each).items()}
     )
@@ -210,6 +377,12 @@ def record(folder):
     state.covariance(0, 1, 20.0)
     state.save(folder / "state.npz")
     ll.solve(mixed(), 0.02, mesh=ll.Mesh.uniform(1.0, -75.0, 1), rank=6).save(folder / "fixed.npz")
+    for name, build in PAIRS.items():
+        state = ll.solve(build(), LOOSE)
+        statistics(state)
+        state.save(folder / f"state_{name}.npz")
+    for kind in (ll.Tucker, ll.TensorTrain):
+        kind.from_dense(entries(), rank=2).save(folder / f"{kind.__name__}.npz")
 
 
 if __name__ == "__main__":
