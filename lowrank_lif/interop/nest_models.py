@@ -6,7 +6,7 @@ from typing import Any
 from ..model.exchange.nest_weights import weight_to_nest
 from ..model.neurons import LIF, firing_margin, refractory_steps
 from ..model.nonlinear import EIF
-from ..model.variables import synaptic_times
+from ..model.variables import excites, synaptic_times
 
 _CAPACITANCE = 250.0  # pF; it cancels, as drives and weights are given in mV
 
@@ -28,7 +28,7 @@ class NestNeuron:
             )
             return
         reversals = {reversal for _, reversal in inputs}
-        sides = {self._excites(*each) for each in inputs} or {True, False}
+        sides = {excites(cell, *each) for each in inputs} or {True, False}
         times = dict(zip((True, False), synaptic_times(cell), strict=True))
         is_filtered = any(times[side] for side in sides)
         if is_filtered and not all(times[side] for side in sides):
@@ -60,7 +60,7 @@ class NestNeuron:
         if is_filtered:
             own |= {"tau_syn_ex": times[True] or 1.0, "tau_syn_in": times[False] or 1.0}
         for reversal in (x for x in reversals if x is not None):
-            own["E_ex" if self._excites(1.0, reversal) else "E_in"] = reversal
+            own["E_ex" if excites(cell, 1.0, reversal) else "E_in"] = reversal
         if adapts:
             own |= {"tau_w": adapts.tau, "a": adapts.coupling * leak, "b": adapts.jump * leak}
             own |= {"V_peak": cell.v_th, "Delta_T": 0.0}
@@ -71,7 +71,5 @@ class NestNeuron:
 
     def weight(self, weight: float, reversal: float | None) -> float:
         """Return an event's weight in NEST's unit: mV, pA or nS, negative for inhibition."""
-        return weight_to_nest(self.model, self.parameters, weight, self._excites(weight, reversal))
-
-    def _excites(self, sign: float, reversal: float | None) -> bool:
-        return sign > 0 if reversal is None else reversal > self._cell.v_th
+        is_excitatory = excites(self._cell, weight, reversal)
+        return weight_to_nest(self.model, self.parameters, weight, is_excitatory)

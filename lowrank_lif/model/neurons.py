@@ -57,6 +57,11 @@ class VoltageModel(NeuronModel):
     def _drift(self, v: np.ndarray) -> np.ndarray:
         """``tau_m dV/dt`` in mV at the voltages `v`, drive included."""
 
+    @property
+    def _spike_onset(self) -> float:
+        """The voltage (mV) at which a spike sets in. A conductance that pulls above it excites."""
+        return self.v_th
+
     def __post_init__(self) -> None:
         self._check_times()
         self._check_voltages()

@@ -71,6 +71,10 @@ class EIF(VoltageModel):
         excess = np.minimum(v - self.v_t, _LARGEST_EXPONENT * self.delta_t)
         return self.v_rest + self.drive - v + self.delta_t * np.exp(excess / self.delta_t)
 
+    @property
+    def _spike_onset(self) -> float:
+        return min(self.v_t, self.v_th)
+
 
 @dataclass(frozen=True)
 class QIF(VoltageModel):
@@ -112,6 +116,10 @@ class QIF(VoltageModel):
 
     def _drift(self, v: np.ndarray) -> np.ndarray:
         return (v - self.v_rest) * (v - self.v_t) / (self.v_t - self.v_rest) + self.drive
+
+    @property
+    def _spike_onset(self) -> float:
+        return min(self.v_t, self.v_th)
 
 
 @dataclass(frozen=True)
@@ -182,3 +190,14 @@ class Neuron(VoltageModel):
                 "at every voltage that the neuron can reach; v_min sets a floor."
             )
         return values.reshape(np.shape(v)) + self.drive
+
+    @property
+    def _spike_onset(self) -> float:
+        """The foot of the upstroke, on which the drift is positive and rises all the way to v_th.
+
+        A drift that has no upstroke, such as a leak, gives v_th.
+        """
+        voltages = np.linspace(self.v_th, self.v_reset, 1025)
+        drift = self._drift(voltages) - self.drive
+        is_upstroke = (drift[1:] > 0) & ((drift[1:] < drift[:-1]) | np.isposinf(drift[1:]))
+        return float(voltages[np.argmin(np.append(is_upstroke, False))])

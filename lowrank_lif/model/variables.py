@@ -99,10 +99,15 @@ def synaptic_times(neuron: Any) -> tuple[float, float]:
     return times if isinstance(times, tuple) else (times, times)
 
 
+def excites(neuron: Any, weight: float, reversal: float | None) -> bool:
+    """Tell whether an event takes the excitatory time constant, and not the inhibitory one."""
+    return weight > 0 if reversal is None else reversal > neuron._spike_onset
+
+
 def receiver(neuron: Any, weight: float, reversal: float | None) -> Variable | None:
     """Return the variable that an event goes to; None if it acts at once."""
-    excites = weight > 0 if reversal is None else reversal > neuron.v_th
-    if not (tau := synaptic_times(neuron)[not excites]):
+    times = synaptic_times(neuron)
+    if not any(times) or not (tau := times[not excites(neuron, weight, reversal)]):
         return None
     return Variable("rise" if neuron.psc == "alpha" else "synapse", float(tau), reversal)
 
@@ -221,7 +226,7 @@ def shown(populations: Sequence[Any], neurons: Iterable[int], name: Any) -> Show
 
 def _serves_only(neuron: Any, variable: Variable, sign: float) -> bool:
     if variable.reversal is not None:
-        return (variable.reversal > neuron.v_th) == (sign > 0)
+        return excites(neuron, sign, variable.reversal) == (sign > 0)
     own, other = synaptic_times(neuron)[:: int(sign)]
     return own == variable.tau != other
 

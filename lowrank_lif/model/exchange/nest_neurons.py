@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from ..checks import Stated
 from ..neurons import LIF
 from ..slips import confirmed_weight
-from ..variables import further_variables, synaptic_times
+from ..variables import excites, further_variables, synaptic_times
 from .nest_kernel import Kernel
 from .nest_weights import weight_from_nest
 
@@ -70,14 +70,14 @@ class ReadNeuron:
 
     def _tau_syn(self) -> Any:
         """NEST chooses a conductance's time by the weight's sign, and we by the reversal."""
-        nests, ours = synaptic_times(self._cell), dict[int, float]()
-        for excites, (_, reversal) in self._events.items():
+        nests, ours = synaptic_times(self._cell), dict[bool, float]()
+        for is_positive, (weight, reversal) in self._events.items():
             if reversal is not None:
-                tau = nests[not excites]
-                if ours.setdefault(reversal <= self._cell.v_th, tau) != tau:
+                tau = nests[not is_positive]
+                if ours.setdefault(excites(self._cell, weight, reversal), tau) != tau:
                     raise ValueError(
                         "conductances of unequal tau_syn, with E_ex and E_in on the same side of "
-                        "the voltage at which it spikes"
+                        "V_th"
                     )
-        times = ours.get(0, nests[0]), ours.get(1, nests[1])
+        times = ours.get(True, nests[0]), ours.get(False, nests[1])
         return times[0] if times[0] == times[1] else times
