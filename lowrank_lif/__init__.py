@@ -5,7 +5,7 @@ from ._errors import AccuracyError, AccuracyWarning
 from .api.convergence_study import convergence_study
 from .api.evolution import Evolution, evolve
 from .api.simulation import simulate
-from .api.state import State, load, solve
+from .api.state import State, solve
 from .fitting.fit import fit
 from .model.amplitudes import Discrete, Exponential
 from .model.markov import MarkovNeuron
@@ -17,6 +17,7 @@ from .model.synapses import Synapse
 from .model.variables import Adaptation
 from .neuron.mesh.uniform import Mesh
 from .reference.estimators.spike_trains import SpikeTrains
+from .sweeps.loading import load
 from .sweeps.sweeping import sweep
 from .tensor.chains.stationary import stationary_distribution
 from .tensor.chains.transient import propagate

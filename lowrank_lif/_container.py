@@ -8,6 +8,7 @@ import json
 import os
 import shutil
 import stat
+import time
 import uuid
 import zipfile
 import zlib
@@ -29,6 +30,7 @@ _REFERENCE = "$array"
 _ZIP_MAGIC, _FIRST_NAME_AT = b"PK\x03\x04", 30
 # Parsed JSON takes up to about this many bytes for each byte of text.
 _JSON_GROWTH = 30
+_PATIENCE = 10.0  # seconds in which a process that is alive has written a small file
 _TOO_LARGE = "Open it on a machine with more memory; if it was saved here, it is damaged."
 # All the ways in which zipfile, json and NumPy meet bytes that make no sense.
 _NONSENSE = (
@@ -64,6 +66,23 @@ def write(path: PathLike, kind: str, content: Any, version: int = FORMAT_VERSION
         for name, array in arrays.items():
             with archive.open(name, "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, array, allow_pickle=False)
+
+
+def write_once(path: PathLike, kind: str, content: Any, version: int = FORMAT_VERSION) -> None:
+    """`write`, unless the file is there. Of several processes that try at once, one writes it.
+
+    That one is the first to create it empty, which needs no locks or links of the file system.
+    The others wait for its content, and take over if it was killed before it wrote any.
+    """
+    with suppress(FileExistsError):
+        if not os.path.exists(path):
+            open(path, "xb").close()
+            return write(path, kind, content, version)
+    deadline = time.monotonic() + _PATIENCE
+    while not os.path.getsize(path):
+        if time.monotonic() > deadline:
+            return write(path, kind, content, version)
+        time.sleep(0.01)
 
 
 def read(path: PathLike, kind: str, newest: int = FORMAT_VERSION) -> Any:

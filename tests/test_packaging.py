@@ -112,5 +112,4 @@ def test_an_installation_computes_the_pair(route, tmp_path):
     assert np.abs(found["values"] - expected).max() < 1.2e-3 * expected.max()
     assert Path(found["file"]).is_relative_to(environment)
     assert Path(found["file"]).with_name("py.typed").exists()
-    assert any(Path(found["file"]).parent.glob("sweeps/*.json"))
     assert 'pip install "lowrank_lif[sweep]"' in found["message"]

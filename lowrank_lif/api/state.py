@@ -67,35 +67,12 @@ def solve(
     return State(population, tol, mesh, basis, rank)
 
 
-def load(path: str | os.PathLike[str], custom: Mapping[str, Any] | None = None) -> Any:
-    """Return the state or the low-rank tensor that its ``save`` wrote to a file.
-
-    Statistics of the systems that were solved come out identical, without solving them again.
-    A solution that does not fit this release's meshes is ignored, and found anew on use.
-
-    Parameters
-    ----------
-    path : str or path-like
-    custom : dict, optional
-        Code is never stored. This maps the name of each custom drift, step or distribution to the
-        original, and "basis" to a basis function. A missing one raises an error that names it.
-
-    Returns
-    -------
-    State, Tucker or TensorTrain
-
-    Raises
-    ------
-    ValueError
-        If the file is truncated, damaged, foreign or of a newer format version, or declares
-        arrays too large for memory. The last is a MemoryError too.
-    """
-    if custom is not None and not isinstance(custom, Mapping):
-        raise TypeError(f'custom must be a dict such as {{"drift": f}}, not {custom!r:.80}.')
+def load_file(path: container.PathLike, custom: Mapping[str, Any]) -> "State | lowrank.LowRank":
+    """Return the state or the low-rank tensor that its ``save`` wrote to a file."""
     kind, data = container.read_any(path, [states.KIND, lowrank.KIND])
     if kind == lowrank.KIND:
         return tensors.restored(data, path)
-    return State._restored(data, custom or {}, path)
+    return State._restored(data, custom, path)
 
 
 class State(SpikeStatistics, VoltageStatistics, JointTensors, MethodInternals):

@@ -1,86 +1,111 @@
-"""A directory that keeps a sweep's finished points, one file each."""
+"""Which of a store's points a sweep may use: those that its own function would compute today."""
 
-from collections import Counter
-from collections.abc import Callable, Iterable
-from contextlib import suppress
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from copy import deepcopy
 from itertools import product
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from .. import _container as container
 from .._errors import warn
-from ..api.state import State
-from ..results.labelled import Dimension, Labelled
-from . import format_1
-from .digests import digest, function_digests
-from .grid import Grid, objects
-from .point import Notice, Outcome, reason
-
-_FORMAT_VERSION = 2
-_INDEX = "sweep.npz"
-_SWEEP, _POINT = "sweep's index", "sweep's point"
+from ..model.units import has_units
+from ..storage.parameters import encoded
+from . import files
+from .comparison import Compute, disagreement
+from .files import INDEX, Index, Parameters, StoredPoint, label_of, point_path
+from .grid import Grid, in_our_units
+from .identity import Identity, digest_of, identity_of, own_changes
+from .names import Names, earlier_labels
+from .point import Outcome, reason
 
 
 class Store:
-    """The store of one function. Opening another sweep's raises ValueError.
+    """The points of `grid` in the directory `path`."""
 
-    A point goes by a digest of its keywords' values, so that any grid of them finds its own.
-    """
-
-    def __init__(self, path: Any, function: Callable[..., Any], grid: Grid) -> None:
-        self._folder = Path(container.checked_path("store", path))
+    def __init__(self, path: container.PathLike, grid: Grid) -> None:
+        self.folder, self._grid = Path(container.checked_path("store", path)), grid
         self._problems: list[str] = []
-        self._names = {name: _names(values) for name, values in grid.axes.items()}
-        self._grid, path = grid, self._folder / _INDEX
-        digests = function_digests(function)
-        identity = {"keywords": sorted(grid.axes), "function": digests}
-        if path.exists():
-            index = container.read(path, _SWEEP, _FORMAT_VERSION)
-            if isinstance(index, dict) and "grid" in index:
-                index = self._migrated(index, function, identity)
-            self._require_same(index, identity)
-        elif self._folder.is_file() or any(self._folder.glob("[!.]*")):
-            raise ValueError(
-                f"store={str(self._folder)!r} holds other data, and is no sweep's store: "
-                "name a new or empty directory."
-            )
-        else:
-            self._folder.mkdir(parents=True, exist_ok=True)
-            container.write(path, _SWEEP, index := identity, _FORMAT_VERSION)
-        self._digest = digest(sorted(digests.items()))
-        with container.blaming(path):
-            numbered = index.get("numbered", {"sweep": self._digest, "points": []})
-            self._numbers = {name: k for k, name in enumerate(numbered["points"])}
-            self._earlier_digest = numbered["sweep"]
+        self._names, self._stamp = Names(), ""
+        self._axes = {
+            keyword: list(map(_entry, self._names.of_axis(values), values))
+            for keyword, values in grid.axes.items()
+        }
+        self._points: list[Parameters] = [
+            dict(zip(grid.axes, each, strict=True)) for each in product(*self._axes.values())
+        ]
 
-    def finished(self, point: int) -> Outcome | None:
-        """Return the outcome that is kept for `point`, if there is one."""
-        if not (path := self._path(point)).exists():
-            return None
+    @contextmanager
+    def resumed(
+        self, function: Callable[..., object], compute: Compute
+    ) -> Iterator[dict[int, Outcome]]:
+        """Yield the stored points. Another function's raise ValueError, and no file is changed."""
+        identity = identity_of(function)
+        self._stamp = digest_of([part.digest for part in identity.parts.values()])
+        self._begin(self._updated(files.new_index(list(self._axes), [self._stamp]), identity))
+        index = files.read_index(self.folder)
+        kept, changed = deepcopy(index), self._changed_parts(index, identity)
+        is_vouched = identity.is_complete and self._names.are_complete and not changed
+        self._stamp = index["stamp"] if is_vouched else self._stamp
+
+        # Points are in one group once they are known to come from the same function.
+        found, groups = self.stored(index), defaultdict[str, dict[int, Outcome]](dict)
+        for point, (outcome, stamp, _) in found.items():
+            groups[index["groups"][stamp]][point] = outcome
+        for group, outcomes in groups.items():
+            if not (is_vouched and group == self._stamp):
+                self._confirm(outcomes, compute)
+        if not found and "code" in changed:
+            self._require_nothing_to_confirm()
+        index["groups"] = {k: self._stamp if x in groups else x for k, x in index["groups"].items()}
+        index["function"] = {k: x for k, x in index["function"].items() if k not in changed}
+        self._write(index := self._updated(index, identity), kept)
+
         try:
-            data = container.read(path, _POINT, _FORMAT_VERSION)
-            with container.blaming(path):
-                # Two sweeps that start at once may both find the directory empty.
-                if data["sweep"] not in (self._digest, self._earlier_digest):
-                    raise ValueError("it is another sweep's")
-                variables = {name: _decoded(path, *entry) for name, entry in data["variables"]}
-                return Outcome(variables, [Notice(*notice) for notice in data["warnings"]])
-        except MemoryError:
-            raise
-        except ValueError as error:
-            self._problems.append(f"A point was computed again: {error}")
-            return None
+            yield {point: each.outcome for point, each in found.items()}
+        finally:
+            kept = deepcopy(index)
+            for name, digests in own_changes(function, identity).items():
+                known = index["function"][name]["digests"]
+                known += [digest for digest in digests if digest not in known]
+            self._write(index, kept)
+
+    def stored(self, index: Index) -> dict[int, StoredPoint]:
+        """Return the grid's points that the store has, and note in `index` the earlier files."""
+        if index["keywords"] != sorted(self._axes):
+            there = ", ".join(index["keywords"])
+            raise self._refusal(f"which differs in the grid's keywords (there: {there}).")
+        with container.blaming(self.folder / INDEX):
+            located = {label_of(x): label for label, x in index["located"].items()}
+            # The points of format 1 are all located at once, and the search takes a while.
+            is_done = not index["earlier"] or ("grid" in index["earlier"] and located)
+            earlier = {} if is_done else earlier_labels(index["earlier"], self._grid)
+        found = {}
+        for point, parameters in enumerate(self._points):
+            labels = (own := label_of(parameters)), located.get(own), earlier.get(point)
+            label = next((x for x in labels if x and point_path(self.folder, x).exists()), None)
+            if label is None:
+                continue
+            try:
+                found[point] = files.read_point(point_path(self.folder, label), index)
+            except MemoryError:
+                raise
+            except ValueError as error:
+                self._problems.append(f"A point was computed again: {error}")
+                continue
+            if found[point].parameters is None:
+                index["located"][label] = parameters
+            elif label != own:  # the earlier format gave one name to values that differ
+                del found[point]
+        return found
 
     def keep(self, point: int, outcome: Outcome) -> None:
         """Write a point, unless it failed. Trouble with the store does not stop the sweep."""
         if outcome.failure:
             return
         try:
-            variables = [(name, _encoded(each)) for name, each in outcome.variables.items()]
-            data = {"sweep": self._digest, "variables": variables, "warnings": outcome.notices}
-            container.write(self._path(point), _POINT, data, _FORMAT_VERSION)
+            files.write_point(self.folder, outcome, self._stamp, self._points[point])
         except (OSError, TypeError, ValueError) as error:
             self._problems.append(f"A point is in the dataset, but was not kept: {reason(error)}")
 
@@ -89,103 +114,83 @@ class Store:
         if self._problems:
             count = f"{len(self._problems)} of its points"
             warn(
-                f"store={str(self._folder)!r} had trouble with {count}. {self._problems[0]}",
+                f"store={str(self.folder)!r} had trouble with {count}. {self._problems[0]}",
                 UserWarning,
             )
 
-    def _path(self, point: int) -> Path:
-        name = self._name(np.unravel_index(point, self._grid.shape))
-        label = f"{self._numbers[name]:06d}" if name in self._numbers else name
-        return self._folder / f"point-{label}.npz"
+    def _begin(self, index: Index) -> None:
+        """Give a new store its index. Of two sweeps that begin it at once, the first does."""
+        there = [path.name for path in self.folder.glob("[!.]*")]
+        if self.folder.is_file() or (there and not (self.folder / INDEX).exists()):
+            raise ValueError(
+                f"store={str(self.folder)!r} holds other data, and is no sweep's store: "
+                "name a new or empty directory."
+            )
+        self.folder.mkdir(parents=True, exist_ok=True)
+        files.write_index(self.folder, index, unless_there=True)
 
-    def _name(self, places: Iterable[Any]) -> str:
-        pairs = zip(self._names.items(), places, strict=True)
-        return digest(sorted((keyword, names[k]) for (keyword, names), k in pairs))
+    def _updated(self, index: Index, identity: Identity) -> Index:
+        """Return `index` with this run's grid and stamp, and the digests that it lacks."""
+        parts = {k: {"digests": [x[0]], "releases": x[1]} for k, x in identity.parts.items()}
+        return index | {
+            "axes": self._axes,
+            "function": parts | index["function"],
+            "stamp": self._stamp,
+            "groups": index["groups"] | {self._stamp: self._stamp},
+        }
 
-    def _require_same(self, kept: Any, wanted: Any) -> None:
-        with container.blaming(self._folder / _INDEX):
-            keywords, old, new = kept["keywords"], dict(kept["function"]), wanted["function"]
-            parts = ["code"] if old["code"] != new["code"] else old | new
-            differences = [f"function's {x}" for x in parts if old.get(x) != new.get(x)]
-            if keywords != wanted["keywords"]:
-                differences.insert(0, f"grid's keywords (there: {', '.join(keywords)})")
-        if differences:
-            raise self._refusal(f"which differs in the {' and the '.join(differences)}.")
+    def _write(self, index: Index, before: Index) -> None:
+        if Names()(index) != Names()(before):
+            with suppress(OSError):  # a store that cannot be written is confirmed anew each time
+                files.write_index(self.folder, index)
+
+    def _changed_parts(self, index: Index, identity: Identity) -> set[str]:
+        """Return the parts for which no digest vouches. Refuse if one has certainly changed."""
+        kept, own, proven = index["function"], identity.parts, []
+        with container.blaming(self.folder / INDEX):
+            changed = own.keys() ^ kept.keys()
+            for name in (x for x in own if x in kept and own[x].digest not in kept[x]["digests"]):
+                changed.add(name)
+                now, then = own[name].releases, kept[name]["releases"]
+                # A part that has had several digests is one that the function itself changes.
+                if now | then == then | now and len(kept[name]["digests"]) == 1:
+                    proven.append(f"function's {name}")
+        if proven and index["keywords"] == sorted(self._axes):
+            named = proven[:1] if proven[0] == "function's code" else proven
+            raise self._refusal(f"which differs in the {' and the '.join(named)}.")
+        return changed
+
+    def _confirm(self, stored: dict[int, Outcome], compute: Compute) -> None:
+        if found := disagreement(stored, compute):
+            raise self._refusal(
+                f"or to a release of a library that gave other results. Computed again at "
+                f"{self._grid.label(found[0])}, {found[1]} in the store. ll.load still reads it."
+            )
+
+    def _require_nothing_to_confirm(self) -> None:
+        """Keep a function of which nothing can be checked from taking over another's store."""
+        if self._problems or not any(self.folder.glob("point-*")):
+            return
+        if self._names.are_lasting:
+            raise self._refusal(
+                "as far as can be told: it is from an earlier release or another Python, and has "
+                "no point of this grid to confirm the function by. Run it once with its own grid, "
+                "and it takes any other."
+            )
+        warn(
+            f"store={str(self.folder)!r} is from an earlier release or another Python, which had "
+            "other names for values of the grid that hold code. Their points are computed again.",
+            UserWarning,
+        )
 
     def _refusal(self, cause: str) -> ValueError:
         return ValueError(
-            f"store={str(self._folder)!r} belongs to another sweep, {cause} "
+            f"store={str(self.folder)!r} belongs to another sweep, {cause} "
             "Name another directory, or delete this one."
         )
 
-    def _migrated(self, kept: Any, function: Any, identity: dict[str, Any]) -> dict[str, Any]:
-        """Replace an index of version 1 by today's, which lists the points that go by number."""
-        path = self._folder / _INDEX
-        with container.blaming(path):
-            axes, digests = dict(kept["grid"]), dict(kept["function"])
-        found, unchecked = format_1.digests_of_function(function, digests)
-        self._require_same(
-            {"keywords": list(axes), "function": digests},
-            {"keywords": list(self._names), "function": found},
-        )
-        places = []
-        for name, values in self._grid.axes.items():
-            if (picks := format_1.earlier_axis(values, axes[name])) is None:
-                raise self._refusal(
-                    f"which differs in the grid's values of {name}. It is of format version 1: "
-                    "once it has been run with its own grid, it takes any other."
-                )
-            places.append(picks)
-        unchecked += [x for x in identity["function"] if x.startswith(("module", "attribute"))]
-        if unchecked:
-            warn(
-                f"store={str(self._folder)!r} is of format version 1, which cannot confirm the "
-                f"function's {' and '.join(unchecked)}. Its points are used as they are: delete it "
-                "if they were computed with another.",
-                UserWarning,
-            )
-        numbered = {
-            "sweep": format_1.digest_of_index(kept),
-            "points": list(map(self._name, product(*places))),
-        }
-        index = identity | {"numbered": numbered}
-        with suppress(OSError):  # a store that cannot be written is recognised anew each time
-            container.write(path, _SWEEP, index, _FORMAT_VERSION)
-        return index
 
-
-def _names(values: list[Any]) -> list[tuple[str, int]]:
-    """Name each value by its digest, and by how often it has come before: a repeat is a new run."""
-    seen: Counter[str] = Counter()
-    names = []
-    for name in map(digest, values):
-        names.append((name, seen[name]))
-        seen[name] += 1
-    return names
-
-
-def _encoded(variable: Labelled) -> list[Any]:
-    values: Any = variable.values
-    if values.dtype.hasobject:
-        item = values.item()
-        if not isinstance(item, State | str):
-            raise TypeError(f"a {type(item).__name__} cannot be stored without pickle.")
-        values = {"state": item._contents()} if isinstance(item, State) else {"text": item}
-    dimensions = [(name, _storable(points), attrs) for name, points, attrs in variable.dimensions]
-    return [values, dimensions, variable.attrs]
-
-
-def _decoded(path: Path, values: Any, dimensions: Any, attrs: Any) -> Labelled:
-    if isinstance(values, dict):
-        item = values["text"] if "text" in values else State._restored(values["state"], {}, path)
-        values = objects([item]).reshape(())
-    axes = [
-        Dimension(name, None if points is None else np.asarray(points), labels)
-        for name, points, labels in dimensions
-    ]
-    return Labelled(values, axes, attrs)
-
-
-def _storable(points: Any) -> Any:
-    is_text = points is not None and all(isinstance(point, str) for point in points)
-    return points.tolist() if is_text else points
+def _entry(name: object, value: Any) -> dict[str, object]:
+    if has_units(value) and getattr(value, "ndim", 0) == 0 and (found := in_our_units(value)):
+        return {"name": name, "value": encoded(found[0][()]), **found[1]}
+    return {"name": name, "value": encoded(value)}

@@ -6,7 +6,7 @@ import re
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import closing
+from contextlib import closing, nullcontext
 from typing import Any
 
 from .._errors import warn
@@ -15,6 +15,7 @@ from .._resources import with_progress
 from .dataset import assemble
 from .grid import Grid
 from .point import Notice, Outcome
+from .store import Store
 
 
 def sweep(
@@ -37,6 +38,7 @@ def sweep(
     store : str or path-like, optional
         A directory that keeps each point as it finishes. Run again, on any grid of the same
         keywords, it computes only the missing and the failed points. Another function's is refused.
+        After an upgrade, two stored points are computed again to confirm the rest. `load` reads it.
 
     Returns
     -------
@@ -52,21 +54,25 @@ def sweep(
         If points raised an exception or crashed their worker; their values are NaN. The
         function's own warnings, such as `AccuracyWarning`, are repeated when the sweep ends.
     """
-    # Importing the library should not pay for the machinery of processes and files.
-    from .store import Store
+    # Importing the library should not pay for the machinery of processes.
     from .workers import checked_executor, run
 
     points, executor = Grid(grid), checked_executor(executor)
     _check_function(function, points)
     xarray = require("xarray", "sweep")
-    kept = None if store is None else Store(store, function, points)
-    found = {k: outcome for k in range(points.size) if kept and (outcome := kept.finished(k))}
-    missing = [point for point in range(points.size) if point not in found]
-    with closing(run(function, points, missing, executor)) as finished:
-        for point, outcome in with_progress(finished, len(missing), "sweep"):
-            found[point] = outcome
-            if kept:
-                kept.keep(point, outcome)
+    kept = None if store is None else Store(store, points)
+
+    def again(some: Sequence[int]) -> list[Outcome]:
+        finished = with_progress(run(function, points, some, executor), len(some), "store check")
+        return [outcome for _, outcome in sorted(finished, key=lambda each: each[0])]
+
+    with kept.resumed(function, again) if kept else nullcontext(dict[int, Outcome]()) as found:
+        missing = [point for point in range(points.size) if point not in found]
+        with closing(run(function, points, missing, executor)) as finished:
+            for point, outcome in with_progress(finished, len(missing), "sweep"):
+                found[point] = outcome
+                if kept:
+                    kept.keep(point, outcome)
     outcomes = [found[point] for point in range(points.size)]
     dataset = assemble(xarray, points, outcomes)
     if kept:

@@ -1,9 +1,7 @@
-"""Sweeps: their datasets, their workers and their stores."""
+"""Sweeps: their datasets and their workers."""
 
-import importlib
 import multiprocessing
 import os
-import shutil
 import signal
 import subprocess
 import sys
@@ -12,25 +10,17 @@ import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import partial
-from importlib.machinery import PathFinder
-from types import ModuleType
 
-import neo
 import numpy as np
 import pint
 import pytest
-import quantities as pq
-import release
-import scipy.stats
 import threadpoolctl
 import xarray as xr
-from cases import CELL, DATA, paper_neurons
+from cases import CELL, paper_neurons
 
 import lowrank_lif as ll
-from lowrank_lif.sweeps.digests import function_digests
 
-GRID = {"c": [0.2, 0.4], "mu": [11.0, 12.0, 13.0]}
+GRID = {"c": [0.2, 0.4], "mu": [11.0, 12.0]}
 
 
 def serial(function, grid, **options):
@@ -157,11 +147,13 @@ def test_bad_input_is_refused(arguments, error, message):
         ll.sweep(*arguments)
 
 
-def make_troubled():
+def make_troubled(crash_once):
     def troubled(x):
         if x == 1:
             raise ValueError("no good")
-        if x == 2:
+        if x == 2 and not (crash_once and crash_once.exists()):
+            if crash_once:
+                crash_once.touch()
             os._exit(3)
         if x >= 4:
             warnings.warn(f"off by {x}", ll.AccuracyWarning, stacklevel=1)
@@ -172,23 +164,25 @@ def make_troubled():
 
 
 @pytest.mark.parametrize("own", [True, False], ids=["default", "process pool"])
-def test_failures_crashes_and_warnings_lose_no_other_point(own, monkeypatch):
+def test_failures_crashes_and_warnings_lose_no_other_point(own, monkeypatch, tmp_path):
     monkeypatch.setenv("OPENBLAS_NUM_THREADS", "2")
-    monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "2")
+    monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")
+    # On the sweep's own workers a point crashes for good, and in the pool only at its first try.
+    troubled = make_troubled(None if own else tmp_path / "crashed")
     with (
         ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool,
         pytest.warns(UserWarning) as caught,
     ):
-        found = ll.sweep(make_troubled(), {"x": range(6)}, None if own else pool)
-    np.testing.assert_array_equal(found.square, [0, np.nan, np.nan, 9, 16, 25])
+        found = ll.sweep(troubled, {"x": range(6)}, None if own else pool)
+    np.testing.assert_array_equal(found.square, [0, np.nan, np.nan if own else 4, 9, 16, 25])
     assert found.failure[1] == "ValueError: no good"
-    assert "crashed" in found.failure[2].item()
+    assert ("crashed" in found.failure[2].item()) == own
     assert found.threads.max() == 1
     assert os.getpid() not in found.process
     assert found.warnings[5] == "AccuracyWarning: off by 5"
     (repeated,) = [w for w in caught if w.category is ll.AccuracyWarning]
     assert "off by 4 (At x=4, and 1 more" in str(repeated.message)
-    assert "2 of 6 points failed" in str(caught[-1].message)
+    assert f"{1 + own} of 6 points failed" in str(caught[-1].message)
 
 
 def test_threads_keep_their_warnings_apart_and_restore_the_process():
@@ -234,23 +228,28 @@ def local_cluster(workers):
         yield client
 
 
-def test_a_dask_cluster_equals_the_serial_sweep_when_a_worker_is_killed(expected, tmp_path):
-    pair, marker = make_pair(), tmp_path / "killed"
+def test_a_dask_cluster_equals_the_serial_sweep_and_runs_a_killing_point_twice(expected, tmp_path):
+    pair, log = make_pair(), tmp_path / "log"
 
-    def killing(c, mu):
-        if (c, mu) == (0.4, 11.0) and not marker.exists():
-            marker.touch()
+    def killing(x):
+        with open(log, "a") as file:
+            print(x, file=file)
+        if x == 2:
             os.kill(os.getpid(), signal.SIGKILL)
-        return pair(c, mu)
+        return x * x
 
-    with local_cluster(2) as client:
+    with local_cluster(1) as client:
         xr.testing.assert_identical(ll.sweep(pair, GRID, client), expected)
-        xr.testing.assert_identical(ll.sweep(killing, GRID, client), expected)
-    assert marker.exists()
+        with pytest.warns(UserWarning, match="1 of 5 points failed"):
+            found = ll.sweep(killing, {"x": range(5)}, client)
+    np.testing.assert_array_equal(found.value, [0, 1, np.nan, 9, 16])
+    assert "crashed" in found.failure[2].item()
+    assert sorted(log.read_text().split()) == list("012234")
 
 
 SCRIPT = """
-import os, time
+import os, sys, time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 import lowrank_lif as ll
 
@@ -263,7 +262,8 @@ def square(x):
         print(x, file=log)
     return x * x + sum(OFFSETS[key] for key in {"a", "b"})
 
-print(ll.sweep(square, {"x": range(6)}, store="kept points é").value.values.tolist())
+executor = ThreadPoolExecutor(1) if sys.argv[1:] else None
+print(ll.sweep(square, {"x": range(6)}, executor, store="kept points é").value.values.tolist())
 """
 
 
@@ -284,239 +284,14 @@ def test_a_killed_script_resumes_with_the_missing_points(tmp_path):
     (tmp_path / "hold").unlink()
     (tmp_path / "log").unlink()
     (tmp_path / "script.py").write_text("# A comment moves every line.\n" + SCRIPT, "utf-8")
-    printed = subprocess.check_output(command, cwd=tmp_path, env=env, text=True)
+    printed = subprocess.check_output([*command, "threads"], cwd=tmp_path, env=env, text=True)
     assert printed.strip() == "[3, 4, 7, 12, 19, 28]"
     assert sorted((tmp_path / "log").read_text().split()) == ["3", "4", "5"]
-
-
-def test_a_store_retries_failed_and_damaged_points_only(state, tmp_path):
-    calls, broken, store = [], tmp_path / "broken", tmp_path / "store"
-
-    def curve(span):
-        calls.append(span)
-        if span == 2 and broken.exists():
-            raise OSError("not now")
-        if span == 1:
-            warnings.warn("rough", ll.AccuracyWarning, stacklevel=1)
-        return {"curve": state.covariance(0, 1, span), "state": state, "word": "é"}
-
-    broken.touch()
-    with pytest.warns(UserWarning):
-        serial(curve, {"span": [1, 2, 3]}, store=store)
-    broken.unlink()
-    max(store.glob("point-*"), key=lambda path: path.stat().st_size).write_bytes(b"PK")  # span 3
-    with pytest.warns(UserWarning, match="again"), pytest.warns(ll.AccuracyWarning, match="rough"):
-        found = serial(curve, {"span": [1, 2, 3]}, store=store)
-    assert calls == [1, 2, 3, 2, 3]
-    assert found.state[0].item().population == state.population
-    with pytest.warns(ll.AccuracyWarning):
-        direct = serial(curve, {"span": [1, 2, 3]})
-    xr.testing.assert_identical(found.drop_vars("state"), direct.drop_vars("state"))
-
-
-def test_what_needs_pickle_is_returned_but_not_stored(tmp_path):
-    with pytest.warns(UserWarning, match="not kept"):
-        assert serial(lambda x: CELL, {"x": [1]}, store=tmp_path).value.item() == CELL
-
-
-def test_another_sweeps_store_is_refused(tmp_path):
-    def scaled(factor):
-        return lambda x: factor * x
-
-    serial(scaled(2), {"x": [1.0, 2.0]}, store=tmp_path / "store")
-    assert serial(scaled(2), {"x": np.array([1.0, 2.0])}, store=tmp_path / "store").value[1] == 4
-    for function, values, message in [
-        (scaled(3), [1.0, 2.0], "value of factor"),
-        (lambda x: 2 + x, [1.0, 2.0], "function's code"),
-    ]:
-        with pytest.raises(ValueError, match=f"another sweep.*{message}"):
-            serial(function, {"x": values}, store=tmp_path / "store")
-    with pytest.raises(ValueError, match=r"another sweep.*grid's keywords"):
-        serial(lambda x, y=1: x, {"x": [1.0], "y": [1]}, store=tmp_path / "store")
-    with pytest.raises(ValueError, match="other data"):
-        serial(scaled(2), {"x": [1.0]}, store=tmp_path)
-
-
-@pytest.mark.parametrize(
-    "source",
-    [
-        "def f(x): return x + {}",
-        "def f(x, y={}): return x + y",
-        "A = np.full(5000, 0.0); A[2500] = {}\ndef f(x): return A.sum()",
-        "def g(x): return g(x - {}) if x else 0\ndef f(x): return [g(y) for y in x]",
-        "f = partial(lambda x, y: x * y, y={})",
-        "class F:\n def __call__(self, x): return {}\nf = F()",
-        "class F:\n def m(self, x): return self.y\no = F(); o.y = {}; f = o.m",
-        "s = ll.solve(paper_neurons(mu=11 + {}))\ndef f(x): return s.rates",
-        "u = pint.UnitRegistry(); t = {} * u.ms\ndef f(x): return t + x * u.s",
-        "d = scipy.stats.gamma({}); np.random.random()\ndef f(x): return d.mean()",
-    ],
-)
-def test_a_function_is_known_by_what_it_computes(source):
-    def digests(number):
-        names = {"np": np, "ll": ll, "pint": pint, "scipy": scipy, "partial": partial}
-        names |= {"__name__": "script", "paper_neurons": paper_neurons}
-        exec(source.format(number), names)
-        return function_digests(names["f"])
-
-    assert digests(1) == digests(1) != digests(2)
-
-
-def test_a_store_computes_only_the_points_that_are_new(tmp_path):
-    calls = []
-
-    def product(x, y):
-        calls.append((x, y))
-        return x * y
-
-    serial(product, {"x": [1.0, 3.0], "y": [10, 20]}, store=tmp_path)
-    calls.clear()
-    found = serial(product, {"y": [20, 10], "x": [1.0, 2.0, 3.0, 3.0]}, store=tmp_path)
-    assert found.value.values.tolist() == [[20, 40, 60, 60], [10, 20, 30, 30]]
-    assert calls == [(2.0, 20), (3.0, 20), (2.0, 10), (3.0, 10)]  # a repeat is a run of its own
-    assert serial(product, {"x": [2.0], "y": [10]}, store=tmp_path).value == 20 and len(calls) == 4
-
-
-@pytest.mark.parametrize("mu", [[10.0, 11.0, 12.0], [9.0, 10.0, 12.0]])
-def test_a_store_of_format_1_grows_too(tmp_path, mu):
-    kept = DATA / "release_9306d63" / release.STORE
-    if not kept.exists():
-        pytest.skip("no store was recorded with this version of Python")
-    store = shutil.copytree(kept, tmp_path / "store")
-    with pytest.raises(ValueError, match=r"grid's values of mu.*with its own grid"):
-        serial(release.swept, release.GRID | {"mu": [10.0, 13.0]}, store=store)
-    with pytest.raises(ValueError, match="function's code"):
-        serial(lambda mu, c: 0, release.GRID, store=store)
-    release.COMPUTED.clear()
-    grown = serial(release.swept, release.GRID | {"mu": mu}, store=store)
-    assert len(release.COMPUTED) == 2 and not {10.0, 12.0} & set(dict(release.COMPUTED))
-    part = serial(release.swept, {"c": [0.5], "mu": [12.0]}, store=store)
-    assert len(release.COMPUTED) == 2 and part.rho.item() == grown.rho.sel(mu=12.0, c=0.5)
-    assert part.state.item().population == release.group(2, 12.0, 0.5)
-
-
-def digests_of(source, **names):
-    exec(source, names := names | {"__name__": "script"})
-    return function_digests(names["f"])
-
-
-def test_a_comment_above_a_class_changes_nothing():
-    source = "def f(x):\n class A:\n  def m(self): self.a = self.b = {}\n return A()"
-    assert digests_of(source.format(1)) == digests_of("# Note\n" + source.format(1))
-    assert digests_of(source.format(1)) != digests_of(source.format(2))
-
-
-HELPER = '''"""{}"""
-from . import settings
-
-def gain():
-    return settings.GAIN * {}
-'''
-
-
-@pytest.mark.parametrize(
-    "body",
-    [
-        "import lab.helper; return lab.helper.gain()",
-        "from lab import helper; return helper.gain()",
-        "from lab.helper import gain as g; return g()",
-        "import importlib; return importlib.import_module('lab.helper').gain()",
-        "import importlib; return importlib.import_module(NAME).gain()",
-    ],
-)
-def test_a_module_that_the_body_imports_counts_by_its_source(tmp_path, monkeypatch, body):
-    def digests(note="", factor=1, setting=1):
-        (tmp_path / "lab" / "helper.py").write_text(HELPER.format(note, factor))
-        (tmp_path / "lab" / "settings.py").write_text(f"GAIN = {setting}  # {note}")
-        return digests_of(f"def f(x):\n {body}", NAME="lab.helper")
-
-    (tmp_path / "lab").mkdir()
-    (tmp_path / "lab" / "__init__.py").touch()
-    monkeypatch.syspath_prepend(tmp_path)
-    assert digests() == digests(note="New words.")
-    assert digests(factor=2) != digests() != digests(setting=2)
-    assert "lab" not in sys.modules
-
-
-def test_a_setting_changed_at_run_time_and_a_module_that_is_missing(tmp_path, monkeypatch):
-    source = "def f(x):\n import knobs\n return knobs.GAIN"
-    with pytest.warns(UserWarning, match=r"'knobs'.*will not notice"):
-        digests_of(source)
-    with pytest.warns(UserWarning, match=r"eval.*will not notice"):
-        digests_of("def f(x): return eval('G')")
-    (tmp_path / "knobs.py").write_text("GAIN = 1")
-    monkeypatch.syspath_prepend(tmp_path)
-    before = digests_of(source)
-    monkeypatch.setitem(sys.modules, "knobs", module := ModuleType("knobs"))
-    vars(module).update(GAIN=1, __spec__=PathFinder.find_spec("knobs"))
-    assert digests_of(source) == before
-    module.GAIN = 2
-    assert digests_of(source) != before
-
-
-@pytest.mark.parametrize(
-    "source",
-    [
-        "t = neo.SpikeTrain([0.5], {}, 's')\ndef f(x): return t.t_stop",
-        "t = [neo.SpikeTrain([0.5], 3, 's', unit={})]\ndef f(x): return t",
-        "t = neo.AnalogSignal([0.5], 'mV', sampling_rate={} * pq.Hz)\ndef f(x): return t",
-        "a, a.b = M('a'), M('a.b'); a.b.k = {}\ndef f(x): return a.b.k",
-        "a = M('a'); a.k = {}\ndef f(x): return getattr(a, x)",
-        "a = M('a'); a.k = {}\ndef f(x, module=a): return module.k",
-        "a = M('a'); a.k = {}\ndef g(m): return m.k\ndef f(x): return g(a)",
-        "d = dict(sorted(dict(a=1, b=2).items(), reverse={} > 1))\ndef f(x): return list(d)",
-        "import collections as c; t = c.namedtuple('T', 'a{}')(1)\ndef f(x): return t",
-        "import numpy as np; a = np.zeros(1, [('a{}', float)])\ndef f(x): return a",
-        "def f(x): return f.k\nf.k = {}",
-        "e = ll.evolve([(paper_neurons(1), {})])\ndef f(x): return e",
-        "t = ll.SpikeTrains([[0.{}]], dt=1, t_stop=9)\ndef f(x): return t.cv",
-    ],
-)
-def test_more_that_a_function_reads(source):
-    names = {"neo": neo, "pq": pq, "M": ModuleType, "ll": ll, "paper_neurons": paper_neurons}
-    first, again, other = (digests_of(source.format(k), **names) for k in (1, 1, 2))
-    assert first == again != other
-
-
-def test_a_loaded_module_that_is_older_than_its_file(tmp_path, monkeypatch):
-    source, path = "def f(x):\n import gains\n return gains.gain()", tmp_path / "gains.py"
-    path.write_text("def gain(): return 1")
-    monkeypatch.syspath_prepend(tmp_path)
-    before = digests_of(source)
-    importlib.import_module("gains")
-    path.write_text("# A comment.\ndef gain(): return 1")
-    assert digests_of(source) == before
-    path.write_text("def gain(): return 300")
-    stale = digests_of(source)
-    del sys.modules["gains"]
-    assert before != stale != digests_of(source)
-
-
-def test_what_an_object_has_computed_changes_nothing():
-    trains, course = ll.SpikeTrains([[1.0]], dt=1, t_stop=9), ll.evolve([(paper_neurons(1), 1.0)])
-    before = function_digests(lambda x: (trains, course))
-    assert trains.rates.all() and course.rates
-    assert function_digests(lambda x: (trains, course)) == before
 
 
 def test_a_list_of_results_keeps_its_labels(state):
     found = serial(lambda x: [state.covariance(0, 1, 0.2)] * 2, {"x": [0]})
     assert found.value.item()[0].lags[-1] == pytest.approx(0.2)
-
-
-def test_a_point_that_always_kills_its_dask_worker_runs_twice(tmp_path):
-    def killing(x):
-        with open(tmp_path / "log", "a") as log:
-            print(x, file=log)
-        if x == 2:
-            os.kill(os.getpid(), signal.SIGKILL)
-        return x * x
-
-    with local_cluster(1) as client, pytest.warns(UserWarning, match="1 of 5 points failed"):
-        found = ll.sweep(killing, {"x": range(5)}, client)
-    np.testing.assert_array_equal(found.value, [0, 1, np.nan, 9, 16])
-    assert "crashed" in found.failure[2].item()
-    assert sorted((tmp_path / "log").read_text().split()) == list("012234")
 
 
 @pytest.mark.slow

@@ -1,0 +1,109 @@
+"""The files of a store: its index, and one file a point. docs/files.md describes them."""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import _container as container
+from ..api.state import State
+from ..results.labelled import Dimension, Labelled
+from .grid import objects
+from .names import earlier_stamps, point_name
+from .point import Notice, Outcome
+
+INDEX = "sweep.npz"
+_FORMAT_VERSION = 3
+_SWEEP, _POINT = "sweep's index", "sweep's point"
+
+Index = dict[str, Any]
+# For each keyword, its value's "name", the "value" as a file holds it, and any "units".
+Parameters = dict[str, dict[str, Any]]
+
+
+class StoredPoint(NamedTuple):
+    """`stamp` says which function and releases computed it. Earlier formats have no parameters."""
+
+    outcome: Outcome
+    stamp: str
+    parameters: Parameters | None
+
+
+def label_of(parameters: Parameters) -> str:
+    """Return what the file of a point is called."""
+    return point_name({keyword: entry["name"] for keyword, entry in parameters.items()})
+
+
+def point_path(folder: Path, label: str) -> Path:
+    """Return the file of the point with that label."""
+    return folder / f"point-{label}.npz"
+
+
+def new_index(keywords: list[str], stamps: list[str]) -> Index:
+    """Return the index of a store of whose function nothing is known."""
+    return {
+        **{"keywords": sorted(keywords), "axes": {}, "function": {}, "stamp": None},
+        **{"groups": dict.fromkeys(stamps, stamps[0]), "earlier": None, "located": {}},
+    }
+
+
+def read_index(folder: Path) -> Index:
+    """Return a store's index. One of an earlier format becomes its entry "earlier"."""
+    index = container.read(folder / INDEX, _SWEEP, _FORMAT_VERSION)
+    with container.blaming(folder / INDEX):
+        if "groups" in index:
+            return {key: index[key] for key in new_index([], [""])}
+        keywords = list(dict(index["grid"])) if "grid" in index else index["keywords"]
+        return new_index(keywords, earlier_stamps(index)) | {"earlier": index}
+
+
+def write_index(folder: Path, index: Index, unless_there: bool = False) -> None:
+    """Replace the index, or write it only if no other process has begun one."""
+    write = container.write_once if unless_there else container.write
+    write(folder / INDEX, _SWEEP, index, _FORMAT_VERSION)
+
+
+def read_point(path: Path, index: Index) -> StoredPoint:
+    """Return the point in a file. One that is damaged or foreign raises ValueError."""
+    data = container.read(path, _POINT, _FORMAT_VERSION)
+    with container.blaming(path):
+        if data["sweep"] not in index["groups"]:
+            raise ValueError("it is another sweep's")
+        variables = {name: _decoded(path, *entry) for name, entry in data["variables"]}
+        outcome = Outcome(variables, [Notice(*notice) for notice in data["warnings"]])
+        return StoredPoint(outcome, data["sweep"], data.get("parameters"))
+
+
+def write_point(folder: Path, outcome: Outcome, stamp: str, parameters: Parameters) -> None:
+    """Write a point. A variable that would need pickle raises TypeError."""
+    variables = [(name, _encoded(each)) for name, each in outcome.variables.items()]
+    data = {"sweep": stamp, "variables": variables, "warnings": outcome.notices}
+    path = point_path(folder, label_of(parameters))
+    container.write(path, _POINT, data | {"parameters": parameters}, _FORMAT_VERSION)
+
+
+def _encoded(variable: Labelled) -> list[Any]:
+    values: Any = variable.values
+    if values.dtype.hasobject:
+        item = values.item()
+        if not isinstance(item, State | str):
+            raise TypeError(f"a {type(item).__name__} cannot be stored without pickle.")
+        values = {"state": item._contents()} if isinstance(item, State) else {"text": item}
+    dimensions = [(name, _storable(points), attrs) for name, points, attrs in variable.dimensions]
+    return [values, dimensions, variable.attrs]
+
+
+def _decoded(path: Path, values: Any, dimensions: Any, attrs: Any) -> Labelled:
+    if isinstance(values, dict):
+        item = values["text"] if "text" in values else State._restored(values["state"], {}, path)
+        values = objects([item]).reshape(())
+    axes = [
+        Dimension(name, None if points is None else np.asarray(points), labels)
+        for name, points, labels in dimensions
+    ]
+    return Labelled(values, axes, attrs)
+
+
+def _storable(points: Any) -> Any:
+    is_text = points is not None and all(isinstance(point, str) for point in points)
+    return points.tolist() if is_text else points
