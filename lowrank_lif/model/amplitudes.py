@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .checks import Stated, is_stated, number, numbers, store
+from .checks import VOLTAGE_BOUNDS, Stated, is_stated, number, numbers, store
 from .quadrature import Atoms, ContinuousLaw, compress, merge, moments
 from .slips import confirmed_weight
 from .units import has_units
@@ -39,7 +39,7 @@ class Amplitude(ABC):
         """Whether every draw is a pure number strictly between 0 and 1."""
 
     def _has_unit(self) -> bool:
-        """Whether amplitudes so large that they might be doubted came with their unit."""
+        """Whether amplitudes of a size that might be doubted came with their unit."""
         return False
 
 
@@ -56,7 +56,8 @@ class Exponential(Amplitude):
     mean: float
 
     def __post_init__(self) -> None:
-        store(self, mean=confirmed_weight(number("mean", self.mean, "mV"), is_stated(self.mean)))
+        mean = number("mean", self.mean, "mV", **VOLTAGE_BOUNDS)
+        store(self, mean=confirmed_weight(mean, is_stated(self.mean)))
         if self.mean == 0:
             raise ValueError(
                 "mean=0.0 mV gives no jumps: make it positive, or negative to inhibit."
@@ -111,7 +112,7 @@ class Discrete(Amplitude):
         def __init__(self, amplitudes: Any, probabilities: Any) -> None: ...
 
     def __post_init__(self) -> None:
-        values = numbers("amplitudes", self.amplitudes, "mV")
+        values = numbers("amplitudes", self.amplitudes, "mV", **VOLTAGE_BOUNDS)
         masses = numbers("probabilities", self.probabilities, "", minimum=0)
         if values.ndim != 1 or values.shape != masses.shape:
             raise ValueError(

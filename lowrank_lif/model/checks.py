@@ -18,6 +18,11 @@ _BOUNDS = {
     "below": ("below", operator.lt),
 }
 
+#: Bounds on a voltage in a description, mV. Beyond them, a float cannot register a jump of 0.1 mV.
+VOLTAGE_BOUNDS = {"minimum": -1e15, "maximum": 1e15}
+#: Plain numbers of less than this size may be voltages in volts.
+LIKE_VOLTS = 0.1
+
 
 class Stated(float):
     """A number that looks like a slip of units, but came with its unit.
@@ -70,6 +75,17 @@ def number(name: str, value: Any, unit: Unit, **bounds: float | None) -> float:
     if array.ndim:
         raise TypeError(f"{name} must be a single number, not {reprlib.repr(value)}.")
     return float(array)
+
+
+def voltage(name: str, given: Any, **bounds: float | None) -> float:
+    """One voltage of a description, mV. It remembers a unit, if it is as small as one in volts."""
+    value = number(name, given, "mV", **(VOLTAGE_BOUNDS | bounds))
+    return confirmed_small(value, is_stated(given))
+
+
+def confirmed_small(value: float, has_unit: bool) -> float:
+    """Mark a `value` (mV) that could be taken for volts, if it came with its unit."""
+    return Stated(value) if has_unit and 0 < abs(value) < LIKE_VOLTS else value
 
 
 def one_or_each(
@@ -158,6 +174,8 @@ def items(name: str, values: Any, kind: Any, what: str) -> tuple[Any, ...]:
 
 def is_stated(given: Any) -> bool:
     """Whether `given` came with its unit, now or when the description was first made."""
+    if type(given) in (float, int):  # the usual case, without a search for unit packages
+        return False
     if isinstance(given, list | tuple):
         return any(map(is_stated, given))
     return isinstance(given, Stated) or has_units(given)

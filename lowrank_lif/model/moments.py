@@ -10,6 +10,7 @@ import math
 import numpy as np
 import scipy.linalg
 
+from .checks import Stated
 from .sources import Poisson, WhiteNoise
 
 _ROUND_OFF = 1e-12
@@ -41,8 +42,14 @@ def sources_from_moments(
     return [source for source in sources if source.rate > 0]
 
 
-def white_noise_from_moments(mu: np.ndarray, sigma: np.ndarray, c: np.ndarray) -> list[WhiteNoise]:
-    """The shared noise, then each neuron's own with its mean. `c` is one number, or a matrix."""
+def white_noise_from_moments(
+    mu: np.ndarray, sigma: np.ndarray, c: np.ndarray, has_unit: bool
+) -> list[WhiteNoise]:
+    """The shared noise, then each neuron's own with its mean. `c` is one number, or a matrix.
+
+    `has_unit` tells whether `sigma` came with its unit, which the sources then remember.
+    """
+    marked = Stated if has_unit else float
     if c.ndim or c < 0:
         own, loadings = common_factors(_correlation_matrix(c, len(mu)))
     else:
@@ -50,10 +57,12 @@ def white_noise_from_moments(mu: np.ndarray, sigma: np.ndarray, c: np.ndarray) -
     sources = []
     for shared in loadings * sigma:
         if len(targets := np.flatnonzero(shared)):
-            sizes = shared[targets]
+            sizes = list(map(marked, shared[targets]))
             sources.append(WhiteNoise(sizes if np.ptp(sizes) else sizes[0], tuple(targets)))
     private = enumerate(zip(own**0.5 * sigma, mu, strict=True))
-    return sources + [WhiteNoise(size, k, mean) for k, (size, mean) in private if size or mean]
+    return sources + [
+        WhiteNoise(marked(size), k, marked(mean)) for k, (size, mean) in private if size or mean
+    ]
 
 
 def common_factors(correlations: np.ndarray) -> tuple[float, np.ndarray]:

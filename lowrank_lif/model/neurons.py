@@ -9,15 +9,23 @@ from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 
-from .checks import Stated, is_stated, number, question_units, store
+from .checks import (
+    LIKE_VOLTS,
+    Stated,
+    confirmed_small,
+    is_stated,
+    number,
+    question_units,
+    store,
+    voltage,
+)
 from .exchange.nest_parameters import in_whole_tics, neuron_fields
 from .slips import OMITTED_REST, is_doubtful_drive, question_rest, unquestioned
 from .variables import Adaptation, checked_fields, further_variables, synaptic_times
 
-# Plain numbers in these ranges are ordinary in seconds or volts, and absurd in ms or mV.
+# Plain numbers in these ranges are ordinary in seconds, and absurd in ms.
 _TAU_M_LIKE_SECONDS = 0.1
 _T_REF_LIKE_SECONDS = (1e-4, 1e-2)
-_VOLTAGES_LIKE_VOLTS = 0.1
 
 
 class NeuronModel(ABC):
@@ -111,16 +119,16 @@ class VoltageModel(NeuronModel):
         store(self, tau_m=tau_m, t_ref=t_ref)
 
     def _check_voltages(self) -> None:
-        v_th, v_reset, v_rest, drive = (
-            number(name, getattr(self, name), "mV")
-            for name in ("v_th", "v_reset", "v_rest", "drive")
+        v_th = confirmed_small(number("v_th", self.v_th, "mV"), is_stated(self.v_th))
+        v_reset, v_rest, drive = (
+            voltage(name, getattr(self, name)) for name in ("v_reset", "v_rest", "drive")
         )
         if v_reset >= v_th:
             raise ValueError(
                 f"v_reset={v_reset} mV must lie below v_th={v_th} mV: lower v_reset or raise "
                 "v_th. Both are absolute voltages, not distances from v_rest."
             )
-        if max(abs(v_th), abs(v_reset), abs(v_rest)) < _VOLTAGES_LIKE_VOLTS:
+        if max(abs(v_th), abs(v_reset), abs(v_rest)) < LIKE_VOLTS:
             v_th = question_units("v_th", self.v_th, v_th, "mV")
         v_min = None if self.v_min is None else number("v_min", self.v_min, "mV")
         if v_min is not None and v_min > v_reset:
@@ -202,7 +210,7 @@ class LIF(VoltageModel):
         node : nest.NodeCollection or dict
             One node, or its parameters under NEST's names and in NEST's units. Those that are
             left out take the values that NEST ships with. A dict is an ``iaf_psc_delta``, unless
-            it has a ``"model"``.
+            it has a ``"model"``. One that ``CopyModel`` made brings its own values.
 
         Raises
         ------

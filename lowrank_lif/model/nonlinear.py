@@ -6,7 +6,7 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
-from .checks import number, store
+from .checks import store, voltage
 from .neurons import VoltageModel
 from .units import magnitude
 from .variables import Adaptation
@@ -29,7 +29,8 @@ class EIF(VoltageModel):
     Parameters
     ----------
     v_t : float
-        The voltage at which the exponential takes over, mV.
+        The voltage at which the exponential takes over, mV. A conductance whose reversal lies
+        above it takes the excitatory `tau_syn`.
     delta_t : float
         The slope factor, mV. Positive.
     v_th : float
@@ -54,8 +55,8 @@ class EIF(VoltageModel):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        store(self, v_t=number("v_t", self.v_t, "mV"))
-        store(self, delta_t=number("delta_t", self.delta_t, "mV", above=0))
+        store(self, v_t=voltage("v_t", self.v_t))
+        store(self, delta_t=voltage("delta_t", self.delta_t, above=0, minimum=None))
 
     @classmethod
     def from_nest(cls, node: Any) -> Self:
@@ -85,7 +86,8 @@ class QIF(VoltageModel):
     Parameters
     ----------
     v_t : float
-        The unstable fixed point without drive, mV. Above `v_rest`.
+        The unstable fixed point without drive, mV. Above `v_rest`. A conductance whose reversal
+        lies above it takes the excitatory `tau_syn`.
     v_th : float
         The voltage at which a spike is counted, mV.
     tau_m, v_rest, v_reset, t_ref, drive, v_min, tau_syn, psc, adaptation
@@ -107,7 +109,7 @@ class QIF(VoltageModel):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        store(self, v_t=number("v_t", self.v_t, "mV"))
+        store(self, v_t=voltage("v_t", self.v_t))
         if self.v_t <= self.v_rest:
             raise ValueError(
                 f"v_t={self.v_t} mV must lie above v_rest={self.v_rest} mV. For a neuron that "

@@ -10,7 +10,16 @@ from typing import IO, Any, Self
 
 import numpy as np
 
-from .checks import is_stated, items, number, numbers, one_or_each, question_units, store
+from .checks import (
+    VOLTAGE_BOUNDS,
+    is_stated,
+    items,
+    number,
+    numbers,
+    one_or_each,
+    question_units,
+    store,
+)
 from .exchange import serialise
 from .exchange.nest_network import read_network
 from .moments import sources_from_moments, white_noise_from_moments
@@ -128,15 +137,16 @@ class Population:
         """
         cells = _neurons(neurons)
         require_voltage(cells, range(len(cells)), "it has no mu or sigma. List its sources")
-        means = one_or_each("mu", mu, "mV", len(cells), "neuron")
-        spreads = one_or_each("sigma", sigma, "mV", len(cells), "neuron", minimum=0)
+        means = one_or_each("mu", mu, "mV", len(cells), "neuron", **VOLTAGE_BOUNDS)
+        sizes = VOLTAGE_BOUNDS | {"minimum": 0.0}
+        spreads = one_or_each("sigma", sigma, "mV", len(cells), "neuron", **sizes)
         if not is_stated(mu):
             question_mu(cells, means, spreads)
-        jump, ratio = number("h", h, "mV", minimum=0), number("g", g, "", above=0)
+        jump, ratio = number("h", h, "mV", **sizes), number("g", g, "", above=0)
         correlation = numbers("c", c, "", minimum=-1 - 1e-9, maximum=1 + 1e-9)
         sources: Iterable[Source]
         if not jump:
-            sources = white_noise_from_moments(means, spreads, correlation)
+            sources = white_noise_from_moments(means, spreads, correlation, is_stated(sigma))
         elif correlation.ndim or correlation < 0:
             raise ValueError(
                 f"c={reprlib.repr(c)} is not allowed with Poisson input: give one number from 0 "
@@ -156,6 +166,9 @@ class Population:
         from a ``poisson_generator``, ``mip_generator`` or ``dc_generator``, and spikes may pass
         through parrots. Recorders, and connections that only lead away from `nodes`, are ignored.
         The kernel stays as it is.
+
+        On several threads, NEST draws a generator's random parameter once a thread and shows only
+        the first draw, which is read for all targets. Give generators plain numbers there.
 
         Parameters
         ----------

@@ -8,18 +8,25 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
 from .._errors import warn
-from .checks import Stated
+from .checks import LIKE_VOLTS, Stated
 
 # Voltages below this (mV) are absolute ones, as measured in a cell, and not counted from rest.
 _ABSOLUTE = -30.0
 _RESTING_POTENTIALS = (-80.0, -45.0)  # mV
 # Weights and drives of less than this (mV) are never doubted, whatever the neuron's scale.
 _LARGE_WEIGHT, _LARGE_DRIVE = 10.0, 100.0
+# An adaptation's jump (mV) and coupling of these sizes are likelier AdEx's b in pA and a in nS.
+_LARGE_JUMP, _LARGE_COUPLING = 30.0, 4.0
+# A weight or a delta_t of less than this (mV) may be in volts.
+_SMALL_IN_VOLTS = 0.01
+# A neuron with less than this (mV) to its threshold has a scale of its own, as a gap of 1 has.
+_USUAL_GAP = 5.0
 
 _asking = ContextVar("asking", default=True)
 
@@ -57,9 +64,15 @@ def is_doubtful_drive(drive: float) -> bool:
     return not _ABSOLUTE < drive < _LARGE_DRIVE
 
 
+def is_doubtful_adaptation(jump: float, coupling: float) -> bool:
+    """Whether a population might doubt this adaptation, so that a unit on its jump matters."""
+    return abs(jump) > _LARGE_JUMP or abs(coupling) >= _LARGE_COUPLING
+
+
 def confirmed_weight(weight: float, has_unit: bool) -> float:
     """Mark a weight that a population might doubt, if it came with its unit."""
-    return Stated(weight) if has_unit and abs(weight) >= _LARGE_WEIGHT else weight
+    is_usual = not weight or _SMALL_IN_VOLTS <= abs(weight) < _LARGE_WEIGHT
+    return Stated(weight) if has_unit and not is_usual else weight
 
 
 def question_rest(cell: Any, given_rest: Any, has_unit: bool) -> bool:
@@ -114,11 +127,18 @@ def question_mu(cells: Sequence[Any], mu: np.ndarray, sigma: np.ndarray) -> None
 
 
 def question_input(population: Any) -> None:
-    """Doubt weights and drives that are currents in pA, as NEST and PyNN scripts have them."""
-    checks = _weights_in_picoamperes, _synapses_in_picoamperes, _misread_drives
-    doubts = [doubt for check in checks for doubt in check(population)]
-    if doubts:
-        ask(*doubts[0])
+    """Doubt values in the units of other tools: pA and nS as in NEST, and volts as in Brian 2."""
+    checks = (
+        _weights_in_picoamperes,
+        _synapses_in_picoamperes,
+        _misread_drives,
+        _adaptations_in_picoamperes,
+        _parameters_in_volts,
+        _reversals_in_volts,
+        _input_in_volts,
+    )
+    if first := next((doubt for check in checks for doubt in check(population)), None):
+        ask(*first)
 
 
 def _has_voltage(cell: Any) -> bool:
@@ -201,3 +221,99 @@ def _misread_drives(population: Any) -> Iterator[tuple[str, str]]:
                 with_unit("drive"),
             )
             return
+
+
+def _adaptations_in_picoamperes(population: Any) -> Iterator[tuple[str, str]]:
+    for k, cell in enumerate(population.neurons):
+        if not (adaptation := getattr(cell, "adaptation", None)):
+            continue
+        jump, coupling = adaptation.jump, adaptation.coupling
+        if isinstance(jump, Stated) or not is_doubtful_adaptation(jump, coupling):
+            continue
+        way_to_spike = cell._spike_onset - min(cell.v_rest, cell.v_reset)
+        if abs(coupling) >= _LARGE_COUPLING or abs(jump) > 2 * way_to_spike:
+            yield (
+                f"Neuron {k} has an adaptation with jump={jump:g} mV and coupling={coupling:g}. "
+                "Did you mean AdEx's b in pA and a in nS? Divide both by g_L, which for 30 nS "
+                f"gives jump={jump / 30:.3g} and coupling={coupling / 30:.3g}.",
+                with_unit("jump"),
+            )
+
+
+def _is_plain_and_small(value: float, bound: float = LIKE_VOLTS) -> bool:
+    # What is far smaller still is the round-off of a 0.
+    return 1e-9 < abs(value) < bound and not isinstance(value, Stated)
+
+
+def _has_usual_scale(cell: Any) -> bool:
+    return _has_voltage(cell) and _gap(cell) >= _USUAL_GAP
+
+
+def _as_volts(owner: str, name: str, value: float, context: str = "") -> tuple[str, str]:
+    return (
+        f"{owner} has {name}={value:g} mV{context}. Is that in volts? In mV, it is "
+        f"{name}={1000 * value:g}.",
+        with_unit(name),
+    )
+
+
+def _parameters_in_volts(population: Any) -> Iterator[tuple[str, str]]:
+    """Doubt a parameter of a neuron whose other voltages are in mV."""
+    for k, cell in enumerate(population.neurons):
+        if not _has_usual_scale(cell):
+            continue
+        if _is_plain_and_small(getattr(cell, "delta_t", 0.0), _SMALL_IN_VOLTS):
+            yield _as_volts(f"Neuron {k}", "delta_t", cell.delta_t)
+        if min(cell.v_rest, cell.v_reset) <= _ABSOLUTE:
+            for name in ("v_th", "v_t", "v_reset", "v_rest"):
+                value = getattr(cell, name, 0.0)
+                if _is_plain_and_small(value) and 1000 * value <= _ABSOLUTE:
+                    yield _as_volts(f"Neuron {k}", name, value)
+
+
+def _reversals_in_volts(population: Any) -> Iterator[tuple[str, str]]:
+    senders = chain(
+        (("sources", k, x.reversal, x.targets) for k, x in population._event_sources.items()),
+        (("synapses", k, x.reversal, [x.post]) for k, x in enumerate(population.synapses)),
+    )
+    for kind, number, reversal, targets in senders:
+        is_small = reversal is not None and _is_plain_and_small(reversal)
+        if is_small and any(_has_usual_scale(population.neurons[k]) for k in targets):
+            yield _as_volts(f"{kind}[{number}]", "reversal", reversal)
+
+
+def _input_in_volts(population: Any) -> Iterator[tuple[str, str]]:
+    """Doubt the input of a neuron that never fires, if all of that input is as small as volts."""
+    small = dict(_small_inputs(population))
+    for synapse in population.synapses:
+        small.pop(synapse.post, None)
+    if not small:
+        return
+    size = np.maximum(np.abs(population.mu), population.sigma)
+    for k, (owner, name, value) in small.items():
+        cell = population.neurons[k]
+        if size[k] < LIKE_VOLTS and _has_usual_scale(cell):
+            top = min(cell.v_th, cell.v_reset + 1000.0)  # a threshold may be switched off
+            # The drift holds the voltage back by far more than such input can make up for.
+            if cell._drift(np.linspace(cell.v_reset, top, 65)).min() < -10 * LIKE_VOLTS:
+                yield _as_volts(owner, name, value, f", and neuron {k} too little input to fire")
+
+
+def _small_inputs(population: Any) -> Iterator[tuple[int, tuple[str, str, float]]]:
+    """List inputs that may be in volts: the target, and the value's owner, name and size."""
+    for k, cell in enumerate(population.neurons):
+        if _is_plain_and_small(getattr(cell, "drive", 0.0)):
+            yield k, (f"Neuron {k}", "drive", cell.drive)
+    for number, source in population._event_sources.items():
+        law = source._amplitude
+        if source.reversal is None and not (law and law._has_unit()):
+            for target, weight in zip(source.targets, source._weights, strict=True):
+                if _is_plain_and_small(
+                    size := law._moments()[0] if law else weight, _SMALL_IN_VOLTS
+                ):
+                    yield target, (f"sources[{number}]", "weight", size)
+    for number, noise in population._white_noise.items():
+        for target, sigma, mu in noise._each:
+            name, value = ("sigma", sigma) if sigma else ("mu", mu)
+            if _is_plain_and_small(value):
+                yield target, (f"sources[{number}]", name, value)

@@ -8,7 +8,16 @@ import numpy as np
 
 from .._resources import check_memory
 from .amplitudes import Amplitude, Discrete
-from .checks import integer, is_stated, number, one_or_each, store
+from .checks import (
+    VOLTAGE_BOUNDS,
+    confirmed_small,
+    integer,
+    is_stated,
+    number,
+    one_or_each,
+    store,
+    voltage,
+)
 from .scipy_laws import from_scipy
 from .slips import confirmed_weight
 from .units import Unit, magnitude
@@ -29,18 +38,20 @@ class _EventSource:
     def __post_init__(self) -> None:
         store(self, rate=number("rate", self.rate, "Hz", minimum=0), targets=_targets(self.targets))
         if self.reversal is not None:
-            store(self, reversal=number("reversal", self.reversal, "mV"))
+            store(self, reversal=voltage("reversal", self.reversal))
         store(self, weight=self._checked_weight())
 
     def _checked_weight(self) -> Any:
         unit: Unit = "mV" if self.reversal is None else ""
         if type(self.weight) in (float, np.float64):  # the usual case, without arrays
-            weight = number("weight", self.weight, unit)
+            weight = number("weight", self.weight, unit, **VOLTAGE_BOUNDS)
             self._require_fraction(self.weight, 0 < weight < 1)
             return weight
         law = self.weight if isinstance(self.weight, Amplitude) else from_scipy(self.weight, unit)
         if law is not None:
             self._require_fraction(law, self.reversal is None or law._is_fraction())
+            mean, variance = law._moments()
+            number("the weight's size", abs(mean) + variance**0.5, unit, **VOLTAGE_BOUNDS)
             return law
         given = magnitude("weight", self.weight, unit)
         if isinstance(given, list) and any(
@@ -50,9 +61,9 @@ class _EventSource:
                 f"weight={self.weight!r} lists distributions, but an event has one drawn "
                 "amplitude for all its targets: give a single distribution."
             )
-        weights = one_or_each("weight", given, unit, len(self.targets), "target")
+        weights = one_or_each("weight", given, unit, len(self.targets), "target", **VOLTAGE_BOUNDS)
         self._require_fraction(self.weight, bool(np.all((weights > 0) & (weights < 1))))
-        has_unit = is_stated(self.weight)
+        has_unit = self.reversal is None and is_stated(self.weight)
         checked = tuple(confirmed_weight(weight, has_unit) for weight in weights.tolist())
         return checked if np.ndim(given) else checked[0]
 
@@ -236,9 +247,12 @@ class WhiteNoise:
     def __post_init__(self) -> None:
         store(self, targets=_targets(self.targets))
         for name in ("sigma", "mu"):
-            given = magnitude(name, getattr(self, name), "mV")
-            each = one_or_each(name, given, "mV", len(self.targets), "target").tolist()
-            store(self, **{name: tuple(each) if np.ndim(given) else each[0]})
+            given = getattr(self, name)
+            plain = magnitude(name, given, "mV")
+            values = one_or_each(name, plain, "mV", len(self.targets), "target", **VOLTAGE_BOUNDS)
+            has_unit = is_stated(given)
+            each = [confirmed_small(value, has_unit) for value in values.tolist()]
+            store(self, **{name: tuple(each) if np.ndim(plain) else each[0]})
 
     @property
     def _each(self) -> list[tuple[int, float, float]]:

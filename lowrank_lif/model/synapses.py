@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from .checks import integer, is_stated, number, store, whole_steps
+from .checks import VOLTAGE_BOUNDS, integer, is_stated, number, store, voltage, whole_steps
 from .neurons import require_voltage
 from .slips import confirmed_weight
 
@@ -39,10 +39,10 @@ class Synapse:
         store(self, pre=integer("pre", self.pre), post=integer("post", self.post))
         store(self, delay=number("delay", self.delay, "ms", above=0))
         if self.reversal is None:
-            weight = number("weight", self.weight, "mV")
+            weight = number("weight", self.weight, "mV", **VOLTAGE_BOUNDS)
             store(self, weight=confirmed_weight(weight, is_stated(self.weight)))
             return
-        store(self, reversal=number("reversal", self.reversal, "mV"))
+        store(self, reversal=voltage("reversal", self.reversal))
         if not 0 <= (fraction := number("weight", self.weight, "")) < 1:
             raise ValueError(
                 f"weight={fraction!r} must be at least 0 and below 1: with a reversal potential it "

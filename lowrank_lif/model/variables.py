@@ -6,12 +6,17 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from .checks import number, numbers, question_units, store
+from .checks import Stated, is_stated, number, numbers, question_units, store, voltage
+from .slips import is_doubtful_adaptation
 
 MAX_VARIABLES = 2
 # Plain numbers in these ranges are ordinary in seconds, and absurd in ms.
 _TAU_SYN_LIKE_SECONDS = (1e-4, 1e-2)
 _ADAPTATION_LIKE_SECONDS = 1.0
+# Over a longer time constant (ms), the decay in one step is lost in a float's round-off.
+_LONGEST_TAU = 1e12
+# Neurons have couplings below 10. Far above that, V and w ring faster than a time step resolves.
+_STRONGEST_COUPLING = 100.0
 # A drawn amplitude whose other sign is rarer than this counts as having one sign.
 _ONE_SIGNED = 1e-6
 
@@ -30,7 +35,8 @@ class Adaptation:
     jump : float, default 0
         What a spike adds, mV: AdEx's ``b / g_L``.
     coupling : float, default 0
-        A pure number: AdEx's ``a / g_L``. A voltage above ``v_th`` counts as ``v_th`` here.
+        A pure number: AdEx's ``a / g_L``, of at most 100. A voltage above ``v_th`` counts as
+        ``v_th`` here.
     """
 
     tau: float
@@ -38,10 +44,17 @@ class Adaptation:
     coupling: float = 0.0
 
     def __post_init__(self) -> None:
-        tau = number("tau", self.tau, "ms", above=0)
+        tau = number("tau", self.tau, "ms", above=0, maximum=_LONGEST_TAU)
         if tau <= _ADAPTATION_LIKE_SECONDS:
             tau = question_units("tau", self.tau, tau, "ms")
-        jump, coupling = number("jump", self.jump, "mV"), number("coupling", self.coupling, "")
+        jump, coupling = voltage("jump", self.jump), number("coupling", self.coupling, "")
+        if abs(coupling) > _STRONGEST_COUPLING:
+            raise ValueError(
+                f"coupling={coupling:g} is not allowed: give at most {_STRONGEST_COUPLING:g} in "
+                "size. It is a pure number, AdEx's a / g_L."
+            )
+        if is_doubtful_adaptation(jump, coupling) and is_stated(self.jump):
+            jump = Stated(jump)
         store(self, tau=tau, jump=jump, coupling=coupling)
 
 
@@ -79,7 +92,7 @@ def checked_fields(neuron: Any) -> dict[str, Any]:
     given = neuron.tau_syn
     if type(given) is float and not given and neuron.psc == "exp":  # the usual case, without arrays
         return {"tau_syn": 0.0}
-    times = numbers("tau_syn", given, "ms", minimum=0)
+    times = numbers("tau_syn", given, "ms", minimum=0, maximum=_LONGEST_TAU)
     if times.shape not in ((), (2,)):
         raise ValueError(f"tau_syn={given!r} must be one time, or two: (excitatory, inhibitory).")
     if neuron.psc == "alpha" and not times.any():

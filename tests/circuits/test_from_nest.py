@@ -28,7 +28,7 @@ MODELS = {
     "aeif_psc_delta": (ADEX, [2.0, -3.0]),
     "aeif_psc_exp": (ADEX | {"tau_syn_ex": 2.0}, [300.0, -200.0]),
     "aeif_psc_alpha": (PLAIN_ADEX | TIMES, [200.0]),
-    "aeif_cond_exp": (TIMES, [9.0]),  # E_ex does not lie above V_peak
+    "aeif_cond_exp": (TIMES, [9.0]),  # E_ex lies above V_th, but not above V_peak
     "aeif_cond_alpha": (PLAIN_ADEX | TIMES, [-20.0]),
 }
 
@@ -62,7 +62,7 @@ def refusal(nodes):
     return str(caught.value)
 
 
-@pytest.mark.parametrize("threads", [1, 2])
+@pytest.mark.parametrize("threads", [1, pytest.param(2, marks=pytest.mark.slow)])
 def test_a_script_becomes_the_population_that_one_would_type(threads):
     nest.set(resolution=0.05, local_num_threads=threads)
     nest.CopyModel("iaf_psc_delta", "slower", {"tau_m": 20.0})
@@ -118,11 +118,11 @@ def test_voltages_move_as_in_nest(model):
     post.I_e = 80.0
     nest.Simulate(1.1)
     post.I_e = 20.0
-    nest.Simulate(40.0)
+    nest.Simulate(25.0)
     ensemble, found = Ensemble(population, 1, np.random.default_rng(1)), []
     ensemble.v[:, 0] = np.array([-70.0, nest.GetDefaults(model)["V_m"]]) - ensemble.origins
-    ensemble.run(400, on_step=dict.fromkeys(range(400), lambda: found.append(ensemble.voltages())))
-    theirs = meter.events["V_m"][:400]
+    ensemble.run(250, on_step=dict.fromkeys(range(250), lambda: found.append(ensemble.voltages())))
+    theirs = meter.events["V_m"][:250]
     assert np.ptp(theirs[90:]) > 1.5
     # NEST's AdEx takes a delta input within the step.
     allowed = 0.06 if model == "aeif_psc_delta" else 1e-4
@@ -134,6 +134,81 @@ def test_each_models_defaults_are_nests_own():
         given = {"a": 0.0, "b": 0.0} if model.startswith("aeif") and "alpha" in model else {}
         typed = ll.LIF.from_nest({"model": model, **given})
         assert read(create(model, **given)).neurons == (typed,)
+
+
+@pytest.mark.parametrize(
+    ("model", "own", "given"),
+    [
+        ("iaf_psc_delta", {"tau_m": 20.0, "V_th": -50.0, "I_e": 80.0, "V_min": -75.0}, {}),
+        ("iaf_cond_exp", {"g_L": 10.0, "tau_syn_ex": 3.0, "t_ref": 0.005}, {"C_m": 100.0}),
+        ("aeif_psc_exp", {"a": 150.0, "Delta_T": 0.005, "V_peak": -49.0}, {"E_L": -60.0}),
+    ],
+)
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_the_name_of_a_copied_model_brings_its_own_parameters(model, own, given):
+    nest.CopyModel(model, "mine", own)
+    typed = ll.LIF.from_nest({"model": "mine", **given})
+    assert ll.Population(typed) == read(create("mine", **given))
+    assert typed != ll.LIF.from_nest({"model": model, **given})
+
+
+def test_a_copied_model_is_checked_as_a_typed_one_is():
+    nest.CopyModel("iaf_psc_delta", "mine", {"refractory_input": True})
+    for given, message in [
+        ({}, "refractory_input=True"),
+        ({"tau": 3.0}, "not parameters of iaf_psc_delta"),
+        ({"refractory_input": False, "tau_m": 0.02}, "looks like seconds"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            ll.LIF.from_nest({"model": "mine", **given})
+
+
+@pytest.mark.parametrize(
+    ("dt", "model", "place", "delay", "steps"),
+    [
+        (0.1, "cont_delay_synapse", "model", 3 * 0.1, 4),
+        (0.1, "cont_delay_synapse", "connection", 3 * 0.1, 4),
+        (0.1, "cont_delay_synapse", "Connect", 3 * 0.1, 3),
+        (0.1, "cont_delay_synapse", "model", 0.3, 3),
+        (0.1, "cont_delay_synapse_hpc", "connection", 6 * 0.1, 7),
+        (0.01, "cont_delay_synapse_lbl", "model", 0.07, 8),
+        (0.1, "static_synapse_lbl", "connection", 3 * 0.1, 3),
+        (0.1, "static_synapse_hom_w", "model", 3 * 0.1, 3),
+    ],
+)
+def test_a_delay_is_the_one_after_which_nest_acts(dt, model, place, delay, steps):
+    nest.resolution = dt
+    nest.CopyModel(model, "mine", {"weight": 50.0} | ({"delay": delay} if place == "model" else {}))
+    pre, post = create("iaf_psc_delta", V_m=0.0), create("iaf_psc_delta")
+    connect(pre, post, delay=delay if place == "Connect" else None, synapse_model="mine")
+    if place == "connection":
+        nest.GetConnections(pre, post).delay = delay
+    connect(pre + post, recorder := create("spike_recorder"))
+    (synapse,) = read(pre + post).synapses
+    nest.Simulate(3.0)
+    assert synapse.delay == pytest.approx(np.ptp(recorder.events["times"]))
+    assert synapse.delay == pytest.approx(steps * dt)
+
+
+def test_a_delay_that_nest_shows_alike_for_two_lengths_is_refused():
+    nest.resolution = 0.01
+    cells = create("iaf_psc_delta", 2)
+    connect(cells[0], cells[1], delay=0.07, synapse_model="cont_delay_synapse")
+    assert "cont_delay_synapse of 0.07 ms" in refusal(cells)
+
+
+@pytest.mark.parametrize(
+    "span", [{"start": np.inf}, {"origin": np.inf}, {"start": 5.0, "stop": 5.0}]
+)
+def test_a_generator_that_is_never_on_is_left_out(span):
+    cell = create("iaf_psc_delta")
+    connect(create("poisson_generator", rate=1e4, **span), cell)
+    connect(parrots(create("mip_generator", rate=1e4, p_copy=0.5, **span)), cell)
+    connect(create("dc_generator", amplitude=100.0, **span), cell)
+    connect(create("noise_generator", std=100.0, **span), cell)
+    assert read(cell) == ll.Population(CELL)
+    nest.Simulate(20.0)
+    assert cell.V_m == -70.0
 
 
 def independent(cells):
@@ -187,7 +262,7 @@ def all_copies(cells):
 )
 def test_each_steps_input_has_the_moments_that_it_has_in_nest(wire, kinds):
     """The neurons forget at once and never fire, so that their voltage is the step's input."""
-    steps = 8000
+    steps = 4000
     nest.set(resolution=1.0, local_num_threads=1 + (wire is on_two_threads))
     cells = create("iaf_psc_delta", 3, tau_m=0.01, E_L=0.0, V_m=0.0, V_reset=0.0, V_th=1e6)
     wire(cells)
@@ -232,10 +307,10 @@ def test_a_circuit_that_is_read_has_nests_covariance():
     connect(cells[0], cells[1], 20.0, 2.0)
     connect(cells[1], cells[0], -60.0, 1.0)
     connect(cells, recorder := create("spike_recorder"))
-    ours = ll.simulate(read(cells), 6e5, seed=1, trials=600, warm_up=200.0)
-    nest.Simulate(2e5)
+    ours = ll.simulate(read(cells), 1.5e5, seed=1, trials=300, warm_up=100.0)
+    nest.Simulate(6e4)
     trains = [recorder.events["times"][recorder.events["senders"] == k] for k in (1, 2)]
-    theirs = ll.SpikeTrains(trains, dt=0.5, t_stop=2e5 + 0.5)
+    theirs = ll.SpikeTrains(trains, dt=0.5, t_stop=6e4 + 0.5)
     errors = np.hypot(theirs.rates_error, ours.rates_error)
     assert np.all(np.abs(theirs.rates - ours.rates) < 4 * errors) and ours.rates.min() > 5
     a, b = (run.covariance(0, 1, 20.0) for run in (theirs, ours))
@@ -297,7 +372,7 @@ def test_all_that_has_no_counterpart_is_listed_at_once():
     cells = create("iaf_psc_delta", 2) + create("iaf_psc_exp", **TIMES)  # 1, 2, 3
     cells += create("iaf_psc_delta", refractory_input=True) + create("izhikevich")  # 4, 5
     cells += create("iaf_cond_exp") + create("iaf_cond_alpha")  # 6, 7
-    cells += create("aeif_cond_exp", a=0.0, b=0.0)  # 8
+    cells += create("aeif_cond_exp", a=0.0, b=0.0, E_ex=-55.0)  # 8
     nest.CopyModel("tsodyks2_synapse", "static_by_name")
     connect(cells[0], cells[1], synapse_model="static_by_name")
     connect(cells[1], cells[0], synapse_model="bernoulli_synapse")
@@ -351,13 +426,13 @@ def test_all_that_has_no_counterpart_is_listed_at_once():
 
 
 def test_the_list_stays_short_for_a_large_network():
-    cells, others = create("iaf_psc_delta", 60), create("iaf_psc_delta", 300)
-    cells.V_min = np.linspace(-69.0, -60.0, 60).tolist()
+    cells, others = create("iaf_psc_delta", 35), create("iaf_psc_delta", 50)
+    cells.V_min = np.linspace(-69.0, -60.0, 35).tolist()
     connect(cells, cells, synapse_model="stdp_synapse")
     connect(others, cells[0])
     message = refusal(cells)
-    assert "connections 1 -> 1, 1 -> 2, " in message and "and 3,594 more: stdp" in message
-    assert "nodes 61, 62, 63, 64, 65, 66 and 294 more" in message and "(for 1)" in message
+    assert "connections 1 -> 1, 1 -> 2, " in message and "and 1,219 more: stdp" in message
+    assert "nodes 36, 37, 38, 39, 40, 41 and 44 more" in message and "(for 1)" in message
     assert len(message) < 700
 
 

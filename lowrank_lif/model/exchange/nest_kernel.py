@@ -6,10 +6,12 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+from .nest_delays import ContinuousDelays
 from .nest_parameters import is_node
 from .nest_refusals import Refusals
 
 _GENERATORS = ("poisson_generator", "mip_generator", "dc_generator")
+_CONTINUOUS = ("cont_delay_synapse", "cont_delay_synapse_hpc", "cont_delay_synapse_lbl")
 _NEVER = 1e300  # ms; NEST writes infinity as the largest float
 
 
@@ -38,6 +40,7 @@ class Kernel:
         self.model: dict[int, str] = {}
         self._originals: dict[str, str] = {}
         self._synapses: dict[str, dict[str, Any]] = {}
+        self._continuous: dict[str, ContinuousDelays | None] = {}
         for node in self.chosen:
             self._read_node(node)
         is_sender = dict.fromkeys(self.chosen, True)
@@ -81,9 +84,11 @@ class Kernel:
             self._refusals.add("synaptic_elements, by which connections come and go", node)
 
     def _admit(self, node: int) -> bool:
-        """Read a sender that is none of the chosen, and tell whether it is of a known kind."""
+        """Read a sender that is none of the chosen, and tell whether its input is to be read."""
         self._read_node(node)
         status, model = self.status[node], self.model[node]
+        if status["element_type"] == "stimulator" and _is_never_on(status):
+            return False
         if model in (*_GENERATORS, "parrot_neuron"):
             for name in ("frozen", "ignore_and_spike", "stimulus_source"):
                 if status.get(name):
@@ -111,22 +116,56 @@ class Kernel:
 
     def _connection(self, status: dict[str, Any]) -> Connection | None:
         ends, name = (status["source"], status["target"]), status["synapse_model"]
-        for model in {name, "static_synapse_lbl"} - self._synapses.keys():
-            self._synapses[model] = self._nest.GetDefaults(model)
-        defaults, steps, reasons = self._synapses[name], status["delay"] / self.dt, []
+        defaults, reasons = self._defaults(name), []
         # A copy of a synapse model does not say what it was copied from. But every model that
         # changes its weight or drops spikes has parameters that a static one lacks.
-        if not defaults.keys() <= self._synapses["static_synapse_lbl"].keys():
+        if not defaults.keys() <= self._defaults("static_synapse_lbl").keys():
             reasons.append(f"{name} is no static synapse")
-        if abs(steps - round(steps)) > 1e-9 * steps:
+        steps = [round(ratio := status["delay"] / self.dt)]
+        if abs(ratio - steps[0]) > 1e-9 * ratio:
             reasons.append("a delay that is no whole number of steps")
+        elif delays := self._continuous_delays(status):
+            steps = delays.steps(status["delay"])
+        if len(steps) != 1:
+            reasons.append(
+                f"a cont_delay_synapse of {status['delay']:g} ms, which round-off may have made a "
+                "step longer than NEST shows: use a static_synapse"
+            )
         if status.get("receptor"):
             reasons.append("a receptor_type other than 0")
         for reason in reasons:
             self._refusals.add(reason, *ends)
         # The connections of a _hom_w model share one weight, which only the model holds.
         weight = defaults.get("weight", 0.0) if status.get("weight") is None else status["weight"]
-        return None if reasons else Connection(status["target"], weight, round(steps))
+        return None if reasons else Connection(status["target"], weight, steps[0])
+
+    def _defaults(self, synapse_model: str) -> dict[str, Any]:
+        if synapse_model not in self._synapses:
+            self._synapses[synapse_model] = self._nest.GetDefaults(synapse_model)
+        return self._synapses[synapse_model]
+
+    def _continuous_delays(self, status: dict[str, Any]) -> ContinuousDelays | None:
+        """Those of a connection's model, if that is a cont_delay_synapse or a copy of one."""
+        if (name := status["synapse_model"]) not in self._continuous:
+            # It has the parameters of a static one, and differs by the memory that its offset
+            # takes. A _hom_w model may be of the same size, but its connections have no weight.
+            own, nest = self._defaults(name), self._nest
+            is_continuous = status.get("weight") is not None and any(
+                (own["sizeof"], own.keys()) == (other["sizeof"], other.keys())
+                for other in map(self._defaults, _CONTINUOUS)
+            )
+            self._continuous[name] = (
+                ContinuousDelays(own["delay"], nest.tics_per_step, nest.ms_per_tic)
+                if is_continuous
+                else None
+            )
+        return self._continuous[name]
+
+
+def _is_never_on(generator: dict[str, Any]) -> bool:
+    """NEST's generators are on from ``origin + start`` to ``origin + stop``."""
+    start = generator.get("start", 0.0)
+    return start >= generator.get("stop", _NEVER) or start + generator.get("origin", 0.0) >= _NEVER
 
 
 def _ids(nodes: Any) -> list[int]:

@@ -56,7 +56,12 @@ def neuron_fields(given: Any, usual_model: str) -> dict[str, Any]:
     Parameters that name no model are those of `usual_model`. Only an `EIF` has a ``delta_t``.
     """
     status = _status(given)
-    model = _checked_model(status, usual_model)
+    copied = _copied_defaults(status)
+    model = _checked_model(status, copied.get("type_id"), usual_model)
+    # NEST's own numbers are in ms and mV, however odd they look.
+    nests_own = status if "element_type" in status else copied.keys() - status.keys()
+    status = copied | status
+    status |= {name: Stated(status[name]) for name in nests_own if type(status[name]) is float}
     for flag, reason in _UNSUPPORTED.items():
         if status.get(flag):
             raise ValueError(f"{flag}=True cannot be expressed: {reason}. Set it to False.")
@@ -67,6 +72,8 @@ def neuron_fields(given: Any, usual_model: str) -> dict[str, Any]:
     tau_m = (
         values["tau_m"] if "tau_m" in values else capacitance / _plain(values, "g_L", "nS", above=0)
     )
+    if "g_L" in nests_own and "C_m" in nests_own:
+        tau_m = Stated(tau_m)
     resistance = number("tau_m", tau_m, "ms") / capacitance
     # NEST writes "no floor" as minus infinity, or as the most negative float.
     floor = values.get("V_min")
@@ -87,24 +94,21 @@ def neuron_fields(given: Any, usual_model: str) -> dict[str, Any]:
         fields["psc"] = "alpha" if model.endswith("alpha") else "exp"
     if model.startswith("aeif"):
         jump, coupling = (resistance * _plain(values, *x) for x in (("b", "pA"), ("a", "nS")))
-        fields["adaptation"] = Adaptation(
-            Stated(number("tau_w", values["tau_w"], "ms")), jump, coupling
-        )
+        tau = Stated(number("tau_w", values["tau_w"], "ms"))
+        fields["adaptation"] = Adaptation(tau, Stated(jump), coupling)
         if number("Delta_T", values["Delta_T"], "mV"):
             fields |= {
                 "v_t": values["V_th"],
                 "v_th": values["V_peak"],
                 "delta_t": values["Delta_T"],
             }
-    if "element_type" in status:  # NEST's own numbers are in ms and mV, however odd they look
-        for name in ("tau_m", "t_ref", "v_th"):
-            fields[name] = Stated(fields[name]) if type(fields[name]) is float else fields[name]
     return fields
 
 
 def in_whole_tics(time: float, given: Any) -> float:
-    """`time` (ms) as NEST holds it: in the tics of a node's kernel, or in those it ships with."""
-    tics = sys.modules["nest"].tics_per_ms if is_node(given) else TICS_PER_MS
+    """`time` (ms) as NEST holds it: in the running kernel's tics, or in those it ships with."""
+    is_in_kernel = is_node(given) or _copied_defaults(_status(given))
+    tics = sys.modules["nest"].tics_per_ms if is_in_kernel else TICS_PER_MS
     return math.floor(time * tics + 0.5) / tics
 
 
@@ -138,12 +142,17 @@ def _status(given: Any) -> dict[str, Any]:
     return dict(given)
 
 
-def _checked_model(status: dict[str, Any], usual: str) -> str:
-    model = status.get("type_id", status.get("model", usual))
-    nest = sys.modules.get("nest")
-    if str(model) not in _DEFAULTS and nest is not None and model in nest.node_models:
-        model = nest.GetDefaults(model)["type_id"]  # sees through CopyModel
-    if (model := str(model)) not in _DEFAULTS:
+def _copied_defaults(status: dict[str, Any]) -> dict[str, Any]:
+    """The parameters that the running kernel holds for a model that CopyModel may have made."""
+    model, nest = str(status.get("model")), sys.modules.get("nest")
+    if model in _DEFAULTS or "type_id" in status or nest is None or model not in nest.node_models:
+        return {}
+    return nest.GetDefaults(model)
+
+
+def _checked_model(status: dict[str, Any], original: str | None, usual: str) -> str:
+    model = str(original or status.get("type_id", status.get("model", usual)))
+    if model not in _DEFAULTS:
         raise ValueError(f"model={model!r} cannot be read: choose from {', '.join(_DEFAULTS)}.")
     # A whole status has bookkeeping that varies with NEST's version; a typed dict may have typos.
     known = {*_DEFAULTS[model], *_UNSUPPORTED, *_WITHOUT_EFFECT, "model"}

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from ..amplitudes import Discrete
-from ..checks import Stated
+from ..slips import confirmed_weight
 from ..sources import MIP, EventSource, Poisson
 from .nest_neurons import Event, ReadNeuron
 
@@ -48,7 +48,7 @@ def mip_sources(
     if len(alike) == 1 and len(set(joined.values())) == 1:
         weight, targets, reversal = _fields(joined)
         volleys = Poisson.volleys(rate, weight, len(trains), p_copy, targets, reversal)
-        sizes = list(map(Stated, volleys.weight.amplitudes))
+        sizes = [confirmed_weight(x, reversal is None) for x in volleys.weight.amplitudes]
         return [replace(volleys, weight=Discrete(sizes, volleys.weight.probabilities))]
     return _by_copies(rate, p_copy, alike, neurons)
 

@@ -9,6 +9,8 @@ from collections.abc import Mapping
 from math import e, expm1, log1p
 from typing import Any
 
+from ..checks import Stated
+
 
 def weight_to_nest(
     model: str, parameters: Mapping[str, Any], weight: float, excites: bool
@@ -28,7 +30,7 @@ def weight_from_nest(
         return weight, None
     charge = weight * _area(model, parameters, weight > 0) / parameters["C_m"]
     if "_cond_" in model:
-        return -expm1(-abs(charge)), parameters["E_ex" if weight > 0 else "E_in"]
+        return -expm1(-abs(charge)), Stated(parameters["E_ex" if weight > 0 else "E_in"])
     return charge, None
 
 

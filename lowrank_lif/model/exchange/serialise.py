@@ -5,6 +5,7 @@ import io
 import json
 import math
 import os
+import re
 import reprlib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -37,6 +38,7 @@ _OPTIONAL = ("tau_syn", "psc", "adaptation", "synapses")
 _STATED_UNITS: dict[str, Unit] = {
     **dict.fromkeys(("dt", "tau_m", "t_ref", "tau_syn", "tau", "delay"), "ms"),
     **dict.fromkeys(("v_th", "drive", "weight", "mean", "amplitudes", "sigma", "mu"), "mV"),
+    **dict.fromkeys(("v_reset", "v_rest", "v_t", "delta_t", "reversal", "jump"), "mV"),
 }
 
 
@@ -195,9 +197,9 @@ def _check_keys(
 def _read_entry(data: Any, where: str, classes: tuple[type, ...], custom: Mapping[str, Any]) -> Any:
     names = [cls.__name__ for cls in classes]
     tag = data.get("type", names[0]) if isinstance(data, Mapping) else names[0]
-    if tag not in names:
+    cls = {_folded(name): cls for name, cls in zip(names, classes, strict=True)}.get(_folded(tag))
+    if cls is None:
         raise ValueError(f"{where} has type={tag!r}: choose from {', '.join(names)}.")
-    cls = classes[names.index(tag)]
     defaults = {field.name: field.default for field in dataclasses.fields(cls)}
     required = [name for name, default in defaults.items() if default is dataclasses.MISSING]
     _check_keys(data, where, required, ["type", *(key for key in defaults if key not in required)])
@@ -216,6 +218,11 @@ def _read_entry(data: Any, where: str, classes: tuple[type, ...], custom: Mappin
         if isinstance(value, Mapping) and value.get("type") == "custom":
             _check_fingerprint(built, value, where)
     return built
+
+
+def _folded(tag: object) -> str:
+    """Return a "type" without what people vary: "WhiteNoise" and "white_noise" are the same."""
+    return re.sub(r"[\s_-]", "", str(tag)).casefold()
 
 
 def _check_fingerprint(built: Any, placeholder: Mapping[str, Any], where: str) -> None:
@@ -254,7 +261,7 @@ def _read_value(name: str, value: Any, where: str, custom: Mapping[str, Any]) ->
         return _read_entry(value, where, (Adaptation,), custom)
     if name != "weight":
         return value
-    if value.get("type") == "scipy.stats":
+    if _folded(value.get("type")) == "scipy.stats":
         return _read_scipy(value, where)
     return _read_entry(value, where, (Exponential, Discrete), custom)
 
