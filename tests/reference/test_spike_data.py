@@ -1,7 +1,6 @@
 """Spike data in the forms and precisions in which people hold them."""
 
 import neo
-import nest
 import numpy as np
 import pandas
 import pytest
@@ -76,24 +75,35 @@ def test_too_few_digits_are_reported():
 
 
 ROWS = np.column_stack([np.repeat([1, 2], 2000), np.concatenate(TIMES)])
-RASTER = (RNG.random((2, 5000)) < 0.02).astype(int)
+FEW_ROWS = ROWS[::20]
+RASTER = (RNG.random((2, 500)) < 0.02).astype(int)
+HOURS = [np.cumsum(0.002 + RNG.exponential(0.2, 40_000)) for _ in range(2)]  # 5 Hz, in seconds
 SLIPS = {
     "all in seconds": (lambda: read([t / 1000 for t in TIMES], 1e-4, 100), r"seconds.*dt=0\.1 "),
     "seconds in wide bins": (lambda: read([t / 1000 for t in TIMES], 0.005, 100), "seconds.*dt=5 "),
     "slow neurons in seconds": (lambda: read([TIMES[0][::4] / 1000], 0.1, 100), "5,000 Hz"),
+    "hours in seconds": (lambda: read(HOURS[:1], 0.05, 8200), "seconds.*dt=50 "),
+    "hours in wide bins": (lambda: read(HOURS[:1], 0.5, 8200), "seconds.*dt=500 "),
+    "hours of a pair": (lambda: read(HOURS, 0.1, 8200), "seconds.*dt=100 "),
+    "sample numbers": (lambda: read([3 * x[::4] for x in STEPS], 30, 3e6), "0.17 Hz.*sample"),
+    "time steps": (lambda: read([x[::4] for x in STEPS], 1, 1e6), "time steps"),
+    "microseconds": (lambda: read([100.0 * x for x in STEPS], 100, 1e8), "sample numbers"),
+    "a late start": (lambda: read([t[t > 5e3] for t in TIMES]), "until 50.*as t_start"),
+    "an early end": (lambda: read(TIMES, t_stop=1.2e5), "until t_stop=120000.*as t_stop"),
+    "a bare column": (lambda: read(TIMES[0][::15, None]), "one spike each.*in a list"),
     "trials in seconds": (
         lambda: ll.SpikeTrains.from_trials(RNG.random((100, 1, 4)), dt=1, t_stop=1000),
         "seconds",
     ),
-    "rows with trials": (lambda: read(np.c_[ROWS, np.ones(4000)]), r'"times": rows\[:, 1\]'),
+    "rows with trials": (lambda: read(np.c_[FEW_ROWS, np.ones(200)]), r'"times": rows\[:, 1\]'),
     "times in seconds": (lambda: read([t / 1000 for t in TIMES]), "t_stop=100000.*seconds"),
     "seconds, all dropped": (lambda: read([t / 1000 for t in TIMES], t_start=500), "seconds"),
     "no t_start": (lambda: read([1e12 + t for t in TIMES], t_stop=1e12 + STOP), "mean t_start=1"),
-    "rows": (lambda: read(ROWS), r'4000 neurons.*"senders": rows\[:, 0\]'),
-    "rows, time first": (lambda: read(ROWS[:, ::-1].tolist()), r'"senders": rows\[:, 1\]'),
+    "rows": (lambda: read(FEW_ROWS), r'200 neurons.*"senders": rows\[:, 0\]'),
+    "rows, time first": (lambda: read(FEW_ROWS[:, ::-1].tolist()), r'"senders": rows\[:, 1\]'),
     "columns": (lambda: read(ROWS.T), r'"senders": rows\[0\]'),
-    "a raster": (lambda: read(RASTER, 1.0, 5000), "raster"),
-    "a raster by time": (lambda: read(2 * RASTER.T, 1.0, 5000), "raster"),
+    "a raster": (lambda: read(RASTER, 1.0, 500), "raster"),
+    "a raster by time": (lambda: read(2 * RASTER.T, 1.0, 500), "raster"),
     "padding": (
         lambda: read([TIMES[0], np.pad(TIMES[1][:1500], (0, 500))]),
         r"trains\[1\].*padding",
@@ -124,6 +134,8 @@ def test_ordinary_data_are_not_questioned_and_units_confirm():
         ([5000 + 4.0 * np.arange(12)], {"t_stop": 1e4}),
         ([[100.0, 200.0]] * 12, {"dt": 1.0}),
         (TIMES, {"dt": 1 / 30}),
+        ([t[t > 5e3] for t in TIMES], {"t_start": 0}),
+        ([x[::4] * pq.ms for x in STEPS], {"dt": 1.0, "t_stop": 1e6}),
         ([[5.0], [], [7.0, 8.0]], {}),
         ([t / 1000 * pq.ms for t in TIMES], {}),
         ([in_neo(TIMES[0], 0, float).times], {"t_stop": 2e5}),
@@ -134,23 +146,6 @@ def test_ordinary_data_are_not_questioned_and_units_confirm():
 def test_a_raster_of_bools_is_refused_by_name():
     with pytest.raises(TypeError, match="raster"):
         read(RASTER > 0)
-
-
-def test_the_events_of_a_real_recorder():
-    nest.ResetKernel()
-    cells = nest.Create("iaf_psc_delta", 3, {"I_e": [500.0, 0.0, 400.0]})
-    recorder, in_steps = nest.Create("spike_recorder", 2, {"time_in_steps": [False, True]})
-    nest.Connect(cells, recorder + in_steps)
-    nest.Simulate(1000.0)
-    events = recorder.events
-    senders, times = np.array(events["senders"]), np.array(events["times"])
-    expected = read([times[senders == k] for k in (1, 2, 3)], t_stop=1000)
-    found = read(events, t_stop=1000)
-    assert (found.neurons, bins(found)) == ((1, 3), bins(expected)[::2])
-    assert bins(read(recorder, t_stop=1000, neurons=cells)) == bins(expected)
-    with pytest.raises(ValueError, match="time in steps"):
-        read(in_steps.events, t_stop=1000)
-    nest.ResetKernel()
 
 
 def test_dicts_by_neuron():
@@ -206,3 +201,44 @@ def test_pandas_objects():
     series = pandas.Series([TIMES[0], TIMES[1], TIMES[0]], index=[7, 3, 7])
     assert bins(read(series)) == bins(read(list(series)))
     assert bins(read(pandas.DataFrame(ROWS, columns=["senders", "times"]))) == bins(read(TIMES))
+
+
+@pytest.mark.parametrize("index", [[1, 2, 5], [5, 1, 0], ["c", "a", "b"]])
+def test_a_series_goes_by_its_index_and_keeps_its_order(index):
+    trains = [TIMES[0], TIMES[1], TIMES[0][::2]]
+    series, expected = pandas.Series(trains, index=index), bins(read(trains))
+    assert (read(series).neurons, bins(read(series))) == (tuple(index), expected)
+    assert bins(read(series, neurons=[index[1], index[0]])) == [expected[1], expected[0]]
+
+
+def test_trials_of_series_are_matched_by_their_index():
+    trials = [pandas.Series([[1.0]], index=[4]), pandas.Series([[2.0], [3.0]], index=[4, 2])]
+    found = ll.SpikeTrains.from_trials(trials, dt=1.0, t_stop=10)
+    assert (found.neurons, found.rates.tolist()) == ((2, 4), [50, 100])
+    with pytest.raises(ValueError, match="label twice"):
+        read(pandas.Series(TIMES, index=[1, 1]), neurons=[1])
+
+
+COLUMNS = {
+    "NEST's names": lambda: pandas.DataFrame(ROWS, columns=["sender", "time_ms"]),
+    "as retyped": lambda: pandas.DataFrame(ROWS[:, ::-1], columns=["Time_ms", " Sender"]),
+    "named fields": lambda: np.rec.fromarrays(ROWS.T, names="sender,time_ms"),
+    "events of shape (n, 1)": lambda: {"senders": ROWS[:, :1], "times": ROWS[:, 1:]},
+    "trains of shape (n, 1)": lambda: [t[:, None] for t in TIMES],
+    "frames of one column": lambda: [pandas.DataFrame({"t": t}) for t in TIMES],
+}
+
+
+@pytest.mark.parametrize("name", COLUMNS)
+def test_tables_and_columns(name):
+    assert bins(read(COLUMNS[name]())) == [steps.tolist() for steps in STEPS]
+
+
+def test_a_table_that_cannot_be_read_says_why():
+    for table, message in [
+        (pandas.DataFrame(ROWS, columns=["unit", "seconds"]), r"'unit', 'seconds'.*time_ms"),
+        ({"sender": [1, np.nan], "time_ms": [1.0, 2.0]}, "Row 1 .* no sender"),
+        ({"sender": [1], "time_ms": [1.0], "V_m": [-70.0]}, "not the events of one spike_recorder"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            read(table)

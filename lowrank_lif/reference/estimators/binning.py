@@ -34,7 +34,9 @@ def bin_trials(
     """Return ``trials[trial][neuron]`` in bins of `dt`, and on a grid that keeps the times."""
     width = number("dt", dt, "ms", above=0)
     spans = [_span(trains, t_start, t_stop, width) for trains in trials]
-    spike_slips.question(trials, spans, width, is_stated(dt))
+    spike_slips.question(
+        trials, spans, width, is_stated(dt), (t_start is not None, t_stop is not None)
+    )
     binned = [
         _bin_trial(trains, width, *span, drops_early=t_start is not None)
         for trains, span in zip(trials, spans, strict=True)
@@ -66,10 +68,11 @@ def _recording(binned: Sequence[_Binned], dt: float, parts: int) -> Recording:
 
 
 def _span(trains: Sequence[Train], t_start: Any, t_stop: Any, dt: float) -> tuple[float, float]:
-    """Return the ends of the span: as given, or else as the Neo trains state them."""
+    """Return the ends of the span: as given, or else as the trains tell them."""
     ends = []
+    spans = [x.span for x in trains if x.span and (x.span.is_stated or t_stop is None)]
     for k, (name, given) in enumerate({"t_start": t_start, "t_stop": t_stop}.items()):
-        stated = sorted({train.span[k] for train in trains if train.span})
+        stated = sorted({span[k] for span in spans})
         if given is not None:
             stated = [precise_time(name, given)]
         if stated and stated[-1] - stated[0] > _ON_EDGE * dt + round_off(trains, stated[-1]):
@@ -101,13 +104,13 @@ def _bin_trial(
         times = np.sort(train.times)
         places, tolerances = (times - start) / dt, _tolerances(train, times, dt, start)
         early, late = places < -tolerances, times > stop + dt * tolerances
-        # A Neo train states its own span, so a narrower one is meant to cut it.
+        # Where a train knows its own span, a narrower one is meant to cut it.
         outside = (early & (not drops_early)) | (late & (not train.span))
         if outside.any():
             raise ValueError(
                 f"{train.name} has a spike at {times[outside][0]} ms, outside t_start={start} to "
-                f"t_stop={stop} ms. Give all of them in ms, and widen the span or cut the train; "
-                "a t_start that is given drops the spikes before it."
+                f"t_stop={stop} ms. Give all of them in ms, not in sample numbers, and widen the "
+                "span or cut the train; a t_start that is given drops the spikes before it."
             )
         kept = ~early & (places + tolerances < steps)
         bins = np.floor((places + tolerances)[kept])

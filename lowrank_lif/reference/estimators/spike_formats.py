@@ -1,4 +1,4 @@
-"""The forms in which users hold spikes: lists, dicts by neuron, and NEST's events."""
+"""The forms in which users hold spikes: lists, dicts by neuron, tables and recorders."""
 
 import reprlib
 from collections.abc import Hashable, Iterable, Mapping
@@ -7,9 +7,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._masks import unmasked
 from ...model.checks import numbers
+from ...model.exchange.nest_parameters import is_node
 from ...model.units import has_units
+from .spike_recorders import (
+    Span,
+    is_monitor,
+    is_pynapple,
+    read_group,
+    read_monitor,
+    read_recorder,
+    read_series,
+)
+from .spike_tables import flat_column, is_table, split_table
 
 DOUBLE = float(np.finfo(np.float64).eps)
 
@@ -18,33 +28,43 @@ class Train(NamedTuple):
     """One neuron's `times` in one trial (ms), and what else is known of them.
 
     `precision` is the relative round-off of the numbers that held them, if that was coarser than
-    double. `span` is the start and end (ms) that a Neo train states.
+    double. `span` is the time in which it was recorded, if its form tells that.
     """
 
     name: str
     times: np.ndarray
     precision: float
     has_unit: bool
-    span: tuple[float, float] | None
+    span: Span | None
+
+
+class _Trial(NamedTuple):
+    """Each neuron's train as it was given, by label; and the `span` of them all, if it is known."""
+
+    trains: dict[Hashable, Any]
+    span: Span | None
+    has_own_order: bool
 
 
 def read_trials(trials: Any, neurons: Any) -> tuple[tuple[Hashable, ...], list[list[Train]]]:
     """Return the neurons' labels, and their trains by ``[trial][neuron]``."""
     given = _listed("trials", trials)
-    labelled = [_by_neuron(trains) for trains in given]
-    sizes = [len(each) for each, trains in zip(labelled, given, strict=True) if _is_list(trains)]
+    read = [_trial(trains, neurons is not None) for trains in given]
+    sizes = [len(x.trains) for x, trains in zip(read, given, strict=True) if _is_list(trains)]
     if len(set(sizes)) > 1:
         raise ValueError(
             f"The trials differ in their neurons: {reprlib.repr(sizes)}. Give each the same."
         )
-    known = list(dict.fromkeys(label for each in labelled for label in each))
+    known = list(dict.fromkeys(label for trial in read for label in trial.trains))
     if neurons is not None:
         labels = _labels(neurons, known, any(map(_is_events, given)))
     elif not known:
         raise ValueError("trains is empty: give at least one, or name silent ones with neurons=.")
+    elif read[0].has_own_order and len(read[0].trains) == len(known):
+        labels = known
     else:
         labels = sorted(known) if all(isinstance(label, Integral) for label in known) else known
-    found = [[_train(f"trains[{k!r}]", each.get(k, [])) for k in labels] for each in labelled]
+    found = [[_train(f"trains[{k!r}]", x.trains.get(k, []), x.span) for k in labels] for x in read]
     return tuple(labels), found
 
 
@@ -69,46 +89,46 @@ def _listed(name: str, given: Any) -> list[Any]:
     return found
 
 
-def _is_nodes(given: Any) -> bool:
-    return type(given).__name__ == "NodeCollection"
+def _is_list(trains: Any) -> bool:
+    return not (_is_events(trains) or is_monitor(trains) or hasattr(trains, "keys"))
 
 
 def _is_events(trains: Any) -> bool:
-    return _is_nodes(trains) or (hasattr(trains, "keys") and "times" in trains)
+    return is_node(trains) or is_table(trains)
 
 
-def _is_list(trains: Any) -> bool:
-    return not (_is_events(trains) or isinstance(trains, Mapping))
+def _trial(trains: Any, is_picked: bool) -> _Trial:
+    """Read one trial. `is_picked` tells whether the user names neurons by their labels."""
+    span, has_own_order = None, False
+    if is_node(trains):
+        events, span = read_recorder(trains)
+        labelled = split_table(events)
+    elif is_monitor(trains):
+        labelled, span = read_monitor(trains)
+    elif is_pynapple(trains) and isinstance(trains, Mapping):
+        labelled, span = read_group(trains)
+    elif is_table(trains):
+        labelled = split_table(trains)
+    elif isinstance(trains, Mapping):
+        labelled = dict(trains)
+    else:
+        listed, has_own_order = _listed("trains", trains), True
+        labels = _index(trains, is_picked) or range(len(listed))
+        labelled = dict(zip(labels, listed, strict=True))
+    return _Trial({_plain(k): train for k, train in labelled.items()}, span, has_own_order)
 
 
-def _by_neuron(trains: Any) -> dict[Any, Any]:
-    if _is_events(trains):
-        return _split_events(trains.get("events") if _is_nodes(trains) else trains)
-    if isinstance(trains, Mapping):
-        return {_plain(label): train for label, train in trains.items()}
-    return dict(enumerate(_listed("trains", trains)))
-
-
-def _split_events(events: Any) -> dict[Any, Any]:
-    if not hasattr(events, "keys") or "senders" not in events or "V_m" in events:
+def _index(trains: Any, is_picked: bool) -> list[Hashable]:
+    """Return the index of a pandas Series, if it tells the trains apart."""
+    labels = list(trains.keys()) if hasattr(trains, "keys") else []
+    if len(set(labels)) == len(labels):
+        return labels
+    if is_picked:
         raise ValueError(
-            f"trains={reprlib.repr(events)} are not the events of one spike_recorder, which have "
-            '"senders" and "times". For a dict by neuron, use other keys.'
+            f"The index {reprlib.repr(labels)} of trains has a label twice, so neurons= cannot "
+            "pick by it. Give each train a label of its own, or pick by position from list(trains)."
         )
-    if "offsets" in events:
-        raise ValueError(
-            "These events count time in steps, as with time_in_steps=True. Give "
-            '{"senders": events["senders"], "times": events["times"] * nest.resolution - '
-            'events["offsets"]}.'
-        )
-    senders, times = unmasked(events["senders"], "senders"), events["times"]
-    times = times if isinstance(times, np.ndarray) or has_units(times) else np.asanyarray(times)
-    if senders.ndim != 1 or len(senders) != len(times):
-        raise ValueError(f"The events have {senders.size} senders and {len(times)} times.")
-    order = np.argsort(senders, kind="stable")
-    labels, starts = np.unique(senders[order], return_index=True)
-    rows = np.split(order, starts[1:])
-    return {_plain(label): times[own] for label, own in zip(labels, rows, strict=False)}
+    return []
 
 
 def _plain(label: Any) -> Any:
@@ -118,7 +138,7 @@ def _plain(label: Any) -> Any:
 
 def _labels(neurons: Any, known: list[Any], may_be_silent: bool) -> list[Any]:
     labels = list(
-        map(_plain, neurons.tolist() if _is_nodes(neurons) else _listed("neurons", neurons))
+        map(_plain, neurons.tolist() if is_node(neurons) else _listed("neurons", neurons))
     )
     if len(set(labels)) < len(labels):
         raise ValueError(f"neurons={reprlib.repr(labels)} names a neuron twice: name it once.")
@@ -132,7 +152,10 @@ def _labels(neurons: Any, known: list[Any], may_be_silent: bool) -> list[Any]:
     return labels
 
 
-def _train(name: str, given: Any) -> Train:
+def _train(name: str, given: Any, span: Span | None) -> Train:
+    if is_pynapple(given):
+        times, span = read_series(given)
+        return Train(name, times, 0.0, True, span)
     sample = given[0] if isinstance(given, list | tuple) and given else given
     dtype = getattr(sample, "dtype", None)
     if dtype == np.dtype(bool) or isinstance(sample, bool):
@@ -143,16 +166,16 @@ def _train(name: str, given: Any) -> Train:
     precision = 0.0
     if isinstance(dtype, np.dtype) and dtype.kind == "f" and dtype.itemsize < 8:
         precision = float(np.finfo(dtype).eps)
-    span = None
     if hasattr(given, "t_start") and hasattr(given, "t_stop"):
-        span = precise_time("t_start", given.t_start), precise_time("t_stop", given.t_stop)
+        span = Span(precise_time("t_start", given.t_start), precise_time("t_stop", given.t_stop))
     # Units are converted in double precision, which adds no round-off of its own.
     if precision and given is sample:
         given = getattr(given, "times", given).astype(float)  # a Neo train cannot change its own
-    times = numbers(name, given, "ms")
+    times = flat_column(numbers(name, given, "ms"))
     if times.ndim != 1:
         raise ValueError(
             f"{name} has shape {times.shape}, but must be one neuron's spike times. Put "
             "a single train in a list; for several trials use SpikeTrains.from_trials."
         )
-    return Train(name, times, precision, has_units(sample), span)
+    # Whatever tells its span also says what its unit is.
+    return Train(name, times, precision, has_units(sample) or span is not None, span)

@@ -14,21 +14,37 @@ _ENOUGH = 10  # spikes, or rows, to judge by
 _FINEST_BIN = 1e-3  # ms
 _LONGEST_IN_SECONDS = 5000.0  # recordings are rarely longer
 _EMPTY_SPAN = 300  # the span over the part of it that has spikes; seconds in ms make it 1,000
+_MANY = 100  # spikes, to judge their rate and their gaps by
+_SLOWEST_IN_WHOLE_MS = 1.0  # Hz; sample numbers at 30 kHz make 30 Hz look like this
+# A silent end of the span is doubted if it is so many times the longest gap between any two spikes,
+# and this share of the span, by which it biases the rates.
+_SILENT_GAPS, _SILENT_SHARE = 5.0, 0.01
 
 
 def question(
-    trials: Sequence[Sequence[Train]], spans: Sequence[Span], dt: float, dt_has_unit: bool
+    trials: Sequence[Sequence[Train]],
+    spans: Sequence[Span],
+    dt: float,
+    dt_has_unit: bool,
+    are_ends_given: tuple[bool, bool],
 ) -> None:
-    """Warn of the first doubt that there is about ``trials[trial][neuron]``."""
+    """Warn of the first doubt that there is about ``trials[trial][neuron]``.
+
+    `are_ends_given` tells whether the user gave `t_start`, and `t_stop`.
+    """
     trains = [train for trial in trials for train in trial]
     are_plain = not all(train.has_unit for train in trains if len(train.times))
     pooled = "as in a train of several neurons, give those apart or filter this warning"
-    unit, times = with_unit("each train"), "confirm it by giving each train's .times"
+    unit, times = (
+        with_unit("each train"),
+        "confirm it by giving the times alone, such as a Neo train's .times",
+    )
     doubts = chain(
         ((doubt, unit) for trial in trials if are_plain for doubt in _tables(trial)),
         ((doubt, pooled) for doubt in _repeats(trains)),
         ((doubt, times) for doubt in _wider_spans(trials, spans, dt)),
         ((doubt, unit) for doubt in (_scales(trials, spans, dt, dt_has_unit) if are_plain else ())),
+        _silent_ends(trials, spans, are_ends_given, are_plain),
     )
     if first := next(doubts, None):
         ask(*first)
@@ -38,14 +54,46 @@ def _wider_spans(
     trials: Sequence[Sequence[Train]], spans: Sequence[Span], dt: float
 ) -> Iterator[str]:
     for trains, (start, stop) in zip(trials, spans, strict=True):
-        slack = 1e-6 * dt + round_off(trains, max(abs(start), abs(stop)))
+        # People add a bin, to keep a spike that NEST stamps with the end of the simulation.
+        slack = min(1.001 * dt, 1e-3 * (stop - start))
+        slack += round_off(trains, max(abs(start), abs(stop)))
         for train in trains:
-            if train.span and (start < train.span[0] - slack or stop > train.span[1] + slack):
+            own = train.span
+            if own and own.is_stated and (start < own.start - slack or stop > own.stop + slack):
                 yield (
                     f"The span from t_start={start:.15g} to t_stop={stop:.15g} ms is wider than "
-                    f"that of {train.name}, {train.span[0]:.15g} to {train.span[1]:.15g} ms, and "
+                    f"that of {train.name}, {own.start:.15g} to {own.stop:.15g} ms, and "
                     "the rest counts as silence. Did you mean its own? Then leave them out."
                 )
+
+
+def _silent_ends(
+    trials: Sequence[Sequence[Train]],
+    spans: Sequence[Span],
+    are_ends_given: tuple[bool, bool],
+    are_plain: bool,
+) -> Iterator[tuple[str, str]]:
+    """Doubt a span at whose start or end all neurons are silent, as if nothing was recorded."""
+    pairs = list(zip(trials, spans, strict=True))
+    times = np.sort(np.concatenate([x.times - span[0] for trains, span in pairs for x in trains]))
+    start, stop = spans[0]
+    times = times[(times >= 0) & (times <= stop - start)]
+    if len(times) < _MANY:
+        return
+    longest = max(_SILENT_GAPS * np.diff(times).max(), _SILENT_SHARE * (stop - start))
+    effect = "That silence lowers the rates, and makes the neurons look correlated."
+    if times[0] > longest and not are_ends_given[0]:
+        yield (
+            f"No neuron fires from t_start={start:.15g} until {start + times[0]:.15g} ms. {effect} "
+            "Did the recording begin later? Then give that time as t_start.",
+            f"confirm it by giving t_start={start:.15g}",
+        )
+    if stop - start - times[-1] > longest and (are_plain or not are_ends_given[1]):
+        yield (
+            f"No neuron fires from {start + times[-1]:.15g} until t_stop={stop:.15g} ms. {effect} "
+            "Did the recording end earlier? Then give that time as t_stop.",
+            with_unit("each train") if are_plain else f"confirm it by giving t_stop={stop:.15g}",
+        )
 
 
 def _scales(
@@ -68,24 +116,33 @@ def _scales(
         1000 * np.median(counts[counts > 0] if counts.any() else 0) / len(trials) / (stop - start)
     )
     if (dt < _FINEST_BIN and not dt_has_unit) or (
-        is_enough and rate > _fastest(times, dt, spans[0])
+        is_enough and rate > _fastest(times, dt, spans[0], len(trials[0]))
     ):
         yield (
             f"With dt={dt:g} and t_stop={stop:g} in ms, the neurons fire at {rate:,.0f} Hz. Are "
             f"these seconds? Then multiply the times by 1000, and give dt={1000 * dt:g} and "
             f"t_stop={1000 * stop:g}."
         )
+    if len(times) >= _MANY and rate < _SLOWEST_IN_WHOLE_MS and np.all(times == np.round(times)):
+        yield (
+            f"The times are all whole numbers, and in ms the neurons fire at {rate:.2g} Hz. Are "
+            "these sample numbers, or time steps? Then divide the times, t_stop and dt by the "
+            f"sampling rate in kHz: at 30 kHz, the neurons fire at {30 * rate:.2g} Hz."
+        )
 
 
-def _fastest(times: np.ndarray, dt: float, span: Span) -> float:
+def _fastest(times: np.ndarray, dt: float, span: Span, neurons: int) -> float:
     """Return the rate (Hz) above which seconds are the likelier reading."""
     if dt <= 2 * _FINEST_BIN:  # usual in seconds, and finer than any recording in ms
         return 100.0
     places = (times - span[0]) / dt
     is_binned = np.allclose(places, np.rint(places), rtol=0, atol=0.01)
-    if dt < 0.05 or (span[1] - span[0] < _LONGEST_IN_SECONDS and not is_binned):
-        return 1000.0  # no neuron fires faster
-    return 10_000.0  # a train that pools many neurons does
+    # No neuron fires above 1,000 Hz, but a train that pools many does. A simulator's lies on its
+    # grid. A recorded one is long and alone, and has intervals too short for a neuron in seconds.
+    is_long = span[1] - span[0] >= _LONGEST_IN_SECONDS
+    is_recorded = is_long and neurons == 1 and dt >= 0.1 and np.diff(np.sort(times)).min() < 1e-3
+    may_pool = (is_binned and dt >= 0.05) or is_recorded
+    return 10_000.0 if may_pool else 1000.0
 
 
 def _tables(trains: Sequence[Train]) -> Iterator[str]:
@@ -100,6 +157,11 @@ def _tables(trains: Sequence[Train]) -> Iterator[str]:
             f"trains has shape {table.shape} and only the values 0 to {table.max():g}, so it looks "
             "like a raster of counts. Did you mean spike times? For one neuron's row of counts, "
             "they are np.repeat(np.arange(len(row)), row) * dt."
+        )
+    if table.shape[1] == 1 and len(np.unique(table)) > _MANY and np.all(np.diff(table[:, 0]) >= 0):
+        yield (
+            f"trains has shape {table.shape}, so it counts as {len(table)} neurons with one spike "
+            "each. Did you mean one neuron's column of times? Then put it in a list."
         )
     for columns, picks in ((table.T, "rows[:, {}]"), (table, "rows[{}]")):
         if len(columns) in (2, 3) and columns.shape[1] >= _ENOUGH:

@@ -40,26 +40,29 @@ class SpikeTrains:
 
     Parameters
     ----------
-    trains : sequence, dict or NEST events
-        One Neo train or array a neuron: in a list, or in a dict by neuron. Or the ``events`` of a
-        NEST ``spike_recorder``, or any dict of ``"senders"`` and ``"times"``. Times are in ms
+    trains : sequence, dict, table or recorder
+        One Neo train or array a neuron: in a list, a pandas Series, or a dict by neuron. Or a table
+        of ``"senders"`` and ``"times"``, or of ``"sender"`` and ``"time_ms"``. Or NEST's
+        ``spike_recorder``, Brian 2's ``SpikeMonitor`` or pynapple's ``TsGroup``. Times are in ms
         unless they carry a unit, and in any order.
     dt : float
         The width of a bin, ms. Bin k covers ``t_start + [k, k + 1) * dt``. Spikes after the last
         whole bin, or at `t_stop` itself, are left out, as Elephant leaves them out. `cv`,
         `intervals` and `spectrum` use the times as given, and not their bins.
     t_start, t_stop : float, optional
-        The span, ms. By default that of the Neo trains. Plain arrays start at 0 and need `t_stop`.
-        A `t_start` that is given drops the spikes before it, as those of a transient.
+        The span, ms. By default that of the Neo trains, recorder, monitor or group. Other trains
+        start at 0 and need `t_stop`. A `t_start` that is given drops the spikes before it, as
+        those of a transient.
     neurons : sequence or nest.NodeCollection, optional
-        The keys, senders or positions of the neurons to take, in the order wanted. It alone can
-        tell of a sender that never fired. By default all: whole numbers ascending, others as given.
+        The keys, index labels, senders or positions of the neurons to take, in the order wanted.
+        It alone can tell of a sender that never fired. By default all: as given, but senders and
+        a dict's whole-number keys ascending.
 
     Warns
     -----
     UserWarning
-        If the data look like something else: seconds, a raster, rows of (sender, time), or
-        duplicates; or if the span is wider than a Neo train's own.
+        If the data look like something else: seconds, sample numbers, a raster, rows of
+        (sender, time), or duplicates; or if the span seems wider than the recording.
     """
 
     # A simulation's spikes lie on its steps, and its neurons go by their positions.
