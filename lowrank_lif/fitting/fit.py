@@ -17,6 +17,7 @@ from .data import Data
 from .parts import Part, parts_of
 from .plot import draw_fit
 from .search import Search
+from .steps import moves_in_steps
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -109,7 +110,7 @@ def fit(
     -----
     AccuracyWarning
         If the search does not converge, ends on a bound, cannot tell parameters apart, or may be
-        biased by sparse bins.
+        biased by sparse bins; or if a parameter moves in steps, as ``t_ref`` does unless ``dt=0``.
     """
     for name, function in (("build", build), ("measure", measure)):
         if not callable(function):
@@ -138,7 +139,10 @@ def fit(
         if len(search.undetermined(tuning.NEARLY_INSEPARABLE)):
             search.sharpen()
     (errors, biases), converged = _standard_errors(search, observed), search.has_converged
-    doubts = _doubts(search, names, errors, converged, refusal)
+    stepwise = [
+        moves_in_steps(built, search.best.x, first, limits, k, name) for k, name in enumerate(names)
+    ]
+    doubts = _doubts(search, names, errors, converged, refusal, stepwise)
     if biased := [
         name for name, x, error in zip(names, biases, errors, strict=True) if abs(x) > error
     ]:
@@ -200,14 +204,25 @@ def _standard_errors(search: Search, data: Data) -> tuple[np.ndarray, np.ndarray
 
 
 def _doubts(
-    search: Search, names: list[str], errors: np.ndarray, converged: bool, refusal: str
+    search: Search,
+    names: list[str],
+    errors: np.ndarray,
+    converged: bool,
+    refusal: str,
+    stepwise: list[str],
 ) -> list[str]:
-    """Return all reasons not to take the parameters and their errors at face value."""
+    """Return all reasons not to take the parameters and their errors at face value.
+
+    `stepwise` has, for each parameter, the reason why it moves in steps, if it does.
+    """
     step, met = search.newton_step()
     found, ends, on_bound = [], search.best.x + step, met.any(axis=0)
+    steps = " ".join(filter(None, stepwise))
+    if steps and converged:
+        found.append(f"The fit may have missed the minimum. {steps}")
     if not converged:
-        advice = "Try another start, or a tighter tol."
-        if refusal:
+        advice = steps or "Try another start, or a tighter tol."
+        if refusal and not steps:
             advice = f"Better ones may be infeasible, so give bounds. One trial gave: {refusal}"
         found.append(
             f"The fit did not converge, and its parameters are only the best so far. {advice}"
@@ -221,7 +236,7 @@ def _doubts(
             "for a value beyond it, and the standard errors ignore the bound."
         )
     is_idle = ~search.jacobian.any(axis=0)
-    if idle := [names[k] for k in np.flatnonzero(is_idle)]:
+    if idle := [names[k] for k in np.flatnonzero(is_idle) if not stepwise[k]]:
         found.append(
             f"The fit cannot determine {' and '.join(idle)}: the statistics do not depend on that "
             "here. Measure one that does, or try another start."
