@@ -247,7 +247,9 @@ class WhiteNoise:
     def __post_init__(self) -> None:
         store(self, targets=_targets(self.targets))
         for name in ("sigma", "mu"):
-            given = getattr(self, name)
+            if isinstance(given := getattr(self, name), float):  # the usual case, without arrays
+                store(self, **{name: voltage(name, given)})
+                continue
             plain = magnitude(name, given, "mV")
             values = one_or_each(name, plain, "mV", len(self.targets), "target", **VOLTAGE_BOUNDS)
             has_unit = is_stated(given)

@@ -1,5 +1,7 @@
 """Spikes in the recorders and files of NEST, Brian 2 and pynapple, made by the real tools."""
 
+import warnings
+
 import brian2 as b2
 import nest
 import numpy as np
@@ -99,7 +101,6 @@ def test_nodes_that_hold_no_spikes(record):
             read(given, t_stop=3000)
 
 
-@pytest.mark.filterwarnings("ignore::DeprecationWarning")  # those of Brian's own parser
 def test_a_monitor_of_brian():
     b2.prefs.codegen.target = "numpy"
     times = [[1.0, 7.5, 18.0], [], [0.0, 12.5], []]
@@ -107,7 +108,8 @@ def test_a_monitor_of_brian():
         4, [0, 0, 0, 2, 2], np.concatenate(times) * b2.ms, dt=0.5 * b2.ms
     )
     monitor = b2.SpikeMonitor(group)
-    b2.Network(group, monitor).run(20 * b2.ms, namespace={})
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):  # Brian's own
+        b2.Network(group, monitor).run(20 * b2.ms, namespace={})
     assert contents(read(monitor)) == contents(read(times, t_stop=20))
     assert contents(read(monitor, t_stop=10, neurons=[2, 1])) == (10, [[0], []])
     states = monitor.get_states(["i", "t"])

@@ -75,12 +75,14 @@ def _silent_ends(
 ) -> Iterator[tuple[str, str]]:
     """Doubt a span at whose start or end all neurons are silent, as if nothing was recorded."""
     pairs = list(zip(trials, spans, strict=True))
-    times = np.sort(np.concatenate([x.times - span[0] for trains, span in pairs for x in trains]))
+    times = np.concatenate([x.times - span[0] for trains, span in pairs for x in trains])
     start, stop = spans[0]
     times = times[(times >= 0) & (times <= stop - start)]
-    if len(times) < _MANY:
+    longest = _SILENT_SHARE * (stop - start)
+    if len(times) < _MANY or max(times.min(), stop - start - times.max()) <= longest:
         return
-    longest = max(_SILENT_GAPS * np.diff(times).max(), _SILENT_SHARE * (stop - start))
+    times.sort()
+    longest = max(longest, _SILENT_GAPS * np.diff(times).max())
     effect = "That silence lowers the rates, and makes the neurons look correlated."
     if times[0] > longest and not are_ends_given[0]:
         yield (
