@@ -37,6 +37,7 @@ def convergence_study(
     """Measure the error of rates and covariances, or of any statistic, by basis and rank.
 
     A point that is unstable or too large is recorded with the reason, and the study goes on.
+    A basis that cannot reach a rank is recorded with the one that it has, and with the reason.
 
     Parameters
     ----------
@@ -89,8 +90,8 @@ def convergence_study(
     def engine_of(basis: Any, rank: int) -> Engine:
         each = (rank,) * len(population)
         shares_gramians = isinstance(basis, str) and basis == "balanced"
-        solutions = control.engine.solutions if shares_gramians else None
-        return Engine(population, mesh, basis, each, tol, solutions)
+        shared = control.engine.bases if shares_gramians else None
+        return Engine(population, mesh, basis, each, tol, shared_bases=shared)
 
     for basis in labelled.values():
         engine_of(basis, 1)  # a misspelt name is refused before any work
@@ -108,10 +109,15 @@ def convergence_study(
     def row(label: str, rank: int) -> Any:
         with collected_warnings() as caught:
             try:
-                figures = study.errors(engine_of(labelled[label], rank), right)
+                figures = study.errors(engine := engine_of(labelled[label], rank), right)
             except (AccuracyError, ValueError) as error:
                 return study.row(label, rank, note=str(error))
-        return study.row(label, rank, *figures, caught[0] if caught else "")
+        if shortfalls := [note for note in engine.reached_ranks.values() if note]:
+            rank = max(engine.reached_ranks)
+        if not engine.reached_ranks:
+            shortfalls = ["No neuron was reduced, so the rank has no effect."]
+        notes = [*shortfalls[:1], *[note for note in caught if note not in shortfalls][:1]]
+        return study.row(label, rank, *figures, " ".join(notes))
 
     points = [(label, rank) for label in labelled for rank in ranks]
     return ConvergenceStudy(

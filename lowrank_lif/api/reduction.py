@@ -27,6 +27,8 @@ class Reduction:
     neurons : tuple of int
     ranks : tuple of int
         The number of basis vectors of each neuron.
+    note : str
+        Where those are not the ``rank`` that was asked for, the reason; and otherwise empty.
     trial, test : tuple of ndarray
         One matrix a neuron, states by coordinates, with ``test.T @ trial`` the identity.
     coupling : ndarray
@@ -45,6 +47,9 @@ class Reduction:
             )
         given = [mode.given or (np.eye(mode.size), mode.size) for mode in modes]
         self._to_solver, self.ranks = zip(*given, strict=True)
+        self.note = next((mode.shortfall for mode in modes if mode.shortfall), "")
+        if engine.ranks and not engine.projector and len(modes) == 1:
+            self.note = "a lone neuron has no partner to be balanced for, and is not reduced"
         self._to_basis = [np.linalg.inv(triangle) for triangle in self._to_solver]
         self.trial = tuple(m.to_states() @ t for m, t in zip(modes, self._to_solver, strict=True))
         self.test = tuple(
@@ -61,7 +66,7 @@ class Reduction:
         states = " × ".join(str(len(trial)) for trial in self.trial)
         return (
             f"<Reduction: neurons {', '.join(map(str, self.neurons))}; rank {ranks} for {states} "
-            f"states; leading eigenvalue {self.eigenvalue:.8f}>"
+            f"states; leading eigenvalue {self.eigenvalue:.8f}{self.note and '; '}{self.note}>"
         )
 
     @cached_property

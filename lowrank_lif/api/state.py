@@ -54,6 +54,7 @@ def solve(
     rank : int or sequence of int, optional
         The size of the reduced basis: one for all neurons, or one a neuron. By default the balanced
         basis adapts, the other named ones take 50 vectors, and your own keeps all its columns.
+        A balanced basis that cannot reach the rank warns, with the rank that it has and the reason.
 
     Returns
     -------

@@ -55,7 +55,8 @@ class Circuits:
         engine = self._engine
         subsystem, connections = self.described(indices)
         delays = purpose.delays or connections.longest_delays(len(indices))
-        ranks = tuple(engine.ranks[i] for i in indices) if engine.ranks else None
+        given = None if engine.basis == "full" else engine.ranks
+        ranks = tuple(given[i] for i in indices) if given else None
         purpose = purpose._replace(partners=1.0)
         return CircuitKey(subsystem, level, meshes, connections.links, delays, purpose, ranks)
 
@@ -150,11 +151,11 @@ class Circuits:
         reduced, tol = model.mode, engine.step_tol(member, chain, level)
         if rank or self._reduces(model, has_partners):
             fires = refires or needs.steps > 0
-            balancing = BalancedTruncation(engine.solutions.in_modes, needs.voltages, fires, fires)
+            balancing = BalancedTruncation(engine.bases.in_modes, needs.voltages, fires, fires)
             accuracy = tuning.CIRCUIT_TAIL * needs.accuracy
             if member.neuron.synaptic and not member.shares:
                 accuracy *= tuning.UNSHARED_TAIL
-            reduced = balancing.reduce(model, Target(accuracy, tol, rank))
+            reduced = engine.reduced(balancing, model, Target(accuracy, tol, rank))
         return circuit_mode(member, model, reduced, tol, needs)
 
     def _reduces(self, model: FullModel, has_partners: bool) -> bool:

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import tuning
+from .._errors import warn
 from .._memo import Memo
 from .._resources import PicklableLock
 from ..inputs.wiring import DrivenNeuron, Subsystem, Wiring, decorrelation
@@ -27,6 +28,7 @@ from ..neuron.registry import Mesh, discretise
 from ..reduction.balanced import BalancedTruncation
 from ..reduction.bases import NAMED
 from ..reduction.full_model import FullModel, LargeModel, Member, full_model
+from ..reduction.modes import Mode
 from ..reduction.projection import PetrovGalerkin
 from ..reduction.reductor import NoReduction, Reductor, Target
 from ..tensor.formats.train import TensorTrain
@@ -88,8 +90,11 @@ class Engine:
     """Builds and solves a population's subsystems.
 
     `mesh`, `basis` and `ranks` (one a neuron) are the user's choices, as `solve` takes them. A
-    reduced model that grows by more than `tol` warns. Engines of one mesh may share `solutions`.
-    One that is `like` another, whose parameters are nearly the same, keeps that one's meshes.
+    reduced model that grows by more than `tol` warns. One that is `like` another, whose parameters
+    are nearly the same, keeps that one's meshes.
+
+    The keys of its `solutions` leave out those choices, so no other engine may share them. Only
+    the balanced bases hold for every rank, and may be kept in `shared_bases`.
     """
 
     def __init__(
@@ -101,6 +106,7 @@ class Engine:
         tol: float = 0.0,
         solutions: Solutions | None = None,
         like: "Engine | None" = None,
+        shared_bases: Solutions | None = None,
     ) -> None:
         if isinstance(basis, str) and basis not in (names := (*_ADAPTIVE_BASES, *NAMED)):
             raise ValueError(f"basis={basis!r} is not known: choose from {names}, or your own.")
@@ -111,7 +117,9 @@ class Engine:
         self.mesh, self.ranks, self.solutions = mesh, ranks, solutions or Solutions(population)
         #: Whether a finer level improves every part of the discretisation.
         self.is_adaptive = adapts and mesh is None and ranks is None
-        self._balanced = Memo()
+        self._balanced, self.bases = Memo(), shared_bases or self.solutions
+        #: The ranks that its bases have reached, and a note on each that is not the user's.
+        self.reached_ranks: dict[int, str] = {}
         if mesh or self.projector:
             require_one_variable(population, "a mesh" if mesh else "that basis")
         if self.projector and self.wiring.connections.links:
@@ -214,7 +222,9 @@ class Engine:
         self, indices: tuple[int, ...], level: Level, purpose: Purpose, meshes: Meshes = None
     ) -> TensorTrain:
         """Return the core of that solution as a train, solved likewise."""
-        key = "train" if purpose.voltages else "train for spikes", indices, level, meshes
+        name = "train" if purpose.voltages else "train for spikes"
+        key: tuple[object, ...] = name, indices, level, meshes
+        key += (purpose,) * (purpose not in (SPIKES, VOLTAGES))  # files spell those two by name
         system = self.system(indices, level, purpose, meshes)
 
         def solve() -> TensorTrain:
@@ -307,7 +317,7 @@ class Engine:
             reductor: Reductor = self.projector or NoReduction()
             ranks = [self.ranks[i] for i in numbers] if self.ranks else None
             if balancing:
-                make = partial(BalancedTruncation, self.solutions.in_modes, *balancing[1:])
+                make = partial(BalancedTruncation, self.bases.in_modes, *balancing[1:])
                 reductor, ranks = self._balanced(balancing[1:], make), list(balancing[0] or ())
             aimed = level.lagging() if size > 2 else level
             modes, aim = [], aimed.accuracy
@@ -317,12 +327,23 @@ class Engine:
             for k, model in enumerate(models):
                 tol = self.step_tol(model.member, model.chain, aimed)
                 rank, name = ranks[k] if ranks else None, f"neuron {numbers[k] if numbers else k}"
-                modes.append(reductor.reduce(model, Target(aim, tol, rank, name)))
+                modes.append(self.reduced(reductor, model, Target(aim, tol, rank, name)))
             evenness = min(model.member.evenness for model in models)
             tol = self.tolerance(aimed, [model.chain for model in models]) * evenness
             return JointSystem(coupling, modes, max(tol, 1e-13))
 
         return self._systems(key, make)
+
+    def reduced(self, reductor: Reductor, model: FullModel, target: Target) -> Mode:
+        """Return `model` in the reductor's basis, and tell if that misses the user's rank."""
+        mode = reductor.reduce(model, target)
+        if target.rank and not self.reached_ranks.get(mode.rank):
+            note = f"A basis has rank {mode.rank} in place of {target.rank}: {mode.shortfall}."
+            self.reached_ranks[mode.rank] = note if mode.shortfall else ""
+            # That a rank is clipped to the states, or to the columns given, surprises nobody.
+            if mode.shortfall and not self.projector and mode.rank != model.chain.size:
+                warn(note, UserWarning)
+        return mode
 
     def step_tol(self, member: Member, chain: NeuronChain, level: Level) -> float:
         """Return the share of its step's variance that a mode may drop."""

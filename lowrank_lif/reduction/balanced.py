@@ -5,6 +5,7 @@ real partners, nor on their number.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,14 +13,19 @@ import numpy as np
 
 from .. import tuning
 from .._memo import Memo
+from .._resources import TooLargeError
 from ..neuron.kronecker_chain import tightening
 from ..tensor.solvers.count_polynomials import counted
 from .full_model import FullModel, LargeModel
 from .hankel import square_root_method, truncated
-from .low_rank_balancing import LowRankBalancing
+from .low_rank_balancing import Bases, LowRankBalancing
 from .modes import Mode
 from .reductor import Target
 from .twins import Twins
+
+# Hankel values below this share of the largest are round-off, and so are their vectors.
+_ROUND_OFF = 1e-11
+_EXHAUSTED = "further vectors would add nothing but round-off"
 
 
 class BalancedTruncation:
@@ -49,7 +55,8 @@ class BalancedTruncation:
     def _reduced(self, model: FullModel, target: Target) -> Mode:
         member, mode = model.member, model.mode
         if not Twins.have_gramians(mode):
-            return mode
+            is_asked = target.rank not in (None, mode.size)
+            return replace(mode, shortfall="it has no balanced basis") if is_asked else mode
         tail = tuning.HANKEL_TAIL * target.accuracy * member.evenness**0.5
         if self._window:  # once spikes recur, rare counts magnify errors by the mean count's root
             tail /= max(self._window * mode.rate / tuning.RECURRING, 1.0) ** 0.5
@@ -57,17 +64,37 @@ class BalancedTruncation:
         has_synapses = self._sends or bool(member.neuron.synaptic)
         share = tuning.CIRCUIT_GRAMIAN_SHARE if has_synapses else tuning.GRAMIAN_SHARE
         settings = member.twin_sharing, share * member.level.accuracy**0.5
-        solve: Any = partial(
-            balance, mode, self._for_voltages, *settings, self._sends, self._window
-        )
         key += ("window", self._window) * bool(self._window)
+        shortfall = _EXHAUSTED
         if isinstance(model, LargeModel):
+
+            def resolved(tail: float) -> Bases:
+                low_rank = LowRankBalancing(model, tail, member.twin_sharing)
+                solve = partial(low_rank.stationary, self._for_voltages, self._refires, self._sends)
+                return self._kept((*key, self._refires, tail), [mode], settings, solve)
+
             tail *= tuning.LARGE_TAIL * tightening(member.neuron)
-            key += self._refires, tail
-            low_rank = LowRankBalancing(model, tail, member.twin_sharing)
-            solve = partial(low_rank.stationary, self._for_voltages, self._refires, self._sends)
-        trial, test, hankel = self._kept(key, [mode], settings, solve)
-        return truncated(mode, trial, test, hankel, tail, target)
+            bases, shortfall = _up_to_rank(resolved, tail, target.rank or 0)
+        else:
+            solve = partial(balance, mode, self._for_voltages, *settings, self._sends, self._window)
+            bases = self._kept(key, [mode], settings, solve)
+        found = truncated(mode, *bases, tail, target)
+        return replace(found, shortfall=shortfall) if found.rank < (target.rank or 0) else found
+
+
+def _up_to_rank(resolved: Callable[[float], Bases], tail: float, rank: int) -> tuple[Bases, str]:
+    """Return low-rank bases of at least `rank` vectors, or else the largest, and why they stop.
+
+    They have only the vectors that leave out a `tail` of the Hankel values, so that is lowered
+    tenfold until they are enough.
+    """
+    bases = resolved(tail)
+    while 1 + len(bases[2]) < rank and (tail := tail / 10) > _ROUND_OFF:
+        try:
+            bases = max(bases, resolved(tail), key=lambda each: len(each[2]))
+        except TooLargeError:
+            return bases, "further vectors are past the limit of work or memory"
+    return bases, _EXHAUSTED
 
 
 def balance(
@@ -93,7 +120,7 @@ def balance(
     seen = sum(c @ c.T / (np.sum((reachable.T @ c) ** 2) or 1.0) for c in outputs)
     observable = _root(_with(twins.observability(np.asarray(seen), tol), counting))
 
-    trial, test, values = square_root_method(reachable, observable, 1e-11)
+    trial, test, values = square_root_method(reachable, observable, _ROUND_OFF)
     # Scale so that the coordinates' variances under the shared input are the Hankel values.
     scale = np.sqrt(values.sum() * np.sum(kicks**2)) or 1.0
     return (

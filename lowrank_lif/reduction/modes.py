@@ -36,6 +36,13 @@ class Mode:
     given: tuple[np.ndarray, int] | None = None
     #: Where it was `projected`, how much each coordinate matters.
     weights: np.ndarray | None = None
+    #: Where its `rank` is not the one that was asked for, why.
+    shortfall: str = ""
+
+    @property
+    def rank(self) -> int:
+        """The number of basis vectors, without any states that are kept beside them."""
+        return self.given[1] if self.given else self.size
 
     @property
     def size(self) -> int:

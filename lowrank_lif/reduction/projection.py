@@ -5,6 +5,7 @@ reduced step is divided by its leading eigenvalue, whose eigenvectors then stand
 distribution and for the total mass.
 """
 
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -85,8 +86,13 @@ class PetrovGalerkin:
         projection = self.projection(model.chain, target.rank)
         what = f"The reduced model of {target.name}, with {self._name} at rank "
         what += f"{projection.basis.trial.shape[1]},"
-        key = projection, model.member, target.tol
-        mode, growth = self._modes(key, lambda: _mode(projection, model, target.tol, what))
+
+        def make() -> tuple[Mode, float]:
+            mode, growth = _mode(projection, model, target.tol, what)
+            is_short = mode.rank < (target.rank or 0)
+            return replace(mode, shortfall="the basis has no more vectors" * is_short), growth
+
+        mode, growth = self._modes((projection, model.member, target.tol), make)
         exponent = np.log(growth) * projection.chain.time_constant
         message = (
             f"{what} is unstable: it grows by a factor of {growth:.7g} in each step. "

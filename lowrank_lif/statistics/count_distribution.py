@@ -7,7 +7,7 @@ first pass finds the power at which truncation costs least. Long windows go to `
 
 from collections import Counter, deque
 from collections.abc import Sequence
-from functools import reduce
+from functools import partial, reduce
 from math import ceil, sqrt
 from typing import Any, NamedTuple
 
@@ -15,7 +15,7 @@ import numpy as np
 
 from .. import tuning
 from .._resources import TooLargeError, with_progress
-from ..convergence.engine import SPIKES, Engine
+from ..convergence.engine import SPIKES, Engine, Meshes, Purpose
 from ..convergence.error_control import ErrorControl, Measured
 from ..joint.costs import cheapest_operator, needs_train
 from ..joint.tensor_trains import stationary_train
@@ -156,8 +156,15 @@ class _Group(NamedTuple):
 
     def _counts(self, level: Level, power: float, tol: float) -> TensorTrain:
         key = "counts", self.part, self.steps, self.format, level, power, tol
-        chains = (self.engine.chain(neuron, level) for neuron in self.part)
-        return self.engine.solutions.on_chains(key, chains, lambda: self._carry(level, power, tol))
+        engine, solve = self.engine, partial(self._carry, level, power, tol)
+        if engine.projector and len(self.part) > 1:  # a file may be opened with another basis
+            modes = engine.system(*self._start_system(level)).modes
+            return engine.solutions.in_modes(key, modes, [], solve)
+        return engine.solutions.on_chains(key, (engine.chain(i, level) for i in self.part), solve)
+
+    def _start_system(self, level: Level) -> tuple[tuple[int, ...], Level, Purpose, Meshes]:
+        # Rare counts need a larger basis than the covariances do, but no finer mesh.
+        return self.part, level.finer(), SPIKES, (level,) * len(self.part)
 
     def _carry(self, level: Level, power: float, tol: float) -> TensorTrain:
         """Return the joint law of the neurons' own counts."""
@@ -191,9 +198,7 @@ class _Group(NamedTuple):
 
     def _stationary(self, level: Level, entries: list[np.ndarray], tol: float) -> Any:
         """Return the stationary distribution, with `entries` applied to each neuron's states."""
-        engine, size = self.engine, len(self.part)
-        # Rare counts need a larger basis than the covariances do, but no finer mesh.
-        place = self.part, level.finer(), SPIKES, (level,) * size
+        engine, place = self.engine, self._start_system(level)
         system = engine.system(*place)
         outputs = [mode.observe(entry) for mode, entry in zip(system.modes, entries, strict=True)]
         flops = tuning.DENSE_COUNT_FLOPS

@@ -40,8 +40,6 @@ def dense_counts(
         law = count_law(chain, steps, tol, tuning.SMALLEST_COUNT)
         return law / law.sum()
 
-    if not engine.is_adaptive:  # its solutions may be shared with an engine of another basis
-        return solve()
     chains = (engine.chain(neuron, level) for neuron in part)
     return engine.solutions.on_chains(("dense counts", part, copies, steps, level), chains, solve)
 

@@ -40,7 +40,8 @@ def joint(
         )
         solved = order if as_train else part
         found = _part(control, solved, tuple(meshes[i] for i in solved), as_train)
-        if control.engine.projector or (control.engine.ranks and len(part) > 1):
+        is_balanced = len(part) > 1 or engine.wiring.is_reached(*part)
+        if engine.projector or (engine.ranks and is_balanced):
             found = _judged(control, found, solved, meshes)
         named = [solved.index(i) for i in order if i in neurons]
         tensors.append(

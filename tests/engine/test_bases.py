@@ -6,12 +6,13 @@ from cases import CELL, paper_neurons
 from matplotlib.figure import Figure
 
 import lowrank_lif as ll
+from lowrank_lif import tuning
 
 pytestmark = pytest.mark.filterwarnings("ignore:With your mesh:lowrank_lif.AccuracyWarning")
 
-PAIR = paper_neurons(c=0.5, h=0.5)
+PAIR = paper_neurons(c=0.5, h=0.5, dt=0.5)
 MESH = ll.Mesh.uniform(dv=1.0, v_min=-10.0)
-BINS, STATES, TOL = 25, 36, 0.02
+BINS, STATES, TOL = 25, 28, 0.05
 
 
 def solved(basis, rank=None, population=PAIR, mesh=MESH):
@@ -101,7 +102,7 @@ def test_a_users_pair_is_a_petrov_galerkin_projection():
 def test_the_balanced_basis_can_be_read_and_handed_back():
     state = solved("balanced", 8)
     reduced = state.reduced()
-    assert "rank 8 × 8 for 36 × 36 states; leading eigenvalue 1.00000000" in repr(reduced)
+    assert "rank 8 × 8 for 28 × 28 states; leading eigenvalue 1.00000000" in repr(reduced)
     assert np.all(np.diff(reduced.basis_values[0]) <= 0)
     assert reduced.lost_mass(0) == pytest.approx(1) and abs(reduced.lost_mass(1)) < 1e-12
     again = curve(solved((reduced.trial[0], reduced.test[0])))
@@ -114,7 +115,7 @@ def test_a_function_is_called_once_for_equal_neurons_and_gets_each_rank():
     state = solved(
         lambda *given: calls.append(given[1]) or cosines(*given),
         [16, 16, 18],
-        paper_neurons(3, 0.5, h=0.5),
+        paper_neurons(3, 0.5, h=0.5, dt=0.5),
     )
     curve(state)
     assert state.rates[0] == state.rates[1] != state.rates[2]
@@ -124,24 +125,26 @@ def test_a_function_is_called_once_for_equal_neurons_and_gets_each_rank():
 
 @pytest.mark.filterwarnings("ignore:The reduced model:lowrank_lif.AccuracyWarning")
 def test_the_papers_basis_serves_on_the_adaptive_mesh_and_for_any_statistic():
-    triple = paper_neurons(3, c=0.3)
-    rank = ll.solve(triple, 5e-3, basis="right_singular").chain(0).mesh_states - 3
+    triple = paper_neurons(3, c=0.3, h=0.5, dt=1.0)
+    rank = ll.solve(triple, 1e-2, basis="right_singular").chain(0).mesh_states - 3
     state, default = (
-        ll.solve(triple, 5e-3, basis="right_singular", rank=rank),
-        ll.solve(triple, 5e-3),
+        ll.solve(triple, 1e-2, basis="right_singular", rank=rank),
+        ll.solve(triple, 1e-2),
     )
     for ask in (
         lambda s: s.covariance(0, 1, 5.0).values,
         lambda s: s.spectrum(0, 1, [0.0, 50.0]).values,
         lambda s: s.density(0, 1, resolution=1.0).values,
-        lambda s: s.moment(0, 1, 2, times=[0.0, 0.5, 1.0]),
+        lambda s: s.moment(0, 1, 2, times=[0.0, 1.0, 2.0]),
         lambda s: s.cv,
     ):
-        assert np.abs(ask(state) - ask(default)).max() < TOL * np.abs(ask(default)).max()
+        expected = ask(default)
+        assert np.abs(ask(state) - expected).max() < 0.02 * np.abs(expected).max()
 
 
-def test_large_chains_get_the_same_bases_from_sparse_solvers():
-    mesh, one = ll.Mesh.uniform(0.025, -4.0), paper_neurons(1, c=0.0)
+def test_large_chains_get_the_same_bases_from_sparse_solvers(monkeypatch):
+    monkeypatch.setattr(tuning, "DENSE_STATES", 100)
+    mesh, one = ll.Mesh.uniform(0.1, -4.0), paper_neurons(1, c=0.0, dt=0.5)
     state = solved("right_singular", 30, one, mesh)
     values = np.linalg.svd(state.chain(0).voltage_step.toarray(), compute_uv=False)
     assert np.allclose(state.reduced().basis_values[0], values[:30])
@@ -157,16 +160,17 @@ def test_the_eigenbasis_reports_its_instability():
 
 
 @pytest.mark.filterwarnings("ignore:The reduced model:lowrank_lif.AccuracyWarning")
-def test_a_joint_distribution_too_fine_to_judge_has_an_infinite_error():
-    state = solved("right_singular", 60, mesh=ll.Mesh.uniform(dv=0.02, v_min=-10.0))
+def test_a_joint_distribution_too_fine_to_judge_has_an_infinite_error(monkeypatch):
+    monkeypatch.setattr(tuning, "MAX_JOINT_STATES", BINS)
+    state = solved("right_singular", 20)
     with pytest.warns(ll.AccuracyWarning, match="unknown"):
         joint = state.joint()
     assert joint.error == np.inf and joint.sum() == pytest.approx(1)
 
 
 def test_an_unstable_basis_of_the_users_is_named():
-    with pytest.warns(ll.AccuracyWarning, match=r"your basis at rank 1, is unstable.* 1\.001 "):
-        solved(amplifying(1.001)).reduced(0)
+    with pytest.warns(ll.AccuracyWarning, match=r"your basis at rank 1, is unstable.* 1\.005 "):
+        solved(amplifying(1.005)).reduced(0)
     for gain, message in ((1.5, "unstable: it grows"), (-2, "unstable"), (-0.5, "no stationary")):
         with pytest.raises(ll.AccuracyError, match=message):
             curve(solved(amplifying(gain)))
@@ -175,7 +179,7 @@ def test_an_unstable_basis_of_the_users_is_named():
 @pytest.mark.parametrize(
     ("basis", "error", "message"),
     [
-        (np.eye(24, 5), ValueError, r"wrong shape, \(24, 5\).* 25 .* 36"),
+        (np.eye(24, 5), ValueError, r"wrong shape, \(24, 5\).* 25 .* 28"),
         (np.ones(BINS), ValueError, "wrong shape"),
         ((np.eye(BINS, 5), np.eye(BINS, 4)), ValueError, "wrong shape: trial"),
         (np.ones((BINS, 3)), ValueError, "rank-deficient: its 3 trial vectors span only 1"),
@@ -214,8 +218,8 @@ def test_a_study_measures_each_point_and_survives_a_failure(exact):
 @pytest.mark.filterwarnings("ignore:With your:lowrank_lif.AccuracyWarning")
 def test_a_study_of_three_neurons_and_of_any_statistic():
     cells = [ll.LIF(tau, 15.0, 0.0, 1.0) for tau in (10.0, 15.0, 20.0)]
-    triple = ll.Population.from_moments(cells, mu=12.0, sigma=5.0, c=0.6, h=1.5, dt=0.5)
-    options = {"bases": "balanced", "mesh": ll.Mesh.uniform(1.5, -12.0), "tol": 0.03}
+    triple = ll.Population.from_moments(cells, mu=12.0, sigma=5.0, c=0.6, h=2.0, dt=1.0)
+    options = {"bases": "balanced", "mesh": ll.Mesh.uniform(2.0, -10.0), "tol": 0.03}
     (whole,) = ll.convergence_study(triple, 4, neurons=(0, 1, 2), max_lag=3.0, **options)
     pairs = [(0, 1), (0, 2), (1, 2)]
     rows = [ll.convergence_study(triple, 4, neurons=x, max_lag=3.0, **options).rows for x in pairs]
@@ -224,7 +228,7 @@ def test_a_study_of_three_neurons_and_of_any_statistic():
     def statistic(state):
         return {"third": state.third_cumulant(0, 1, 2, 1.0), "others": [state.rates]}
 
-    study = ll.convergence_study(triple, [4, 9], statistic=statistic, **options)
+    study = ll.convergence_study(triple, [4, 8], statistic=statistic, **options)
     cut, full = (
         statistic(ll.solve(triple, 0.03, mesh=options["mesh"], **choice))["third"].values
         for choice in ({"basis": "balanced", "rank": 4}, {"basis": "full"})
@@ -247,7 +251,7 @@ def test_a_study_of_three_neurons_and_of_any_statistic():
         ({"neurons": (0,)}, "two neurons"),
         ({"neurons": (0, 0)}, "named twice"),
         ({"reference": "exact"}, "reference='exact'"),
-        ({"mesh": ll.Mesh.uniform(0.01, -5.0)}, 'reference="adaptive"'),
+        ({"mesh": ll.Mesh.uniform(0.01, 0.0)}, 'reference="adaptive"'),
         ({"population": paper_neurons(c=0.0)}, "share no input"),
     ],
 )
