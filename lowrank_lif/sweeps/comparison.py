@@ -35,7 +35,7 @@ def disagreement(stored: Mapping[int, Outcome], compute: Compute) -> tuple[int, 
         runs = [fresh]
         if _difference(stored[point], runs):
             runs += compute([point])
-            if _difference(runs[1], [fresh]):  # the function is random, or measures time
+            if _spelled(runs[0]) != _spelled(runs[1]):  # the function is random, or measures time
                 runs += compute([point] * (_RUNS - len(runs)))
             if reason := _difference(stored[point], runs):
                 return point, reason
@@ -45,6 +45,13 @@ def disagreement(stored: Mapping[int, Outcome], compute: Compute) -> tuple[int, 
                 UserWarning,
             )
     return None
+
+
+def _spelled(outcome: Outcome) -> list[tuple[str, bytes]]:
+    return [
+        (_form(each), b"" if each.values.dtype.hasobject else each.values.tobytes())
+        for each in outcome.variables.values()
+    ]
 
 
 def _is_telling(variable: Labelled) -> bool:

@@ -12,7 +12,7 @@ from collections import ChainMap
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import fields, is_dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from importlib.util import find_spec
 from inspect import CO_OPTIMIZED
 from types import CodeType, FunctionType, ModuleType
@@ -137,7 +137,7 @@ class Walk:
         self.installed: set[str] = set()
         #: The digests of the user's code, wherever it was met.
         self.code: set[str] = set()
-        self.is_complete = True
+        self.is_complete, self._is_installed = True, cache(is_installed)
         self._pickled: set[str] = set()  # the installed packages whose objects were taken apart
         # The values are held too, so that their ids are not given out again.
         self._seen: ChainMap[int, tuple[object, str]] = ChainMap()
@@ -153,6 +153,8 @@ class Walk:
     def __call__(self, value: object) -> str:
         if value is None or type(value) in (bool, int, float, complex, str):
             return repr(value)
+        if isinstance(value, np.number):  # long lists of them are slow to take apart
+            return f"{value.dtype} {value.item()!r}"
         if type(value) is bytes:
             return hashlib.sha256(value).hexdigest()[:32]
         if id(value) not in self._seen:
@@ -237,7 +239,7 @@ class Walk:
 
     def _instance_content(self, value: Any) -> object:
         kind, package = type(value), type(value).__module__.partition(".")[0]
-        if is_installed(package):
+        if self._is_installed(package):
             self._pickled.add(package)
         if (definition := definition_of(value)) is not None:
             return kind, definition

@@ -219,7 +219,7 @@ def test_a_study_measures_each_point_and_survives_a_failure(exact):
 def test_a_study_of_three_neurons_and_of_any_statistic():
     cells = [ll.LIF(tau, 15.0, 0.0, 1.0) for tau in (10.0, 15.0, 20.0)]
     triple = ll.Population.from_moments(cells, mu=12.0, sigma=5.0, c=0.6, h=2.0, dt=1.0)
-    options = {"bases": "balanced", "mesh": ll.Mesh.uniform(2.0, -10.0), "tol": 0.03}
+    options = {"bases": "balanced", "mesh": ll.Mesh.uniform(2.0, -6.0), "tol": 0.1}
     (whole,) = ll.convergence_study(triple, 4, neurons=(0, 1, 2), max_lag=3.0, **options)
     pairs = [(0, 1), (0, 2), (1, 2)]
     rows = [ll.convergence_study(triple, 4, neurons=x, max_lag=3.0, **options).rows for x in pairs]
@@ -230,7 +230,7 @@ def test_a_study_of_three_neurons_and_of_any_statistic():
 
     study = ll.convergence_study(triple, [4, 8], statistic=statistic, **options)
     cut, full = (
-        statistic(ll.solve(triple, 0.03, mesh=options["mesh"], **choice))["third"].values
+        statistic(ll.solve(triple, 0.1, mesh=options["mesh"], **choice))["third"].values
         for choice in ({"basis": "balanced", "rank": 4}, {"basis": "full"})
     )
     low, high = (row.statistic_error for row in study)

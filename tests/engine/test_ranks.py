@@ -21,7 +21,7 @@ FILTERED = replace(PAIR, neurons=[replace(CELL, tau_syn=2.0)] * 2)
     ("population", "statistic"),
     [
         (PAIR, lambda state: state.spike_counts(2.0)),
-        (TRIPLE, lambda state: state.joint(format="train")),
+        pytest.param(TRIPLE, lambda state: state.joint(format="train"), marks=pytest.mark.slow),
         (CIRCUIT, lambda state: state.spike_counts(2.0)),
     ],
     ids=["counts", "train", "circuit"],

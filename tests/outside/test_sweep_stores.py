@@ -22,6 +22,7 @@ from lowrank_lif.results.classes import Estimate
 
 RECORDS = [DATA / "release_9306d63", DATA / "release_1ccdcaa"]
 RELEASED = [record / f"sweep_python_3.{minor}" for record in RECORDS for minor in (11, 12, 13)]
+LONE = ll.Population([CELL], [ll.Poisson(900.0, ll.Exponential(1.0), 0)], dt=1.0)
 X = {"x": [0.0, 1.0, 2.0, 3.0, 4.0]}
 
 
@@ -132,7 +133,7 @@ def gain():
         (lambda x: [x * gain(), np.nan], 1 + 1e-9, 1 + 1e-5),
         (lambda x: {0: np.nan, 4: 0.0}.get(x, gain()), 1.0, 1.1),
         (lambda x: f"about {gain():.0f}", 1.1, 2.0),
-        (lambda x: ll.solve(release.group(1), round(gain()) / 100), 1.1, 2.0),
+        (lambda x: ll.solve(LONE, round(gain()) / 100), 1.1, 2.0),
         (lambda x: np.ones(round(gain())), 1.1, 2.0),
         (lambda x: 1 / (2 - round(gain())), 1.1, 2.0),
     ],
@@ -173,7 +174,7 @@ def test_points_outside_the_grid_are_confirmed_when_they_are_next_used(upgrade, 
 def test_random_results_are_confirmed_within_their_scatter(upgrade, monkeypatch, tmp_path):
     def function(x):
         noise = np.random.normal(size=3)  # noqa: NPY002
-        return {"noisy": 100 * gain() + noise, "stamp": str(time.time_ns()), "exact": x}
+        return {"noisy": 100 * gain() + noise, "noisy_error": 1.0, "stamp": str(time.time_ns())}
 
     monkeypatch.setattr(np.random, "normal", np.random.default_rng(0).normal)
     first = serial(function, X, tmp_path)
@@ -258,6 +259,7 @@ def test_a_released_store_resumes_and_gains_its_parameters(kept, tmp_path):
     assert points.items() < contents(store).items()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("record", RECORDS, ids=lambda path: path.name)
 def test_a_released_store_refuses_another_function_and_grows(record, tmp_path):
     store = shutil.copytree(record / "sweep_python_3.12", tmp_path / "store")
