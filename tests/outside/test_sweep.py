@@ -216,20 +216,28 @@ def test_xarray_alone_is_enough(monkeypatch):
 
 
 @contextmanager
-def local_cluster(workers):
+def local_cluster(workers, processes=True):
     from dask.distributed import Client, LocalCluster
 
     local = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None}
+    local |= {"processes": processes, "protocol": "tcp://"}
     local["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}
     with (
-        LocalCluster(n_workers=workers, threads_per_worker=1, processes=True, **local) as cluster,
+        LocalCluster(n_workers=workers, threads_per_worker=1, **local) as cluster,
         Client(cluster) as client,
     ):
         yield client
 
 
-def test_a_dask_cluster_equals_the_serial_sweep_and_runs_a_killing_point_twice(expected, tmp_path):
-    pair, log = make_pair(), tmp_path / "log"
+def test_a_dask_cluster_equals_the_serial_sweep(expected, tmp_path):
+    with local_cluster(2, processes=False) as client:
+        xr.testing.assert_identical(ll.sweep(make_pair(), GRID, client, tmp_path), expected)
+    xr.testing.assert_identical(ll.load(tmp_path), expected)
+
+
+@pytest.mark.slow
+def test_a_point_that_always_kills_its_dask_worker_runs_twice(tmp_path):
+    log = tmp_path / "log"
 
     def killing(x):
         with open(log, "a") as file:
@@ -238,10 +246,8 @@ def test_a_dask_cluster_equals_the_serial_sweep_and_runs_a_killing_point_twice(e
             os.kill(os.getpid(), signal.SIGKILL)
         return x * x
 
-    with local_cluster(1) as client:
-        xr.testing.assert_identical(ll.sweep(pair, GRID, client), expected)
-        with pytest.warns(UserWarning, match="1 of 5 points failed"):
-            found = ll.sweep(killing, {"x": range(5)}, client)
+    with local_cluster(1) as client, pytest.warns(UserWarning, match="1 of 5 points failed"):
+        found = ll.sweep(killing, {"x": range(5)}, client)
     np.testing.assert_array_equal(found.value, [0, 1, np.nan, 9, 16])
     assert "crashed" in found.failure[2].item()
     assert sorted(log.read_text().split()) == list("012234")
