@@ -26,6 +26,7 @@ from ..api.evolution import Evolution
 from ..api.state import State
 from ..model.scipy_laws import is_random_variable
 from ..reference.estimators.spike_trains import SpikeTrains
+from ..results.scatter import Estimates
 from .sources import imported_by, is_installed, release_of, spec_of, syntax_trees
 
 _PYTHON = f"{sys.implementation.name} {sys.version_info[:3]}"
@@ -155,6 +156,8 @@ class Walk:
             return repr(value)
         if isinstance(value, np.number):  # long lists of them are slow to take apart
             return f"{value.dtype} {value.item()!r}"
+        if isinstance(value, Estimates):  # a worker gets it as a plain array
+            value = np.asarray(value)
         if type(value) is bytes:
             return hashlib.sha256(value).hexdigest()[:32]
         if id(value) not in self._seen:

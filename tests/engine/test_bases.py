@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 
 import lowrank_lif as ll
 from lowrank_lif import tuning
+from lowrank_lif.convergence.error_control import ErrorControl
 
 pytestmark = pytest.mark.filterwarnings("ignore:With your mesh:lowrank_lif.AccuracyWarning")
 
@@ -37,6 +38,19 @@ def amplifying(gain):
     step, trial = solved("full").chain(0).step, np.linspace(1.0, 2.0, STATES)
     test = np.linalg.lstsq(np.array([trial, step @ trial]), [1.0, gain])[0]
     return trial[:, None], test[:, None]
+
+
+@pytest.fixture(scope="module", autouse=True)
+def shared_judges():
+    """Solve once for all tests the adaptive state that gives the error of each fixed basis."""
+    judges, make = {}, ErrorControl.judge_on
+
+    def judge_on(control, mesh):
+        return judges.setdefault((control.population, control.tol, mesh), make(control, mesh))
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(ErrorControl, "judge_on", judge_on)
+        yield
 
 
 @pytest.fixture(scope="module")
