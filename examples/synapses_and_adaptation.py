@@ -52,11 +52,14 @@ def draw(by_input, by_window, name, cell, seconds):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=float, default=200.0, help="of each run in NEST")
-    seconds = parser.parse_args().seconds
+    names = [name for cells in COLUMNS.values() for name in cells]
+    parser.add_argument("--only", nargs="+", choices=names, default=names, help="curves to draw")
+    options = parser.parse_args()
     figure, axes = plt.subplots(2, 2, figsize=(8.5, 6.5), sharey="row", layout="constrained")
     for (title, cells), (by_input, by_window) in zip(COLUMNS.items(), axes.T, strict=True):
         for name, cell in cells.items():
-            draw(by_input, by_window, name, cell, seconds)
+            if name in options.only:
+                draw(by_input, by_window, name, cell, options.seconds)
         by_input.plot([], [], "o", ms=4, color="grey", label="NEST")
         by_input.set(title=f"{title}, at {RATE:g} Hz", xlabel="input correlation c")
         by_input.legend()

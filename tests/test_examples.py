@@ -10,11 +10,13 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SCRIPTS = [*sorted((ROOT / "examples").glob("*.py")), *(ROOT / "examples").glob("paper/figures.py")]
+SCRIPTS = [*sorted((ROOT / "examples").glob("*.py")), ROOT / "examples" / "paper" / "figures.py"]
 # Arguments that keep the long ones short.
 ARGUMENTS = {
-    name: ["--seconds", "20"]
-    for name in ("motifs.py", "nest_reference.py", "synapses_and_adaptation.py")
+    "figures.py": ["--draft"],
+    "motifs.py": ["--seconds", "5"],
+    "nest_reference.py": ["--seconds", "20", "--cases", "triple_c06", "reciprocal"],
+    "synapses_and_adaptation.py": ["--seconds", "20", "--only", "tau_syn 2 ms", "jump 2 mV"],
 }
 
 pytestmark = pytest.mark.examples

@@ -4,7 +4,7 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
-from common import CELL, miss, pair, panels, papers_method
+from common import CELL, miss, pair, panels, papers_method, simulation, thinned
 
 import lowrank_lif as ll
 
@@ -22,7 +22,7 @@ MAX_LAG = 15.0
 @cache
 def answers(name):
     """The paper's method, and a simulation of 3,000 s."""
-    return papers_method(CASES[name]), ll.simulate(CASES[name], duration=3e6, seed=1)
+    return papers_method(CASES[name]), simulation(CASES[name])
 
 
 def draw_covariance(ax, name):
@@ -76,7 +76,7 @@ def against_simulation():
 
 def covariances():
     figure, axes = panels(2, 2, "Figure 8: asymmetric covariances (c = 0.9)")
-    for ax, name in zip(axes, CASES, strict=True):
+    for ax, name in zip(axes, thinned(list(CASES)), strict=False):
         draw_covariance(ax, name)
     axes[0].legend(fontsize="x-small", loc="upper left")
     return figure
@@ -84,6 +84,6 @@ def covariances():
 
 def densities():
     figure, axes = panels(2, 2, "Figure 9: the paper's method (lines) and simulation (colour)")
-    for ax, name in zip(axes, CASES, strict=True):
+    for ax, name in zip(axes, thinned(list(CASES)), strict=False):
         draw_density(ax, name)
     return figure

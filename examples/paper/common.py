@@ -7,6 +7,16 @@ import lowrank_lif as ll
 
 CELL = ll.LIF(tau_m=15.0, v_th=15.0, v_reset=0.0, t_ref=1.0)
 RANK = 50
+is_draft = False  # set by --draft
+
+
+def thinned(values):
+    """A draft takes only the first two points of a series, which are the cheapest."""
+    return values[:2] if is_draft else values
+
+
+def simulation(population):
+    return ll.simulate(population, duration=2e5 if is_draft else 3e6, seed=1)
 
 
 def pair(c=0.9, mu=12.0, sigma=5.0, cells=(CELL, CELL), **others):

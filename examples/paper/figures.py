@@ -9,6 +9,7 @@ import warnings
 from pathlib import Path
 
 import asymmetry_figures
+import common
 import grid_figures
 import matplotlib.pyplot as plt
 import truncation_figures
@@ -44,7 +45,9 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=FIGURES, default=list(FIGURES))
     parser.add_argument("--folder", type=Path, default=Path("output"))
+    parser.add_argument("--draft", action="store_true", help="few points, and short simulations")
     arguments = parser.parse_args()
+    common.is_draft = arguments.draft
     arguments.folder.mkdir(parents=True, exist_ok=True)
     # The paper's method misses the default tolerance. By how much is what the figures show.
     warnings.filterwarnings("ignore", "With your mesh|The reduced model", ll.AccuracyWarning)

@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 import scipy.linalg
-from common import RANK, bins, image, magnitudes, pair, panels, papers_method
+from common import RANK, bins, image, magnitudes, pair, panels, papers_method, thinned
 
 import lowrank_lif as ll
 
@@ -22,7 +22,7 @@ def error_sums(measure, starts):
 
 @cache
 def study():
-    return ll.convergence_study(pair(), (5, 10, 15, 20, 30, 40, 50, 80), mesh=bins(0.1))
+    return ll.convergence_study(pair(), thinned((5, 10, 15, 20, 30, 40, 50, 80)), mesh=bins(0.1))
 
 
 def eigenbasis():
