@@ -3,6 +3,7 @@
 import ast
 import re
 from collections import Counter
+from functools import cache
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -29,9 +30,14 @@ def source(module):
     return PACKAGE.joinpath(*module).with_suffix(".py").read_text(encoding="utf-8")
 
 
+@cache
+def syntax_of(module):
+    return ast.parse(source(module))
+
+
 def imported_by(module, annotations=True):
     """The package's modules that a file imports, at its top or in a function."""
-    tree, found = ast.parse(source(module)), set()
+    tree, found = syntax_of(module), set()
     guards = [x for x in tree.body if isinstance(x, ast.If) and "TYPE_CH" in ast.unparse(x.test)]
     skipped = set() if annotations else {node for guard in guards for node in ast.walk(guard)}
     for node in set(ast.walk(tree)) - skipped:
@@ -77,6 +83,7 @@ def test_the_simulator_does_not_lean_on_the_solver():
 def test_a_neuron_is_known_only_through_the_protocol():
     private = {"voltage", "lattice", "mesh", "multivariate", "integrate_and_fire", "markov"}
     above = [module for module in IMPORTS if module[0] in ENGINE - {"neuron"}]
+    assert len(above) > 30
     assert [a for a in above for b in IMPORTS[a] if b[0] == "neuron" and b[1] in private] == []
     assert [x for x in above if re.search(r"\.(cells|fired|delay|motion)\b", source(x))] == []
 
@@ -85,7 +92,7 @@ def test_each_tuned_constant_is_marked_explained_and_used():
     text, code = source(("tuning",)), "".join(source(module) for module in IMPORTS)
     names = [name for name in vars(tuning) if name.isupper() and name != "T"]
     assert len(names) > 100 and list(tuning.__annotations__) == names
-    assert [name for name in names if not re.search(rf"tuning\.{name}\b", code)] == []
+    assert set(names) - set(re.findall(r"tuning\.(\w+)", code)) == set()
     assert re.findall(r"^\n[A-Z_]+:.*", text, re.M) == []
 
 

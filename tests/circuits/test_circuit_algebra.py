@@ -5,6 +5,7 @@ from itertools import product
 
 import numpy as np
 import pytest
+from cases import slow
 from dense import Dense, depths_of
 from hypothesis import Phase, assume, given, settings
 from hypothesis import strategies as st
@@ -13,7 +14,7 @@ import lowrank_lif as ll
 from lowrank_lif import testing, tuning
 
 TOL, PER_SECOND = 1e-4, 2000.0
-sizes = pytest.mark.parametrize("size", [1, 2, pytest.param(3, marks=pytest.mark.slow)])
+sizes = pytest.mark.parametrize("size", [1, 2, slow(3)])
 # Shrinking a failure would take minutes.
 few = settings(max_examples=settings.default.max_examples // 5, phases=[Phase.generate])
 
@@ -68,12 +69,8 @@ def assert_third_order(state, dense, neurons, tol=TOL):
     assert_close(state.third_cumulant(*neurons, 2.0), expected, tol=tol)
 
 
-@sizes
-@few
-@given(data=st.data())
-def test_spike_statistics(size, data):
-    population = drawn(data, size)
-    state, dense, last = ll.solve(population, TOL), Dense(population), size - 1
+def assert_spike_statistics(state, dense, size):
+    last = size - 1
     assert_second_order(state, dense, last, 0)
     assert_intervals(state, dense, last)
     for neurons in ((0, 0, last), (last, size // 2, 0)):
@@ -85,12 +82,7 @@ def test_spike_statistics(size, data):
     assert_close(state.count_cumulant(0, last, last), expected, 1e-3)
 
 
-@sizes
-@few
-@given(data=st.data())
-def test_distributions(size, data):
-    population = drawn(data, size)
-    state, dense = ll.solve(population, TOL), Dense(population)
+def assert_distributions(state, dense, size):
     assert_close(state.joint().to_dense(), dense.joint())
     assert_close(state.joint(size - 1).to_dense(), dense.joint().sum(axis=tuple(range(size - 1))))
     counts = state.spike_counts(2.0).values
@@ -103,6 +95,17 @@ def test_distributions(size, data):
     assert_close(fixed.reshape(*dense.shape, -1).sum(axis=-1), dense.joint())
 
 
+@sizes
+@few
+@given(data=st.data())
+def test_spike_statistics_and_distributions(size, data):
+    population = drawn(data, size)
+    state, dense = ll.solve(population, TOL), Dense(population)
+    assert_spike_statistics(state, dense, size)
+    assert_distributions(state, dense, size)
+
+
+@pytest.mark.slow
 @sizes
 @few
 @given(data=st.data())
@@ -137,8 +140,8 @@ def counter(states, gain):
 @pytest.mark.parametrize(
     ("states", "synapses"),
     [
-        ((4, 5), [ll.Synapse(0, 1, 3.0, 3.5)]),
-        ((4, 5), [ll.Synapse(0, 1, 3.0, 2.5), ll.Synapse(1, 0, -4.0, 1.5)]),
+        slow((4, 5), [ll.Synapse(0, 1, 3.0, 3.5)]),
+        slow((4, 5), [ll.Synapse(0, 1, 3.0, 2.5), ll.Synapse(1, 0, -4.0, 1.5)]),
         ((15, 14), [ll.Synapse(0, 1, 3.0, 1.0), ll.Synapse(1, 0, -4.0, 1.0)]),
     ],
     ids=["several spikes in flight", "in a loop", "reduced"],

@@ -6,7 +6,7 @@ from math import ceil, exp, log
 
 import numpy as np
 import pytest
-from cases import rms_z, stored
+from cases import rms_z, slow, stored
 from scipy.integrate import solve_ivp
 
 import lowrank_lif as ll
@@ -16,10 +16,6 @@ from lowrank_lif.reference.simulator.warm_up import warm_up_steps
 CELL = ll.LIF(tau_m=10.0, v_th=15.0, v_reset=0.0, t_ref=1.0)
 # It fires in each step in which its input is 1 mV or more.
 RELAY = ll.MarkovNeuron(lambda jump: [[jump < 1] * 2, [jump >= 1] * 2], 1)
-
-
-def slow(*values):
-    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 def steps_of(run, neuron, trial=0):
@@ -137,9 +133,7 @@ def test_conductances_of_synapses_and_sources_act_together():
     [
         ("reciprocal", "numpy", 500),
         slow("reciprocal", "numpy", 8000),
-        slow("one_way", "numpy", 8000),
         slow("reciprocal", "nest", 300),
-        slow("one_way", "nest", 300),
     ],
 )
 def test_stored_circuits(name, engine, seconds):
@@ -155,7 +149,7 @@ def test_stored_circuits(name, engine, seconds):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", ["long_delay", "one_step_delay", "autapse", "triple_circuit", "exp_circuit"]
+    "name", ["one_way", "long_delay", "one_step_delay", "autapse", "triple_circuit", "exp_circuit"]
 )
 def test_circuits_that_were_stored_from_nest(name):
     population, data = stored(name)

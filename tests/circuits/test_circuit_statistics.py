@@ -6,7 +6,7 @@ from itertools import combinations, product
 
 import numpy as np
 import pytest
-from cases import assert_matches_simulation, rms_z, stored
+from cases import assert_matches_simulation, rms_z, simulations, slow, solved, stored
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from scipy import stats
@@ -18,10 +18,6 @@ CELL = ll.LIF(20.0, 20.0, 10.0, 2.0)
 few = settings(max_examples=settings.default.max_examples // 5, phases=[Phase.generate])
 
 
-def slow(*values):
-    return pytest.param(*values, marks=pytest.mark.slow)
-
-
 def circuit(*synapses, cells=(CELL, CELL), mu=18.0, sigma=5.0, c=0.3, h=0.1, dt=0.5):
     links = [ll.Synapse(*each) for each in synapses]
     return ll.Population.from_moments(cells, mu, sigma, c, h, dt=dt, synapses=links)
@@ -30,7 +26,8 @@ def circuit(*synapses, cells=(CELL, CELL), mu=18.0, sigma=5.0, c=0.3, h=0.1, dt=
 @pytest.mark.parametrize(
     "name",
     [
-        *("one_way", "reciprocal", "long_delay", "one_step_delay", "autapse"),
+        "reciprocal",
+        *map(slow, ("one_way", "long_delay", "one_step_delay", "autapse")),
         *map(slow, ("triple_circuit", "exp_circuit")),
     ],
 )
@@ -38,16 +35,12 @@ def test_stored_cases(name):
     population, data = stored(name)
     state = ll.solve(population)
     curves = {(i, j): state.covariance(i, j) for i, j in combinations(range(len(population)), 2)}
-    serial = [
-        state.interval_correlation(i) for i in range(len(population) * (name == "reciprocal"))
-    ]
-    for method in (x for x in ("direct", "nest") if f"{x}_rate" in data):
-        for key, values in (
-            ("rate", state.rates),
-            ("cv", state.cv),
-            ("serial_correlation", serial),
-        ):
-            expected, error = (data[f"{method}_{key}{x}"][: len(values)] for x in ("", "_se"))
+    single = {"rate": state.rates, "cv": state.cv}
+    if name == "reciprocal":
+        single["serial_correlation"] = np.array([state.interval_correlation(i) for i in (0, 1)])
+    for method in simulations(data):
+        for key, values in single.items():
+            expected, error = data[f"{method}_{key}"], data[f"{method}_{key}_se"]
             assert np.all(np.abs(values - expected) < 3 * error), key
         for (i, j), curve in curves.items():
             key = f"{method}_covariance_{i}{j}"
@@ -68,12 +61,13 @@ SIMULATED = {
     "adaptation": circuit((0, 1, 2.0, 1.0), (1, 0, -2.0, 3.0), cells=[ADAPTING, CELL], mu=21.0),
     "filtered conductance": ll.Population(
         [CELL, replace(CELL, tau_syn=(0.0, 5.0))],
-        [ll.Poisson(1500.0, 0.3, (0, 1)), ll.Poisson(2000.0, 0.3, 0), ll.Poisson(2000.0, 0.3, 1)],
-        0.5,
+        [ll.Poisson(750.0, 0.6, (0, 1)), ll.Poisson(1000.0, 0.6, 0), ll.Poisson(1000.0, 0.6, 1)],
+        1.0,
         [ll.Synapse(0, 1, 0.1, 1.0, -10.0)],
     ),
     "chains beside voltages": replace(
-        circuit((0, 1, 3.0, 2.0), (1, 0, 2.0, 1.0)), neurons=[ll.MarkovNeuron(escaping, 1), CELL]
+        circuit((0, 1, 3.0, 2.0), (1, 0, 2.0, 1.0), h=0.25),
+        neurons=[ll.MarkovNeuron(escaping, 1), CELL],
     ),
     "nearly a rhythm": circuit((0, 1, 9.0, 3.0), (1, 0, 9.0, 3.0), c=0.0),
     "two states": circuit((0, 1, -12.0, 0.5), (1, 0, -12.0, 0.5), mu=26.0, sigma=3.0, c=0.0),
@@ -97,13 +91,13 @@ def test_voltages_intervals_and_counts_are_the_circuits_own():
     assert rms_z(expected[is_smooth], seen.values[is_smooth], seen.error[is_smooth]) < 1.4
     assert density.refractory == pytest.approx(5 * state.rates[1] * 0.5 / 1000, rel=2e-3)
 
-    solved, seen = state.intervals(0, 60.0), run.intervals(0, 60.0)
-    assert rms_z(solved.values[20:], seen.values[20:], seen.error[20:]) < 1.4
-    solved, seen = state.covariance(0, 0, 30.0), run.covariance(0, 0, 30.0)
-    assert rms_z(solved.values[80:], seen.values[80:], seen.error[80:]) < 1.4
-    solved, seen = state.third_moment(0, 1, 1, 8.0), run.third_moment(0, 1, 1, 8.0)
-    is_seen = solved.values > 0.1 * 18**3
-    assert rms_z(solved.values[is_seen], seen.values[is_seen], seen.error[is_seen]) < 1.4
+    found, seen = state.intervals(0, 60.0), run.intervals(0, 60.0)
+    assert rms_z(found.values[20:], seen.values[20:], seen.error[20:]) < 1.4
+    found, seen = state.covariance(0, 0, 30.0), run.covariance(0, 0, 30.0)
+    assert rms_z(found.values[80:], seen.values[80:], seen.error[80:]) < 1.4
+    found, seen = state.third_moment(0, 1, 1, 8.0), run.third_moment(0, 1, 1, 8.0)
+    is_seen = found.values > 0.1 * 18**3
+    assert rms_z(found.values[is_seen], seen.values[is_seen], seen.error[is_seen]) < 1.4
 
     mean, variance = state.spike_counts(10.0).cumulants()[:2]
     fanos = np.array([state.fano_factor(i, 10.0) for i in (0, 1)])
@@ -121,6 +115,7 @@ def test_a_relay_repeats_its_input_after_the_delay():
     assert np.abs(across[6:] - own[:-6]).max() < 1e-3 * own.max()
 
 
+@pytest.mark.slow
 def test_ripples_after_an_arrival_are_those_of_fine_bins():
     """A sender that fires at random is one more source, so one neuron on bins gives the answer."""
     cell, chance, width = ll.LIF(15.0, 20.0, 0.0, 2.0), 1e-3, 0.002
@@ -156,6 +151,7 @@ def test_ripples_after_an_arrival_are_those_of_fine_bins():
     assert np.abs(found - right).max() < 2e-4 * np.abs(right).max()
 
 
+@pytest.mark.slow
 def test_a_senders_basis_keeps_its_slow_directions():
     """With rough Gramians, three levels agreed on a correlation that was 3e-3 too high."""
     cells = [
@@ -169,6 +165,7 @@ def test_a_senders_basis_keeps_its_slow_directions():
     assert abs(found - right) < found.error
 
 
+@pytest.mark.slow
 def test_a_weak_synapse_without_shared_input_meets_tol():
     """Two levels of a few vectors agreed here, and both were off. Rounded numbers hide that."""
     cells = [ll.LIF(tau_m, 20.0, 0.0, 2.0) for tau_m in (16.180192732440382, 18.35913257315257)]
@@ -188,9 +185,8 @@ def test_a_weak_synapse_without_shared_input_meets_tol():
     assert np.abs(found - right).max() < 1e-3 * np.abs(right).max()
 
 
-@few
-@given(testing.populations(2, models=ll.LIF, kinds="fixed", synapses=2))
-def test_a_weight_of_zero_changes_nothing(population):
+def test_a_weight_of_zero_changes_nothing():
+    population = circuit((0, 1, 2.0, 1.0), (1, 1, 0.05, 3.0, -10.0))
     idle = replace(population, synapses=[replace(x, weight=0.0) for x in population.synapses])
     with_idle, without = ll.solve(idle, 1e-2), ll.solve(replace(population, synapses=()), 1e-2)
     assert np.array_equal(with_idle.rates, without.rates)
@@ -204,6 +200,7 @@ def test_a_vanishing_weight_changes_next_to_nothing():
     assert np.abs(found - right).max() < 1e-3 * np.sort(right)[-2]
 
 
+@pytest.mark.slow
 @few
 @given(testing.populations(2, models=ll.LIF, kinds="fixed"), st.floats(1, 3), st.integers(1, 8))
 def test_a_synapse_leaves_what_is_upstream_alone_and_conserves_probability(pair, weight, steps):
@@ -238,18 +235,19 @@ def test_a_statistic_takes_only_the_neurons_that_reach_it():
 
 @pytest.mark.slow
 def test_a_chain_as_a_train_has_the_rates_of_a_simulation():
-    population = circuit(*((k, k + 1, 3.0, 1.0) for k in range(5)), cells=[CELL] * 6)
+    population = circuit(*((k, k + 1, 3.0, 1.0) for k in range(4)), cells=[CELL] * 5)
     state, run = ll.solve(population, 1e-2), ll.simulate(population, 2e6, seed=1)
     assert np.all(np.abs(state.rates - run.rates) < 4 * run.rates_error + state.rates_error)
     train = state.joint()
     assert isinstance(train, ll.TensorTrain)
     testing.check_marginal(train, state.joint(0, 1), [0, 1], tol=1e-2)
-    mean = train.contract({5: state.voltages(5)}).sum()
-    density = run.density(5, bins=200)
+    mean = train.contract({4: state.voltages(4)}).sum()
+    density = run.density(4, bins=200)
     seen = density.values @ density.voltages * np.diff(density.voltages)[0]
     assert mean == pytest.approx(seen + density.refractory * CELL.v_reset, abs=0.03)
 
 
+@pytest.mark.slow
 def test_an_evolution_starts_and_ends_in_the_stationary_states():
     before, after = circuit((0, 1, 3.0, 4.0)), circuit((0, 1, -2.0, 1.0), (1, 0, 3.0, 3.0), mu=21.0)
     evolution = ll.evolve([(before, 5.0), (after, 300.0)], tol=1e-2)
@@ -260,7 +258,9 @@ def test_an_evolution_starts_and_ends_in_the_stationary_states():
     assert np.abs(found.values[-20:] - right.values[-20:]).max() < 1e-2 * right.values.max()
 
 
-@pytest.mark.parametrize("cell", [CELL, replace(CELL, t_ref=0.0), slow(replace(CELL, tau_syn=2.0))])
+@pytest.mark.parametrize(
+    "cell", [CELL, slow(replace(CELL, t_ref=0.0)), slow(replace(CELL, tau_syn=2.0))]
+)
 def test_from_voltages_a_relay_follows_its_sender(cell):
     sender = circuit(cells=[cell], mu=24.0)
     relay = replace(CELL, t_ref=0.0)
@@ -269,12 +269,14 @@ def test_from_voltages_a_relay_follows_its_sender(cell):
     assert np.abs(rates[1] - np.append(np.zeros(6), rates[0, :-6])).max() < 1e-2 * rates.max()
 
 
+@pytest.mark.slow
 def test_a_first_stage_may_end_before_any_spike():
     population = circuit((0, 1, 2.0, 1.0), mu=16.0, h=0.5)
     short, long = (ll.evolve([(population, x)], 10.0, tol=1e-2).rates for x in (10.0, 50.0))
     assert np.abs(short.values - long.values[:, :20]).max() <= short.error + long.error
 
 
+@pytest.mark.slow
 def test_a_plane_of_moments_that_are_all_but_zero_ends():
     state = ll.solve(circuit((0, 1, 2.0, 1.0), mu=16.0, h=0.5), 1e-2)
     apart = state.third_moment(1, 0, 0, 3.0).values[:, 7:]
@@ -362,6 +364,6 @@ def test_a_basis_of_the_users_serves_a_circuit(options):
     population = circuit((0, 1, 2.0, 3.0))
     found, right = (
         ll.solve(population, **options).covariance(0, 1),
-        ll.solve(population).covariance(0, 1),
+        solved(population).covariance(0, 1),
     )
     assert 0 < np.abs(found.values - right.values).max() < 1e-3 * right.values.max()

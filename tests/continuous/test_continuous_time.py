@@ -9,8 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from cases import CELL, SHOT_NOISE, paper_neurons, rms_z
-from hypothesis import assume, given
+from cases import CELL, SHOT_NOISE, paper_neurons, rms_z, slow, solved
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from scipy.integrate import cumulative_trapezoid
 
@@ -39,7 +39,7 @@ def test_the_table_for_white_noise(pair):
 
 @pytest.mark.slow
 def test_the_table_for_exponential_amplitudes():
-    state = ll.solve(SHOT_NOISE)
+    state = solved(SHOT_NOISE)
     assert state.rates[0] == pytest.approx(8.521042, rel=1e-3)
     assert state.spectrum(0, 0, [10.0, 50.0]).values == pytest.approx([7.440842, 8.379262], 1e-3)
     sources = [
@@ -50,6 +50,7 @@ def test_the_table_for_exponential_amplitudes():
     assert ll.solve(both).rates[0] == pytest.approx(42.449348, rel=1e-3)
 
 
+@settings(max_examples=settings.default.max_examples // 2)
 @given(
     tau_m=st.floats(5, 30),
     v_reset=st.floats(-5, 12),
@@ -65,7 +66,9 @@ def test_rate_and_cv_are_siegerts(tau_m, v_reset, t_ref, mu, sigma):
     assert state.cv[0] == pytest.approx(ll.diffusion.cv(cell, mu, sigma), rel=1e-3)
 
 
-@pytest.mark.parametrize(("mu", "sigma", "t_ref"), [(12, 5, 1.0), (7, 3, 0.0), (22, 2, 2.0371)])
+@pytest.mark.parametrize(
+    ("mu", "sigma", "t_ref"), [slow(12, 5, 1.0), slow(7, 3, 0.0), (22, 2, 2.0371)]
+)
 def test_a_weak_correlation_is_that_of_linear_response(mu, sigma, t_ref):
     cell = replace(CELL, t_ref=t_ref)
     up, down = (white(cell, mu, sigma, 2, c).correlation(0, 1) for c in (2e-3, -2e-3))
@@ -137,9 +140,9 @@ def test_a_strong_correlation_matches_a_simulation_on_fine_steps(pair):
     # Even these steps would lower the rate by 2 %, so the threshold makes up for their overshoot.
     cell = replace(CELL, v_th=15 - 0.5826 * 5 * np.sqrt(0.02 / 15))
     run = ll.simulate(replace(PAIR, neurons=[cell] * 2, dt=0.02), 3e6, seed=1)
-    solved, seen = (x.covariance(0, 1, 30.0, bin_width=1.0) for x in (pair, run))
-    assert rms_z(solved.values, seen.values, seen.error) < 1.4
-    assert abs(solved.values[30] - seen.values[30]) < 4 * seen.error[30]
+    found, seen = (x.covariance(0, 1, 30.0, bin_width=1.0) for x in (pair, run))
+    assert rms_z(found.values, seen.values, seen.error) < 1.4
+    assert abs(found.values[30] - seen.values[30]) < 4 * seen.error[30]
     counted = run.correlation(0, 1, 100.0)
     assert abs(pair.correlation(0, 1, 100.0) - counted) < 4 * counted.error
 
@@ -172,10 +175,10 @@ def test_jumps_match_a_simulation_without_steps():
     seen = from_event_to_event(population, 640, 8200.0, np.random.default_rng(1))
     assert np.all(abs(state.rates - seen.rates) < 4 * seen.rates_error)
     assert np.all(abs(state.cv - seen.cv) < 4 * seen.cv_error)
-    solved, counted = (x.covariance(0, 1, 20.0, bin_width=1.0) for x in (state, seen))
-    assert rms_z(solved.values, counted.values, counted.error) < 1.4
-    assert solved.synchrony == pytest.approx(
-        counted.synchrony, abs=4 * (solved.synchrony / 5120) ** 0.5
+    found, counted = (x.covariance(0, 1, 20.0, bin_width=1.0) for x in (state, seen))
+    assert rms_z(found.values, counted.values, counted.error) < 1.4
+    assert found.synchrony == pytest.approx(
+        counted.synchrony, abs=4 * (found.synchrony / 5120) ** 0.5
     )
 
 

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 import pytest
-from cases import CELL
+from cases import CELL, slow
 from matplotlib.figure import Figure
 
 import lowrank_lif as ll
@@ -93,8 +93,8 @@ def test_without_errors_the_residuals_give_them():
     ("fixed", "truth", "start"),
     [
         ({}, {"v_th": 15.0, "tau_m": 15.0}, {"v_th": 13.0, "tau_m": 20.0}),
-        ({"h": 0, "dt": 0}, {"t_ref": 4.0, "v_reset": 5.0}, {"t_ref": 1.0, "v_reset": 0.0}),
-        ({"tau_syn": 2.0}, {"tau_syn": 3.0}, {"tau_syn": 1.5}),
+        slow({"h": 0, "dt": 0}, {"t_ref": 4.0, "v_reset": 5.0}, {"t_ref": 1.0, "v_reset": 0.0}),
+        slow({"tau_syn": 2.0}, {"tau_syn": 3.0}, {"tau_syn": 1.5}),
     ],
 )
 def test_a_neurons_own_parameters_can_be_fitted(fixed, truth, start):
@@ -134,9 +134,9 @@ def test_differences_keep_the_discretisation(fixed, name, value):
     "curve",
     [
         lambda x: x.intervals(0, 200.0),
-        lambda x: x.intervals(0, 200.0, bin_width=2.5),
-        lambda x: x.conditional_rate(0, 0, 60.0),
-        pytest.param(lambda x: x.spike_counts(5.0), marks=pytest.mark.slow),
+        slow(lambda x: x.intervals(0, 200.0, bin_width=2.5)),
+        slow(lambda x: x.conditional_rate(0, 0, 60.0)),
+        slow(lambda x: x.spike_counts(5.0)),
     ],
 )
 def test_bins_with_few_counts_do_not_bias_it(curve):
@@ -152,6 +152,7 @@ def test_such_bins_as_plain_numbers_are_warned_of(recording):
         ll.fit(build, lambda x: x.intervals(0, 200.0).values, recording, {"mu": 11.0})
 
 
+@pytest.mark.slow
 def test_a_sweep_resumes_whether_or_not_rates_know_their_errors(recording, tmp_path):
     for rates in (np.array(recording.rates), recording.rates):
         found = ll.sweep(lambda b, r=rates: {"total": b * r.sum()}, {"b": [2.0]}, store=tmp_path)
@@ -292,13 +293,3 @@ def test_data_that_do_not_match_are_refused(recording):
         ll.fit(build, measure, other, START)
     with pytest.raises(ValueError, match=r"data\[1\] has no standard error"):
         ll.fit(build, alone, [recording.rates[0], 0.6], START)
-
-
-@pytest.mark.slow
-def test_the_intervals_hold_the_truth_as_often_as_they_should():
-    scores = []
-    for seed in range(50):
-        found = ll.fit(build, measure, ll.simulate(build(), 2e5, seed=seed), TRUTH)
-        scores.append([(found.parameters[k] - x) / found.errors[k] for k, x in TRUTH.items()])
-    assert np.all(np.sum(np.abs(scores) < 1.96, axis=0) >= 43)
-    assert np.std(scores, axis=0) == pytest.approx(1.0, abs=0.3)

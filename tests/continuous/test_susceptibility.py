@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from cases import CELL, SHOT_NOISE, paper_neurons
+from cases import CELL, SHOT_NOISE, paper_neurons, slow, slow_except, solved
 
 import lowrank_lif as ll
 
@@ -42,7 +42,7 @@ def test_a_nearly_periodic_neuron_gets_a_further_step():
 @pytest.mark.slow
 def test_the_table_for_exponential_amplitudes():
     """The voltage waits at its rest, where too few atoms of the amplitude hide the slope."""
-    found = ll.solve(SHOT_NOISE).susceptibility(0, [10.0, 50.0])
+    found = solved(SHOT_NOISE).susceptibility(0, [10.0, 50.0])
     assert found.values == pytest.approx([0.542125 - 0.362350j, 0.085453 - 0.220798j], rel=1e-3)
 
 
@@ -68,7 +68,7 @@ SLOPES = {
 }
 
 
-@pytest.mark.parametrize("name", SLOPES)
+@pytest.mark.parametrize("name", slow_except(SLOPES, "drive", "inhibition", "adapting"))
 def test_at_0_hz_it_is_the_slope_of_the_rate(name):
     population, source, step = SLOPES[name]
     rates = [ll.solve(changed(population, source, 4 * k * step), 2e-4).rates[0] for k in range(3)]
@@ -81,9 +81,9 @@ def test_at_0_hz_it_is_the_slope_of_the_rate(name):
     ("cell", "source", "size"),
     [
         (CELL, None, 0.1),
-        (CELL, 1, 20.0),
-        pytest.param(replace(CELL, tau_syn=3.0), 0, 20.0, marks=pytest.mark.slow),
-        pytest.param(ADAPTING, None, 0.1, marks=pytest.mark.slow),
+        slow(CELL, 1, 20.0),
+        slow(replace(CELL, tau_syn=3.0), 0, 20.0),
+        slow(ADAPTING, None, 0.1),
     ],
 )
 def test_it_is_the_response_to_a_sinusoid(cell, source, size):

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pint
 import pytest
-from cases import CELL, assert_matches_simulation, paper_neurons
+from cases import CELL, assert_matches_simulation, paper_neurons, slow, slow_except
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -79,7 +79,7 @@ def test_units_are_converted():
     )
 
 
-@pytest.mark.parametrize("c", [MATRIX, ONE_FACTOR], ids=["two draws", "one draw"])
+@pytest.mark.parametrize("c", [slow(MATRIX), ONE_FACTOR], ids=["two draws", "one draw"])
 def test_free_voltages_have_the_covariance_of_their_input(c):
     cells = [replace(FREE, tau_m=tau) for tau in (10.0, 14.0, 20.0)]
     state, ratios = ll.solve(white(cells, c, sigma=[3, 4, 5]), 3e-3), 0.5 / np.array([10, 14, 20])
@@ -113,8 +113,6 @@ SIMULATED = {
     "negative": white([CELL, replace(CELL, tau_m=10.0)], -0.7),
     "beside jumps": ll.Population([CELL] * 2, [*SHARED, ll.Poisson(150.0, 2.0, (0, 1))], 0.5),
     "EIF and floor": white([ll.EIF(10, 0, 12, 2, 30, 0, 2), replace(CELL, v_min=-1.0)]),
-}
-SLOW = {
     "exponential": white([replace(CELL, tau_syn=3.0)] * 2),
     "half filtered": white([replace(CELL, tau_syn=(3.0, 0.0)), CELL], -0.6),
     "adapting": white([replace(CELL, adaptation=ll.Adaptation(50.0, 2.0))] * 2, mu=16.0),
@@ -122,11 +120,9 @@ SLOW = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", [*SIMULATED, *(pytest.param(name, marks=pytest.mark.slow) for name in SLOW)]
-)
+@pytest.mark.parametrize("name", slow_except(SIMULATED, "negative", "beside jumps"))
 def test_it_matches_a_simulation(name):
-    assert_matches_simulation((SIMULATED | SLOW)[name], 1e6)
+    assert_matches_simulation(SIMULATED[name], 1e6)
 
 
 @pytest.mark.parametrize("psc", ["exp", "alpha"])

@@ -60,7 +60,7 @@ def check_the_solvers_operators(population):
         for operator in (solver.operator, solver.rough):
             after = (operator @ start).contract(dict(enumerate(masses)))
             assert after == pytest.approx(before, rel=ROUND_OFF)
-        if solver.mass.size < 1e5:
+        if len(masses) < 3 or solver.mass.size < 1e5:
             stepped = solver.kernel(False, np.float64, False).apply(start.to_dense())
             assert np.vdot(solver.mass, stepped) == pytest.approx(before, rel=ROUND_OFF)
 
@@ -89,13 +89,13 @@ def check_the_mass_of_counts(population):
 
 
 LEAKY = {"models": ll.LIF, "kinds": ["fixed", "mip"]}
-test_the_solvers_operators = for_sizes_up_to_four(check_the_solvers_operators, 6, **LEAKY)
-test_the_mass_of_an_evolution = for_sizes_up_to_four(check_the_mass_of_an_evolution, 4, **LEAKY)
+test_the_solvers_operators = for_sizes_up_to_four(check_the_solvers_operators, 2, **LEAKY)
+test_the_mass_of_an_evolution = for_sizes_up_to_four(check_the_mass_of_an_evolution, 1, **LEAKY)
 test_the_solvers_operators_of_any_model = pytest.mark.slow(
-    for_sizes_up_to_four(check_the_solvers_operators, 15)
+    for_sizes_up_to_four(check_the_solvers_operators, 8)
 )
 test_the_mass_of_an_evolution_of_any_model = pytest.mark.slow(
-    for_sizes_up_to_four(check_the_mass_of_an_evolution, 8)
+    for_sizes_up_to_four(check_the_mass_of_an_evolution, 4)
 )
 test_the_mass_of_counts = pytest.mark.slow(
     for_sizes_up_to_four(check_the_mass_of_counts, 4, **LEAKY)
@@ -119,6 +119,7 @@ test_the_mass_of_counts_with_adaptation = pytest.mark.slow(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "further",
     [

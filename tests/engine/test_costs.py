@@ -10,7 +10,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from cases import CELL, paper_neurons
+from cases import CELL, paper_neurons, slow_except
 from everyday_draws import everyday
 from scipy import stats
 
@@ -82,6 +82,7 @@ def test_the_limit_without_sysconf(monkeypatch):
     assert _resources.memory_limit() == 32 * GB
 
 
+@pytest.mark.slow
 def test_a_large_population_takes_no_table_of_pairs():
     with at_most(25):  # one such table would take 32
         rates = ll.solve(paper_neurons(2000, c=0.3)).rates
@@ -135,7 +136,7 @@ MANY = {
 }
 
 
-@pytest.mark.parametrize("name", MANY)
+@pytest.mark.parametrize("name", slow_except(MANY, "drawn amplitudes"))
 def test_many_sources_of_other_kinds_keep_the_free_moments(name):
     sources = [MANY[name](k, weight) for k, weight in enumerate(WEIGHTS[:100])]
     free = ll.Population([ll.LIF(15.0, 100.0, 0.0)] * 2, sources + PRIVATE, 0.5)
@@ -174,6 +175,7 @@ def test_too_large_a_job_is_refused_before_it_allocates(monkeypatch, name):
         TOO_LARGE[name]()
 
 
+@pytest.mark.slow
 def test_one_neurons_counts_keep_no_history():
     state = ll.solve(paper_neurons(1, h=0.25, dt=1.0), 1e-2)
     with at_most(15):
@@ -183,6 +185,7 @@ def test_one_neurons_counts_keep_no_history():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("law", [ll.Exponential, lambda x: stats.expon(scale=x)])
 def test_pooled_amplitudes_keep_their_tails(law):
     drawn = [(ll.Exponential if k % 40 else law)(10 + 1e-9 * k) for k in range(80)]
@@ -224,6 +227,7 @@ def test_late_levels_of_a_triple_do_with_lower_ranks(monkeypatch):
     assert size < 0.7 * full_size
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("limit", "value"), [("MAX_CORE", 45**3), ("MAX_WORK", 1e10)])
 def test_a_level_that_will_not_fit_is_refused_before_its_gramians(monkeypatch, limit, value):
     calls, balance = [], balanced.balance

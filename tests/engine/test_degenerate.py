@@ -175,6 +175,7 @@ def test_an_interrupt_leaves_the_state_usable(monkeypatch):
     np.testing.assert_array_equal(state.covariance(0, 1).values, expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("floor", [None, 0.0])
 def test_the_atom_at_the_foot_of_the_mesh_is_seen(floor):
     sources = [Poisson(1000.0, 7.6, 0), Poisson(0.0 if floor is None else 300.0, -9.0, 0)]

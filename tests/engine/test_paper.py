@@ -178,6 +178,7 @@ def test_the_reduced_operator_and_its_diagnostics_are_the_papers(basis, joint_st
     assert reduced.lost_mass(10) == reduced.remainder(10) == 0
 
 
+@pytest.mark.slow
 @missing_tol
 def test_the_papers_pair_converges_as_the_bins_shrink():
     def solved(dv, **options):

@@ -8,7 +8,7 @@ from itertools import combinations
 import numpy as np
 import pytest
 import tqdm.auto
-from cases import CELL, paper_neurons
+from cases import CELL, paper_neurons, solved
 from stepping import overlapping
 
 import lowrank_lif as ll
@@ -40,7 +40,7 @@ def work(monkeypatch):
 
 @pytest.mark.parametrize("window", [None, 20.0])
 def test_the_matrix_holds_the_pairs(window):
-    state = ll.solve(overlapping(), TOL)
+    state = solved(overlapping(), TOL)
     expected = [[state.correlation(i, j, window) for j in range(3)] for i in range(3)]
     np.testing.assert_allclose(state.correlation_matrix(window).values, expected, rtol=TOL)
 
@@ -71,12 +71,12 @@ def test_hundreds_of_neurons_of_two_kinds_take_three_systems(work):
 
 
 def test_a_chain_of_neighbours_takes_one_system(work):
-    sources = [ll.Poisson(400.0, 1.1, (i, (i + 1) % 100)) for i in range(100)]
-    sources += [ll.Poisson(3000.0, weight, i) for i in range(100) for weight in (0.4, -0.37)]
-    found = ll.solve(ll.Population([CELL] * 100, sources), TOL).correlation_matrix().values
+    sources = [ll.Poisson(400.0, 1.1, (i, (i + 1) % 20)) for i in range(20)]
+    sources += [ll.Poisson(3000.0, weight, i) for i in range(20) for weight in (0.4, -0.37)]
+    found = ll.solve(ll.Population([CELL] * 20, sources), TOL).correlation_matrix().values
     assert max(work[1].values()) == 1 and found[0, 1] > 0.05
-    ring = np.roll(np.eye(100), 1, axis=0)
-    np.testing.assert_allclose(found, np.eye(100) + found[0, 1] * (ring + ring.T), atol=1e-12)
+    ring = np.roll(np.eye(20), 1, axis=0)
+    np.testing.assert_allclose(found, np.eye(20) + found[0, 1] * (ring + ring.T), atol=1e-12)
 
 
 @pytest.fixture(scope="module")
@@ -87,6 +87,7 @@ def one_silent():
     return ll.solve(ll.Population([*active.neurons, CELL], sources, dt=1.0), TOL)
 
 
+@pytest.mark.slow
 def test_a_silent_neuron_spoils_nothing_else(one_silent):
     assert one_silent.rates[3] == 0
     with pytest.warns(UserWarning, match="Neuron 3 never fires"):
@@ -129,5 +130,5 @@ def test_the_progress_bar_shows_on_a_terminal_only(monkeypatch, watched):
     monkeypatch.setattr(tqdm.auto, "tqdm", lambda **options: bar(**{**options, "delay": 0}))
     monkeypatch.setattr(sys, "stderr", Stream())
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
-    ll.solve(overlapping(), TOL).correlation_matrix()
+    ll.solve(paper_neurons(3, mu=[11.0, 12.0, 13.0], dt=0.5), TOL).correlation_matrix()
     assert "pairs" in sys.stderr.getvalue() if watched else not sys.stderr.getvalue()

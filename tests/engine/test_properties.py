@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from cases import slow
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
@@ -18,10 +19,9 @@ from lowrank_lif.testing import (
 )
 
 TOL = 1e-2
-TWO_OR_MORE = [2, pytest.param(3, marks=pytest.mark.slow), pytest.param(4, marks=pytest.mark.slow)]
-sizes = pytest.mark.parametrize("size", [1, *TWO_OR_MORE])
+sizes = pytest.mark.parametrize("size", [1, 2, slow(3), slow(4)])
 # Shrinking a failure would take many minutes.
-few = settings(max_examples=max(6, settings.default.max_examples // 7), phases=[Phase.generate])
+few = settings(max_examples=max(4, settings.default.max_examples // 7), phases=[Phase.generate])
 
 
 def simple_populations(size):
@@ -35,8 +35,16 @@ def distance(a, b):
 @sizes
 @few
 @given(data=st.data())
-def test_operator_and_truncation_conserve_probability(size, data):
-    state = ll.solve(data.draw(populations(size)), TOL)
+def test_probability_is_conserved_and_marginals_equal_the_smaller_systems(size, data):
+    # Four neurons of any model take seconds a draw, and `test_conservation` has their operators.
+    state = ll.solve(data.draw(populations(size) if size < 4 else simple_populations(size)), TOL)
+    check_operator_and_truncation(state)
+    if size > 1:
+        kept = data.draw(st.permutations(range(size)))[: data.draw(st.integers(1, size - 1))]
+        check_marginals(state, kept)
+
+
+def check_operator_and_truncation(state):
     operator, joint = state.operator(), state.joint()
     check_conserves_probability(operator)
     check_distribution(joint, TOL)
@@ -46,18 +54,13 @@ def test_operator_and_truncation_conserve_probability(size, data):
         assert tensor.sum() == pytest.approx(1, abs=1e-12)
 
 
-@pytest.mark.parametrize("size", TWO_OR_MORE)
-@few
-@given(data=st.data())
-def test_marginal_equals_the_smaller_system(size, data):
-    state = ll.solve(data.draw(populations(size)), TOL)
-    kept = data.draw(st.permutations(range(size)))[: data.draw(st.integers(1, size - 1))]
+def check_marginals(state, kept):
     check_marginal(state.joint(), state.joint(*kept), kept, TOL)
     # Independent neurons would agree as well, so the smaller system is held to its own operator.
     check_fixed_point(state.operator(0, 1), state.joint().marginal(0, 1), 2 * TOL)
 
 
-@sizes
+@pytest.mark.parametrize("size", [2, slow(4)])
 @few
 @given(data=st.data())
 def test_no_shared_input_gives_rank_one_and_no_covariance(size, data):
@@ -69,7 +72,7 @@ def test_no_shared_input_gives_rank_one_and_no_covariance(size, data):
 
 
 @pytest.mark.slow
-@sizes
+@pytest.mark.parametrize("size", [2, 3, 4])
 @few
 @given(data=st.data())
 def test_permuting_neurons_permutes_results(size, data):

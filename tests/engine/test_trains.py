@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from cases import CELL, paper_neurons
+from cases import CELL, paper_neurons, slow
 
 import lowrank_lif as ll
 from lowrank_lif.convergence.engine import VOLTAGES
@@ -21,7 +21,7 @@ def pairs_and_loners(pairs, size):
     return ll.solve(ll.Population([CELL] * size, sources, dt=0.5), TOL)
 
 
-@pytest.mark.parametrize("order", [(2, 0, 1), (1, 3, 0, 2)])
+@pytest.mark.parametrize("order", [(2, 0, 1), slow((1, 3, 0, 2))])
 def test_train_and_tucker_agree(order):
     state = ll.solve(different_neurons(len(order), 0.6), TOL)
     train, tucker = (state.joint(*order, format=name) for name in ("train", "tucker"))
@@ -31,7 +31,7 @@ def test_train_and_tucker_agree(order):
     check_fixed_point(state.operator(*order), train, TOL)
 
 
-@pytest.mark.parametrize(("size", "c"), [(8, 0.4), (12, 0.2)])
+@pytest.mark.parametrize(("size", "c"), [(8, 0.4), slow(12, 0.2)])
 def test_marginals_of_a_long_train_equal_the_pair_systems(size, c):
     state = ll.solve(different_neurons(size, c), TOL)
     joint = state.joint()

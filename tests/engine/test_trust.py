@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from cases import slow, slow_except
 from scipy.stats import poisson
 
 import lowrank_lif as ll
@@ -51,7 +52,7 @@ def two(cells, streams, c, dt=0.1):
     return Population(cells, sources, dt)
 
 
-@pytest.mark.parametrize("v_reset", [4.3, 8.93], ids=["seventeen jumps", "two jumps"])
+@pytest.mark.parametrize("v_reset", [slow(4.3), 8.93], ids=["seventeen jumps", "two jumps"])
 def test_the_lattice_from_the_reset_ripples_the_autocovariance(v_reset):
     population = Population([LIF(31.0, 9.4, v_reset, 6.0)], [Poisson(4130.0, 0.3, 0)])
     state, passage = ll.solve(population), first_passage_on_a_grid(population, 60, 1e-4)
@@ -80,6 +81,7 @@ def test_a_strong_leak_keeps_the_atoms_of_sparse_input_apart():
     assert np.abs(found.values - passage).max() < min(3 * found.error, 3e-3 * passage.max())
 
 
+@pytest.mark.slow
 def test_heavy_atoms_a_hair_apart_fire_on_different_steps():
     sources = [Poisson(2904.0, 0.8, 0), Poisson(1558.0, -1.2, 0)]
     population = Population([LIF(21.360940, 7.2, 2.525547)], sources)
@@ -90,6 +92,7 @@ def test_heavy_atoms_a_hair_apart_fire_on_different_steps():
     )
 
 
+@pytest.mark.slow
 def test_a_dense_lattice_beside_threshold_shifts_the_rate():
     sources = [Poisson(2.4e5, 0.06, 0), Poisson(3e4, -0.24, 0)]
     population = Population([LIF(29.0, 18.1, 17.915)], sources)
@@ -108,6 +111,7 @@ def test_the_atoms_of_one_step_meet_the_steps_of_the_next():
     assert 0.5 * ll.solve(population).intervals(0, 1.0).values == pytest.approx(passage, rel=2e-4)
 
 
+@pytest.mark.slow
 def test_the_first_step_from_the_reset_needs_the_whole_law_of_a_dense_input():
     sources = [Poisson(724e3, 0.0353, 0), Poisson(165e3, -0.147, 0)]
     population = Population([LIF(11.0, 33.4, 33.1)], sources, dt=0.25)
@@ -199,7 +203,7 @@ SPARSE_PAIRS = {
 }
 
 
-@pytest.mark.parametrize("name", SPARSE_PAIRS)
+@pytest.mark.parametrize("name", slow_except(SPARSE_PAIRS, "LIF"))
 def test_moments_of_different_neurons_need_no_cells_for_a_faint_lattice(name, monkeypatch):
     rough = ll.solve(SPARSE_PAIRS[name], 3e-3)
     assert not rough._control.start((0, 1), of_spikes=True).from_reset
@@ -226,6 +230,7 @@ def test_a_constant_drift_is_no_upswing():
         assert not has_upswing(ll.Neuron(lambda v: 0 * v, 10.0, 15.0, 0.0, drive=drive))
 
 
+@pytest.mark.slow
 def test_a_third_cumulant_whose_first_levels_gain_little():
     # The changes from level to level are 1.0, 1.3, 0.2 and 0.1 times tol.
     shared = [Poisson(2832.0, 0.23, (0, 1, 2)), Poisson(1548.0, -0.276, (0, 1, 2))]

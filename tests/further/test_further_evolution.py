@@ -50,6 +50,7 @@ def test_an_evolution_from_rest_agrees_with_simulated_trials(cell):
     assert rms_z(counts, expected, np.sqrt(np.abs(expected) + 1)) < 1.3
 
 
+@pytest.mark.slow
 def test_an_evolution_goes_through_silence_to_the_stationary_state():
     on, off = driven(ADAPTS, 18.0), ll.Population(ADAPTS, dt=DT)
     rates = ll.evolve([(on, 5.0), (off, 20.0), (on, 400.0)], tol=TOL).rates.values[0]
@@ -64,6 +65,7 @@ def test_the_adaptation_may_leave_its_stationary_range():
     assert found.reshape(-1, 10).mean(1) == pytest.approx(seen.reshape(-1, 10).mean(1), abs=3.0)
 
 
+@pytest.mark.slow
 def test_the_voltage_falls_after_a_stimulus_by_the_adaptation_that_is_left():
     cell = ll.LIF(10.0, 15.0, 0.0, adaptation=ll.Adaptation(100.0, 5.0))
     noise = [ll.Poisson(2000.0, w, 0) for w in (0.8, -0.8)]

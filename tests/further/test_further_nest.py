@@ -5,7 +5,7 @@ from dataclasses import replace
 import nest
 import numpy as np
 import pytest
-from cases import CELL, rms_z
+from cases import CELL, rms_z, slow_except
 
 import lowrank_lif as ll
 
@@ -33,9 +33,7 @@ def source(status, rate, weight):
     return ll.Poisson(rate, charge * (np.e if model.endswith("alpha") else 1.0), 0)
 
 
-@pytest.mark.parametrize(
-    "model", ["iaf_psc_exp", *(pytest.param(x, marks=pytest.mark.slow) for x in list(MODELS)[1:])]
-)
+@pytest.mark.parametrize("model", slow_except(MODELS, "iaf_psc_exp"))
 def test_a_node_fires_as_the_neuron_that_is_read_from_it(model):
     parameters, inputs = MODELS[model]
     nest.ResetKernel()
@@ -76,7 +74,8 @@ def test_the_nest_engine_runs_pairs_as_numpy_does(model):
     cell, sources = ll.LIF.from_nest(parameters | {"model": model}), []
     for own in (source(status, rate / 2, weight) for rate, weight in inputs):
         sources += [replace(own, targets=targets) for targets in ((0, 1), 0, 1)]
-    population = ll.Population([cell] * 2, sources)
+    # NEST's AdEx resets within a step, so only on short steps does it follow the same rule.
+    population = ll.Population([cell] * 2, sources, dt=0.1 if model.startswith("aeif") else 0.5)
     theirs = ll.simulate(population, 1.5e5, seed=1, engine="nest", warm_up=500.0)
     ours = ll.simulate(population, 3e5, seed=1, warm_up=500.0, trials=300)
     errors = np.hypot(theirs.rates_error, ours.rates_error)

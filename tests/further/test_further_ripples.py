@@ -6,6 +6,8 @@ from cases import rms_z
 
 import lowrank_lif as ll
 
+pytestmark = pytest.mark.slow
+
 TOL = 1e-2
 CELL = {"tau_m": 13.0, "v_th": -50.0, "v_reset": -56.4, "t_ref": 2.0, "v_rest": -65.0}
 # Each neuron with its rates of excitation and inhibition.

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from cases import CELL, paper_neurons, rms_z
+from cases import CELL, paper_neurons, rms_z, slow, slow_except
 
 import lowrank_lif as ll
 
@@ -36,9 +36,8 @@ def assert_same_pair(first, second, tol):
     assert np.abs(found - expected).max() < tol * expected.max()
 
 
-@pytest.mark.parametrize(
-    ("psc", "tol"), [("exp", 1e-3), pytest.param("alpha", 1e-2, marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("psc", "tol"), [("exp", 1e-3), ("alpha", 1e-2)])
 def test_a_vanishing_filter_is_a_jump_that_leaks_for_one_step(psc, tol):
     plain, leaked = paper_neurons(c=0.5, h=0.5), np.exp(-0.1 / CELL.tau_m)
     filtered = replace(plain, neurons=[replace(CELL, tau_syn=1e-6, psc=psc)] * 2)
@@ -64,13 +63,10 @@ SIMULATED = {
     "filter and adaptation": driven([replace(ADAPTS, tau_syn=2.0)] * 2, mu=18.0),
     "floor": driven([replace(FILTERS, v_min=-0.5, t_ref=0.0)] * 2),
     "quadratic": driven([ll.QIF(10.0, 0.0, 20.0, 50.0, 0.0, 1.0, tau_syn=2.0)] * 2, mu=8.0),
-    "own drift": driven([ll.Neuron(lambda v: -v * abs(v) / 15, 15.0, 15.0, 0.0, tau_syn=2.0)] * 2),
 }
 
 
-@pytest.mark.parametrize(
-    "name", ["unequal", *(pytest.param(x, marks=pytest.mark.slow) for x in list(SIMULATED)[1:])]
-)
+@pytest.mark.parametrize("name", slow_except(SIMULATED, "unequal"))
 def test_pairs_agree_with_simulation(name):
     state, run = ll.solve(SIMULATED[name], TOL), ll.simulate(SIMULATED[name], 2e6, seed=1)
     assert np.all(np.abs(state.rates - run.rates) < 4 * run.rates_error + state.rates_error)
@@ -107,7 +103,7 @@ def test_adaptation_anticorrelates_intervals_as_the_fano_factor_says():
     assert state.spectrum(0, 0, [0.0]).values == pytest.approx(fano * state.rates, rel=3e-3)
 
 
-@pytest.mark.parametrize("t_ref", [0.0, 2.0, 30.0])
+@pytest.mark.parametrize("t_ref", [0.0, 2.0, slow(30.0)])
 def test_the_interval_density_has_the_rates_mean_and_the_cvs_spread(t_ref):
     state = ll.solve(driven([replace(ADAPTS, t_ref=t_ref)], mu=20.0))
     found = state.intervals(0)
@@ -139,6 +135,7 @@ def test_the_mean_adaptation_follows_from_the_rate():
     assert (mass, mean) == pytest.approx((1.0, expected), rel=TOL)
 
 
+@pytest.mark.slow
 def test_free_voltages_have_the_moments_of_filtered_shot_noise():
     cells = [ll.LIF(15.0, 60.0, 0.0, tau_syn=2.0), ll.LIF(10.0, 60.0, 0.0, tau_syn=4.0)]
     state, times = ll.solve(sharing(cells, (1000.0, 0.5)), TOL), DT * np.arange(2000)

@@ -2,13 +2,9 @@
 
 import numpy as np
 import pytest
-from cases import rms_z, stored
+from cases import rms_z, simulations, slow, stored
 
 import lowrank_lif as ll
-
-
-def slow(*values):
-    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 # With two further variables the default tolerance takes most of a minute; the benchmark does that.
@@ -16,7 +12,7 @@ def slow(*values):
     ("name", "tol"),
     [
         ("exp_c03", 1e-3),
-        ("adapting", 1e-3),
+        slow("adapting", 1e-3),
         slow("adex", 1e-3),
         slow("exp_c09", 1e-3),
         slow("exp_two_taus", 1e-2),
@@ -32,7 +28,7 @@ def test_stored_cases(name, tol):
         "cv": (state.cv, state.cv_error),
         "serial_correlation": (serial, serial.error),
     }
-    for method in (x for x in ("direct", "nest") if f"{x}_rate" in data):
+    for method in simulations(data):
         for key, (values, error) in single.items():
             misses = np.abs(values - data[f"{method}_{key}"])
             assert np.all(misses < 3 * data[f"{method}_{key}_se"] + error), key

@@ -47,6 +47,7 @@ def together(*neurons, private=600.0):
     return ll.Population(neurons, sources, dt=0.5)
 
 
+@pytest.mark.slow
 def test_adaptation_makes_intervals_correlate_and_the_fano_factor_follow():
     state = ll.solve(together(ADAPTING), 1e-6)
     correlations = [state.interval_correlation(0, lag) for lag in range(40)]
@@ -79,6 +80,7 @@ def test_the_cv_of_a_very_low_rate_keeps_its_digits():
     assert ll.solve(ll.Population(rare)).cv[0] == pytest.approx(np.sqrt(3), rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("neurons", [(ADAPTING, BINARY), (CELL, ADAPTING)], ids=["two", "mixed"])
 def test_it_matches_a_simulation(neurons):
     assert_matches_simulation(together(*neurons), 4e5, max_lag=5.0)
@@ -176,6 +178,7 @@ def test_it_has_no_voltage(ask):
         ask()
 
 
+@pytest.mark.slow
 def test_its_spikes_condition_the_voltage_of_another():
     state = ll.solve(MIXED, 1e-2)
     free, given = state.density(0), state.density(0, given=1)
@@ -246,6 +249,7 @@ def test_what_a_slow_variable_adds_up_is_right_or_owned_up_to(basis):
         ll.solve(together(slow(1e-7), slow(1e-7)), basis=basis).count_cumulant(0, 1)
 
 
+@pytest.mark.slow
 def test_a_short_window_of_a_very_slow_chain():
     state = ll.solve(together(slow(1e-9)))
     assert state.fano_factor(0, 0.5) == pytest.approx(1 - state.rates[0] / 2000)

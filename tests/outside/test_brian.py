@@ -5,7 +5,7 @@ import re
 import brian2 as b2
 import numpy as np
 import pytest
-from cases import ROOT
+from cases import ROOT, slow
 
 import lowrank_lif as ll
 
@@ -29,13 +29,14 @@ def spikes_of(group, duration, *others):
     return monitor.spike_trains()
 
 
-@pytest.mark.parametrize("t_ref", [0.0, 0.3, 1.3, 2.04, 2.1, 2.6])
+@pytest.mark.parametrize("t_ref", [0.0, 0.3, slow(1.3), 2.04, slow(2.1), slow(2.6)])
 def test_the_refractory_time(in_brian, t_ref):
     cell = ll.LIF(10.0, 15.0, 0.0, t_ref, drive=60.0)
     times = spikes_of(in_brian(cell, dt=0.1), 20.0)[0]
     assert np.diff(times / b2.ms) == pytest.approx(1000 / ll.solve(ll.Population(cell)).rates[0])
 
 
+@pytest.mark.slow
 def test_the_order_within_a_step(in_brian):
     cell = ll.LIF(10.0, -55.0, -65.0, 1.3, v_rest=-70.0, drive=2.0)
     group = in_brian(cell, dt=1.0, size=400)

@@ -11,6 +11,7 @@ import lowrank_lif as ll
 CELL = ll.LIF(tau_m=10.0, v_th=15.0, v_reset=0.0, t_ref=2.04)
 
 
+@pytest.mark.slow
 def test_both_engines_agree():
     cells = [CELL, ll.LIF(20.0, -55.0, -62.0, t_ref=0.3, v_rest=-70.0, drive=6.0, v_min=-64.0)]
     sources = [
@@ -81,6 +82,7 @@ def test_from_nest_counts_the_refractory_steps_as_nest_does(t_ref):
     nest.ResetKernel()
 
 
+@pytest.mark.slow
 def test_jumps_that_land_on_threshold_fire_in_both_engines(monkeypatch, tmp_path):
     monkeypatch.setattr(sys, "path", [*sys.path, tmp_path])  # a Path there is common, if ignored
     cells = [ll.LIF(10.0, v_th, -70.0, v_rest=-70.0) for v_th in (-54.9, -55.3, -54.8999)]

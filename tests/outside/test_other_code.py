@@ -12,7 +12,7 @@ from types import ModuleType
 import matplotlib.figure
 import numpy as np
 import pytest
-from cases import CELL, paper_neurons
+from cases import CELL, paper_neurons, slow
 from scipy import stats
 
 import lowrank_lif as ll
@@ -57,6 +57,7 @@ with ThreadPoolExecutor(2) as pool:
 """
 
 
+@pytest.mark.slow
 def test_threads_that_overlap_leave_the_blas_threads_as_they_were():
     environment = os.environ | {"OPENBLAS_NUM_THREADS": "2"}
     assert subprocess.run([sys.executable, "-c", OVERLAPPING], env=environment).returncode == 0
@@ -244,7 +245,7 @@ def test_a_notebook_without_widgets_gets_a_bar_and_no_warning(monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["third_cumulant", "third_moment"])
-@pytest.mark.parametrize("size", [(6.4, 4.8), (3.0, 2.4)])
+@pytest.mark.parametrize("size", [slow((6.4, 4.8)), (3.0, 2.4)])
 def test_the_labels_of_a_colour_bar_do_not_overprint(state, name, size):
     figure = matplotlib.figure.Figure(size, layout="constrained")
     getattr(state, name)(0, 1, 2, max_lag=10.0).plot(figure.subplots())

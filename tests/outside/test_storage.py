@@ -11,7 +11,7 @@ import zipfile
 import numpy as np
 import pytest
 import scipy.stats
-from cases import CELL, DATA, paper_neurons, stored
+from cases import CELL, DATA, paper_neurons, slow, stored
 
 import lowrank_lif as ll
 from lowrank_lif._container import FORMAT_VERSION
@@ -95,6 +95,7 @@ def test_statistics_of_a_solved_pair_need_no_solve(pair, path, solves):
     assert solves
 
 
+@pytest.mark.slow
 def test_another_process_needs_no_solve(pair, path):
     code = (
         "import sys, lowrank_lif as ll\n"
@@ -127,7 +128,9 @@ def own_basis(chain, rank):
 
 
 @roughly
-@pytest.mark.parametrize("kind", ["none", "balanced", "right_singular", "matrix", "function"])
+@pytest.mark.parametrize(
+    "kind", ["none", "balanced", slow("right_singular"), slow("matrix"), "function"]
+)
 def test_fixed_settings_and_their_judge_are_kept(pair, kind, tmp_path, solves):
     matrix = own_basis(ll.solve(pair.population, mesh=COARSE).chain(0), None)
     basis = {"none": None, "matrix": matrix, "function": own_basis}.get(kind, kind)
@@ -233,6 +236,7 @@ def test_bad_paths_are_named(pair, tmp_path):
         ll.load(3)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a limit on the size of files")
 def test_a_failed_save_leaves_the_old_file_whole(path):
     code = (

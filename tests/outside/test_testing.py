@@ -5,7 +5,7 @@ import sys
 
 import numpy as np
 import pytest
-from cases import CELL, paper_neurons
+from cases import CELL, paper_neurons, slow
 from hypothesis import Phase, find, given, settings
 from hypothesis import strategies as st
 
@@ -22,6 +22,7 @@ def broken(change):
     return CHAIN + ll.SumOfKronecker([1.0], [[change, np.diag([0.0, 1.0])]])
 
 
+@pytest.mark.slow
 def test_both_ways_in_work_without_importing_hypothesis():
     code = (
         "import sys, lowrank_lif as ll, lowrank_lif.testing as testing;"
@@ -59,7 +60,7 @@ def test_arguments_narrow_neurons(cell):
 def test_arguments_narrow_populations(population):
     assert (len(population), population.dt) in [(2, 0.25), (3, 0.25)]
     assert {type(cell) for cell in population.neurons} == {ll.LIF}
-    assert all(len(s.targets) == 1 and s.reversal is None for s in population.sources)
+    assert {(len(s.targets), s.reversal) for s in population.sources} == {(1, None)}
 
 
 @given(st.data())
@@ -137,10 +138,22 @@ def independent(state):
     return ll.TensorTrain([state.chain(i).stationary[None, :, None] for i in range(size)])
 
 
-@pytest.mark.parametrize("size", [2, 3, pytest.param(5, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("size", [2, slow(3)])
 def test_the_distance_from_the_fixed_point_is_judged_and_not_one_step(size):
     state = ll.solve(paper_neurons(size, c=0.9 if size == 2 else 0.4), 1e-2)
     operator, joint, product = state.operator(), state.joint(), independent(state)
+    assert (operator @ product - product).norm() < 1e-2 * product.norm()
+    testing.check_fixed_point(operator, joint, 1e-2)
+    with pytest.raises(AssertionError, match="how the modes depend on each other"):
+        testing.check_fixed_point(operator, product, 1e-2)
+
+
+@pytest.mark.slow
+def test_the_distance_is_judged_in_a_train_too_long_for_dense_algebra():
+    calm, surge = np.array([[0.999, 0.004], [0.001, 0.996]]), np.array([[0.6, 0.0], [0.4, 1.0]])
+    operator = ll.SumOfKronecker([0.998, 0.002], [[calm] * 24, [surge] * 24])
+    joint = ll.stationary_distribution(operator, 1e-3)
+    product = ll.TensorTrain([joint.marginal(k).to_dense()[None, :, None] for k in range(24)])
     assert (operator @ product - product).norm() < 1e-2 * product.norm()
     testing.check_fixed_point(operator, joint, 1e-2)
     with pytest.raises(AssertionError, match="how the modes depend on each other"):

@@ -4,6 +4,7 @@ from itertools import product
 
 import numpy as np
 import pytest
+from cases import slow
 
 import lowrank_lif as ll
 
@@ -76,7 +77,7 @@ def test_a_positive_lag_means_that_the_first_neuron_fires_later():
     assert found.lags[found.values.argmax()] == pytest.approx(2.0)
 
 
-@pytest.mark.parametrize("p", [0.1, 0.01, 0.003])
+@pytest.mark.parametrize("p", [slow(0.1), slow(0.01), 0.003])
 def test_short_trials_do_not_bias_intervals(p):
     trains = from_counts((np.random.default_rng(1).random((4000, 1, 200)) < p).astype(int))
     assert trains.cv[0] == pytest.approx(np.sqrt(1 - p), abs=4 * trains.cv_error[0])
@@ -93,6 +94,7 @@ def test_the_error_of_the_cv_allows_for_short_intervals_not_yet_seen():
     assert trains.cv[0] == pytest.approx(1, abs=4 * trains.cv_error[0])
 
 
+@pytest.mark.slow
 def test_cv_of_regular_intervals_in_trials_of_three_intervals():
     rng = np.random.default_rng(2)
     times = rng.gamma(4.0, 5.0, (3000, 40)).cumsum(axis=1) - 300
@@ -101,6 +103,7 @@ def test_cv_of_regular_intervals_in_trials_of_three_intervals():
     assert trains.cv[0] == pytest.approx(0.5, abs=4 * trains.cv_error[0])
 
 
+@pytest.mark.slow
 def test_standard_errors_match_the_scatter():
     rng = np.random.default_rng(3)
     scores = []

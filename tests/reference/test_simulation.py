@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 import pytest
-from cases import DATA
+from cases import DATA, slow
 from scipy import stats
 
 import lowrank_lif as ll
@@ -19,7 +19,9 @@ def assert_within_errors(found, expected, error):
     assert np.all(np.abs(found - np.asarray(expected)) < 4 * error)
 
 
-@pytest.mark.parametrize("case", ["pair_c09", "pair_mu", "pair_vth", "triple_c06"])
+@pytest.mark.parametrize(
+    "case", [slow("pair_c09"), slow("pair_mu"), "pair_vth", slow("triple_c06")]
+)
 def test_stored_runs(case):
     stored = np.load(DATA / f"{case}.npz")
     run = ll.simulate(ll.Population.from_dict(json.loads(str(stored["case"]))), 1e6, seed=1)
@@ -93,7 +95,7 @@ def literal_run(cell, sources, dt, trials, steps):
     "cell",
     [
         ll.LIF(10, 15, 3, t_ref=2, v_rest=-2, drive=4, v_min=0),
-        ll.EIF(10, v_rest=0, v_t=10, delta_t=2, v_th=20, v_reset=3, t_ref=2, v_min=0),
+        slow(ll.EIF(10, v_rest=0, v_t=10, delta_t=2, v_th=20, v_reset=3, t_ref=2, v_min=0)),
     ],
     ids=["LIF", "EIF"],
 )

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from cases import CELL, paper_neurons, rms_z
+from cases import CELL, paper_neurons, rms_z, slow, slow_except
 from scipy.stats import poisson, skellam
 from stepping import assert_density_matches, mean_and_error, overlapping, run
 
@@ -23,7 +23,7 @@ def assert_rates_match(rates, fired, dt):
     assert rms_z(chances, fired.mean(axis=-1).T, error) < 1.35
 
 
-@pytest.fixture(scope="module", params=STARTS)
+@pytest.fixture(scope="module", params=slow_except(STARTS, "stationary"))
 def both(request):
     """An evolution, and its simulated voltages, refractoriness and spikes (step, neuron, trial)."""
     start = STARTS[request.param]
@@ -40,13 +40,14 @@ def test_rates_match_a_simulation(both):
     assert_rates_match(evolution.rates, fired, 1.0)
 
 
-@pytest.mark.parametrize(("neurons", "time"), [((1,), 3), ((1, 0), 9), ((1, 2), 13)])
+@pytest.mark.parametrize(("neurons", "time"), [((1,), 3), slow((1, 0), 9), slow((1, 2), 13)])
 def test_densities_match_a_simulation(both, neurons, time):
     evolution, voltages, held, _ = both
     density = evolution.density(*neurons, time=time, resolution=1.0)
     assert_density_matches(density, voltages[time - 1], held[time - 1])
 
 
+@pytest.mark.slow
 def test_the_joint_of_three_matches_a_simulation(both):
     evolution, voltages, _, _ = both
     joint = evolution.joint(time=9.0)
@@ -61,7 +62,7 @@ def test_the_joint_of_three_matches_a_simulation(both):
         assert abs(found - seen) < 4 * error
 
 
-@pytest.mark.parametrize("start", [13.0, 13.7, 14.5])
+@pytest.mark.parametrize("start", [slow(13.0), 13.7, slow(14.5)])
 def test_the_first_steps_from_a_voltage_match_an_enumeration(start):
     # Equal jumps make a lattice, whose points ripple the rate by several per cent.
     sources = [ll.Poisson(14_000.0, 0.1, 0), ll.Poisson(3_000.0, -0.1, 0)]
@@ -107,6 +108,7 @@ def test_a_first_stage_of_dense_input_needs_no_stationary_state():
     assert mean == pytest.approx(3 - 0.05 * 200, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_the_error_covers_large_jumps_after_a_smooth_start():
     rough = ll.Population(CELL, ll.Poisson(540.0, 3.5, 0))
     smooth = ll.Population.from_moments(CELL, mu=8.0, sigma=4.0)
@@ -161,7 +163,7 @@ def test_a_stage_of_a_day_ends_in_the_stationary_state():
 
 
 def test_time_zero_is_the_start():
-    evolution = ll.evolve(STAGES, STARTS["voltages"], tol=1e-2)
+    evolution = ll.evolve([(overlapping(), 1.0)], STARTS["voltages"], tol=1e-2)
     joint = evolution.joint(time=0)
     assert joint.ranks == (1, 1, 1)
     means = [joint.marginal(i).to_dense() @ evolution.voltages(i) for i in range(3)]
@@ -175,7 +177,7 @@ def test_the_comb_in_a_joint_distribution_is_owned_up_to():
     assert joint.error > 1e-3 * joint.norm()
 
 
-@pytest.mark.parametrize("steps", [1, 59, 61, 700, 10**9])
+@pytest.mark.parametrize("steps", [1, 59, 61, 700, slow(10**9)])
 def test_krylov_steps_equal_the_matrix_power_at_bounded_cost(steps):
     ring = np.roll(np.eye(150), 1, axis=0)
     matrix, products = 0.5 * ring + 0.3 * np.eye(150) + 0.2 * ring.T, []

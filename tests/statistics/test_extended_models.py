@@ -5,7 +5,7 @@ from itertools import combinations
 
 import numpy as np
 import pytest
-from cases import CELL, assert_matches_simulation, paper_neurons, rms_z
+from cases import CELL, assert_matches_simulation, paper_neurons, rms_z, slow
 from scipy import integrate, stats
 
 import lowrank_lif as ll
@@ -115,7 +115,6 @@ def test_mip_on_three_neurons_equals_its_seven_poisson_sources():
 
 @pytest.mark.slow
 def test_mip_agrees_with_nest():
-    pytest.importorskip("nest")
     population = Population([CELL] * 2, [MIP(1500.0, 1.0, BOTH, 0.8), Poisson(500.0, -0.5, BOTH)])
     state, run = ll.solve(population), ll.simulate(population, 1.5e5, seed=1, engine="nest")
     assert np.all(np.abs(state.rates - run.rates) < 4 * run.rates_error)
@@ -143,9 +142,9 @@ def test_a_drift_that_fails_below_the_reset_is_an_error():
     ("weight", "v_th", "up", "down", "drift"),
     [
         (0.5, 15.0, 0.08, 0.02, 0),
-        (0.15, 15.0, 3.7, 3.5, 0),
-        pytest.param(0.15, 15.03, 3.7, 3.5, 0, marks=pytest.mark.slow),
-        pytest.param(0.05, 15.0, 5.0, 5.4, 1, marks=pytest.mark.slow),
+        slow(0.15, 15.0, 3.7, 3.5, 0),
+        slow(0.15, 15.03, 3.7, 3.5, 0),
+        slow(0.05, 15.0, 5.0, 5.4, 1),
     ],
 )
 def test_a_perfect_integrator_on_a_lattice_equals_the_exact_chain(weight, v_th, up, down, drift):

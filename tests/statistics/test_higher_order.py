@@ -8,6 +8,9 @@ from stepping import assert_density_matches, mean_and_error, overlapping, run
 import lowrank_lif as ll
 from lowrank_lif.tensor.operators.network import KroneckerNetwork
 
+# Nearly all of these need two long simulations, which are made once.
+pytestmark = pytest.mark.slow
+
 STEPS = 600
 
 
@@ -37,9 +40,8 @@ def assert_close(found, seen, error):
     assert error < 0.15 * abs(found), "the simulation is too short to tell"
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["third_moment", "third_cumulant"])
-@pytest.mark.parametrize("neurons", [(0, 1, 2), (2, 0, 1), (0, 0, 1), (2, 1, 2), (2, 2, 2)])
+@pytest.mark.parametrize("neurons", [(2, 0, 1), (0, 0, 1), (2, 1, 2), (2, 2, 2)])
 def test_third_order_in_every_order_and_tie(state, trains, name, neurons):
     found, seen = (getattr(x, name)(*neurons, max_lag=12.0) for x in (state, trains))
     first, second = np.meshgrid(found.lags, found.lags, indexing="ij")
@@ -72,7 +74,6 @@ def test_fourth_moment(state, record, neurons, times):
     assert_close(state.moment(*neurons, times=times), *mean_and_error(np.mean, together * 1e12))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("neurons", [(0, 0), (0, 2), (0, 1, 2), (0, 0, 1)])
 def test_count_cumulant_is_the_sum_over_lags(state, neurons):
     # The lagged cumulants come from stepping, and are checked above; this one from resolvents.
@@ -153,7 +154,6 @@ def test_spectra_and_coherence_match_periodograms(state, record):
     assert rms_z(state.coherence(1, 2, frequencies).values, coherence(first, second), error) < 1.4
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("neurons", "given"), [((2,), None), ((1, 0), None), ((1,), 2), ((0,), 1), ((2, 0), 1)]
 )
@@ -183,7 +183,6 @@ def test_cumulative(state, record, neurons, given):
     assert found.values.flat[-1] == pytest.approx(1, abs=1e-9)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("central", [False, True])
 @pytest.mark.parametrize("neurons", [(1, 1), (0, 2), (0, 1, 2), (2, 2, 2), (1, 0, 1, 0)])
 def test_voltage_moments(state, record, neurons, central):

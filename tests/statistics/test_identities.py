@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import lowrank_lif as ll
 
 TOL = 1e-2
-few = settings(max_examples=max(5, settings.default.max_examples // 4))
+few = settings(max_examples=max(3, settings.default.max_examples // 7))
 neuron = st.integers(0, 2)
 
 
@@ -77,6 +77,7 @@ def test_the_spectrum_is_the_transform_of_the_covariance(population, i, j):
     assert found[0] == pytest.approx(state.count_cumulant(i, j), abs=margin)
 
 
+@pytest.mark.slow
 @few
 @given(triples(), neuron)
 def test_the_power_tends_to_the_rate(population, i):

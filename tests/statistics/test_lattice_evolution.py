@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from cases import slow
 from scipy import sparse, stats
 
 import lowrank_lif as ll
@@ -54,10 +55,10 @@ def evolved(stages):
     "stages",
     [
         [((100, 0.1, 0.4, 0), 100), ((100, 0.9, 0.1, 0), 100)],
-        [((100, 0.0, 0.0, 0), 5100), ((100, 0.9, 0.1, 0), 50)],
-        [((100, 0.4, 0.2, 10), 5100)],
-        [((100, 0.4, 0.2, 1), 40)],
-        [((33, 0.6, 0.2, 0), 20), (REST, 20)],
+        slow([((100, 0.0, 0.0, 0), 5100), ((100, 0.9, 0.1, 0), 50)]),
+        slow([((100, 0.4, 0.2, 10), 5100)]),
+        slow([((100, 0.4, 0.2, 1), 40)]),
+        slow([((33, 0.6, 0.2, 0), 20), (REST, 20)]),
     ],
     ids=["it sinks and returns", "a pause", "a long drive", "a faint drive", "another weight"],
 )
@@ -66,6 +67,7 @@ def test_rates_equal_those_of_the_exact_chain(stages):
     assert abs(found.values[0] - right).max() <= found.error <= 3e-3 * right.max()
 
 
+@pytest.mark.slow
 def test_a_lattice_that_cannot_be_followed_to_the_end_warns(monkeypatch):
     monkeypatch.setattr(tuning, "MAX_FIRST_STEPS", 5)
     stages = [(REST, 10), ((33, 0.6, 0.2, 0), 20)]

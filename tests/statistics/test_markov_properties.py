@@ -5,6 +5,7 @@ from itertools import product
 
 import numpy as np
 import pytest
+from cases import slow
 from dense import Dense
 from hypothesis import HealthCheck, Phase, find, given, settings
 from hypothesis import strategies as st
@@ -14,18 +15,23 @@ from lowrank_lif import testing, tuning
 
 TOL = 1e-4
 PER_SECOND = 2000.0
-sizes = pytest.mark.parametrize(
-    "size", [1, 2, *(pytest.param(n, marks=pytest.mark.slow) for n in (3, 4))]
-)
+sizes = pytest.mark.parametrize("size", [1, 2, slow(3), slow(4)])
 # Shrinking a failure would take minutes.
 few = settings(max_examples=settings.default.max_examples // 5, phases=[Phase.generate])
 
 
-def drawn(data, size, count=0, **options):
-    """A state whose neuron 0 does not renew, its dense answer, and `count` of its neurons."""
+def drawn(data, size, count=0, grid=0.5, **options):
+    """A state whose neuron 0 does not renew, its dense answer, and `count` of its neurons.
+
+    Weights on a `grid` (mV) give a step's input tens of values, where free ones give thousands.
+    """
     chains = testing.populations(size, models=ll.MarkovNeuron, kinds=["fixed", "mip"])
     population, remembering = data.draw(chains), data.draw(testing.markov_neurons(spiking=2))
     population = replace(population, neurons=[remembering, *population.neurons[1:]])
+    if grid:
+        weights = [grid * np.round(np.divide(x.weight, grid)) for x in population.sources]
+        pairs = zip(population.sources, weights, strict=True)
+        population = replace(population, sources=[replace(x, weight=w) for x, w in pairs])
     # Hypothesis starts from the simplest draws, so these are spread on purpose.
     shifts = [data.draw(st.integers(0, size - 1)) for _ in range(count)]
     neurons = [(k + shift) % size for k, shift in enumerate(shifts)]
@@ -50,11 +56,13 @@ def test_rates_and_intervals(size, data):
     assert_close(state.cv[i], np.sqrt(variance) / mean)
 
 
-@pytest.mark.parametrize("size", [1, 2, 3, 4])
+@pytest.mark.parametrize(
+    ("size", "grid"), [(1, None), (2, 0.5), slow(2, None), slow(3, 0.5), slow(4, 0.5)]
+)
 @few
 @given(data=st.data())
-def test_second_order(size, data):
-    state, dense, (i, j) = drawn(data, size, 2)
+def test_second_order(size, grid, data):
+    state, dense, (i, j) = drawn(data, size, 2, grid)
     curve = dense.covariance(i, j, range(-5, 6)) * PER_SECOND**2
     assert_close(state.covariance(i, j, 2.5), curve)
     binned = np.convolve(curve, [0.25, 0.5, 0.25], "valid")[::2]
@@ -110,7 +118,8 @@ def test_distributions(size, data):
     np.testing.assert_allclose(found, expected[: len(found)], rtol=TOL, atol=1e-6 * TOL)
 
 
-@pytest.mark.parametrize("size", [2, pytest.param(3, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [2, 3])
 @pytest.mark.parametrize("work", [0.0, np.inf], ids=["squared", "stepped"])
 @settings(few, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(data=st.data())

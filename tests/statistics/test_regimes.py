@@ -16,6 +16,7 @@ REGIMES = {
     "large weights": Population(
         [CELL, LIF(10.0, 12.0, 3.0)],
         [Poisson(200.0, 4.3, BOTH), Poisson(60.0, -5.0, BOTH), Poisson(90.0, 2.0, 0)],
+        dt=0.5,
     ),
     "weights off any lattice, and per target": Population(
         [CELL, LIF(8.0, 14.0, 5.0, t_ref=0.3, v_rest=-2.0)],
@@ -62,6 +63,7 @@ def test_autocovariance_agrees_with_simulation():
     )
 
 
+@pytest.mark.slow
 def test_densities_agree_with_simulated_histograms():
     population = paper_neurons(mu=[10.0, 13.0])
     state, run = ll.solve(population), ll.simulate(population, 2e6, seed=3)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from cases import CELL, paper_neurons
+from cases import CELL, paper_neurons, slow
 from everyday_draws import everyday
 
 import lowrank_lif as ll
@@ -54,7 +54,7 @@ def test_repeated_spikes_equal_a_dense_calculation():
     assert np.abs(counts.values[:4] - expected[:4]).max() < counts.error
 
 
-@pytest.mark.parametrize("steps", [1, 4])
+@pytest.mark.parametrize("steps", [1, slow(4)])
 def test_train_and_tucker_agree_in_the_tail(steps):
     state = ll.solve(paper_neurons(4, 0.6, mu=[9.0, 10.0, 11.0, 12.0], **QUICK), TOL)
     train, tucker = (
@@ -92,7 +92,7 @@ def test_a_long_window_of_one_neuron_has_its_fano_factor():
     assert variance / mean == pytest.approx(state.fano_factor(0, 300.0), rel=2e-3)
 
 
-@pytest.mark.parametrize("window", [40.0, pytest.param(150.0, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("window", [40.0, slow(150.0)])
 def test_a_long_window_of_a_pair_equals_a_dense_calculation(window, monkeypatch):
     monkeypatch.setattr(tuning, "STEPPED_COUNTS", (np.inf, 0.0))
     monkeypatch.setattr(tuning, "SUBSPACE_COST", 1.0)
@@ -108,7 +108,7 @@ def test_a_long_window_of_a_pair_equals_a_dense_calculation(window, monkeypatch)
     "population",
     [
         paper_neurons(3, 0.5, **QUICK),
-        pytest.param(paper_neurons(2, 0.6, h=0, dt=0), marks=pytest.mark.slow),
+        slow(paper_neurons(2, 0.6, h=0, dt=0)),
     ],
     ids=["a triple", "continuous time"],
 )
@@ -128,6 +128,7 @@ def test_the_far_tails_of_a_long_window_meet_tol(seed):
     assert_same_law(found, right, 1e-3)
 
 
+@pytest.mark.slow
 def test_a_subspace_has_the_law_of_the_steps_in_either_precision(monkeypatch):
     chains = []
     monkeypatch.setattr(dense_counts, "count_law", lambda x, *_: chains.append(x) or np.ones(1))

@@ -5,7 +5,7 @@ from itertools import combinations
 
 import numpy as np
 import pytest
-from cases import PAIRS, rms_z, stored
+from cases import PAIRS, rms_z, simulations, stored
 
 import lowrank_lif as ll
 
@@ -14,10 +14,6 @@ import lowrank_lif as ll
 def solved(name):
     population, data = stored(name)
     return ll.solve(population), data
-
-
-def simulations(data):
-    return [prefix for prefix in ("direct", "nest") if f"{prefix}_rate" in data]
 
 
 @pytest.mark.parametrize("name", PAIRS)
