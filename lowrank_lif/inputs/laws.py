@@ -33,12 +33,12 @@ def poisson(mean: float) -> Law:
     """Return the law of a Poisson count."""
     reach = 9 * np.sqrt(mean) + 25
     counts = np.arange(max(0, int(mean - reach)), int(mean + reach), dtype=np.float64)
-    return _pruned(counts[:, None], np.exp(xlogy(counts, mean) - mean - gammaln(counts + 1)))
+    return pruned(counts[:, None], np.exp(xlogy(counts, mean) - mean - gammaln(counts + 1)))
 
 
 def bernoulli(probability: float) -> Law:
     """Return the law of a count that is 1 with this probability, and otherwise 0."""
-    return _pruned(np.array([[0.0], [1.0]]), np.array([1 - probability, probability]))
+    return pruned(np.array([[0.0], [1.0]]), np.array([1 - probability, probability]))
 
 
 def compound_poisson(mean: float, amplitude: Law, budget: int) -> Law:
@@ -52,7 +52,7 @@ def compound_poisson(mean: float, amplitude: Law, budget: int) -> Law:
         powers.append(added(powers[-1], amplitude, few))
     masses = [mass * power.masses for mass, power in zip(counts.masses, powers, strict=True)]
     total = Law(np.concatenate([power.points for power in powers]), np.concatenate(masses))
-    total = thinned(_pruned(*distinct(total)[0]), budget)
+    total = thinned(pruned(*distinct(total)[0]), budget)
     for _ in range(halvings):
         total = added(total, total, budget)
     return total
@@ -76,7 +76,7 @@ def added(first: Law, second: Law, budget: int) -> Law:
         points.append(a.points[i] + b.points[j])
         masses.append(products[i, j])
     merged, _ = distinct(Law(np.concatenate(points), np.concatenate(masses)))
-    return thinned(_pruned(*merged), budget)
+    return thinned(pruned(*merged), budget)
 
 
 def _on_lattice(law: Law) -> bool:
@@ -146,6 +146,12 @@ def panel_edges(values: np.ndarray, masses: np.ndarray, count: int) -> np.ndarra
     return np.interp(np.linspace(0, measure[-1], count + 1), measure, values)
 
 
+def in_panels(law: Law, edges: np.ndarray) -> Law:
+    """Return a scalar `law` as two atoms between neighbouring `edges`, by Gauss's rule."""
+    cells = np.unique(np.searchsorted(edges, law.points[:, 0]), return_inverse=True)[1]
+    return _two_point_rules(law.points, law.masses, cells, 1)
+
+
 def _two_point_rules(points: np.ndarray, masses: np.ndarray, cells: Any, dimension: int) -> Law:
     totals = np.bincount(cells, masses)
     shares = masses / totals[cells]
@@ -167,6 +173,7 @@ def _two_point_rules(points: np.ndarray, masses: np.ndarray, cells: Any, dimensi
     return Law(atoms.reshape(-1, points.shape[1]), weights.ravel())
 
 
-def _pruned(points: np.ndarray, masses: np.ndarray) -> Law:
+def pruned(points: np.ndarray, masses: np.ndarray) -> Law:
+    """Return the law of these atoms, without those that are negligible."""
     kept = masses > NEGLIGIBLE
     return Law(points[kept], masses[kept] / masses[kept].sum())

@@ -68,6 +68,23 @@ class MarkovNeuron(NeuronModel):
     def _state_space(self, dt: float) -> dict[str, Any]:
         return {"states": self._size, "spiking": self.spiking}
 
+    def _sketches(self, jumps: np.ndarray) -> np.ndarray:
+        """A few mixtures of the columns of `step`, flattened, for each of many `jumps`.
+
+        Checking takes longer than a small `step` does, so only what is no plain matrix is checked.
+        """
+        columns = np.arange(self._size)[:, None]
+        mixing = (columns % 8 == np.arange(min(self._size, 8))) * (2 + np.cos(columns**2.0))
+        found = np.empty((len(jumps), *mixing.shape))
+        for k, jump in enumerate(jumps.round(_DECIMALS).tolist()):
+            try:
+                found[k] = self.step(jump) @ mixing
+            except Exception:  # the checked call raises it again, and names the input
+                found[k] = self._matrix(jump) @ mixing
+        for jump in jumps[~np.isfinite(found).all(axis=(1, 2))]:
+            self._matrix(jump)
+        return found.reshape(len(jumps), -1)
+
     def _matrix(self, jump: float) -> np.ndarray:
         """``step(jump)``, checked, as a dense array whose columns sum to 1 in double precision."""
         jump = round(float(jump), _DECIMALS) + 0.0

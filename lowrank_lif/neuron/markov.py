@@ -2,13 +2,13 @@
 
 from contextlib import suppress
 from functools import cached_property
-from itertools import pairwise
 
 import numpy as np
 
 from .. import tuning
 from .._memo import Memo
 from .._resources import TooLargeError, check_memory
+from ..inputs.fine_law import law_with_cuts
 from ..inputs.interpolation import JumpNodes
 from ..inputs.jumps import StepInput
 from ..inputs.laws import ROUND_OFF
@@ -18,23 +18,32 @@ from ..tensor.chains.listed import closed_classes
 from .level import Level
 from .matrix_chain import MatrixChain
 from .protocol import Discretisation, NeuronChain, Smoothness
+from .step_scan import Features, scan
 from .step_table import Entries, flattened
 from .transient import History, NeuronTransient
 
 
 class MarkovChain(MatrixChain):
-    """The user's chain, under its input as `level` resolves it. `matrices` caches its steps."""
+    """The user's chain, under its input as `level` resolves it.
+
+    `matrices` caches its steps, and `scans` their features under each input.
+    """
 
     is_exact = True
 
-    def __init__(self, neuron: DrivenNeuron, level: Level, matrices: Memo) -> None:
-        size, self._matrices, many = neuron.model._size, matrices, tuning.POINT_ATOMS * level.atoms
-        law, _, is_thinned = StepInput.of(neuron.streams, 0.0, many)
+    def __init__(self, neuron: DrivenNeuron, level: Level, matrices: Memo, scans: Memo) -> None:
+        self.neuron, self._matrices, self._scans = neuron, matrices, scans
+        size, many = neuron.model._size, tuning.POINT_ATOMS * level.atoms
+        law, _, is_thinned = self._quadrature = StepInput.of(neuron.streams, 0.0, many)
         affordable = max(level.atoms, tuning.MAX_STEP_ENTRIES / (10 * size**2))
-        found = StepInput(law, len(law.masses) < affordable and not is_thinned, is_thinned)
+        is_few = len(law.masses) < affordable and not is_thinned
+        # Quadrature is of first order where the step has sharp features, and needs far more atoms.
+        is_sharp = not is_few and len(self._features.cuts) > 0
+        if is_sharp and (cut := law_with_cuts(neuron.streams, self._features.cuts, level.atoms)):
+            law, is_few = cut, len(cut.masses) < affordable
+        found = StepInput(law, is_few, is_thinned)
         super().__init__(neuron, level, found, size, neuron.model.spiking)
-        # Quadrature is of first order where the step is discontinuous, and needs far more atoms.
-        self.atoms = many if found.is_few or self._discontinuities else level.atoms
+        self.atoms = many if is_few or is_sharp else level.atoms
 
     def entries(self, jumps: np.ndarray) -> list[Entries]:
         found, job = [], f"A step of {self.size} states for {len(jumps)} values of the input"
@@ -45,10 +54,11 @@ class MarkovChain(MatrixChain):
         return [flattened(*found)]
 
     def under(self, streams: tuple[Stream, ...]) -> "MarkovChain":
-        return MarkovChain(self.neuron._replace(streams=streams), self.level, self._matrices)
+        neuron = self.neuron._replace(streams=streams)
+        return MarkovChain(neuron, self.level, self._matrices, self._scans)
 
     def interpolation(self) -> JumpNodes:
-        edges = [shift + ROUND_OFF for shift in self._discontinuities]
+        edges = [shift + ROUND_OFF for shift in self._features.cuts]
         return JumpNodes.interpolating(self.input.law, self.level.atoms, True, edges)
 
     def spread_out(self, masses: np.ndarray, lasting: bool) -> np.ndarray:
@@ -67,27 +77,32 @@ class MarkovChain(MatrixChain):
 
     @cached_property
     def rate_noise(self) -> float:  # type: ignore[override]
+        # Shared input is a plain quadrature, even where the neuron's own law has been cut.
+        law, is_cut = self._quadrature.law, self.input.law is not self._quadrature.law
+        if not self.input.is_thinned or (is_cut and not self.neuron.input_correlation):
+            return 0.0
+        effects = []
+        if is_cut:
+            plain = sum(mass * self._step(jump) for (jump, _), mass in zip(*law, strict=True))
+            effects.append(self.future_spikes @ (plain - self.dense_mean) @ self.stationary)
         # Half of the atom beside a discontinuity may belong on its other side.
-        law, total = self.input.law, 0.0
-        for shift, change in self._discontinuities.items() if self.input.is_thinned else ():
+        for shift, change in self._features.jumps.items():
             beside = law.masses[np.argsort(np.abs(law.points[:, 0] - shift))[:2]].min()
-            total += (0.5 * beside * self.future_spikes @ change @ self.stationary) ** 2
-        return total**0.5 / max(self.rate, tuning.SILENT)
+            effects.append(0.5 * beside * self.future_spikes @ change @ self.stationary)
+        return float(np.linalg.norm(effects)) / max(self.rate, tuning.SILENT)
 
-    @cached_property
-    def _discontinuities(self) -> dict[float, np.ndarray]:
-        """The inputs at which the step changes at once, and by what. Each is found by bisection."""
-        nodes, found = JumpNodes.interpolating(self.input.law, self.level.atoms, True), {}
-        for low, high in pairwise(np.unique(nodes.points[:, 0]).tolist()):
-            while high - low > 0.1 * ROUND_OFF:
-                middle = 0.5 * (low + high)
-                first, second = (abs(self._step(x) - self._step(middle)).sum() for x in (low, high))
-                if 3 * min(first, second) >= max(first, second):  # both halves change alike
-                    break
-                low, high = (low, middle) if first > second else (middle, high)
-            else:
-                found[high] = self._step(high) - self._step(low)
-        return found
+    @property
+    def _features(self) -> Features:
+        """Where the step is sharp. All levels share one scan."""
+        streams = self.neuron.streams
+
+        def make() -> Features:
+            law = StepInput.of(streams, 0.0, tuning.ATOMS).law
+            if len(law.masses) == 1:
+                return Features(np.zeros(0), {})
+            return scan(self.neuron.model, law, self._step)
+
+        return self._scans((self.neuron.model, streams), make)
 
 
 class MarkovDiscretisation(Discretisation):
@@ -96,7 +111,7 @@ class MarkovDiscretisation(Discretisation):
     def __init__(self, neuron: DrivenNeuron, *_: object) -> None:
         if (size := neuron.model._size) > tuning.MAX_STATES:
             raise TooLargeError(f"step has {size} states, and the limit is {tuning.MAX_STATES}.")
-        self._neuron, self._chains = neuron, Memo()
+        self._neuron, self._chains, self._scans = neuron, Memo(), Memo()
         # Levels mostly meet the same values of the input, and the user's function may be slow.
         self._matrices = Memo(max(4, tuning.BLOCK_ENTRIES // (size**2 + 100)))
 
@@ -117,7 +132,7 @@ class MarkovDiscretisation(Discretisation):
 
     def chain(self, level: Level, neuron: DrivenNeuron | None = None) -> MatrixChain:
         key = neuron or self._neuron, Level(level.accuracy)
-        return self._chains(key, lambda: MarkovChain(*key, self._matrices))
+        return self._chains(key, lambda: MarkovChain(*key, self._matrices, self._scans))
 
     def transient(self, history: History, level: Level) -> NeuronTransient:
         return _MarkovTransient(history, self, level)

@@ -1,0 +1,88 @@
+"""The law of a step's summed currents, with the right probability between any two given cuts.
+
+A quadrature of a few hundred atoms serves smooth functions of the input. For one with narrow
+features, the continuous part of the law is found on a fine grid, by the Fourier transform of the
+compound Poisson sum, and only then reduced to two atoms between neighbouring cuts.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.fft
+from scipy.special import ndtr
+
+from ..model.amplitudes import Exponential
+from ..model.scipy_laws import ScipyAmplitude
+from . import laws
+from .jumps import StepInput
+from .laws import Law
+from .streams import ONCE, Normal, Stream
+
+# Points of the grid for each atom of the budget. Its spacing is then about 1e-4 spreads.
+_POINTS_PER_ATOM = 1000
+# The probability beyond each end of the grid, which a heavy tail would otherwise stretch.
+_BEYOND = 1e-11
+
+
+def law_with_cuts(streams: tuple[Stream, ...], cuts: np.ndarray, budget: int) -> Law | None:
+    """Return the law of the shift (mV) in panels that end at `cuts`, as maps (shift, 0).
+
+    It is None if no stream has a continuous amplitude.
+    """
+    drawn = [(x, cdf) for x in streams if (cdf := _distribution_function(x.amplitude))]
+    if not drawn:
+        return None
+    others = tuple(x for x in streams if not _distribution_function(x.amplitude))
+    whole, discrete = (StepInput.of(own, 0.0, budget).law for own in (streams, others))
+    low, high = _range(whole.points[:, 0], whole.masses)
+    size = scipy.fft.next_fast_len(_POINTS_PER_ATOM * budget, real=True)
+    spacing = (high - low) / (size - 1)
+
+    def transform(places: np.ndarray, masses: np.ndarray) -> np.ndarray:
+        return scipy.fft.rfft(np.bincount(places.astype(np.int64) % size, masses, size))
+
+    # Where no continuous amplitude is drawn, the atoms of the other streams stay as they are.
+    smooth, undrawn = np.ones(size // 2 + 1, complex), 1.0
+    for stream, cdf in drawn:
+        ends = np.sort(_range(*stream.amplitude._table(budget)) * stream.weights[0]) / spacing
+        places = np.arange(max(np.floor(ends[0]), -size), min(np.ceil(ends[1]), size) + 1)
+        edges = np.append(places - 0.5, places[-1] + 0.5) * spacing / stream.weights[0]
+        masses = np.abs(np.diff(cdf(edges)))
+        single = transform(places, masses / masses.sum())
+        smooth *= single if stream.events == ONCE else np.exp(stream.events * (single - 1))
+        undrawn *= 0.0 if stream.events == ONCE else np.exp(-stream.events)
+    places, rests = np.divmod((discrete.points[:, 0] - low) / spacing, 1.0)
+    shares = np.tile(discrete.masses, 2) * np.append(1 - rests, rests)
+    masses = scipy.fft.irfft(
+        (smooth - undrawn) * transform(np.r_[places, places + 1], shares), size
+    )
+
+    edges = low + spacing * (np.arange(size + 1) - 0.5)
+    finer = np.union1d(edges, cuts[(cuts > low) & (cuts < high)])
+    masses = np.diff(np.interp(finer, edges, np.append(0.0, np.cumsum(masses))))
+    pieces = Law((finer[1:] + finer[:-1])[masses > 0, None] / 2, masses[masses > 0])
+    panels = np.union1d(laws.panel_edges(whole.points[:, 0], whole.masses, budget), cuts)
+    points, masses = laws.in_panels(pieces, panels)
+    points = np.vstack([np.pad(points, ((0, 0), (0, 1))), discrete.points])
+    return laws.distinct(laws.pruned(points, np.append(masses, undrawn * discrete.masses)))[0]
+
+
+def _range(values: np.ndarray, masses: np.ndarray) -> np.ndarray:
+    """Return a range that leaves out less than `_BEYOND` of these atoms' law at each end."""
+    order = np.argsort(values)
+    values, masses = values[order], masses[order]
+    first, last = (np.argmax(np.cumsum(x) > _BEYOND) for x in (masses, masses[::-1]))
+    ends = values[[first, -1 - last]]
+    return ends + 0.05 * np.ptp(ends) * np.array([-1, 1])  # atoms stop short of a law's ends
+
+
+def _distribution_function(amplitude: object) -> Callable[[np.ndarray], np.ndarray] | None:
+    """Return that of a continuous amplitude, up to its sign and a constant; else None."""
+    if isinstance(amplitude, Normal):
+        return ndtr
+    if isinstance(amplitude, Exponential):
+        return lambda x: np.exp(-np.maximum(x / amplitude.mean, 0.0))
+    if isinstance(amplitude, ScipyAmplitude):
+        functions, shift = amplitude._functions()
+        return functions.cdf if shift is None else None
+    return None

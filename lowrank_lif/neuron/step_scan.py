@@ -1,0 +1,73 @@
+"""Where a `MarkovNeuron`'s step changes too quickly with its input for a quadrature to follow."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import tuning
+from ..inputs.laws import ROUND_OFF, Law, panel_edges
+from ..model.markov import MarkovNeuron
+
+# A scan calls `step` at most and at least so often. In between, it reads about so many entries.
+_MOST_CALLS, _FEWEST_CALLS, _ENTRIES = 2**14, 2**8, 2**23
+# The scan is cut into so many panels, which are about as wide as those of the input's quadrature.
+_PANELS = 256
+# A panel is halved if it may spoil this share of an entry of the mean step: 1 % of the usual tol.
+_FAINTEST = 1e-5
+
+
+class Features(NamedTuple):
+    """`cuts` (mV) between which the step is smooth, and what it changes by at its `jumps`."""
+
+    cuts: np.ndarray
+    jumps: dict[float, np.ndarray]
+
+
+def scan(model: MarkovNeuron, law: Law, step: Callable[[float], np.ndarray]) -> Features:
+    """Look for sharp features over the range of `law`, most closely where that is dense.
+
+    `step` is the model's checked step. A smooth one has no features.
+    """
+    order = np.argsort(law.points[:, 0])
+    values, masses = law.points[order, 0], law.masses[order]
+    count = 2 ** int(np.log2(np.clip(_ENTRIES / model._size**2, _FEWEST_CALLS, _MOST_CALLS)))
+    inputs = panel_edges(values, masses, count)
+    entries = model._sketches(inputs)
+    below = np.interp(inputs, values, np.cumsum(masses) - masses / 2)
+    entries /= np.abs(np.gradient(below) @ entries) + tuning.SILENT
+
+    width = max(count // _PANELS, 4)
+    starts, cuts = np.arange(0, count, width), []
+    shares = np.repeat(np.diff(below[::width]), width)
+    while width >= 4 and len(starts):
+        panels = starts[:, None] + np.arange(width + 1)
+        errors = shares[starts] * _off_parabola(inputs[panels], entries[panels])
+        worst = np.argsort(-errors)[: tuning.ATOMS]
+        starts, width = starts[worst[errors[worst] > _FAINTEST]], width // 2
+        starts = np.append(starts, starts + width)
+        cuts += [*inputs[starts], *inputs[starts + width]]
+    jumps: dict[float, np.ndarray] = {}
+    for k in np.append(starts, starts + 1):
+        jumps |= _jump_between(step, float(inputs[k]), float(inputs[k + 1]))
+    return Features(np.unique([*cuts, *jumps]), jumps)
+
+
+def _off_parabola(inputs: np.ndarray, entries: np.ndarray) -> np.ndarray:
+    """Return how far `entries` (panels, points, count) are from a parabola in `inputs`."""
+    places = (inputs - inputs[:, :1]) / (inputs[:, -1:] - inputs[:, :1] + ROUND_OFF)
+    basis = np.linalg.qr(places[..., None] ** np.arange(3))[0]
+    return np.abs(entries - basis @ (basis.swapaxes(1, 2) @ entries)).max(axis=(1, 2))
+
+
+def _jump_between(
+    step: Callable[[float], np.ndarray], low: float, high: float
+) -> dict[float, np.ndarray]:
+    """Bisect for an input at which the step changes at once; return it, with that change."""
+    while high - low > 0.1 * ROUND_OFF * max(1.0, 1e-4 * abs(high)):
+        middle = 0.5 * (low + high)
+        first, second = (abs(step(x) - step(middle)).sum() for x in (low, high))
+        if 3 * min(first, second) >= max(first, second):  # both halves change alike
+            return {}
+        low, high = (low, middle) if first > second else (middle, high)
+    return {high: step(high) - step(low)}
