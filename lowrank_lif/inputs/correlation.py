@@ -72,7 +72,7 @@ def _shared_loads(
         else:
             mean, spread = source._amplitude._moments() if source._amplitude else (1.0, 0.0)
             if source.reversal is not None:
-                weight *= source.reversal - 0.5 * (model.v_th + model.v_reset) or 1.0
+                weight *= source.reversal - 0.5 * (model._usual_top + model.v_reset) or 1.0
             load, kept = weight * sqrt(source.rate * (mean**2 + spread)), source._p_copy
         variance += kept * load**2
         if len(source.targets) > 1:

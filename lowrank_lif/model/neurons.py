@@ -21,11 +21,17 @@ from .checks import (
 )
 from .exchange.nest_parameters import in_whole_tics, neuron_fields
 from .slips import OMITTED_REST, is_doubtful_drive, question_rest, unquestioned
+from .units import magnitude
 from .variables import Adaptation, checked_fields, further_variables, synaptic_times
 
 # Plain numbers in these ranges are ordinary in seconds, and absurd in ms.
 _TAU_M_LIKE_SECONDS = 0.1
 _T_REF_LIKE_SECONDS = (1e-4, 1e-2)
+
+#: mV. A threshold from here up is meant never to be reached, and says nothing of its scale.
+SWITCHED_OFF = 1000.0
+# mV. Without a threshold, a conductance excites if it pulls this far above the rest or the reset.
+_USUAL_GAP = 30.0
 
 
 class NeuronModel(ABC):
@@ -42,6 +48,11 @@ class NeuronModel(ABC):
         """Return it as the user gave it, for messages."""
         return self
 
+    @property
+    def _fires(self) -> bool:
+        """False for a copy that stands for a neuron whose threshold is out of reach."""
+        return True
+
 
 class VoltageModel(NeuronModel):
     """An integrate-and-fire neuron. Subclasses have these fields."""
@@ -49,6 +60,10 @@ class VoltageModel(NeuronModel):
     _is_deterministic = True
     #: The user's threshold, in a copy whose own was moved to where it gives the same spikes.
     _stated_v_th: float | None = None
+    #: The user's neuron, in a copy that never fires and whose `v_th` is only the top of its range.
+    _with_threshold: "VoltageModel | None" = None
+    # Whether v_th may be infinite. A drift with an upstroke would get there in a finite time.
+    _may_lack_threshold: ClassVar[bool] = False
 
     tau_m: float
     v_th: float
@@ -68,7 +83,19 @@ class VoltageModel(NeuronModel):
     @property
     def _spike_onset(self) -> float:
         """The voltage (mV) at which a spike sets in. A conductance that pulls above it excites."""
-        return self.v_th
+        return self._usual_top
+
+    @property
+    def _usual_top(self) -> float:
+        """The threshold (mV), or if that is switched off, where a usual neuron would have it."""
+        if self._with_threshold:
+            return self._with_threshold._usual_top
+        is_off = self.v_th >= SWITCHED_OFF
+        return min(self.v_rest, self.v_reset) + _USUAL_GAP if is_off else self.v_th
+
+    @property
+    def _fires(self) -> bool:
+        return self._with_threshold is None
 
     def __post_init__(self) -> None:
         self._check_times()
@@ -77,8 +104,8 @@ class VoltageModel(NeuronModel):
         self._check_variables()
 
     def _as_stated(self) -> "VoltageModel":
-        stated = copy(self)
-        if self._stated_v_th is not None:
+        stated = copy(self._with_threshold or self)
+        if self._fires and self._stated_v_th is not None:
             store(stated, v_th=self._stated_v_th, _stated_v_th=None)
         return stated
 
@@ -119,7 +146,10 @@ class VoltageModel(NeuronModel):
         store(self, tau_m=tau_m, t_ref=t_ref)
 
     def _check_voltages(self) -> None:
-        v_th = confirmed_small(number("v_th", self.v_th, "mV"), is_stated(self.v_th))
+        if self._may_lack_threshold and _is_infinite(magnitude("v_th", self.v_th, "mV")):
+            v_th = math.inf
+        else:
+            v_th = confirmed_small(number("v_th", self.v_th, "mV"), is_stated(self.v_th))
         v_reset, v_rest, drive = (
             voltage(name, getattr(self, name)) for name in ("v_reset", "v_rest", "drive")
         )
@@ -153,7 +183,8 @@ class LIF(VoltageModel):
     tau_m : float
         Membrane time constant, ms.
     v_th, v_reset : float
-        The neuron spikes at ``V >= v_th`` and goes to `v_reset`, mV.
+        The neuron spikes at ``V >= v_th`` and goes to `v_reset`, mV. ``v_th=math.inf`` gives the
+        free membrane, which never fires.
     t_ref : float, default 0
         Refractory time, ms, rounded up to whole steps. The voltage is held during it.
     v_rest : float, default 0
@@ -186,6 +217,8 @@ class LIF(VoltageModel):
     tau_syn: float | tuple[float, float] = 0.0
     psc: Literal["exp", "alpha"] = "exp"
     adaptation: Adaptation | None = None
+
+    _may_lack_threshold = True
 
     def __post_init__(self) -> None:
         given_rest, has_unit = self.v_rest, is_stated(self.v_th)
@@ -223,6 +256,11 @@ class LIF(VoltageModel):
         return self.v_rest + self.drive - v
 
 
+def _is_infinite(value: object) -> bool:
+    is_number = isinstance(value, float | np.floating | np.ndarray) and not np.ndim(value)
+    return bool(is_number and value == math.inf)
+
+
 def require_voltage(neurons: Sequence[Any], chosen: Iterable[int], use: str) -> None:
     """Refuse a `use` that needs a voltage in each of the `chosen` neurons, if one has none."""
     for k in chosen:
@@ -255,4 +293,4 @@ def firing_margin(distance: Any) -> Any:
 
     150 jumps of 0.1 mV reach a threshold of 15 mV, whichever way their sum was rounded.
     """
-    return 1e-12 * abs(distance)
+    return 1e-12 * np.minimum(np.abs(distance), SWITCHED_OFF)

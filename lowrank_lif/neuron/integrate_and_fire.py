@@ -1,8 +1,12 @@
 """An integrate-and-fire neuron behind the protocol: its voltage on a mesh, and a delay line."""
 
+from functools import cached_property
+from math import inf
+
 from .. import tuning
 from .._memo import Memo
 from ..inputs.wiring import DrivenNeuron
+from ..model.neurons import SWITCHED_OFF
 from .lattice.diagnosis import diagnose
 from .lattice.fine_chain import CorrectedChain
 from .lattice.lasting import lattice_period, with_threshold_midway
@@ -16,14 +20,16 @@ from .multivariate.transient import MultivariateTransient
 from .protocol import Discretisation, NeuronChain, Smoothness
 from .transient import History, NeuronTransient
 from .voltage.chain import VoltageChain
+from .voltage.free_membrane import require_threshold, with_ceiling, with_common_ceiling
 from .voltage.motion import Motion
 from .voltage.rheobase import period_without_input
+from .voltage.tails import Tails, may_have_several_wells
 
 
 def integrate_and_fire(neuron: DrivenNeuron, mesh: Mesh | None, corrected: bool) -> Discretisation:
     """Return the discretisation of a neuron with a voltage, and perhaps further variables."""
     if variables([neuron]):
-        return MultivariateDiscretisation(neuron)
+        return MultivariateDiscretisation(with_ceiling(neuron))
     return VoltageDiscretisation(neuron, mesh, corrected)
 
 
@@ -35,9 +41,13 @@ class VoltageDiscretisation(Discretisation):
     """
 
     def __init__(self, neuron: DrivenNeuron, mesh: Mesh | None, corrected: bool) -> None:
+        self._stated = neuron
+        if not mesh or neuron.v_th >= SWITCHED_OFF:
+            neuron = with_ceiling(neuron, keeps_reset=bool(mesh))
+        corrected = corrected and neuron.v_th < inf
         self._neuron = with_threshold_midway(neuron, lattice_period([neuron]) if corrected else 0.0)
         self._cells = mesh and mesh._cells(neuron.model)
-        self._kind = CorrectedChain if corrected else VoltageChain
+        self._kind = CorrectedChain if corrected and neuron.model._fires else VoltageChain
         self._motions, self._chains = Memo(), Memo()
         self.period = period_without_input(neuron) if corrected else None
 
@@ -63,7 +73,15 @@ class VoltageDiscretisation(Discretisation):
     def transient(self, history: History, level: Level) -> NeuronTransient:
         # A later stage may bring input that it filters.
         kind = MultivariateTransient if variables(history.inputs) else VoltageTransient
-        return kind(history, level)
+        return kind(with_common_ceiling(history), level)
 
     def _motion(self, level: Level) -> Motion:
-        return self._motions(level, lambda: Motion(self._neuron, level))
+        return self._motions(level, lambda: Motion(self._with_one_state, level))
+
+    @cached_property
+    def _with_one_state(self) -> DrivenNeuron:
+        """The neuron, if it has just one stationary state. Its way from a start needs none."""
+        require_threshold(self._neuron)
+        if may_have_several_wells(self._stated.model) and not self._cells:
+            Tails(self._stated).require_one_state()
+        return self._neuron

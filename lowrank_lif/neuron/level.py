@@ -14,7 +14,7 @@ class Level(NamedTuple):
     `widest` caps the cells' width (mV, before `cell_scale`), for results that look at the density.
     Results that never follow a neuron `from_reset` do not see a faint lattice that starts there.
     Those that need the slope of a function at an atom of the voltage take `more_atoms` of input.
-    Those that weigh low voltages much, as moments do, need cells that follow the `lower_tail`.
+    A moment of the voltage weighs its tails by a `power`, which the range and the cells must serve.
     """
 
     accuracy: float
@@ -22,7 +22,7 @@ class Level(NamedTuple):
     widest: float | None = None
     from_reset: bool = True
     more_atoms: bool = False
-    lower_tail: bool = False
+    power: int = 0
 
     def finer(self) -> "Level":
         """Return the next level."""
@@ -32,11 +32,9 @@ class Level(NamedTuple):
         """Return this level in the sequence that has the cap `widest`."""
         return Level(self.accuracy, self.coarser and self.coarser.narrowed(widest), widest)
 
-    def with_lower_tail(self) -> "Level":
-        """Return this level in the sequence that follows that tail."""
-        return self._replace(
-            coarser=self.coarser and self.coarser.with_lower_tail(), lower_tail=True
-        )
+    def for_moments(self, power: int) -> "Level":
+        """Return this level in the sequence for voltage moments up to that `power`."""
+        return self._replace(coarser=self.coarser and self.coarser.for_moments(power), power=power)
 
     @property
     def number(self) -> float:

@@ -164,7 +164,7 @@ class NeuronChain(ABC):
     @property
     def rate(self) -> float:
         """The stationary probability of a spike in one step."""
-        return float(self.stationary[self.spiking].sum())
+        return float(self.stationary[self.spiking].sum()) if self.neuron.model._fires else 0.0
 
     def released(self) -> np.ndarray:
         """(n,) The distribution after the first step that follows a spike's `dead_steps`."""
@@ -214,6 +214,12 @@ class Discretisation(ABC):
     #: they stand for continuous time.
     period: float | None = None
     _like: Any = None
+    _neuron: DrivenNeuron
+
+    @property
+    def fires(self) -> bool:
+        """False if its threshold is out of reach, so that its voltage's range ends below that."""
+        return bool(self._neuron.model._fires)
 
     @abstractmethod
     def check(self, level: Level) -> None:

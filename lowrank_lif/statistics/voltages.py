@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 
 from .. import tuning
+from .._errors import AccuracyError, warn
 from ..convergence.engine import VOLTAGES, Engine
 from ..convergence.error_control import ErrorControl, Measured
+from ..inputs.heavy_tails import missed_moment
 from ..model.checks import number
 from ..model.variables import Shown
 from ..neuron.level import Level
@@ -118,7 +120,8 @@ def distribution(
         for n, chain in chains.items()
     }
     if variable.name == "voltage":  # the steps of continuous time each have a lower threshold
-        grids = {n: grid.up_to(control.population.neurons[n].v_th) for n, grid in grids.items()}
+        for n in (n for n in neurons if control.engine.neuron(n).fires):
+            grids[n] = grids[n].up_to(control.population.neurons[n].v_th)
 
     def rows(grid: Grid) -> Functions:
         def of(chain: NeuronChain) -> np.ndarray:
@@ -149,14 +152,27 @@ def voltage_moment(control: ErrorControl, neurons: tuple[int, ...], central: boo
     """Return the mean of the product of the neurons' voltages."""
 
     def measure(engine: Engine, level: Level) -> Measured:
-        value = _moment(engine, level := level.with_lower_tail(), neurons, central)
+        level = level.for_moments(max(len(neurons), 2))
+        value = _moment(engine, level, neurons, central)
         # A moment may vanish by cancellation, so it is judged against the spreads too.
         least = tuning.STILL_VOLTAGE / control.tol
         spreads = [max(_spread(engine, level, neuron), least) for neuron in neurons]
         return Measured(value, max(abs(value), 0.1 * float(np.prod(spreads))))
 
     what = f"the voltage moment of neurons {neurons}"
-    return Estimate(*control.converge(what, measure, neurons)[:2])
+    value, error, _ = control.converge(what, measure, neurons)
+    engine = control.engine
+    missed = missed_moment(engine.population, neurons, [engine.neuron(i).fires for i in neurons])
+    if missed > max(control.tol * abs(value), error):
+        message = (
+            f"Could not bring {what} within tol={control.tol:g}: amplitudes that are too rare to "
+            f"resolve add about {missed:.2g} to its {value:.4g}; under a heavy tail it may be "
+            "infinite. Truncate their distribution, or ask for a lower moment."
+        )
+        if missed > tuning.MEANINGLESS * abs(value):
+            raise AccuracyError(message)
+        warn(message)
+    return Estimate(value, error + missed)
 
 
 def voltage_correlation(control: ErrorControl, i: int, j: int) -> Estimate:
@@ -173,7 +189,7 @@ def voltage_correlation(control: ErrorControl, i: int, j: int) -> Estimate:
             )
 
     def measure(engine: Engine, level: Level) -> Measured:
-        level = level.with_lower_tail()
+        level = level.for_moments(2)
         spread = _spread(engine, level, i) * _spread(engine, level, j)
         value = float(np.clip(_moment(engine, level, (i, j), True) / spread, -1.0, 1.0))
         return Measured(value, max(abs(value), tuning.SMALL_CORRELATION))

@@ -161,6 +161,8 @@ class _Writer:
 
 
 def _with_unit(value: Any, name: str) -> Any:
+    if name == "v_th" and value == math.inf:  # JSON has no such number
+        return "inf"
     if isinstance(value, Stated):
         return {"value": float(value), "unit": _STATED_UNITS[name]}
     return value
@@ -236,6 +238,8 @@ def _check_fingerprint(built: Any, placeholder: Mapping[str, Any], where: str) -
 
 
 def _read_value(name: str, value: Any, where: str, custom: Mapping[str, Any]) -> Any:
+    if name == "v_th" and isinstance(value, str) and value == "inf":
+        return math.inf
     if name in ("targets", "spiking") and isinstance(value, list):  # JSON does not tell 1.0 from 1
         return [int(x) if isinstance(x, float) and x.is_integer() else x for x in value]
     if name in ("pre", "post") and isinstance(value, float) and value.is_integer():

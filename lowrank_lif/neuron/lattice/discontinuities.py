@@ -20,6 +20,8 @@ from .run_search import Runs, RunSearch
 @lru_cache(maxsize=8)
 def discontinuities(motion: Motion) -> np.ndarray:
     """Return the voltages (mV) whose indicators exceed the level's aim, the largest first."""
+    if not motion.model._fires:
+        return np.zeros(0)
     accuracy, search, traits = motion.level.accuracy, RunSearch(motion), diagnose(motion)
     faintest = accuracy * traits.eventful / tuning.ATOM_ERROR
     # The coarser the lattice of jumps, the higher the density's own steps.

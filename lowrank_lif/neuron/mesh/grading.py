@@ -10,6 +10,7 @@ from ..lattice.discontinuities import discontinuities
 from ..voltage.cells import Cells, with_edges
 from ..voltage.motion import Motion
 from ..voltage.rheobase import bottleneck
+from ..voltage.tails import LEAST_SPAN
 
 
 class Widths(NamedTuple):
@@ -83,7 +84,13 @@ def cell_widths(motion: Motion, widest: float | None, at_threshold: float = 1.0)
     # The voltage dwells from where the mean motion first stops, or from the reset, upward.
     resting = probes[np.argmax(np.append(step.mean[:-1] <= 0, True))]
     home = min(resting, model.v_reset)
-    extent = model.v_th - home
+    # It starts anew from the reset, and also lingers at any higher rest.
+    turns = probes[1:][(step.mean[:-1] > 0) & (step.mean[1:] <= 0)]
+    last, highest = turns.max(initial=model.v_reset), model.v_th
+    if not model._fires:  # it dwells up to a few spreads above there
+        reach = tuning.REACH * float(np.interp(last, probes, spread))
+        highest = min(highest, last + max(reach, LEAST_SPAN))
+    extent = highest - home
     layer = np.maximum(noise, tuning.THINNEST_LAYER * extent)
     ridge = tuning.ON_RIDGE * np.sqrt(max(1 - neuron.input_correlation, 0.004))
     bulk = np.maximum(min(tuning.IN_BULK, ridge) * spread, extent / tuning.BULK_CELLS)
@@ -97,16 +104,22 @@ def cell_widths(motion: Motion, widest: float | None, at_threshold: float = 1.0)
         bulk = np.minimum(bulk, narrow)
     dwelling = min(home, resting - np.interp(resting, probes, spread))
     climb = np.where((probes > resting) & (step.most > 0), np.maximum(step.steepness(+1), 0), 0)
-    # A climb so steep that the neuron is as good as silent needs no more cells than any other.
-    climb *= min(1.0, 40 / (np.trapezoid(climb, probes) + 1e-9))
-    at_top = at_threshold * tuning.AT_THRESHOLD * np.interp(top, probes, layer)
     wanted = [
-        at_top + tuning.GROWTH * np.abs(probes - top),
         at_reset * np.interp(model.v_reset, probes, layer) + away * np.abs(probes - model.v_reset),
-        bulk + away * np.maximum(dwelling - probes, 0),
-        tuning.ON_SLOPE / np.maximum(climb, 1e-9),
+        bulk + away * np.abs(probes - np.clip(probes, dwelling, highest)),
     ]
-    if motion.level.lower_tail:
+    on_slope = _slope_widths(probes, climb)
+    is_between = (probes > resting) & (probes < last) & (step.least < 0) & (step.most > 0)
+    if (step.mean[is_between] > 0).any():
+        # The errors on both sides of a barrier add up in how two wells share the probability.
+        slopes = np.maximum(step.steepness(-1), step.steepness(+1))
+        wanted.append(0.5 * _slope_widths(probes, is_between * slopes))
+    if model._fires:
+        at_top = at_threshold * tuning.AT_THRESHOLD * np.interp(top, probes, layer)
+        wanted += [on_slope, at_top + tuning.GROWTH * np.abs(probes - top)]
+    else:  # no spike comes from the upper tail, which matters no more than the lower one
+        wanted.append(np.maximum(on_slope, (model.v_th - last) / tuning.TAIL_CELLS))
+    if motion.level.power:
         # A wider cell's polynomial does not vanish at the foot, which then pushes the voltage up.
         fall = np.where(probes < home, step.steepness(-1), 0.0)
         steep = tuning.ON_SLOPE / np.maximum(fall, 1e-9)
@@ -121,3 +134,10 @@ def cell_widths(motion: Motion, widest: float | None, at_threshold: float = 1.0)
     if slow:
         wanted.append(tuning.AT_BOTTLENECK * (slow.length + np.abs(probes - slow.voltage)))
     return Widths(probes, np.min(wanted, axis=0) * motion.level.cell_scale)
+
+
+def _slope_widths(probes: np.ndarray, steepness: np.ndarray) -> np.ndarray:
+    """Return the widths that follow a density which decays at the rate `steepness` (1/mV)."""
+    # A climb so steep that it is as good as never made needs no more cells than any other.
+    steepness = steepness * min(1.0, 40 / (np.trapezoid(steepness, probes) + 1e-9))
+    return tuning.ON_SLOPE / np.maximum(steepness, 1e-9)

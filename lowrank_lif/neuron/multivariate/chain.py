@@ -26,7 +26,7 @@ from ..kronecker_chain import KroneckerChain, Port
 from ..level import Level
 from ..protocol import Voltage
 from ..step_table import Entries, flattened
-from ..voltage.cells import Cells, with_edges
+from ..voltage.cells import Cells, for_voltage, with_edges
 from ..voltage.observables import CellVoltage
 from ..voltage.refractory import delay_line
 from . import events
@@ -65,7 +65,8 @@ class MultivariateChain(KroneckerChain):
         variables = axes.variables
         if variables[0].kind == "adaptation":  # a stage may have another time constant
             variables = (Variable("adaptation", neuron.model.adaptation.tau), *variables[1:])
-        model, dt, self.cells, self.variables = neuron.model, neuron.dt, axes.voltage, variables
+        model, dt, self.variables = neuron.model, neuron.dt, variables
+        self.cells = for_voltage(axes.voltage, model)
         self.dead_steps = refractory_steps(model, dt)
         self.delay = delay_line(self.dead_steps, level.delay_states, late_release(model, dt))
         sizes = [*(x.size for x in axes.further), self.cells.size + len(self.delay.volumes)]

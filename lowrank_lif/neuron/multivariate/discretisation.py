@@ -12,6 +12,7 @@ from ..mesh.refinement import moved_edges
 from ..protocol import Discretisation, Smoothness
 from ..transient import History, NeuronTransient
 from ..voltage.cells import Cells
+from ..voltage.free_membrane import require_threshold, with_common_ceiling
 from . import events
 from .chain import MultivariateChain
 from .meshes import Needs, Pilot, unfiltered
@@ -27,6 +28,7 @@ class MultivariateDiscretisation(Discretisation):
         self._chains = Memo()
 
     def check(self, level: Level) -> None:
+        require_threshold(self._neuron)
         _ = unfiltered(self._neuron, 0.0, level).lowest
 
     def smoothness(self, level: Level) -> Smoothness:
@@ -65,7 +67,7 @@ class MultivariateDiscretisation(Discretisation):
         return MultivariateChain(self._neuron, like.level, axes, like)
 
     def transient(self, history: History, level: Level) -> NeuronTransient:
-        return MultivariateTransient(history, level)
+        return MultivariateTransient(with_common_ceiling(history), level)
 
     @cached_property
     def _piloted(self) -> tuple[Pilot, MultivariateChain]:

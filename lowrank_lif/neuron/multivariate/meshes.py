@@ -22,11 +22,10 @@ from ..lattice.diagnosis import diagnose
 from ..lattice.discontinuities import discontinuities
 from ..level import Level
 from ..mesh.grading import Widths, cell_widths, equidistributed
-from ..voltage.cells import Cells
+from ..voltage.cells import BoundedCells, Cells
 from ..voltage.motion import Motion
 from . import events
 from .chain import Axes, membrane_time
-from .ports import BoundedCells
 from .shot_noise import Extent, shot_noise
 
 
@@ -128,7 +127,7 @@ class Needs:
     def crossing(self, axis: int) -> Crossing | None:
         """Return where a synaptic variable turns the drift at threshold from down to up."""
         variable, slopes = self.variables[axis], self._slopes()
-        if variable.kind != "synapse" or not slopes[axis]:
+        if variable.kind != "synapse" or not (slopes[axis] and self.neuron.model._fires):
             return None
         blur = sum(abs(slopes[k]) * x.spread for k, x in enumerate(self.extents) if k != axis)
         value = self.extents[axis].mean - self._at_threshold[0] / slopes[axis]
@@ -199,7 +198,7 @@ class Needs:
         layer = max(min(sqrt(sudden), 0.1 * spread), tuning.FILTERED_LAYER * spread, 1e-3)
         # Where the drift sweeps all across the threshold, no layer forms there.
         is_filtered = any(x.kind != "adaptation" for x in self.variables)
-        if is_filtered and self._at_threshold[0] < tuning.REACH * sqrt(whole):
+        if model._fires and is_filtered and self._at_threshold[0] < tuning.REACH * sqrt(whole):
             growth = tuning.FILTERED_GROWTH * (model.v_th - probes)
             widths = np.minimum(widths, (tuning.AT_FILTERED_THRESHOLD * layer + growth) * scale)
         if widest is not None:

@@ -34,7 +34,8 @@ def piloted(neuron: DrivenNeuron) -> tuple[Pilot, MultivariateChain]:
         before, old = chain.rate if chain else np.inf, pilot
         chain = chain_on(neuron, pilot, level, chain)
         spikes = max(abs(chain.rate), tuning.SILENT) * model.tau_m / neuron.dt
-        pilot = pilot._replace(rarity=float(np.clip(-log(spikes) - 2, 0.0, old.rarity + 6)))
+        if model._fires:  # otherwise, no spike comes from the tails
+            pilot = pilot._replace(rarity=float(np.clip(-log(spikes) - 2, 0.0, old.rarity + 6)))
         fits = pilot.rarity < old.rarity + 3
         if adapts:
             pilot = _with_adaptation(pilot, chain, abs(chain.rate - before))

@@ -12,15 +12,6 @@ from ..step_table import Entries
 from ..voltage.cells import Cells
 
 
-class BoundedCells(Cells):
-    """Cells without a threshold: what lands above them stays at their top."""
-
-    def _landed(
-        self, cells: np.ndarray, voltages: np.ndarray, landing: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        return self._polynomials(cells, voltages), self._states(cells)
-
-
 class Jumps(MatrixChain):
     """The map from `before` to `after` that multiplies by `decay`, and then applies a jump.
 

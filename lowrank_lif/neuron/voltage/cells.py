@@ -12,9 +12,10 @@ import scipy.sparse
 from numpy.polynomial.legendre import leggauss, legvander
 
 from ...inputs.laws import ROUND_OFF
+from ...model.neurons import VoltageModel
 from ..step_table import Entries, flattened
 
-_MOST_STATES = 8  # of a cell
+MOST_STATES = 8  # of a cell
 
 
 class _Tables(NamedTuple):
@@ -37,7 +38,7 @@ def _tabulate(width: int) -> _Tables:
     return _Tables(points, shares, lagrange, legendre)
 
 
-_TABLES = _tabulate(_MOST_STATES)
+_TABLES = _tabulate(MOST_STATES)
 
 
 class Cells:
@@ -75,7 +76,7 @@ class Cells:
 
         `masses` is a distribution over the states, and `values` the function at their voltages.
         """
-        rough = np.arange(_MOST_STATES) >= degrees[:, None]
+        rough = np.arange(MOST_STATES) >= degrees[:, None]
         legendre, product = _TABLES.legendre[self._place], np.ones(len(self.sizes))
         for weights in (masses, values * _TABLES.shares[self._place]):
             coefficients = np.add.reduceat(weights[:, None] * legendre, self.starts)
@@ -173,6 +174,20 @@ class Cells:
         values, states = self._polynomials(cells, voltages), self._states(cells)
         states[:, landing >= self.edges[-1]] = self.size  # the polynomials add up to 1 there
         return values, states
+
+
+class BoundedCells(Cells):
+    """Cells without a threshold: what lands above them stays at their top."""
+
+    def _landed(
+        self, cells: np.ndarray, voltages: np.ndarray, landing: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return self._polynomials(cells, voltages), self._states(cells)
+
+
+def for_voltage(cells: Cells, model: VoltageModel) -> Cells:
+    """Return `cells`, closed at their top if the neuron never fires."""
+    return cells if model._fires else BoundedCells(cells.edges, cells.sizes)
 
 
 def with_edges(fixed: np.ndarray, wanted: np.ndarray, gap: float) -> np.ndarray:

@@ -17,7 +17,7 @@ from ...inputs.streams import Stream
 from ...model.neurons import late_release, refractory_steps
 from ..matrix_chain import MatrixChain
 from ..step_table import Entries, flattened
-from .cells import Cells
+from .cells import Cells, for_voltage
 from .flow import Flow
 from .motion import Motion
 from .observables import CellVoltage
@@ -35,7 +35,7 @@ class VoltageChain(MatrixChain):
         self.dead_steps = steps = refractory_steps(motion.model, motion.dt)
         self.late = late_release(motion.model, motion.dt)
         self.delay = delay_line(steps, delay_states or steps + 1, self.late)
-        self.motion, self.cells, self.fired = motion, cells, cells.size
+        self.motion, self.cells, self.fired = motion, for_voltage(cells, motion.model), cells.size
         self.delay_states = delay_states
         self.is_positive, self.countdown = cells.are_bins, self.delay.matrix
         size = cells.size + len(self.delay.volumes)
@@ -132,7 +132,16 @@ class VoltageChain(MatrixChain):
             extent = cells.edges[-1] - cells.edges[np.argmax(below > 0.05 * below[-1])]
             densities = np.maximum.accumulate(densities[::-1])[::-1]
             densities = np.clip(densities, held / extent, tuning.DENSEST / extent)
+            if self.level.power:
+                densities /= self._moment_weights(masses)
         else:
             held = masses[self.fired :].sum() / volumes.sum() + 0.1 * tuning.UNIFORM_SHARE
             densities += tuning.UNIFORM_DENSITY / cells.widths.sum()
         return np.append(densities[cells.owners] * cells.volumes, held * volumes)
+
+    def _moment_weights(self, masses: np.ndarray) -> np.ndarray:
+        """Return how much more than the bulk each cell counts in the level's voltage moments."""
+        values, centres = self.voltage.values, self.cells.edges[:-1] + self.cells.widths / 2
+        mean = masses @ values
+        variance = abs(masses @ (values - mean) ** 2) + tuning.STILL_VOLTAGE**2
+        return (1 + (centres - mean) ** 2 / variance) ** (self.level.power / 2)

@@ -109,7 +109,7 @@ def _integrate(
         v = voltages[going]
         slope = drift(v)
         reach = 1.0 + 0.1 * (ceiling - v)
-        h = np.minimum(np.minimum(steps[going], left[going]), reach / (np.abs(slope) + 1e-300))
+        h = np.minimum(np.minimum(steps[going], left[going]), reach / (np.abs(slope) + 1e-200))
         half = stepped(v, h / 2, slope)
         fine = stepped(half, h / 2, drift(half))
         miss = (fine - stepped(v, h, slope)) / 15

@@ -15,6 +15,7 @@ from ...model.checks import store
 from ...model.neurons import VoltageModel
 from ..level import Level
 from .flow import Flow
+from .tails import Tails, may_have_several_wells, wandering_off
 
 _DEPTHS = np.append(0.0, np.geomspace(1e-4, 1e4, 160))
 
@@ -131,13 +132,29 @@ class Motion:
         return self.depth()
 
     def depth(self) -> float:
-        """Work out `lowest`, by integrating the density's decay down from the reset (WKB)."""
+        """Work out `lowest`: the bulk's depth, or lower for rare jumps, other wells or a moment."""
+        model, needed = self.model, tuning.DEPTH_MARGIN - np.log(self.level.accuracy)
+        home, lowest = self._bulk_depth(needed)
+        # The largest jumps take the voltage from where it dwells to below that, unless rare enough.
+        ends = Maps.of(self.law.points, model.v_th).after(home)
+        order = np.argsort(ends)
+        shares = np.cumsum(self.law.masses[order]) * max(model.tau_m / self.dt, 1.0)
+        if (landing := float(ends[order[np.argmax(shares > np.exp(-needed))]])) < lowest:
+            lowest += landing - home
+        if self.level.power or may_have_several_wells(model):
+            lowest = min(lowest, Tails(self.neuron).foot(model.v_reset, needed, self.level.power))
+        return lowest if model.v_min is None else max(lowest, model.v_min)
+
+    def _bulk_depth(self, needed: float) -> tuple[float, float]:
+        """Return the likeliest voltage up to the reset, and where it is rarer by e^`needed`.
+
+        The density's decay is estimated from three moments of the jumps, and integrated (WKB).
+        """
         model = self.model
         span = model.v_th - model.v_reset
         voltages = model.v_reset - _DEPTHS * max(span, 10.0)
         if model.v_min is not None:
             voltages = np.append(voltages[voltages > model.v_min], model.v_min)
-        needed = tuning.DEPTH_MARGIN - np.log(self.level.accuracy)
         # The drift is asked no deeper than needed: a user's function may not hold down there.
         for end in (100, 110, 120, 130, 145, len(_DEPTHS)):
             probes = voltages[:end]
@@ -146,11 +163,8 @@ class Motion:
             drop = np.cumsum(np.append(0.0, -np.diff(probes) * steepness[:-1]))
             deep = drop - np.minimum.accumulate(drop) > needed
             if (stops := deep | (step.least >= 0)).any():
-                return float(probes[np.argmax(stops)])
+                last = int(np.argmax(stops))
+                return float(probes[np.argmin(drop[: last + 1])]), float(probes[last])
         if model.v_min is not None:
-            return model.v_min
-        raise ValueError(
-            f"{model._as_stated()!r} has no stationary state under its input: below the reset, "
-            "drift and mean input do not push the voltage back up, so it wanders off downward. "
-            "Give it a leak, more excitation or drive, or a floor v_min."
-        )
+            return model.v_min, model.v_min
+        raise wandering_off(model)

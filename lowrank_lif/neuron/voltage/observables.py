@@ -13,7 +13,8 @@ from ..._resources import TooLargeError
 from ...inputs.laws import ROUND_OFF
 from ...model.neurons import VoltageModel
 from ..protocol import Grid
-from .cells import Cells
+from .cells import MOST_STATES, Cells
+from .tails import LEAST_SPAN
 
 
 class CellVoltage:
@@ -26,13 +27,17 @@ class CellVoltage:
 
     def power(self, exponent: int, about: float) -> np.ndarray:
         cells, found = self._cells, (self.values - about) ** exponent
-        fine = Cells(cells.edges, np.full(len(cells.sizes), exponent + 1))
+        # What the most Gauss points miss of a higher power is orthogonal to a cell's polynomials.
+        fine = Cells(cells.edges, np.full(len(cells.sizes), min(exponent + 1, MOST_STATES)))
         found[: cells.size] = (fine.voltages - about) ** exponent @ fine.projection(cells)
         return found
 
     def grid(self, masses: np.ndarray, spacing: float | None) -> Grid:
         cells, model = self._cells, self._model
-        held = np.cumsum(cells.densities(masses) * cells.widths) > tuning.BELOW_GRID
+        shares = cells.densities(masses) * cells.widths
+        if not model._fires:
+            return _grid_around(cells.edges, shares, spacing)
+        held = np.cumsum(shares) > tuning.BELOW_GRID
         top = model.v_th if model._stated_v_th is None else model._stated_v_th
         extent = top - min(cells.edges[np.argmax(held) if held.any() else -1], model.v_reset)
         return regular_grid(top, extent, spacing)
@@ -56,6 +61,15 @@ class PointVoltage(CellVoltage):
         )
         rows[:, : len(free)] = sum(own) / (1.0 if cumulative else grid.spacing)
         return rows
+
+
+def _grid_around(edges: np.ndarray, shares: np.ndarray, spacing: float | None) -> Grid:
+    """Return a grid for cells with these `shares` of the probability, and with no threshold."""
+    below, above = (np.argmax(np.cumsum(x) > tuning.BELOW_GRID) for x in (shares, shares[::-1]))
+    low, high = edges[below], edges[-1 - above]
+    spacing = regular_grid(high, max(high - low, LEAST_SPAN), spacing).spacing
+    top = spacing * (np.ceil(high / spacing) + 2)
+    return regular_grid(top, top - low, spacing)
 
 
 def regular_grid(top: float, extent: float, spacing: float | None) -> Grid:
