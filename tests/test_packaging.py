@@ -87,8 +87,7 @@ def test_the_sdist_holds_all_that_the_checkout_does(tmp_path):
 
 
 @pytest.mark.examples
-@pytest.mark.parametrize("route", ["wheel", "git"])
-def test_an_installation_computes_the_pair(route, tmp_path):
+def test_installations_from_a_wheel_and_from_git_compute_the_pair(tmp_path):
     # Building leaves files beside the source, so it is done on a copy.
     source, environment = tmp_path / "source", tmp_path / "environment"
     ignored = shutil.ignore_patterns("__pycache__")
@@ -97,19 +96,18 @@ def test_an_installation_computes_the_pair(route, tmp_path):
         shutil.copy(ROOT / name, source)
     venv.create(environment, with_pip=True)
     python = environment / ("Scripts" if sys.platform == "win32" else "bin") / "python"
-    if route == "wheel":
-        run(python, "-m", "pip", "wheel", "--no-deps", source, folder=tmp_path)
-        (target,) = tmp_path.glob("lowrank_lif-*.whl")
-    else:
-        author = ("-c", "user.name=test", "-c", "user.email=test@example.org")
-        for step in (["init"], ["add", "."], ["commit", "--no-gpg-sign", "-m", "Source"]):
-            run("git", *author, *step, folder=source)
-        target = f"git+{source.as_uri()}"
-    run(python, "-m", "pip", "install", "--no-compile", target, folder=tmp_path)
+    author = ("-c", "user.name=test", "-c", "user.email=test@example.org")
+    for step in (["init"], ["add", "."], ["commit", "--no-gpg-sign", "-m", "Source"]):
+        run("git", *author, *step, folder=source)
+    run(python, "-m", "pip", "wheel", "--no-deps", source, folder=tmp_path)
+    (wheel,) = tmp_path.glob("lowrank_lif-*.whl")
 
-    found = json.loads(run(python, "-c", PAIR, folder=tmp_path))
-    expected = stored("pair_c09")[1]["fine_covariance_01"]
-    assert np.abs(found["values"] - expected).max() < 1.2e-3 * expected.max()
-    assert Path(found["file"]).is_relative_to(environment)
-    assert Path(found["file"]).with_name("py.typed").exists()
-    assert 'pip install "lowrank_lif[sweep]"' in found["message"]
+    for target in (wheel, f"git+{source.as_uri()}"):
+        run(python, "-m", "pip", "install", "--no-compile", target, folder=tmp_path)
+        found = json.loads(run(python, "-c", PAIR, folder=tmp_path))
+        expected = stored("pair_c09")[1]["fine_covariance_01"]
+        assert np.abs(found["values"] - expected).max() < 1.2e-3 * expected.max()
+        assert Path(found["file"]).is_relative_to(environment)
+        assert Path(found["file"]).with_name("py.typed").exists()
+        assert 'pip install "lowrank_lif[sweep]"' in found["message"]
+        run(python, "-m", "pip", "uninstall", "--yes", "lowrank_lif", folder=tmp_path)

@@ -24,7 +24,7 @@ def pair(c=0.9, mu=12.0, sigma=5.0, cells=(CELL, CELL), **others):
 
 
 def bins(dv, v_min=-15.0):
-    return ll.Mesh.uniform(dv=dv, v_min=v_min)
+    return ll.Mesh.uniform(dv=max(dv, 0.2) if is_draft else dv, v_min=v_min)
 
 
 def papers_method(population, dv=0.1, v_min=-15.0, basis="right_singular"):

@@ -45,7 +45,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=FIGURES, default=list(FIGURES))
     parser.add_argument("--folder", type=Path, default=Path("output"))
-    parser.add_argument("--draft", action="store_true", help="few points, and short simulations")
+    parser.add_argument("--draft", action="store_true", help="few points, wide bins, short runs")
     arguments = parser.parse_args()
     common.is_draft = arguments.draft
     arguments.folder.mkdir(parents=True, exist_ok=True)

@@ -137,11 +137,12 @@ def counter(states, gain):
     return ll.MarkovNeuron(step, states - 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("states", "synapses"),
     [
-        slow((4, 5), [ll.Synapse(0, 1, 3.0, 3.5)]),
-        slow((4, 5), [ll.Synapse(0, 1, 3.0, 2.5), ll.Synapse(1, 0, -4.0, 1.5)]),
+        ((4, 5), [ll.Synapse(0, 1, 3.0, 3.5)]),
+        ((4, 5), [ll.Synapse(0, 1, 3.0, 2.5), ll.Synapse(1, 0, -4.0, 1.5)]),
         ((15, 14), [ll.Synapse(0, 1, 3.0, 1.0), ll.Synapse(1, 0, -4.0, 1.0)]),
     ],
     ids=["several spikes in flight", "in a loop", "reduced"],

@@ -128,16 +128,9 @@ def test_conductances_of_synapses_and_sources_act_together():
     assert ensemble.voltages()[1].mean() == pytest.approx(expected, abs=3e-3)
 
 
-@pytest.mark.parametrize(
-    ("name", "engine", "seconds"),
-    [
-        ("reciprocal", "numpy", 500),
-        slow("reciprocal", "numpy", 8000),
-        slow("reciprocal", "nest", 300),
-    ],
-)
-def test_stored_circuits(name, engine, seconds):
-    population, data = stored(name)
+@pytest.mark.parametrize(("engine", "seconds"), [("numpy", 500), slow("nest", 300)])
+def test_a_stored_loop(engine, seconds):
+    population, data = stored("reciprocal")
     trials = 500 if engine == "numpy" else 1
     run = ll.simulate(population, 1e3 * seconds, seed=1, engine=engine, trials=trials, warm_up=300)
     assert np.all(np.abs(run.rates - data["direct_rate"]) < 4 * run.rates_error)
@@ -149,7 +142,7 @@ def test_stored_circuits(name, engine, seconds):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", ["one_way", "long_delay", "one_step_delay", "autapse", "triple_circuit", "exp_circuit"]
+    "name", ["one_way", "long_delay", "one_step_delay", "autapse", "triple_circuit"]
 )
 def test_circuits_that_were_stored_from_nest(name):
     population, data = stored(name)

@@ -302,6 +302,7 @@ def test_a_saved_circuit_is_not_solved_again(tmp_path, monkeypatch):
         assert np.array_equal(loaded.covariance(0, 1).values, before.values)
 
 
+@pytest.mark.slow
 def test_a_silent_neuron_sends_nothing_and_inhibition_alone_makes_no_spike():
     sources = [ll.Poisson(4000.0, 0.3, 0)]
     state = ll.solve(

@@ -10,7 +10,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from cases import CELL, paper_neurons, slow_except
+from cases import CELL, paper_neurons
 from everyday_draws import everyday
 from scipy import stats
 
@@ -136,7 +136,8 @@ MANY = {
 }
 
 
-@pytest.mark.parametrize("name", slow_except(MANY, "drawn amplitudes"))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", MANY)
 def test_many_sources_of_other_kinds_keep_the_free_moments(name):
     sources = [MANY[name](k, weight) for k, weight in enumerate(WEIGHTS[:100])]
     free = ll.Population([ll.LIF(15.0, 100.0, 0.0)] * 2, sources + PRIVATE, 0.5)

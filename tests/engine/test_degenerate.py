@@ -21,6 +21,7 @@ def test_copies_with_all_input_shared_fire_together():
         state.density(0, 1)
 
 
+@pytest.mark.slow
 def test_unequal_neurons_with_all_input_shared():
     population = Population([CELL, LIF(8.0, 10.0, 0.0, 1.0)], paper_neurons(c=1.0).sources)
     seen = ll.simulate(population, 5e5, seed=1).covariance(0, 1, max_lag=1.0)

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from cases import slow
 
 import lowrank_lif as ll
 
@@ -55,9 +54,10 @@ def test_a_quadratic_neuron_past_its_saddle_node():
     assert ll.solve(ll.Population(cell)).rates[0] == pytest.approx(1e4 / np.ceil(10 * time))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rate", "weight", "excess"),
-    [(1000.0, 1e-6, 0.0), (1000.0, 1e-4, -1e-3), slow(5.0, -1.0, 4e-5), slow(10.0, 0.01, 1e-4)],
+    [(1000.0, 1e-6, 0.0), (1000.0, 1e-4, -1e-3), (5.0, -1.0, 4e-5), (10.0, 0.01, 1e-4)],
     ids=["faint noise", "just below", "rare inhibition", "rare excitation"],
 )
 def test_with_little_noise(rate, weight, excess):

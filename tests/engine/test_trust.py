@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from cases import slow, slow_except
+from cases import slow
 from scipy.stats import poisson
 
 import lowrank_lif as ll
@@ -203,7 +203,8 @@ SPARSE_PAIRS = {
 }
 
 
-@pytest.mark.parametrize("name", slow_except(SPARSE_PAIRS, "LIF"))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SPARSE_PAIRS)
 def test_moments_of_different_neurons_need_no_cells_for_a_faint_lattice(name, monkeypatch):
     rough = ll.solve(SPARSE_PAIRS[name], 3e-3)
     assert not rough._control.start((0, 1), of_spikes=True).from_reset

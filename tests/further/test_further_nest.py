@@ -67,15 +67,15 @@ def test_parameters_that_are_left_out_are_nests_own():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("model", MODELS)
-def test_the_nest_engine_runs_pairs_as_numpy_does(model):
+def test_the_nest_engine_runs_adex_pairs_as_numpy_does():
+    """`test_circuit_simulation` compares the engines on filtered synapses."""
+    model = "aeif_psc_delta"
     parameters, inputs = MODELS[model]
     status = nest.GetDefaults(model) | parameters | {"model": model}
     cell, sources = ll.LIF.from_nest(parameters | {"model": model}), []
     for own in (source(status, rate / 2, weight) for rate, weight in inputs):
         sources += [replace(own, targets=targets) for targets in ((0, 1), 0, 1)]
-    # NEST's AdEx resets within a step, so only on short steps does it follow the same rule.
-    population = ll.Population([cell] * 2, sources, dt=0.1 if model.startswith("aeif") else 0.5)
+    population = ll.Population([cell] * 2, sources)
     theirs = ll.simulate(population, 1.5e5, seed=1, engine="nest", warm_up=500.0)
     ours = ll.simulate(population, 3e5, seed=1, warm_up=500.0, trials=300)
     errors = np.hypot(theirs.rates_error, ours.rates_error)

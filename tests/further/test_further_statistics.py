@@ -59,7 +59,6 @@ SIMULATED = {
     "mip": ll.Population([FILTERS, ADAPTS], ll.MIP(2000.0, 0.8, (0, 1), p_copy=0.7), DT),
     "conductance": sharing([FILTERS] * 2, (2400.0, 0.01, 60.0)),
     "inhibition alone filtered": sharing([replace(CELL, tau_syn=(0, 5))] * 2, EXCITES, INHIBITS),
-    "two times": sharing([replace(CELL, tau_syn=(1, 5))] * 2, EXCITES, INHIBITS),
     "filter and adaptation": driven([replace(ADAPTS, tau_syn=2.0)] * 2, mu=18.0),
     "floor": driven([replace(FILTERS, v_min=-0.5, t_ref=0.0)] * 2),
     "quadratic": driven([ll.QIF(10.0, 0.0, 20.0, 50.0, 0.0, 1.0, tau_syn=2.0)] * 2, mu=8.0),

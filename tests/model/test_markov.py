@@ -99,6 +99,7 @@ def test_many_chains_go_as_a_train():
     assert joint.marginal(0, 23).to_dense().ravel() == pytest.approx(pair, abs=3e-3)
 
 
+@pytest.mark.slow
 def test_a_step_that_is_discontinuous_in_drawn_input():
     sources = [ll.Poisson(500.0, ll.Exponential(0.8), (0, 1))]
     state = ll.solve(ll.Population([threshold(1.3), threshold(2.9)], sources, dt=1.0), 3e-3)

@@ -80,6 +80,7 @@ def test_the_first_steps_from_a_voltage_match_an_enumeration(start):
     assert np.abs(rates.values[0] - expected).max() < 1e-3 * max(expected)
 
 
+@pytest.mark.slow
 def test_a_neuron_without_input_fires_like_a_clock():
     rates = ll.evolve([(ll.Population(replace(CELL, drive=20.0)), 70.0)], start=5.0).rates
     first, period = np.ceil(150 * np.log([15 / 5, 20 / 5])) + np.array([0, 10])
@@ -162,6 +163,7 @@ def test_a_stage_of_a_day_ends_in_the_stationary_state():
     assert gap < 3 * (found.error + expected.error)
 
 
+@pytest.mark.slow
 def test_time_zero_is_the_start():
     evolution = ll.evolve([(overlapping(), 1.0)], STARTS["voltages"], tol=1e-2)
     joint = evolution.joint(time=0)

@@ -65,6 +65,7 @@ def test_train_and_tucker_agree_in_the_tail(steps):
     assert_same_law(train.values, tucker.values, TOL)
 
 
+@pytest.mark.slow
 def test_six_neurons_match_a_simulation_and_their_pairs():
     population = paper_neurons(6, 0.6, **QUICK)
     state = ll.solve(population, TOL)
