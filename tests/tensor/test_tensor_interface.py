@@ -1,5 +1,7 @@
 """Entries, products, draws, spectra, weights and files: one set of properties for both formats."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 import tensorly
@@ -114,6 +116,33 @@ def test_weights_save_a_rare_corner(form):
     assert form.from_dense(dense, tol=1e-3)[3, 3, 3] != pytest.approx(1e-12, rel=0.5, abs=0)
     found = form.from_dense(dense, tol=1e-3, weights=weights)
     assert found[3, 3, 3] == pytest.approx(1e-12, rel=1e-3, abs=0)
+
+
+@pytest.mark.parametrize("has_own", [True, False])
+def test_a_capped_tucker_leaves_tensorlys_backends_alone(has_own):
+    x = Tucker.from_dense(np.random.default_rng(0).random((4, 4, 4)))
+    shared = tensorly.backend.current_backend()
+    own, later = type(shared)(), type(shared)()
+
+    def truncate():
+        if has_own:
+            tensorly.set_backend(own, local_threadsafe=True)
+        x.truncate(rank=2)
+
+    def in_new_thread(function):
+        with ThreadPoolExecutor(1) as other:
+            return other.submit(function).result()
+
+    try:
+        with ThreadPoolExecutor(1) as thread:
+            thread.submit(truncate).result()
+            assert in_new_thread(tensorly.backend.current_backend) is shared
+            tensorly.set_backend(later)  # which a thread without its own must still follow
+            assert thread.submit(tensorly.backend.current_backend).result() is (
+                own if has_own else later
+            )
+    finally:
+        tensorly.set_backend(shared)
 
 
 def test_a_capped_tucker_is_as_close_as_tensorlys_and_keeps_its_sum():

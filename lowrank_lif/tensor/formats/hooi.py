@@ -5,6 +5,8 @@ iteration (HOOI) chooses each again, given all others.
 """
 
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 
@@ -23,14 +25,18 @@ def refitted(
     from tensorly.decomposition import partial_tucker
 
     norm, ranks = frobenius(full), [factor.shape[1] for factor in factors]
-    with tensorly.backend_context("numpy", local_threadsafe=True):
-        (_, found), _ = partial_tucker(
+    # TensorLy needs its NumPy backend here. Its backend_context ends by making this thread's
+    # backend the global one, so the choice is made in a thread that ends with the call.
+    use_numpy = partial(tensorly.set_backend, "numpy", local_threadsafe=True)
+    with ThreadPoolExecutor(1, initializer=use_numpy) as thread:
+        (_, found), _ = thread.submit(
+            partial_tucker,
             full / norm,
             ranks,
             n_iter_max=_ITERATIONS,
             init=(np.zeros(ranks), list(factors)),
             tol=_LEAST_GAIN * error / norm,
             random_state=0,
-        )
+        ).result()
     core = mode_products(full, [factor.T for factor in found])
     return Swept(found, core, [mass @ factor for mass, factor in zip(masses, found, strict=True)])
