@@ -8,30 +8,26 @@ import numpy as np
 from .._errors import AccuracyError, warn
 from .._resources import TooLargeError
 from ..tensor.arguments import distinct_modes, non_negative
-from ..tensor.chains.markov_chain import column_defect
 from ..tensor.chains.nearby_fixed_point import ROUND_OFF, nearby_fixed_point
 from ..tensor.formats.lowrank import LowRank
 from ..tensor.formats.train import TensorTrain
 from ..tensor.formats.tucker import Tucker
 from ..tensor.operators.operator import KroneckerOperator
-
-_LISTED = 1_000_000  # the most entries that are searched for the worst
+from ..tensor.trains.columns import worst_column
 
 
 def check_conserves_probability(operator: KroneckerOperator, tol: float = 1e-12) -> None:
-    """Assert that the columns of `operator` sum to 1, within `tol` in the root mean square."""
+    """Assert that each column of `operator` sums to 1 within `tol`, without forming the matrix."""
     _require(KroneckerOperator, tol, operator=operator)
-    if (defect := column_defect(operator._as_train())) <= tol:
+    state, defect = worst_column(operator._as_train())
+    if abs(defect) <= tol:
         return
     message = (
-        f"{operator!r} does not conserve probability: its columns' sums miss 1 by {defect:.3g} "
-        f"(root mean square), where tol={tol:g}."
+        f"{operator!r} does not conserve probability: its columns' sums miss 1 by up to "
+        f"{abs(defect):.3g}, where tol={tol:g}. A step from state {state} leaves a mass of "
+        f"{1 + defect:.12g}."
     )
-    if max(operator.shape) <= _LISTED:
-        sums = operator.T @ np.ones(operator.output_shape)
-        state = _argmax(abs(sums - 1))
-        message += f" A step from state {state} leaves a mass of {sums[state]:.12g}."
-    if column_defect(operator.T._as_train()) <= tol:
+    if abs(worst_column(operator.T._as_train())[1]) <= tol:
         message += " Its rows sum to 1: is it transposed?"
     raise AssertionError(message)
 

@@ -25,10 +25,10 @@ from ..linalg import (
     each_once,
     entries,
     frobenius,
-    narrowed,
     off_diagonal,
 )
 from ..operators.operator import KroneckerOperator
+from ..trains.columns import column_defects
 from ..trains.operator_train import Edge, OperatorTrain
 from .listed import classes, narrow_order, settling_time
 
@@ -189,45 +189,47 @@ def loss_of(moves: OperatorTrain) -> OperatorTrain:
     return OperatorTrain(found)
 
 
-def column_defect(operator: OperatorTrain, target: float = 1.0) -> float:
-    """Return the root mean square of the columns' sums less `target`, without listing them."""
-    carried, ranks = np.array([[1.0, -target]]), operator.ranks
-    for edges, rank in zip(operator.edges, ranks[1:], strict=True):
-        sums = each_once(lambda a: a.sum(axis=0), (edge.matrix for edge in edges))
-        block = narrowed(np.array([*sums, np.ones_like(sums[0])]) / math.sqrt(len(sums[0])))
-        longer = np.zeros((rank + 1, len(carried), block.shape[1]))
-        for (a, b, weight, _), row in zip([*edges, (-1, -1, 1.0, None)], block, strict=True):
-            longer[b] += np.outer(weight * carried[:, a], row)
-        carried = narrowed(longer.reshape(rank + 1, -1)).T
-    return frobenius(carried.sum(axis=1))
-
-
 def _is_generator(moves: OperatorTrain, size: float) -> bool:
     """Tell a generator from a step, and refuse what is neither. Its terms sum to about `size`."""
-    coarse = sum(
+    coarse = _SINGLE_PRECISION * sum(
         any(_is_single(x) for edge in edges for x in (edge.weight, entries(edge.matrix)))
         for edges in moves.edges
     )
-    allowed = size * (_COLUMN_SUMS + coarse * _SINGLE_PRECISION)
-    defects = [column_defect(moves, target) for target in (0.0, 1.0)]
-    if min(defects) <= allowed:
-        return defects[0] <= allowed
-    transposed = moves.mapped(lambda _, matrix: matrix.T)
-    for target, kind in ((0.0, "a generator"), (1.0, "a transition matrix")):
-        if column_defect(transposed, target) <= allowed:
+
+    def faults(operator: OperatorTrain) -> list[tuple[tuple[int, ...], float] | None]:
+        """For the sums 0 and 1, return the worst column that misses it, and by how much."""
+        states, found = column_defects(operator, 0.0).telling_states(), []
+        magnitudes = column_defects(operator.unsigned(), 0.0)
+        for defects in column_defects(operator, 0.0), column_defects(operator, 1.0):
+            tried = np.vstack([defects.largest(states), states])
+            # A column of small entries may still carry the round-off of the large ones.
+            allowed = (_COLUMN_SUMS + coarse) * magnitudes.at(tried) + (64 * EPS + coarse) * size
+            missed = abs(defects.at(tried))
+            worst = (missed * (missed > allowed)).argmax()
+            is_wrong = missed[worst] > allowed[worst]
+            found.append((tuple(tried[worst].tolist()), missed[worst]) if is_wrong else None)
+        return found
+
+    as_generator, as_step = faults(moves)
+    if as_generator is None or as_step is None:
+        return as_generator is None
+    kinds = (0, "a generator"), (1, "a transition matrix")
+    for (target, kind), fault in zip(kinds, faults(moves.transposed()), strict=True):
+        if fault is None:
             raise ValueError(
-                f"operator is {kind} the other way round: its rows sum to {target:g}, where its "
+                f"operator is {kind} the other way round: its rows sum to {target}, where its "
                 "columns must. Entry (i, j) leads from j to i, so give operator.T, the transpose."
             )
-    if defects[0] < min(defects[1], 0.5 * size):
+    mean = moves.path_sums(lambda _, matrix: matrix.sum() / matrix.shape[1])[0][-1].item()
+    if abs(mean) < min(abs(mean - 1), 0.5 * size):
         raise ValueError(
             f"operator is not a generator: its columns must sum to 0, and miss that by "
-            f"{defects[0]:.2g} (root mean square). SumOfKronecker.from_events makes the diagonal. "
-            "Probability that is lost needs a state of its own."
+            f"{as_generator[1]:.2g} in state {as_generator[0]}. SumOfKronecker.from_events makes "
+            "the diagonal. Probability that is lost needs a state of its own."
         )
     raise ValueError(
-        f"operator is not stochastic: its columns must sum to 1, and miss that by {defects[1]:.2g} "
-        "(root mean square). Divide each column by its sum. If its entries are rates, "
+        f"operator is not stochastic: its columns must sum to 1, and miss that by {as_step[1]:.2g} "
+        f"in state {as_step[0]}. Divide each column by its sum. If its entries are rates, "
         "SumOfKronecker.from_events makes their generator, whose columns sum to 0."
     )
 
@@ -237,11 +239,11 @@ def _column_size(matrix: Any) -> float:
 
 
 def _is_single(values: Any) -> bool:
-    """Tell whether `values` use the digits of single precision, and no more."""
+    """Tell whether `values` use the digits of single precision, and no more. Counts are exact."""
     values = np.asarray(values)
     with np.errstate(over="ignore"):
         single, half = (np.all(values.astype(x) == values) for x in (np.float32, np.float16))
-    return bool(single and not half)
+    return bool(single and not half and np.any((values % 1 != 0) | (abs(values) > 2**24)))
 
 
 def _has_negative_moves(moves: OperatorTrain) -> bool:

@@ -19,8 +19,8 @@ from ..krylov.gmres import gmres
 from ..linalg import frobenius
 from ..operators.operator import KroneckerOperator
 from ..trains.amen import THOROUGH, Problem, solved_train
+from ..trains.columns import worst_column
 from ..trains.coordinates import Coordinates
-from .markov_chain import column_defect
 
 ROUND_OFF = 1e-13  # of a step, relative to the norm
 _GAIN = 1e-3  # of one cycle of GMRES
@@ -34,7 +34,8 @@ def nearby_fixed_point(
     mass = tensor.sum()
     with one_blas_thread():
         step = operator._as_train()
-        if column_defect(step) > max(_CONSERVING, tol) or abs(mass) <= 1e-9 * tensor.norm():
+        _, defect = worst_column(step)
+        if abs(defect) > max(_CONSERVING, tol) or abs(mass) <= 1e-9 * tensor.norm():
             return Tucker.from_dense(_without_mass(operator, tensor.to_dense(), tol))
         frame = Coordinates.fitted(start := tensor.to_train() / mass)
         problem = Problem(frame.operator((step * -1.0).shifted(1.0)), frame.masses)

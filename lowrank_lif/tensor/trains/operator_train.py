@@ -86,6 +86,10 @@ class OperatorTrain:
             changed.append([e._replace(matrix=a) for e, a in zip(mode, matrices, strict=True)])
         return OperatorTrain(changed)
 
+    def transposed(self) -> "OperatorTrain":
+        """Return the transpose."""
+        return self.mapped(lambda _, matrix: matrix.T)
+
     def path_sums(self, value: Callable[[int, Any], float]) -> tuple[list[Any], list[Any]]:
         """Sum all paths to the left of each bond, and all to its right: one number a channel.
 
