@@ -4,6 +4,7 @@ from functools import reduce
 
 import numpy as np
 import scipy.sparse
+import scipy.special
 
 import lowrank_lif as ll
 
@@ -87,3 +88,34 @@ def assert_within(found, expected, tol):
     missed = np.linalg.norm(found.to_dense() - expected) if is_array else (found - expected).norm()
     assert missed <= found.error + 1e-12 * found.norm()
     assert found.error <= tol * found.norm()
+
+
+def binding_ring(count, sites, on=0.002, full=250.0):
+    """Sites that bind faster the more their neighbours hold; and the first's law, by balance."""
+    n = np.arange(sites + 1.0)
+    pull = (full / on) ** (n / (2 * sites))
+    bind, release = np.diag(sites - n[:-1], -1), np.diag(n[1:], 1)
+    binding = [
+        (on, {(k - 1) % count: np.diag(pull), k: bind, (k + 1) % count: np.diag(pull)})
+        for k in range(count)
+    ]
+    transfer = scipy.special.comb(sites, n) * on**n * pull ** n[:, None]
+    law = np.linalg.matrix_power(transfer / transfer.max(), count).diagonal()
+    return events(*binding, *[(1.0, {k: release}) for k in range(count)]), law / law.sum()
+
+
+def landscape(count, energy, stiffness):
+    """Walkers in one `energy`, tied in a row by springs; and their law, by detailed balance."""
+    n = np.arange(len(energy))
+    pairs = []
+    for k in range(count):
+        near = [j for j in (k - 1, k + 1) if 0 <= j < count]
+        own = energy + 0.5 * stiffness * len(near) * (n - n.mean()) ** 2
+        for sign in 1, -1:
+            hop = np.diag(np.exp(-sign * np.diff(own) / 2), -sign)
+            pull = np.diag(np.exp(sign * stiffness * (n - n.mean()) / 2))
+            pairs.append((1.0, {k: hop} | dict.fromkeys(near, pull)))
+    weights, springs = np.exp(-energy), np.exp(-0.5 * stiffness * (n - n[:, None]) ** 2)
+    cores = [springs[:, :, None] * np.diag(weights)] * (count - 2)
+    law = ll.TensorTrain([np.diag(weights)[None], *cores, (springs * weights)[:, :, None]])
+    return events(*pairs), law / law.sum()

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.csgraph
 
-from ..linalg import off_diagonal
+from ..linalg import EPS, off_diagonal
 
 _NO_TRANSITION = 1e-14  # the round-off of a step that was computed
 _TAYLOR_TERMS = 20  # 1 / 20! is below the round-off
@@ -76,17 +76,20 @@ def settling_time(moves: Any) -> float:
 def after(moves: np.ndarray, start: np.ndarray, time: float, is_generator: bool) -> np.ndarray:
     """Return `start` after so many steps or so much `time`, by repeated squaring."""
     moves = off_diagonal(moves)
+    mean = time * (rate := (is_generator and moves.sum(axis=0).max()) or 1.0)
+    # Products of tiny chances would underflow, slowly. Only those go that cannot add up in time.
+    floor = min(1e-150, EPS / max(mean, 1.0))
     if is_generator:
-        mean = time * (rate := moves.sum(axis=0).max() or 1.0)
         squarings = max(math.frexp(mean)[1], 0)
-        step, moves, term = _with_diagonal(moves / rate), np.zeros_like(moves), np.eye(len(moves))
+        step = _with_diagonal(moves / rate, floor)
+        moves, term = np.zeros_like(moves), np.eye(len(moves))
         mean = math.ldexp(mean, -squarings)
         for count in range(1, _TAYLOR_TERMS):  # uniformisation
             term = step @ term * (mean / count)
             moves += math.exp(-mean) * term
         time = 2**squarings
     for bit in range(int(time).bit_length()):
-        before, moves = moves, _with_diagonal(moves @ moves if bit else moves)
+        before, moves = moves, _with_diagonal(moves @ moves if bit else moves, floor)
         # Once a square changes nothing, all later powers are the same.
         if bit and np.allclose(off_diagonal(moves), off_diagonal(before), 1e-11, 0.0):
             return moves @ start
@@ -95,9 +98,9 @@ def after(moves: np.ndarray, start: np.ndarray, time: float, is_generator: bool)
     return start
 
 
-def _with_diagonal(moves: np.ndarray) -> np.ndarray:
+def _with_diagonal(moves: np.ndarray, floor: float) -> np.ndarray:
     moves = off_diagonal(moves)
-    moves[abs(moves) < 1e-150] = 0.0  # their products would underflow, slowly
+    moves[abs(moves) < floor] = 0.0
     return moves + np.diag(1 - moves.sum(axis=0))
 
 

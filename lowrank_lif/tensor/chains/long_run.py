@@ -16,9 +16,11 @@ from .markov_chain import MarkovChain, loss_of
 from .structure import Structure, never_leads, not_unique, structure
 from .subspace import Subspace
 from .train_limits import StartsDisagree, fixed_point, limit_from
+from .wells import SeveralWells, Wells
 
 # Polynomial cells give a few slightly negative masses; far more means that it is no Markov chain.
 _NEGATIVE_MASS = 0.02
+_SLOWED_BY_WELLS = 10  # about the factor on the time of sweeps, which elimination may then take
 
 
 def long_run(chain: MarkovChain, start: TensorTrain | None, tol: float) -> Estimate:
@@ -29,9 +31,14 @@ def long_run(chain: MarkovChain, start: TensorTrain | None, tol: float) -> Estim
     start = None if known.is_unique else start
     # Sweeps are far slower where they must follow a start.
     quick = tuning.QUICK_ELIMINATION if start is None else tuning.MAX_ELIMINATION
-    if not (solved := _eliminated(chain, known.subspace, start, quick)):
+    solved, wells = _eliminated(chain, known.subspace, start, quick), None
+    if not solved and start is None and chain.fastest:
+        wells = Wells(chain, known.subspace)
+        if len(wells.lasting) > 1:
+            solved = _eliminated(chain, known.subspace, None, _SLOWED_BY_WELLS * quick)
+    if not solved:
         try:
-            solved = known.subspace, _swept(chain, known, start, tol)
+            solved = known.subspace, _swept(chain, known, start, wells, tol)
         except (AccuracyError, ValueError):
             if not (solved := _eliminated(chain, known.subspace, start, tuning.MAX_ELIMINATION)):
                 raise
@@ -86,22 +93,35 @@ def _eliminated(
     return subspace, Estimate(TensorTrain._of([found[None, :, None]]), 16 * EPS * math.sqrt(size))
 
 
-def _swept(chain: MarkovChain, known: Structure, start: Any, tol: float) -> Estimate:
+def _swept(
+    chain: MarkovChain, known: Structure, start: Any, wells: Wells | None, tol: float
+) -> Estimate:
+    """Solve by sweeps: from a `start`, or else for the one fixed point that has the `wells`."""
     start = start and known.subspace.restricted(start)
     if not chain.fastest:  # nothing moves
         return Estimate(start or TensorTrain._of([np.ones((1, 1, 1))] * len(chain.shape)), 0.0)
-    loss = loss_of(known.subspace.operator(chain.moves)) * (1 / chain.fastest)
     stiffness = chain.fastest / chain.slowest
     try:
         # Cuts and round-off would carry more across a barrier than the chain does, from any start.
         if chain.settling > tuning.MAX_SETTLING:
             raise AccuracyError("The slowest changes of the chain are below round-off")
-        if start is not None:
-            return limit_from(
-                loss, start, tol, max(stiffness, 0.1 * chain.settling), known.has_arrived
-            )
-        cut_share = min(tuning.STIFF / max(stiffness, chain.settling), 1.0)
-        return fixed_point(loss, known.subspace, tol, cut_share)
+        if wells is not None:
+            return fixed_point(wells, tol, max(stiffness, chain.settling))
+        times = [stiffness, 0.1 * chain.settling]
+        if known.classes is None:
+            times.append(Wells(chain, known.subspace).mixing_time(False))
+        times += [
+            Wells(chain, own).mixing_time(True) for own in known.classes or () if own.size > 1
+        ]
+        loss = loss_of(known.subspace.operator(chain.moves)) * (1 / chain.fastest)
+        return limit_from(loss, start, tol, max(times), known.has_arrived)
+    except SeveralWells as failure:
+        if known.is_unique or start is not None:
+            raise
+        raise not_unique(
+            "it has wells around the states {} and {}, unless it passes between them too rarely "
+            "to tell.".format(*failure.args)
+        ) from None
     except AccuracyError as failure:
         if isinstance(failure, StartsDisagree) and not (known.is_unique or chain.stiffness()):
             raise not_unique(f"{failure}, unless it mixes too slowly to tell.") from None
@@ -110,4 +130,5 @@ def _swept(chain: MarkovChain, known: Structure, start: Any, tol: float) -> Esti
             advice = advice or " It has one stationary distribution, but is stiff: it mixes slowly."
         elif start is None:
             advice += " Or it has no unique stationary distribution, and needs start=."
+        advice += (wells or Wells(chain, known.subspace)).sentence()
         raise AccuracyError(f"{str(failure).rstrip('.')}.{advice}") from None

@@ -51,7 +51,8 @@ def stationary_distribution(
     ValueError
         If the operator is no Markov chain, or has several stationary distributions and no `start`.
     AccuracyError
-        If the solver does not converge. The message says if the chain is stiff.
+        If the solver does not converge. The message says if the chain is stiff. Also if a large
+        chain has wells between which it passes too rarely to weigh them, which the message names.
 
     Warns
     -----

@@ -1,7 +1,8 @@
 """In which states a chain ends up, and whether that decides its long-run distribution."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -19,17 +20,20 @@ from .state_sets import EMPTY, StateSets, TooIntricate
 from .subspace import Subspace, mass_within
 
 _TRIED_STATES = 8  # a transient half of the mass escapes so many draws once in 256 times
+_LISTED_CLASSES = 32  # each costs a search of its own, and a mean field
 
 
 class Structure(NamedTuple):
     """A `subspace` that holds the long run, and whether it is known to have one closed class.
 
-    `has_arrived` tells whether a distribution on it shows no transient states.
+    Otherwise `classes` has those that the start leads to, or the first few, if they are known.
+    `has_arrived` tells whether a distribution on the subspace shows no transient states.
     """
 
     subspace: Subspace
     is_unique: bool = False
     has_arrived: Callable[[TensorTrain], bool] = lambda _: True
+    classes: Sequence[Subspace] | None = None
 
 
 def structure(chain: MarkovChain, start: TensorTrain | None, tol: float) -> Structure:
@@ -51,12 +55,12 @@ def _searched(chain: MarkovChain, start: TensorTrain | None, tol: float) -> Stru
     everything = sets.product([range(size) for size in chain.shape])
     subspace = Subspace(chain.shape, sets.arcs(closed))
     if reaching == everything:
-        return Structure(subspace if subspace.sectors else Subspace.whole(chain.shape), True)
+        return Structure(subspace if subspace.has_sectors else Subspace.whole(chain.shape), True)
     if start is None:
         ends = tuple(sets.outside(reaching)), tuple(sets.drawn(closed, rng))
         raise not_unique(_fault_of_modes(chain) or never_leads(*ends))
     ahead = sets.reached(sets.single(first))
-    if subspace.sectors and sets.without(ahead, reaching) == EMPTY:
+    if subspace.has_sectors and sets.without(ahead, reaching) == EMPTY:
         allowed = tuning.NEGLIGIBLE_SHARE * tol
         if abs(1 - mass_within(start, sets.arcs(ahead))) <= allowed:
             return Structure(subspace, True)
@@ -64,15 +68,28 @@ def _searched(chain: MarkovChain, start: TensorTrain | None, tol: float) -> Stru
         if abs(mass_within(start, sets.arcs(undecided))) <= allowed:
             return Structure(subspace, True)
     supports = list(map(np.flatnonzero, marginals(start._unsigned())))
-    subspace = Subspace(chain.shape, sets.arcs(sets.reached(sets.product(supports))))
+    ahead = sets.reached(sets.product(supports))
+    subspace, classes, basins = Subspace(chain.shape, sets.arcs(ahead)), list[Subspace](), []
+    with suppress(TooIntricate):
+        while ahead != EMPTY and len(classes) < _LISTED_CLASSES:
+            closed, reaching = sets.closed_class(sets.drawn(ahead, rng), rng)
+            if mass_within(start._unsigned(), sets.arcs(reaching)):
+                classes.append(Subspace(chain.shape, sets.arcs(closed)))
+                if (transient := sets.without(reaching, closed)) != EMPTY:
+                    basins.append(sets.arcs(transient))
+            ahead = sets.without(ahead, reaching)
 
     def has_arrived(x: TensorTrain) -> bool:
+        # Draws would miss a small share of the mass that waits in a well on its way.
+        whole = subspace.expanded(x, 0.0)[0] if basins else x
+        if any(mass_within(whole, arcs) > tol for arcs in basins):
+            return False
         try:
             return all(map(sets.is_recurrent, subspace.named(_drawn(x, _TRIED_STATES, rng))))
         except TooIntricate:
             return True
 
-    return Structure(subspace, False, has_arrived)
+    return Structure(subspace, False, has_arrived, classes)
 
 
 def _drawn(train: TensorTrain, count: int, rng: np.random.Generator) -> list[list[int]]:

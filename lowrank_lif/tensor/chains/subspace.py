@@ -20,10 +20,8 @@ from ..formats.lowrank import with_error
 from ..formats.train import TensorTrain, move_centre_right, right_orthogonalised
 from ..formats.truncation import NOISE, tail_norms
 from ..linalg import svd
-from ..trains.amen import free_arcs
+from ..trains.amen import Arcs, free_arcs
 from ..trains.operator_train import OperatorTrain
-
-Arcs = Sequence[np.ndarray]  # as `StateSets.arcs` returns them
 
 
 class _Mode(NamedTuple):
@@ -85,10 +83,14 @@ class Subspace:
         return not any(mode.arcs[:, 2].any() for mode in self._modes)
 
     @property
-    def sectors(self) -> list[np.ndarray] | None:
-        """Its own modes' arcs, if they are those of a conserved quantity, which read both ways."""
-        arcs = [mode.arcs for mode in self._ordered(self._modes)]
-        return arcs if all(len(np.unique(x[:, 1:], axis=0)) == len(x) for x in arcs) else None
+    def arcs(self) -> Arcs | None:
+        """Its own modes' arcs, unless it is their product."""
+        return None if self.is_product else [mode.arcs for mode in self._modes]
+
+    @property
+    def has_sectors(self) -> bool:
+        """Whether its arcs read both ways, as those of a product or a conserved quantity do."""
+        return all(len(np.unique(x[:, 1:], axis=0)) == len(x) for x in self.arcs or ())
 
     def operator(self, operator: OperatorTrain) -> OperatorTrain:
         """Return the rows and columns of `operator` that it has."""

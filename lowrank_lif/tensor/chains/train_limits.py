@@ -7,7 +7,6 @@ import math
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
 
 import numpy as np
 
@@ -18,11 +17,11 @@ from ..linalg import EPS
 from ..trains.amen import THOROUGH, Problem, Sweeper, solved_train
 from ..trains.coordinates import Coordinates, distribution_distance, marginal_distance
 from ..trains.local_system import Effort
-from ..trains.mean_field import mean_field_marginals
 from ..trains.operator_train import OperatorTrain
 from ..trains.preconditioner import KeptSteps
 from ..trains.refinement import FINEST_AIM, Estimate, refined, relative_distance
 from .subspace import Subspace
+from .wells import Wells
 
 # With so few modes, the middle core sees nearly all of the chain, and any coordinates are stable.
 _FEW_MODES = 3
@@ -32,19 +31,40 @@ class StartsDisagree(AccuracyError):
     """Two starts led to different fixed points."""
 
 
-def fixed_point(loss: OperatorTrain, subspace: Subspace, tol: float, cut_share: float) -> Estimate:
-    """Return the distribution on `subspace` that `loss` takes to zero.
+def fixed_point(wells: Wells, tol: float, slowest_time: float) -> Estimate:
+    """Return the stationary distribution of the chain that has these `wells`.
 
     Sweeps can stand still far from it, in a chain that is slow or has several. So two starts are
-    followed until they have met.
+    followed until they have met. `slowest_time` is the longest that is known of the chain.
     """
-    arcs = None if subspace.is_product else subspace.sectors
-    solve = partial(_Solver(), Problem(loss, None, None, cut_share, arcs, KeptSteps()))
-    reached, weights = tuning.COARSEST_AIM, [np.ones(size) for size in loss.shape]
-    if arcs is None and len(weights) > _FEW_MODES:
-        weights = mean_field_marginals(loss)
-    found = [solve(subspace.distribution(weights), 1.0, reached)]
-    found.append(solve(_disturbed(found[0], subspace), 1.0, reached))
+    loss, subspace, solver = wells.loss, wells.subspace, _Solver()
+    kept, reached = KeptSteps(), tuning.COARSEST_AIM
+
+    def solve(x: TensorTrain, accuracy: float, aim: float) -> TensorTrain:
+        cut_share = min(tuning.STIFF / slowest_time, 1.0)
+        return solver(Problem(loss, None, None, cut_share, subspace.arcs, kept), x, accuracy, aim)
+
+    if subspace.is_product and len(loss.shape) > _FEW_MODES:
+        first = solve(wells.distribution(0), 1.0, reached)
+    else:
+        first = solve(subspace.distribution(list(map(np.ones, loss.shape))), 1.0, reached)
+    found, second = [first], _disturbed(first, subspace)
+    if len(wells) > 1:
+        fullest, *_ = occupied = wells.occupied_by(first)
+        times = wells.mixing_times(fullest)
+        # If the sweeps have found both sides of a barrier, they may well have weighed them.
+        stuck = np.flatnonzero(np.isinf(times))
+        if len(missing := np.setdiff1d(stuck, occupied)):
+            raise wells.error(fullest, missing[0])
+        slowest_time = max(slowest_time, times[np.isfinite(times)].max())
+        far = stuck[0] if len(stuck) else wells.farthest_from(fullest)
+        try:
+            found.append(solve(0.5 * (second + wells.distribution(far)), 1.0, reached))
+        except AccuracyError:  # so sharp a start can unsettle the sweeps of any chain
+            if len(stuck):
+                raise wells.error(fullest, far) from None
+    if len(found) == 1:
+        found.append(solve(second, 1.0, reached))
     while (gap := _gap(*found)) > min(tuning.STARTS_AGREE * reached, 0.1):
         if (aim := 0.01 * reached) < math.sqrt(FINEST_AIM):
             raise StartsDisagree(f"Two starts led to fixed points {gap:.2g} of their norm apart")

@@ -24,8 +24,10 @@ from ..trains.coordinates import Coordinates, distribution_distance
 from ..trains.operator_core import OperatorCore, product
 from ..trains.refinement import SOLVER_SHARE, Estimate, checked_tol, refined, report
 from . import listed
+from .long_run import long_run
 from .markov_chain import MarkovChain
-from .stationary import long_run
+from .subspace import Subspace
+from .wells import SeveralWells, Wells
 
 
 def propagate(
@@ -57,6 +59,9 @@ def propagate(
     ------
     ValueError
         If the operator is no Markov chain, or if it is large, stiff and far from settled.
+    AccuracyError
+        If it is large, and the time is so long that it matters how often the chain passes between
+        two wells, which the message names.
 
     Warns
     -----
@@ -117,27 +122,42 @@ def _dense_loss(chain: MarkovChain) -> Step | None:
 def _written_out(chain: MarkovChain, loss: Step, x: np.ndarray, time: Any, tol: float) -> Estimate:
     """Follow all entries, as the neurons' transients do; a few states' matrix is squared."""
     rate = chain.fastest if chain.is_generator else 1.0
-    # Each step's round-off stays for as long as the chain takes to settle.
-    lasting = EPS * time * rate
+    # Each step's round-off stays for as long as the chain takes to settle. That is known only if
+    # it has a single well.
+    lasting, has_wells, slowest_time = EPS * time * rate, False, 0.0
     if lasting > 0.01 * tol:
-        lasting = min(lasting, EPS * max(chain.settling, chain.fastest / chain.slowest))
+        slowest_time = max(chain.settling, chain.fastest / chain.slowest)
+        if not (has_wells := _has_wells(chain)):
+            lasting = min(lasting, EPS * slowest_time)
     most = tuning.MAX_SQUARED if lasting > 0.01 * tol else min(tuning.DENSE_STATES, time * rate)
     if x.size <= max(most, tuning.KRYLOV_SPACE):
         found = listed.after(dense(chain.moves.matrix()), x.ravel(), time, chain.is_generator)
         return Estimate(found.reshape(x.shape), round_off(math.ceil(math.log2(2 + time * rate))))
+    is_endless, end = lasting >= 0.01, None
+    steps = time * rate if chain.is_generator else time
+    if has_wells and 10 * lasting > tol and EPS * slowest_time < 0.01:
+        end = _limit(chain, TensorTrain.from_dense(x), tol, is_endless)
+    if is_endless and end is not None:  # which it may reach before round-off takes over
+        steps = math.ceil(0.01 / EPS)
 
     def step(x: np.ndarray) -> np.ndarray:
         return x - loss(x) / rate
 
     def solve(_: None, __: float, aim: float) -> np.ndarray:
-        steps = time * rate if chain.is_generator else time
-        found = after_steps(step, x, steps, tuning.KRYLOV_SHARE * aim / 10, chain.is_generator)
+        share = tuning.KRYLOV_SHARE * aim / 10
+        found = after_steps(step, x, steps, share, is_poisson=chain.is_generator, may_leak=True)
         return found + (x.sum() - found.sum()) * abs(found) / (abs(found).sum() or 1.0)
 
-    with suppress(AccuracyError):
-        if lasting < 0.01:
-            found, error = refined(solve, lambda a, b: frobenius(a - b) / (frobenius(a) or 1), tol)
-            return Estimate(found, max(error, 10 * lasting))
+    def distance(found: np.ndarray, other: np.ndarray) -> float:
+        return frobenius(found - other) / (frobenius(found) or 1)
+
+    with suppress(AccuracyError), np.errstate(invalid="ignore"):  # strides on trial may overflow
+        if end is not None or not is_endless:
+            found, error = refined(solve, distance, tol)
+            if end is not None and (gap := distance(found, end.to_dense())) <= 0.5 * tol:
+                return Estimate(found, max(error, gap + 0.25 * tol))
+            if not is_endless:
+                return Estimate(found, max(error, 10 * lasting))
     raise _too_long(chain, time * rate)
 
 
@@ -145,20 +165,17 @@ def _in_low_rank(chain: MarkovChain, x: TensorTrain, time: Any, tol: float) -> E
     """Take steps that are rounded. A generator's are Poisson in number (uniformisation)."""
     rate = chain.fastest if chain.is_generator else 1.0
     step = [OperatorCore(edges) for edges in (chain.loss * (-1 / rate)).shifted(1.0).edges]
-    mean, mass = time * rate, x.sum()
-
-    @cache
-    def limit() -> TensorTrain | None:
-        if mean < tuning.LONG_TRANSIENT or abs(mass) < 1e-9 * x.norm():
-            return None
-        with suppress(AccuracyError):
-            found, error = long_run(chain, x / mass, 0.25 * tol)
-            return found * mass if error <= 0.25 * tol else None
-        return None
+    mean = time * rate
+    is_long, is_endless = mean >= tuning.LONG_TRANSIENT, mean > tuning.MAX_ROUNDED_STEPS
+    limit = cache(lambda: _limit(chain, x, tol, is_endless) if is_long else None)
+    # Each cut fades as the chain mixes, and the cuts are nearly orthogonal to each other. But those
+    # that drop the flow between two wells add up.
+    cuts = math.sqrt(min(1 + mean, tuning.LONG_TRANSIENT))
+    if is_long and not is_endless and _has_wells(chain):
+        cuts = mean
 
     def solve(_: None, __: float, aim: float) -> TensorTrain:
-        # Each cut fades as the chain mixes, and the cuts are nearly orthogonal to each other.
-        cut = 0.3 * aim / math.sqrt(min(1 + mean, tuning.LONG_TRANSIENT))
+        cut = 0.3 * aim / cuts
         first, last = _likely_counts(mean, 0.1 * aim) if chain.is_generator else (time, time)
         total, weight, powers = None, 0.0, _powers(step, x, cut)
         for count in with_progress(range(min(last, tuning.MAX_ROUNDED_STEPS) + 1), 0, "steps"):
@@ -173,11 +190,29 @@ def _in_low_rank(chain: MarkovChain, x: TensorTrain, time: Any, tol: float) -> E
                 return end
         raise _too_long(chain, mean)
 
-    if mean > tuning.MAX_ROUNDED_STEPS and chain.fastest > tuning.MAX_ROUNDED_STEPS * chain.slowest:
+    if is_endless and chain.fastest > tuning.MAX_ROUNDED_STEPS * chain.slowest:
         raise _too_long(chain, mean)
     found, error = refined(solve, distribution_distance, tol)
     # Two runs that stop at the limit agree, however far from it they still were.
     return Estimate(found, max(error, 0.75 * tol) if found is limit() else error)
+
+
+def _has_wells(chain: MarkovChain) -> bool:
+    """Tell whether far starts may stay apart for longer than any single mode shows."""
+    return len(Wells(chain, Subspace.whole(chain.shape))) > 1
+
+
+def _limit(chain: MarkovChain, x: TensorTrain, tol: float, is_needed: bool) -> TensorTrain | None:
+    """Return the long run from `x`, if it can be found. If it `is_needed`, wells are an error."""
+    if abs(mass := x.sum()) < 1e-9 * x.norm():
+        return None
+    try:
+        found, error = long_run(chain, x / mass, 0.25 * tol)
+    except AccuracyError as failure:
+        if is_needed and isinstance(failure, SeveralWells):
+            raise
+        return None
+    return found * mass if error <= 0.25 * tol else None
 
 
 def _powers(
@@ -203,8 +238,9 @@ def _poisson(count: int, mean: float) -> float:
 
 
 def _too_long(chain: MarkovChain, steps: float) -> TooLargeError:
+    wells = Wells(chain, Subspace.whole(chain.shape))
     return TooLargeError(
         f"This time is {steps:.3g} steps at the chain's fastest rate, and it does not settle "
         "within the limit on work. Ask for an earlier time, or for stationary_distribution with "
-        f"start=.{chain.stiffness()}"
+        f"start=.{chain.stiffness()}{wells.sentence()}"
     )

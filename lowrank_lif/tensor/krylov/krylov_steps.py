@@ -11,6 +11,7 @@ import scipy.linalg
 from ... import tuning
 from ..._errors import AccuracyError
 from ..._resources import check_memory
+from ..linalg import EPS
 from .arnoldi import Arnoldi
 
 Step = Callable[[np.ndarray], np.ndarray]
@@ -18,14 +19,20 @@ _POISSON_TAIL = 24  # steps beyond twice the mean, whose chance is below the rou
 
 
 def after_steps(
-    step: Step, state: np.ndarray, steps: Any, tol: float, is_poisson: bool = False
+    step: Step, state: np.ndarray, steps: Any, tol: float, **options: bool
 ) -> np.ndarray:
     """Return the last state of `krylov_steps`."""
-    return deque(chain([(0, state)], krylov_steps(step, state, steps, tol, is_poisson)), 1)[0][1]
+    strides = krylov_steps(step, state, steps, tol, **options)
+    return deque(chain([(0, state)], strides), 1)[0][1]
 
 
 def krylov_steps(
-    step: Step, state: np.ndarray, steps: Any, tol: float, is_poisson: bool = False
+    step: Step,
+    state: np.ndarray,
+    steps: Any,
+    tol: float,
+    is_poisson: bool = False,
+    may_leak: bool = False,
 ) -> Iterator[tuple[int, np.ndarray]]:
     """Yield the steps taken and the state, at growing intervals, until `steps` are taken.
 
@@ -38,6 +45,9 @@ def krylov_steps(
     the space grows whenever a stride is not longer than the last.
 
     If the number of steps `is_poisson`, `steps` is its mean. That is the chain in continuous time.
+
+    A chain that seems to have settled `may_leak` over a barrier, too slowly for either space to
+    see. A stride longer than all before it then needs a residual that cannot add up to `tol`.
     """
     most = int(np.clip(tuning.KRYLOV_ENTRIES // 4 // state.size, 12, tuning.MAX_KRYLOV_SPACE))
     check_memory(
@@ -72,6 +82,11 @@ def krylov_steps(
                 rough = norm * _summed_powers(hessenberg[:smaller, :smaller], longer, is_poisson)
                 if not np.abs(change - np.pad(rough, (0, size - smaller))).sum() <= allowed:
                     break
+                # Polynomials of some degree resolve its square in steps, whatever the rates.
+                if may_leak and longer > max(done, size**2):
+                    residual = abs(space.hessenberg[size, size - 1] * change[-1])
+                    if residual > allowed * max(1 / longer, EPS / tol):
+                        break
             stride, state = longer, start + (change @ basis).reshape(start.shape)
             yield done + stride, state
         done = steps if stride == left else done + stride

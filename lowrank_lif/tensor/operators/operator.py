@@ -188,7 +188,8 @@ class KroneckerOperator(ABC):
         Raises
         ------
         AccuracyError
-            If the solver does not converge, as for a singular operator.
+            If the operator is singular, or so nearly that round-off decides x, even where the
+            residual is small; or if the solver does not converge.
 
         Warns
         -----

@@ -29,6 +29,7 @@ from .operator_train import OperatorTrain
 from .preconditioner import KeptSteps
 from .refinement import relative_distance
 
+Arcs = Sequence[np.ndarray]  # a set of states, as `Problem` describes it
 # A sweep revisits each core, so one cycle there need not gain much.
 QUICK = Effort(0.1, 40, has_many_terms=True)
 THOROUGH = Effort(0.03, 40)
@@ -47,7 +48,7 @@ class Problem(NamedTuple):
     cut_share: float = 1.0
     #: The states that a null vector is held to: for each mode, the rows (sector of the bond on its
     #: left, state, sector on its right). The state and either sector must decide the other.
-    arcs: Sequence[np.ndarray] | None = None
+    arcs: Arcs | None = None
     #: What earlier solves of the same operator have factored.
     kept: KeptSteps | None = None
 

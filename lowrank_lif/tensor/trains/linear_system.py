@@ -1,12 +1,23 @@
-"""A linear system in Kronecker form, solved for a train with an estimate of its error."""
+"""A linear system in Kronecker form, solved for a train with an estimate of its error.
+
+A small residual means a small error only if the operator shrinks no direction by much. So the
+directions that it shrinks most are sought first, and the residual along each is divided by its
+eigenvalue.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from ... import tuning
 from ..._errors import AccuracyError
+from ..formats.sampling import train_samples
 from ..formats.train import TensorTrain
-from ..linalg import norm_bound
+from ..linalg import EPS, diagonal_like, frobenius, norm_bound
 from .amen import THOROUGH, Problem, solved_train
+from .mean_field import Product, slow_directions
 from .operator_core import OperatorCore, product
 from .operator_train import OperatorTrain
 from .refinement import FINEST_TOL, Estimate, refined, relative_distance, report
@@ -15,25 +26,67 @@ _ADVICE = (
     " The operator may be singular, as a generator and I − P are, or so stiff that it needs a "
     "looser tol. For passage times, replace the target states' rows by the identity's."
 )
+_MOST_RESIDUAL = 0.1  # over the source, where round-off allows no less
+
+
+class _Direction(NamedTuple):
+    """Approximate eigenvectors and their `value`. The `right` has length 1; their product is 1."""
+
+    left: TensorTrain
+    right: TensorTrain
+    value: float
+    #: The eigenvalue as it would be if no entries cancelled, which sets its round-off.
+    magnitude: float
+    #: Where the product of the two is largest.
+    state: tuple[int, ...]
+
+    @property
+    def is_slow(self) -> bool:
+        """Whether its entries cancel so far that round-off takes half of the digits."""
+        return abs(self.value) <= math.sqrt(EPS) * self.magnitude
+
+    def residual(self, x: TensorTrain, residual: TensorTrain, source: TensorTrain) -> float:
+        """Return the part of the `residual` of `x` along it, over the most that it may be."""
+        size = x.norm()
+        # As far as x is itself this direction, the source tells what the operator makes of it.
+        share = abs(self.right._inner(x)) / (size or 1.0)
+        image = abs(self.value) * size + share * abs(self.left._inner(source))
+        floor = min(FINEST_TOL * self.magnitude * size, _MOST_RESIDUAL * image)
+        found = abs(self.left._inner(residual)) + EPS * self.magnitude * size
+        return found / (max(tuning.SOLVE_RESIDUAL * image, floor) or math.ulp(0.0))
 
 
 def solution(operator: OperatorTrain, source: TensorTrain, tol: float) -> Estimate:
-    """Return x with ``operator @ x = source``, which is not zero."""
+    """Return x with ``operator @ x = source``, which has length 1."""
     largest = operator.unsigned().path_sums(lambda _, a: norm_bound(a))[0][-1].item() or 1.0
     operator = operator * (1 / largest)
+    directions = [_measured(operator, x, source) for x in _directions(operator)]
+    found, error = _solved(operator, source, tol, directions)
+    if math.isinf(error) and (slow := [x for x in directions if x.is_slow]):
+        raise _singular(slow[0], source)
+    report(error, tol, lambda: _ADVICE)
+    # The sweeps leave directions on trial in the bases.
+    found = found._truncated(found._sum(), 0.5 * max(tol - error, 0.0), [None] * len(found.ranks))
+    return Estimate(found / largest, error)
+
+
+def _solved(
+    operator: OperatorTrain, source: TensorTrain, tol: float, directions: Sequence[_Direction]
+) -> Estimate:
+    """Sweep until the residual is small, also along the `directions`. A failure has error inf."""
     cores, size = [OperatorCore(edges) for edges in operator.edges], source.norm()
 
     def residual(x: TensorTrain) -> tuple[float, float]:
-        """Return its norm, and the most that it may be."""
-        floor = min(FINEST_TOL * x.norm(), 0.1 * size)
-        return (product(cores, x) - source).norm(), max(tuning.SOLVE_RESIDUAL * size, floor)
+        """Return its norm, and the most by which it or a part of it exceeds what it may be."""
+        left = product(cores, x) - source
+        norm, floor = left.norm(), min(FINEST_TOL * x.norm(), _MOST_RESIDUAL * size)
+        along = [direction.residual(x, left, source) for direction in directions]
+        return norm, max([norm / max(tuning.SOLVE_RESIDUAL * size, floor), *along])
 
     def distance(found: TensorTrain, other: TensorTrain) -> float:
         # Sweeps can stand still while they miss a slow mode, which only the residual shows.
-        left, allowed = residual(found)
-        return max(
-            relative_distance(found, other), left / (found.norm() or 1.0), tol * left / allowed
-        )
+        norm, excess = residual(found)
+        return max(relative_distance(found, other), norm / (found.norm() or 1.0), tol * excess)
 
     def solve(x: TensorTrain, accuracy: float, aim: float) -> TensorTrain:
         # Begun at half of the last result, the sweeps must show that they find its size again.
@@ -42,10 +95,69 @@ def solution(operator: OperatorTrain, source: TensorTrain, tol: float) -> Estima
     try:
         found, error = refined(solve, distance, tol, source)
     except AccuracyError:
-        found, error = source, np.inf
-    if error > tol and (error >= tuning.MEANINGLESS or np.greater(*residual(found))):
-        error = np.inf
-    report(error, tol, lambda: _ADVICE)
-    # The sweeps leave directions on trial in the bases.
-    found = found._truncated(found._sum(), 0.5 * max(tol - error, 0.0), [None] * len(found.ranks))
-    return Estimate(found / largest, error)
+        return Estimate(source, math.inf)
+    is_lost = error > tol and (error >= tuning.MEANINGLESS or residual(found)[1] > 1)
+    return Estimate(found, math.inf if is_lost else error)
+
+
+def _measured(operator: OperatorTrain, direction: _Direction, source: TensorTrain) -> _Direction:
+    """Correct a tiny eigenvalue by one step of inverse iteration, or refuse the operator.
+
+    The mean field can miss it by many orders of magnitude, as it knows no joint rare events.
+    A `source` that is mostly this direction makes that step itself.
+    """
+    if not direction.is_slow or abs(direction.right._inner(source)) > 0.5:
+        return direction
+    found, error = _solved(operator, direction.right, tuning.COARSEST_AIM, [direction])
+    if math.isinf(error):
+        raise _singular(direction, source)
+    return direction._replace(value=1 / direction.left._inner(found))
+
+
+def _directions(operator: OperatorTrain) -> list[_Direction]:
+    """Return the directions in which the entries off the diagonal cancel most of the diagonal."""
+    shape, found = operator.shape, []
+    if math.prod(shape) <= tuning.DENSE_STATES:  # as one mode, its directions need not be products
+        operator = OperatorTrain.of_terms(np.ones(1), [[operator.matrix()]])
+    unsigned = operator.unsigned()
+    diagonal = operator.mapped(lambda _, a: diagonal_like(a, a.diagonal()))
+    for lefts, rights in slow_directions(operator):
+        rights = [x / frobenius(x) for x in rights]
+        overlaps = [x @ y for x, y in zip(lefts, rights, strict=True)]
+        if not all(overlaps):
+            continue
+        lefts = [x / overlap for x, overlap in zip(lefts, overlaps, strict=True)]
+        value = _between(lefts, operator, rights)
+        if abs(value) < 0.5 * abs(_between(lefts, diagonal, rights)):
+            magnitude = _between(list(map(abs, lefts)), unsigned, list(map(abs, rights)))
+            peak = [abs(x * y).argmax() for x, y in zip(lefts, rights, strict=True)]
+            if len(peak) < len(shape):
+                peak = list(np.unravel_index(peak[0], shape))
+            state = tuple(map(int, peak))
+            found.append(
+                _Direction(_train(lefts, shape), _train(rights, shape), value, magnitude, state)
+            )
+    return found
+
+
+def _between(lefts: Product, operator: OperatorTrain, rights: Product) -> float:
+    return operator.path_sums(lambda k, matrix: lefts[k] @ (matrix @ rights[k]))[0][-1].item()
+
+
+def _train(vectors: Product, shape: Sequence[int]) -> TensorTrain:
+    """Return the product of one vector a mode, or the one vector of all modes, as a train."""
+    if len(vectors) < len(shape):
+        return TensorTrain.from_dense(vectors[0].reshape(shape))
+    return TensorTrain._of([x[None, :, None] for x in vectors])
+
+
+def _singular(direction: _Direction, source: TensorTrain) -> AccuracyError:
+    rng = np.random.default_rng(0)
+    origin = train_samples(source._unsigned().cores, rng.random((1, source.ndim)))[0][0]
+    return AccuracyError(
+        f"The operator is singular, or so nearly that it takes a direction around the state "
+        f"{direction.state} to almost zero. How much of the source, as at "
+        f"{tuple(origin.tolist())}, acts there cannot be told. In a chain, that state lies in a "
+        "well or a class that is all but never left. Fix the solution in one of its states, by "
+        "replacing that row with the identity's."
+    )

@@ -8,6 +8,7 @@ not have in any useful form, and a sparse mode needs only sparse factors.
 
 import math
 from collections.abc import Callable, Sequence
+from copy import copy
 from functools import cache, partial
 from typing import Any
 
@@ -32,9 +33,18 @@ class SparseInverse:
         self._factors = scipy.sparse.linalg.splu(
             matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01
         )
+        self._form = "N"
+
+    @property
+    def T(self) -> "SparseInverse":
+        """The transpose, which shares the factors."""
+        other = copy(self)
+        other._form = "T" if self._form == "N" else "N"
+        return other
 
     def __matmul__(self, columns: np.ndarray) -> np.ndarray:
-        return self._factors.solve(columns.astype(float)).astype(columns.dtype, order="C")
+        found = self._factors.solve(columns.astype(float), self._form)
+        return found.astype(columns.dtype, order="C")
 
 
 class KeptSteps:
