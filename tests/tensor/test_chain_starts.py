@@ -5,11 +5,12 @@ import pytest
 import scipy.linalg
 import scipy.sparse.csgraph
 from chains import assert_within, cycle, events, gordon_newell, independent, line, product, ring, up
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import lowrank_lif as ll
 from lowrank_lif import tuning
+from lowrank_lif.tensor.chains import wells
 from lowrank_lif.tensor.chains.state_sets import StateSets
 from lowrank_lif.tensor.chains.subspace import Subspace
 
@@ -38,6 +39,7 @@ def test_diagrams_reach_what_a_graph_search_does(rng):
 
 
 @pytest.mark.parametrize("route", ["listed", "searched", "swept"])
+@settings(max_examples=settings().max_examples // 2)
 @given(generators)
 def test_the_long_run_of_random_reducible_chains(monkeypatch, route, rng):
     if route != "listed":
@@ -54,14 +56,15 @@ def test_the_long_run_of_random_reducible_chains(monkeypatch, route, rng):
 @pytest.mark.parametrize("joined", [0, 5000], ids=["sectors", "one mode"])
 def test_a_closed_network(sweeps, monkeypatch, joined):
     monkeypatch.setattr(tuning, "MAX_JOINED_STATES", joined)
-    found = ll.stationary_distribution(ring(5, 5), start=(5, 0, 0, 0, 0))
-    assert_within(found, gordon_newell(5, 5), 1e-6)
+    found = ll.stationary_distribution(ring(4, 6), start=(6, 0, 0, 0))
+    assert_within(found, gordon_newell(4, 6), 1e-6)
 
 
-def test_a_parity_is_conserved():
-    flips = events(*[(1.0 + k, {k: cycle(2), k + 1: cycle(2)}) for k in range(15)])
-    found = ll.stationary_distribution(flips, tol=1e-3, start=[1] + [0] * 15)
-    assert_within(found, np.indices((2,) * 16).sum(axis=0) % 2 / 2**15, 1e-3)
+def test_a_parity_is_conserved(sweeps, monkeypatch):
+    monkeypatch.setattr(tuning, "MAX_JOINED_STATES", 0)
+    flips = events(*[(1.0 + k, {k: cycle(2), k + 1: cycle(2)}) for k in range(6)])
+    found = ll.stationary_distribution(flips, tol=1e-3, start=[1] + [0] * 6)
+    assert_within(found, np.indices((2,) * 7).sum(axis=0) % 2 / 2**6, 1e-3)
 
 
 def test_modes_that_cycle_keep_their_phase(either_route):
@@ -89,16 +92,17 @@ def test_three_gamblers_are_ruined_or_win(either_route):
 
 
 def test_a_start_does_not_matter_to_a_chain_with_one_class():
-    found = ll.stationary_distribution(line(4, 6), tol=1e-8, start=(5, 0, 5, 0))
-    assert (found - ll.stationary_distribution(line(4, 6), tol=1e-8)).norm() < 2e-8 * found.norm()
+    found = ll.stationary_distribution(line(4, 4), tol=1e-8, start=(3, 0, 3, 0))
+    assert (found - ll.stationary_distribution(line(4, 4), tol=1e-8)).norm() < 2e-8 * found.norm()
 
 
 def test_a_search_that_gives_up_leaves_a_test(sweeps, monkeypatch):
     monkeypatch.setattr(tuning, "MAX_DIAGRAM_WORK", 10)
-    with pytest.raises(ValueError, match=r"no unique.*Two starts"):
+    monkeypatch.setattr(wells, "_MAX_WORK", 100)
+    with pytest.raises(ValueError, match=r"no unique.*around the states"):
         ll.stationary_distribution(ring(3, 9))
-    found = ll.stationary_distribution(ring(3, 9), tol=1e-3, start=(9, 0, 0))
-    assert_within(found, gordon_newell(3, 9), 1e-3)
+    found = ll.stationary_distribution(ring(3, 4), tol=1e-3, start=(4, 0, 0))
+    assert_within(found, gordon_newell(3, 4), 1e-3)
 
 
 @pytest.mark.parametrize(

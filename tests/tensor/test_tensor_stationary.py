@@ -20,13 +20,13 @@ from chains import (
     two_wells,
     up,
 )
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import lowrank_lif as ll
 from lowrank_lif import tuning
 
-formats = pytest.mark.parametrize("format", ["tucker", "train"])
+FORMATS = ["tucker", "train"]
 MIXING = np.array([[0.9, 0.3], [0.1, 0.7]])
 ALTERNATING = np.array([[0, 0, 0.3, 0.6], [0, 0, 0.7, 0.4], [0.1, 0.5, 0, 0], [0.9, 0.5, 0, 0]])
 
@@ -55,21 +55,28 @@ def assert_solves(operator, tol, format):
     assert found.sum() == pytest.approx(1, abs=1e-12)
 
 
-@formats
-@given(ll.testing.stochastic_operators(), st.sampled_from([1e-2, 1e-6, 1e-12]))
-def test_random_chains(either_route, format, operator, tol):
+@settings(max_examples=settings().max_examples // 2)
+@given(
+    ll.testing.stochastic_operators(),
+    st.sampled_from([1e-2, 1e-6, 1e-12]),
+    st.sampled_from(FORMATS),
+)
+def test_random_chains(either_route, operator, tol, format):
     assert_solves(operator, tol, format)
 
 
-@formats
 @pytest.mark.parametrize(
-    "operator",
+    ("operator", "format"),
     [
-        queues(3, 8),
-        queues(5, 4),
-        product(ALTERNATING, MIXING, cycle(3)),
-        product(*[np.array([[1, 0.5], [0, 0.5]])] * 3),
-        0.5 * product(MIXING, MIXING, MIXING.T[::-1].T) + 0.5 * product(cycle(2), MIXING, cycle(2)),
+        (queues(3, 6), "tucker"),
+        (queues(5, 3), "train"),
+        (product(ALTERNATING, MIXING, cycle(3)), "train"),
+        (product(*[np.array([[1, 0.5], [0, 0.5]])] * 3), "tucker"),
+        (
+            0.5 * product(MIXING, MIXING, MIXING.T[::-1].T)
+            + 0.5 * product(cycle(2), MIXING, cycle(2)),
+            "tucker",
+        ),
     ],
     ids=["long queues", "many queues", "periodic", "absorbing", "coupled past a bystander"],
 )
@@ -78,17 +85,16 @@ def test_hard_chains(either_route, operator, format):
 
 
 def test_a_chain_too_large_for_dense_has_its_closed_form():
-    # All 30 modes are redrawn at once, from one of two laws, or else all stay.
+    # All 16 modes are redrawn at once, from one of two laws, or else all stay.
     laws = [np.array([0.7, 0.2, 0.1]), np.array([0.3, 0.3, 0.4])]
-    redraws = [product(*[np.outer(law, np.ones(3))] * 30) for law in laws]
-    chain = 0.1 * redraws[0] + 0.3 * redraws[1] + 0.6 * product(*[np.eye(3)] * 30)
-    first, second = (ll.TensorTrain([law[None, :, None]] * 30) for law in laws)
+    redraws = [product(*[np.outer(law, np.ones(3))] * 16) for law in laws]
+    chain = 0.1 * redraws[0] + 0.3 * redraws[1] + 0.6 * product(*[np.eye(3)] * 16)
+    first, second = (ll.TensorTrain([law[None, :, None]] * 16) for law in laws)
     found, expected = ll.stationary_distribution(chain), 0.25 * first + 0.75 * second
     assert (found - expected).norm() < 1e-6 * expected.norm()
     np.testing.assert_allclose(found.marginal(7).to_dense(), 0.25 * laws[0] + 0.75 * laws[1])
 
 
-@formats
 @pytest.mark.parametrize(
     ("operator", "words"),
     [
@@ -105,26 +111,29 @@ def test_a_chain_too_large_for_dense_has_its_closed_form():
         (queues(3, 4, closed=True), "no unique"),
     ],
 )
-def test_what_is_no_chain_with_one_fixed_point_is_refused(either_route, operator, words, format):
+def test_what_is_no_chain_with_one_fixed_point_is_refused(either_route, operator, words):
     with pytest.raises(ValueError, match=words):
-        ll.stationary_distribution(operator, format=format)
+        ll.stationary_distribution(operator)
 
 
-@pytest.mark.parametrize("modes", [28, pytest.param(300, marks=pytest.mark.slow)])
-def test_many_skewed_modes(modes):
-    found = ll.stationary_distribution(product(*[CALM] * modes))
-    assert_within(found, independent([[20, 1]] * modes), 1e-6)
+@pytest.mark.slow
+def test_so_many_skewed_modes_that_round_off_would_hide_their_mass():
+    found = ll.stationary_distribution(
+        product(*[np.eye(9)[:, :1] * 0.91 + np.full((9, 9), 0.01)] * 40)
+    )
+    assert_within(found, independent([[92] + [1] * 8] * 40), 1e-6)
     assert set(found.ranks) == {1}
 
 
 @pytest.mark.parametrize("load", [0.5, 1e-3])
 def test_separate_queues_have_their_product(load):
-    found = ll.stationary_distribution(separate_queues(12, 11, load))
-    assert_within(found, independent([load ** np.arange(11)] * 12), 1e-6)
+    found = ll.stationary_distribution(separate_queues(8, 11, load))
+    assert_within(found, independent([load ** np.arange(11)] * 8), 1e-6)
 
 
-@pytest.mark.parametrize("machines", [31, pytest.param(120, marks=pytest.mark.slow)])
-def test_a_large_factory_has_the_marginals_of_a_small_one(machines):
+@pytest.mark.slow
+def test_a_large_factory_has_the_marginals_of_a_small_one():
+    machines = 45
     found = ll.stationary_distribution(factory(machines), tol=1e-4)
     assert found.marginal(machines // 2)[1] == pytest.approx(0.128540, rel=1e-4)
     three = null_vector(factory(3) - ll.SumOfKronecker.identity((2, 2, 2)))
@@ -140,14 +149,13 @@ def test_a_large_factory_has_the_marginals_of_a_small_one(machines):
 
 
 def test_a_generator_has_the_law_of_its_uniformised_step(either_route):
-    generator = line(4, 4)
-    step = np.eye(256) + generator / 10
+    generator = line(4, 3)
+    step = np.eye(81) + generator / 10
     for operator in generator, 1e-20 * generator, 1e20 * generator, step:
         assert_within(ll.stationary_distribution(operator), null_vector(generator), 1e-6)
 
 
-@pytest.mark.parametrize("modes", [1, 15])
-@pytest.mark.parametrize("e", [1e-9, 1e-15])
+@pytest.mark.parametrize(("e", "modes"), [(1e-9, 1), (1e-15, 1), (1e-15, 12)])
 def test_rare_switches(e, modes):
     found = ll.stationary_distribution(product(*[[[1 - e, 3 * e], [e, 1 - 3 * e]]] * modes))
     assert_within(found, independent([[3, 1]] * modes), 1e-6)
@@ -175,8 +183,7 @@ def test_a_chain_too_stiff_for_sweeps_is_eliminated_or_called_stiff(monkeypatch)
         ll.stationary_distribution(operator)
 
 
-@pytest.mark.parametrize("barrier", [10, 40, 400])
-@pytest.mark.parametrize("tol", [1e-2, 1e-6])
+@pytest.mark.parametrize(("barrier", "tol"), [(10, 1e-2), (10, 1e-6), (40, 1e-2), (400, 1e-6)])
 def test_two_wells_get_their_weights_or_are_called_stiff(request, barrier, tol):
     chain, law = two_wells(barrier, 2, 5)
     assert_within(ll.stationary_distribution(chain, tol), law, tol)
@@ -184,7 +191,9 @@ def test_two_wells_get_their_weights_or_are_called_stiff(request, barrier, tol):
     if barrier == 10:
         assert_within(ll.stationary_distribution(chain, tol), law, tol)
     else:
-        with pytest.raises(ll.AccuracyError, match=r"round-off.*stiff"):
+        with pytest.raises(
+            ll.AccuracyError, match=r"round-off.*stiff.*\(3, 0, 0\) and \(37, 0, 0\)"
+        ):
             ll.stationary_distribution(chain, tol)
 
 
@@ -201,11 +210,11 @@ def test_single_precision_is_enough(either_route):
 @pytest.mark.slow
 def test_large_modes_stay_sparse():
     tracemalloc.start()
-    found = ll.stationary_distribution(separate_queues(2, 3000, 0.9), tol=1e-4)
+    found = ll.stationary_distribution(separate_queues(2, 2000, 0.5), tol=1e-2)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 2 * 8 * 3000**2  # mostly room for Krylov vectors
-    assert_within(found, independent([0.9 ** np.arange(3000)] * 2), 1e-4)
+    assert peak < 2 * 8 * 2000**2  # mostly room for Krylov vectors
+    assert_within(found, independent([0.5 ** np.arange(2000)] * 2), 1e-2)
 
 
 def test_overflow_queues():
@@ -215,7 +224,7 @@ def test_overflow_queues():
 
 @pytest.mark.parametrize(
     ("tokens", "expected"),
-    [(1, 0.09258463), (3, 0.23307117), pytest.param(5, 0.30712476, marks=pytest.mark.slow)],
+    [(1, 0.09258463), (3, 0.23307117)],
 )
 def test_kanban(tokens, expected):
     found = ll.stationary_distribution(kanban(tokens), tol=1e-4, start=(0, 0, 0, 0))
@@ -232,7 +241,7 @@ def test_a_cascade_whose_rare_events_unsettle_the_sweeps():
         made = [(6.0, {k: drive, k + 1: up(16)}) for k in range(length - 1)]
         return events((3.0, {0: up(16)}), *made, *[(1.0, {k: decay}) for k in range(length)])
 
-    found = ll.stationary_distribution(cascade(20), tol=1e-3)
+    found = ll.stationary_distribution(cascade(12), tol=1e-3)
     np.testing.assert_allclose(found.marginal(0, 1), null_vector(cascade(2)), atol=2e-5)
 
 

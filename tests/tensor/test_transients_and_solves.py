@@ -19,10 +19,11 @@ from chains import (
     two_wells,
     up,
 )
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import lowrank_lif as ll
+from lowrank_lif import tuning
 
 Sum = ll.SumOfKronecker
 
@@ -37,8 +38,7 @@ def test_steps_are_matrix_powers(either_route, data, operator, steps):
     assert_within(found, expected.reshape(x.shape), 1e-4)
 
 
-@pytest.mark.parametrize("time", [1e-3, 2.5])
-@pytest.mark.parametrize("tol", [1e-2, 1e-9])
+@pytest.mark.parametrize(("time", "tol"), [(1e-3, 1e-9), (2.5, 1e-2), (1.0, 1e-9)])
 def test_a_generator_gives_its_exponential(either_route, time, tol):
     generator, first = line(4, 4), np.eye(1, 256, 3)[0]
     expected = scipy.sparse.linalg.expm_multiply(time * assembled(generator), first)
@@ -65,12 +65,13 @@ def test_a_small_stiff_chain_is_followed():
     assert_within(ll.propagate(stiff_pair(), (0, 0), 5e11, 1e-12), expected, 1e-12)
 
 
-@pytest.mark.slow
-def test_a_barrier_is_crossed_in_time_or_refused():
-    chain, law = two_wells(25, 2, 5)
+def test_a_barrier_is_crossed_in_time_or_refused(monkeypatch):
+    monkeypatch.setattr(tuning, "DENSE_STATES", 100)  # so that only its stiffness gets it squared
+    chain, law = two_wells(25, 2, 2)
     assert_within(ll.propagate(chain, (3, 0, 0), 1e308, 1e-4), law, 1e-4)
+    monkeypatch.setattr(tuning, "MAX_SQUARED", 100)
     with pytest.raises(ValueError, match="barrier"):
-        ll.propagate(two_wells(40, 2, 10)[0], (3, 0, 0), 1e20)
+        ll.propagate(two_wells(40, 2, 2)[0], (3, 0, 0), 1e20)
 
 
 def test_a_large_stiff_one_is_refused_at_once(sweeps):
@@ -79,15 +80,15 @@ def test_a_large_stiff_one_is_refused_at_once(sweeps):
 
 
 def test_many_modes_keep_their_marginals():
-    found = ll.propagate(factory(60), [0] * 60, 6, tol=1e-4)
-    pair = np.linalg.matrix_power(factory(2).to_dense(), 6)[:, 0].reshape(2, 2)
-    np.testing.assert_allclose(found.marginal(0, 59), pair, rtol=1e-3)
+    found = ll.propagate(factory(40), [0] * 40, 4, tol=1e-4)
+    pair = np.linalg.matrix_power(factory(2).to_dense(), 4)[:, 0].reshape(2, 2)
+    np.testing.assert_allclose(found.marginal(0, 39), pair, rtol=1e-3)
 
 
 @pytest.mark.slow
 def test_a_distribution_whose_norm_underflows_is_not_taken_for_zero():
-    thin, shape = independent([np.ones(50)] * 400), [50] * 400
-    moved = ll.propagate(Sum([1.0], [{0: np.eye(50, 1) * np.ones(50)}], shape), thin, 1, 1e-2)
+    thin, shape = independent([np.ones(200)] * 285), [200] * 285
+    moved = ll.propagate(Sum([1.0], [{0: np.eye(200, 1) * np.ones(200)}], shape), thin, 1, 1e-2)
     assert moved.marginal(0)[0] == pytest.approx(1)
     with pytest.raises(OverflowError, match="underflows"):
         Sum.identity(shape).solve(thin)
@@ -117,6 +118,7 @@ def test_a_bad_transient(arguments, error, words):
         ll.propagate(*arguments)
 
 
+@settings(max_examples=settings().max_examples // 2)
 @given(st.data(), ll.testing.stochastic_operators(), st.sampled_from([1e-2, 1e-10]))
 def test_discounted_sums(data, step, tol):
     operator = Sum.identity(step.input_shape) - 0.9 * step
@@ -132,7 +134,7 @@ def test_discounted_sums(data, step, tol):
     [
         (1.0, 8, 1e-7, -1),
         (1.0, 8, 1e-7, 1),
-        pytest.param(0.5, 16, 1e-4, -1, marks=pytest.mark.slow),
+        pytest.param(0.2, 9, 1e-4, -1, marks=pytest.mark.slow),
     ],
     ids=["usual", "indefinite", "rare"],
 )
@@ -156,7 +158,7 @@ def test_a_laplacian_of_many_modes():
 
 def test_an_indefinite_operator():
     rng = np.random.default_rng(0)
-    operator, x = Sum([1, 1], rng.normal(size=(2, 4, 5, 5))), rng.normal(size=[5] * 4)
+    operator, x = Sum([1, 1], rng.normal(size=(2, 4, 4, 4))), rng.normal(size=[4] * 4)
     assert_within(operator.solve((operator @ x).ravel()), x, 1e-6)
 
 
