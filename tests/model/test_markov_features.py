@@ -26,6 +26,7 @@ def test_a_narrow_window():
     assert found == pytest.approx(1 + 999 * between(1.0, 1.005), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_narrow_smooth_bump():
     found = rate(lambda x: 1e-3 + 0.9 * np.exp(-(((x - 2) / 0.002) ** 2)), EXPONENTIAL)
     density = between(1.9999, 2.0001) / 0.0002

@@ -101,6 +101,7 @@ def test_a_rare_large_conductance(v_th):
     assert found == pytest.approx(expected, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_moment_from_beyond_the_resolved_tail_is_owned_up_to():
     state = ll.solve(alone(free(), [(1000.0, stats.pareto(3.5, scale=0.2))]))
     with pytest.warns(ll.AccuracyWarning, match="too rare"):
@@ -127,6 +128,7 @@ def test_a_free_membrane_with_a_filter():
     assert found == pytest.approx(0.12**2 * response @ response, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_free_membrane_evolves():
     found = ll.evolve([(alone(free(), DENSE), TAU)], start=-70.0).density(0, time=TAU)
     expected = cumulant(DENSE, 1) * -expm1(-1) - 70, cumulant(DENSE, 2) * -expm1(-2)
@@ -176,6 +178,7 @@ def test_wells_that_noise_does_not_connect_are_named(v_th):
         ll.solve(under_noise(two_wells(-45, -15, 5), v_th, 1.0))
 
 
+@pytest.mark.slow
 def test_such_wells_do_not_stop_an_evolution_from_one_of_them():
     cell = ll.Neuron(two_wells(-45, -15, 5), TAU, 10.0, 0.0)
     population = ll.Population([cell], [ll.WhiteNoise(1.0, 0)], dt=0.5)
