@@ -1,9 +1,10 @@
 """Does the default tolerance hold, and does the error estimate, over the whole range of use?
 
 Each seeded population is solved at the default tolerance (1e-2 with two further variables) and at a
-tenth of it, by two sweeps that resume. After a change to the library, delete the store "default";
-the store "tighter" stays a valid judge. Seeds below 10,458 have served to find faults. Time is CPU
-time, so that other jobs do not change which results are judged. Its limit needs a POSIX system.
+tenth of it, by two sweeps that resume. After a change to the library, delete the store "default".
+The store "tighter" then has two of its points computed again: if they differ it is refused, and
+must be deleted too. Seeds below 10,458 have served to find faults. Time is CPU time, so that other
+jobs do not change which results are judged. Its limit needs a POSIX system.
 """
 
 import argparse

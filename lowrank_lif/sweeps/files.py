@@ -1,5 +1,6 @@
 """The files of a store: its index, and one file a point. docs/files.md describes them."""
 
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ from .. import _container as container
 from ..api.state import State
 from ..results.labelled import Dimension, Labelled
 from .grid import objects
-from .names import earlier_stamps, point_name
+from .names import point_name
 from .point import Notice, Outcome
 
 INDEX = "sweep.npz"
@@ -39,11 +40,11 @@ def point_path(folder: Path, label: str) -> Path:
     return folder / f"point-{label}.npz"
 
 
-def new_index(keywords: list[str], stamps: list[str]) -> Index:
+def new_index(keywords: list[str]) -> Index:
     """Return the index of a store of whose function nothing is known."""
     return {
         **{"keywords": sorted(keywords), "axes": {}, "function": {}, "stamp": None},
-        **{"groups": dict.fromkeys(stamps, stamps[0]), "earlier": None, "located": {}},
+        **{"groups": {}, "earlier": None, "located": {}},
     }
 
 
@@ -52,9 +53,9 @@ def read_index(folder: Path) -> Index:
     index = container.read(folder / INDEX, _SWEEP, _FORMAT_VERSION)
     with container.blaming(folder / INDEX):
         if "groups" in index:
-            return {key: index[key] for key in new_index([], [""])}
+            return {key: index[key] for key in new_index([])}
         keywords = list(dict(index["grid"])) if "grid" in index else index["keywords"]
-        return new_index(keywords, earlier_stamps(index)) | {"earlier": index}
+        return new_index(keywords) | {"earlier": index}
 
 
 def write_index(folder: Path, index: Index, unless_there: bool = False) -> None:
@@ -63,15 +64,21 @@ def write_index(folder: Path, index: Index, unless_there: bool = False) -> None:
     write(folder / INDEX, _SWEEP, index, _FORMAT_VERSION)
 
 
-def read_point(path: Path, index: Index) -> StoredPoint:
-    """Return the point in a file. One that is damaged or foreign raises ValueError."""
-    data = container.read(path, _POINT, _FORMAT_VERSION)
-    with container.blaming(path):
-        if data["sweep"] not in index["groups"]:
-            raise ValueError("it is another sweep's")
-        variables = {name: _decoded(path, *entry) for name, entry in data["variables"]}
-        outcome = Outcome(variables, [Notice(*notice) for notice in data["warnings"]])
-        return StoredPoint(outcome, data["sweep"], data.get("parameters"))
+def read_points(paths: Iterable[Path]) -> tuple[dict[Path, StoredPoint], list[str]]:
+    """Return the point in each file, and what is wrong with the files that are damaged."""
+    points, problems = {}, []
+    for path in paths:
+        try:
+            data = container.read(path, _POINT, _FORMAT_VERSION)
+            with container.blaming(path):
+                variables = {name: _decoded(path, *entry) for name, entry in data["variables"]}
+                outcome = Outcome(variables, [Notice(*notice) for notice in data["warnings"]])
+                points[path] = StoredPoint(outcome, str(data["sweep"]), data.get("parameters"))
+        except MemoryError:
+            raise
+        except ValueError as error:
+            problems.append(str(error))
+    return points, problems
 
 
 def write_point(folder: Path, outcome: Outcome, stamp: str, parameters: Parameters) -> None:

@@ -1,7 +1,7 @@
 """`load`. It stands above the rest of the library, since it reads a sweep's store too."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from itertools import product
 from numbers import Real
 from pathlib import Path
@@ -61,6 +61,7 @@ def load(path: str | os.PathLike[str], custom: Mapping[str, Any] | None = None) 
     grid = Grid(custom["grid"])
     found = (store := Store(folder, grid)).stored(index)
     store.report()
+    _warn_if_mixed(folder, index, found.values())
     return assemble(
         xarray, grid, [found[k][0] if k in found else _MISSING for k in range(grid.size)]
     )
@@ -74,15 +75,9 @@ def _all_points(xarray: Any, folder: Path, index: files.Index) -> Any:
             f"{str(folder)!r} is a store of an earlier format, whose points lack their parameters. "
             f"They gain them when their sweep next runs. {way_out}"
         )
-    points, problems = {}, []
-    for path in sorted(folder.glob("point-*.npz")):
-        try:
-            point = files.read_point(path, index)
-        except MemoryError:
-            raise
-        except ValueError as error:
-            problems.append(str(error))
-            continue
+    points = {}
+    read, problems = files.read_points(sorted(folder.glob("point-*.npz")))
+    for path, point in read.items():
         if parameters := point.parameters or index["located"].get(path.stem.removeprefix("point-")):
             with container.blaming(path):
                 points[files.label_of(parameters)] = point._replace(parameters=parameters)
@@ -90,12 +85,7 @@ def _all_points(xarray: Any, folder: Path, index: files.Index) -> Any:
             problems.append(f"Points of an earlier format lack their parameters. {way_out}")
     if problems:
         warn(f"{len(problems)} points of {str(folder)!r} are left out. {problems[0]}", UserWarning)
-    if len({index["groups"][point.stamp] for point in points.values()}) > 1:
-        warn(
-            f"The points of {str(folder)!r} come from different releases, and have not been "
-            "confirmed against each other. Run the sweep on a grid that has them all.",
-            UserWarning,
-        )
+    _warn_if_mixed(folder, index, points.values())
     with container.blaming(folder / files.INDEX):
         axes = {
             keyword: _widened(
@@ -111,6 +101,15 @@ def _all_points(xarray: Any, folder: Path, index: files.Index) -> Any:
         if len(units := {entry.get("units") for entry in entries}) == 1 and None not in units:
             dataset[keyword].attrs["units"] = units.pop()
     return dataset
+
+
+def _warn_if_mixed(folder: Path, index: files.Index, points: Iterable[files.StoredPoint]) -> None:
+    if len({index["groups"].get(point.stamp, point.stamp) for point in points}) > 1:
+        warn(
+            f"The points of {str(folder)!r} come from different releases or stores, and have not "
+            "been confirmed against each other. Run the sweep on a grid that has them all.",
+            UserWarning,
+        )
 
 
 def _widened(last: list[dict[str, Any]], stored: list[dict[str, Any]]) -> list[dict[str, Any]]:

@@ -18,9 +18,9 @@ import numpy as np
 
 from ..model.units import has_units
 from ..results.scatter import Estimates
+from .digests import Digests, definition_of, digest_of
 from .grid import Grid
-from .identity import Walk, definition_of, digest_of
-from .sources import is_installed, syntax_trees
+from .sources import is_installed
 
 Name = tuple[str, int]  # a value's digest, and how often it has come before on its axis
 
@@ -36,9 +36,15 @@ _NEW_OBJECT = {
 
 
 class Names:
-    """Digests of values. They are lasting unless one needed pickle, and complete if that served."""
+    """Digests of values, as that `version` of the store's format has them.
 
-    are_lasting = are_complete = True
+    They are lasting unless one needed pickle, and complete if that served. Versions 1 and 2 knew
+    code by its bytecode, so for a value with code in it they raise LookupError.
+    """
+
+    def __init__(self, version: int = 3, is_remote: bool = False) -> None:
+        self._version, self._is_remote = version, is_remote
+        self.are_lasting = self.are_complete = True
 
     def __call__(self, value: Any) -> str:
         if isinstance(value, np.generic):
@@ -49,6 +55,8 @@ class Names:
             return repr(value)
         if isinstance(value, bytes):
             return hashlib.sha256(value).hexdigest()[:32]
+        if self._version < 3 and value is vars(copyreg)["__newobj__"]:
+            return _NEW_OBJECT[sys.version_info.minor][self._version - 1]
         return digest_of(self._parts(np.asarray(value) if isinstance(value, Estimates) else value))
 
     def of_axis(self, values: Iterable[object]) -> list[Name]:
@@ -61,11 +69,13 @@ class Names:
         return names
 
     def _parts(self, value: Any) -> list[str]:
-        if self._is_a(value, list, tuple):
+        # A subclass can have code and attributes of its own, which earlier versions overlooked.
+        is_plain = self._version < 3 or type(value) in (list, tuple, set, frozenset, dict)
+        if is_plain and isinstance(value, list | tuple):
             return [*map(self, value), *self._order(getattr(value, "_fields", ()))]
-        if self._is_a(value, set, frozenset):
+        if is_plain and isinstance(value, Set):
             return sorted(map(self, value))
-        if self._is_a(value, dict):
+        if is_plain and isinstance(value, Mapping):
             entries = sorted(f"{self(key)}:{self(item)}" for key, item in value.items())
             return entries + self._order(map(self, value))
         fields = (value.dtype.names or ()) if isinstance(value, np.ndarray) else ()
@@ -76,26 +86,29 @@ class Names:
             return definition
         if has_units(value) and type(value).__name__ == "Quantity":
             unit = str(value.units if hasattr(value, "units") else value.dim)
-            return self._quantity(value, (np.asarray(getattr(value, "magnitude", value)), unit))
+            content = np.asarray(getattr(value, "magnitude", value)), unit
+            return (content, {}) if isinstance(value, np.ndarray) and self._version > 1 else content
         if type(value) is np.ndarray:
             entries = value.tolist() if value.dtype.hasobject else value.tobytes()
             return value.shape, value.dtype.str, entries
         if dataclasses.is_dataclass(value) and type(value).__module__.startswith("lowrank_lif."):
             return self._description(value)
-        return self._other(value)
-
-    def _is_a(self, value: object, *kinds: type) -> bool:
-        return type(value) in kinds  # a subclass can have code and attributes of its own
+        if self._version < 3:
+            return _earlier_content(value)
+        digests = Digests()
+        found = digests(value), digests.trees(self._is_remote)
+        self.are_lasting, self.are_complete = False, self.are_complete and digests.is_complete
+        return found
 
     def _order(self, keys: Iterable[str]) -> list[str]:
-        return list(keys)
-
-    def _quantity(self, value: object, content: object) -> object:
-        return (content, {}) if isinstance(value, np.ndarray) else content
+        return list(keys) if self._version > 1 else []
 
     def _description(self, value: Any) -> object:
-        # Without the defaults, a later release can add a field and leave the name alone.
         fields = [(each, getattr(value, each.name)) for each in dataclasses.fields(value)]
+        if self._version == 1:
+            since = _FIELDS_SINCE_FORMAT_2
+            return type(value), [x for f, x in fields if f.name not in since or x != f.default]
+        # Without the defaults, a later release can add a field and leave the name alone.
         return {
             field.name: x
             for field, x in fields
@@ -103,68 +116,25 @@ class Names:
             and (field.default is dataclasses.MISSING or self(x) != self(field.default))
         }
 
-    def _other(self, value: Any) -> object:
-        walk = Walk()
-        found = walk(value), syntax_trees(sorted(walk.homes | walk.modules))
-        self.are_lasting, self.are_complete = False, self.are_complete and walk.is_complete
-        return found
-
 
 def point_name(names: Mapping[str, Sequence[object]]) -> str:
     """Return the name of the point that has, for each keyword, the value of that `Name`."""
     return Names()(sorted(names.items()))
 
 
-class _Format2(Names):
-    """Raises LookupError for a value with code in it, which that format knew by its bytecode."""
-
-    _format = 2
-
-    def __call__(self, value: object) -> str:
-        if value is vars(copyreg)["__newobj__"]:
-            return _NEW_OBJECT[sys.version_info.minor][self._format - 1]
-        return super().__call__(value)
-
-    def _is_a(self, value: object, *kinds: type) -> bool:
-        abstract: dict[type, type] = {dict: Mapping, set: Set}
-        return isinstance(value, tuple(abstract.get(kind, kind) for kind in kinds))
-
-    def _other(self, value: Any) -> object:
-        if isinstance(value, type) and is_installed(value.__module__):
-            return value.__module__.partition(".")[0], value.__qualname__
-        if value is np.random.mtrand._rand:
-            return None
-        if not isinstance(value, type):
-            with suppress(TypeError):  # as for any function
-                return [list(x) if isinstance(x, Iterator) else x for x in value.__reduce_ex__(4)]
-        raise LookupError(value)
-
-
-class _Format1(_Format2):
-    _format = 1
-
-    def _order(self, keys: Iterable[str]) -> list[str]:
-        return []
-
-    def _quantity(self, value: object, content: object) -> object:
-        return content
-
-    def _description(self, value: Any) -> object:
-        fields = [(each, getattr(value, each.name)) for each in dataclasses.fields(value)]
-        since = _FIELDS_SINCE_FORMAT_2
-        return type(value), [x for f, x in fields if f.name not in since or x != f.default]
-
-
-def earlier_stamps(index: dict[str, Any]) -> list[str]:
-    """Return the digests by which the points of a store in format 1 or 2 name their sweep."""
-    if "grid" in index:
-        return [_Format1()(index)]
-    numbered = [index["numbered"]["sweep"]] if "numbered" in index else []
-    return [Names()(sorted(index["function"].items())), *numbered]
+def _earlier_content(value: Any) -> object:
+    if isinstance(value, type) and is_installed(value.__module__):
+        return value.__module__.partition(".")[0], value.__qualname__
+    if value is np.random.mtrand._rand:
+        return None
+    if not isinstance(value, type):
+        with suppress(TypeError):  # as for any function
+            return [list(x) if isinstance(x, Iterator) else x for x in value.__reduce_ex__(4)]
+    raise LookupError(value)
 
 
 def earlier_labels(index: dict[str, Any], grid: Grid) -> dict[int, str]:
-    """Return what such a store calls each point of `grid`; nothing, if its values hold code.
+    """Return what a store in format 1 or 2 calls each point of `grid`, unless that holds code.
 
     Format 1 numbers the points of one grid, and has a digest of each axis.
     """
@@ -175,7 +145,7 @@ def earlier_labels(index: dict[str, Any], grid: Grid) -> dict[int, str]:
             numbers = numbers.transpose([list(grid.axes).index(key) for key in axes])
             points = numbers[np.ix_(*axes.values())].ravel().tolist()
             return {point: f"{k:06d}" for k, point in enumerate(points)}
-        names = product(*map(_Format2().of_axis, grid.axes.values()))
+        names = product(*map(Names(2).of_axis, grid.axes.values()))
         labels = [point_name(dict(zip(grid.axes, each, strict=True))) for each in names]
     except (LookupError, RecursionError):
         return {}
@@ -188,7 +158,7 @@ def _earlier_axis(values: Sequence[object], digest: str) -> Sequence[int]:
 
     The likeliest lists are tried first: shorter at one end, coarser, and then any other.
     """
-    entries, size = list(map(_Format1(), values)), len(values)
+    entries, size = list(map(Names(1), values)), len(values)
     shorter = (range(k, k + length) for length in range(size, 0, -1) for k in {0, size - length})
     coarser = (range(0, size, stride) for stride in range(2, size))
     others = (x for count in range(size - 1, 0, -1) for x in combinations(range(size), count))

@@ -2,18 +2,18 @@
 
 import ast
 import hashlib
+import linecache
 import os
 import sys
 import sysconfig
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from contextlib import suppress
 from functools import cache, lru_cache
 from importlib.machinery import ModuleSpec, PathFinder
 from importlib.util import find_spec, resolve_name
-from modulefinder import ModuleFinder
+from itertools import accumulate, chain
 from pathlib import Path
-from types import CodeType
 
 _DOCUMENTED = (ast.Module, ast.FunctionDef, ast.AsyncFunctionDef, ast.ClassDef)
 _STARTED = time.time()
@@ -54,15 +54,10 @@ def release_of(module: str) -> str:
         return ""
     file = getattr(sys.modules.get(module), "__file__", None) or ""
     files = _own_files() if package == "lowrank_lif" else (file,) * file.endswith(".py")
-    changed = max(map(_time_of_change, files), default=0.0)
+    files = tuple(filter(os.path.isfile, files))
+    changed = max(map(os.path.getctime, files), default=0.0)
     version = getattr(sys.modules.get(package), "__version__", "")
     return f"{version} {_digest_of_files(files, changed)}"
-
-
-def _time_of_change(file: str) -> float:
-    with suppress(OSError):
-        return os.path.getctime(file)
-    return 0.0
 
 
 @cache
@@ -72,23 +67,32 @@ def _own_files() -> tuple[str, ...]:
 
 @cache
 def _digest_of_files(files: tuple[str, ...], changed: float) -> str:
-    content = b"".join(Path(file).read_bytes() for file in files if os.path.isfile(file))
+    content = b"".join(Path(file).read_bytes() for file in files)
     # After an upgrade without a restart, this process runs other code than new workers do.
     return hashlib.sha256(content).hexdigest()[:16] + f" since {_STARTED}" * (changed > _STARTED)
 
 
-def imported_by(code: CodeType, package: str | None) -> Iterator[str]:
-    """Yield each module that the import statements of `code`, which is in `package`, may run."""
-    for kind, arguments in ModuleFinder().scan_opcodes(code):
-        if kind != "store":
-            *level, members, name = arguments
-            with suppress(ImportError):
-                parts = resolve_name("." * sum(level) + name, package).split(".")
-                yield from (".".join(parts[: k + 1]) for k in range(len(parts)))
-                yield from (".".join([*parts, member]) for member in members or ())
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from imported_by(constant, package)
+def imports_of(
+    file: str, names: set[str], held: set[str], is_remote: bool
+) -> tuple[set[str], bool]:
+    """Return the modules that a function may import or reach, and whether all are to be found.
+
+    They are those imports of its `file` that are among its `names`, and the submodules that it
+    names of those and of the `held` modules. Without a source, any name may be an import, and
+    workers that have a path of their own (`is_remote`) may find modules that this process cannot.
+    """
+    linecache.checkcache(file)
+    if file != "<string>" and (lines := linecache.getlines(file)):
+        found = list(names & _parsed("".join(lines), None)[1])
+        are_found = all(map(spec_of, found))
+    else:
+        found = [name for name in names if spec_of(name) and not is_installed(name)]
+        are_found = not (is_remote or {"sys", "path"} <= names)
+    found += held
+    for module in found:
+        if not is_installed(module):
+            found += [inner for name in names if spec_of(inner := f"{module}.{name}")]
+    return set(found), are_found
 
 
 def syntax_trees(modules: Iterable[str]) -> dict[str, str | bytes]:
@@ -97,30 +101,39 @@ def syntax_trees(modules: Iterable[str]) -> dict[str, str | bytes]:
     A worker imports a module afresh, so its file says what runs there. Docstrings are left out,
     and so is what runs only in a script. A compiled or a broken module is given by its bytes.
     """
-    queue = list(dict.fromkeys(modules))
+    queue = sorted(modules)
+    script = os.path.realpath(getattr(sys.modules["__main__"], "__file__", None) or "")
     found: dict[str, str | bytes] = {}
     for module in queue:
         if module == "__main__" or is_installed(module) or not (spec := spec_of(module)):
             continue
-        if spec.origin and os.path.isfile(spec.origin):
+        if spec.origin and os.path.isfile(spec.origin) and os.path.realpath(spec.origin) != script:
             found[module], imported = _parsed(Path(spec.origin).read_bytes(), spec.parent)
             queue += sorted(imported - set(queue))
     return found
 
 
 @lru_cache(maxsize=256)
-def _parsed(text: bytes, package: str | None) -> tuple[str | bytes, frozenset[str]]:
-    """Return the syntax tree of a module in `package`, and what it imports."""
+def _parsed(text: str | bytes, package: str | None) -> tuple[str | bytes, frozenset[str]]:
+    """Return the syntax tree of a module in `package`, or of a script, and all that it imports."""
     try:
         tree = ast.parse(text)
-        tree.body = [statement for statement in tree.body if not _is_main_guard(statement)]
-        code = compile(tree, "<module>", "exec", dont_inherit=True)
     except (SyntaxError, ValueError):
         return text, frozenset()
+    if package is not None:
+        tree.body = [statement for statement in tree.body if not _is_main_guard(statement)]
+    imported: list[str] = []
     for node in ast.walk(tree):
         if isinstance(node, _DOCUMENTED) and ast.get_docstring(node) is not None:
             del node.body[0]
-    return ast.dump(tree), frozenset(imported_by(code, package))
+        elif isinstance(node, ast.Import):
+            imported += [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            with suppress(ImportError):
+                parent = resolve_name("." * node.level + (node.module or ""), package)
+                imported += [f"{parent}.{alias.name}" for alias in node.names]
+    paths = (accumulate(name.split("."), "{}.{}".format) for name in imported)
+    return ast.dump(tree), frozenset(chain(*paths))
 
 
 def _is_main_guard(statement: ast.stmt) -> bool:

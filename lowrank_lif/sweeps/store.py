@@ -3,7 +3,6 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from copy import deepcopy
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -14,20 +13,24 @@ from ..model.units import has_units
 from ..storage.parameters import encoded
 from . import files
 from .comparison import Compute, disagreement
+from .digests import digest_of
 from .files import INDEX, Index, Parameters, StoredPoint, label_of, point_path
 from .grid import Grid, in_our_units
-from .identity import Identity, digest_of, identity_of, own_changes
+from .identity import Identity, identity_of, own_changes
 from .names import Names, earlier_labels
 from .point import Outcome, reason
 
 
 class Store:
-    """The points of `grid` in the directory `path`."""
+    """The points of `grid` in the directory `path`.
 
-    def __init__(self, path: container.PathLike, grid: Grid) -> None:
+    `is_remote` says that the workers may find other modules than this process does.
+    """
+
+    def __init__(self, path: container.PathLike, grid: Grid, is_remote: bool = False) -> None:
         self.folder, self._grid = Path(container.checked_path("store", path)), grid
         self._problems: list[str] = []
-        self._names, self._stamp = Names(), ""
+        self._names, self._stamp, self._is_remote = Names(is_remote=is_remote), "", is_remote
         self._axes = {
             keyword: list(map(_entry, self._names.of_axis(values), values))
             for keyword, values in grid.axes.items()
@@ -41,18 +44,18 @@ class Store:
         self, function: Callable[..., object], compute: Compute
     ) -> Iterator[dict[int, Outcome]]:
         """Yield the stored points. Another function's raise ValueError, and no file is changed."""
-        identity = identity_of(function)
+        identity = identity_of(function, self._is_remote)
         self._stamp = digest_of([part.digest for part in identity.parts.values()])
-        self._begin(self._updated(files.new_index(list(self._axes), [self._stamp]), identity))
+        self._begin(self._updated(files.new_index(list(self._axes)), identity))
         index = files.read_index(self.folder)
-        kept, changed = deepcopy(index), self._changed_parts(index, identity)
+        changed = self._changed_parts(index, identity)
         is_vouched = identity.is_complete and self._names.are_complete and not changed
         self._stamp = index["stamp"] if is_vouched else self._stamp
 
         # Points are in one group once they are known to come from the same function.
         found, groups = self.stored(index), defaultdict[str, dict[int, Outcome]](dict)
         for point, (outcome, stamp, _) in found.items():
-            groups[index["groups"][stamp]][point] = outcome
+            groups[index["groups"].setdefault(stamp, stamp)][point] = outcome
         for group, outcomes in groups.items():
             if not (is_vouched and group == self._stamp):
                 self._confirm(outcomes, compute)
@@ -60,16 +63,17 @@ class Store:
             self._require_nothing_to_confirm()
         index["groups"] = {k: self._stamp if x in groups else x for k, x in index["groups"].items()}
         index["function"] = {k: x for k, x in index["function"].items() if k not in changed}
-        self._write(index := self._updated(index, identity), kept)
+        self._write(index := self._updated(index, identity))
 
         try:
             yield {point: each.outcome for point, each in found.items()}
         finally:
-            kept = deepcopy(index)
-            for name, digests in own_changes(function, identity).items():
-                known = index["function"][name]["digests"]
-                known += [digest for digest in digests if digest not in known]
-            self._write(index, kept)
+            further = own_changes(function, identity)
+            for name, digest in further.items():
+                if digest not in (known := index["function"][name]["digests"]):
+                    known.append(digest)
+            if further:
+                self._write(index)
 
     def stored(self, index: Index) -> dict[int, StoredPoint]:
         """Return the grid's points that the store has, and note in `index` the earlier files."""
@@ -87,17 +91,14 @@ class Store:
             label = next((x for x in labels if x and point_path(self.folder, x).exists()), None)
             if label is None:
                 continue
-            try:
-                found[point] = files.read_point(point_path(self.folder, label), index)
-            except MemoryError:
-                raise
-            except ValueError as error:
-                self._problems.append(f"A point was computed again: {error}")
-                continue
-            if found[point].parameters is None:
-                index["located"][label] = parameters
-            elif label != own:  # the earlier format gave one name to values that differ
-                del found[point]
+            read, problems = files.read_points([point_path(self.folder, label)])
+            self._problems += [f"A point was computed again: {each}" for each in problems]
+            for stored in read.values():
+                if stored.parameters is None:
+                    index["located"][label] = parameters
+                # The earlier format gave one name to some values that differ.
+                if stored.parameters is None or label == own:
+                    found[point] = stored
         return found
 
     def keep(self, point: int, outcome: Outcome) -> None:
@@ -139,9 +140,9 @@ class Store:
             "groups": index["groups"] | {self._stamp: self._stamp},
         }
 
-    def _write(self, index: Index, before: Index) -> None:
-        if Names()(index) != Names()(before):
-            with suppress(OSError):  # a store that cannot be written is confirmed anew each time
+    def _write(self, index: Index) -> None:
+        with suppress(OSError, ValueError):  # at worst, the points are confirmed again next time
+            if Names()(index) != Names()(files.read_index(self.folder)):
                 files.write_index(self.folder, index)
 
     def _changed_parts(self, index: Index, identity: Identity) -> set[str]:

@@ -6,6 +6,7 @@ import re
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, nullcontext
 from typing import Any
 
@@ -60,7 +61,8 @@ def sweep(
     points, executor = Grid(grid), checked_executor(executor)
     _check_function(function, points)
     xarray = require("xarray", "sweep")
-    kept = None if store is None else Store(store, points)
+    is_remote = not isinstance(executor, ThreadPoolExecutor | None)
+    kept = None if store is None else Store(store, points, is_remote)
 
     def again(some: Sequence[int]) -> list[Outcome]:
         finished = with_progress(run(function, points, some, executor), len(some), "store check")

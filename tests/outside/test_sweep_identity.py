@@ -1,11 +1,13 @@
 """Which edits make a function another sweep, and which leave it the same."""
 
 import importlib
+import multiprocessing
 import os
 import shutil
+import site
 import subprocess
 import sys
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -76,6 +78,9 @@ VALUES = {
     "named tuple": "class T(typing.NamedTuple):\n a: int\n def m(self): return @\nv = T(1)",
     "tuple's fields": "v = collections.namedtuple('T', 'a@')(1)",
     "dataclass": "class D:\n a: int = @\nv = dataclasses.dataclass(D)",
+    "generic": "class G(typing.Generic[typing.TypeVar('T')]): a = @\nv = G()",
+    "cycle": "v = [types.SimpleNamespace(a=@)]; v[0].owner = v",
+    "beside a lock": "v = types.SimpleNamespace(lock=threading.Lock(), a=@)",
     "cached property": "class C: p = functools.cached_property(lambda self: @)\nv = C()",
     "enum": "v = set(enum.Enum('E', dict(a=0, b=@)))",
     "attrs": "v = xr.Dataset({'a': ('t', [1.0])}, attrs={'gain': @})",
@@ -189,9 +194,67 @@ def test_a_loaded_module_that_is_older_than_its_file(run, lab):
         run(source)
 
 
+@pytest.fixture
+def script(tmp_path, lab):
+    """Return what compiles a source as the file of a script."""
+
+    def compiled(source):
+        (tmp_path / "script.py").write_text(source)
+        return compile(source, tmp_path / "script.py", "exec")
+
+    return compiled
+
+
+def test_of_a_scripts_imports_only_those_of_the_function_count(run, lab, script, tmp_path):
+    source = "import lab.plots\ndef f(x):\n from lab import helper\n return 0 if x.real else helper"
+    for plots in ("A = 1", "A = 2"):
+        (tmp_path / "lab" / "plots.py").write_text(plots)
+        (tmp_path / "real.py").write_text(plots)  # it is named like an attribute
+        assert run(script(source)) == 0
+    sys.modules.pop("lab.plots")
+    lab(setting=2)
+    with pytest.raises(ValueError, match=r"another sweep.*module lab\.settings"):
+        run(script(source))
+
+
+@pytest.mark.parametrize("has_file", [True, False])
+def test_a_module_that_only_the_function_can_find_is_checked(run, script, tmp_path, has_file):
+    (hidden := tmp_path / "hidden").mkdir()
+    source = f"""
+def f(x):
+    import sys
+    sys.path.append({str(hidden)!r})
+    import remote
+    sys.path.pop(), sys.modules.pop("remote")
+    return remote.GAIN
+"""
+    source = script(source) if has_file else source
+    (hidden / "remote.py").write_text("GAIN = 1")
+    assert run(source) == run(source) == 1
+    (hidden / "remote.py").write_text("GAIN = 2")
+    with pytest.raises(ValueError, match=r"another sweep.*Computed again"):
+        run(source)
+
+
+@pytest.mark.slow
+def test_a_module_that_only_the_workers_can_find_is_checked(tmp_path):
+    (tmp_path / "remote.py").write_text("GAIN = 1")
+    exec("def f(x): import remote; return remote.GAIN", names := {"__name__": "__main__"})
+
+    def run():
+        spawn = multiprocessing.get_context("spawn")
+        with ProcessPoolExecutor(1, spawn, site.addsitedir, (str(tmp_path),)) as pool:
+            return ll.sweep(names["f"], {"x": [1]}, pool, tmp_path / "store").value.item()
+
+    assert run() == 1
+    (tmp_path / "remote.py").write_text("GAIN = 20")
+    with pytest.raises(ValueError, match=r"another sweep.*Computed again"):
+        run()
+
+
 SCRIPT = """
 import enum, sys, typing
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 import lowrank_lif as ll
 
 class Kind(enum.Enum):

@@ -171,6 +171,18 @@ def test_points_outside_the_grid_are_confirmed_when_they_are_next_used(upgrade, 
     assert_refused(function, {"x": [7.0, 1.0]}, tmp_path, "x=1.0, 'value' is 2, for 1")
 
 
+def test_a_point_from_another_store_is_not_taken_on_trust(tmp_path):
+    def own(x):
+        return 2 * x
+
+    serial(own, X, tmp_path / "own")
+    serial(lambda x: 3 * x, {"x": [2.0]}, tmp_path / "other")
+    shutil.copy(*(tmp_path / "other").glob("point-*"), tmp_path / "own")
+    assert_refused(own, X, tmp_path / "own", "x=2.0")
+    with pytest.warns(UserWarning, match="not been confirmed"):
+        ll.load(tmp_path / "own", {"grid": X})
+
+
 def test_random_results_are_confirmed_within_their_scatter(upgrade, monkeypatch, tmp_path):
     def function(x):
         noise = np.random.normal(size=3)  # noqa: NPY002
