@@ -240,7 +240,7 @@ class ErrorControl:
         if not task.is_biased:
             return found.bias() if found.bias else 0.0
         own = self._distinct(task.neurons)
-        chains = [each.chain(level) for each in own if not (each.period and found.bias)]
+        chains = [each.chain(level) for each in own if not (each.orbits(level) and found.bias)]
         excesses = (tuning.RATE_BIAS * abs(chain.rate_excess) for chain in chains)
         excess = found.bias() if found.bias else max(excesses)
         return max([excess, *(chain.rate_noise for chain in chains)])

@@ -153,11 +153,13 @@ class Neuron(VoltageModel):
     psc: Literal["exp", "alpha"] = "exp"
     adaptation: Adaptation | None = None
 
+    _may_lack_threshold = True
+
     def __post_init__(self) -> None:
         if not callable(self.drift):
             raise TypeError(f"drift={self.drift!r} must be a function, such as lambda v: -v.")
         super().__post_init__()
-        voltages = np.linspace(self.v_reset, self.v_th, 65)
+        voltages = np.linspace(self.v_reset, self._usual_top, 65)
         together = self._drift(voltages)[::16]
         alone = np.concatenate([self._drift(np.array([v])) for v in voltages[::16]])
         if not np.allclose(together, alone, rtol=1e-5):
@@ -199,7 +201,7 @@ class Neuron(VoltageModel):
 
         A drift that has no upstroke, such as a leak, gives v_th.
         """
-        voltages = np.linspace(self.v_th, self.v_reset, 1025)
+        voltages = np.linspace(self._usual_top, self.v_reset, 1025)
         drift = self._drift(voltages) - self.drive
         is_upstroke = (drift[1:] > 0) & ((drift[1:] < drift[:-1]) | np.isposinf(drift[1:]))
         return float(voltages[np.argmin(np.append(is_upstroke, False))])

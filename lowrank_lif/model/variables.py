@@ -114,7 +114,7 @@ def synaptic_times(neuron: Any) -> tuple[float, float]:
 
 def excites(neuron: Any, weight: float, reversal: float | None) -> bool:
     """Tell whether an event takes the excitatory time constant, and not the inhibitory one."""
-    return weight > 0 if reversal is None else reversal > neuron._spike_onset
+    return weight > 0 if reversal is None else reversal > neuron._as_stated()._spike_onset
 
 
 def receiver(neuron: Any, weight: float, reversal: float | None) -> Variable | None:

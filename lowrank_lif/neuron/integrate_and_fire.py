@@ -3,6 +3,8 @@
 from functools import cached_property
 from math import inf
 
+import numpy as np
+
 from .. import tuning
 from .._memo import Memo
 from ..inputs.wiring import DrivenNeuron
@@ -17,6 +19,7 @@ from .mesh.uniform import Mesh
 from .multivariate.discretisation import MultivariateDiscretisation
 from .multivariate.events import variables
 from .multivariate.transient import MultivariateTransient
+from .orbits import Orbits
 from .protocol import Discretisation, NeuronChain, Smoothness
 from .transient import History, NeuronTransient
 from .voltage.chain import VoltageChain
@@ -49,7 +52,11 @@ class VoltageDiscretisation(Discretisation):
         self._cells = mesh and mesh._cells(neuron.model)
         self._kind = CorrectedChain if corrected and neuron.model._fires else VoltageChain
         self._motions, self._chains = Memo(), Memo()
-        self.period = period_without_input(neuron) if corrected else None
+        period = period_without_input(neuron) if corrected else None
+        self._orbits = Orbits(np.array([[period]])) if period else None
+
+    def orbits(self, level: Level) -> Orbits | None:
+        return self._orbits
 
     def check(self, level: Level) -> None:
         _ = self._motion(level).lowest

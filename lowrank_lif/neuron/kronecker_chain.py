@@ -99,11 +99,15 @@ class KroneckerChain(NeuronChain):
 
     @cached_property
     def stationary(self) -> np.ndarray:  # type: ignore[override]
+        return self._solved(1.0)
+
+    def _solved(self, tightening: float) -> np.ndarray:
+        """Return the stationary distribution, to the usual residual times `tightening`."""
         # The residual must be small beside the rate, which is known only afterwards.
         found, rate, powers = self.guess / self.guess.sum(), 1.0, self._powers(self.mean, 0.0)
         while rate > (seen := max(abs(found @ self.spike), 1e-3 * min(rate, 0.1), 1e-12)) * 3:
             goal = tuning.RESIDUAL_SHARE * min(self.level.accuracy, 1e-4) * (rate := seen)
-            found = found + powers.solve(self.mean @ found - found, goal)
+            found = found + powers.solve(self.mean @ found - found, tightening * goal)
         return found / found.sum()
 
     def powers(self) -> LargePowers:

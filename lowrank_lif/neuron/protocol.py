@@ -20,6 +20,7 @@ from ..inputs.streams import Stream
 from ..inputs.wiring import DrivenNeuron
 from .chain_view import Chain
 from .level import Level
+from .orbits import Orbits
 from .transient import History, NeuronTransient
 
 
@@ -210,9 +211,6 @@ class NeuronChain(ABC):
 class Discretisation(ABC):
     """One neuron with its input, as a chain at each level."""
 
-    #: The steps from spike to spike, if it is known to fire like a clock. They are whole, unless
-    #: they stand for continuous time.
-    period: float | None = None
     _like: Any = None
     _neuron: DrivenNeuron
 
@@ -220,6 +218,10 @@ class Discretisation(ABC):
     def fires(self) -> bool:
         """False if its threshold is out of reach, so that its voltage's range ends below that."""
         return bool(self._neuron.model._fires)
+
+    def orbits(self, level: Level) -> Orbits | None:
+        """Return its intervals, if it fires without any input. They are known better than cells."""
+        return None
 
     @abstractmethod
     def check(self, level: Level) -> None:

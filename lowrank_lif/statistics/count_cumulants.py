@@ -48,11 +48,8 @@ def _cumulant(
 
 
 def _fano(engine: Engine, level: Level, neuron: int, gap: Any) -> float:
-    if period := engine.neuron(neuron).period:
-        if isinstance(gap, Ever):
-            return 0.0
-        # A window holds some whole periods, and the rest of one may hold a further spike.
-        return (rest := gap.steps % period) * (1 - rest / period) / gap.steps
+    if orbits := engine.neuron(neuron).orbits(level):
+        return orbits.fano_factor(None if isinstance(gap, Ever) else gap.steps)
     variance = _cumulant(engine, level, [neuron, neuron], gap)
     return max(variance / (probability(engine, level, neuron) or 1.0), 0.0)
 
@@ -65,7 +62,7 @@ def fano_factor(control: ErrorControl, neuron: int, window: Any) -> Estimate:
 
     def measure(engine: Engine, level: Level) -> Measured:
         value = _fano(engine, level, neuron, _gap(engine, window))
-        exact = unbiased if engine.neuron(neuron).period else None
+        exact = unbiased if engine.neuron(neuron).orbits(level) else None
         return Measured(value, max(value, tuning.REGULAR / control.tol), exact)
 
     value, error, _ = control.converge(what, measure, [neuron])

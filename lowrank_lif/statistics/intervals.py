@@ -75,6 +75,8 @@ def cv(control: ErrorControl, neuron: int) -> Estimate:
     def measure(engine: Engine, level: Level) -> Measured:
         if not (value := np.sqrt(_variance(engine, level, neuron))):
             return Measured(0.0, 0.0, unbiased)
+        if engine.neuron(neuron).orbits(level):
+            return Measured(value, value, unbiased)
         # What moves the mean interval by a share can change their spread by as much of that mean.
         noise = engine.chain(neuron, level).rate_noise / min(value, 1.0)
         return Measured(value, value, (lambda: noise) if noise > level.accuracy else None)
@@ -92,10 +94,14 @@ def interval_correlation(control: ErrorControl, neuron: int, lag: int) -> Estima
             "intervals do not vary. Give it noisier input."
         )
     is_reached = control.engine.wiring.is_reached(neuron)
-    if lag == 0 or (not is_reached and control.engine.chain(neuron, control.second).renews):
+    is_on_cells = not (is_reached or control.engine.neuron(neuron).orbits(control.first))
+    if lag == 0 or (is_on_cells and control.engine.chain(neuron, control.second).renews):
         return Estimate(lag == 0)
 
     def measure(engine: Engine, level: Level) -> Measured:
+        if orbits := engine.neuron(neuron).orbits(level):
+            value = orbits.covariance(lag) / max(orbits.covariance(0), tuning.REGULAR)
+            return Measured(value, max(abs(value), tuning.SMALL_CORRELATION), unbiased)
         passages = Passages(engine.alone(neuron, level, INTERVALS))
         value = passages.covariance(lag) / max(passages.variance, tuning.REGULAR)
         return Measured(value, max(abs(value), tuning.SMALL_CORRELATION))
@@ -106,10 +112,11 @@ def interval_correlation(control: ErrorControl, neuron: int, lag: int) -> Estima
 
 def _variance(engine: Engine, level: Level, neuron: int) -> float:
     """Return the CV squared, or 0 if it is round-off."""
-    if engine.neuron(neuron).period:
-        return 0.0
-    mode = engine.alone(neuron, level, INTERVALS)
-    variance = Passages(mode).variance if mode.rate > tuning.SILENT else 0.0
+    if orbits := engine.neuron(neuron).orbits(level):
+        variance = orbits.covariance(0)
+    else:
+        mode = engine.alone(neuron, level, INTERVALS)
+        variance = Passages(mode).variance if mode.rate > tuning.SILENT else 0.0
     return variance if variance > tuning.REGULAR else 0.0
 
 
@@ -127,9 +134,11 @@ def intervals(control: ErrorControl, neuron: int, max_interval: Any, bin_width: 
         return engine.chain(neuron, level)
 
     if max_interval is None:
-        steps = control.engine.neuron(neuron).period or _usual_steps(
-            chain_at(control.engine, control.confirming([neuron] * 2)), 0.1 * control.tol
-        )
+        level = control.confirming([neuron] * 2)
+        if orbits := control.engine.neuron(neuron).orbits(level):
+            steps = orbits.intervals.max()
+        else:
+            steps = _usual_steps(chain_at(control.engine, level), 0.1 * control.tol)
         bins = ceil(steps / steps_in(bin_width, control.engine))
     else:
         longest = number("max_interval", max_interval, "ms", minimum=bin_width)
@@ -141,10 +150,9 @@ def intervals(control: ErrorControl, neuron: int, max_interval: Any, bin_width: 
 
     def measure(engine: Engine, level: Level) -> Measured:
         width = steps_in(bin_width, engine)
-        if period := engine.neuron(neuron).period:
-            nearest = np.round(period / width + np.array([[-1e-9], [1e-9]]))
-            values = np.mean(nearest == np.arange(1, bins + 1), axis=0)
-            return Measured(values / bin_width, 1 / bin_width, unbiased)
+        if orbits := engine.neuron(neuron).orbits(level):
+            shares = orbits.shares(width, bins)
+            return Measured(shares / bin_width, (shares.max() or 1.0) / bin_width, unbiased)
         chain = chain_at(engine, resolving_ripples(engine, level, [neuron]))
         count = bins * width + width // 2
         fine = np.append(np.zeros(chain.dead_steps), chain.first_passage(count))[:count]

@@ -45,7 +45,7 @@ def is_silent(control: ErrorControl, neuron: int) -> bool:
     if engine.wiring.is_reached(neuron):
         return not probability(engine, control.confirming([neuron]), neuron)
     own = engine.neuron(neuron)
-    return not own.period and own.chain(control.second).rate <= tuning.SILENT
+    return not own.orbits(control.first) and own.chain(control.second).rate <= tuning.SILENT
 
 
 def require_spikes(control: ErrorControl, neurons: Sequence[int], what: str) -> None:
@@ -122,12 +122,17 @@ def rate(control: ErrorControl, neuron: int) -> Converged:
     is_reached = control.engine.wiring.is_reached(neuron)
 
     def measure(engine: Engine, level: Level) -> Measured:
-        if period := engine.neuron(neuron).period:
-            value = per_second(engine) / period
-        elif value := probability(engine, level, neuron) * per_second(engine):
+        if orbits := engine.neuron(neuron).orbits(level):
+            value = per_second(engine) / orbits.period
+            return Measured(value, value, lambda: orbits.ambiguity)
+        if value := probability(engine, level, neuron) * per_second(engine):
             value /= 1 + engine.chain(neuron, level).rate_excess
+        elif not is_reached:
+            # A rate well below 0 shows that the cells are too wide, and must not pass for silence.
+            signed = engine.probability(neuron, level) * per_second(engine)
+            value = signed if signed < -tuning.NO_RATE else 0.0
         floor = _resolution(engine, level, neuron) / control.tol * per_second(engine)
-        return Measured(value, max(value, floor), None if is_reached else unbiased)
+        return Measured(value, max(abs(value), floor), None if is_reached else unbiased)
 
     what = f"the rate of neuron {neuron}"
     found = control.converge(what, measure, [neuron], of_spikes=True)

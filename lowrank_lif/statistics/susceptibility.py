@@ -35,7 +35,7 @@ def susceptibility(
             f"Cannot give {what}: it is given only for a neuron that no synapse reaches. Replace "
             "its synapses by Poisson sources, or follow a small step of the input with evolve()."
         )
-    if control.adaptive.engine.neuron(neuron).period:
+    if control.adaptive.engine.neuron(neuron).orbits(control.adaptive.first):
         raise ValueError(
             f"Cannot give {what}: it fires like a clock, and locks to any rhythm however faint. "
             "Give it noisy input."

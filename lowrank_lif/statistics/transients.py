@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .. import tuning
-from .._errors import warn
+from .._errors import AccuracyError, warn
 from .._memo import Memo
 from .._resources import check_memory, one_blas_thread, with_progress
 from ..convergence.engine import Engine
@@ -34,7 +34,8 @@ class _StagedControl(ErrorControl):
         self._stages = [ErrorControl(engine, tol) for engine in dict.fromkeys(staged.engines)]
 
     def smoothness(self, neurons: Neurons) -> Smoothness:
-        with suppress(ValueError):  # without a stationary state, nothing is known to smooth it
+        # Without one stationary state, nothing is known to smooth it.
+        with suppress(ValueError, AccuracyError):
             if not self._has_synapses and not any(
                 stage.smoothness(neurons) for stage in self._stages
             ):
@@ -193,7 +194,7 @@ class Transients:
         with one_blas_thread():
             transient = self.staged.transient(neuron, self.control.first)
             # If it ends before the first spikes are due, it is judged against those to come.
-            with suppress(ValueError):
+            with suppress(ValueError, AccuracyError):
                 floor = max(floor, 1e-3 * transient.chain(len(history.steps) - 1).rate)
 
         def measure(_: Engine, level: Level) -> Measured:

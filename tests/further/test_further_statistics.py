@@ -196,10 +196,12 @@ def test_joint_distributions_and_counts():
 
 @pytest.mark.slow
 def test_intervals_that_lock_to_whole_steps_warn():
-    population = ll.Population(
-        replace(CELL, drive=40.0, adaptation=ll.Adaptation(20.0, 2.0)), dt=DT
+    cell = replace(CELL, drive=40.0, adaptation=ll.Adaptation(20.0, 2.0))
+    population = ll.Population(cell, ll.WhiteNoise(0.02, 0), dt=DT)
+    state, run = (
+        ll.solve(population),
+        ll.simulate(population, 5000.0, trials=1, warm_up=300.0, seed=1),
     )
-    state, run = ll.solve(population), ll.simulate(population, 5000.0, trials=1, warm_up=300.0)
     with pytest.warns(ll.AccuracyWarning, match="vary by less than a step"):
         rate = state.rates[0]
     assert abs(rate - 1000 / np.diff(run.spike_times(0)[0]).mean()) < state.rates_error[0]

@@ -49,6 +49,12 @@ def central_moment(events, order, dt=0.1):
     return found[order]
 
 
+def filtered_variance(events, tau_syn):
+    times = 0.1 * np.arange(1, 3000)
+    response = TAU / (TAU - tau_syn) * (np.exp(-times / TAU) - np.exp(-times / tau_syn))
+    return sum(rate / 1e4 * weight**2 for rate, weight in events) * response @ response
+
+
 def mean_and_variance(density):
     spacing = density.voltages[1] - density.voltages[0]
     mean = spacing * density.values @ density.voltages
@@ -122,10 +128,8 @@ def test_a_free_membrane_has_a_density_and_no_spikes(v_th):
 
 
 def test_a_free_membrane_with_a_filter():
-    times = 0.1 * np.arange(1, 3000)
-    response = TAU / (TAU - 2) * (np.exp(-times / TAU) - np.exp(-times / 2))
     found = ll.solve(alone(free(tau_syn=2.0), DENSE)).voltage_moment(0, 0, central=True)
-    assert found == pytest.approx(0.12**2 * response @ response, rel=1e-3)
+    assert found == pytest.approx(filtered_variance(DENSE, 2.0), rel=1e-3)
 
 
 @pytest.mark.slow
@@ -191,3 +195,33 @@ def test_a_free_membrane_behind_a_synapse():
     state = ll.solve(ll.Population([CELL, free()], sources, synapses=[ll.Synapse(0, 1, 1.0, 1.0)]))
     expected = cumulant([*DENSE, (state.rates[0], 1.0)], 1)
     assert state.voltage_moment(1) + 70 == pytest.approx(expected, rel=1e-3)
+
+
+def test_a_rare_large_jump_through_a_filter():
+    found = ll.solve(alone(ll.LIF(TAU, 15.0, 0.0, tau_syn=2.0), RARE))
+    expected = filtered_variance(RARE, 2.0)
+    assert found.voltage_moment(0, 0, central=True) == pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.parametrize("cell", [free(), ll.Neuron(lambda v: -70 - v, TAU, inf, -70.0)])
+def test_a_free_membrane_is_simulated(cell):
+    mean, variance = mean_and_variance(ll.simulate(alone(cell, DENSE), 2e3, seed=1).density(0))
+    assert mean == pytest.approx(cumulant(DENSE, 1) - 70, abs=0.4)
+    assert variance == pytest.approx(cumulant(DENSE, 2), rel=0.4)
+
+
+def test_without_leak_and_threshold_it_only_evolves():
+    population = ll.Population([ll.Neuron(lambda v: 0, TAU, inf, 0.0)], [ll.WhiteNoise(1, 0, 2)])
+    with pytest.raises(ValueError, match="wanders off upward"):
+        ll.solve(population)
+    found = ll.evolve([(population, TAU)], start=0.0, tol=1e-2).density(0, time=TAU)
+    assert mean_and_variance(found) == pytest.approx((2.0, 1.0), rel=1e-2)
+
+
+def test_a_ceiling_does_not_decide_which_conductance_excites():
+    def variance(tau_syn):  # the conductance pulls above the ceiling, but is inhibitory
+        cell = ll.EIF(TAU, -70.0, -50.0, 1.0, 0.0, -70.0, tau_syn=tau_syn)
+        state = ll.solve(ll.Population([cell], [ll.Poisson(500.0, 0.002, 0, -52.0)]), 1e-2)
+        return state.voltage_moment(0, 0, central=True)
+
+    assert variance((2.0, 8.0)) == pytest.approx(variance(8.0), rel=1e-6)

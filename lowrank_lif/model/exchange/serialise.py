@@ -172,7 +172,7 @@ def _fingerprint(owner: Any) -> list[float]:
     """A few numbers that tell one custom function or distribution from another."""
     values: Any
     if isinstance(owner, Neuron):
-        span = owner.v_th - owner.v_reset
+        span = (owner.v_th if owner.v_th < math.inf else owner._usual_top) - owner.v_reset
         values = owner._drift(owner.v_reset + span * np.linspace(0, 1, 12) ** 0.9)
     elif isinstance(owner, MarkovNeuron):
         values = owner._sketch  # other input than 0 may lie outside what it is written for

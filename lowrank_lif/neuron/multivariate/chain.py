@@ -15,6 +15,7 @@ import scipy.linalg
 import scipy.sparse
 
 from ... import tuning
+from ..._errors import AccuracyError
 from ..._resources import TooLargeError
 from ...inputs.jumps import Routes, StepInput
 from ...inputs.streams import Stream
@@ -30,10 +31,14 @@ from ..voltage.cells import Cells, for_voltage, with_edges
 from ..voltage.observables import CellVoltage
 from ..voltage.refractory import delay_line
 from . import events
+from .basins import Basins, resting_point
 from .flow import DrivenFlow
 from .observables import AlongLastAxis, further_observable
 from .ports import Jumps
-from .rest import resting_point
+
+# Mass in the wrong one of two states leaves a residual that is smaller by the spikes of one stay
+# there. The usual goal for the residual allows for so many.
+_SPIKES_A_STAY = 100.0
 
 
 class Axes(NamedTuple):
@@ -58,10 +63,21 @@ def membrane_time(neuron: DrivenNeuron, variables: Sequence[Variable], values: A
 
 
 class MultivariateChain(KroneckerChain):
-    """A `neuron` on `axes`. Its solver starts from the distribution of a `coarser` chain."""
+    """A `neuron` on `axes`. Its solver starts from the distribution of a `coarser` chain.
 
-    def __init__(self, neuron: DrivenNeuron, level: Level, axes: Axes, coarser: Any = None) -> None:
+    If its `basins` hold rival states, its stationary state must weigh them as trials did.
+    """
+
+    def __init__(
+        self,
+        neuron: DrivenNeuron,
+        level: Level,
+        axes: Axes,
+        coarser: "MultivariateChain | None" = None,
+        basins: Basins | None = None,
+    ) -> None:
         self.neuron, self.level, self.axes, self._coarser = neuron, level, axes, coarser
+        self.basins = basins or Basins()
         variables = axes.variables
         if variables[0].kind == "adaptation":  # a stage may have another time constant
             variables = (Variable("adaptation", neuron.model.adaptation.tau), *variables[1:])
@@ -147,7 +163,24 @@ class MultivariateChain(KroneckerChain):
     def stationary(self) -> np.ndarray:  # type: ignore[override]
         if rest := resting_point(self.neuron):
             return self.at_point(rest.voltage, [rest.adaptation, 0.0][: len(self.variables)])
-        return super().stationary
+        if not self.basins.rivals:
+            return super().stationary
+        spikes = max(x.rate for x in self.basins.rivals) * self.basins.stay / 1000
+        try:
+            found = self._solved(_SPIKES_A_STAY / max(spikes, _SPIKES_A_STAY))
+        except AccuracyError as error:
+            raise self.basins.refusal(self.neuron) from error
+        # Cells can leak from one state faster than the neuron does, and on every level alike.
+        (least, most), per_step = self.basins.rates, 1000 / self.neuron.dt
+        rate, is_pilot = (
+            per_step * (found @ self.spike),
+            self.level.accuracy >= tuning.PILOT_ACCURACY,
+        )
+        before = rate if self._coarser is None else per_step * self._coarser.rate
+        has_settled = abs(rate - before) <= max(0.5 * abs(rate), tuning.NO_RATE)
+        if has_settled and not (is_pilot or least <= rate <= most):
+            raise self.basins.refusal(self.neuron)
+        return found
 
     @property
     def guess(self) -> np.ndarray:  # type: ignore[override]

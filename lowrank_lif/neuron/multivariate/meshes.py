@@ -28,6 +28,10 @@ from . import events
 from .chain import Axes, membrane_time
 from .shot_noise import Extent, shot_noise
 
+# Cells between a quiet neuron's adaptation and that at which it fires, before a level's own factor.
+# A neuron that would need more is as good as silent.
+_MOST_ON_THE_WAY = 16
+
 
 class Pilot(NamedTuple):
     """What a rough solution has told of a neuron.
@@ -83,7 +87,8 @@ class Needs:
         if variable.kind != "adaptation":
             is_fed = variable.kind == "synapse" and model.psc == "alpha"
             streams = events.arriving(model, self.variables, self.neuron.streams, axis + 1 + is_fed)
-            return shot_noise(streams, self.neuron.dt / variable.tau, is_fed, rarity + pilot.rarity)
+            ratio = self.neuron.dt / variable.tau
+            return shot_noise(streams, ratio, is_fed, rarity + pilot.rarity, self.level.power)
         _, jump, coupling = astuple(model.adaptation) if model.adaptation else (0, 0, 0)
         reach = sqrt(2 * (rarity + pilot.rarity)) * pilot.spread + 1e-9
         # Where spikes are rare, its spread says little of what a few in a row add.
@@ -141,6 +146,24 @@ class Needs:
         moves = self.motion.rough_displacement(voltages).mean
         return voltages, self.pilot.mean + moves * model.tau_m / self.neuron.dt
 
+    @cached_property
+    def upswing(self) -> float:
+        """How far (mV) above the foot of the upswing an adapting neuron is reset, or 0.
+
+        Such a neuron fires in bursts. After each spike, the adaptation decides whether the voltage
+        goes on up or falls back, and that decision is as sharp as the noise is weak.
+        """
+        if self.variables[0].kind != "adaptation":
+            return 0.0
+        model = self.neuron.model
+        voltages, holding = self._nullcline(min(model.v_rest, model.v_reset))
+        return max(model.v_reset - float(voltages[holding.argmin()]), 0.0)
+
+    @property
+    def blurs_bursts(self) -> bool:
+        """Whether its cells are wider than that noise, which makes levels scatter."""
+        return tuning.AT_SILENCING * self.spread < tuning.LEAST_AT_SILENCING * self.upswing
+
     def further_widths(self, axis: int, probes: np.ndarray) -> np.ndarray:
         """Return the widths that one further variable needs at `probes`."""
         variable, (_, _, mean, spread, jump, idle) = self.variables[axis], self.extents[axis]
@@ -160,8 +183,17 @@ class Needs:
             widths = np.minimum(widths, np.maximum(near, tuning.AT_BLUR * crossing.blur))
         if variable.kind == "adaptation":  # firing stops within the voltage's noise of one value
             near = max(tuning.AT_SILENCING * self.spread, tuning.LEAST_AT_SILENCING * bulk)
-            away = np.abs(probes - self._nullcline(self.neuron.model.v_reset)[1].min())
+            away = np.abs(probes - (stops := self._nullcline(self.neuron.model.v_reset)[1].min()))
+            if self.upswing:
+                away = np.minimum(away, np.maximum(np.abs(probes - mean) - 2 * spread, 0.0))
             widths = np.minimum(widths, near + tuning.CROSSING_GROWTH * away)
+            if self.neuron.model.adaptation.jump < 0 and stops < mean:
+                # From its mean to where it fires without noise, the rate rises by orders of
+                # magnitude. A ripple in a cell that spans several would outweigh all real spikes.
+                e_fold = self.spread / sqrt(2 * (self.pilot.rarity + 2))
+                near = max(tuning.AT_SILENCING * e_fold, (mean - stops) / _MOST_ON_THE_WAY)
+                away = np.abs(probes - np.clip(probes, stops, mean))
+                widths = np.minimum(widths, near + tuning.FURTHER_GROWTH * away)
         if idle > tuning.IDLE:  # it rests at 0, or decays toward that
             near = tuning.AT_ZERO * jump / sqrt(idle) + tuning.ZERO_GROWTH * np.abs(probes)
             widths = np.minimum(widths, near)
@@ -201,6 +233,10 @@ class Needs:
         if model._fires and is_filtered and self._at_threshold[0] < tuning.REACH * sqrt(whole):
             growth = tuning.FILTERED_GROWTH * (model.v_th - probes)
             widths = np.minimum(widths, (tuning.AT_FILTERED_THRESHOLD * layer + growth) * scale)
+        if self.upswing:
+            near = max(tuning.AT_SILENCING * spread, tuning.LEAST_AT_SILENCING * self.upswing)
+            away = np.maximum(np.abs(probes - model.v_reset) - self.upswing, 0.0)
+            widths = np.minimum(widths, (near + tuning.GROWTH * away) * scale)
         if widest is not None:
             near = tuning.AT_RESET * layer + tuning.GROWTH * np.abs(probes - model.v_reset)
             widths = np.minimum(widths, near * scale)
@@ -260,12 +296,14 @@ def axes_for(
     widest: float | None,
     start: float | None = None,
     visited: float = np.inf,
+    beside: Sequence[Needs] = (),
 ) -> Axes:
     """Return cells that meet all `needs`; with a `start`, also at that voltage and at rest.
 
-    Down to a voltage that is `visited` in passing, they are no wider than above the reset.
+    Down to a voltage that is `visited` in passing, they are no wider than above the reset. They
+    also serve the states `beside` those, to which the neuron goes only now and then.
     """
-    wanted = [each.voltage_widths(lowest, widest) for each in needs]
+    wanted = [each.voltage_widths(lowest, widest) for each in (*needs, *beside)]
     probes = np.unique(np.concatenate([own for own, _ in wanted]))
     widths = np.min([np.interp(probes, *own) for own in wanted], axis=0)
     usual = widths[probes >= needs[0].neuron.model.v_reset].max()
@@ -278,26 +316,27 @@ def axes_for(
         edges = np.append(edges, needs[0].neuron.model.v_reset)
     variables = needs[0].variables
     further = tuple(
-        _further_cells(needs, axis, start is not None) for axis in range(len(variables))
+        _further_cells(needs, beside, axis, start is not None) for axis in range(len(variables))
     )
     centres = tuple(extent.mean for extent in needs[-1].extents)
     voltage = equidistributed(Widths(probes, widths), edges)
     return Axes(variables, further, voltage, centres, needs[-1].spread)
 
 
-def _further_cells(needs: Sequence[Needs], axis: int, from_rest: bool) -> Cells:
-    extents = [each.extents[axis] for each in needs]
+def _further_cells(
+    needs: Sequence[Needs], beside: Sequence[Needs], axis: int, from_rest: bool
+) -> Cells:
+    extents = [each.extents[axis] for each in (*beside, *needs)]
     # A stage without such input only passes through what the others need.
     widest = max(x.high - x.low for x in extents)
-    active = [
-        each for each, x in zip(needs, extents, strict=True) if x.high - x.low > 1e-3 * widest
-    ]
+    pairs = zip((*beside, *needs), extents, strict=True)
+    active = [each for each, x in pairs if x.high - x.low > 1e-3 * widest]
     ends = [end for x in extents for end in x[:2]] + [0.0] * from_rest
     low, high = min(ends), max(ends)
     near = np.geomspace(1e-4, 1.0, 30) * (high - low)
     probes = np.unique(np.clip([*np.linspace(low, high, 60), *near, *-near, 0.0], low, high))
     widths = np.min([each.further_widths(axis, probes) for each in active], axis=0)
-    means = [x.mean for x in extents] + [0.0] * from_rest
+    means = [x.mean for x in extents[len(beside) :]] + [0.0] * from_rest
     if len(needs) > 1:  # it travels from one stage's mean to the next
         on_the_way = (probes > min(means)) & (probes < max(means))
         widths[on_the_way] = np.interp(means, probes, widths).min()

@@ -11,41 +11,69 @@ from ..._errors import AccuracyError
 from ...inputs.wiring import DrivenNeuron
 from ..level import Level
 from . import events
+from .basins import Place, basins, resting_point, solvable_basins
 from .chain import MultivariateChain
 from .meshes import Needs, Pilot, axes_for, unfiltered
-from .rest import resting_point
 
 
 def chain_on(neuron: DrivenNeuron, pilot: Pilot, level: Level, coarser: Any) -> MultivariateChain:
     """Return a neuron's chain on the ranges of `pilot`. Its solver starts from `coarser`."""
-    needs = Needs(neuron, events.variables([neuron]), pilot, level)
-    return MultivariateChain(neuron, level, axes_for([needs], needs.lowest, level.widest), coarser)
+    variables = events.variables([neuron])
+    needs, found = Needs(neuron, variables, pilot, level), basins(neuron)
+    others = [] if found.is_final else other_places(neuron, pilot)
+    beside = [Needs(neuron, variables, place, level) for place in others]
+    lowest = min(each.lowest for each in (needs, *beside))
+    axes = axes_for([needs], lowest, level.widest, beside=beside)
+    return MultivariateChain(neuron, level, axes, coarser, found)
+
+
+def other_places(neuron: DrivenNeuron, pilot: Pilot) -> list[Pilot]:
+    """Return where else its adaptation stays for a while, beside what `pilot` has seen."""
+    if events.variables([neuron])[0].kind != "adaptation":
+        return []
+    found = basins(neuron)
+    beyond = (x for x in found.lingering if abs(x.adaptation - pilot.mean) > 3 * pilot.spread)
+    return [_at(place, neuron) for place in (*found.rivals, *beyond)]
+
+
+def _at(place: Place, neuron: DrivenNeuron) -> Pilot:
+    least = max(0.3 * abs(neuron.model.adaptation.jump), 1e-3)
+    return Pilot(mean=place.adaptation, spread=max(place.spread, least))
 
 
 def piloted(neuron: DrivenNeuron) -> tuple[Pilot, MultivariateChain]:
     """Solve roughly, and set the ranges from that solution, until they hold it."""
     model, level = neuron.model, Level(tuning.PILOT_ACCURACY)
+    usual = solvable_basins(neuron).usual
     if rest := resting_point(neuron):
         pilot = Pilot(mean=rest.adaptation, spread=1e-4)
         return pilot, chain_on(neuron, pilot, level, None)
     adapts = events.variables([neuron])[0].kind == "adaptation"
     pilot, chain = _first_guess(neuron, level) if adapts else Pilot(), None
+    if adapts and usual and abs(usual.adaptation - pilot.mean) > pilot.spread:
+        pilot = _at(usual, neuron)
     for _ in range(tuning.PILOT_ROUNDS):
         before, old = chain.rate if chain else np.inf, pilot
         chain = chain_on(neuron, pilot, level, chain)
-        spikes = max(abs(chain.rate), tuning.SILENT) * model.tau_m / neuron.dt
+        # Where spikes excite, a rate below 0 can be any number of times the real one.
+        rate = chain.rate if adapts and model.adaptation.jump < 0 else abs(chain.rate)
+        spikes = max(rate, tuning.SILENT) * model.tau_m / neuron.dt
         if model._fires:  # otherwise, no spike comes from the tails
             pilot = pilot._replace(rarity=float(np.clip(-log(spikes) - 2, 0.0, old.rarity + 6)))
         fits = pilot.rarity < old.rarity + 3
         if adapts:
             pilot = _with_adaptation(pilot, chain, abs(chain.rate - before))
-            fits &= pilot.depth == old.depth and 0.4 < pilot.spread / old.spread < 1.5
+            # Cells as wide as a jump cannot measure a spread far below it, and do not depend on it.
+            least = 0.4 * (3 * old.spread > abs(model.adaptation.jump))
+            fits &= pilot.depth == old.depth and least < pilot.spread / old.spread < 1.5
             fits &= abs(pilot.mean - old.mean) < 1.5 * old.spread
             fits &= _holds_spikes(chain, pilot)
         if fits:
             return pilot.rounded(), chain
         if pilot.depth > tuning.MAX_DEPTH:  # on such cells, a wrong solution can seem to fit
             break
+    if basins(neuron).rivals:
+        raise basins(neuron).refusal(neuron)
     raise AccuracyError(
         f"No range was found for the adaptation of {model!r}: it may grow without bound under "
         "this input, or swing too widely for cells to hold. Try ll.simulate."

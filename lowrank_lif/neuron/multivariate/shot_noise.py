@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import roots_laguerre
 
-from ...inputs.streams import ONCE, Stream, amplitudes
+from ...inputs.laws import NEGLIGIBLE
+from ...inputs.streams import ONCE, AtMostOne, Stream, amplitudes
 
 _AGES, _SPANS = roots_laguerre(12)
 
@@ -27,10 +28,13 @@ class Extent(NamedTuple):
     idle: float
 
 
-def shot_noise(streams: tuple[Stream, ...], ratio: float, is_fed: bool, rarity: float) -> Extent:
+def shot_noise(
+    streams: tuple[Stream, ...], ratio: float, is_fed: bool, rarity: float, power: int = 0
+) -> Extent:
     """Return the extent that is left with a probability below exp(−`rarity`), by Chernoff's bound.
 
     `ratio` is dt over tau. A variable `is_fed` if it is an alpha synapse, which events reach late.
+    The extent also holds all but that share of the moment of order `power`.
     """
     white = [stream for stream in streams if stream.events == ONCE]
     streams = tuple(stream for stream in streams if stream.events != ONCE)
@@ -57,16 +61,26 @@ def shot_noise(streams: tuple[Stream, ...], ratio: float, is_fed: bool, rarity: 
         return Extent(steady - 1e-9, steady + 1e-9, steady, 1e-9, 1e-9, 0.0)
     jump = float(np.sqrt(rates @ sizes**4 / (rates @ sizes**2 + 1e-300)) * left.max())
     tilts = np.geomspace(0.03, 30.0, 24) / max(np.sqrt(variance), 0.3 * jump)
+    # An event that is rare may still make up much of a moment.
+    weighed = rates / min(ratio, 1.0) * (np.abs(sizes) / np.sqrt(variance)) ** power
+    peaks = sizes[(weighed > np.exp(-rarity)) & (rates > NEGLIGIBLE)] * np.exp(-1.0 * is_fed)
     bounds = []
     for sign in (-1.0, 1.0):
         growth = np.expm1(np.minimum(sign * np.outer(tilts, effects), 100.0)) @ weights
         bound = float(np.min((growth + 0.5 * gaussian * tilts**2 + rarity) / tilts))
         # However rare an event is, it must fit.
         fits = sign * sizes[rates > 1e-3 * rates.max()] * left.max()
+        if power:  # on top of the usual values
+            usual = sign * (mean - steady) + np.sqrt(2 * rarity * variance)
+            fits = np.append(fits, sign * peaks + usual)
         has_side = gaussian or (sign * sizes > 0).any()
         bounds.append(
             sign * (max(bound, 1.02 * max(fits, default=0)) if has_side else min(bound, 0.0))
         )
+    # Cells as wide as a rare event would leave the bulk's ripples all over the tail. The spike of a
+    # synapse is rare too, but it is what a circuit's statistics ask about.
+    if power or not any(isinstance(stream.events, AtMostOne) for stream in streams):
+        jump = min(jump, float(np.abs(sizes[rates > 1e-3 * rates.max()]).max(initial=0.0)))
     idle = float(np.exp(-rates[sizes != 0].sum() * (1 + (3 if is_fed else 2) / ratio)))
     low, high = (steady + bound for bound in bounds)
     return Extent(low, high, float(mean), float(np.sqrt(variance)), jump, idle * (not white))

@@ -20,9 +20,10 @@ from ..level import Level
 from ..mesh.transient import lowest_voltage
 from ..transient import History, NeuronTransient
 from . import events
+from .basins import solvable_basins
 from .chain import MultivariateChain
 from .meshes import Needs, Pilot, axes_for
-from .pilot import piloted
+from .pilot import other_places, piloted
 
 
 class Excursions(NamedTuple):
@@ -43,16 +44,26 @@ class MultivariateTransient(NeuronTransient):
         needs = [Needs(own, variables, _stationary(own), level) for own in inputs]
         motions = {each.neuron: each.motion for each in needs}
         lowest = lowest_voltage(history, motions) - max(each.pilot.depth for each in needs)
+        beside = [Needs(own, variables, x, level) for own in inputs for x in _other_places(own)]
+        lowest = min([lowest, *(each.lowest for each in beside)])
         self._noise = max(each.spread for each in needs) + 0.1
         lowest = min(lowest, beyond.lowest - tuning.REACH * self._noise)
         if (floor := inputs[0].model.v_min) is not None:
             lowest = max(lowest, floor)
         self._needs = [Needs(own, variables, x, level) for own, x in beyond.adaptation] + needs
-        self._axes = axes_for(self._needs, lowest, np.inf, history.voltage, beyond.lowest)
+        self._axes = axes_for(self._needs, lowest, np.inf, history.voltage, beyond.lowest, beside)
 
     def chain(self, stage: int) -> MultivariateChain:
         neuron = self.history.inputs[stage]
-        return self._chains(neuron, lambda: MultivariateChain(neuron, self._level, self._axes))
+        is_stationary = self.history.voltage is None and neuron == self.history.inputs[0]
+
+        def make() -> MultivariateChain:
+            known = (
+                solvable_basins(neuron) if is_stationary and events.variables([neuron]) else None
+            )
+            return MultivariateChain(neuron, self._level, self._axes, basins=known)
+
+        return self._chains(neuron, make)
 
     def start(self) -> np.ndarray:
         if (voltage := self.history.voltage) is None:
@@ -105,6 +116,13 @@ def _stationary(neuron: DrivenNeuron) -> Pilot:
         if events.variables([neuron]):
             return piloted(neuron)[0]
     return Pilot()
+
+
+def _other_places(neuron: DrivenNeuron) -> list[Pilot]:
+    with suppress(ValueError):  # likewise
+        if events.variables([neuron]):
+            return other_places(neuron, _stationary(neuron))
+    return []
 
 
 @lru_cache(maxsize=16)

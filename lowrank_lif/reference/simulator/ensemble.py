@@ -62,7 +62,9 @@ class Ensemble:
         self.due: dict[int, list[np.ndarray]] = defaultdict(list)
 
         lowest = each(min(n.v_reset, n.v_rest) for n in neurons) - origin
-        self.v = rng.uniform(np.maximum(lowest, self.floor), self.threshold).reshape(-1, trials)
+        highest = each(n._usual_top for n in neurons) - origin
+        highest = np.maximum(np.minimum(highest, self.threshold), self.floor)
+        self.v = rng.uniform(np.maximum(lowest, self.floor), highest).reshape(-1, trials)
         self.v[list(self.chains)], self.flows = 0.0, []
         for neuron, run in groupby(range(len(neurons)), plain.__getitem__):
             if neuron and not isinstance(neuron, LIF):
@@ -85,6 +87,12 @@ class Ensemble:
         for step, groups in self.due.items():
             waits[np.concatenate(groups)] = step - self.now
         return waits.reshape(self.v.shape)
+
+    def counts(self, steps: int) -> np.ndarray:
+        """Take `steps` steps, and count the spikes of each (neuron, trial)."""
+        counts = np.zeros(self.v.size)
+        self.run(steps, lambda _, cells: np.add.at(counts, cells, 1.0))
+        return counts.reshape(self.v.shape)
 
     def run(
         self,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...model.neurons import VoltageModel
+from ...model.neurons import SWITCHED_OFF, VoltageModel
 
 _INFINITE = 1e7  # mV
 _TOLERANCE = 1e-10
@@ -50,14 +50,17 @@ class Flow:
 
     def __init__(self, neuron: VoltageModel, dt: float) -> None:
         self.neuron, self.dt = neuron, dt
-        self.top = neuron.v_th - neuron.v_reset
-        self.spacing = max(self.top, neuron.v_th - neuron.v_rest) / _CELLS_TO_THRESHOLD
+        top = min(neuron.v_th, SWITCHED_OFF)
+        self.top = top - neuron.v_reset
+        self.spacing = max(self.top, top - neuron.v_rest) / _CELLS_TO_THRESHOLD
         self.moves = self.slopes = np.empty(0)
         self._grow(self.top / self.spacing)
 
     def apply(self, v: np.ndarray) -> None:
         """Move `v` by one step, in place. NaN stays NaN."""
         depth = np.fmax((self.top - v) * (1 / self.spacing), 0.0)
+        if self.neuron.v_th > SWITCHED_OFF:  # the grid ends below the threshold
+            depth[v > self.top] = np.inf
         if depth.max() >= len(self.slopes):
             self._grow(1.05 * depth.max(where=depth < _MOST_CELLS, initial=0.0))
             beyond = depth >= len(self.slopes)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._resources import check_memory
 from ...model.checks import index, integer, numbers
-from ...model.neurons import require_voltage
+from ...model.neurons import SWITCHED_OFF, require_voltage
 from ...model.population import Population
 from ...results.classes import Density
 from ..estimators.recording import Recording, jackknife
@@ -45,7 +45,7 @@ class Simulation(SpikeTrains):
         *neurons : int
         bins : int or array_like, default 50
             The number of bins between the lowest voltage seen and the threshold, or their
-            ascending edges in mV.
+            ascending edges in mV. Without a threshold, they end at the highest voltage seen.
         """
         chosen = tuple(index("neuron", i, len(self)) for i in neurons)
         if len(chosen) not in (1, 2) or len(set(chosen)) < len(chosen):
@@ -75,7 +75,10 @@ class Simulation(SpikeTrains):
             lowest = np.fmin.reduce(self._samples.voltages[i], initial=neuron.v_reset)
             count = integer("bins", bins, minimum=1)
             check_memory(32.0 * self._record.blocks * count, "This histogram", "Use fewer bins.")
-            return np.linspace(lowest, neuron.v_th, count + 1)
+            highest = neuron.v_th
+            if highest >= SWITCHED_OFF:
+                highest = np.fmax.reduce(self._samples.voltages[i], initial=lowest + 1e-3)
+            return np.linspace(lowest, highest, count + 1)
         edges = numbers("bins", bins, "mV")
         if edges.ndim != 1 or len(edges) < 2 or np.any(np.diff(edges) <= 0):
             raise ValueError(f"bins={bins!r} must be a count, or at least two ascending edges.")

@@ -1,0 +1,145 @@
+"""An adapting neuron without input, from spike to spike.
+
+Each spike leaves it at the reset, so the adaptation just after one spike decides the time to the
+next, and the adaptation after that. This map is tabulated once, and then followed at little cost.
+"""
+
+from math import ceil
+
+import numpy as np
+
+from ... import tuning
+from ..._errors import AccuracyError
+from ...model.neurons import Unrounded, refractory_steps
+from ..level import Level
+from ..orbits import Orbits
+from .basins import Place
+from .mean_field import MeanField
+
+# Entries of the table and spikes of each orbit on level 0, and the most. A level halves the table's
+# spacing and doubles the spikes.
+_ENTRIES, _SPIKES, _MOST = 512, 2048, 2**14
+_ORBITS = 64
+# Time constants of the adaptation, and spikes, that an orbit is given to settle.
+_SETTLING, _SETTLING_SPIKES = 30.0, 256
+# mV. The error of one Runge–Kutta step, and the drift below which a neuron has come to rest.
+_STEP_ERROR, _AT_REST = 1e-8, 1e-6
+_MOST_STEPS = 20_000
+
+
+def orbits(field: MeanField, around: Place, level: Level) -> Orbits | None:
+    """Return the orbits that start `around` a place; None if they stop firing."""
+    own, growth = field.adaptation, 2 ** max(level.number, 0.0)
+    entries, spikes = (min(ceil(count * growth), _MOST) for count in (_ENTRIES, _SPIKES))
+    settling = _SETTLING_SPIKES + ceil(_SETTLING * own.tau * around.rate / 1000)
+    reach = 3 * around.spread + abs(own.jump) + 1e-3
+    values = around.adaptation + reach * np.linspace(-1.0, 1.0, _ORBITS)
+    low, high = values[0] - reach, values[-1] + reach
+    for _ in range(tuning.PILOT_ROUNDS):
+        table = _Table(field, np.linspace(low, high, entries))
+        values, _, _ = table.follow(values, settling)
+        if not len(values):
+            return None
+        values, intervals, (least, most) = table.follow(values, spikes)
+        if not len(values):
+            return None
+        # The table must hold the orbits, and spend a fair part of its entries on them.
+        margin = max(most - least, 1e-3)
+        if low < least and most < high and high - low < 10 * margin:
+            return Orbits(intervals)
+        is_held = low < least and most < high
+        margin = 0.2 * margin if is_held else high - low
+        low, high = least - margin, most + margin
+    raise AccuracyError(f"No orbit was found for {field.model!r} without input. Try ll.simulate.")
+
+
+class _Table:
+    """The steps to threshold and the adaptation there, for these `adaptations` after a spike."""
+
+    def __init__(self, field: MeanField, adaptations: np.ndarray) -> None:
+        model, dt = field.model, field.neuron.dt
+        self._field, self._adaptations = field, adaptations
+        self._has_steps = not isinstance(model.t_ref, Unrounded)
+        held = refractory_steps(model, dt) * dt if self._has_steps else float(model.t_ref)
+        times, self._arrivals = _to_threshold(field, self._held(adaptations, model.v_reset, held))
+        self._steps = (held + times) / dt
+
+    def _held(
+        self, adaptations: np.ndarray, voltage: float, time: float | np.ndarray
+    ) -> np.ndarray:
+        """Return the `adaptations` after `time` ms at a fixed `voltage`."""
+        target = self._field.pulled_to(np.array(voltage))
+        return target + (adaptations - target) * np.exp(-time / self._field.adaptation.tau)
+
+    def follow(
+        self, values: np.ndarray, count: int
+    ) -> tuple[np.ndarray, np.ndarray, tuple[float, float]]:
+        """Take `count` spikes from the adaptations `values`, and drop the orbits that stop.
+
+        Return their last values, their intervals in steps, and the range of all values.
+        """
+        field, visited = self._field, np.empty((count, len(values)))
+        intervals = np.empty_like(visited)
+        for k in range(count):
+            steps = np.interp(values, self._adaptations, self._steps)
+            # A voltage that lands on threshold but for round-off has reached it.
+            intervals[k] = np.ceil(steps * (1 - 1e-9)) if self._has_steps else steps
+            waits = (intervals[k] - steps) * field.neuron.dt
+            arrivals = np.interp(values, self._adaptations, self._arrivals)
+            values = self._held(arrivals, field.model.v_th, waits) + field.adaptation.jump
+            visited[k] = values
+        fires = ~np.isnan(values)
+        ends = visited[:, fires].min(initial=np.inf), visited[:, fires].max(initial=-np.inf)
+        return values[fires], intervals.T[fires], ends
+
+
+def _to_threshold(field: MeanField, adaptations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the times (ms) from reset to threshold, and the adaptations there; NaN if it rests.
+
+    Each start has a step size of its own. SciPy's solvers share one, which every upswing would
+    stall.
+    """
+    model, tau = field.model, field.adaptation.tau
+    floor = -np.inf if model.v_min is None else model.v_min
+
+    def slopes(state: np.ndarray) -> np.ndarray:
+        v = np.maximum(state[0], floor)
+        rise = (model._drift(v) - state[1]) / model.tau_m
+        # At its floor, the voltage dips in each step and is put back, and the adaptation sees that.
+        fall = np.where(v > floor, 0.0, np.minimum(rise, 0.0))
+        pull = field.pulled_to(v + 0.5 * field.neuron.dt * fall) - state[1]
+        return np.array([rise - fall, pull / tau])
+
+    def stepped(state: np.ndarray, h: np.ndarray, first: np.ndarray) -> np.ndarray:
+        second = slopes(state + 0.5 * h * first)
+        third = slopes(state + 0.5 * h * second)
+        return state + h / 6 * (first + 2 * (second + third) + slopes(state + h * third))
+
+    found, going = np.full((2, len(adaptations)), np.nan), np.arange(len(adaptations))
+    state = np.array([np.full(len(going), model.v_reset), adaptations])
+    times, sizes = np.zeros(len(going)), np.full(len(going), 0.01 * model.tau_m)
+    for _ in range(_MOST_STEPS):
+        first = slopes(state)
+        # Newton's step to the threshold. It is negative after an overshoot.
+        left = np.where(
+            first[0] > 0, (model.v_th - state[0]) / np.maximum(first[0], 1e-300), np.inf
+        )
+        has_fired = (np.abs(left) < 1e-9 * model.tau_m) | ((state[0] > model.v_th) & (left > 0))
+        found[:, going[has_fired]] = times[has_fired], state[1, has_fired]
+        moves = ~has_fired & (np.abs(first).T @ [model.tau_m, tau] > _AT_REST)
+        if not moves.any():
+            return found[0], found[1]
+        going, state, first, times = going[moves], state[:, moves], first[:, moves], times[moves]
+        longest = (1.0 + 0.1 * np.abs(model.v_th - state[0])) / (np.abs(first[0]) + 1e-300)
+        h = np.minimum(np.minimum(sizes[moves], longest), left[moves])
+        half = stepped(state, h / 2, first)
+        fine = stepped(half, h / 2, slopes(half))
+        miss = (fine - stepped(state, h, first)) / 15
+        # On a steep rise, what counts is the error in time.
+        ratio = np.max(np.abs(miss) / (_STEP_ERROR * (1 + np.abs(first) * model.tau_m)), axis=0)
+        state, times = np.where(ratio <= 1, fine + miss, state), times + h * (ratio <= 1)
+        sizes = np.abs(h) * np.clip(0.8 * (ratio + 1e-10) ** -0.2, 0.1, 4.0)
+    raise AccuracyError(
+        f"{model!r} neither fires nor comes to rest without input, so there is no orbit of spikes "
+        "to follow. Give it some noise, or try ll.simulate."
+    )
