@@ -51,6 +51,11 @@ def simulate(
     Simulation
         `SpikeTrains` with a ``density`` method. Its statistics carry standard errors.
 
+    Raises
+    ------
+    AccuracyError
+        If `warm_up` is not given, and a neuron has two stable states. The message names both.
+
     Warns
     -----
     AccuracyWarning

@@ -7,13 +7,16 @@ from typing import Any
 import numpy as np
 
 from .. import _container as container
+from .. import tuning
 from ..convergence.continuous import ContinuousControl
 from ..convergence.engine import Engine, is_adaptive_basis
 from ..convergence.error_control import ErrorControl
 from ..convergence.solutions import Solution
 from ..model.checks import integer, number
 from ..model.population import Population, require_steps
+from ..model.variables import variables_of
 from ..neuron.mesh.uniform import Mesh
+from ..reference.simulator.far_starts import in_loops, steps_to_agree
 from ..storage import states, tensors
 from ..tensor.formats import lowrank
 from .method_internals import MethodInternals
@@ -60,12 +63,33 @@ def solve(
     -------
     State
 
+    Raises
+    ------
+    ValueError
+        If a neuron has no stationary state, because its voltage wanders off.
+    AccuracyError
+        If a neuron or a loop has two stable states, here or in the first statistic that needs it.
+
     Notes
     -----
     With a fixed mesh or rank, or a basis that does not adapt, ``error`` is the distance from the
     adaptive solution. A reduced model that is unstable warns, or raises `AccuracyError`.
     """
-    return State(population, tol, mesh, basis, rank)
+    state = State(population, tol, mesh, basis, rank)
+    _require_one_state_of_loops(population)
+    return state
+
+
+def _require_one_state_of_loops(population: Population) -> None:
+    """Refuse loops that have two stable states, if further variables take part in them.
+
+    The range of such a variable is set for one rate of each synapse, and holds only a few spikes
+    more. A loop of voltages alone has all its states on the cells, where the solver sees them.
+    """
+    looped = in_loops(population)
+    if len(looped) <= tuning.MAX_COUPLED and variables_of(population).keys() & looped:
+        advice = "Follow it with simulate(), or give it noisier input or weaker synapses."
+        steps_to_agree(population, looped, advice, most_spikes=2.0)
 
 
 def load_file(path: container.PathLike, custom: Mapping[str, Any]) -> "State | lowrank.LowRank":

@@ -122,12 +122,20 @@ class FurtherTrials:
         (rough,) = np.nonzero(~(np.abs(found[0] - moving[0] - h * c[0]) < _TOLERANCE))
         if len(rough):
             w = 0.5 * (moving[1, rough] + found[1, rough]) if self._adaptation else 0.0
-            found[0, rough] = self._split(moving[0, rough], w, first[:, rough], start, h)
+            found[0, rough], mean = self._split(moving[0, rough], w, first[:, rough], start, h)
+            if own := self._adaptation:  # Runge–Kutta has missed when the upswing came
+                pull = own.coupling * (mean - self._neuron.v_rest)
+                found[1, rough] = pull + (moving[1, rough] - pull) * exp(-h / own.tau)
         return found
 
-    def _split(self, v: np.ndarray, w: Any, first: np.ndarray, start: float, length: float) -> Any:
-        """Take turns between the voltage's own drift, from a table, and the linear rest."""
-        neuron, h = self._neuron, length / _PARTS
+    def _split(
+        self, v: np.ndarray, w: Any, first: np.ndarray, start: float, length: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Take turns between the voltage's own drift, from a table, and the linear rest.
+
+        Return the last voltages and their means on the way, which count as at most the threshold.
+        """
+        neuron, h, mean = self._neuron, length / _PARTS, np.zeros(len(v))
         if length not in self._flows:
             self._flows[length] = Flow(neuron, h)
         times = start + h * np.clip(np.arange(_PARTS + 2) - 0.5, 0, _PARTS)
@@ -135,6 +143,7 @@ class FurtherTrials:
             if part:
                 self._flows[length].apply(v := v - neuron.v_reset)
                 v += neuron.v_reset
+            mean += np.minimum(v, neuron.v_th) * ((late - early) / length)
             a, b = self._synapses(first, 0.5 * (early + late))
             v = v + (late - early) * exprel(-b * (late - early)) * (a - b * v - w / neuron.tau_m)
-        return v
+        return v, mean

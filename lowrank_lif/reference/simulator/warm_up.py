@@ -9,6 +9,7 @@ from ..._errors import warn
 from ...model.population import Population
 from ...model.synapses import Synapse
 from .ensemble import Ensemble
+from .far_starts import amplifying, steps_to_agree
 from .inputs import is_active
 
 _PILOT_TRIALS = 1024
@@ -28,7 +29,10 @@ def warm_up_steps(population: Population, duration: float, rng: np.random.Genera
     input, is independent of what it was one lag before. A count of intervals or of time constants
     would not do: regular neurons keep their phase for many intervals, slow ones forget within one.
     Synapses add the spikes in flight to the state, and for those stand the latest spike counts.
+    Where there may be several stable states, starts that are far apart must have met as well.
     """
+    advice = "Give a warm_up to record the state that follows the usual start, or noisier input."
+    agreeing = steps_to_agree(population, amplifying(population), advice)
     neurons, dt = population.neurons, population.dt
     sources = [source for source in population.sources if is_active(source)]
     synapses = population._active_synapses
@@ -76,7 +80,8 @@ def warm_up_steps(population: Population, duration: float, rng: np.random.Genera
             f"depend on the start. Give a warm_up longer than the {LAGS * lag * dt:.0f} ms "
             "used here."
         )
-    return LAGS * lag
+    # Far starts agree to a twentieth, and to its cube after three times as long.
+    return max(LAGS * lag, 3 * agreeing)
 
 
 def _transit_steps(synapses: list[Synapse], size: int, dt: float) -> int:
@@ -101,19 +106,12 @@ def _with_synapses(
     if not onto_chains:
         return jumps
     pilot.run(steps)
-    firing = _counts(pilot, steps).mean(axis=1) / steps
+    firing = pilot.counts(steps).mean(axis=1) / steps
     jumps = {i: np.resize(own, _SYNAPTIC_SAMPLES) for i, own in jumps.items()}
     for synapse in onto_chains:
         arrives = pilot.rng.random(_SYNAPTIC_SAMPLES) < firing[synapse.pre]
         jumps[synapse.post] += synapse.weight * arrives
     return jumps
-
-
-def _counts(pilot: Ensemble, steps: int) -> np.ndarray:
-    """Take `steps` steps, and count the spikes of each (neuron, trial)."""
-    counts = np.zeros(pilot.v.size)
-    pilot.run(steps, lambda _, cells: np.add.at(counts, cells, 1.0))
-    return counts.reshape(pilot.v.shape)
 
 
 def _later_states(pilot: Ensemble, steps: int, transit: int, posts: list[int]) -> np.ndarray:
@@ -124,7 +122,7 @@ def _later_states(pilot: Ensemble, steps: int, transit: int, posts: list[int]) -
     pilot.run(steps - transit)
     if not transit:
         return _states(pilot)
-    counts = _counts(pilot, transit)
+    counts = pilot.counts(transit)
     return np.vstack([_states(pilot), counts, counts[posts].sum(axis=0)])
 
 
