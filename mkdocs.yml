@@ -83,6 +83,7 @@ nav:
       - Truncation: truncation.md
       - Benchmarks: benchmarks.md
       - Architecture: architecture.md
+  - Changelog: changelog.md
   - API:
       - Overview: api.md
       # The hooks add the pages that are drawn from the docstrings.

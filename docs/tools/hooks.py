@@ -1,6 +1,7 @@
 """MkDocs hooks: the pages of the site that are not files in docs/.
 
-Those are the README, the reference, and a listing of each file outside docs/ that a page links to.
+Those are the README, the changelog, the reference, and a listing of each file outside docs/ that a
+page links to.
 """
 
 import json
@@ -13,6 +14,7 @@ from mkdocs.structure.files import File, InclusionLevel
 
 ROOT = Path(__file__).parents[2]
 PACKAGE = "lowrank_lif"
+TOP_PAGES = {"README.md": "index.md", "CHANGELOG.md": "changelog.md"}
 # Each page of the reference, with its names. One with a dot is a class that users get but never
 # import, so it is shown without its module.
 REFERENCE = {
@@ -54,15 +56,16 @@ def on_files(files, config):
     def add(uri, content, **options):
         files.append(File.generated(config, uri, content=content, **options))
 
-    readme = RELATIVE.sub("../", (ROOT / "README.md").read_text("utf-8"))
-    add("index.md", readme.replace("](../docs/", "]("))
+    for path, uri in TOP_PAGES.items():
+        text = RELATIVE.sub("../", (ROOT / path).read_text("utf-8"))
+        add(uri, text.replace("](../docs/", "]("))
 
     linked = set()
     for page in files.documentation_pages():
         linked.update(OUTSIDE.findall(page.content_string))
         page.content_string = OUTSIDE.sub(lambda link: page_of(link[1]), page.content_string)
     # A missing file gets no page, so MkDocs reports the link.
-    for path in sorted(x for x in linked - {"README.md"} if (ROOT / x).is_file()):
+    for path in sorted(x for x in linked - TOP_PAGES.keys() if (ROOT / x).is_file()):
         add(page_of(path), listing(path), inclusion=InclusionLevel.NOT_IN_NAV)
 
     pages = reference_pages()
@@ -76,7 +79,7 @@ def on_files(files, config):
 
 def page_of(path):
     """Return the page that stands for a file outside docs/."""
-    return "index.md" if path == "README.md" else f"source/{path}.md"
+    return TOP_PAGES.get(path, f"source/{path}.md")
 
 
 def listing(path):

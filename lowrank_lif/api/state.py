@@ -8,6 +8,7 @@ import numpy as np
 
 from .. import _container as container
 from .. import tuning
+from .._errors import AccuracyError, warn
 from ..convergence.continuous import ContinuousControl
 from ..convergence.engine import Engine, is_adaptive_basis
 from ..convergence.error_control import ErrorControl
@@ -76,7 +77,7 @@ def solve(
     adaptive solution. A reduced model that is unstable warns, or raises `AccuracyError`.
     """
     state = State(population, tol, mesh, basis, rank)
-    _require_one_state_of_loops(population)
+    state._require_stationary()
     return state
 
 
@@ -86,8 +87,9 @@ def _require_one_state_of_loops(population: Population) -> None:
     The range of such a variable is set for one rate of each synapse, and holds only a few spikes
     more. A loop of voltages alone has all its states on the cells, where the solver sees them.
     """
-    looped = in_loops(population)
-    if len(looped) <= tuning.MAX_COUPLED and variables_of(population).keys() & looped:
+    further = variables_of(population) if population.synapses else {}
+    looped = in_loops(population) if further else []
+    if len(looped) <= tuning.MAX_COUPLED and further.keys() & looped:
         advice = "Follow it with simulate(), or give it noisier input or weaker synapses."
         steps_to_agree(population, looped, advice, most_spikes=2.0)
 
@@ -123,6 +125,7 @@ class State(SpikeStatistics, VoltageStatistics, JointTensors, MethodInternals):
         is_alike = len(population) == len(self.population) and population.dt == self.population.dt
         state = State.__new__(State)
         state._start(population, *self._settings()[1:], self._control if is_alike else None)
+        state._require_stationary()
         return state
 
     def _start(
@@ -143,13 +146,18 @@ class State(SpikeStatistics, VoltageStatistics, JointTensors, MethodInternals):
             engine = self._control.engine
         if ranks and not engine.projector and basis == "full":
             raise ValueError(f'rank={rank!r} contradicts basis="full": leave one of them out.')
-        alone = (x for i, x in enumerate(engine.wiring.neurons) if not engine.wiring.is_reached(i))
-        for neuron in dict.fromkeys(alone):
-            engine.neuron(neuron).check(self._control.first)
         if engine.projector and isinstance(engine.basis, tuple):
             for i in range(len(population)):  # raises if the matrices do not fit
                 chain = engine.chain(i, self._control.second)
                 engine.projector.projection(chain, ranks[i] if ranks else None)
+
+    def _require_stationary(self) -> None:
+        """Refuse a population that plainly has no stationary state, or more than one."""
+        engine = self._control.engine
+        alone = (x for i, x in enumerate(engine.wiring.neurons) if not engine.wiring.is_reached(i))
+        for neuron in dict.fromkeys(alone):
+            engine.neuron(neuron).check(self._control.first)
+        _require_one_state_of_loops(self.population)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the population, the settings and all that is solved so far to one file.
@@ -175,6 +183,10 @@ class State(SpikeStatistics, VoltageStatistics, JointTensors, MethodInternals):
         settings, solutions = states.restored(data, custom, path)
         state = cls(*settings)
         state.__setstate__(solutions)
+        try:
+            state._require_stationary()
+        except (ValueError, AccuracyError) as error:  # its population must not be lost over that
+            warn(f"The statistics of the state in {path} mean nothing. {error}")
         return state
 
     def _settings(self) -> tuple[Population, float, Mesh | None, Any, Any]:

@@ -17,7 +17,7 @@ class Orbits:
 
     They are whole, unless the steps stand for continuous time. An orbit may be periodic, with
     bursts or without, or chaotic. Averages weigh the intervals with a bump, so that they hardly
-    depend on where a cycle is cut off (the weighted Birkhoff average of Das & Yorke 2018).
+    depend on where a cycle is cut off (a weighted Birkhoff average).
     """
 
     intervals: np.ndarray

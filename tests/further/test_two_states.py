@@ -131,6 +131,16 @@ def test_a_coupling_that_outweighs_the_leak_is_refused(name, rates):
         rates(ll.Population(RUNNING_AWAY[name], sources))
 
 
+def test_a_stored_state_of_such_a_neuron_still_opens(tmp_path):
+    population = ll.Population(RUNNING_AWAY["a leak"], noise())
+    ll.State(population, 1e-3, None, None, None).save(tmp_path / "state")  # as 1ccdcaa allowed
+    with pytest.warns(ll.AccuracyWarning, match="mean nothing.*wanders off"):
+        state = ll.load(tmp_path / "state")
+    assert state.population == population
+    with pytest.raises(ValueError, match="wanders off"):
+        _ = state.rates
+
+
 @pytest.mark.slow
 def test_a_conductance_adds_to_the_leak_that_holds_a_coupling():
     cell = replace(CELL, adaptation=ll.Adaptation(20.0, 2.0, -1.2))
