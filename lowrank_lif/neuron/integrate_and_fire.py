@@ -18,6 +18,7 @@ from .mesh.transient import VoltageTransient
 from .mesh.uniform import Mesh
 from .multivariate.discretisation import MultivariateDiscretisation
 from .multivariate.events import variables
+from .multivariate.mean_field import MeanField
 from .multivariate.transient import MultivariateTransient
 from .orbits import Orbits
 from .protocol import Discretisation, NeuronChain, Smoothness
@@ -91,4 +92,10 @@ class VoltageDiscretisation(Discretisation):
         require_threshold(self._neuron)
         if may_have_several_wells(self._stated.model) and not self._cells:
             Tails(self._stated).require_one_state()
+            if self._orbits and (rests := MeanField(self._stated).rests):
+                raise ValueError(
+                    f"{self._stated.model._as_stated()!r} has two stable states without input: one "
+                    f"at rest at {rests[0].voltage:.3g} mV, and one firing from its reset. For the "
+                    "second, give it a floor v_min at its reset."
+                )
         return self._neuron

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from cases import slow_except
+from scipy.integrate import cumulative_trapezoid
 
 import lowrank_lif as ll
 
@@ -76,6 +77,22 @@ def test_both_states_are_named(name, rates):
     named = re.findall(r"one (?:firing at about (\S+) Hz|all but silent)", str(refusal.value))
     quiet, firing = sorted(float(x or 0.0) for x in named)
     assert quiet < 1.0 and firing == pytest.approx(rate, rel=0.1)
+
+
+@pytest.mark.parametrize("sources", [(), ll.WhiteNoise(1.0, 0)], ids=["no input", "weak noise"])
+def test_a_voltage_alone_can_fire_from_the_upswing_or_rest(sources):
+    with pytest.raises(ValueError, match=r"two stable states.*firing from its reset") as refusal:
+        solved(ll.Population(replace(UPSWING, drive=5.0), sources))
+    assert re.search(r"rest\w* \w+ (4\.[6-9]|5\.0)", str(refusal.value))
+
+
+def test_noise_that_connects_those_two_gives_the_mean_passage_time():
+    cell, sigma, v = replace(UPSWING, drive=5.0), 3.5, np.linspace(-20.0, 30.0, 500_001)
+    potential = 2 * cumulative_trapezoid(cell._drift(v), v, initial=0) / sigma**2
+    inner = np.exp(np.logaddexp.accumulate(potential) - potential)
+    time = 2 * cell.tau_m * inner[v >= cell.v_reset].sum() * (np.diff(v)[0] / sigma) ** 2
+    rate = solved(ll.Population(cell, ll.WhiteNoise(sigma, 0), dt=0))[0]
+    assert rate == pytest.approx(1000 / (cell.t_ref + time), rel=1e-2)
 
 
 def test_a_warm_up_of_ones_own_records_the_state_after_the_reset():

@@ -182,11 +182,13 @@ class Tails:
         peak = int(np.argmax(rarity[:well]))
         near, top = voltages[np.argmin(rarity[:peak])], voltages[peak]
         remedy = "a floor v_min" if side < 0 else "a threshold"
+        fires = near == self._model.v_reset and self.resting(near) is None
+        first = "firing from its reset and resting near" if fires else f"near {near:.3g} and"
         raise ValueError(
             f"{self._model._as_stated()!r} has no unique stationary state under its input: it has "
-            f"two stable states, near {near:.3g} and {voltages[well]:.3g} mV, and too little noise "
-            f"to pass between them. For the first, give it {remedy} at {top:.3g} mV; for the "
-            "second, move v_reset there and cut the first off likewise."
+            f"two stable states, {first} {voltages[well]:.3g} mV, and too little noise to pass "
+            f"between them. For the first, give it {remedy} at {top:.3g} mV; for the second, move "
+            "v_reset there and cut the first off likewise."
         )
 
     def _batches(self, start: float, side: float) -> Iterator[np.ndarray]:
@@ -233,8 +235,14 @@ class Tails:
 
 
 def may_have_several_wells(model: VoltageModel) -> bool:
-    """Tell whether its drift is the user's own. A built-in one has one well at most."""
-    return isinstance(model, Neuron)
+    """Tell whether its drift is the user's own, or rises at the reset.
+
+    A reset on the upswing holds a neuron in firing, as a well would, above the well of its rest.
+    """
+    if isinstance(model, Neuron):
+        return True
+    below, at_reset = model._drift(model.v_reset - np.array([1e-3, 0.0]))
+    return bool(at_reset > below)
 
 
 def wandering_off(model: VoltageModel) -> ValueError:
