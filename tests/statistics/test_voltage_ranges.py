@@ -182,6 +182,23 @@ def test_wells_that_noise_does_not_connect_are_named(v_th):
         ll.solve(under_noise(two_wells(-45, -15, 5), v_th, 1.0))
 
 
+def test_a_neuron_that_keeps_itself_firing_comes_to_rest_in_the_end():
+    voltages, step = np.linspace(-80.0, -20.0, 200_001, retstep=True)
+    drift = (voltages + 65) * (voltages + 50) / 15
+    potential = 2 * cumulative_trapezoid(drift, voltages, initial=0) / 1.5**2
+    inner = np.logaddexp.accumulate(potential) - potential
+    passage = 2 * TAU / 1.5**2 * step**2 * np.exp(inner[voltages >= -45]).sum()
+    cell = ll.QIF(tau_m=TAU, v_rest=-65.0, v_t=-50.0, v_th=0.0, v_reset=-45.0, t_ref=2.0)
+    found = ll.solve(ll.Population([cell], [ll.WhiteNoise(1.5, 0)], dt=0), tol=1e-2).rates[0]
+    assert found == pytest.approx(1000 / passage, rel=1e-2)
+
+
+def test_a_deep_well_that_is_soon_entered_is_the_only_state():
+    cell = ll.EIF(tau_m=TAU, v_rest=-65.0, v_t=-50.0, delta_t=2.0, v_th=-30.0, v_reset=-44.0)
+    state = ll.solve(ll.Population([cell], [ll.WhiteNoise(2.0, 0)], dt=0), tol=1e-2)
+    assert state.voltage_moment(0) == pytest.approx(-65.0, abs=0.05)
+
+
 @pytest.mark.slow
 def test_such_wells_do_not_stop_an_evolution_from_one_of_them():
     cell = ll.Neuron(two_wells(-45, -15, 5), TAU, 10.0, 0.0)

@@ -169,8 +169,11 @@ class Tails:
         # The flux is about e^−barrier · dt / tau_m a step. It must be known to four digits,
         # beside a round-off of 1e-14 in the columns of the step.
         passable = log(1e-4 / 1e-14 * min(self._time, 1.0))
-        ridge, least = np.maximum.accumulate(rarity), np.minimum.accumulate(rarity)
-        there, back = np.maximum.accumulate(tail.barrier), ridge - rarity
+        there, least = np.maximum.accumulate(tail.barrier), np.minimum.accumulate(rarity)
+        # For each voltage, the top of the highest barrier on the way to it.
+        peaks = np.maximum.accumulate(np.where(tail.barrier == there, np.arange(len(there)), 0))
+        ridge = rarity[peaks]
+        back = ridge - rarity
         # A well holds its probability only if the way back is the easier way out of it.
         is_well = np.maximum.accumulate(rarity[::-1])[::-1] > ridge
         is_well &= (np.minimum(there, back) > passable) & (rarity - least < NEVER - passable)
@@ -179,7 +182,7 @@ class Tails:
         well = int(np.argmin(np.where(is_well, rarity, np.inf)))
         if (side * self._slopes(voltages[:well])).max() > 0.9 * _STEEPEST:
             return  # no jump at all leads there
-        peak = int(np.argmax(rarity[:well]))
+        peak = peaks[well]
         near, top = voltages[np.argmin(rarity[:peak])], voltages[peak]
         remedy = "a floor v_min" if side < 0 else "a threshold"
         fires = near == self._model.v_reset and self.resting(near) is None
