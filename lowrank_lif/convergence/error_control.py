@@ -243,7 +243,10 @@ class ErrorControl:
         chains = [each.chain(level) for each in own if not (each.orbits(level) and found.bias)]
         excesses = (tuning.RATE_BIAS * abs(chain.rate_excess) for chain in chains)
         excess = found.bias() if found.bias else max(excesses)
-        return max([excess, *(chain.rate_noise for chain in chains)])
+        noises = [chain.rate_noise for chain in chains]
+        if len(set(task.neurons or ())) > 1:
+            noises += [each.shared_noise(level) for each in own]
+        return max([excess, *noises])
 
     def _refined(self, task: Task, goal: float) -> Attempt:
         measure, distance, neurons = task.measure, task.distance, task.neurons
@@ -291,8 +294,9 @@ class ErrorControl:
                 is_lasting = abs(bias - last_bias) < 0.02 * bias or bias > tuning.MEANINGLESS
                 if bias > max(goal, worst(change, now.scales)) and is_lasting:
                     obstacle = (
-                        "No level helps, as with intervals that vary by less than a step, or "
-                        "with a lattice of voltages that no leak blurs."
+                        "No level helps, as with intervals that vary by less than a step, a "
+                        "lattice of voltages that no leak blurs, or a MarkovNeuron whose step "
+                        "changes sharply with its input."
                     )
                     break
                 last_change, last_bias = change, bias

@@ -11,7 +11,7 @@ from .._resources import TooLargeError, check_memory
 from ..inputs.fine_law import law_with_cuts
 from ..inputs.interpolation import JumpNodes
 from ..inputs.jumps import StepInput
-from ..inputs.laws import ROUND_OFF
+from ..inputs.laws import ROUND_OFF, Law
 from ..inputs.streams import Stream
 from ..inputs.wiring import DrivenNeuron
 from ..tensor.chains.listed import closed_classes
@@ -77,19 +77,43 @@ class MarkovChain(MatrixChain):
 
     @cached_property
     def rate_noise(self) -> float:  # type: ignore[override]
-        # Shared input is a plain quadrature, even where the neuron's own law has been cut.
-        law, is_cut = self._quadrature.law, self.input.law is not self._quadrature.law
-        if not self.input.is_thinned or (is_cut and not self.neuron.input_correlation):
+        return 0.0 if self._is_cut else self._misplaced() / max(self.rate, tuning.SILENT)
+
+    @cached_property
+    def shared_noise(self) -> float:
+        """See `Discretisation.shared_noise`."""
+        # Shared input is a plain quadrature, even where the neuron's own law has been cut. Neurons
+        # covary by how their spikes vary with the input, so its error is judged against that.
+        is_shared = self.input.is_thinned and self.neuron.input_correlation
+        if not is_shared or not len(self._features.cuts):
             return 0.0
-        effects = []
-        if is_cut:
-            plain = sum(mass * self._step(jump) for (jump, _), mass in zip(*law, strict=True))
-            effects.append(self.future_spikes @ (plain - self.dense_mean) @ self.stationary)
+        effects, masses = self._effects(self.input.law), self.input.law.masses
+        mean = masses @ effects
+        variance = masses @ (effects - mean) ** 2
+        plain = self._quadrature.law
+        missed = plain.masses @ (self._effects(plain) - mean) ** 2 - variance
+        return float(np.hypot(missed, self._misplaced() * np.ptp(effects)) / (variance or np.inf))
+
+    @property
+    def _is_cut(self) -> bool:
+        return self.input.law is not self._quadrature.law
+
+    def _effects(self, law: Law) -> np.ndarray:
+        """Return how many more spikes than average follow a step with each atom of `law`."""
+        table = self.table(exact=False)
+        at_nodes = table.values @ (self.future_spikes[table.rows] * self.stationary[table.columns])
+        return table.nodes.spread(law.points) @ at_nodes
+
+    def _misplaced(self) -> float:
+        """Return the spikes a step that a quadrature may gain or lose at the discontinuities."""
+        if not self.input.is_thinned:
+            return 0.0
+        law, effects = self._quadrature.law, []
         # Half of the atom beside a discontinuity may belong on its other side.
         for shift, change in self._features.jumps.items():
             beside = law.masses[np.argsort(np.abs(law.points[:, 0] - shift))[:2]].min()
             effects.append(0.5 * beside * self.future_spikes @ change @ self.stationary)
-        return float(np.linalg.norm(effects)) / max(self.rate, tuning.SILENT)
+        return float(np.linalg.norm(effects))
 
     @property
     def _features(self) -> Features:
@@ -130,7 +154,10 @@ class MarkovDiscretisation(Discretisation):
         is_enumerated = len(self.chain(level).input.law.masses) < level.atoms
         return Smoothness.SMOOTH if is_enumerated else Smoothness.ERRATIC
 
-    def chain(self, level: Level, neuron: DrivenNeuron | None = None) -> MatrixChain:
+    def shared_noise(self, level: Level) -> float:
+        return self.chain(level).shared_noise
+
+    def chain(self, level: Level, neuron: DrivenNeuron | None = None) -> MarkovChain:
         key = neuron or self._neuron, Level(level.accuracy)
         return self._chains(key, lambda: MarkovChain(*key, self._matrices, self._scans))
 

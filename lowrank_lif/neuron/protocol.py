@@ -231,6 +231,10 @@ class Discretisation(ABC):
     def smoothness(self, level: Level) -> Smoothness:
         """Return how its results will converge from `level` on."""
 
+    def shared_noise(self, level: Level) -> float:
+        """Return a relative error of its joint statistics that levels may share by luck."""
+        return 0.0
+
     def allows_rough_start(self, level: Level) -> bool:
         """Tell whether moments of its spikes may start below `level`, and skip faint lattices."""
         return False
