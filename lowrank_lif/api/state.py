@@ -181,7 +181,8 @@ class State(SpikeStatistics, VoltageStatistics, JointTensors, MethodInternals):
     def _restored(cls, data: Any, custom: Mapping[str, Any], path: Any) -> "State":
         """Return the state of which `data`, read from `path`, are the `_contents`."""
         settings, solutions = states.restored(data, custom, path)
-        state = cls(*settings)
+        with states.rebuilding(path):
+            state = cls(*settings)
         state.__setstate__(solutions)
         try:
             state._require_stationary()

@@ -2,12 +2,15 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
 from .checks import Stated, is_stated, number, numbers, question_units, store, voltage
 from .slips import is_doubtful_adaptation
+
+if TYPE_CHECKING:
+    from .neurons import VoltageModel
 
 MAX_VARIABLES = 2
 # Plain numbers in these ranges are ordinary in seconds, and absurd in ms.
@@ -112,7 +115,7 @@ def synaptic_times(neuron: Any) -> tuple[float, float]:
     return times if isinstance(times, tuple) else (times, times)
 
 
-def excites(neuron: Any, weight: float, reversal: float | None) -> bool:
+def excites(neuron: "VoltageModel", weight: float, reversal: float | None) -> bool:
     """Tell whether an event takes the excitatory time constant, and not the inhibitory one."""
     return weight > 0 if reversal is None else reversal > neuron._as_stated()._spike_onset
 
@@ -156,8 +159,20 @@ def further_variables(
             f"{name} would have {len(listed)} variables beside its voltage, and the limit is "
             f"{MAX_VARIABLES}: {'; '.join(map(str, listed))}. Leave out the adaptation, give the "
             'currents one tau_syn, set a tau_syn to 0, or take psc="exp": "alpha" needs two each.'
+            + _why_excitatory(neuron, listed)
         )
     return tuple(listed)
+
+
+def _why_excitatory(neuron: "VoltageModel", variables: Iterable[Variable]) -> str:
+    """Explain a conductance that excites although its reversal is not above `v_th`, if one does."""
+    for reversal in (x.reversal for x in variables if x.reversal is not None):
+        if neuron._spike_onset < reversal <= neuron.v_th:
+            return (
+                f" The conductance to {reversal:g} mV takes the excitatory tau_syn, since it pulls "
+                f"above {neuron._spike_onset:g} mV, where a spike sets in."
+            )
+    return ""
 
 
 def variables_of(population: Any) -> dict[int, tuple[Variable, ...]]:

@@ -1,6 +1,8 @@
 """A state's settings and solutions, as the plain values and arrays of a file."""
 
-from collections.abc import Mapping
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import asdict
 from typing import Any
 
@@ -8,6 +10,7 @@ import numpy as np
 
 from .. import _container as container
 from .._container import PathLike
+from .._errors import AccuracyError
 from ..convergence.solutions import Solution
 from ..model.exchange import serialise
 from ..model.population import Population
@@ -17,6 +20,25 @@ from ..neuron.mesh.uniform import Mesh
 KIND = "state"
 Settings = tuple[Population, float, Mesh | None, Any, Any]  # the arguments of `solve`
 Solutions = dict[str, dict[str, Solution]]
+
+
+class RefusedStateError(ValueError):
+    """A file is intact, but its population is one that `Population` or `solve` refuses."""
+
+
+@contextmanager
+def rebuilding(path: PathLike) -> Iterator[None]:
+    """Tell a refusal of the population in `path` from damage, and say how to get at it."""
+    try:
+        yield
+    except MemoryError:
+        raise
+    except (ValueError, AccuracyError) as error:
+        raise RefusedStateError(
+            f"{os.fspath(path)!r} is intact, but this release refuses its state. {error} Its "
+            'description is the entry "population" of lowrank_lif.json in this ZIP archive: change '
+            "that, and give it to Population.from_dict."
+        ) from error
 
 
 def contents(settings: Settings, solutions: Solutions) -> dict[str, Any]:
@@ -45,7 +67,9 @@ def restored(data: Any, custom: Mapping[str, Any], path: PathLike) -> tuple[Sett
             for engine, known in data["solutions"].items()
         }
     with unquestioned():
-        population = Population(**serialise.read(described, custom))
+        fields = serialise.read(described, custom)
+        with rebuilding(path):
+            population = Population(**fields)
     if isinstance(basis, dict) and not callable(basis := custom.get("basis")):
         raise ValueError(
             "The basis was a function, which is never stored. "

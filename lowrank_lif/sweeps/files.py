@@ -1,5 +1,6 @@
 """The files of a store: its index, and one file a point. docs/files.md describes them."""
 
+import json
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -7,8 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import _container as container
+from .._errors import warn
 from ..api.state import State
 from ..results.labelled import Dimension, Labelled
+from ..storage.states import RefusedStateError
 from .grid import objects
 from .names import point_name
 from .point import Notice, Outcome
@@ -102,13 +105,26 @@ def _encoded(variable: Labelled) -> list[Any]:
 
 def _decoded(path: Path, values: Any, dimensions: Any, attrs: Any) -> Labelled:
     if isinstance(values, dict):
-        item = values["text"] if "text" in values else State._restored(values["state"], {}, path)
+        item = values["text"] if "text" in values else _state(path, values["state"])
         values = objects([item]).reshape(())
     axes = [
         Dimension(name, None if points is None else np.asarray(points), labels)
         for name, points, labels in dimensions
     ]
     return Labelled(values, axes, attrs)
+
+
+def _state(path: Path, data: dict[str, Any]) -> State | str:
+    """Return a point's state. One that is refused becomes text, so that the point is not lost."""
+    try:
+        return State._restored(data, {}, path)
+    except RefusedStateError as error:
+        warn(
+            f"A state in {str(path.parent)!r} is given as the JSON text of its population, since "
+            f"this release refuses it. {error.__cause__}",
+            UserWarning,
+        )
+        return json.dumps(data["population"])
 
 
 def _storable(points: Any) -> Any:

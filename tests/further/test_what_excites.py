@@ -1,9 +1,11 @@
 """Which time constant a conductance takes does not depend on where a spike is cut off."""
 
+import json
 from dataclasses import replace
 
 import numpy as np
 import pytest
+from cases import DATA
 
 import lowrank_lif as ll
 from lowrank_lif.interop.nest_models import NestNeuron
@@ -52,3 +54,20 @@ def test_nest_gets_it_as_its_excitatory_conductance():
     cell = replace(EIF, adaptation=ll.Adaptation(100, 1))
     exported = NestNeuron(cell, {(1.0, 0.0)}, 0.1)
     assert exported.parameters["E_ex"] == 0 and exported.weight(0.05, 0.0) > 0
+
+
+def test_a_saved_state_with_too_many_variables_names_the_cause_and_gives_its_description():
+    path = DATA / "refused_1ccdcaa" / "state.npz"
+    with pytest.raises(ValueError, match=r"intact.*takes the excitatory tau_syn.*from_dict"):
+        ll.load(path)
+    with np.load(path) as archive:
+        described = json.loads(archive["lowrank_lif.json"])["content"]["population"]
+    del described["neurons"][0]["adaptation"]
+    assert ll.Population.from_dict(described).sources[1].reversal == 0
+
+
+def test_a_stored_point_with_such_a_state_keeps_its_results():
+    with pytest.warns(UserWarning, match="JSON text.*takes the excitatory tau_syn"):
+        found = ll.load(DATA / "refused_1ccdcaa" / "sweep", custom={"grid": {"rate": [2000.0]}})
+    assert found.mu.item() == pytest.approx(13.3)
+    assert json.loads(found.state.item())["sources"][0]["rate"] == 2000
