@@ -10,7 +10,7 @@ from math import expm1, prod
 
 from .. import tuning
 from ..model.population import Population
-from ..model.scipy_laws import ScipyAmplitude, _discretise
+from ..model.scipy_laws import ScipyAmplitude
 from .laws import NEGLIGIBLE
 
 
@@ -29,7 +29,7 @@ def missed_moment(population: Population, neurons: Sequence[int], fire: Sequence
             continue
         events = source.rate * population.dt / 1000 * source._p_copy ** len({*neurons})
         nodes, shares = table = law._table(tuning.MAX_ATOMS)
-        values, masses = _discretise(law)[0] if isinstance(law, ScipyAmplitude) else table
+        values, masses = law._fine_table() if isinstance(law, ScipyAmplitude) else table
         shares = shares * (events * shares > NEGLIGIBLE)
         for side in (side for side in is_open if is_open[side]):
             whole = masses @ (side * values).clip(0) ** order

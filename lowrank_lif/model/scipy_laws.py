@@ -38,7 +38,11 @@ class ScipyAmplitude(Amplitude):
         """The methods of a frozen distribution; and if it is on the integers, their shift."""
 
     def _moments(self) -> tuple[float, float]:
-        return moments(*_discretise(self)[0])
+        return moments(*self._fine_table())
+
+    def _fine_table(self) -> Atoms:
+        """All the atoms from which a `_table` is compressed, which reach far into the tails."""
+        return _discretise(self)[0]
 
     def _table(self, count: int) -> Atoms:
         return _table(self, count)

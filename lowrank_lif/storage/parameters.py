@@ -31,7 +31,7 @@ def encoded(value: Any) -> object:
     with suppress(TypeError):  # it is no description of this library's, or holds custom code
         if isinstance(value, Population):
             return {"population": serialise.write(value)}
-        return {"description": serialise._Writer(False).entry(value, "value")}
+        return {"description": serialise.write_part(value)}
     if type(value).__module__.startswith("scipy.stats") and hasattr(value, "kwds"):
         arguments = [*map(str, value.args), *(f"{k}={x}" for k, x in value.kwds.items())]
         return f"{value.dist.name}({', '.join(arguments)})"
@@ -52,6 +52,5 @@ def decoded(data: Any) -> object:
         if kind == "population":
             return Population(**serialise.read(content))
         if kind == "description":
-            classes = sum(serialise._KINDS.values(), serialise._PARTS)
-            return serialise._read_entry(content, "value", classes, {})
+            return serialise.read_part(content)
     return _CONTAINERS[kind](map(decoded, content))

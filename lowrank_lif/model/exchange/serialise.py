@@ -32,6 +32,7 @@ _KINDS: dict[str, tuple[type, ...]] = {
     "synapses": (Synapse,),
 }
 _PARTS: tuple[type, ...] = (Exponential, Discrete, Adaptation)
+_CLASSES = sum(_KINDS.values(), _PARTS)
 _FUNCTIONS = ("drift", "step")
 # These are left out where they have their defaults, so that 0.1 can read what it could express.
 _OPTIONAL = ("tau_syn", "psc", "adaptation", "synapses")
@@ -78,6 +79,16 @@ def read(data: Any, custom: Mapping[str, Any] | None = None) -> dict[str, Any]:
     return fields
 
 
+def write_part(part: object) -> dict[str, Any]:
+    """A neuron, a source, a synapse, an amplitude or an adaptation as a dict of plain values."""
+    return _Writer(placeholders=False).entry(part, "value")
+
+
+def read_part(data: Mapping[str, Any]) -> object:
+    """That of which `write_part` made `data`."""
+    return _read_entry(data, "value", _CLASSES, {})
+
+
 def parse_json(source: str | bytes | os.PathLike[str] | IO[Any]) -> Any:
     """The content of JSON text, or of a file of it, with or without a byte-order mark."""
     if isinstance(source, str) and os.path.isfile(source):
@@ -121,7 +132,7 @@ class _Writer:
         self.named: dict[str, Any] = {}
 
     def entry(self, item: Any, where: str) -> dict[str, Any]:
-        if type(item) not in sum(_KINDS.values(), _PARTS):
+        if type(item) not in _CLASSES:
             raise TypeError(f"{where} is of your own class {type(item).__name__}: use pickle.")
         return {"type": type(item).__name__} | {
             field.name: self.value(item, field.name, f"{where}.{field.name}")
