@@ -89,6 +89,13 @@ def test_the_period_in_continuous_time_has_a_closed_form():
     assert state.cv[0] == state.fano_factor(0) == 0
 
 
+@pytest.mark.parametrize("v_th", [15.0, np.inf])
+def test_a_neuron_that_stops_firing_rests_where_its_coupling_holds_it(v_th):
+    cell = replace(TONIC, v_th=v_th, drive=13.0, adaptation=ll.Adaptation(30.0, 2.0, 0.3))
+    state = ll.solve(ll.Population(cell, (), 0.5))
+    assert state.rates[0] == 0 and state.voltage_moment(0) == pytest.approx(13.0 / 1.3, rel=1e-3)
+
+
 @pytest.mark.slow
 def test_the_simulator_weighs_the_upswing_in_the_step_of_a_spike():
     run = ll.simulate(ll.Population(BURSTING, ()), 16 * 700.0, trials=16, warm_up=400.0, seed=1)

@@ -22,16 +22,17 @@ from .trials import Averages, Trials
 _STARTS, _TRIALS_A_START = 12, 32
 # Time constants before the first averages. Stretches then double, from the same length on.
 _SETTLING = 4
-# Each of two rival states is watched for so many ms in all its trials together. With fewer than so
-# many changes of side, it lasts over four minutes, and cells would leak faster than the neuron
-# does.
+# Each of two rival states is watched for `_WATCHED` ms in all its trials together. With fewer than
+# `_CHANGES` changes of side, it lasts over four minutes. Cells would then leak from it faster than
+# the neuron does.
 _WATCHED, _CHANGES = 1e6, 4
+# The least and most trials that share that time. More of them finish sooner, up to NumPy's limits.
 _RIVAL_TRIALS = 128, 512
-# Standard deviations of the adaptation that firing never strays by, even where they double on the
-# way.
+# A firing neuron's adaptation never strays by so many standard deviations. That leaves seven of
+# them even if its fluctuations double on the way.
 _DEEP = 14.0
-# Rates and voltages that differ by less than these shares are one state to trials as rough as
-# these.
+# Rough trials cannot tell two states whose rates differ by less than the first share, and whose
+# voltages differ by less than the second share of the way to threshold.
 _SAME_RATE, _SAME_VOLTAGE = 0.03, 0.05
 
 
@@ -69,6 +70,14 @@ class Basins(NamedTuple):
     rivals: tuple[Place, ...] = ()
     stay: float = 0.0
     rates: tuple[float, float] = (-np.inf, np.inf)
+
+    def rules_out(self, rate: float, coarser_rate: float) -> bool:
+        """Tell whether two levels have settled on a `rate` (Hz) that the trials contradict.
+
+        Cells can leak from one state faster than the neuron does, and on every level alike.
+        """
+        has_settled = abs(rate - coarser_rate) <= max(0.5 * abs(rate), tuning.NO_RATE)
+        return has_settled and not self.rates[0] <= rate <= self.rates[1]
 
     def refusal(self, neuron: DrivenNeuron) -> AccuracyError:
         """Return the error that names both rivals."""
@@ -176,10 +185,11 @@ def resting_point(neuron: DrivenNeuron) -> Rest | None:
     """Return where an adapting neuron without input comes to rest. No cells hold that exactly."""
     if neuron.streams or not neuron.model.adaptation:
         return None
-    if not (usual := basins(neuron).usual) or usual.rate:
+    usual = solvable_basins(neuron).usual  # a free membrane has none
+    if usual and usual.rate:
         return None
-    rests = MeanField(neuron).rests
-    nearest = min(rests, key=lambda rest: abs(rest.voltage - usual.voltage), default=None)
+    voltage, rests = usual.voltage if usual else neuron.model.v_reset, MeanField(neuron).rests
+    nearest = min(rests, key=lambda rest: abs(rest.voltage - voltage), default=None)
     return nearest if nearest and nearest.voltage != neuron.model.v_min else None
 
 

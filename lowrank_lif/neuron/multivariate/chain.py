@@ -170,15 +170,10 @@ class MultivariateChain(KroneckerChain):
             found = self._solved(_SPIKES_A_STAY / max(spikes, _SPIKES_A_STAY))
         except AccuracyError as error:
             raise self.basins.refusal(self.neuron) from error
-        # Cells can leak from one state faster than the neuron does, and on every level alike.
-        (least, most), per_step = self.basins.rates, 1000 / self.neuron.dt
-        rate, is_pilot = (
-            per_step * (found @ self.spike),
-            self.level.accuracy >= tuning.PILOT_ACCURACY,
-        )
-        before = rate if self._coarser is None else per_step * self._coarser.rate
-        has_settled = abs(rate - before) <= max(0.5 * abs(rate), tuning.NO_RATE)
-        if has_settled and not (is_pilot or least <= rate <= most):
+        rate = float(found @ self.spike)
+        rates = np.array([rate, self._coarser.rate if self._coarser else rate])
+        rates *= 1000 / self.neuron.dt
+        if self.level.accuracy < tuning.PILOT_ACCURACY and self.basins.rules_out(*rates):
             raise self.basins.refusal(self.neuron)
         return found
 

@@ -39,8 +39,8 @@ class MultivariateDiscretisation(Discretisation):
     def orbits(self, level: Level) -> Orbits | None:
         if self._neuron.streams or resting_point(self._neuron):
             return None
-        usual = solvable_basins(self._neuron).usual
-        assert usual is not None
+        if not (usual := solvable_basins(self._neuron).usual):
+            return None
         return self._orbits(level.accuracy, lambda: orbits(MeanField(self._neuron), usual, level))
 
     def smoothness(self, level: Level) -> Smoothness:

@@ -181,23 +181,31 @@ class Needs:
             near = tuning.AT_CROSSING * bulk * crossing.sharpness + tuning.CROSSING_GROWTH * away
             # Across what the other variable blurs, there is nothing to resolve.
             widths = np.minimum(widths, np.maximum(near, tuning.AT_BLUR * crossing.blur))
-        if variable.kind == "adaptation":  # firing stops within the voltage's noise of one value
-            near = max(tuning.AT_SILENCING * self.spread, tuning.LEAST_AT_SILENCING * bulk)
-            away = np.abs(probes - (stops := self._nullcline(self.neuron.model.v_reset)[1].min()))
-            if self.upswing:
-                away = np.minimum(away, np.maximum(np.abs(probes - mean) - 2 * spread, 0.0))
-            widths = np.minimum(widths, near + tuning.CROSSING_GROWTH * away)
-            if self.neuron.model.adaptation.jump < 0 and stops < mean:
-                # From its mean to where it fires without noise, the rate rises by orders of
-                # magnitude. A ripple in a cell that spans several would outweigh all real spikes.
-                e_fold = self.spread / sqrt(2 * (self.pilot.rarity + 2))
-                near = max(tuning.AT_SILENCING * e_fold, (mean - stops) / _MOST_ON_THE_WAY)
-                away = np.abs(probes - np.clip(probes, stops, mean))
-                widths = np.minimum(widths, near + tuning.FURTHER_GROWTH * away)
+        if variable.kind == "adaptation":
+            widths = np.minimum(widths, self._adaptation_widths(probes, bulk))
         if idle > tuning.IDLE:  # it rests at 0, or decays toward that
             near = tuning.AT_ZERO * jump / sqrt(idle) + tuning.ZERO_GROWTH * np.abs(probes)
             widths = np.minimum(widths, near)
         return widths * self.level.cell_scale
+
+    def _adaptation_widths(self, probes: np.ndarray, bulk: float) -> np.ndarray:
+        """Return the widths that resolve where the adaptation decides about spikes."""
+        model, (_, _, mean, spread, *_) = self.neuron.model, self.extents[0]
+        # Firing stops within the voltage's noise of one value.
+        stops = self._nullcline(model.v_reset)[1].min()
+        near = max(tuning.AT_SILENCING * self.spread, tuning.LEAST_AT_SILENCING * bulk)
+        away = np.abs(probes - stops)
+        if self.upswing:  # every value that a burst passes leads to that decision
+            away = np.minimum(away, np.maximum(np.abs(probes - mean) - 2 * spread, 0.0))
+        widths = near + tuning.CROSSING_GROWTH * away
+        if model.adaptation.jump >= 0 or mean <= stops:
+            return widths
+        # If spikes excite a quiet neuron, its rate rises by orders of magnitude on the way to that
+        # value. A ripple in a cell that spans several of them would outweigh all real spikes.
+        e_fold = self.spread / sqrt(2 * (self.pilot.rarity + 2))
+        near = max(tuning.AT_SILENCING * e_fold, (mean - stops) / _MOST_ON_THE_WAY)
+        away = np.abs(probes - np.clip(probes, stops, mean))
+        return np.minimum(widths, near + tuning.FURTHER_GROWTH * away)
 
     @cached_property
     def _variances(self) -> tuple[float, float, float]:

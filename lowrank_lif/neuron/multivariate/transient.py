@@ -55,12 +55,10 @@ class MultivariateTransient(NeuronTransient):
 
     def chain(self, stage: int) -> MultivariateChain:
         neuron = self.history.inputs[stage]
-        is_stationary = self.history.voltage is None and neuron == self.history.inputs[0]
 
         def make() -> MultivariateChain:
-            known = (
-                solvable_basins(neuron) if is_stationary and events.variables([neuron]) else None
-            )
+            is_start = self.history.voltage is None and neuron == self.history.inputs[0]
+            known = solvable_basins(neuron) if is_start and events.variables([neuron]) else None
             return MultivariateChain(neuron, self._level, self._axes, basins=known)
 
         return self._chains(neuron, make)

@@ -22,7 +22,8 @@ _MOST_WINNERS = 5
 # Groups differ if their rates do by this share, or silent voltages by this share of the way to
 # threshold; and in either case by so many standard errors.
 _SHARE, _ERRORS = 0.05, 5.0
-# Of the slowest time constant, and ms. Trials last a few seconds, so they never leave such a state.
+# A state is stable if it outlasts so many of the slowest time constant, and so many ms. The trials
+# of a simulation last a few seconds, and would not leave it.
 _TIME_CONSTANTS, _PATIENCE = 16, 8000.0
 _DEPTH = 1000.0  # mV below the reset; a voltage that still falls there never comes back
 
@@ -114,18 +115,23 @@ def _voltages(cell: VoltageModel, top: float) -> np.ndarray:
     return np.linspace(min(low, top) if cell.v_min is None else cell.v_min, top, 2000)
 
 
-def _rest(population: Population, neuron: int, cell: VoltageModel) -> float:
-    """Return the lowest voltage (mV) at which its mean motion stops, or else is slowest."""
-    opened = 0.0  # the mean conductance, in units of the leak
+def _conductances(population: Population) -> np.ndarray:
+    """Return the mean conductance (1/ms) that each neuron's sources open."""
+    found = np.zeros(len(population))
     for source in population._event_sources.values():
-        if source.reversal is not None and neuron in source.targets:
+        if source.reversal is not None:
             size = source._amplitude._moments()[0] if source._amplitude else 1.0
-            size *= source._weights[source.targets.index(neuron)]
-            opened += source.rate * source._p_copy * size * cell.tau_m / 1000
+            events = source.rate * source._p_copy / 1000
+            found[list(source.targets)] += events * size * np.array(source._weights)
+    return found
+
+
+def _rest(neuron: int, cell: VoltageModel, mu: float, conductance: float) -> float:
+    """Return the lowest voltage (mV) at which its mean motion stops, or else is slowest."""
     coupling = cell.adaptation.coupling if cell.adaptation else 0.0
 
     def motion(v: np.ndarray) -> np.ndarray:
-        return cell._drift(v) + population.mu[neuron] - (opened + coupling) * (v - cell.v_rest)
+        return cell._drift(v) + mu - (conductance * cell.tau_m + coupling) * (v - cell.v_rest)
 
     if coupling < 0 and cell.v_min is None and motion(np.array([cell.v_reset - _DEPTH]))[0] <= 0:
         raise ValueError(
@@ -147,13 +153,13 @@ def _start(
 ) -> None:
     """Hold each group's neurons at rest or firing for `steps`, while their synapses fill."""
     held, firing, adaptations = np.full((3, *pilot.v.shape), np.nan)
+    mu, conductances = population.mu, _conductances(population)
     for k in watched:
         cell = population.neurons[k]
-        rest, own = _rest(population, k, cell), cell.adaptation
+        rest, own = _rest(k, cell, mu[k], conductances[k]), cell.adaptation
         is_active = np.repeat([k in group for group in active], _TRIALS_A_GROUP)
-        held[k] = np.append(
-            np.where(is_active, cell.v_reset, rest), [cell.v_reset] * _TRIALS_A_GROUP
-        )
+        held[k] = cell.v_reset
+        held[k, : len(is_active)] = np.where(is_active, cell.v_reset, rest)
         if k in looped and cell.v_th <= cell._usual_top:
             firing[k, : len(is_active)] = np.where(is_active, 2 * cell.v_th - cell.v_reset, np.nan)
         if own and (own.jump or own.coupling):
@@ -168,8 +174,9 @@ def _start(
         for k in np.flatnonzero(~np.isnan(adaptations[:, 0])):
             pilot.further[k].values[0] = adaptations[k]
 
+    firing = np.where(np.isnan(firing), held, firing)
     for _ in range(steps):
-        hold(np.where(np.isnan(firing), held, firing))
+        hold(firing)
         pilot.run(1)
     hold(held)
 
@@ -187,8 +194,8 @@ def _gap(
     values = found.rates[neuron]
     # Whatever their state, the phase of a rhythm moves a count by a spike or two.
     least = _SHARE * values.mean(axis=1).max() + 2000 / window
-    if not values.any():
-        values = found.voltages[neuron]
+    if values.mean(axis=1).max() * window < 250:  # three trials in four have had no spike
+        values = np.nan_to_num(found.voltages[neuron], nan=cell.v_reset)
         least = _SHARE * (cell._spike_onset - min(cell.v_rest, cell.v_reset))
     means = values.mean(axis=1)
     pair = [int(means.argmin()), int(means.argmax())]
