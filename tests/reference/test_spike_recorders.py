@@ -118,6 +118,11 @@ def test_a_monitor_of_brian():
         read(b2.SpikeMonitor(group, record=False))
 
 
+def test_trains_may_be_named_like_the_columns_of_a_monitor():
+    trains = {"i": [1.0, 7.0], "t": [3.0, 5.0]}
+    assert contents(read(trains, t_stop=10)) == contents(read(list(trains.values()), t_stop=10))
+
+
 @pytest.mark.slow
 def test_a_group_of_pynapple():
     nap = pytest.importorskip("pynapple")

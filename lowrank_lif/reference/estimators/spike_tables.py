@@ -18,8 +18,13 @@ _BRIAN = ("i", "t")
 def is_table(given: Any) -> bool:
     """Tell whether `given` has a column of times, or is a table that should have one."""
     columns = _columns(given)
-    has_times = not columns.keys().isdisjoint(_TIMES + _STEPS) or columns.keys() >= set(_BRIAN)
-    return has_times or _is_frame(given)
+    if _is_frame(given) or not columns.keys().isdisjoint(_TIMES + _STEPS):
+        return True
+    if not columns.keys() >= set(_BRIAN):
+        return False
+    # Two neurons may be called "i" and "t" too. Their trains are no whole numbers without a unit.
+    senders = given[columns["i"]]
+    return not has_units(senders) and np.asarray(senders).dtype.kind in "iu"
 
 
 def split_table(table: Any) -> dict[Hashable, Any]:
