@@ -2,7 +2,7 @@
 
 Each seeded neuron is simulated for ten minutes from a low start and from a high one, and solved at
 the default tolerance. Both sweeps resume; after a change to the library, delete the store "solved".
-Seeds from 1,000 on have served to find faults. The limit on CPU time needs a POSIX system.
+Other seeds have served to find faults. The limit on CPU time needs a POSIX system.
 """
 
 import argparse
@@ -19,10 +19,11 @@ from trust import out_of_time
 import lowrank_lif as ll
 
 BLOCK, BLOCKS = 30.0, 20  # seconds, and their number after a first one that is left out
+LONGER = 30  # times as long are the runs that decide a disagreement
 TOL, PATIENCE = 1e-3, 30.0
 
 
-def simulated(seed):
+def simulated(seed, block=BLOCK):
     """Return the rates in successive blocks, from its lowest rest and from its fastest firing."""
     population = neuron(int(seed))
     cell, own = population.neurons[0], population.neurons[0].adaptation
@@ -32,7 +33,7 @@ def simulated(seed):
     least = pulls[voltages >= cell.v_reset].min() + min(own.jump, 0.0) * own.tau / cell.t_ref
     starts = {"low": (voltages[rest], pulls[rest]), "high": (cell.v_reset, least)}
     return {
-        name: block_rates(population, *start, BLOCK * (BLOCKS + 1), BLOCKS + 1, [int(seed), k])[1:]
+        name: block_rates(population, *start, block * (BLOCKS + 1), BLOCKS + 1, [int(seed), k])[1:]
         for k, (name, start) in enumerate(starts.items())
     }
 
@@ -56,9 +57,9 @@ def solved(seed):
     return {"outcome": outcome, "rate": rate}
 
 
-def agrees(rate, blocks):
+def agrees(rate, blocks, block=BLOCK):
     """Allow four standard errors, at least those of Poisson spikes if they are few, and `TOL`."""
-    seconds = BLOCK * len(blocks)
+    seconds = block * len(blocks)
     few = np.sqrt(min(rate * seconds + 1, 100.0)) / seconds
     error = max(blocks.std(ddof=1) / np.sqrt(len(blocks)), few)
     return abs(rate - blocks.mean()) <= 4 * error + TOL * rate
@@ -75,19 +76,23 @@ def behaviour(low, high):
     return "two states" if low[-1] < 0.5 * high[-1] - 2.5 and low.max() < high.min() else "switches"
 
 
-def verdict(low, high, outcome, rate):
+def verdict(seed, low, high, outcome, rate):
     if outcome != "answered":
         return outcome
     # Where it switches, the runs may have left one state for good.
     late = np.append(low[-BLOCKS // 4 :], high[-BLOCKS // 4 :])
     is_right = agrees(rate, np.append(low, high))
     is_right |= behaviour(low, high) == "switches" and agrees(rate, late)
-    return "right" if is_right and behaviour(low, high) != "two states" else "WRONG"
+    if is_right and behaviour(low, high) != "two states":
+        return "right"
+    # Ten minutes can miss the rare, long bursts that make up much of a low rate.
+    longer = np.concatenate(list(simulated(seed, LONGER * BLOCK).values()))
+    return "right in hours" if agrees(rate, longer, LONGER * BLOCK) else "WRONG"
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", nargs=2, type=int, default=(0, 200), metavar=("FIRST", "END"))
+    parser.add_argument("--seeds", nargs=2, type=int, default=(200, 400), metavar=("FIRST", "END"))
     arguments = parser.parse_args()
     grid, folder = {"seed": list(range(*arguments.seeds))}, Path("output/adapting")
     runs, results = (ll.sweep(x, grid, store=folder / x.__name__) for x in (simulated, solved))
@@ -95,7 +100,7 @@ if __name__ == "__main__":
     for seed in grid["seed"]:
         low, high = (runs[name].sel(seed=seed).values for name in ("low", "high"))
         outcome, rate = (results[name].sel(seed=seed).item() for name in ("outcome", "rate"))
-        counts[key := (behaviour(low, high), verdict(low, high, outcome, rate))] += 1
+        counts[key := (behaviour(low, high), verdict(seed, low, high, outcome, rate))] += 1
         if key[1] not in ("right", key[0]) and key != ("two states", "two stable states"):
             print(f"seed {seed}: {key}; {rate:.5g} Hz for {low.mean():.5g} and {high.mean():.5g}")
     for (shown, found), count in sorted(counts.items()):

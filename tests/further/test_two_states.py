@@ -131,6 +131,20 @@ def test_the_warm_up_waits_until_a_brief_state_is_left():
     assert simulated(population) == pytest.approx(solved(population), rel=0.02)
 
 
+@pytest.mark.slow
+def test_the_error_covers_fast_firing_that_locks_to_whole_steps():
+    adaptation = ll.Adaptation(54.3, -8.41)
+    cell = ll.EIF(17.2, 0.0, 15.0, 2.82, 30.0, 5.7, 1.0, drive=13.93, adaptation=adaptation)
+    state = ll.solve(ll.Population(cell, [ll.Poisson(350.0, w, 0) for w in (0.224, -0.224)]))
+    with pytest.warns(ll.AccuracyWarning, match="vary by less than a step"):
+        assert abs(state.rates[0] - 252.32) < state.rates_error[0]
+
+
+def test_a_slow_approach_to_one_rest_is_no_second_state():
+    cell = replace(CELL, drive=-0.8, adaptation=ll.Adaptation(150.0, -0.5, -0.99))
+    assert solved(ll.Population(cell, (), 0.5))[0] == 0
+
+
 RUNNING_AWAY = {
     "a leak": replace(CELL, drive=-1.0, adaptation=ll.Adaptation(100.0, 1.0, -2.0)),
     "an upswing": replace(

@@ -16,6 +16,7 @@ import numpy as np
 from ... import tuning
 from ..._errors import AccuracyError
 from ...inputs.wiring import DrivenNeuron
+from ..voltage.tails import Tails
 from .mean_field import MeanField, Rest
 from .trials import Averages, Trials
 
@@ -28,7 +29,7 @@ _SETTLING = 4
 _WATCHED, _CHANGES = 1e6, 4
 # The least and most trials that share that time. More of them finish sooner, up to NumPy's limits.
 _RIVAL_TRIALS = 128, 512
-# A firing neuron's adaptation never strays by so many standard deviations. That leaves seven of
+# Within one state, the adaptation never strays by so many standard deviations. That leaves seven of
 # them even if its fluctuations double on the way.
 _DEEP = 14.0
 # Rough trials cannot tell two states whose rates differ by less than the first share, and whose
@@ -81,10 +82,15 @@ class Basins(NamedTuple):
 
     def refusal(self, neuron: DrivenNeuron) -> AccuracyError:
         """Return the error that names both rivals."""
+        reason = "It changes between them so rarely, if ever, that it keeps to the one it starts in"
+        if self.stay:
+            reason = (
+                f"The briefer one lasts about {self.stay / 1000:.2g} s, and the solver could not "
+                "tell what share of the time each has"
+            )
         return AccuracyError(
             f"{neuron.model._as_stated()!r} has two stable states under its input: one "
-            f"{self.rivals[0]}, and one {self.rivals[1]}. It changes between them so rarely, if "
-            "ever, that what it does depends on how it started. Follow it from a start with "
+            f"{self.rivals[0]}, and one {self.rivals[1]}. {reason}. Follow it from a start with "
             "evolve(), or give it noisier input."
         )
 
@@ -115,6 +121,8 @@ def basins(neuron: DrivenNeuron) -> Basins:
             break
     if not apart:
         return Basins(Place.of(found, groups), lingering)
+    if len(field.rests) == 1 and not found.rate.any():  # a coupling near −1 makes it that slow
+        return Basins(Place(0.0, *field.rests[0], float(f"{np.median(found.spread):.3g}")))
 
     # Trials that have changed sides already are left out.
     low, high = (x[np.argsort(apart.of(found)[x])] for x in groups[list(apart.groups)])
@@ -152,17 +160,21 @@ def _watched(
             return Basins(Place.of(found, groups))
         # A gap that is still closing is that of a slow approach to one state.
         gap, before = high.mean() - low.mean(), gap
-        if watched * count >= _WATCHED and gap > 0.9 * before:
+        if watched * count >= _WATCHED and gap > 0.97 * before:
             return Basins(rivals=places)
         stretch = max(min(watched, _WATCHED / count - watched), 0.5 * watched)
 
 
 def _is_final(field: MeanField, place: Place, starts: np.ndarray, rates: np.ndarray) -> bool:
-    """Tell whether the neuron will never stop firing at `place`, so that no rival matters.
+    """Tell whether the neuron will never leave `place`, so that no rival matters.
 
-    To stop, its adaptation must rise to where the voltage can rest, and past all those `starts`
-    from which even the slowest trials have come to fire at such `rates`.
+    To leave a silent one, it must reach its threshold. To stop firing, its adaptation must rise to
+    where the voltage can rest, and past all those `starts` from which even the slowest trials have
+    come to fire at such `rates`.
     """
+    if not place.rate:
+        at_worst = field.neuron.driven(_DEEP * place.spread - place.adaptation)
+        return Tails(at_worst).reach(place.voltage, +1) is not None
     reach = place.adaptation + _DEEP * place.spread
     can_rest = field.held_by(field.voltages).min()
     arrive = rates > 0.9 * place.rate

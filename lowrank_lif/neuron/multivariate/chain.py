@@ -18,7 +18,7 @@ from ... import tuning
 from ..._errors import AccuracyError
 from ..._resources import TooLargeError
 from ...inputs.jumps import Routes, StepInput
-from ...inputs.streams import Stream
+from ...inputs.streams import ONCE, Stream
 from ...inputs.wiring import DrivenNeuron
 from ...model.neurons import late_release, refractory_steps
 from ...model.variables import Variable
@@ -131,14 +131,21 @@ class MultivariateChain(KroneckerChain):
         """Intervals that jitter by less than a step lock to whole steps, which cells blur.
 
         That moves them by up to half a step, times the first harmonic of the jitter's law.
+        Intervals without any event do not jitter at all. Spikes that excite the neuron amplify the
+        error.
         """
         model, rate = self.neuron.model, max(self.rate, tuning.SILENT)
-        noise = self.axes.noise * min(1.0, 2 / (rate * self.time_constant)) ** 0.5
-        jitter = noise / ((model.v_th - model.v_reset) * rate)
+        free = max(1 / rate - self.dead_steps, 1.0)  # steps from the reset to threshold
+        speed = (model.v_th - model.v_reset) / free
+        jitter = self.axes.noise * min(1.0, 2 * free / self.time_constant) ** 0.5 / speed
+        counts = [np.inf if x.events == ONCE else x.events for x in self.neuron.streams]
+        harmonic = max(exp(-2 * (pi * jitter) ** 2), exp(-free * sum(counts)))
+        excitation = -model.adaptation.jump * model.adaptation.tau if model.adaptation else 0.0
+        gain = np.clip(excitation * rate**2 * free / (model.tau_m * speed), 0.0, 0.9)
         # With synapses alone, each spike leads along one path, and cells blur whether that fires.
         is_noiseless = 0 < len(self.neuron.synaptic) == len(self.neuron.streams)
         blur = tuning.PATH_BLUR * self.level.accuracy * is_noiseless
-        return max(0.5 * rate * exp(-2 * (pi * jitter) ** 2), blur)
+        return max(float(0.5 * rate * harmonic / (1 - gain)), blur)
 
     @property
     def signature(self) -> np.ndarray:

@@ -94,8 +94,9 @@ def steps_to_agree(
         if done * dt >= patience * (8 if gap < 0.75 * before else 1):
             first, second = map(partial(_described, found, neuron), pair, (0.1, 0.9))
             raise AccuracyError(
-                f"Neuron {neuron} has two stable states: one {first}, and one {second}. After "
-                f"{done * dt:.0f} ms, which one it is in still depends on how it started. {advice}"
+                f"Neuron {neuron} has two stable states, or changes very slowly. After "
+                f"{done * dt:.0f} ms, trials that began apart still differ: one {first}, and one "
+                f"{second}. {advice}"
             )
         before = gap
 
