@@ -1,6 +1,7 @@
 """Adapting neurons whose variables go to unusual places, against the rates of long simulations."""
 
 import pytest
+from cases import slow_except
 
 import lowrank_lif as ll
 
@@ -38,7 +39,7 @@ PATTERNS = {
 }
 
 
-@pytest.mark.parametrize("name", SIMULATED)
+@pytest.mark.parametrize("name", slow_except(SIMULATED, "a jump far wider than the noise"))
 def test_the_rate_is_the_simulated_one(name):
     cell, (size, events), (rate, error) = SIMULATED[name]
     noise = [ll.Poisson(events, weight, 0) for weight in (size, -size)]
@@ -46,7 +47,7 @@ def test_the_rate_is_the_simulated_one(name):
     assert abs(found - rate) < 3 * error + 3e-3 * rate
 
 
-@pytest.mark.parametrize("name", PATTERNS)
+@pytest.mark.parametrize("name", slow_except(PATTERNS, "irregular"))
 def test_adex_fires_as_in_nest_with_a_high_peak_or_a_negative_coupling(name):
     values, rate = PATTERNS[name]
     cell = ll.EIF.from_nest(dict(zip(KEYS, values, strict=True), V_th=-50.0, Delta_T=2.0))
