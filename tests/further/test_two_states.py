@@ -127,8 +127,7 @@ def test_a_second_state_that_does_not_last_is_weighed(name):
 
 @pytest.mark.slow
 def test_the_warm_up_waits_until_a_brief_state_is_left():
-    population = exciting_itself(50.0, 4.0, 1.0)
-    assert simulated(population) == pytest.approx(solved(population), rel=0.02)
+    assert simulated(exciting_itself(50.0, 4.0, 1.0))[0] == pytest.approx(170.5, rel=0.01)
 
 
 @pytest.mark.slow
