@@ -26,7 +26,7 @@ _LARGE_JUMP, _LARGE_COUPLING = 30.0, 4.0
 # A weight or a delta_t of less than this (mV) may be in volts.
 _SMALL_IN_VOLTS = 0.01
 # A neuron with less than this (mV) to its threshold has a scale of its own, as a gap of 1 has.
-_USUAL_GAP = 5.0
+_LEAST_USUAL_GAP = 5.0
 
 _asking = ContextVar("asking", default=True)
 
@@ -246,7 +246,7 @@ def _is_plain_and_small(value: float, bound: float = LIKE_VOLTS) -> bool:
 
 
 def _has_usual_scale(cell: Any) -> bool:
-    return _has_voltage(cell) and _gap(cell) >= _USUAL_GAP
+    return _has_voltage(cell) and _gap(cell) >= _LEAST_USUAL_GAP
 
 
 def _as_volts(owner: str, name: str, value: float, context: str = "") -> tuple[str, str]:

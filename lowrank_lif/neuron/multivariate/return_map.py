@@ -13,6 +13,7 @@ from ..._errors import AccuracyError
 from ...model.neurons import Unrounded, refractory_steps
 from ..level import Level
 from ..orbits import Orbits
+from ..voltage.flow import runge_kutta
 from .basins import Place
 from .mean_field import MeanField
 
@@ -110,11 +111,6 @@ def _to_threshold(field: MeanField, adaptations: np.ndarray) -> tuple[np.ndarray
         pull = field.pulled_to(v + 0.5 * field.neuron.dt * fall) - state[1]
         return np.array([rise - fall, pull / tau])
 
-    def stepped(state: np.ndarray, h: np.ndarray, first: np.ndarray) -> np.ndarray:
-        second = slopes(state + 0.5 * h * first)
-        third = slopes(state + 0.5 * h * second)
-        return state + h / 6 * (first + 2 * (second + third) + slopes(state + h * third))
-
     found, going = np.full((2, len(adaptations)), np.nan), np.arange(len(adaptations))
     state = np.array([np.full(len(going), model.v_reset), adaptations])
     times, sizes = np.zeros(len(going)), np.full(len(going), 0.01 * model.tau_m)
@@ -132,9 +128,7 @@ def _to_threshold(field: MeanField, adaptations: np.ndarray) -> tuple[np.ndarray
         going, state, first, times = going[moves], state[:, moves], first[:, moves], times[moves]
         longest = (1.0 + 0.1 * np.abs(model.v_th - state[0])) / (np.abs(first[0]) + 1e-300)
         h = np.minimum(np.minimum(sizes[moves], longest), left[moves])
-        half = stepped(state, h / 2, first)
-        fine = stepped(half, h / 2, slopes(half))
-        miss = (fine - stepped(state, h, first)) / 15
+        fine, miss = runge_kutta(slopes, state, h, first)
         # On a steep rise, what counts is the error in time.
         ratio = np.max(np.abs(miss) / (_STEP_ERROR * (1 + np.abs(first) * model.tau_m)), axis=0)
         state, times = np.where(ratio <= 1, fine + miss, state), times + h * (ratio <= 1)

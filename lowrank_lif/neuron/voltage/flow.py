@@ -84,6 +84,24 @@ def _tabulate(
     return starts, np.maximum.accumulate(ends)
 
 
+def runge_kutta(
+    slopes: Callable[[np.ndarray], np.ndarray], state: np.ndarray, h: np.ndarray, first: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return `state` after two half steps, and what they miss, as judged by one whole step `h`.
+
+    `first` has the slopes at `state`.
+    """
+
+    def stepped(x: np.ndarray, h: np.ndarray, slope: np.ndarray) -> np.ndarray:
+        second = slopes(x + 0.5 * h * slope)
+        third = slopes(x + 0.5 * h * second)
+        return x + h / 6 * (slope + 2 * (second + third) + slopes(x + h * third))
+
+    half = stepped(state, h / 2, first)
+    fine = stepped(half, h / 2, slopes(half))
+    return fine, (fine - stepped(state, h, first)) / 15
+
+
 def _integrate(
     drift: Callable[[np.ndarray], np.ndarray],
     start: np.ndarray,
@@ -95,12 +113,6 @@ def _integrate(
 
     SciPy's solvers share one step among all components, which every escaping voltage would stall.
     """
-
-    def stepped(v: np.ndarray, h: np.ndarray, slope: np.ndarray) -> np.ndarray:
-        second = drift(v + 0.5 * h * slope)
-        third = drift(v + 0.5 * h * second)
-        return v + h / 6 * (slope + 2 * (second + third) + drift(v + h * third))
-
     voltages, left, steps = start.copy(), np.full(len(start), time), np.full(len(start), time)
     for _ in range(_MAX_SUBSTEPS):
         (going,) = np.nonzero((left > 0) & (voltages < ceiling))
@@ -110,9 +122,7 @@ def _integrate(
         slope = drift(v)
         reach = 1.0 + 0.1 * (ceiling - v)
         h = np.minimum(np.minimum(steps[going], left[going]), reach / (np.abs(slope) + 1e-200))
-        half = stepped(v, h / 2, slope)
-        fine = stepped(half, h / 2, drift(half))
-        miss = (fine - stepped(v, h, slope)) / 15
+        fine, miss = runge_kutta(drift, v, h, slope)
         # On a steep rise, what counts is the error in time.
         ratio = np.abs(miss) / (max(allowed, 1e-12) * (1 + np.abs(slope) * time))
         good = ratio <= 1
