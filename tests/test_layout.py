@@ -91,7 +91,7 @@ def test_a_neuron_is_known_only_through_the_protocol():
 def test_each_tuned_constant_is_marked_explained_and_used():
     text, code = source(("tuning",)), "".join(source(module) for module in IMPORTS)
     names = [name for name in vars(tuning) if name.isupper() and name != "T"]
-    assert len(names) > 100 and list(tuning.__annotations__) == names
+    assert len(names) > 50 and list(tuning.__annotations__) == names
     assert set(names) - set(re.findall(r"tuning\.(\w+)", code)) == set()
     assert re.findall(r"^\n[A-Z_]+:.*", text, re.M) == []
 

@@ -6,26 +6,25 @@ values, such as one that turns a mechanism off.
 """
 
 import argparse
+import cProfile
 import signal
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from functools import cache, partial
-from types import ModuleType
-from unittest.mock import patch
 
 from harness import CELL, forget
 
 import numpy as np  # isort: skip
 from chain_models import kanban, overflow
+from constants import changed, fitted
 from draws import draw_pair
 
 import lowrank_lif as ll
-from lowrank_lif import tuning
 from lowrank_lif.tensor.krylov.krylov_steps import krylov_steps
 
-FITTED = [name for name, kind in tuning.__annotations__.items() if "fitted" in kind.__metadata__]
+FITTED = fitted()
 # These matter by their distance from 1, and so that is what is halved and doubled.
 FROM_ONE = {"SIZE_GROWTH", "DELAY_GROWTH", "EDGE_GROWTH", "REFINEMENT_GROWTH", "TRAIN_SHARING"}
 PATIENCE = 5.0  # seconds, after which a job counts as failed
@@ -141,7 +140,7 @@ def run(key, **changes):
     """The job's results in units of its tol, its seconds, and whether it warned or raised."""
     function, tol = job(key)
     forget()
-    with warnings.catch_warnings(record=True) as caught, patch.multiple(tuning, T=None, **changes):
+    with warnings.catch_warnings(record=True) as caught, changed(**changes):
         warnings.simplefilter("always")
         start = time.process_time()
         signal.signal(signal.SIGPROF, signal.default_int_handler)
@@ -156,24 +155,15 @@ def run(key, **changes):
 
 def constants_read(key):
     """The job's seconds, and the constants that it reads; none if it warns as it is."""
-    read = set()
-
-    class Watched(ModuleType):
-        def __getattribute__(self, name):
-            read.add(name)
-            return super().__getattribute__(name)
-
     job(key)
-    tuning.__class__ = Watched
-    _, seconds, failed = run(key)
-    tuning.__class__ = ModuleType
+    with cProfile.Profile() as profile:
+        _, seconds, failed = run(key)
+    read = {name for call in profile.getstats() for name in getattr(call.code, "co_names", ())}
     return seconds, set() if failed else read
 
 
 def scaled(name, factor, value=None):
-    value = getattr(tuning, name) if value is None else value
-    if isinstance(value, tuning.SafetyFactors):
-        return type(value)(*(factor * share for share in value[:3]), value.levels)
+    value = FITTED[name] if value is None else value
     if isinstance(value, tuple):
         return tuple(scaled(name, factor, each) for each in value)
     return 1 + factor * (value - 1) if name in FROM_ONE else type(value)(factor * value)
@@ -202,7 +192,7 @@ def main():
     parser.add_argument("--jobs", type=int, default=8, help="the most for each constant")
     parser.add_argument("--seconds", type=float, default=2.0, help="longer jobs are left out")
     parser.add_argument("--set", nargs="+", default=[], metavar="NAME=VALUE")
-    parser.add_argument("--only", nargs="+", default=FITTED, metavar="NAME")
+    parser.add_argument("--only", nargs="+", default=list(FITTED), metavar="NAME")
     arguments = parser.parse_args()
     seeds = range(arguments.first_seed, arguments.first_seed + arguments.pairs)
     keys = [("pair", seed) for seed in seeds]
@@ -210,7 +200,7 @@ def main():
     trials = [(name, [scaled(name, 0.5), scaled(name, 2.0)]) for name in arguments.only]
     if arguments.set:
         given = (setting.split("=") for setting in arguments.set)
-        trials = [(name, [type(getattr(tuning, name))(value)]) for name, value in given]
+        trials = [(name, [type(FITTED[name])(value)]) for name, value in given]
     with ProcessPoolExecutor() as pool:
         found = zip(keys, pool.map(constants_read, keys), strict=True)
         quick = {key: read for key, (seconds, read) in found if seconds < arguments.seconds}

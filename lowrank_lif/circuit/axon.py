@@ -21,6 +21,17 @@ from .. import tuning
 from .._resources import TooLargeError
 from ..reduction.modes import Mode
 from ..reduction.twins import terms_for
+from ..tuning import Fitted
+
+# What an axon leaves out, in aims, and the share of the shared input that its Gramians ignore.
+AXON_TAIL: Fitted[float] = 0.02
+AXON_NOISE: Fitted[float] = 0.02
+# The weight of the neuron's states beside its later spikes, where voltages are asked for.
+AXON_VOLTAGES: Fitted[float] = 1e-3
+# The ridge of its regressions, which keeps them from leaning on what hardly varies.
+AXON_RIDGE: Fitted[float] = 1e-6
+# In a solver's norm, so many of its ages at most weigh as much as the neuron.
+AXON_WEIGHT: Fitted[float] = 500.0
 
 
 class AxonTooLargeError(TooLargeError):
@@ -121,11 +132,11 @@ class _Line:
         self._mean, self._mass = mode.marginal.stationary, mode.marginal.mass
         self._spikes = mode.spike[None]  # the probability of a spike at each age
         self._rate = max(mode.rate, tuning.SILENT)
-        count = terms_for(mode.variances, tuning.AXON_NOISE)
+        count = terms_for(mode.variances, AXON_NOISE)
         self._steps = mode.stack(np.sqrt(mode.variances))[: 1 + count]
         memory = max(mode.chain.time_constant, 1.0)
         # In this unit a slice weighs in a solver's norm as much, however rare the spikes are.
-        self._unit = self._rate * sqrt(min(1 / self._rate, tuning.AXON_WEIGHT))
+        self._unit = self._rate * sqrt(min(1 / self._rate, AXON_WEIGHT))
         self._seen = _observability(mode, memory, needs.voltages)
         first = _reachability(mode, surprise := self._surprise(fired, self._mean), memory)
         now = surprise @ (first + np.outer(self._mean, self._mean)) @ surprise.T
@@ -191,7 +202,7 @@ class _Line:
         missed = np.hstack([np.zeros((n, n)), rest]) - slopes @ known
         left = missed @ reached @ missed.T
         values, axes = np.linalg.eigh(self._seen @ left @ self._seen.T)
-        allowed = tuning.AXON_TAIL * self._needs.accuracy * spread / self._needs.steps
+        allowed = AXON_TAIL * self._needs.accuracy * spread / self._needs.steps
         is_kept = np.cumsum(np.maximum(values, 0.0)) > allowed
         others = axes[:, is_kept].T @ self._seen
         lifts = left @ others.T / values[is_kept]
@@ -225,7 +236,7 @@ def _observability(mode: Mode, memory: float, voltages: bool) -> np.ndarray:
     if voltages:
         own = mode.to_states() @ chain.stationary
         states = (mode.to_states() - np.outer(own, chain.mass)) / np.linalg.norm(own)
-        seen += tuning.AXON_VOLTAGES * min(mode.rate * memory, 1.0) ** 2 * states.T @ states
+        seen += AXON_VOLTAGES * min(mode.rate * memory, 1.0) ** 2 * states.T @ states
     values, vectors = np.linalg.eigh(seen)
     return (vectors * np.sqrt(np.abs(values))).T
 
@@ -240,7 +251,7 @@ def _summed(step: np.ndarray, gramian: np.ndarray, memory: float) -> np.ndarray:
 def _regression(cross: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     """Return the ridge regression on variables of that `covariance`, from `cross` (m, n)."""
     variances = np.abs(np.diag(covariance))
-    ridge = tuning.AXON_RIDGE * (variances + 1e-6 * variances.max()) + 1e-290
+    ridge = AXON_RIDGE * (variances + 1e-6 * variances.max()) + 1e-290
     return np.linalg.solve(covariance + np.diag(ridge), cross.T).T
 
 

@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from .. import tuning
 from .._memo import Memo
 from ..inputs.connections import Connections
 from ..inputs.jumps import shares
@@ -21,7 +20,11 @@ from ..reduction.full_model import FullModel, Member
 from ..reduction.hankel import stabilised
 from ..reduction.modes import Mode
 from ..tensor.solvers.marginal_chain import MarginalChain
+from ..tuning import Fitted
 from .axon import Axon, Needs, axon_of
+
+# For each spike that arrives in it, so many times more may be dropped of a step's shared terms.
+RARE_ARRIVAL: Fitted[float] = 60.0
 
 Arrivals = tuple[Stream, ...]
 
@@ -88,7 +91,7 @@ def arrivals_of(connections: Connections, due: Sequence[tuple[int, ...]]) -> lis
 
 def rarity(arrivals: int) -> float:
     """Return how many times more may be dropped of a step in which so many spikes arrive."""
-    return tuning.RARE_ARRIVAL**arrivals
+    return RARE_ARRIVAL**arrivals
 
 
 def circuit_mode(

@@ -24,8 +24,15 @@ from ..tensor.linalg import outer
 from ..tensor.operators.kronecker import SumOfKronecker
 from ..tensor.operators.operator import KroneckerOperator
 from ..tensor.solvers.joint_chain import joint_chain
+from ..tuning import Fitted
 from .modes import CircuitMode, arrivals_of, rarity
 from .sharp_features import firing_gaps
+
+# A circuit's residual, in units of its operator's tolerance; and the same if it has a loop.
+CIRCUIT_RESIDUAL: Fitted[float] = 0.1
+LOOP_RESIDUAL: Fitted[float] = 1e-5
+# The error of one step of a sequence, in the same units, and the least in single precision.
+SEQUENCE_SHARE: Fitted[float] = 0.01
 
 
 class NotUniqueError(AccuracyError):
@@ -80,7 +87,7 @@ class CircuitSystem(JointSystem):
     @property
     def _solver_tol(self) -> float:
         # A loop may switch slowly between two states, and its residual then hides a large error.
-        share = tuning.LOOP_RESIDUAL if self.connections.have_loop else tuning.CIRCUIT_RESIDUAL
+        share = LOOP_RESIDUAL if self.connections.have_loop else CIRCUIT_RESIDUAL
         return max(share * self.tol, 1e-11)
 
     def solve(self, start: np.ndarray | None = None) -> np.ndarray:
@@ -124,5 +131,5 @@ class CircuitSystem(JointSystem):
 
     def as_chain(self, core: np.ndarray) -> Any:
         """Return it as one chain on flat tensors, whose fixed point is `core`."""
-        tol = tuning.SEQUENCE_SHARE * self.tol
+        tol = SEQUENCE_SHARE * self.tol
         return self._parts("chain", lambda: joint_chain(self.solver, core, tol))

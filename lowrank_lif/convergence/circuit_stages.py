@@ -10,11 +10,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .. import tuning
 from .._memo import Memo
 from ..circuit.axon import Needs
 from ..circuit.modes import circuit_mode, with_synapses
-from ..circuit.system import CircuitSystem
+from ..circuit.system import SEQUENCE_SHARE, CircuitSystem
 from ..joint.assembly import couple
 from ..joint.costs import reduction_pays, require_dense_room
 from ..joint.system import Solved
@@ -26,7 +25,12 @@ from ..reduction.reductor import NoReduction, Reductor, Target
 from ..tensor.formats.tucker import Tucker
 from ..tensor.linalg import mode_products, outer
 from ..tensor.solvers.joint_chain import affordable_products, strides
+from ..tuning import Fitted
+from .circuits import LEAST_RANK
 from .engine import Purpose
+
+# The first factor for the bases of a stage in time.
+STAGE_TAIL: Fitted[float] = 0.2
 
 if TYPE_CHECKING:
     from .stages import StagedEngine
@@ -86,7 +90,7 @@ class StagedCircuit:
             lambda x: system.step(x.reshape(core.shape)).ravel(),
             core.ravel(),
             count + 1,
-            tuning.SEQUENCE_SHARE * system.tol,
+            SEQUENCE_SHARE * system.tol,
             affordable_products(system.operator),
         )
         found = np.hstack([rows @ basis.T @ coefficients.T for coefficients, basis in way])
@@ -146,11 +150,11 @@ class StagedCircuit:
             models[1:] and reduction_pays(models)
         ):
             reductors = snapshot_bases(start, models, steps, for_spikes=True)
-        target, modes = Target(tuning.STAGE_TAIL * accuracy, tol), []
+        target, modes = Target(STAGE_TAIL * accuracy, tol), []
         for member, model, each, delay in zip(
             members, models, reductors, self._delays, strict=True
         ):
-            is_small = model.chain.size <= tuning.LEAST_RANK
+            is_small = model.chain.size <= LEAST_RANK
             reduced = model.mode if is_small else each.reduce(model, target)
             needs = Needs(delay, accuracy, True, 0)
             modes.append(circuit_mode(member, model, reduced, tol, needs))

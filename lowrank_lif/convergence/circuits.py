@@ -22,6 +22,17 @@ from ..reduction.balanced import BalancedTruncation
 from ..reduction.full_model import FullModel, LargeModel, Member
 from ..reduction.reductor import Target
 from ..tensor.operators.kronecker import SumOfKronecker
+from ..tuning import Fitted
+
+# A factor on the Hankel tail. A synapse meets only one neuron's basis, so the error is not squared.
+CIRCUIT_TAIL: Fitted[float] = 0.1
+# Without shared input, a further factor on the tail: so few vectors would miss the state that an
+# arrival meets.
+UNSHARED_TAIL: Fitted[float] = 0.1
+# No basis for a voltage has fewer vectors, so that a chain of so few states is not reduced.
+LEAST_RANK: Fitted[int] = 12
+# Products with a circuit's step that its solve and its lags take together.
+CIRCUIT_PRODUCTS: Fitted[int] = 200
 
 if TYPE_CHECKING:
     from .engine import Engine, Meshes, Purpose
@@ -75,7 +86,7 @@ class Circuits:
         connections = wiring.connections.among(part)
         for k, neuron in enumerate(part):
             delays, model = connections.delays(k), wiring.neurons[neuron].model
-            sizes.append(getattr(model, "_size", tuning.LEAST_RANK) + max(delays, default=1) - 1)
+            sizes.append(getattr(model, "_size", LEAST_RANK) + max(delays, default=1) - 1)
             patterns *= 2.0 ** len(delays)
         if max(sizes) > tuning.MAX_AXON:
             limit = f"{tuning.MAX_AXON} coordinates a neuron, and each step of a delay takes one"
@@ -83,7 +94,7 @@ class Circuits:
             limit = f"{tuning.MAX_PATTERNS} patterns of arriving spikes, and it has {patterns:.3g}"
         elif dense and (entries := prod(map(float, sizes))) > tuning.MAX_CORE:
             limit = f"{tuning.MAX_CORE:.3g} entries, and its state has at least {entries:.3g}"
-        elif dense and entries * patterns * sum(sizes) * tuning.CIRCUIT_PRODUCTS > tuning.MAX_WORK:
+        elif dense and entries * patterns * sum(sizes) * CIRCUIT_PRODUCTS > tuning.MAX_WORK:
             limit = f"about a minute's work, and its state has at least {entries:.3g} entries"
         else:
             return
@@ -92,7 +103,7 @@ class Circuits:
     def require_dense_room(self, part: Sequence[int], system: JointSystem) -> None:
         """Refuse a circuit whose system is known, before it is solved."""
         sizes = [mode.size for mode in system.modes]
-        work = tuning.CIRCUIT_PRODUCTS * system.operator.plan().flops
+        work = CIRCUIT_PRODUCTS * system.operator.plan().flops
         if prod(map(float, sizes)) > tuning.MAX_CORE or work > tuning.MAX_WORK:
             shape = " × ".join(map(str, sizes))
             reason = f"Its state of {shape} entries is past the limit of about a minute's work."
@@ -152,13 +163,13 @@ class Circuits:
         if rank or self._reduces(model, has_partners):
             fires = refires or needs.steps > 0
             balancing = BalancedTruncation(engine.bases.in_modes, needs.voltages, fires, fires)
-            accuracy = tuning.CIRCUIT_TAIL * needs.accuracy
+            accuracy = CIRCUIT_TAIL * needs.accuracy
             if member.neuron.synaptic and not member.shares:
-                accuracy *= tuning.UNSHARED_TAIL
+                accuracy *= UNSHARED_TAIL
             reduced = engine.reduced(balancing, model, Target(accuracy, tol, rank))
         return circuit_mode(member, model, reduced, tol, needs)
 
     def _reduces(self, model: FullModel, has_partners: bool) -> bool:
         if isinstance(model, LargeModel) or self._engine.basis is not None:
             return isinstance(model, LargeModel) or self._engine.basis == "balanced"
-        return has_partners and model.chain.size > tuning.LEAST_RANK
+        return has_partners and model.chain.size > LEAST_RANK

@@ -16,10 +16,15 @@ from .._memo import Memo
 from .._resources import TooLargeError
 from ..inputs.wiring import decorrelation
 from ..model.population import Population, require_steps
+from ..tuning import Fitted
 from .engine import Engine
 from .error_control import Attempt, Converged, ErrorControl, Task, worst
 from .solutions import Solution, Solutions
 from .time_steps import fitted_step, in_steps, require_reach, usual_step
+
+# A factor on the last correction of a limit, which is the estimate of its error. Without it, nearly
+# periodic neurons miss by up to twice that.
+STEP_SAFETY: Fitted[float] = 2.0
 
 _STEPS_AT_ONCE = 3
 
@@ -136,6 +141,6 @@ def _extrapolated(results: list[Converged]) -> tuple[Any, Any, Any]:
     weights = later + correction
     return (
         np.tensordot(weights, values, 1)[()],
-        tuning.STEP_SAFETY * np.abs(np.tensordot(correction, values, 1)),
+        STEP_SAFETY * np.abs(np.tensordot(correction, values, 1)),
         np.sqrt(np.tensordot(weights**2, errors**2, 1)),
     )

@@ -34,9 +34,17 @@ from ..reduction.reductor import NoReduction, Reductor, Target
 from ..tensor.formats.train import TensorTrain
 from ..tensor.linalg import mode_products
 from ..tensor.operators.operator import KroneckerOperator
+from ..tuning import Fitted
 from .circuits import CircuitKey, Circuits
 from .solutions import Solutions
 from .surrogates import Surrogates
+
+# The neurons of a group beyond which volleys make up its voltages' norm, and need a longer basis.
+VOLLEY_NEURONS: Fitted[float] = 4.0
+# A train's tolerance, in aims; and the length beyond which it and those weights shrink.
+TRAIN_SHARE: Fitted[float] = 1.0
+# The same for the rates of a circuit, whose other statistics need the dense solution anyway.
+DENSE_CIRCUIT_FLOPS: Fitted[float] = 3e9
 
 Meshes = tuple[Level, ...] | None
 
@@ -234,7 +242,7 @@ class Engine:
                 start = self.train(*place).map_modes(system.transfers(self.system(*place)))
             outputs = [mode.outputs(purpose.voltages) for mode in system.modes]
             # A train's error grows with its length.
-            tol = tuning.TRAIN_SHARE * level.accuracy * length_share(len(indices)) ** 2
+            tol = TRAIN_SHARE * level.accuracy * length_share(len(indices)) ** 2
             is_plain = purpose.voltages and not self.wiring.is_reached(*indices)
             norm = tuning.VOLTAGE_TRAIN_NORM if is_plain else tuning.TRAIN_NORM
             return stationary_train(system, outputs, tol, start, norm)
@@ -247,7 +255,7 @@ class Engine:
             return self.chain(neuron, level).rate
         (part,) = self.parts([neuron], dense=False)
         system = self.system(part, level)
-        if not costs.needs_train([system], None, tuning.DENSE_CIRCUIT_FLOPS):
+        if not costs.needs_train([system], None, DENSE_CIRCUIT_FLOPS):
             return self.alone(neuron, level).rate
         rows = [
             x.spike if i == neuron else x.marginal.mass
@@ -323,7 +331,7 @@ class Engine:
             modes, aim = [], aimed.accuracy
             if balancing and balancing[1]:  # volleys make up the norm of many neurons' voltages
                 largest = max((len(group.members) for group in subsystem.groups), default=1)
-                aim *= min(1.0, tuning.VOLLEY_NEURONS / largest) ** 2
+                aim *= min(1.0, VOLLEY_NEURONS / largest) ** 2
             for k, model in enumerate(models):
                 tol = self.step_tol(model.member, model.chain, aimed)
                 rank, name = ranks[k] if ranks else None, f"neuron {numbers[k] if numbers else k}"

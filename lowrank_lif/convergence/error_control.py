@@ -13,10 +13,14 @@ from .._resources import TooLargeError, one_blas_thread
 from ..circuit.axon import AxonTooLargeError
 from ..circuit.system import NotUniqueError
 from ..model.population import Population
-from ..neuron.level import Level
+from ..neuron.level import Detail, Level
 from ..neuron.protocol import Discretisation, Smoothness
+from ..tuning import Fitted
 from .engine import Engine
 from .solutions import Solution
+
+# The first level's aim over tol, such that the second usually confirms it.
+FIRST_LEVEL: Fitted[float] = 0.6
 
 
 class Measured(NamedTuple):
@@ -84,7 +88,7 @@ class ErrorControl:
         self.engine, self.tol, self._judges = engine, tol, Memo()
         self._reached: dict[str, list[Any]] = defaultdict(list)
         self._to_hold = {what: iter(own[:]) for what, own in like._reached.items()} if like else {}
-        self.first = Level(float(np.clip(tuning.FIRST_LEVEL * tol, *tuning.FIRST_LEVELS)))
+        self.first = Level(float(np.clip(FIRST_LEVEL * tol, *tuning.FIRST_LEVELS)))
         # Where the user has fixed the discretisation, this level stands alone.
         finer = self.first.finer()
         self.second = finer if engine.is_adaptive else finer._replace(coarser=None)
@@ -133,14 +137,14 @@ class ErrorControl:
         if not (self.engine.is_adaptive and neurons):
             return self.first
         if self.engine.wiring.is_reached(*neurons):
-            return self.first._replace(from_reset=len(set(neurons)) < len(neurons))
+            return self.first._replace(detail=Detail(from_reset=len(set(neurons)) < len(neurons)))
         repeats = len({self.engine.wiring.originals[i] for i in neurons}) < len(neurons)
         if not of_spikes or repeats or self.smoothness(neurons) != Smoothness.ERRATIC:
             return self.first
         if not all(each.allows_rough_start(self.first) for each in self._distinct(neurons)):
             return self.first
         accuracy = min(tuning.LEVEL_GAIN * self.first.accuracy, tuning.FIRST_LEVELS[1])
-        return Level(accuracy, from_reset=False)
+        return Level(accuracy, detail=Detail(from_reset=False))
 
     def confirming(self, neurons: Neurons) -> Level:
         """Return the level after that, or the only one."""

@@ -14,7 +14,6 @@ import numpy as np
 
 from .._memo import Memo
 from ..model.population import Population
-from ..neuron.level import Level
 from ..neuron.protocol import NeuronChain
 from ..reduction.modes import Mode
 from ..tensor.formats.train import TensorTrain
@@ -89,8 +88,6 @@ class Solutions:
         return {item: f"#{k}" for k, item in enumerate([*self._population.neurons, *amplitudes])}
 
     def _spelled(self, key: Any) -> str:
-        if isinstance(key, Level) and not any(key[4:]):  # so it is spelled in older files
-            key = key[: 3 if key.from_reset else 4]
         if isinstance(key, tuple):
             return f"({','.join(map(self._spelled, key))})"
         if isinstance(key, float | int | np.number | np.bool_):

@@ -10,8 +10,14 @@ from .. import tuning
 from .._errors import AccuracyError
 from .._memo import Memo
 from ..inputs.wiring import DrivenNeuron, Wiring
-from ..neuron.level import Level
+from ..neuron.level import PILOT_ACCURACY, Detail, Level
 from ..neuron.protocol import NeuronChain
+from ..tuning import Fitted
+
+# A surrogate's rounds of mean-field iteration; in Hz, the rate that they start from, and the least.
+SURROGATE_ROUNDS: Fitted[int] = 2
+USUAL_RATE: Fitted[float] = 10.0
+LEAST_RATE: Fitted[float] = 1.0
 
 
 class Surrogates:
@@ -23,7 +29,7 @@ class Surrogates:
         self._wiring, self._chain, self._rates = wiring, chain, rates
 
     def __call__(
-        self, neuron: int, rounds: int = tuning.SURROGATE_ROUNDS, lasting: bool = True
+        self, neuron: int, rounds: int = SURROGATE_ROUNDS, lasting: bool = True
     ) -> DrivenNeuron:
         """Return the neuron with all its input. One that no synapse reaches stays as it is.
 
@@ -33,22 +39,22 @@ class Surrogates:
         if not (links := self._wiring.connections.incoming.get(neuron)):
             return own
         self._wiring.connections.require_few([neuron])
-        least = 0.0 if lasting else tuning.LEAST_RATE * own.dt / 1000
+        least = 0.0 if lasting else LEAST_RATE * own.dt / 1000
         streams = (x.stream(rate) for x in links if (rate := self.rate(x.pre, rounds) or least))
         return own._replace(streams=(*own.streams, *streams))
 
-    def rate(self, neuron: int, rounds: int = tuning.SURROGATE_ROUNDS) -> float:
+    def rate(self, neuron: int, rounds: int = SURROGATE_ROUNDS) -> float:
         """Return about the probability of a spike in a step; 0 only if it never fires."""
         return self._rates((neuron, rounds), lambda: self._rate(neuron, rounds))
 
     def _rate(self, neuron: int, rounds: int) -> float:
         per_step = self._wiring.population.dt / 1000
-        found = tuning.USUAL_RATE * per_step
+        found = USUAL_RATE * per_step
         if rounds or neuron not in self._wiring.connections.incoming:
             with suppress(ValueError, AccuracyError):  # a stage need not have a stationary state
-                rough = Level(tuning.PILOT_ACCURACY, from_reset=False)
+                rough = Level(PILOT_ACCURACY, detail=Detail(from_reset=False))
                 found = self._chain(self(neuron, rounds - 1), rough).rate
         if abs(found) <= tuning.SILENT:
             return 0.0
         # Few digits, so that machines that differ by round-off lay the same cells.
-        return float(f"{min(max(found, tuning.LEAST_RATE * per_step), 0.5):.2g}")
+        return float(f"{min(max(found, LEAST_RATE * per_step), 0.5):.2g}")

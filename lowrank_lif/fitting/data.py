@@ -11,12 +11,15 @@ from typing import Any
 
 import numpy as np
 
-from .. import tuning
 from ..reference.estimators.spike_trains import SpikeTrains
 from ..results.classes import Result, Spectrum, SpikeCounts
 from ..results.scatter import Scatter, scatter_of
+from ..tuning import Fitted
 from .parts import Part, as_real, differ, is_usual, joined, parts_of, require_same_keys, slices
 from .recordings import measured
+
+# A predicted variance is at least this share of its curve's mean, so that no stray count dominates.
+LEAST_VARIANCE: Fitted[float] = 0.05
 
 
 class Data:
@@ -164,7 +167,7 @@ def _error_law(part: Part, errors: np.ndarray) -> Callable[[np.ndarray], np.ndar
 
     def law(predicted: np.ndarray) -> np.ndarray:
         linear = spreads.mean() + slope * (predicted - values.mean())
-        found = np.maximum(linear, tuning.LEAST_VARIANCE * spreads.mean()) ** (1 / power)
+        found = np.maximum(linear, LEAST_VARIANCE * spreads.mean()) ** (1 / power)
         return np.where(usual | _is_unseen(errors), found, errors)
 
     # In standard errors, the most that all bins together can pull a parameter.

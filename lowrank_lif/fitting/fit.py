@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from .. import tuning
 from .._errors import warn
 from .._resources import progress_bar
 from ..api.state import State, solve
@@ -16,7 +15,7 @@ from ..model.population import Population
 from .data import Data
 from .parts import Part, parts_of
 from .plot import draw_fit
-from .search import Search
+from .search import INSEPARABLE, NEARLY_INSEPARABLE, Search
 from .steps import moves_in_steps
 
 
@@ -136,7 +135,7 @@ def fit(
         search = Search(built, predict, observed, first, limits)
         search.run()
         refusal = search.refusal
-        if len(search.undetermined(tuning.NEARLY_INSEPARABLE)):
+        if len(search.undetermined(NEARLY_INSEPARABLE)):
             search.sharpen()
     (errors, biases), converged = _standard_errors(search, observed), search.has_converged
     stepwise = [
@@ -199,7 +198,7 @@ def _standard_errors(search: Search, data: Data) -> tuple[np.ndarray, np.ndarray
     else:
         scatter = np.sum(search.residuals**2) / (len(data.values) - known.shape[1] or np.nan)
         variances, biases = np.sum(weights**2, axis=1) * scatter, np.zeros(len(units))
-    is_free = np.linalg.norm(free, axis=0) > 10 * tuning.INSEPARABLE
+    is_free = np.linalg.norm(free, axis=0) > 10 * INSEPARABLE
     return np.where(is_free, np.inf, np.sqrt(variances)), biases
 
 

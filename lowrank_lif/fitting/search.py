@@ -15,9 +15,21 @@ from .. import tuning
 from .._errors import collected_warnings
 from ..api.state import State
 from ..model.population import Population
+from ..tuning import Fitted
 from .bounds import INFEASIBLE, Bounds, Build
 from .data import Data
 from .parts import Part, joined, magnitudes
+
+# A parameter's first difference, as a share of its size; and the first trust radius, in those.
+FIT_STEP: Fitted[float] = 0.01
+FIT_RADIUS: Fitted[float] = 30.0
+# A difference changes some statistic by so many tols, and none by more than that share.
+LEAST_CHANGE: Fitted[float] = 1.0
+MOST_CHANGE: Fitted[float] = 0.06
+# The least singular value of a scaled Jacobian that central differences can tell from 0, and that
+# which one-sided ones can.
+INSEPARABLE: Fitted[float] = 3e-3
+NEARLY_INSEPARABLE: Fitted[float] = 0.1
 
 Predict = Callable[[Population, State | None], tuple[State, list[Part]]]
 
@@ -43,7 +55,7 @@ class Search:
     ) -> None:
         self._build, self._predict, self._data = build, predict, data
         self._bounds, self._trials = Bounds(build, bounds), 0
-        self._steps = tuning.FIT_STEP * np.where(start != 0, np.abs(start), 1.0)
+        self._steps = FIT_STEP * np.where(start != 0, np.abs(start), 1.0)
         self._steps = np.minimum(self._steps, 0.4 * (bounds[1] - bounds[0]))
         first = self._point(start)
         self.best = first._replace(parts=data.matched(first.parts))
@@ -85,7 +97,7 @@ class Search:
         from scipy.optimize import least_squares  # slow to load, so not at the top
 
         # SciPy takes the size of the start for its first radius, so the start is moved to 1.
-        first, scales = self.best, tuning.FIT_RADIUS * np.abs(self._steps)
+        first, scales = self.best, FIT_RADIUS * np.abs(self._steps)
         latest = first
 
         def residuals(z: np.ndarray) -> np.ndarray:
@@ -121,11 +133,11 @@ class Search:
     @property
     def has_converged(self) -> bool:
         """Whether it is at a minimum, and not just held by an edge that other parameters move."""
-        moves = np.diag(tuning.FIT_RADIUS / 3 * self._steps)
+        moves = np.diag(FIT_RADIUS / 3 * self._steps)
         is_held = any(self._passable(move).any() for move in (*moves, *-moves))
         return self.is_within(tuning.FIT_CONVERGED) and not is_held
 
-    def undetermined(self, limit: float = tuning.INSEPARABLE) -> np.ndarray:
+    def undetermined(self, limit: float = INSEPARABLE) -> np.ndarray:
         """Return orthonormal changes (count, parameters) that change nothing, in `units`.
 
         A difference is exact to a share of its statistic, whatever that weighs. So a change counts
@@ -149,7 +161,7 @@ class Search:
 
         # It must not follow the round-off of a direction that changes nothing.
         units, free = self.units, self.undetermined()
-        matrix = np.vstack([self.jacobian * units, tuning.NEARLY_INSEPARABLE * free])
+        matrix = np.vstack([self.jacobian * units, NEARLY_INSEPARABLE * free])
         room = tuple((self._bounds.current - self.best.x) / units)
         found = lsq_linear(matrix, -np.pad(self.residuals, (0, len(free))), room, "bvls")
         return found.x * units, found.active_mask == np.array([[-1], [1]])
@@ -206,7 +218,7 @@ class Search:
     def _slope(self, point: Point, k: int, scales: np.ndarray) -> np.ndarray:
         """Return a difference quotient, whose step is too short to curve and too long to drown."""
         step, slope = self._steps[k], None
-        least, most = point.state.tol * tuning.LEAST_CHANGE, tuning.MOST_CHANGE
+        least, most = point.state.tol * LEAST_CHANGE, MOST_CHANGE
         for _ in range(tuning.STEP_TRIES):
             if (change := self._change(point, k, step)) is None:
                 change = self._change(point, k, step := -step)

@@ -11,6 +11,10 @@ from .. import tuning
 from ..model.neurons import VoltageModel
 from ..model.population import Population
 from ..model.sources import WhiteNoise
+from ..tuning import Fitted
+
+# Time constants count as about the same within this difference of their logarithms.
+ALIKE_TAU: Fitted[float] = 0.2
 
 
 def largest_correlations(
@@ -37,7 +41,7 @@ def largest_correlations(
     for own, other, products in _products(np.array(values), np.array(rows), np.array(columns)):
         sizes = np.abs(products) * ~((own == other) & is_alone[own])
         np.maximum.at(largest[:, 0], own, sizes)
-        are_alike = np.abs(log_tau[own] - log_tau[other]) < tuning.ALIKE_TAU
+        are_alike = np.abs(log_tau[own] - log_tau[other]) < ALIKE_TAU
         np.maximum.at(largest[:, 1], own, sizes * are_alike)
     rounded = [(first, second) for first, second in np.round(largest, 3).tolist()]
     return [rounded[kind_of[original]] for original in originals]

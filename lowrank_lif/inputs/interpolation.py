@@ -6,9 +6,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .. import tuning
+from ..tuning import Fitted
 from . import laws
 from .laws import ROUND_OFF, Law
+
+# Atoms for each panel of interpolation: of the shift, of it beside a conductance, and of that.
+ATOMS_PER_PANEL: Fitted[float] = 3.0
+ATOMS_PER_SHARED_PANEL: Fitted[float] = 8.0
+ATOMS_PER_CONDUCTANCE_PANEL: Fitted[float] = 120.0
 
 
 class JumpNodes:
@@ -39,8 +44,8 @@ class JumpNodes:
         """
         edges, varied = [], np.ptp(law.points, axis=0) > 0
         for axis, values in enumerate(law.points.T):
-            first = tuning.ATOMS_PER_SHARED_PANEL if varied[1:].any() else tuning.ATOMS_PER_PANEL
-            count = max(2, int(budget / (tuning.ATOMS_PER_CONDUCTANCE_PANEL if axis else first)))
+            first = ATOMS_PER_SHARED_PANEL if varied[1:].any() else ATOMS_PER_PANEL
+            count = max(2, int(budget / (ATOMS_PER_CONDUCTANCE_PANEL if axis else first)))
             edges.append(np.unique(laws.panel_edges(values, law.masses, count)))
         inside = [shift for shift in discontinuities if edges[0][0] < shift < edges[0][-1]]
         edges[0] = np.union1d(edges[0], np.subtract.outer(inside, ROUND_OFF * np.array([1.5, 0.5])))

@@ -12,9 +12,9 @@ import numpy as np
 import scipy.sparse
 from scipy.special import exprel, gammaln, xlogy
 
-from .. import tuning
+from ..tuning import Fitted
 from . import laws
-from .laws import Law
+from .laws import MIN_ATOMS, Law
 from .streams import (
     ONCE,
     AtMostOne,
@@ -25,6 +25,13 @@ from .streams import (
     heavy_and_light,
     rounded,
 )
+
+# Values that it keeps along one axis; the growth of that from level to level; and the most.
+ATOMS: Fitted[int] = 300
+# Times as many for each further axis, and for the step from a single point.
+ATOMS_PER_AXIS: Fitted[int] = 8
+# White noise gets the share of them that they are of this number.
+GAUSSIAN_ATOMS: Fitted[int] = 1200
 
 _MOST_CONDUCTANCE = 30.0  # more would leave a map without an inverse
 
@@ -65,8 +72,8 @@ class CompoundSum(NamedTuple):
 
     def law(self, budget: int) -> Law:
         """Return its law; `budget` is the number of atoms for one dimension."""
-        may_be_exact = budget > tuning.ATOMS and not any(part[2] for part in self.parts)
-        if may_be_exact and len((few := _law_of(self, tuning.ATOMS)).masses) < tuning.ATOMS / 2:
+        may_be_exact = budget > ATOMS and not any(part[2] for part in self.parts)
+        if may_be_exact and len((few := _law_of(self, ATOMS)).masses) < ATOMS / 2:
             return few  # nothing was thinned, so it serves every level
         return _law_of(self, budget)
 
@@ -202,7 +209,7 @@ def _effect(stream: Stream, number: int, routes: tuple[Routes, ...]) -> list[flo
 @lru_cache(maxsize=256)
 def _law_of(compound: CompoundSum, budget: int) -> Law:
     dimension = len(compound.parts[0][1])
-    joint_budget = budget * max(1, tuning.ATOMS_PER_AXIS * min(dimension - 1, 2))
+    joint_budget = budget * max(1, ATOMS_PER_AXIS * min(dimension - 1, 2))
     _, light = heavy_and_light([part[0] for part in compound.parts])
     together = {k for k in light if compound.parts[k][2] is None}
     together -= {k for k in together if isinstance(compound.parts[k][0], AtMostOne | ExactlyOne)}
@@ -233,7 +240,7 @@ def _atoms_for(amplitude: Any, budget: int) -> int:
     """A Gaussian needs few on a coarse level, but its error falls only with their square."""
     if not isinstance(amplitude, Normal):
         return budget
-    return max(int(budget * min(budget / tuning.GAUSSIAN_ATOMS, 1.0)), tuning.MIN_ATOMS)
+    return max(int(budget * min(budget / GAUSSIAN_ATOMS, 1.0)), MIN_ATOMS)
 
 
 def _of_many_fixed(parts: list[Any], budget: int) -> Law:

@@ -6,7 +6,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import gammaln, xlogy
 
-from .. import tuning
+from ..tuning import Fitted
+
+# The fewest for a rare number of events.
+MIN_ATOMS: Fitted[int] = 24
+# The share of them that may stay as they are, and how much lighter than their mean such may be.
+HEAVY_SHARE: Fitted[float] = 0.25
+HEAVY_RANGE: Fitted[float] = 16.0
+# Two laws are added exactly up to so many pairs for each atom that is kept.
+EXACT_PAIRS: Fitted[float] = 60.0
+# Beyond, atoms with this share of the mass stay, and the rest gets so many times √atoms.
+PEAK_MASS: Fitted[float] = 0.03
+SMOOTH_ATOMS: Fitted[float] = 4.0
 
 NEGLIGIBLE = 1e-16
 # A voltage this close (mV) below an edge is on it, as the round-off of a sum of weights.
@@ -48,7 +59,7 @@ def compound_poisson(mean: float, amplitude: Law, budget: int) -> Law:
     powers = [certain(amplitude.points.shape[1]), amplitude][: len(counts.masses)]
     for mass in counts.masses[2:]:
         # The rarer the count, the fewer atoms it deserves.
-        few = max(tuning.MIN_ATOMS, int(budget * (mass / counts.masses[1]) ** 0.25))
+        few = max(MIN_ATOMS, int(budget * (mass / counts.masses[1]) ** 0.25))
         powers.append(added(powers[-1], amplitude, few))
     masses = [mass * power.masses for mass, power in zip(counts.masses, powers, strict=True)]
     total = Law(np.concatenate([power.points for power in powers]), np.concatenate(masses))
@@ -61,12 +72,10 @@ def compound_poisson(mean: float, amplitude: Law, budget: int) -> Law:
 def added(first: Law, second: Law, budget: int) -> Law:
     """Return the law of the sum of two independent vectors, in about `budget` atoms at most."""
     pairs = [(first, second)]
-    if len(first.masses) * len(second.masses) > tuning.EXACT_PAIRS * budget and not _on_lattice(
-        first
-    ):
+    if len(first.masses) * len(second.masses) > EXACT_PAIRS * budget and not _on_lattice(first):
         # Two smooth parts smooth each other, so that few atoms of each will do.
         (peaks, rest), (other_peaks, other_rest) = _split(first), _split(second)
-        few = int(tuning.SMOOTH_ATOMS * int(np.sqrt(budget)))
+        few = int(SMOOTH_ATOMS * int(np.sqrt(budget)))
         smooth = thinned(rest, few), thinned(other_rest, few)
         pairs = [(peaks, second), (rest, other_peaks), smooth]
     points, masses = [], []
@@ -84,7 +93,7 @@ def _on_lattice(law: Law) -> bool:
 
 
 def _split(law: Law) -> tuple[Law, Law]:
-    heavy = law.masses > tuning.PEAK_MASS * (1 - law.masses.max())
+    heavy = law.masses > PEAK_MASS * (1 - law.masses.max())
     return Law(law.points[heavy], law.masses[heavy]), Law(law.points[~heavy], law.masses[~heavy])
 
 
@@ -105,9 +114,9 @@ def sort_keys(points: np.ndarray) -> np.ndarray:
 
 def heaviest(masses: np.ndarray, budget: int) -> np.ndarray:
     """Mark the atoms that stand out, as far as `budget` allows: they make steps in the solution."""
-    marks, count = np.zeros(len(masses), dtype=bool), int(tuning.HEAVY_SHARE * budget)
+    marks, count = np.zeros(len(masses), dtype=bool), int(HEAVY_SHARE * budget)
     marks[np.argsort(-masses)[:count]] = True
-    return marks & (masses > (masses.sum() - masses.max()) / (tuning.HEAVY_RANGE * count))
+    return marks & (masses > (masses.sum() - masses.max()) / (HEAVY_RANGE * count))
 
 
 def thinned(law: Law, budget: int) -> Law:

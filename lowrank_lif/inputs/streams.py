@@ -14,6 +14,12 @@ from .. import tuning
 from ..model.amplitudes import Discrete, Exponential
 from ..model.quadrature import Atoms, compress, merge, moments
 from ..model.variables import signs
+from ..tuning import Fitted
+
+# A stream with a smaller share of the events is light: it is too rare to make a lattice.
+LIGHT_STREAM: Fitted[float] = 1 / 16
+# Atoms for the factor on a pooled continuous law, whose product with it is smooth.
+FACTOR_ATOMS: Fitted[int] = 64
 
 _UNIT_EXPONENTIAL = Exponential(1.0)
 _FIXED = np.ones(1), np.ones(1)
@@ -98,7 +104,7 @@ def spelling(description: Any) -> str:
 
 def heavy_and_light(events: Sequence[float]) -> tuple[list[int], list[int]]:
     """Split streams by their `events`. A light one is of many, too rare to make a lattice alone."""
-    least = tuning.LIGHT_STREAM * fsum(events) if len(events) > tuning.MANY_STREAMS else 0.0
+    least = LIGHT_STREAM * fsum(events) if len(events) > tuning.MANY_STREAMS else 0.0
     light = [k for k, own in enumerate(events) if own < least]
     return [k for k, own in enumerate(events) if own >= least], light
 
@@ -179,7 +185,7 @@ class _Derived:
     _table: Any
 
     def _moments(self) -> tuple[float, float]:
-        return moments(*self._table(tuning.FACTOR_ATOMS))
+        return moments(*self._table(FACTOR_ATOMS))
 
 
 @dataclass(frozen=True)
@@ -220,7 +226,7 @@ def _mixture_table(mixture: _Mixture, count: int) -> Atoms:
     values, masses = [], []
     for share, factor, law in mixture.parts:
         (factors, weights), own = (
-            factor._table(tuning.FACTOR_ATOMS if law else count),
+            factor._table(FACTOR_ATOMS if law else count),
             amplitudes(law, count),
         )
         values.append(np.outer(factors, own[0]).ravel())

@@ -25,6 +25,10 @@ from ..tensor.linalg import outer, svd
 from ..tensor.operators.kronecker import SumOfKronecker
 from ..tensor.operators.network import KroneckerNetwork
 from ..tensor.operators.quadrature import Rule, shortest_rule
+from ..tuning import Fitted
+
+# The most that an outcome's squared norm grows from three modes to all, as a power of e.
+RARE_OUTCOME_EXPONENT: Fitted[float] = 8.0
 
 
 class Coupling(NamedTuple):
@@ -70,7 +74,7 @@ class Coupling(NamedTuple):
         scales = {x: np.sqrt(0.5 * len(modes) * x.variances.sum() + 1e-300) for x in modes}
         # But a rare outcome's norm then grows exponentially with that number, and hides all others.
         largest = max(np.sum((own / scales[x]) ** 2, axis=1).max() for (x, _), own in rows.items())
-        damping = max(1.0, (len(modes) - 3) * largest / tuning.RARE_OUTCOME_EXPONENT)
+        damping = max(1.0, (len(modes) - 3) * largest / RARE_OUTCOME_EXPONENT)
         scales, tol = {x: damping**0.5 * own for x, own in scales.items()}, tol / damping
         given = {key: _with_ones(own / scales[key[0]]) for key, own in rows.items()}
         rule = shortest_rule(Rule(probabilities[likely], [given[key] for key in keys]), tol)

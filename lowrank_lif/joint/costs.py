@@ -14,7 +14,12 @@ from ..reduction.full_model import FullModel, LargeModel
 from ..reduction.modes import Mode
 from ..tensor.operators.kronecker import SumOfKronecker
 from ..tensor.operators.operator import KroneckerOperator
+from ..tuning import Fitted
 from .assembly import Coupling
+
+# A balanced basis costs so many solves of twins, and each solve this much beside its products.
+BASIS_COST: Fitted[float] = 3.0
+SOLVE_OVERHEAD: Fitted[float] = 2e4
 
 
 def reduction_pays(models: Sequence[FullModel], partners: float = 1.0) -> bool:
@@ -27,8 +32,8 @@ def reduction_pays(models: Sequence[FullModel], partners: float = 1.0) -> bool:
         return True
     sizes, distinct = [x.chain.size for x in models], {x.member: x.chain.size for x in models}
     # If the system is larger than any twin pair, memory and limits are on the side of the bases.
-    share = tuning.BASIS_COST * (prod(sizes) <= max(sizes) ** 2)
-    bases = sum(share * term_cost([n, n]) + tuning.SOLVE_OVERHEAD for n in distinct.values())
+    share = BASIS_COST * (prod(sizes) <= max(sizes) ** 2)
+    bases = sum(share * term_cost([n, n]) + SOLVE_OVERHEAD for n in distinct.values())
     return bases / partners < term_cost(sizes)
 
 

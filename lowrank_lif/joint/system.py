@@ -16,9 +16,15 @@ from ..tensor.linalg import mode_products, outer
 from ..tensor.operators.kronecker import SumOfKronecker
 from ..tensor.operators.operator import KroneckerOperator
 from ..tensor.solvers.dense_solver import FixedPointSolver
+from ..tuning import Fitted
 from .assembly import Coupling
 from .costs import cheapest_operator, term_cost
 from .embedded import Embedded
+
+# A joint solve takes about so many iterations, over √(1 − c).
+ITERATIONS: Fitted[float] = 10.0
+# Its residual may exceed the operator's tolerance by this over √(1 − c), as it is amplified less.
+RESIDUAL_LEEWAY: Fitted[float] = 0.7
 
 
 class JointSystem:
@@ -87,7 +93,7 @@ class JointSystem:
             return outer(mode.marginal.stationary for mode in self.modes)
         self.require_affordable(self.operator.input_shape)
         self.require_unique()
-        leeway = np.clip(tuning.RESIDUAL_LEEWAY * self._difficulty, 1.0, 3.0)
+        leeway = np.clip(RESIDUAL_LEEWAY * self._difficulty, 1.0, 3.0)
         found = self.solver.stationary(leeway * self.tol, start)
         return self._with_exact_marginals(found) if all(m.conserves for m in self.modes) else found
 
@@ -99,7 +105,7 @@ class JointSystem:
     def require_affordable(self, shape: Sequence[int]) -> None:
         """Refuse a solve that would be too much work if its modes had the sizes `shape`."""
         growth = term_cost(shape) / term_cost(self.operator.input_shape)
-        if self.solver.affordable_iterations < tuning.ITERATIONS * self._difficulty * growth:
+        if self.solver.affordable_iterations < ITERATIONS * self._difficulty * growth:
             raise TooLargeError(
                 f"A joint distribution of shape {tuple(shape)} is past the limit of about a "
                 "minute's work at this correlation. Take a looser tol or a lower rank."

@@ -18,7 +18,14 @@ from ..reduction.twins import Twins
 from ..tensor.formats.train import TensorTrain
 from ..tensor.trains.amen import Problem, solved_train
 from ..tensor.trains.operator_train import OperatorTrain
+from ..tuning import Fitted
 from .system import JointSystem
+
+# The twins' sharing in its Gramians, and their tolerance.
+TRAIN_SHARING: Fitted[float] = 0.95
+TRAIN_GRAMIANS: Fitted[float] = 1e-3
+# A train's tolerance, in aims; and the length beyond which it and those weights shrink.
+LONG_TRAIN: Fitted[float] = 16.0
 
 
 def stationary_train(
@@ -46,7 +53,7 @@ def stationary_train(
 
 def length_share(ndim: int) -> float:
     """Return the factor on each mode's part of the norm that keeps a long train's norm bounded."""
-    return min(1.0, tuning.LONG_TRAIN / ndim)
+    return min(1.0, LONG_TRAIN / ndim)
 
 
 def _coordinates(
@@ -55,7 +62,7 @@ def _coordinates(
     """Return the map (r, r) to the train's coordinates, and its inverse; see `TrainNorm`."""
     if not Twins.have_gramians(mode):
         return np.eye(mode.size), np.eye(mode.size)
-    twins, mass, tol = Twins(mode, tuning.TRAIN_SHARING), mode.marginal.mass, tuning.TRAIN_GRAMIANS
+    twins, mass, tol = Twins(mode, TRAIN_SHARING), mode.marginal.mass, TRAIN_GRAMIANS
     outputs = outputs / np.linalg.norm(outputs @ mode.marginal.stationary)
     seen = (deviations := outputs @ twins.massless).T @ deviations
     reachable, observable = twins.reachability(None, tol), twins.observability(seen, tol)

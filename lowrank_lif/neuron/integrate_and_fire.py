@@ -12,7 +12,7 @@ from ..model.neurons import SWITCHED_OFF
 from .lattice.diagnosis import diagnose
 from .lattice.fine_chain import CorrectedChain
 from .lattice.lasting import lattice_period, with_threshold_midway
-from .level import Level
+from .level import REACH, Level
 from .mesh.refinement import adaptive_chain, held_chain
 from .mesh.transient import VoltageTransient
 from .mesh.uniform import Mesh
@@ -68,7 +68,7 @@ class VoltageDiscretisation(Discretisation):
     def allows_rough_start(self, level: Level) -> bool:
         # If one step can take it from the reset to threshold, ripples have no time to cancel.
         traits = diagnose(self._motion(level))
-        return traits.gap > tuning.REACH * traits.noise
+        return traits.gap > REACH * traits.noise
 
     def chain(self, level: Level) -> NeuronChain:
         if cells := self._cells:

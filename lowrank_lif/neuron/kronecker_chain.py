@@ -15,18 +15,28 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import tuning
 from .._resources import check_memory
 from ..inputs.jumps import Share
 from ..inputs.streams import Stream
 from ..inputs.wiring import DrivenNeuron
 from ..tensor.operators.factored import Applied, FactoredStack, FactoredStep
 from ..tensor.solvers.large_chain import LargePowers
+from ..tuning import Fitted
 from .chain_view import Chain
 from .conditional_step import Expansion, conditional_step
-from .level import Level
+from .level import UNIFORM_SHARE, Level
 from .matrix_chain import MatrixChain
 from .protocol import NeuronChain
+
+# Below the first 1 − c, the cell at threshold and the Hankel tail shrink with it, down to the
+# second. Otherwise pairs at c = 0.9 take one or two levels more, or stop with their peak still off.
+TIGHTENS_BELOW: Fitted[float] = 0.3
+TIGHTEST_AT: Fitted[float] = 0.08
+# Steps taken at once by a solver, in time constants.
+STRIDE: Fitted[float] = 0.15
+# The stationary residual, and where a sequence counts as settled, in aims times the rate.
+RESIDUAL_SHARE: Fitted[float] = 1e-3
+SETTLED: Fitted[float] = 1e-2
 
 
 class Port(NamedTuple):
@@ -66,7 +76,7 @@ class KroneckerChain(NeuronChain):
         super().__init__(neuron, level, prod(sizes), spiking)
         self.sizes, self.ports, self.time_constant = tuple(sizes), ports, time_constant
         self.mean = self._mean(drifts)
-        self.stride = int(np.clip(tuning.STRIDE * time_constant, 1, 1000))
+        self.stride = int(np.clip(STRIDE * time_constant, 1, 1000))
 
     def _mean(self, drifts: Sequence[Any]) -> FactoredStep:
         factors = [port and port.block(port.chain.dense_mean) for port in self.ports]
@@ -106,7 +116,7 @@ class KroneckerChain(NeuronChain):
         # The residual must be small beside the rate, which is known only afterwards.
         found, rate, powers = self.guess / self.guess.sum(), 1.0, self._powers(self.mean, 0.0)
         while rate > (seen := max(abs(found @ self.spike), 1e-3 * min(rate, 0.1), 1e-12)) * 3:
-            goal = tuning.RESIDUAL_SHARE * min(self.level.accuracy, 1e-4) * (rate := seen)
+            goal = RESIDUAL_SHARE * min(self.level.accuracy, 1e-4) * (rate := seen)
             found = found + powers.solve(self.mean @ found - found, tightening * goal)
         return found / found.sum()
 
@@ -125,11 +135,11 @@ class KroneckerChain(NeuronChain):
         return self._powers(matrix, max(self.rate, 1e-9) ** 1.5)
 
     def _powers(self, matrix: Any, scale: float) -> LargePowers:
-        return LargePowers(matrix, self.stride, tuning.SETTLED * self.level.accuracy * scale)
+        return LargePowers(matrix, self.stride, SETTLED * self.level.accuracy * scale)
 
     def spread_out(self, masses: np.ndarray, lasting: bool) -> np.ndarray:
         share = min(max(self.rate, 1e-14) * self.time_constant, 1.0) if lasting else 1.0
-        return np.abs(masses) + tuning.UNIFORM_SHARE * share * self.uniform
+        return np.abs(masses) + UNIFORM_SHARE * share * self.uniform
 
     def expansion(
         self,
@@ -192,5 +202,5 @@ class _Assembled(Chain):
 
 def tightening(neuron: DrivenNeuron) -> float:
     """Return a factor on what a large chain may neglect. A pair magnifies that by 1 / (1 − c)."""
-    private = max(1 - neuron.input_correlation, tuning.TIGHTEST_AT)
-    return min(private / tuning.TIGHTENS_BELOW, 1.0)
+    private = max(1 - neuron.input_correlation, TIGHTEST_AT)
+    return min(private / TIGHTENS_BELOW, 1.0)

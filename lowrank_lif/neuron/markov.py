@@ -10,12 +10,12 @@ from .._memo import Memo
 from .._resources import TooLargeError, check_memory
 from ..inputs.fine_law import law_with_cuts
 from ..inputs.interpolation import JumpNodes
-from ..inputs.jumps import StepInput
+from ..inputs.jumps import ATOMS, StepInput
 from ..inputs.laws import ROUND_OFF, Law
 from ..inputs.streams import Stream
 from ..inputs.wiring import DrivenNeuron
 from ..tensor.chains.listed import closed_classes
-from .level import Level
+from .level import POINT_ATOMS, UNIFORM_SHARE, Level
 from .matrix_chain import MatrixChain
 from .protocol import Discretisation, NeuronChain, Smoothness
 from .step_scan import Features, scan
@@ -33,7 +33,7 @@ class MarkovChain(MatrixChain):
 
     def __init__(self, neuron: DrivenNeuron, level: Level, matrices: Memo, scans: Memo) -> None:
         self.neuron, self._matrices, self._scans = neuron, matrices, scans
-        size, many = neuron.model._size, tuning.POINT_ATOMS * level.atoms
+        size, many = neuron.model._size, POINT_ATOMS * level.atoms
         law, _, is_thinned = self._quadrature = StepInput.of(neuron.streams, 0.0, many)
         affordable = max(level.atoms, tuning.MAX_STEP_ENTRIES / (10 * size**2))
         is_few = len(law.masses) < affordable and not is_thinned
@@ -63,7 +63,7 @@ class MarkovChain(MatrixChain):
 
     def spread_out(self, masses: np.ndarray, lasting: bool) -> np.ndarray:
         scale = max(self.rate, 1e-9) if lasting else 1.0
-        return np.abs(masses) + tuning.UNIFORM_SHARE * scale / self.size
+        return np.abs(masses) + UNIFORM_SHARE * scale / self.size
 
     def _step(self, jump: float) -> np.ndarray:
         return self._matrices((self.neuron.model, jump), lambda: self.neuron.model._matrix(jump))
@@ -121,7 +121,7 @@ class MarkovChain(MatrixChain):
         streams = self.neuron.streams
 
         def make() -> Features:
-            law = StepInput.of(streams, 0.0, tuning.ATOMS).law
+            law = StepInput.of(streams, 0.0, ATOMS).law
             if len(law.masses) == 1:
                 return Features(np.zeros(0), {})
             return scan(self.neuron.model, law, self._step)

@@ -19,7 +19,7 @@ from ..inputs.jumps import Routes
 from ..inputs.streams import Stream
 from ..inputs.wiring import DrivenNeuron
 from .chain_view import Chain
-from .level import Level
+from .level import SHARP_STEPS, Level
 from .orbits import Orbits
 from .transient import History, NeuronTransient
 
@@ -80,6 +80,8 @@ class NeuronChain(ABC):
     rate_excess = 0.0
     #: A relative error of `rate` that levels may share by luck, and that cannot be corrected.
     rate_noise = 0.0
+    #: The relative error of its results that the ends of its variables' ranges cause.
+    range_error = 0.0
     #: The steps over which a small change of its step adds up, beyond what its `scaling` weighs.
     memory = 1.0
 
@@ -191,7 +193,7 @@ class NeuronChain(ABC):
     def next_firing(self) -> np.ndarray:
         """Return each state's probability of a spike 0, 1, … a few steps later: (steps, n)."""
         rows = [self.spike]
-        for _ in range(tuning.SHARP_STEPS):
+        for _ in range(SHARP_STEPS):
             rows.append(rows[-1] @ self.mean)
         return np.array(rows)
 

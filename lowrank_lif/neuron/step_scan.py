@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import tuning
+from ..inputs.jumps import ATOMS
 from ..inputs.laws import ROUND_OFF, Law, panel_edges
 from ..model.markov import MarkovNeuron
 
@@ -43,7 +44,7 @@ def scan(model: MarkovNeuron, law: Law, step: Callable[[float], np.ndarray]) -> 
     while width >= 4 and len(starts):
         panels = starts[:, None] + np.arange(width + 1)
         errors = shares[starts] * _off_parabola(inputs[panels], entries[panels])
-        worst = np.argsort(-errors)[: tuning.ATOMS]
+        worst = np.argsort(-errors)[:ATOMS]
         starts, width = starts[worst[errors[worst] > _FAINTEST]], width // 2
         starts = np.append(starts, starts + width)
         cuts += [*inputs[starts], *inputs[starts + width]]

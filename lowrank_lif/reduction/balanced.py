@@ -16,12 +16,23 @@ from .._memo import Memo
 from .._resources import TooLargeError
 from ..neuron.kronecker_chain import tightening
 from ..tensor.solvers.count_polynomials import counted
+from ..tensor.solvers.event_counts import RECURRING
+from ..tuning import Fitted
 from .full_model import FullModel, LargeModel
 from .hankel import square_root_method, truncated
 from .low_rank_balancing import Bases, LowRankBalancing
 from .modes import Mode
 from .reductor import Target
+from .snapshots import HANKEL_TAIL, LARGE_TAIL
 from .twins import Twins
+
+# The Gramians' tolerance, over the root of the aim: the basis enters the error squared.
+GRAMIAN_SHARE: Fitted[float] = 0.3
+# The weight of the state after a spike among the Gramian's inputs.
+SPIKE_INPUT: Fitted[float] = 1e-3
+# For that reason too, the Gramians' tolerance over the root of the aim. With the usual one, their
+# noise pushes a slow direction out of the basis on several levels alike.
+CIRCUIT_GRAMIAN_SHARE: Fitted[float] = 0.01
 
 # Hankel values below this share of the largest are round-off, and so are their vectors.
 _ROUND_OFF = 1e-11
@@ -57,12 +68,12 @@ class BalancedTruncation:
         if not Twins.have_gramians(mode):
             is_asked = target.rank not in (None, mode.size)
             return replace(mode, shortfall="it has no balanced basis") if is_asked else mode
-        tail = tuning.HANKEL_TAIL * target.accuracy * member.evenness**0.5
+        tail = HANKEL_TAIL * target.accuracy * member.evenness**0.5
         if self._window:  # once spikes recur, rare counts magnify errors by the mean count's root
-            tail /= max(self._window * mode.rate / tuning.RECURRING, 1.0) ** 0.5
+            tail /= max(self._window * mode.rate / RECURRING, 1.0) ** 0.5
         key: tuple[Any, ...] = "balance", member, self._for_voltages, *["sends"] * self._sends
         has_synapses = self._sends or bool(member.neuron.synaptic)
-        share = tuning.CIRCUIT_GRAMIAN_SHARE if has_synapses else tuning.GRAMIAN_SHARE
+        share = CIRCUIT_GRAMIAN_SHARE if has_synapses else GRAMIAN_SHARE
         settings = member.twin_sharing, share * member.level.accuracy**0.5
         key += ("window", self._window) * bool(self._window)
         shortfall = _EXHAUSTED
@@ -73,7 +84,7 @@ class BalancedTruncation:
                 solve = partial(low_rank.stationary, self._for_voltages, self._refires, self._sends)
                 return self._kept((*key, self._refires, tail), [mode], settings, solve)
 
-            tail *= tuning.LARGE_TAIL * tightening(member.neuron)
+            tail *= LARGE_TAIL * tightening(member.neuron)
             bases, shortfall = _up_to_rank(resolved, tail, target.rank or 0)
         else:
             solve = partial(balance, mode, self._for_voltages, *settings, self._sends, self._window)
@@ -110,7 +121,7 @@ def balance(
     if sends:
         shares = np.sqrt(np.abs(mode.spike_rows @ stationary))
         kicks = np.hstack([kicks, massless @ mode.spike_states.T * shares])
-    inputs = _unit(kicks) + tuning.SPIKE_INPUT * _unit(massless @ mode.spike_states.T)
+    inputs = _unit(kicks) + SPIKE_INPUT * _unit(massless @ mode.spike_states.T)
     passed, counting = _count_gramians(mode, massless, window) if window else (None, None)
     reachable = _root(_with(twins.reachability(inputs, tol), passed))
 

@@ -14,6 +14,7 @@ import numpy as np
 from .. import tuning
 from .._resources import TooLargeError, check_memory
 from ..neuron.conditional_step import principal_axes
+from ..neuron.level import UNIFORM_SHARE
 from ..tensor.formats.truncation import Cutter
 from ..tensor.linalg import frobenius
 from ..tensor.solvers.marginal_chain import MarginalChain
@@ -94,7 +95,7 @@ def _step_back(
 ) -> tuple[Mode, np.ndarray]:
     """Return the step into the coordinates `functionals`, and those that it starts from."""
     masses = np.abs(state * mode.trial)
-    masses += tuning.UNIFORM_SHARE * masses.mean(axis=1, keepdims=True) + 1e-30
+    masses += UNIFORM_SHARE * masses.mean(axis=1, keepdims=True) + 1e-30
     scales = (np.sqrt(masses) * mode.test).ravel()
     rows = functionals.reshape(-1, mode.size)
     mean = (rows @ mode.marginal.matrix).reshape(len(functionals), -1) * scales

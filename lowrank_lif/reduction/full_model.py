@@ -18,7 +18,18 @@ from ..neuron.matrix_chain import MatrixChain
 from ..neuron.protocol import NeuronChain
 from ..tensor.solvers.large_chain import LargeChain
 from ..tensor.solvers.marginal_chain import MarginalChain
+from ..tuning import Fitted
 from .modes import Mode
+
+# mV. A typical driving force, to weigh conductances against currents.
+DRIVING_FORCE: Fitted[float] = 30.0
+# Among unequal neurons, a step drops only this share of the usual variance; in larger groups, each
+# further term costs too much.
+AMONG_OTHERS: Fitted[float] = 0.02
+# Groups of shared input within this factor of each other need no tighter truncation.
+EVEN_GROUPS: Fitted[float] = 3.0
+# Low-rank Gramians. In the norm of a step's terms, this share of the weight is spread evenly.
+EVEN_SHARE: Fitted[float] = 0.02
 
 
 class Member(NamedTuple):
@@ -42,7 +53,7 @@ class Member(NamedTuple):
         For equal neurons the truncation error is quadratic in what is dropped. A partner that
         fires more rarely, though, depends on just the rare events that this neuron would drop.
         """
-        return self.evenness * (tuning.AMONG_OTHERS if self.among_others else 1.0)
+        return self.evenness * (AMONG_OTHERS if self.among_others else 1.0)
 
     @property
     def evenness(self) -> float:
@@ -50,7 +61,7 @@ class Member(NamedTuple):
         if len(self.shares) < 2:
             return 1.0
         variances = [share.variance(self.budget) for share in self.shares]
-        return float(np.clip(tuning.EVEN_GROUPS * min(variances) / max(variances), 1e-4, 1.0))
+        return float(np.clip(EVEN_GROUPS * min(variances) / max(variances), 1e-4, 1.0))
 
     @property
     def twin_sharing(self) -> float:
@@ -168,7 +179,7 @@ class LargeModel(FullModel):
             marginal = LargeChain(chain.stationary_powers(), chain.stationary, ones)
         else:
             marginal = LargeChain(chain.powers(), self._occupation, ones)
-        weights = self.likelihood + tuning.EVEN_SHARE * chain.uniform
+        weights = self.likelihood + EVEN_SHARE * chain.uniform
         found = chain.expansion(member.private, member.shares, member.budget, weights, self._tol)
         return Mode(chain, marginal, *found, ones, ones)
 
@@ -190,7 +201,7 @@ def _power(streams: Sequence[Stream]) -> float:
     total = 0.0
     for stream in streams:
         mean, variance = stream.amplitude._moments() if stream.amplitude else (1.0, 0.0)
-        force = 1.0 if stream.reversal is None else tuning.DRIVING_FORCE
+        force = 1.0 if stream.reversal is None else DRIVING_FORCE
         square = variance + mean**2 * (stream.events != ONCE)
         total += stream.events * (stream.weights[0] * force) ** 2 * square
     return total

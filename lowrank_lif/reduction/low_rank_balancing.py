@@ -9,10 +9,17 @@ from math import sqrt
 import numpy as np
 
 from .. import tuning
+from ..tuning import Fitted
 from .full_model import LargeModel
 from .hankel import square_root_method
 from .low_rank_gramians import Series
 from .trajectories import Norm
+
+# What they drop: a share of that tail; so many times as much in Hankel values; in the first term.
+GRAMIAN_CUTS: Fitted[float] = 0.3
+# The part of what may be dropped that is put back evenly. Less lets pairs at c = 0.9 resonate, and
+# more lowers their peak by more than a level aims at.
+DROPPED_SHARE: Fitted[float] = 0.15
 
 Bases = tuple[np.ndarray, np.ndarray, np.ndarray]
 
@@ -26,7 +33,7 @@ class LowRankBalancing:
     def __init__(
         self, model: LargeModel, tail: float, sharing: float, steps: float = np.inf
     ) -> None:
-        self._model, self._steps, self._tol = model, steps, tuning.GRAMIAN_CUTS * tail
+        self._model, self._steps, self._tol = model, steps, GRAMIAN_CUTS * tail
         self._sharing = sharing
 
     def stationary(self, for_voltages: bool, refires: bool, sends: bool = False) -> Bases:
@@ -92,7 +99,7 @@ class LowRankBalancing:
         reduced pair can resonate. This makes their projection orthogonal (Tikhonov regularisation).
         """
         roots = np.sqrt(self._model.likelihood)[:, None]
-        size = sqrt(tuning.DROPPED_SHARE * self._tol) * np.linalg.norm(roots * observable)
+        size = sqrt(DROPPED_SHARE * self._tol) * np.linalg.norm(roots * observable)
         return np.hstack([observable, size * np.linalg.qr(reachable / roots)[0] / roots])
 
     @staticmethod

@@ -13,8 +13,23 @@ import numpy as np
 
 from .. import tuning
 from .._resources import TooLargeError, check_memory
+from ..tuning import Fitted
 from .full_model import LargeModel
 from .trajectories import Norm, Stretches
+
+# What they drop: a share of that tail; so many times as much in Hankel values; in the first term.
+FIRST_TERM: Fitted[float] = 0.3
+# In roots of that share: what a stretch's mean may lose, what may be left of a trajectory, and how
+# much the last term may change the sum of the series.
+STRETCH_LOSS: Fitted[float] = 0.7
+LAST_STRETCH: Fitted[float] = 0.5
+LAST_TERM: Fitted[float] = 0.5
+# A stretch grows by this factor at most, and is at least the time so far over that number.
+STRETCH_GROWTH: Fitted[float] = 1.5
+MOST_STRETCHES: Fitted[float] = 15.0
+# What is dropped of the shared input's kicks, in units of what may be, over a time constant. It is
+# above 1, as small kicks are rough, and soon die.
+KICK_CUT: Fitted[float] = 2.0
 
 
 class Series:
@@ -39,7 +54,7 @@ class Series:
 
     def kicked(self, columns: np.ndarray, norm: Norm | None = None) -> np.ndarray:
         """Return what the shared input does to `columns`, without the parts that `norm` drops."""
-        least = 0.25 * tuning.KICK_CUT / self._memory  # alone, as several may point one way
+        least = 0.25 * KICK_CUT / self._memory  # alone, as several may point one way
         found = [columns[:, :0].astype(np.float32)]
         images = self._kicks(columns.astype(np.float32, copy=False))
         for spread, image in zip(self._spreads, images, strict=True):
@@ -52,7 +67,7 @@ class Series:
         if self._stretches is None or self._stretches.norm is not norm:
             self._stretches = Stretches(self._step, norm)
         # A source may last for the neuron's whole memory, and so counts for that much more.
-        least = tuning.KICK_CUT / self._memory
+        least = KICK_CUT / self._memory
         columns, left = norm.cut(self._centred(sources.astype(np.float32, copy=False)), least)
         means, done, size, length = [columns[:, :0]], 0, 0.0, 1.0
         while columns.size and done < self._steps:
@@ -64,13 +79,13 @@ class Series:
             done, size = done + count, size + count * left
             # A mean loses the change within its stretch, which grows as the cube of the length.
             lost = count * float(norm.squares(end - columns).sum()) / 12
-            room = tuning.STRETCH_LOSS * sqrt(self._tol) * size / (lost or 1.0)
-            length = min(count * room ** (1 / 3), length * tuning.STRETCH_GROWTH)
-            length = max(length, 1 + done / tuning.MOST_STRETCHES)
+            room = STRETCH_LOSS * sqrt(self._tol) * size / (lost or 1.0)
+            length = min(count * room ** (1 / 3), length * STRETCH_GROWTH)
+            length = max(length, 1 + done / MOST_STRETCHES)
             columns, left = norm.cut(end, least)
             # What is left decays at about the rate of the last stretch.
             lasts = min(count / log(max(before / (left or 1.0), 1 + 1e-6)), self._steps - done)
-            is_spent = left * lasts < tuning.LAST_STRETCH * sqrt(self._tol) * size
+            is_spent = left * lasts < LAST_STRETCH * sqrt(self._tol) * size
             if done > self._memory * (1.0 if is_spent else tuning.LONGEST_STRETCH):
                 means.append(columns * sqrt(max(min(lasts, 3 * done), 0)))
                 break
@@ -78,9 +93,7 @@ class Series:
 
     def gramian(self, sources: np.ndarray, weights: Any = None, other: Any = None) -> np.ndarray:
         """Return the factor of the Gramian of `sources`, cut in the norm that `Norm.of` makes."""
-        first = self.followed(
-            sources, Norm.of(sources, tuning.FIRST_TERM * self._tol, weights, other)
-        )
+        first = self.followed(sources, Norm.of(sources, FIRST_TERM * self._tol, weights, other))
         return self.summed(first, Norm.of(first, self._tol, weights, other))
 
     def summed(self, term: np.ndarray, norm: Norm) -> np.ndarray:
@@ -98,7 +111,7 @@ class Series:
             ratio = min(size / (before or 1.0), 0.99)
             total, rest = total + size, ratio / (1 - ratio)
             guessed, whole = whole, total + rest * size
-            if abs(whole - guessed) <= tuning.LAST_TERM * sqrt(self._tol) * total:
+            if abs(whole - guessed) <= LAST_TERM * sqrt(self._tol) * total:
                 break
             if (factor := np.hstack([factor, term])).shape[1] > 2 * rank:
                 rank = (factor := norm.cut(factor)[0]).shape[1]

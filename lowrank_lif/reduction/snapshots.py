@@ -4,15 +4,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import tuning
+from ..tensor.chains.transient import KRYLOV_SHARE
 from ..tensor.krylov.krylov_steps import krylov_steps
 from ..tensor.linalg import svd
+from ..tuning import Fitted
 from .full_model import FullModel, LargeModel
 from .hankel import truncated
 from .low_rank_balancing import LowRankBalancing
 from .modes import Mode
 from .reductor import Target
 from .twins import Twins
+
+# What a basis leaves out, in aims: of the Hankel values, and of the snapshots.
+HANKEL_TAIL: Fitted[float] = 5.0
+# The neurons of a group beyond which volleys make up its voltages' norm, and need a longer basis.
+SNAPSHOT_TAIL: Fitted[float] = 1.0
+# A factor on the Hankel tail. Nearly all that was found is kept: finding it is what costs.
+LARGE_TAIL: Fitted[float] = 0.03
 
 
 class SnapshotBasis(NamedTuple):
@@ -28,13 +36,13 @@ class SnapshotBasis(NamedTuple):
     for_spikes: bool = False
 
     def reduce(self, model: FullModel, target: Target) -> Mode:
-        mode, tol = model.mode, tuning.KRYLOV_SHARE * target.accuracy
+        mode, tol = model.mode, KRYLOV_SHARE * target.accuracy
         start = self.start
         if self.for_spikes:
             fired = mode.spiking_part(mode.marginal.stationary) / np.sqrt(max(mode.rate, 1e-300))
             start = np.column_stack([start, fired * np.linalg.norm(mode.marginal.mass @ start)])
         if isinstance(model, LargeModel):
-            tail = tuning.LARGE_TAIL * tuning.HANKEL_TAIL * target.accuracy
+            tail = LARGE_TAIL * HANKEL_TAIL * target.accuracy
             balancing = LowRankBalancing(model, tail, model.member.twin_sharing, self.steps)
             bases = balancing.transient(start / np.linalg.norm(start.sum(axis=0)), self.for_spikes)
             return truncated(mode, *bases, tail, target)
@@ -49,6 +57,6 @@ class SnapshotBasis(NamedTuple):
         massless = np.eye(mode.size) - np.outer(mass, mass)
         vectors, values, _ = svd(massless @ reached @ massless)
         tails = np.sqrt(np.cumsum(values[::-1] ** 2))
-        rank = int(np.sum(tails > tuning.SNAPSHOT_TAIL * target.accuracy))
+        rank = int(np.sum(tails > SNAPSHOT_TAIL * target.accuracy))
         kept = np.column_stack([mass, vectors[:, :rank]])
         return mode.projected(kept, kept, np.append(1.0, values[:rank] ** 0.25), target.tol)

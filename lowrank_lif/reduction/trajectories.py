@@ -9,7 +9,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dpstrf
 
-from .. import tuning
+from ..tuning import Fitted
+
+# What they drop: a share of that tail; so many times as much in Hankel values; in the first term.
+HANKEL_CUTS: Fitted[float] = 4.0
+# Pivots stop at this share of what may be dropped, as many small columns can add up.
+PIVOT_SHARE: Fitted[float] = 0.03
+# The steps from which on a stretch costs more than projecting on what it has met.
+REMEMBERED_STRETCH: Fitted[int] = 8
+# Steps spread columns out, and seldom gather them. A projection that grows by more is redone.
+SUSPECT_GROWTH: Fitted[float] = 2.0
 
 
 class Norm(NamedTuple):
@@ -33,7 +42,7 @@ class Norm(NamedTuple):
             size = tol * weights @ np.sum(columns.astype(float) ** 2, axis=1)
             scale = np.sqrt(weights / (size or 1.0)).astype(np.float32)[:, None]
         if other is not None:
-            size = tuning.HANKEL_CUTS * tol * np.linalg.norm(other.T.astype(float) @ columns)
+            size = HANKEL_CUTS * tol * np.linalg.norm(other.T.astype(float) @ columns)
             views = np.ascontiguousarray(other.T / (size or 1.0), np.float32)
         return cls(scale, views)
 
@@ -61,7 +70,7 @@ def _components(matrix: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarra
     is_tall = len(matrix) > matrix.shape[1]
     gram = matrix.T @ matrix if is_tall else matrix @ matrix.T
     # Pivoted Cholesky leaves few rows with the same inner products, and stops early.
-    upper, pivots, rank, _ = dpstrf(gram.astype(float, copy=False), tuning.PIVOT_SHARE * least)
+    upper, pivots, rank, _ = dpstrf(gram.astype(float, copy=False), PIVOT_SHARE * least)
     rows = np.triu(upper[:rank])[:, np.argsort(pivots)]
     squares, vectors = np.linalg.eigh(rows @ rows.T)
     kept = squares > max(least, 1e-12 * squares.max(initial=0.0))
@@ -84,7 +93,7 @@ class Stretches:
 
     def __call__(self, columns: np.ndarray, count: int, least: float) -> list[np.ndarray]:
         """Return the sum of `columns` over `count` steps, and their end. It may drop `least`."""
-        if count < tuning.REMEMBERED_STRETCH:
+        if count < REMEMBERED_STRETCH:
             return self._stepped(columns, count)
         left, empty = self.norm.embedded(columns), columns[:, :0]
         known = self._known.setdefault(count, [left[:, :0], empty, empty, empty])
@@ -102,7 +111,7 @@ class Stretches:
             shares = np.vstack([shares, (axes * sizes).T])
         total, end = known[2] @ shares, known[3] @ shares
         # The basis also holds what the norm hardly sees, and that can feed on itself.
-        if np.linalg.norm(end) > tuning.SUSPECT_GROWTH * np.linalg.norm(columns):
+        if np.linalg.norm(end) > SUSPECT_GROWTH * np.linalg.norm(columns):
             del self._known[count]
             return self._stepped(columns, count)
         return [total, end]

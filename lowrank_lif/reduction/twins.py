@@ -9,10 +9,13 @@ from functools import cached_property
 
 import numpy as np
 
-from .. import tuning
 from ..tensor.operators.kronecker import SumOfKronecker
 from ..tensor.solvers.dense_solver import FixedPointSolver
+from ..tuning import Fitted
 from .modes import Mode
+
+# The rough operator drops this share of the coupling for each unit of 1 − c, and smaller entries.
+ROUGH_SHARE: Fitted[float] = 0.05
 
 
 class Twins:
@@ -61,7 +64,7 @@ def pair_operators(
 ) -> tuple[SumOfKronecker, SumOfKronecker]:
     """Return the sum of all terms of two `Mode.stack`s, and a rough one of the largest `values`."""
     weights = np.ones(1 + len(values))
-    few = 1 + terms_for(values, tuning.ROUGH_SHARE * decorrelation)
+    few = 1 + terms_for(values, ROUGH_SHARE * decorrelation)
     leading = {id(stack): stack[:few] for stack in stacks}
     rough = SumOfKronecker._trusted(weights[:few], [leading[id(stack)] for stack in stacks])
     return SumOfKronecker._trusted(weights, stacks), rough

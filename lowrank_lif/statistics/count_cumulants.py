@@ -90,7 +90,7 @@ class _Correlations:
         self._control, self._window, self._variances = control, window, Memo()
 
     def variance(self, engine: Engine, level: Level, neuron: int) -> float:
-        if not (level.from_reset or engine.wiring.is_reached(neuron)):
+        if not (level.detail.from_reset or engine.wiring.is_reached(neuron)):
             level = Level(level.accuracy)  # alone, it can afford the cells for any lattice
 
         def make() -> float:

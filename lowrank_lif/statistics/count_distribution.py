@@ -26,8 +26,27 @@ from ..results.classes import SpikeCounts
 from ..tensor.formats.lowrank import with_error
 from ..tensor.formats.train import TensorTrain
 from ..tensor.formats.tucker import Tucker
-from .dense_counts import are_counted_densely, dense_counts, is_short, with_finer_mean
+from ..tuning import Fitted
+from .dense_counts import (
+    LONG_WINDOW_CHANGE,
+    are_counted_densely,
+    dense_counts,
+    is_short,
+    with_finer_mean,
+)
 from .moments import steps_in
+
+# Spike counts: the power of rarity and the tolerance of the first pass.
+PILOT_POWER: Fitted[float] = 0.3
+PILOT_TOL: Fitted[float] = 3e-3
+# Truncation always errs toward less correlation, so it gets a share of the aim; the start, of that.
+COUNT_CUTS: Fitted[float] = 0.5
+COUNT_START: Fitted[float] = 0.2
+# Cutting one neuron's states, or the step's terms, matters so many times less than cutting ranks.
+COUNT_LOOSENESS: Fitted[float] = 3.0
+# Operations of a dense step past which a train is the quicker: for `joint`, for the start of spike
+# counts, which go on as a train, and for `stationary_distribution`.
+DENSE_COUNT_FLOPS: Fitted[float] = 1e8
 
 _UNRESOLVED = 1e-10  # a probability that is round-off
 _POWERS = np.linspace(0.0, 1.0, 21)
@@ -68,7 +87,7 @@ def spike_counts(
         return Measured(both, np.maximum(both[0], tuning.SMALLEST_COUNT))
 
     is_long = any(not wiring.is_reached(*part) for part in dense)
-    caution = tuning.LONG_WINDOW_CHANGE if is_long else 1.0
+    caution = LONG_WINDOW_CHANGE if is_long else 1.0
 
     def distance(now: np.ndarray, before: np.ndarray) -> np.ndarray:
         return np.maximum(caution * abs(now[0] - before[0]), abs(now[0] - now[1]))
@@ -105,11 +124,11 @@ class _Group(NamedTuple):
         """
         power, tol = 0.0, 0.0
         if len(self.part) > 1:
-            pilot = self._counts(first, tuning.PILOT_POWER, tuning.PILOT_TOL)
+            pilot = self._counts(first, PILOT_POWER, PILOT_TOL)
             power, amplification = self._best_power(pilot)
             # The rarest counts gain less than the cuts do, so these tighten faster than the levels.
             aim = level.accuracy * sqrt(level.accuracy / first.accuracy)
-            tol = max(tuning.COUNT_CUTS * aim / amplification, 1e-11)
+            tol = max(COUNT_CUTS * aim / amplification, 1e-11)
         counts = self._counts(level, power, tol)
         corrections = [
             self._correction(neuron, size, level) if size > 2 else None
@@ -170,7 +189,7 @@ class _Group(NamedTuple):
         """Return the joint law of the neurons' own counts."""
         engine, size = self.engine, len(self.part)
         models, coupling = engine.full_models(engine.wiring.subsystem(self.part), [level] * size)
-        start_tol, step_tol = tuning.COUNT_START * tol, tol / sqrt(self.steps)
+        start_tol, step_tol = COUNT_START * tol, tol / sqrt(self.steps)
         windows, known = [], {}
         for model in models:
             if (member := model.member) not in known:
@@ -182,7 +201,7 @@ class _Group(NamedTuple):
                 own = history[-1] @ mode.marginal.mass
                 if size == 1:
                     return TensorTrain([own[None, :, None]])
-                loose = tuning.COUNT_LOOSENESS * step_tol
+                loose = COUNT_LOOSENESS * step_tol
                 known[member] = window(mode, list(history), _weights(own, power), loose)
             windows.append(known[member])
 
@@ -190,7 +209,7 @@ class _Group(NamedTuple):
         x = x.truncate(tol=min(start_tol, step_tol))
         steps = zip(*(each.steps for each in windows), strict=True)
         for modes in with_progress(steps, self.steps, "window"):
-            operator, _ = cheapest_operator(coupling, modes, tuning.COUNT_LOOSENESS * tol)
+            operator, _ = cheapest_operator(coupling, modes, COUNT_LOOSENESS * tol)
             # Its bound is of no use here, and costs time to carry along.
             x = operator.apply(with_error(x, 0.0), tol=step_tol)
         x = x.map_modes([each.exit for each in windows])
@@ -201,7 +220,7 @@ class _Group(NamedTuple):
         engine, place = self.engine, self._start_system(level)
         system = engine.system(*place)
         outputs = [mode.observe(entry) for mode, entry in zip(system.modes, entries, strict=True)]
-        flops = tuning.DENSE_COUNT_FLOPS
+        flops = DENSE_COUNT_FLOPS
         if not engine.projector and needs_train([system], self.format, flops):
             return stationary_train(system, outputs, tol).map_modes(outputs)
         return Tucker(engine.solved(*place).core, outputs)

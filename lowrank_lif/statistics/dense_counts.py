@@ -14,6 +14,12 @@ from ..convergence.engine import INTERVALS, Engine, Purpose
 from ..neuron.level import Level
 from ..tensor.solvers.counting_chain import CountingChain
 from ..tensor.solvers.event_counts import count_law
+from ..tuning import Fitted
+
+# A factor on the change between levels there, as far tails gain less from a level, and less evenly.
+LONG_WINDOW_CHANGE: Fitted[float] = 2.0
+# In time constants, the window in which further spikes are quick ones, which need fine states.
+SHORT_WINDOW: Fitted[float] = 1.5
 
 
 def are_counted_densely(engine: Engine, part: Sequence[int], steps: int) -> bool:
@@ -36,7 +42,7 @@ def dense_counts(
         firing = [mode.spiking_part(np.eye(mode.size)).T for mode in system.modes]
         chain = CountingChain(system.solver, core, firing, copies)
         # The first level's error sets the second's estimate, so a rough law there costs a level.
-        tol = level.accuracy / (1 if level.coarser else tuning.LONG_WINDOW_CHANGE)
+        tol = level.accuracy / (1 if level.coarser else LONG_WINDOW_CHANGE)
         law = count_law(chain, steps, tol, tuning.SMALLEST_COUNT)
         return law / law.sum()
 
@@ -89,4 +95,4 @@ def _purpose(engine: Engine, part: Sequence[int], steps: int, level: Level) -> P
 
 def is_short(engine: Engine, part: Sequence[int], steps: int, level: Level) -> bool:
     """Tell whether a neuron that fires again within so many steps does so quickly."""
-    return steps < tuning.SHORT_WINDOW * max(engine.chain(i, level).time_constant for i in part)
+    return steps < SHORT_WINDOW * max(engine.chain(i, level).time_constant for i in part)

@@ -10,6 +10,7 @@ from ..convergence.engine import VOLTAGES, Engine
 from ..convergence.error_control import ErrorControl, Measured
 from ..joint.costs import needs_train
 from ..neuron.level import Level
+from ..tensor.chains.transient import DENSE_FLOPS
 from ..tensor.formats.independent import train_of_parts, tucker_of_parts
 from ..tensor.formats.lowrank import with_error
 from ..tensor.formats.train import TensorTrain
@@ -33,7 +34,7 @@ def joint(
         own, engine = tuple(meshes[i] for i in part), control.engine
         systems = [engine.system(part, x, VOLTAGES, own) for x in control.needed_levels(part)]
         # A basis of the user's need not conserve mass, which the train solver relies on.
-        as_train = not engine.projector and needs_train(systems, format, tuning.DENSE_FLOPS)
+        as_train = not engine.projector and needs_train(systems, format, DENSE_FLOPS)
         # Reordering a train is costly, so it is solved in the order asked for.
         order = tuple(
             sorted(part, key=lambda i: neurons.index(i) if i in neurons else len(neurons) + i)

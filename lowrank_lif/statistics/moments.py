@@ -17,7 +17,11 @@ from ..model.checks import floor_steps, number, whole_steps
 from ..model.population import require_steps
 from ..neuron.level import Level
 from ..results.classes import ConditionalRate, Covariance, Estimate, ThirdCumulant, ThirdMoment
+from ..tuning import Fitted
 from .conditioning import Conditioning
+
+# A basis made for a surrogate cannot tell a rate below this share of the surrogate's from none.
+UNRESOLVED: Fitted[float] = 1e-5
 
 
 def per_second(engine: Engine) -> float:
@@ -36,7 +40,7 @@ def _resolution(engine: Engine, level: Level, neuron: int) -> float:
     if not engine.wiring.is_reached(neuron):
         return tuning.SILENT
     surrogate = engine.chain(neuron, level).rate
-    return max(tuning.UNRESOLVED * surrogate, tuning.SILENT / tuning.NEGLIGIBLE_SHARE)
+    return max(UNRESOLVED * surrogate, tuning.SILENT / tuning.NEGLIGIBLE_SHARE)
 
 
 def is_silent(control: ErrorControl, neuron: int) -> bool:

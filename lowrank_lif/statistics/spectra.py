@@ -10,15 +10,19 @@ from ..convergence.error_control import ErrorControl, Measured
 from ..model.checks import frequency_list
 from ..neuron.level import Level
 from ..results.classes import Coherence, Spectrum
+from ..tuning import Fitted
 from .conditioning import Waves
 from .moments import conditionings, per_second, probability, require_spikes, slow_bias
+
+# It is at most so many radians of the highest frequency that is asked for.
+STEP_RADIANS: Fitted[float] = 0.5
 
 
 def with_frequencies(control: ErrorControl, frequencies: Any) -> tuple[ErrorControl, np.ndarray]:
     """Return a control whose steps resolve `frequencies`, and those in Hz."""
     frequencies = frequency_list(frequencies, control.population.dt)
     radians = 2 * np.pi * max(np.abs(frequencies).max(), 1.0) / 1000  # per ms
-    return control.stepping(longest=tuning.STEP_RADIANS / radians), frequencies
+    return control.stepping(longest=STEP_RADIANS / radians), frequencies
 
 
 def spectrum(control: ErrorControl, i: int, j: int, frequencies: Any) -> Spectrum:

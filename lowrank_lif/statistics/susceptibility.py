@@ -14,14 +14,18 @@ from ..convergence.error_control import ErrorControl, Measured
 from ..inputs.streams import ONCE, Stream, by_sign
 from ..model.sources import EventSource
 from ..model.variables import synaptic_times
-from ..neuron.level import Level
+from ..neuron.level import Detail, Level
 from ..neuron.protocol import NeuronChain, Smoothness
 from ..reduction.full_model import Member, full_model
 from ..reduction.modes import Mode
 from ..results.classes import Susceptibility
+from ..tuning import Fitted
 from .conditioning import Waves
 from .moments import per_second
 from .spectra import with_frequencies
+
+# The states allow for at least so many events of the source in a time constant.
+PROBE_EVENTS: Fitted[float] = 0.1
 
 
 def susceptibility(
@@ -71,7 +75,7 @@ def _by_drive(engine: Engine, level: Level, neuron: int) -> tuple[Mode, np.ndarr
     # makes a step in what is to come.
     is_drawn = any(x.amplitude and x.events != ONCE for x in engine.wiring.neurons[neuron].streams)
     is_sparse = is_drawn and engine.neuron(neuron).smoothness(level) == Smoothness.ERRATIC
-    mode = engine.alone(neuron, level._replace(more_atoms=is_sparse))
+    mode = engine.alone(neuron, level._replace(detail=Detail(more_atoms=is_sparse)))
     return mode, mode.chain.drive_effect(mode.chain.stationary) * per_second(engine)
 
 
@@ -86,7 +90,7 @@ def _by_events(
     mode = engine.alone(neuron, level)
     if not event.weights[0]:
         return mode, np.zeros(mode.chain.size)
-    least = tuning.PROBE_EVENTS / mode.chain.time_constant
+    least = PROBE_EVENTS / mode.chain.time_constant
     if source.rate * source._p_copy / per_second(engine) < least and not mode.chain.is_exact:
         # The usual states need not reach to where so rare an event leads.
         probes = tuple(x._replace(events=least) for x in events)

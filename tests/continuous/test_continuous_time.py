@@ -260,6 +260,6 @@ def test_what_is_out_of_reach_is_refused_before_any_pair_is_solved(ask, monkeypa
 
 def test_a_limit_that_has_not_settled_warns(monkeypatch):
     monkeypatch.setattr("lowrank_lif.tuning.MAX_STEPS", 3)
-    monkeypatch.setattr("lowrank_lif.tuning.STEP_EVENTS", 500.0)
+    monkeypatch.setattr("lowrank_lif.convergence.time_steps.STEP_EVENTS", 500.0)
     with pytest.warns(ll.AccuracyWarning, match="time step"):
         assert ll.solve(paper_neurons(1, h=0.1, dt=0), 1e-4).rates_error[0] > 1e-4 * 18

@@ -130,7 +130,7 @@ def test_a_rarely_firing_partner_gives_weight_to_rare_events(monkeypatch):
         return Conditioning(solved, True).at_steps([0, 1], np.zeros((2, 1), int))
 
     found = synchrony()
-    monkeypatch.setattr(tuning, "AMONG_OTHERS", 1e-8)
+    monkeypatch.setattr("lowrank_lif.reduction.full_model.AMONG_OTHERS", 1e-8)
     assert found == pytest.approx(synchrony(), rel=1.5e-4)
 
 
@@ -207,8 +207,8 @@ SPARSE_PAIRS = {
 @pytest.mark.parametrize("name", SPARSE_PAIRS)
 def test_moments_of_different_neurons_need_no_cells_for_a_faint_lattice(name, monkeypatch):
     rough = ll.solve(SPARSE_PAIRS[name], 3e-3)
-    assert not rough._control.start((0, 1), of_spikes=True).from_reset
-    assert rough._control.start((0, 0), of_spikes=True).from_reset
+    assert not rough._control.start((0, 1), of_spikes=True).detail.from_reset
+    assert rough._control.start((0, 0), of_spikes=True).detail.from_reset
     found, rates = rough.covariance(0, 1, 20.0), rough.rates
     monkeypatch.setattr(VoltageDiscretisation, "allows_rough_start", lambda *_: False)
     fine = ll.solve(SPARSE_PAIRS[name], 3e-3)

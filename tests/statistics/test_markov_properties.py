@@ -11,7 +11,7 @@ from hypothesis import HealthCheck, Phase, find, given, settings
 from hypothesis import strategies as st
 
 import lowrank_lif as ll
-from lowrank_lif import testing, tuning
+from lowrank_lif import testing
 
 TOL = 1e-4
 PER_SECOND = 2000.0
@@ -124,8 +124,8 @@ def test_distributions(size, data):
 @settings(few, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(data=st.data())
 def test_counts_in_long_windows(size, work, monkeypatch, data):
-    monkeypatch.setattr(tuning, "STEPPED_COUNTS", (work, work))
-    monkeypatch.setattr(tuning, "SUBSPACE_COST", 1.0)
+    monkeypatch.setattr("lowrank_lif.tensor.solvers.event_counts.STEPPED_COUNTS", (work, work))
+    monkeypatch.setattr("lowrank_lif.tensor.solvers.event_counts.SUBSPACE_COST", 1.0)
     state, dense, _ = drawn(data, size)
     found, expected = state.spike_counts(38.5).values, dense.spike_counts(77)
     found = np.pad(found, (0, len(expected) - len(found)))

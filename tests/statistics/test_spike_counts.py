@@ -6,7 +6,6 @@ from cases import CELL, paper_neurons, slow
 from everyday_draws import everyday
 
 import lowrank_lif as ll
-from lowrank_lif import tuning
 from lowrank_lif.convergence.engine import Engine
 from lowrank_lif.neuron.level import Level
 from lowrank_lif.statistics import dense_counts
@@ -95,8 +94,8 @@ def test_a_long_window_of_one_neuron_has_its_fano_factor():
 
 @pytest.mark.parametrize("window", [40.0, slow(150.0)])
 def test_a_long_window_of_a_pair_equals_a_dense_calculation(window, monkeypatch):
-    monkeypatch.setattr(tuning, "STEPPED_COUNTS", (np.inf, 0.0))
-    monkeypatch.setattr(tuning, "SUBSPACE_COST", 1.0)
+    monkeypatch.setattr("lowrank_lif.tensor.solvers.event_counts.STEPPED_COUNTS", (np.inf, 0.0))
+    monkeypatch.setattr("lowrank_lif.tensor.solvers.event_counts.SUBSPACE_COST", 1.0)
     pair = paper_neurons(2, 0.7, mu=[11.0, 13.0], h=0.25, dt=1.0)
     counts, expected = (
         ll.solve(pair, TOL).spike_counts(window),
@@ -134,10 +133,10 @@ def test_a_subspace_has_the_law_of_the_steps_in_either_precision(monkeypatch):
     chains = []
     monkeypatch.setattr(dense_counts, "count_law", lambda x, *_: chains.append(x) or np.ones(1))
     dense_counts.dense_counts(Engine(everyday(2)[1]), (0, 1), (1, 1), 2000, Level(6e-4))
-    monkeypatch.setattr(tuning, "STEPPED_COUNTS", (np.inf, np.inf))
+    monkeypatch.setattr("lowrank_lif.tensor.solvers.event_counts.STEPPED_COUNTS", (np.inf, np.inf))
     stepped = count_law(chains[0], 2000, 1e-6, 1e-6)
-    monkeypatch.setattr(tuning, "STEPPED_COUNTS", (0.0, 0.0))
-    monkeypatch.setattr(tuning, "SUBSPACE_COST", 1.0)
+    monkeypatch.setattr("lowrank_lif.tensor.solvers.event_counts.STEPPED_COUNTS", (0.0, 0.0))
+    monkeypatch.setattr("lowrank_lif.tensor.solvers.event_counts.SUBSPACE_COST", 1.0)
     for tol in (1e-3, 2e-5):  # its errors scatter up to about 3 tol
         assert_same_law(count_law(chains[0], 2000, tol, 1e-6), stepped, 5 * tol)
 

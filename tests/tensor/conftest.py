@@ -6,7 +6,9 @@ from lowrank_lif import tuning
 @pytest.fixture
 def sweeps(monkeypatch):
     """Keep small chains from being written out."""
-    for name in ("QUICK_ELIMINATION", "MAX_ELIMINATION", "MAX_DENSE_TRANSIENT"):
+    monkeypatch.setattr("lowrank_lif.tensor.chains.structure.QUICK_ELIMINATION", 0)
+    monkeypatch.setattr("lowrank_lif.tensor.chains.long_run.QUICK_ELIMINATION", 0)
+    for name in ("MAX_ELIMINATION", "MAX_DENSE_TRANSIENT"):
         monkeypatch.setattr(tuning, name, 0)
 
 

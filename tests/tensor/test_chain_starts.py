@@ -43,7 +43,8 @@ def test_diagrams_reach_what_a_graph_search_does(rng):
 @given(generators)
 def test_the_long_run_of_random_reducible_chains(monkeypatch, route, rng):
     if route != "listed":
-        monkeypatch.setattr(tuning, "QUICK_ELIMINATION", 0)
+        monkeypatch.setattr("lowrank_lif.tensor.chains.structure.QUICK_ELIMINATION", 0)
+        monkeypatch.setattr("lowrank_lif.tensor.chains.long_run.QUICK_ELIMINATION", 0)
     if route == "swept":
         monkeypatch.setattr(tuning, "MAX_ELIMINATION", 0)
     operator, state = random_events(rng)

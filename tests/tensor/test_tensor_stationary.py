@@ -176,7 +176,8 @@ def test_fast_and_slow_modes_together(either_route):
 
 def test_a_chain_too_stiff_for_sweeps_is_eliminated_or_called_stiff(monkeypatch):
     operator, limit = modulated(1e-16)
-    monkeypatch.setattr(tuning, "QUICK_ELIMINATION", 0)
+    monkeypatch.setattr("lowrank_lif.tensor.chains.structure.QUICK_ELIMINATION", 0)
+    monkeypatch.setattr("lowrank_lif.tensor.chains.long_run.QUICK_ELIMINATION", 0)
     assert_within(ll.stationary_distribution(operator), limit, 1e-6)
     monkeypatch.setattr(tuning, "MAX_ELIMINATION", 0)
     with pytest.raises(ll.AccuracyError, match="stiff: its rates range from 1e-16"):

@@ -11,10 +11,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ... import tuning
 from ...inputs.streams import ONCE, Stream, amplitudes, heavy_and_light
+from ...tuning import Fitted
+from ..level import FAINT_LATTICE, REACH
 from ..protocol import Smoothness
-from ..voltage.motion import Motion
+from ..voltage.motion import REAL_ATOM, Motion
+
+# If one value of a step's input is likelier than these, the solution has steps, and lasting atoms.
+STEPPED_INPUT: Fitted[float] = 0.15
+SPARSE_INPUT: Fitted[float] = 0.5
+# The arrival of a spike lays fainter steps bare.
+STEPPED_ON_ARRIVAL: Fitted[float] = 0.08
+# Logarithms of factors: by which a lattice fades before it stops counting; with its rarity too.
+LATTICE_FADED: Fitted[float] = 6.0
+LATTICE_UNLIKELY: Fitted[float] = 10.5
+# Jumps of two sizes may share a lattice up to so many times finer.
+HARMONICS: Fitted[int] = 5
+# The search for runs: the likeliest jumps, the runs followed at once, and the longest.
+RUN_JUMPS: Fitted[int] = 50
 
 _POWERS = np.linspace(0.0, 1.0, 16)  # of a lattice's longest life: the ages at which it is tried
 _WHEN = (np.arange(8) - 3.5) / 8  # times within those steps, from their middle
@@ -70,8 +84,8 @@ class LatticeDiagnosis:
         mean = masses @ shifts
         self.noise = float(np.sqrt(masses @ (shifts - mean) ** 2))
         self.jump = float(np.abs(shifts[:2]).max()) or 1.0
-        is_likely = masses > tuning.REAL_ATOM * masses[:2].min()
-        gaps = np.diff(np.sort(shifts[is_likely][: tuning.RUN_JUMPS]))
+        is_likely = masses > REAL_ATOM * masses[:2].min()
+        gaps = np.diff(np.sort(shifts[is_likely][:RUN_JUMPS]))
         self.spacing = float(np.sort(gaps)[len(gaps) // 2]) if len(gaps) else np.inf
 
         self.gap = model.v_th - model.v_reset
@@ -82,7 +96,7 @@ class LatticeDiagnosis:
         self.drift_at_threshold = abs(float(drifts[-1]))
         # The flow stops just past threshold, and so hides how strong the drift is there.
         below, at_top = model._drift(probes[-2:]) * motion.dt / model.tau_m
-        outruns_noise = 2 * at_top * self.gap > (tuning.REACH * self.noise) ** 2
+        outruns_noise = 2 * at_top * self.gap > (REACH * self.noise) ** 2
         self.has_upswing = bool(outruns_noise and at_top > 1.1 * below)
         self.is_static = self.leak < 1e-9 and np.abs(drifts[[0, -1]]).max() < 1e-9
         self._rise = max(float(drifts[0] + mean), 0.0)
@@ -92,25 +106,25 @@ class LatticeDiagnosis:
 
         sizes, rates, recurring = _single_jumps(streams, model.v_th)
         self.least_jump = min(recurring, default=0.0)
-        unlikely, reach = tuning.LATTICE_UNLIKELY, tuning.REACH
-        if not motion.level.from_reset:
-            unlikely = min(-np.log(tuning.FAINT_LATTICE * motion.level.accuracy), unlikely)
-            reach *= np.sqrt(max(unlikely, 0.0) / tuning.LATTICE_UNLIKELY)
+        unlikely, reach = LATTICE_UNLIKELY, REACH
+        if not motion.level.detail.from_reset:
+            unlikely = min(-np.log(FAINT_LATTICE * motion.level.accuracy), unlikely)
+            reach *= np.sqrt(max(unlikely, 0.0) / LATTICE_UNLIKELY)
         self.lattice = None if self.is_static else self._lattice(sizes, rates, recurring, unlikely)
         self.lasting = max(self._blurred_after(self.spacing), (self.lattice or (0, 0))[1])
         self.reach = self.lasting * self._rise + reach * self.noise * self.lasting**0.5
-        is_sparse = self.likeliest > tuning.SPARSE_INPUT
+        is_sparse = self.likeliest > SPARSE_INPUT
         self.atoms_arrive = is_sparse or self.reach > self.gap or self.is_clocklike
-        is_stepped = self.likeliest > tuning.STEPPED_INPUT
+        is_stepped = self.likeliest > STEPPED_INPUT
         self.smoothness = Smoothness.ERRATIC if self.atoms_arrive else Smoothness(is_stepped)
         is_discrete = bool(recurring or not streams)
-        is_bared = bool(motion.neuron.synaptic) and self.likeliest > tuning.STEPPED_ON_ARRIVAL
+        is_bared = bool(motion.neuron.synaptic) and self.likeliest > STEPPED_ON_ARRIVAL
         self.ripples = self.is_clocklike or (is_discrete and bool(self.smoothness or is_bared))
 
     def _lattice(
         self, sizes: np.ndarray, rates: np.ndarray, recurring: list[float], unlikely: float
     ) -> Any:
-        harmonics = np.arange(1, tuning.HARMONICS + 1)
+        harmonics = np.arange(1, HARMONICS + 1)
         for size in sorted(set(recurring)):
             periods = size / harmonics
             steps = 2 * max(self._blurred_after(size), 5 / self.eventful) ** _POWERS
@@ -125,7 +139,7 @@ class LatticeDiagnosis:
             faintness = (fading + rarity).min(axis=1)
             faintness += np.log(max(self.noise / size, 1.0) * harmonics)
             if faintness[best := np.argmin(faintness)] < unlikely:
-                life = steps[fading[best] < tuning.LATTICE_FADED].max(initial=2.0)
+                life = steps[fading[best] < LATTICE_FADED].max(initial=2.0)
                 return Lattice(float(periods[best]), float(life))
         return None
 
@@ -151,5 +165,5 @@ def _single_jumps(streams: Sequence[Stream], v_th: float) -> tuple[Any, Any, lis
         sizes.append(np.abs(stream.weights[0] * force * values))
         rates.append(stream.events * shares)
         if k in heavy and stream.events != ONCE:
-            recurring += sizes[-1][(shares > tuning.STEPPED_INPUT) & (sizes[-1] > 1e-9)].tolist()
+            recurring += sizes[-1][(shares > STEPPED_INPUT) & (sizes[-1] > 1e-9)].tolist()
     return np.concatenate(sizes), np.concatenate(rates), recurring

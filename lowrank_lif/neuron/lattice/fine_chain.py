@@ -18,6 +18,7 @@ from ..._resources import check_memory
 from ...inputs.jumps import Maps
 from ...inputs.laws import ROUND_OFF
 from ...inputs.streams import Stream
+from ...tuning import Fitted
 from ..voltage.cells import Cells, with_edges
 from ..voltage.chain import VoltageChain
 from ..voltage.motion import Motion
@@ -25,8 +26,28 @@ from ..voltage.refractory import skipping
 from ..voltage.rheobase import period_without_input
 from .diagnosis import diagnose
 from .discontinuities import discontinuities
-from .near_threshold import near_threshold
+from .near_threshold import FINE_RUN, near_threshold
 from .point_masses import Jumps, Points
+
+# Cubics: a higher degree gains little between the kinks that finite jumps make.
+STATES_PER_CELL: Fitted[int] = 4
+# Its cells on the way that the lattice travels.
+FINE_CELLS: Fitted[int] = 50
+# With fewer jumps than this, the lattice is sharper and a step cheaper, so it gets more cells.
+FEW_JUMPS: Fitted[int] = 70
+# The atoms that it follows at once, for how many steps, and in how many pairs with a jump.
+FINE_ATOMS: Fitted[int] = 500
+FINE_PAIRS: Fitted[float] = 4e5
+# A factor on its cells where ripples from the reset cancel, as it then stays on the chain's level.
+MORE_CELLS: Fitted[float] = 2.0
+# Atoms merge within this share of the finest lattice, unless their mass is so many aims.
+FINE_MERGING: Fitted[float] = 1 / 3
+HEAVY_ATOM: Fitted[float] = 100.0
+# It runs for so many lives of the lattice: if atoms arrive from the reset, and if they do not.
+ECHO_LIFETIMES: Fitted[float] = 2.0
+STEP_LIFETIMES: Fitted[float] = 0.6
+# It goes on while it differs from the mesh by so many aims. A rate needs fewer steps.
+RIPPLE: Fitted[float] = 3.0
 
 _FEW_WAITING = 1e-12  # the probability of no spike yet, below which no step matters
 
@@ -37,9 +58,9 @@ class CorrectedChain(VoltageChain):
     def refined_firing(self, count: int) -> np.ndarray:
         if not diagnose(self.motion).ripples:
             return super().refined_firing(count)
-        if self.neuron.synaptic and not self.level.from_reset:
+        if self.neuron.synaptic and not self.level.detail.from_reset:
             return near_threshold(self).firing(count)
-        return _fine_chain(self, self.level.from_reset).firing(count)
+        return _fine_chain(self, self.level.detail.from_reset).firing(count)
 
     def arrival_effect(self, arrivals: tuple[Stream, ...]) -> np.ndarray:
         if diagnose(self.motion).ripples:
@@ -93,13 +114,13 @@ class FineChain:
         self._coarse, self._cells = chain, _fine_cells(chain.cells, motion, level, least)
         self._echoes = traits.atoms_arrive
         # Unless atoms arrive from the reset, only the steps below threshold have to fade.
-        lifetimes = tuning.ECHO_LIFETIMES if self._echoes else tuning.STEP_LIFETIMES
+        lifetimes = ECHO_LIFETIMES if self._echoes else STEP_LIFETIMES
         self._lasting = int(max(traits.lasting, 4 / traits.eventful) * lifetimes * 1.2**level) + 1
 
         negligible = tuning.NEGLIGIBLE_SHARE * motion.level.accuracy * max(chain.rate, 0.0)
         fine = VoltageChain(motion, self._cells, chain.level.delay_states)
         free = fine.sparse_mean(negligible)[: fine.fired + 1, : fine.fired]
-        longest = min(self._lasting, int(tuning.FINE_RUN * 2**level)) * (traits.reach > traits.gap)
+        longest = min(self._lasting, int(FINE_RUN * 2**level)) * (traits.reach > traits.gap)
         leaving, staying = zip(*_runs(fine, negligible, longest, level), strict=True)
         self._held = len(chain.delay.ages) - 1
         self._step = _assembled(free, self._held, leaving, staying[:-1])
@@ -145,7 +166,7 @@ class FineChain:
             gap = restricted - own
             highest = max(highest, own[coarse.fired] if step else 0.0)
             ripple = abs(gap[coarse.fired] - gap @ coarse.stationary)
-            if ripple > tuning.RIPPLE * coarse.level.accuracy * highest:
+            if ripple > RIPPLE * coarse.level.accuracy * highest:
                 last_ripple = step
             if step > last_ripple + dead + self._lasting:
                 return
@@ -158,9 +179,9 @@ def _way_and_cells(motion: Motion, level: float) -> tuple[float, float]:
     traits, share = diagnose(motion), 0.5
     way = min(traits.gap, traits.reach) + 2 * max(traits.jump, traits.noise)
     if traits.atoms_arrive:
-        share = np.clip(tuning.FEW_JUMPS / np.sum(motion.law.masses > 1e-8), 0.5, 3.0)
-    share *= 1.0 if motion.level.from_reset else tuning.MORE_CELLS
-    return way, share * tuning.FINE_CELLS * 2**level
+        share = np.clip(FEW_JUMPS / np.sum(motion.law.masses > 1e-8), 0.5, 3.0)
+    share *= 1.0 if motion.level.detail.from_reset else MORE_CELLS
+    return way, share * FINE_CELLS * 2**level
 
 
 def _cells_for_lattice(motion: Motion, level: float) -> float:
@@ -180,7 +201,7 @@ def _fine_cells(cells: Cells, motion: Motion, level: float, least: float) -> Cel
     way, count = _way_and_cells(motion, level)
     shares = np.diff(np.arctan((edges - edges[-1]) / way))
     counts = np.ceil(shares * max(count, least)).astype(np.intp)
-    sizes = np.minimum(cells.sizes[cells.find(edges[:-1])] + 1, tuning.STATES_PER_CELL)
+    sizes = np.minimum(cells.sizes[cells.find(edges[:-1])] + 1, STATES_PER_CELL)
     return Cells(edges, sizes).split(counts, sizes)
 
 
@@ -201,7 +222,7 @@ def _runs(
     jumps = Jumps(fine.flow, Maps.of(law.points[likely], model.v_th), masses)
     # A weak leak splits each lattice point into a finer lattice, whose own are followed as atoms.
     split, (way, count) = traits.leak * traits.least_jump, _way_and_cells(motion, level)
-    close = max(tuning.FINE_MERGING * min(split / 2**level, 0.09 * way / count), 1e-11)
+    close = max(FINE_MERGING * min(split / 2**level, 0.09 * way / count), 1e-11)
     points, mass, pairs = Points(np.array([model.v_reset]), np.ones(1)), 1.0, 0
     for step in range(longest + 1):
         are_real = np.tile(motion.is_atom[likely], len(points.masses))
@@ -213,12 +234,12 @@ def _runs(
         leaving[-1] += ends.masses[fires].sum()
         # A heavy atom stays where it is: a hair may decide on which step it fires.
         ends = ends.picked(are_atoms)
-        widths = np.where(mass * ends.masses > tuning.HEAVY_ATOM * accuracy, 1e-11, close)
+        widths = np.where(mass * ends.masses > HEAVY_ATOM * accuracy, 1e-11, close)
         bins = (np.floor(ends.voltages / widths) + 0.5) * widths
         ends = ends.merged(np.unique(bins, return_inverse=True)[1])
         kept = mass * ends.masses > accuracy * fine.level.faintness
-        kept &= step < longest and pairs < tuning.FINE_PAIRS * 2**level
-        kept[np.argsort(-ends.masses)[int(tuning.FINE_ATOMS * 2**level) :]] = False
+        kept &= step < longest and pairs < FINE_PAIRS * 2**level
+        kept[np.argsort(-ends.masses)[int(FINE_ATOMS * 2**level) :]] = False
         staying = float(ends.masses[kept].sum())
         yield leaving + cells.gathered(*ends.picked(~kept)), staying
         if not staying:

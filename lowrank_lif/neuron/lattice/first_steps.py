@@ -14,10 +14,15 @@ from ... import tuning
 from ..._resources import TooLargeError
 from ...inputs.jumps import Maps
 from ...inputs.laws import ROUND_OFF
+from ...tuning import Fitted
 from ..voltage.chain import VoltageChain
 from ..voltage.motion import Motion
 from .lasting import LatticeChain
 from .point_masses import Jumps, Points
+
+# From a start at a point: the steps without a mesh, and the pairs of atom and jump in one and all.
+FIRST_STEPS: Fitted[int] = 50
+FIRST_PAIRS: Fitted[float] = 6e4
 
 _WAVES = np.linspace(0.0, 150.0, 3001)  # in units of one over the step's noise
 _UNRESOLVED = _WAVES > 2.0
@@ -75,7 +80,7 @@ def while_on_lattice(atoms: Atoms, motions: Iterable[Motion], to_the_end: bool) 
         # The magnitude of the free voltage's characteristic function, which a lattice keeps high.
         spectrum = np.interp(_WAVES * shrinking, _WAVES, spectrum) * fading
         ripple = np.max(spectrum[_UNRESOLVED] / _WAVES[_UNRESOLVED])
-        longest = tuning.FIRST_STEPS * 2**motion.level.number * (1 if noise else 200)
+        longest = FIRST_STEPS * 2**motion.level.number * (1 if noise else 200)
         if ripple < tuning.NEGLIGIBLE_SHARE * motion.level.accuracy or step >= longest:
             return
 
@@ -115,7 +120,7 @@ def _stepped(atoms: Atoms, motion: Motion, reach: np.ndarray) -> Atoms:
     kept = (masses := masses * below) > 1e-18
     low, high = (np.clip(end[kept], motion.lowest, v_th) for end in (low, high))
     points, variances = Points((low + high) / 2, masses[kept]), (high - low) ** 2 / 12
-    most = int(tuning.FIRST_PAIRS * 1.4**motion.level.number / min(len(law.masses), 150))
+    most = int(FIRST_PAIRS * 1.4**motion.level.number / min(len(law.masses), 150))
     if len(variances) <= most:
         return Atoms(points, variances, held)
     merged = points.merged(labels := _bins(v_th - points.voltages, most))

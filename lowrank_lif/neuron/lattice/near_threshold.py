@@ -12,8 +12,15 @@ import numpy as np
 from ... import tuning
 from ...inputs.jumps import StepInput
 from ...inputs.streams import Stream
+from ...tuning import Fitted
+from ..level import REACH, SHARP_STEPS
 from ..voltage.chain import VoltageChain
 from .diagnosis import diagnose
+
+# The atoms that it follows at once, for how many steps, and in how many pairs with a jump.
+FINE_RUN: Fitted[int] = 200
+# The cells that follow the steps after an arrival: their width in jumps, and the most on its way.
+AFTER_ARRIVAL: Fitted[float] = 0.6
 
 
 class NearThreshold:
@@ -22,8 +29,8 @@ class NearThreshold:
     def __init__(self, chain: VoltageChain) -> None:
         traits, level, cells = diagnose(chain.motion), chain.level, chain.cells
         law = StepInput.of(chain.neuron.synaptic, chain.neuron.v_th, level.atoms).law
-        depth = max(-law.points[:, 0].min(), 0.0) + tuning.REACH * traits.noise + 1e-3
-        width = max(tuning.AFTER_ARRIVAL * traits.least_jump, depth / tuning.ARRIVAL_CELLS)
+        depth = max(-law.points[:, 0].min(), 0.0) + REACH * traits.noise + 1e-3
+        width = max(AFTER_ARRIVAL * traits.least_jump, depth / tuning.ARRIVAL_CELLS)
         heights = depth * np.arctan((cells.edges - cells.edges[-1]) / depth)
         counts = np.ceil(np.diff(heights) / width * 2 ** min(level.number, 3)).astype(np.intp)
         self._fine = VoltageChain(
@@ -34,7 +41,7 @@ class NearThreshold:
         self._mean, rows = self._fine.sparse_mean(self._negligible), [self._fine.spike]
         backward = self._mean.T.tocsr()
         lasting = 2 * max(traits.lasting, 4 / traits.eventful)
-        for _ in range(int(np.clip(lasting, tuning.SHARP_STEPS, tuning.FINE_RUN))):
+        for _ in range(int(np.clip(lasting, SHARP_STEPS, FINE_RUN))):
             rows.append(backward @ rows[-1])
         self._rows = np.array(rows)
 

@@ -7,9 +7,15 @@ import numpy as np
 from ... import tuning
 from ...inputs.jumps import Maps
 from ...inputs.laws import ROUND_OFF
+from ...tuning import Fitted
 from ..voltage.motion import Motion
-from .diagnosis import diagnose
+from .diagnosis import RUN_JUMPS, diagnose
 from .point_masses import Jumps, Points
+
+# The search for runs: the likeliest jumps, the runs followed at once, and the longest.
+BEAM: Fitted[int] = 100
+# Runs merge within this share of the blur of one step.
+RUN_MERGING: Fitted[float] = 0.5
 
 
 class Runs(NamedTuple):
@@ -27,15 +33,15 @@ class RunSearch:
         model, law, traits = motion.model, motion.law, diagnose(motion)
         self._model, self._lowest, self._traits = model, motion.lowest, traits
         # Dense input has many light atoms, which add up where they form a lattice.
-        most = tuning.RUN_JUMPS * (5 if traits.lattice else 1)
-        count = int(np.clip(4 / traits.likeliest, tuning.RUN_JUMPS, most))
+        most = RUN_JUMPS * (5 if traits.lattice else 1)
+        count = int(np.clip(4 / traits.likeliest, RUN_JUMPS, most))
         order = np.argsort(-law.masses)[:count]
         order = order[motion.is_atom[order]]
         maps = Maps.of(law.points[order], model.v_th)
         self._jumps = Jumps(motion.flow(motion.lowest), maps, law.masses[order])
-        self._beam = max(tuning.BEAM, count)
+        self._beam = max(BEAM, count)
         blur = max(traits.drift_at_threshold, 3 * traits.leak * traits.noise)
-        close = tuning.RUN_MERGING * min(traits.spacing / 4, blur)
+        close = RUN_MERGING * min(traits.spacing / 4, blur)
         self._close = 0.5 * traits.least_rise if traits.is_clocklike else max(close, 1e-8)
         # Finer levels tell closer runs apart, so that no edge stays misplaced among the atoms.
         splits = traits.atoms_arrive and not (traits.is_clocklike or traits.is_static)

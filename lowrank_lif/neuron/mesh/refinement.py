@@ -6,14 +6,23 @@ import numpy as np
 
 from ... import tuning
 from ..._resources import TooLargeError
+from ...tuning import Fitted
 from ..lattice.diagnosis import diagnose
 from ..lattice.discontinuities import discontinuities
+from ..lattice.fine_chain import STATES_PER_CELL
 from ..lattice.lasting import LatticeChain, lattice_bins, lattice_period
+from ..level import SIZE_GROWTH
 from ..voltage.cells import Cells
 from ..voltage.chain import VoltageChain
 from ..voltage.motion import Motion
 from ..voltage.refractory import states_for_band
 from .grading import cell_widths, graded_cells
+
+# Rounds of refinement by the solution, and the factor by which they may add to the states.
+REFINEMENT_ROUNDS: Fitted[int] = 3
+REFINEMENT_GROWTH: Fitted[float] = 1.5
+# On a smooth solution, the error is under this share of what the highest degree contributes.
+LAST_DEGREE: Fitted[float] = 0.05
 
 
 def adaptive_chain(motion: Motion, kind: type[VoltageChain]) -> VoltageChain:
@@ -21,11 +30,11 @@ def adaptive_chain(motion: Motion, kind: type[VoltageChain]) -> VoltageChain:
     if bins := lattice_bins(motion, lattice_period([motion.neuron]), tuning.LATTICE_BINS):
         return _with_delay_line(LatticeChain(motion, bins, motion.level.delay_states))
     level = motion.level
-    widest = level.widest or (np.inf if diagnose(motion).atoms_arrive else None)
+    widest = level.detail.widest or (np.inf if diagnose(motion).atoms_arrive else None)
     cells = graded_cells(motion, cell_widths(motion, widest), True)
     chain = within(tuning.MAX_STATES, kind(motion, cells, level.delay_states))
-    most = min(tuning.REFINEMENT_GROWTH * cells.size, 0.5 * tuning.MAX_STATES)
-    for _ in range(tuning.REFINEMENT_ROUNDS):
+    most = min(REFINEMENT_GROWTH * cells.size, 0.5 * tuning.MAX_STATES)
+    for _ in range(REFINEMENT_ROUNDS):
         if not (finer := _refined(chain, most)):
             break
         chain = within(tuning.MAX_STATES, kind(motion, finer, level.delay_states))
@@ -37,7 +46,7 @@ def _with_delay_line(chain: VoltageChain) -> VoltageChain:
     level = chain.level
     if len(chain.delay.volumes) == len(chain.delay.ages):
         return chain
-    longest = int(tuning.LONGEST_DELAY * tuning.SIZE_GROWTH**level.number)
+    longest = int(tuning.LONGEST_DELAY * SIZE_GROWTH**level.number)
     needed = min(states_for_band(chain.dead_steps, _bandwidth(chain)), longest)
     if needed <= level.delay_states:
         return chain
@@ -91,8 +100,8 @@ def _refined(chain: VoltageChain, most: float) -> Cells | None:
     if chain.rate < 1e-14 or cells.size >= most:
         return None
     rough = cells.roughness(chain.stationary[inside], chain.future_spikes[inside], cells.sizes - 1)
-    full = cells.sizes >= tuning.STATES_PER_CELL
-    if tuning.LAST_DEGREE * rough[full].sum() < allowed and not diagnose(chain.motion).smoothness:
+    full = cells.sizes >= STATES_PER_CELL
+    if LAST_DEGREE * rough[full].sum() < allowed and not diagnose(chain.motion).smoothness:
         return None
     richer = VoltageChain(
         chain.motion, Cells(cells.edges, cells.sizes + 2), chain.level.delay_states

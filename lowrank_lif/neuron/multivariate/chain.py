@@ -23,11 +23,13 @@ from ...inputs.wiring import DrivenNeuron
 from ...model.neurons import late_release, refractory_steps
 from ...model.variables import Variable
 from ...tensor.linalg import mode_products, outer
+from ...tuning import Fitted
 from ..kronecker_chain import KroneckerChain, Port
-from ..level import Level
+from ..level import PILOT_ACCURACY, Level
 from ..protocol import Voltage
 from ..step_table import Entries, flattened
 from ..voltage.cells import Cells, for_voltage, with_edges
+from ..voltage.chain import DRIVE_DIFFERENCE
 from ..voltage.observables import CellVoltage
 from ..voltage.refractory import delay_line
 from . import events
@@ -35,6 +37,9 @@ from .basins import Basins, resting_point
 from .flow import DrivenFlow
 from .observables import AlongLastAxis, further_observable
 from .ports import Jumps
+
+# In aims, the error of a neuron with further variables whose only events are its synapses'.
+PATH_BLUR: Fitted[float] = 150.0
 
 # Mass in the wrong one of two states leaves a residual that is smaller by the spikes of one stay
 # there. The usual goal for the residual allows for so many.
@@ -115,10 +120,8 @@ class MultivariateChain(KroneckerChain):
         super().__init__(neuron, level, sizes, spiking, drifts, ports, self._time_constant())
 
     def drive_effect(self, masses: np.ndarray) -> np.ndarray:
-        driven = MultivariateChain(
-            self.neuron.driven(tuning.DRIVE_DIFFERENCE), self.level, self.axes
-        )
-        return (driven.mean @ masses - self.mean @ masses) / tuning.DRIVE_DIFFERENCE
+        driven = MultivariateChain(self.neuron.driven(DRIVE_DIFFERENCE), self.level, self.axes)
+        return (driven.mean @ masses - self.mean @ masses) / DRIVE_DIFFERENCE
 
     def routes(self, streams: tuple[Stream, ...], position: int) -> Routes:
         return events.routes(self.neuron.model, self.axes.variables, streams, position)
@@ -144,7 +147,7 @@ class MultivariateChain(KroneckerChain):
         gain = np.clip(excitation * rate**2 * free / (model.tau_m * speed), 0.0, 0.9)
         # With synapses alone, each spike leads along one path, and cells blur whether that fires.
         is_noiseless = 0 < len(self.neuron.synaptic) == len(self.neuron.streams)
-        blur = tuning.PATH_BLUR * self.level.accuracy * is_noiseless
+        blur = PATH_BLUR * self.level.accuracy * is_noiseless
         return max(float(0.5 * rate * harmonic / (1 - gain)), blur)
 
     @property
@@ -180,7 +183,7 @@ class MultivariateChain(KroneckerChain):
         rate = float(found @ self.spike)
         rates = np.array([rate, self._coarser.rate if self._coarser else rate])
         rates *= 1000 / self.neuron.dt
-        if self.level.accuracy < tuning.PILOT_ACCURACY and self.basins.rules_out(*rates):
+        if self.level.accuracy < PILOT_ACCURACY and self.basins.rules_out(*rates):
             raise self.basins.refusal(self.neuron)
         return found
 

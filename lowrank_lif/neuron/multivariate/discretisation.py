@@ -2,12 +2,11 @@
 
 from functools import cached_property
 
-from ... import tuning
 from ..._memo import Memo
 from ...inputs.wiring import DrivenNeuron
 from ...model.variables import Variable
 from ..lattice.diagnosis import diagnose
-from ..level import Level
+from ..level import PILOT_ACCURACY, Level
 from ..mesh.refinement import moved_edges
 from ..orbits import Orbits
 from ..protocol import Discretisation, Smoothness
@@ -64,7 +63,7 @@ class MultivariateDiscretisation(Discretisation):
 
     @cached_property
     def _ripple_width(self) -> float | None:
-        needs = Needs(self._neuron, self._variables, self._piloted[0], Level(tuning.PILOT_ACCURACY))
+        needs = Needs(self._neuron, self._variables, self._piloted[0], Level(PILOT_ACCURACY))
         return needs.ripple_width
 
     def chain(self, level: Level) -> MultivariateChain:

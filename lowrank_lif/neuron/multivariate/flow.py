@@ -16,7 +16,13 @@ from scipy.special import exprel, gammainc
 from ... import tuning
 from ...model.neurons import VoltageModel
 from ...model.variables import Variable
+from ...tuning import Fitted
 from ..voltage.flow import Flow
+
+# mV. The error of the drift by which cells are chosen; and in aims, of that which is solved.
+DRIVEN_FLOW_SHARE: Fitted[float] = 0.3
+# The share of the aim for splitting a step, whose error is the square of a part's pace; the most.
+SPLITTING_SHARE: Fitted[float] = 0.1
 
 
 class DrivenFlow:
@@ -40,7 +46,7 @@ class DrivenFlow:
         opened = np.abs(values[:, is_conductance]).sum(axis=1).max()
         quickest = min((x.tau for x in variables if x.reversal is not None), default=dt)
         pace = dt / model.tau_m + 0.3 * opened * min(dt / quickest, 1.0)
-        parts = min(ceil(pace / sqrt(tuning.SPLITTING_SHARE * accuracy)), tuning.MAX_PARTS)
+        parts = min(ceil(pace / sqrt(SPLITTING_SHARE * accuracy)), tuning.MAX_PARTS)
         # Each kick, before and after each part's drift, takes V to gain · V + shift.
         shifts, totals = np.zeros((2, parts, 2, len(values)))
         for variable, own in zip(variables, values.T, strict=True):
@@ -61,7 +67,7 @@ class DrivenFlow:
             return float((drops.sum(axis=(0, 1)) / self._gains.prod(axis=(0, 1))).max()) + leak
 
         ceiling = model.v_th + 1.5 * (rescue + fall(model.v_th)) + 0.2
-        foot, allowed = lowest - 1.5 * fall(lowest) - 0.1, tuning.DRIVEN_FLOW_SHARE * accuracy
+        foot, allowed = lowest - 1.5 * fall(lowest) - 0.1, DRIVEN_FLOW_SHARE * accuracy
         self._drift = Flow(model, dt / parts, foot, ceiling, allowed, ceiling)
         self._v_th = model.v_th
 

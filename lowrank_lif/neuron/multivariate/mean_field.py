@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ... import tuning
-from ...inputs.jumps import Maps, StepInput
+from ...inputs.jumps import ATOMS, Maps, StepInput
 from ...inputs.wiring import DrivenNeuron
 from ...model.variables import Adaptation
 
@@ -24,7 +24,7 @@ class MeanField:
     def __init__(self, neuron: DrivenNeuron) -> None:
         self.neuron, self.model = neuron, neuron.model
         self.adaptation: Adaptation = self.model.adaptation or Adaptation(max(neuron.dt, 2.0))
-        points, masses = StepInput.of(neuron.streams, neuron.v_th, tuning.ATOMS).law
+        points, masses = StepInput.of(neuron.streams, neuron.v_th, ATOMS).law
         jumps = Maps.of(points, neuron.v_th)
         #: The mean jump (mV) in a step at threshold, and the mean share that conductances take.
         self.shift, self.contraction = float(masses @ jumps.shifts), float(1 - masses @ jumps.gains)

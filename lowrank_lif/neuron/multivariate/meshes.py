@@ -17,16 +17,59 @@ from ... import tuning
 from ...inputs.jumps import StepInput
 from ...inputs.wiring import DrivenNeuron
 from ...model.variables import Variable
+from ...tuning import Fitted
 from ..kronecker_chain import tightening
 from ..lattice.diagnosis import diagnose
 from ..lattice.discontinuities import discontinuities
-from ..level import Level
-from ..mesh.grading import Widths, cell_widths, equidistributed
+from ..level import REACH, Level
+from ..mesh.grading import AT_RESET, GROWTH, Widths, cell_widths, equidistributed
+from ..mesh.transient import RELEASE_GROWTH
 from ..voltage.cells import BoundedCells, Cells
 from ..voltage.motion import Motion
 from . import events
 from .chain import Axes, membrane_time
 from .shot_noise import Extent, shot_noise
+
+# A range ends where Chernoff's bound has fallen to the aim, and by a further e to this power.
+RANGE_MARGIN: Fitted[float] = 1.0
+# Each further spike of a burst counts as rarer by e to this power.
+BURST_RARITY: Fitted[float] = 4.0
+# A synaptic variable's widths, in units of its spread and of one event; the same for adaptation.
+FURTHER_BULK: Fitted[float] = 1.3
+FURTHER_JUMP: Fitted[float] = 0.3
+ADAPTATION_BULK: Fitted[float] = 3.0
+ADAPTATION_JUMP: Fitted[float] = 1.0
+# They shrink by this times √(1 − c), a pair's ridge, and grow by that share of the distance.
+FURTHER_RIDGE: Fitted[float] = 2.2
+# Below the first 1 − c, the cell at threshold and the Hankel tail shrink with it, down to the
+# second. Otherwise pairs at c = 0.9 take one or two levels more, or stop with their peak still off.
+FURTHER_GROWTH: Fitted[float] = 0.4
+# Where the drift at threshold turns, they are this share of those, and grow so.
+AT_CROSSING: Fitted[float] = 0.7
+CROSSING_GROWTH: Fitted[float] = 0.8
+# But they need not be below this share of what another variable blurs that place by.
+AT_BLUR: Fitted[float] = 0.7
+# Where adaptation stops the firing: its width in the voltage's noise, and the least share of those.
+AT_SILENCING: Fitted[float] = 2.5
+LEAST_AT_SILENCING: Fitted[float] = 0.1
+# If it is idle for this share of the time: its width at 0, in events, and the growth from there.
+IDLE: Fitted[float] = 0.01
+AT_ZERO: Fitted[float] = 0.1
+ZERO_GROWTH: Fitted[float] = 1.5
+# Jumps leave a lattice under an adaptation of less spread (mV), or with so few in a time constant.
+FAINT_ADAPTATION: Fitted[float] = 0.2
+FEW_EVENTS: Fitted[float] = 10.0
+# Cells that follow a lattice are this share of its period wide; at 1, the first levels still blur
+# it. There are at most so many from reset to threshold, before a level's own factor.
+ON_RIPPLES: Fitted[float] = 0.4
+# mV. The error of the drift by which cells are chosen; and in aims, of that which is solved.
+ROUGH_DRIFT: Fitted[float] = 0.05
+# Filtered input leaves the voltage's density smoother, which widens its cells by this share.
+LOOSENING: Fitted[float] = 0.4
+# At threshold they are so many layers, each of at least that share of the spread, and grow so.
+AT_FILTERED_THRESHOLD: Fitted[float] = 1.5
+FILTERED_LAYER: Fitted[float] = 0.02
+FILTERED_GROWTH: Fitted[float] = 1.0
 
 # Cells between a quiet neuron's adaptation and that at which it fires, before a level's own factor.
 # A neuron that would need more is as good as silent.
@@ -83,16 +126,18 @@ class Needs:
 
     def _extent(self, axis: int) -> Extent:
         variable, model, pilot = self.variables[axis], self.neuron.model, self.pilot
-        rarity = tuning.RANGE_MARGIN - log(self.level.accuracy)
+        rarity = RANGE_MARGIN - log(self.level.accuracy)
         if variable.kind != "adaptation":
             is_fed = variable.kind == "synapse" and model.psc == "alpha"
             streams = events.arriving(model, self.variables, self.neuron.streams, axis + 1 + is_fed)
             ratio = self.neuron.dt / variable.tau
-            return shot_noise(streams, ratio, is_fed, rarity + pilot.rarity, self.level.power)
+            return shot_noise(
+                streams, ratio, is_fed, rarity + pilot.rarity, self.level.detail.power
+            )
         _, jump, coupling = astuple(model.adaptation) if model.adaptation else (0, 0, 0)
         reach = sqrt(2 * (rarity + pilot.rarity)) * pilot.spread + 1e-9
         # Where spikes are rare, its spread says little of what a few in a row add.
-        burst = jump * rarity / tuning.BURST_RARITY * exp(-abs(pilot.mean / (3 * jump or 1.0)))
+        burst = jump * rarity / BURST_RARITY * exp(-abs(pilot.mean / (3 * jump or 1.0)))
         low, high = pilot.mean - reach + min(burst, 0.0), pilot.mean + reach + max(burst, 0.0)
         around = sqrt(2 * rarity) * pilot.spike_spread
         low = np.fmin(low, pilot.spike_mean - around + min(jump, 0.0))
@@ -162,29 +207,29 @@ class Needs:
     @property
     def blurs_bursts(self) -> bool:
         """Whether its cells are wider than that noise, which makes levels scatter."""
-        return tuning.AT_SILENCING * self.spread < tuning.LEAST_AT_SILENCING * self.upswing
+        return AT_SILENCING * self.spread < LEAST_AT_SILENCING * self.upswing
 
     def further_widths(self, axis: int, probes: np.ndarray) -> np.ndarray:
         """Return the widths that one further variable needs at `probes`."""
         variable, (_, _, mean, spread, jump, idle) = self.variables[axis], self.extents[axis]
-        bulk = max(tuning.FURTHER_BULK * spread, tuning.FURTHER_JUMP * jump)
+        bulk = max(FURTHER_BULK * spread, FURTHER_JUMP * jump)
         if variable.kind == "adaptation":
-            bulk = max(tuning.ADAPTATION_BULK * spread, tuning.ADAPTATION_JUMP * jump)
+            bulk = max(ADAPTATION_BULK * spread, ADAPTATION_JUMP * jump)
         else:
             ridge = sqrt(max(1 - self.neuron.input_correlation, 0.01))
-            bulk *= min(1.0, tuning.FURTHER_RIDGE * ridge)
+            bulk *= min(1.0, FURTHER_RIDGE * ridge)
         # Rare spikes come from the tails, which then need the widths of the bulk.
-        growth = tuning.FURTHER_GROWTH / (1 + self.pilot.rarity)
+        growth = FURTHER_GROWTH / (1 + self.pilot.rarity)
         widths = bulk + growth * np.maximum(np.abs(probes - mean) - spread, 0.0)
         if crossing := self.crossing(axis):
             away = np.maximum(np.abs(probes - crossing.value) - crossing.blur, 0.0)
-            near = tuning.AT_CROSSING * bulk * crossing.sharpness + tuning.CROSSING_GROWTH * away
+            near = AT_CROSSING * bulk * crossing.sharpness + CROSSING_GROWTH * away
             # Across what the other variable blurs, there is nothing to resolve.
-            widths = np.minimum(widths, np.maximum(near, tuning.AT_BLUR * crossing.blur))
+            widths = np.minimum(widths, np.maximum(near, AT_BLUR * crossing.blur))
         if variable.kind == "adaptation":
             widths = np.minimum(widths, self._adaptation_widths(probes, bulk))
-        if idle > tuning.IDLE:  # it rests at 0, or decays toward that
-            near = tuning.AT_ZERO * jump / sqrt(idle) + tuning.ZERO_GROWTH * np.abs(probes)
+        if idle > IDLE:  # it rests at 0, or decays toward that
+            near = AT_ZERO * jump / sqrt(idle) + ZERO_GROWTH * np.abs(probes)
             widths = np.minimum(widths, near)
         return widths * self.level.cell_scale
 
@@ -193,19 +238,19 @@ class Needs:
         model, (_, _, mean, spread, *_) = self.neuron.model, self.extents[0]
         # Firing stops within the voltage's noise of one value.
         stops = self._nullcline(model.v_reset)[1].min()
-        near = max(tuning.AT_SILENCING * self.spread, tuning.LEAST_AT_SILENCING * bulk)
+        near = max(AT_SILENCING * self.spread, LEAST_AT_SILENCING * bulk)
         away = np.abs(probes - stops)
         if self.upswing:  # every value that a burst passes leads to that decision
             away = np.minimum(away, np.maximum(np.abs(probes - mean) - 2 * spread, 0.0))
-        widths = near + tuning.CROSSING_GROWTH * away
+        widths = near + CROSSING_GROWTH * away
         if model.adaptation.jump >= 0 or mean <= stops:
             return widths
         # If spikes excite a quiet neuron, its rate rises by orders of magnitude on the way to that
         # value. A ripple in a cell that spans several of them would outweigh all real spikes.
         e_fold = self.spread / sqrt(2 * (self.pilot.rarity + 2))
-        near = max(tuning.AT_SILENCING * e_fold, (mean - stops) / _MOST_ON_THE_WAY)
+        near = max(AT_SILENCING * e_fold, (mean - stops) / _MOST_ON_THE_WAY)
         away = np.abs(probes - np.clip(probes, stops, mean))
-        return np.minimum(widths, near + tuning.FURTHER_GROWTH * away)
+        return np.minimum(widths, near + FURTHER_GROWTH * away)
 
     @cached_property
     def _variances(self) -> tuple[float, float, float]:
@@ -233,20 +278,20 @@ class Needs:
         probes, widths = cell_widths(self.motion.down_to(lowest), widest, tightening(self.neuron))
         whole, sudden, lasting = self._variances
         widths = widths * sqrt(np.clip(lasting / (whole or 1.0), 0.1, 1.0))
-        widths *= 1 + tuning.LOOSENING * (1 - sudden / (whole or 1.0)) * (widest is None)
+        widths *= 1 + LOOSENING * (1 - sudden / (whole or 1.0)) * (widest is None)
         spread = min(self.spread, model.v_th - lowest)
-        layer = max(min(sqrt(sudden), 0.1 * spread), tuning.FILTERED_LAYER * spread, 1e-3)
+        layer = max(min(sqrt(sudden), 0.1 * spread), FILTERED_LAYER * spread, 1e-3)
         # Where the drift sweeps all across the threshold, no layer forms there.
         is_filtered = any(x.kind != "adaptation" for x in self.variables)
-        if model._fires and is_filtered and self._at_threshold[0] < tuning.REACH * sqrt(whole):
-            growth = tuning.FILTERED_GROWTH * (model.v_th - probes)
-            widths = np.minimum(widths, (tuning.AT_FILTERED_THRESHOLD * layer + growth) * scale)
+        if model._fires and is_filtered and self._at_threshold[0] < REACH * sqrt(whole):
+            growth = FILTERED_GROWTH * (model.v_th - probes)
+            widths = np.minimum(widths, (AT_FILTERED_THRESHOLD * layer + growth) * scale)
         if self.upswing:
-            near = max(tuning.AT_SILENCING * spread, tuning.LEAST_AT_SILENCING * self.upswing)
+            near = max(AT_SILENCING * spread, LEAST_AT_SILENCING * self.upswing)
             away = np.maximum(np.abs(probes - model.v_reset) - self.upswing, 0.0)
-            widths = np.minimum(widths, (near + tuning.GROWTH * away) * scale)
+            widths = np.minimum(widths, (near + GROWTH * away) * scale)
         if widest is not None:
-            near = tuning.AT_RESET * layer + tuning.GROWTH * np.abs(probes - model.v_reset)
+            near = AT_RESET * layer + GROWTH * np.abs(probes - model.v_reset)
             widths = np.minimum(widths, near * scale)
         return Widths(probes, widths)
 
@@ -260,13 +305,13 @@ class Needs:
         model, dt = self.neuron.model, self.neuron.dt
         jumps = bool(events.arriving(model, self.variables, self.neuron.streams, 0))
         are_faint = (
-            x.spread < tuning.FAINT_ADAPTATION
+            x.spread < FAINT_ADAPTATION
             if v.kind == "adaptation"
-            else v.tau < dt or (jumps and x.idle > tuning.IDLE)
+            else v.tau < dt or (jumps and x.idle > IDLE)
             for v, x in zip(self.variables, self.extents, strict=True)
         )
         count = sum(stream.events for stream in self.neuron.streams) * self._membrane / dt
-        return all(are_faint) or count < tuning.FEW_EVENTS
+        return all(are_faint) or count < FEW_EVENTS
 
     @property
     def ripple_width(self) -> float | None:
@@ -282,7 +327,7 @@ class Needs:
         traits = diagnose(self.motion)
         if not traits.lattice:
             return None
-        return max(tuning.ON_RIPPLES * traits.lattice.period, traits.gap / tuning.RIPPLE_CELLS)
+        return max(ON_RIPPLES * traits.lattice.period, traits.gap / tuning.RIPPLE_CELLS)
 
     def voltage_edges(self, lowest: float) -> np.ndarray:
         """Return the voltages at which a jump just reaches threshold, where those matter."""
@@ -295,7 +340,7 @@ class Needs:
 
 def unfiltered(neuron: DrivenNeuron, adaptation: float, level: Level) -> Motion:
     """Return the voltage's motion if all input acted at once, under a constant `adaptation`."""
-    return Motion(neuron.driven(-adaptation), level, tuning.ROUGH_DRIFT)
+    return Motion(neuron.driven(-adaptation), level, ROUGH_DRIFT)
 
 
 def axes_for(
@@ -318,7 +363,7 @@ def axes_for(
     widths = np.where(probes > visited, np.minimum(widths, usual), widths)
     edges = needs[-1].voltage_edges(lowest)
     if start is not None:
-        growth = tuning.RELEASE_GROWTH * needs[0].level.cell_scale
+        growth = RELEASE_GROWTH * needs[0].level.cell_scale
         widths = np.minimum(widths, widths.min() + growth * np.abs(probes - start))
     if widest is not None:
         edges = np.append(edges, needs[0].neuron.model.v_reset)
@@ -348,7 +393,7 @@ def _further_cells(
     if len(needs) > 1:  # it travels from one stage's mean to the next
         on_the_way = (probes > min(means)) & (probes < max(means))
         widths[on_the_way] = np.interp(means, probes, widths).min()
-    rests = low <= 0 <= high and max(x.idle for x in extents) > tuning.IDLE
+    rests = low <= 0 <= high and max(x.idle for x in extents) > IDLE
     crossing = needs[-1].crossing(axis)
     needed = np.array([crossing.value] if crossing else [])
     if not rests:

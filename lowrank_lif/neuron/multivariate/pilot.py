@@ -9,7 +9,7 @@ import numpy as np
 from ... import tuning
 from ..._errors import AccuracyError
 from ...inputs.wiring import DrivenNeuron
-from ..level import Level
+from ..level import PILOT_ACCURACY, Level
 from . import events
 from .basins import Place, basins, resting_point, solvable_basins
 from .chain import MultivariateChain
@@ -23,7 +23,7 @@ def chain_on(neuron: DrivenNeuron, pilot: Pilot, level: Level, coarser: Any) -> 
     others = [] if found.is_final else other_places(neuron, pilot)
     beside = [Needs(neuron, variables, place, level) for place in others]
     lowest = min(each.lowest for each in (needs, *beside))
-    axes = axes_for([needs], lowest, level.widest, beside=beside)
+    axes = axes_for([needs], lowest, level.detail.widest, beside=beside)
     return MultivariateChain(neuron, level, axes, coarser, found)
 
 
@@ -43,7 +43,7 @@ def _at(place: Place, neuron: DrivenNeuron) -> Pilot:
 
 def piloted(neuron: DrivenNeuron) -> tuple[Pilot, MultivariateChain]:
     """Solve roughly, and set the ranges from that solution, until they hold it."""
-    model, level = neuron.model, Level(tuning.PILOT_ACCURACY)
+    model, level = neuron.model, Level(PILOT_ACCURACY)
     usual = solvable_basins(neuron).usual
     if rest := resting_point(neuron):
         pilot = Pilot(mean=rest.adaptation, spread=1e-4)

@@ -16,7 +16,7 @@ from ... import tuning
 from ..._errors import AccuracyError
 from ..._memo import Memo
 from ...inputs.wiring import DrivenNeuron
-from ..level import Level
+from ..level import PILOT_ACCURACY, REACH, Level
 from ..mesh.transient import lowest_voltage
 from ..transient import History, NeuronTransient
 from . import events
@@ -47,7 +47,7 @@ class MultivariateTransient(NeuronTransient):
         beside = [Needs(own, variables, x, level) for own in inputs for x in _other_places(own)]
         lowest = min([lowest, *(each.lowest for each in beside)])
         self._noise = max(each.spread for each in needs) + 0.1
-        lowest = min(lowest, beyond.lowest - tuning.REACH * self._noise)
+        lowest = min(lowest, beyond.lowest - REACH * self._noise)
         if (floor := inputs[0].model.v_min) is not None:
             lowest = max(lowest, floor)
         self._needs = [Needs(own, variables, x, level) for own, x in beyond.adaptation] + needs
@@ -127,7 +127,7 @@ def _other_places(neuron: DrivenNeuron) -> list[Pilot]:
 def _excursions(history: History) -> Excursions:
     found = Excursions()
     for _ in range(tuning.PILOT_ROUNDS):
-        wider = MultivariateTransient(history, Level(tuning.PILOT_ACCURACY), found).widened()
+        wider = MultivariateTransient(history, Level(PILOT_ACCURACY), found).widened()
         if wider is None:
             return found
         found = wider

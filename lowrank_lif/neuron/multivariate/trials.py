@@ -9,8 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import exprel
 
-from ... import tuning
-from ...inputs.jumps import as_maps, channel_law
+from ...inputs.jumps import ATOMS, as_maps, channel_law
 from ...inputs.streams import Stream
 from ...model.neurons import refractory_steps
 from . import events
@@ -67,7 +66,7 @@ class Trials:
 
     def _summed(self, streams: tuple[Stream, ...]) -> np.ndarray:
         """Return running sums of the three channels of drawn input, in shape (3, steps + 1)."""
-        points, masses = channel_law(streams, self._field.model.v_th, tuning.ATOMS)
+        points, masses = channel_law(streams, self._field.model.v_th, ATOMS)
         # Each value gets its share of the steps, so that the mean has next to no sampling error.
         levels = (self._rng.permutation(_DRAWN_STEPS) + 0.5) / _DRAWN_STEPS * masses.sum()
         drawn = points[np.cumsum(masses).searchsorted(levels)]

@@ -15,6 +15,8 @@ from ...inputs.interpolation import JumpNodes
 from ...inputs.jumps import Maps
 from ...inputs.streams import Stream
 from ...model.neurons import late_release, refractory_steps
+from ...tuning import Fitted
+from ..level import UNIFORM_SHARE
 from ..matrix_chain import MatrixChain
 from ..step_table import Entries, flattened
 from .cells import Cells, for_voltage
@@ -23,6 +25,12 @@ from .motion import Motion
 from .observables import CellVoltage
 from .refractory import delay_line
 from .splitting import Chain
+
+# mV. The drive by which a step is differentiated. It moves the voltage by far less than any cell.
+DRIVE_DIFFERENCE: Fitted[float] = 0.02
+# In the norm, a density counts as at most this over the voltage's range; in time, as at least that.
+DENSEST: Fitted[float] = 3.0
+UNIFORM_DENSITY: Fitted[float] = 0.05
 
 
 class VoltageChain(MatrixChain):
@@ -66,9 +74,9 @@ class VoltageChain(MatrixChain):
 
     def drive_effect(self, masses: np.ndarray) -> np.ndarray:
         # Less drive could take the voltage below the mesh, which may end at its rest.
-        motion = Motion(self.neuron.driven(tuning.DRIVE_DIFFERENCE), self.level)
+        motion = Motion(self.neuron.driven(DRIVE_DIFFERENCE), self.level)
         driven = VoltageChain(motion, self.cells, self.delay_states)
-        return (driven.mean @ masses - self.mean @ masses) / tuning.DRIVE_DIFFERENCE
+        return (driven.mean @ masses - self.mean @ masses) / DRIVE_DIFFERENCE
 
     def entries(self, jumps: np.ndarray) -> list[Entries]:
         cells, model = self.cells, self.motion.model
@@ -131,12 +139,12 @@ class VoltageChain(MatrixChain):
             held, below = max(self.rate, 1e-14), np.cumsum(densities * cells.widths)
             extent = cells.edges[-1] - cells.edges[np.argmax(below > 0.05 * below[-1])]
             densities = np.maximum.accumulate(densities[::-1])[::-1]
-            densities = np.clip(densities, held / extent, tuning.DENSEST / extent)
-            if self.level.power:
+            densities = np.clip(densities, held / extent, DENSEST / extent)
+            if self.level.detail.power:
                 densities /= self._moment_weights(masses)
         else:
-            held = masses[self.fired :].sum() / volumes.sum() + 0.1 * tuning.UNIFORM_SHARE
-            densities += tuning.UNIFORM_DENSITY / cells.widths.sum()
+            held = masses[self.fired :].sum() / volumes.sum() + 0.1 * UNIFORM_SHARE
+            densities += UNIFORM_DENSITY / cells.widths.sum()
         return np.append(densities[cells.owners] * cells.volumes, held * volumes)
 
     def _moment_weights(self, masses: np.ndarray) -> np.ndarray:
@@ -144,4 +152,4 @@ class VoltageChain(MatrixChain):
         values, centres = self.voltage.values, self.cells.edges[:-1] + self.cells.widths / 2
         mean = masses @ values
         variance = abs(masses @ (values - mean) ** 2) + tuning.STILL_VOLTAGE**2
-        return (1 + (centres - mean) ** 2 / variance) ** (self.level.power / 2)
+        return (1 + (centres - mean) ** 2 / variance) ** (self.level.detail.power / 2)

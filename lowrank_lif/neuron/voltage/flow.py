@@ -5,9 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from ... import tuning
 from ..._errors import AccuracyError
 from ...model.neurons import LIF, VoltageModel
+from ...tuning import Fitted
+
+# mV. Where a drift that is still growing exceeds this, that error is relative to it.
+FAST_RISE: Fitted[float] = 1.0
 
 _MAX_SUBSTEPS = 5000
 _PIECES = 12
@@ -69,7 +72,7 @@ def _tabulate(
         moves = ends - starts
         allowed = accuracy * np.clip(np.abs(moves[1:]), least_drift * time, time)
         # On the way up to a spike, little time is spent, and only a relative error matters.
-        allowed *= np.maximum(moves[:-1] * (np.diff(moves) > 0) / (tuning.FAST_RISE * time), 1.0)
+        allowed *= np.maximum(moves[:-1] * (np.diff(moves) > 0) / (FAST_RISE * time), 1.0)
         widths, slopes = np.diff(starts), np.diff(ends) / np.diff(starts)
         turns = np.abs(np.diff(slopes, prepend=slopes[0], append=slopes[-1]))
         # Where the graph is steep, what counts is the error of the inverse.

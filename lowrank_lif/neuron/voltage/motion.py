@@ -13,9 +13,17 @@ from ...inputs.streams import Stream
 from ...inputs.wiring import DrivenNeuron
 from ...model.checks import store
 from ...model.neurons import VoltageModel
-from ..level import Level
+from ...tuning import Fitted
+from ..level import POINT_ATOMS, Level
 from .flow import Flow
 from .tails import Tails, may_have_several_wells, wandering_off
+
+# In a thinned law, an atom with this share of the mass is a jump that really occurs.
+REAL_ATOM: Fitted[float] = 0.05
+# The mesh ends where the density has fallen to the aim, and by a further e to this power.
+DEPTH_MARGIN: Fitted[float] = 3.0
+# The share of the aim for the table of the drift, in mV.
+FLOW_SHARE: Fitted[float] = 0.03
 
 _DEPTHS = np.append(0.0, np.geomspace(1e-4, 1e4, 160))
 
@@ -48,12 +56,12 @@ class Motion:
     """
 
     def __init__(self, neuron: DrivenNeuron, level: Level, drift_error: float = 0.0) -> None:
-        self._drift_error = drift_error or tuning.FLOW_SHARE * level.accuracy
+        self._drift_error = drift_error or FLOW_SHARE * level.accuracy
         self.neuron, self.dt, self.level = neuron, neuron.dt, level
         self.model: VoltageModel = neuron.model
         self.input = StepInput.of(neuron.streams, neuron.v_th, level.atoms)
         self.law, heaviest = self.input.law, self.input.law.masses.max()
-        least = min(tuning.REAL_ATOM * (1 - heaviest), heaviest) if self.input.is_thinned else 0.0
+        least = min(REAL_ATOM * (1 - heaviest), heaviest) if self.input.is_thinned else 0.0
         self.is_atom = self.law.masses >= least
         self._flows: dict[float, Flow] = {}
 
@@ -68,7 +76,7 @@ class Motion:
         negligible = tuning.NEGLIGIBLE_SHARE * self.level.accuracy * (1 - masses.max())
         if not self.input.is_thinned or rarer < negligible:
             return self.law
-        atoms = tuning.POINT_ATOMS * self.level.atoms // (4 if self.law.points[:, 1].any() else 1)
+        atoms = POINT_ATOMS * self.level.atoms // (4 if self.law.points[:, 1].any() else 1)
         return StepInput.of(self.neuron.streams, v_th, atoms).law
 
     def flow(self, lowest: float) -> Flow:
@@ -133,7 +141,7 @@ class Motion:
 
     def depth(self) -> float:
         """Work out `lowest`: the bulk's depth, or lower for rare jumps, other wells or a moment."""
-        model, needed = self.model, tuning.DEPTH_MARGIN - np.log(self.level.accuracy)
+        model, needed = self.model, DEPTH_MARGIN - np.log(self.level.accuracy)
         home, lowest = self._bulk_depth(needed)
         # The largest jumps take the voltage from where it dwells to below that, unless rare enough.
         ends = Maps.of(self.law.points, model.v_th).after(home)
@@ -141,8 +149,10 @@ class Motion:
         shares = np.cumsum(self.law.masses[order]) * max(model.tau_m / self.dt, 1.0)
         if (landing := float(ends[order[np.argmax(shares > np.exp(-needed))]])) < lowest:
             lowest += landing - home
-        if self.level.power or may_have_several_wells(model):
-            lowest = min(lowest, Tails(self.neuron).foot(model.v_reset, needed, self.level.power))
+        if self.level.detail.power or may_have_several_wells(model):
+            lowest = min(
+                lowest, Tails(self.neuron).foot(model.v_reset, needed, self.level.detail.power)
+            )
         return lowest if model.v_min is None else max(lowest, model.v_min)
 
     def _bulk_depth(self, needed: float) -> tuple[float, float]:

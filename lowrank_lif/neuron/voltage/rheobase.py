@@ -12,12 +12,17 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial.legendre import leggauss
 
-from ... import tuning
 from ...inputs.jumps import Maps
 from ...inputs.laws import Law
 from ...inputs.wiring import DrivenNeuron
 from ...model.neurons import Unrounded, VoltageModel, refractory_steps
+from ...tuning import Fitted
 from .flow import Flow
+
+# A bottleneck wider than this share of the way from reset to threshold fits the ordinary mesh.
+NARROW_BOTTLENECK: Fitted[float] = 0.01
+# Up to so many events in a membrane time constant leave the voltage time to creep through it.
+RARE_EVENTS: Fitted[float] = 4.0
 
 _SHORTEST = 1e-8  # mV; ten times the distance at which two voltages count as one
 _NO_DRIFT = 1e-12  # mV; the round-off of a drift, at voltages of some 100 mV
@@ -36,10 +41,10 @@ def bottleneck(
 ) -> Bottleneck | None:
     """Return the bottleneck on the way to threshold, if there is one that a mesh would miss."""
     steps, span = model.tau_m / dt, model.v_th - model.v_reset
-    usual, rare_events = _without_rare(law, min(tuning.RARE_EVENTS / steps, 0.5))
+    usual, rare_events = _without_rare(law, min(RARE_EVENTS / steps, 0.5))
     shifts = usual.points[:, 0]
     noise = np.sqrt(usual.masses @ (shifts - usual.masses @ shifts) ** 2)
-    if (spread := noise * np.sqrt(0.5 * steps)) > tuning.NARROW_BOTTLENECK * span:
+    if (spread := noise * np.sqrt(0.5 * steps)) > NARROW_BOTTLENECK * span:
         return None
     maps = Maps.of(usual.points, model.v_th)
 
@@ -47,7 +52,7 @@ def bottleneck(
         return (maps.after(flow(voltages)[:, None]) @ usual.masses - voltages) * steps
 
     voltage, least = _minimum(drift, model.v_reset, model.v_th)
-    if not _NO_DRIFT - 6 * spread < least < tuning.NARROW_BOTTLENECK * span:
+    if not _NO_DRIFT - 6 * spread < least < NARROW_BOTTLENECK * span:
         return None  # it never gets there, or never slows
     around = np.clip(voltage + np.outer([-1, 1], span * _OFFSETS), model.v_reset, model.v_th)
     faster = drift(around.ravel()) > least + max(abs(least), spread)

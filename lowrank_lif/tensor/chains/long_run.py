@@ -12,8 +12,8 @@ from ..linalg import EPS, off_diagonal
 from ..trains.coordinates import Coordinates, distribution_distance
 from ..trains.refinement import Estimate
 from . import listed
-from .markov_chain import MarkovChain, loss_of
-from .structure import Structure, never_leads, not_unique, structure
+from .markov_chain import PIVOT_COST, MarkovChain, loss_of
+from .structure import QUICK_ELIMINATION, Structure, never_leads, not_unique, structure
 from .subspace import Subspace
 from .train_limits import StartsDisagree, fixed_point, limit_from
 from .wells import SeveralWells, Wells
@@ -30,7 +30,7 @@ def long_run(chain: MarkovChain, start: TensorTrain | None, tol: float) -> Estim
     known = structure(chain, start, tol)
     start = None if known.is_unique else start
     # Sweeps are far slower where they must follow a start.
-    quick = tuning.QUICK_ELIMINATION if start is None else tuning.MAX_ELIMINATION
+    quick = QUICK_ELIMINATION if start is None else tuning.MAX_ELIMINATION
     solved, wells = _eliminated(chain, known.subspace, start, quick), None
     if not solved and start is None and chain.fastest:
         wells = Wells(chain, known.subspace)
@@ -75,7 +75,7 @@ def _eliminated(
     """Solve directly, if that takes at `most` so many operations and no move is negative."""
     size = int(subspace.size)
     entries = size * min(chain.entries_per_state, size)
-    if size * tuning.PIVOT_COST > most or entries > min(most / 100, tuning.MAX_ASSEMBLED):
+    if size * PIVOT_COST > most or entries > min(most / 100, tuning.MAX_ASSEMBLED):
         return None
     subspace = subspace.listed()
     moves = off_diagonal(subspace.operator(chain.moves).matrix())
@@ -84,7 +84,7 @@ def _eliminated(
         moves = moves * (abs(moves) > 64 * EPS * magnitudes)
     moves.eliminate_zeros()
     order, width = listed.narrow_order(moves)
-    if moves.min() < 0 or size * (min(width**2, size**2 / 3) + tuning.PIVOT_COST) > most:
+    if moves.min() < 0 or size * (min(width**2, size**2 / 3) + PIVOT_COST) > most:
         return None
     if start is None and len(closed := listed.closed_classes(moves, 0.0)) > 1:
         raise not_unique(never_leads(*map(tuple, subspace.named([x[:1] for x in closed[:2]]))))

@@ -15,6 +15,7 @@ import numpy as np
 import scipy.sparse
 
 from ... import tuning
+from ...tuning import Fitted
 from ..arguments import checked_index
 from ..formats.train import TensorTrain
 from ..linalg import (
@@ -31,6 +32,10 @@ from ..operators.operator import KroneckerOperator
 from ..trains.columns import column_defects
 from ..trains.operator_train import Edge, OperatorTrain
 from .listed import classes, narrow_order, settling_time
+
+# Operations of a direct solve: up to which it is quicker than sweeps, up to which it stands in for
+# those that fail (about a minute), and what each state costs beside its arithmetic.
+PIVOT_COST: Fitted[float] = 2e4
 
 _COLUMN_SUMS = 1e-9
 _MANY_MODES = 30
@@ -118,7 +123,7 @@ class MarkovChain:
             moves = scipy.sparse.csr_array(off_diagonal(generator)).maximum(0)
             moves.eliminate_zeros()
             order, width = narrow_order(moves)
-            if len(order) * (width**2 + tuning.PIVOT_COST) <= tuning.MAX_SETTLING_WORK:
+            if len(order) * (width**2 + PIVOT_COST) <= tuning.MAX_SETTLING_WORK:
                 times.append(settling_time(moves[order][:, order]))
         return max(times) * self.fastest
 

@@ -5,8 +5,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ... import tuning
 from ..._resources import one_blas_thread
+from ...tuning import Fitted
 from ..arguments import check_entries, format_name
 from ..formats.lowrank import with_error
 from ..formats.train import TensorTrain, marginals
@@ -15,6 +15,10 @@ from ..operators.operator import KroneckerOperator
 from ..trains.refinement import checked_tol, report
 from .long_run import long_run
 from .markov_chain import MarkovChain
+
+# Operations of a dense step past which a train is the quicker: for `joint`, for the start of spike
+# counts, which go on as a train, and for `stationary_distribution`.
+DENSE_CHAIN_FLOPS: Fitted[float] = 3e8
 
 
 def stationary_distribution(
@@ -78,7 +82,7 @@ def stationary_distribution(
 
 
 def _cheaper_format(operator: KroneckerOperator) -> Literal["tucker", "train"]:
-    most = tuning.DENSE_CHAIN_FLOPS
+    most = DENSE_CHAIN_FLOPS
     is_small = operator.ndim <= 2 or (operator.shape[0] <= most and operator.plan().flops <= most)
     return "tucker" if is_small else "train"
 

@@ -11,6 +11,7 @@ import scipy.sparse
 import scipy.sparse.csgraph
 
 from ... import tuning
+from ...tuning import Fitted
 from ..formats.sampling import train_samples
 from ..formats.train import TensorTrain, marginals
 from ..linalg import EPS
@@ -18,6 +19,10 @@ from .listed import closed_classes
 from .markov_chain import MarkovChain
 from .state_sets import EMPTY, StateSets, TooIntricate
 from .subspace import Subspace, mass_within
+
+# Operations of a direct solve: up to which it is quicker than sweeps, up to which it stands in for
+# those that fail (about a minute), and what each state costs beside its arithmetic.
+QUICK_ELIMINATION: Fitted[float] = 4e8
 
 _TRIED_STATES = 8  # a transient half of the mass escapes so many draws once in 256 times
 _LISTED_CLASSES = 32  # each costs a search of its own, and a mean field
@@ -38,7 +43,7 @@ class Structure(NamedTuple):
 
 def structure(chain: MarkovChain, start: TensorTrain | None, tol: float) -> Structure:
     """Search the states, unless they are few enough to list, or their moves cannot be told."""
-    if math.prod(chain.shape) ** 3 > tuning.QUICK_ELIMINATION and not chain.is_signed:
+    if math.prod(chain.shape) ** 3 > QUICK_ELIMINATION and not chain.is_signed:
         try:
             return _searched(chain, start, tol)
         except TooIntricate:

@@ -12,16 +12,28 @@ import numpy as np
 
 from ... import tuning
 from ..._errors import AccuracyError
+from ...tuning import Fitted
 from ..formats.train import TensorTrain, marginals
 from ..linalg import EPS
-from ..trains.amen import THOROUGH, Problem, Sweeper, solved_train
+from ..trains.amen import PILOT_CHANGE, ROUGH_CUTS, THOROUGH, Problem, Sweeper, solved_train
 from ..trains.coordinates import Coordinates, distribution_distance, marginal_distance
 from ..trains.local_system import Effort
 from ..trains.operator_train import OperatorTrain
 from ..trains.preconditioner import KeptSteps
-from ..trains.refinement import FINEST_AIM, Estimate, refined, relative_distance
+from ..trains.refinement import COARSEST_AIM, FINEST_AIM, Estimate, refined, relative_distance
 from .subspace import Subspace
 from .wells import Wells
+
+# The distance of two starts over their aim, within which they have met, and within which one is
+# enough from then on.
+STARTS_AGREE: Fitted[float] = 100.0
+STARTS_MERGE: Fitted[float] = 2.5
+# The factor on its deviations: for each further try at that norm; for a first sweep, times the root
+# of the number of modes; and at most, once sweeps without it have been unstable.
+FIRST_SHRINKING: Fitted[float] = 3.0
+SAFE_SHRINKING: Fitted[float] = 0.5
+# The ratio of each step toward the long run to the last, whose train must be near enough to start.
+LONG_RUN_RATIO: Fitted[float] = 4.0
 
 # With so few modes, the middle core sees nearly all of the chain, and any coordinates are stable.
 _FEW_MODES = 3
@@ -38,7 +50,7 @@ def fixed_point(wells: Wells, tol: float, slowest_time: float) -> Estimate:
     followed until they have met. `slowest_time` is the longest that is known of the chain.
     """
     loss, subspace, solver = wells.loss, wells.subspace, _Solver()
-    kept, reached = KeptSteps(), tuning.COARSEST_AIM
+    kept, reached = KeptSteps(), COARSEST_AIM
 
     def solve(x: TensorTrain, accuracy: float, aim: float) -> TensorTrain:
         cut_share = min(tuning.STIFF / slowest_time, 1.0)
@@ -65,11 +77,11 @@ def fixed_point(wells: Wells, tol: float, slowest_time: float) -> Estimate:
                 raise wells.error(fullest, far) from None
     if len(found) == 1:
         found.append(solve(second, 1.0, reached))
-    while (gap := _gap(*found)) > min(tuning.STARTS_AGREE * reached, 0.1):
+    while (gap := _gap(*found)) > min(STARTS_AGREE * reached, 0.1):
         if (aim := 0.01 * reached) < math.sqrt(FINEST_AIM):
             raise StartsDisagree(f"Two starts led to fixed points {gap:.2g} of their norm apart")
         found, reached = [solve(x, reached, aim) for x in found], aim
-    if gap <= tuning.STARTS_MERGE * reached:
+    if gap <= STARTS_MERGE * reached:
         return refined(solve, distribution_distance, tol, found[0], reached)
     # They show that a solution can miss its aim by far, so each goes on judging the other.
     tracks = deque((x, reached) for x in found)
@@ -102,19 +114,19 @@ class _Solver:
                 Coordinates.nearest_plain(x) if accuracy < 1 else Coordinates.plain(x.shape)
             )
         least = 0.0 if problem.arcs is None else 1.0  # shrinking would mix the sectors
-        shrinking = min(tuning.FIRST_SHRINKING / math.sqrt(x.ndim), self._shrinking)
+        shrinking = min(FIRST_SHRINKING / math.sqrt(x.ndim), self._shrinking)
         # Rough sweeps show the marginals, and how strongly the modes depend on each other.
         for _ in range(tuning.MAX_PILOTS if accuracy == 1 else 0):
             frame, shrinking = Coordinates.fitted(x, max(shrinking, least), least), self._shrinking
             sweeper = Sweeper(_within(problem, frame), frame.entered(x), THOROUGH)
-            before, x = x, frame.left(sweeper.sweep(tuning.ROUGH_CUTS * problem.cut_share))
-            if (accuracy := min(marginal_distance(x, before), 0.99)) < tuning.PILOT_CHANGE:
+            before, x = x, frame.left(sweeper.sweep(ROUGH_CUTS * problem.cut_share))
+            if (accuracy := min(marginal_distance(x, before), 0.99)) < PILOT_CHANGE:
                 break
         if self._shrinking == 1 and not least:
             with suppress(AccuracyError):
                 return swept(Coordinates.fitted(x), THOROUGH._replace(is_patient=False))
             # Rare events that the rough sweeps did not show may make up the norm.
-            self._shrinking, accuracy = tuning.SAFE_SHRINKING, min(accuracy, tuning.COARSEST_AIM)
+            self._shrinking, accuracy = SAFE_SHRINKING, min(accuracy, COARSEST_AIM)
         return swept(Coordinates.fitted(x, self._shrinking, least))
 
 
@@ -168,8 +180,8 @@ def limit_from(
             is_late = length >= slowest_time
             if is_late and change <= small and has_arrived(x):
                 return x
-            if not (is_late and small < change < last / tuning.LONG_RUN_RATIO):
-                length *= tuning.LONG_RUN_RATIO
+            if not (is_late and small < change < last / LONG_RUN_RATIO):
+                length *= LONG_RUN_RATIO
         raise AccuracyError(
             f"The chain has not settled after {length:.2g} of its shortest times, where round-off "
             f"exceeds tol={tol:g}. It is stiff, or mixes slowly: take a looser tol."

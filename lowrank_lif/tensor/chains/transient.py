@@ -13,11 +13,12 @@ import scipy.special
 from ... import tuning
 from ..._errors import AccuracyError
 from ..._resources import TooLargeError, one_blas_thread, with_progress
+from ...tuning import Fitted
 from ..formats.lowrank import with_error
 from ..formats.train import TensorTrain
 from ..formats.truncation import round_off
 from ..formats.tucker import Tucker
-from ..krylov.krylov_steps import Step, after_steps
+from ..krylov.krylov_steps import KRYLOV_SPACE, Step, after_steps
 from ..linalg import EPS, dense, frobenius
 from ..operators.operator import KroneckerOperator
 from ..trains.coordinates import Coordinates, distribution_distance
@@ -28,6 +29,16 @@ from .long_run import long_run
 from .markov_chain import MarkovChain
 from .subspace import Subspace
 from .wells import SeveralWells, Wells
+
+# Operations of a dense step past which a train is the quicker: for `joint`, for the start of spike
+# counts, which go on as a train, and for `stationary_distribution`.
+DENSE_FLOPS: Fitted[float] = 1.5e9
+# Steps in time: a stride's share of the aim, the first Krylov space, and the strides still to go
+# from which on a larger one repays its cost.
+KRYLOV_SHARE: Fitted[float] = 0.3
+# Transients: the states that are written out; and of trains, the steps from which on the long run
+# is solved for so as to stop there, and the most steps.
+LONG_TRANSIENT: Fitted[int] = 300
 
 
 def propagate(
@@ -113,7 +124,7 @@ def _dense_loss(chain: MarkovChain) -> Step | None:
     if count <= min(tuning.MAX_ASSEMBLED, operator.plan().flops / 2):
         matrix = cache(chain.loss.matrix)
         return lambda x: (matrix() @ x.ravel()).reshape(x.shape)
-    if operator.plan().flops > tuning.DENSE_FLOPS:
+    if operator.plan().flops > DENSE_FLOPS:
         return None
     sums = operator.T._apply_dense(np.ones(chain.shape))
     return lambda x: sums * x - operator._apply_dense(x)
@@ -130,7 +141,7 @@ def _written_out(chain: MarkovChain, loss: Step, x: np.ndarray, time: Any, tol: 
         if not (has_wells := _has_wells(chain)):
             lasting = min(lasting, EPS * slowest_time)
     most = tuning.MAX_SQUARED if lasting > 0.01 * tol else min(tuning.DENSE_STATES, time * rate)
-    if x.size <= max(most, tuning.KRYLOV_SPACE):
+    if x.size <= max(most, KRYLOV_SPACE):
         found = listed.after(dense(chain.moves.matrix()), x.ravel(), time, chain.is_generator)
         return Estimate(found.reshape(x.shape), round_off(math.ceil(math.log2(2 + time * rate))))
     is_endless, end = lasting >= 0.01, None
@@ -144,7 +155,7 @@ def _written_out(chain: MarkovChain, loss: Step, x: np.ndarray, time: Any, tol: 
         return x - loss(x) / rate
 
     def solve(_: None, __: float, aim: float) -> np.ndarray:
-        share = tuning.KRYLOV_SHARE * aim / 10
+        share = KRYLOV_SHARE * aim / 10
         found = after_steps(step, x, steps, share, is_poisson=chain.is_generator, may_leak=True)
         return found + (x.sum() - found.sum()) * abs(found) / (abs(found).sum() or 1.0)
 
@@ -166,11 +177,11 @@ def _in_low_rank(chain: MarkovChain, x: TensorTrain, time: Any, tol: float) -> E
     rate = chain.fastest if chain.is_generator else 1.0
     step = [OperatorCore(edges) for edges in (chain.loss * (-1 / rate)).shifted(1.0).edges]
     mean = time * rate
-    is_long, is_endless = mean >= tuning.LONG_TRANSIENT, mean > tuning.MAX_ROUNDED_STEPS
+    is_long, is_endless = mean >= LONG_TRANSIENT, mean > tuning.MAX_ROUNDED_STEPS
     limit = cache(lambda: _limit(chain, x, tol, is_endless) if is_long else None)
     # Each cut fades as the chain mixes, and the cuts are nearly orthogonal to each other. But those
     # that drop the flow between two wells add up.
-    cuts = math.sqrt(min(1 + mean, tuning.LONG_TRANSIENT))
+    cuts = math.sqrt(min(1 + mean, LONG_TRANSIENT))
     if is_long and not is_endless and _has_wells(chain):
         cuts = mean
 

@@ -11,8 +11,14 @@ import scipy.linalg
 from ... import tuning
 from ..._errors import AccuracyError
 from ..._resources import check_memory
+from ...tuning import Fitted
 from ..linalg import EPS
 from .arnoldi import Arnoldi
+
+# Steps in time: a stride's share of the aim, the first Krylov space, and the strides still to go
+# from which on a larger one repays its cost.
+KRYLOV_SPACE: Fitted[int] = 60
+FAR_STRIDES: Fitted[int] = 10
 
 Step = Callable[[np.ndarray], np.ndarray]
 _POISSON_TAIL = 24  # steps beyond twice the mean, whose chance is below the round-off
@@ -55,7 +61,7 @@ def krylov_steps(
         f"Following a distribution of shape {state.shape}",
         "Ask for fewer neurons, or take a looser tol.",
     )
-    done, products, last_stride, wanted = 0, 0, 0, min(tuning.KRYLOV_SPACE, most)
+    done, products, last_stride, wanted = 0, 0, 0, min(KRYLOV_SPACE, most)
     while done < steps:
         left = steps - done
         limit = min(wanted, int(2 * left) + _POISSON_TAIL if is_poisson else left)
@@ -90,7 +96,7 @@ def krylov_steps(
             stride, state = longer, start + (change @ basis).reshape(start.shape)
             yield done + stride, state
         done = steps if stride == left else done + stride
-        if stride <= last_stride and left > tuning.FAR_STRIDES * stride:
+        if stride <= last_stride and left > FAR_STRIDES * stride:
             wanted = min(3 * wanted // 2, most)
         last_stride = stride
 

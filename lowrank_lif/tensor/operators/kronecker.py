@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from ... import tuning
 from ..._masks import unmasked
 from ..._resources import check_memory
+from ..formats.sampling import BATCH_ENTRIES
 from ..formats.tucker import Tucker
 from ..linalg import column_sums, dense, each_once, off_diagonal, without_denormals
 from .compression import compress_terms
@@ -141,7 +142,7 @@ class SumOfKronecker(KroneckerOperator):
 
     def _batch_size(self) -> int:
         largest = prod(map(max, self.input_shape, self.output_shape))
-        return min(len(self._weights), max(1, tuning.BATCH_ENTRIES // largest))
+        return min(len(self._weights), max(1, BATCH_ENTRIES // largest))
 
     def _batch_plan(self, count: int) -> Plan:
         n = self.ndim

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ... import tuning
+from ...tuning import Fitted
 from ..arguments import rank_caps, real_array, tolerance
 from ..formats.lowrank import Format, Rank, warn_of_missed_sums, with_error
 from ..formats.train import TensorTrain
@@ -20,6 +21,10 @@ from ..formats.tucker import Tucker
 from ..linalg import norm_bound, outer
 from .train_product import TermsOnTrain
 from .tucker_product import NetworkOnTucker, TermsOnTucker
+
+# The share of the error that sampling may cause, and the samples beyond the rank.
+SAMPLING_SHARE: Fitted[float] = 0.2
+OVERSAMPLING: Fitted[int] = 8
 
 
 class _Product(Protocol):
@@ -136,19 +141,17 @@ def _formed(
     """Return the truncated `product`, and a bound on its error."""
     largest_cap = max((cap or product.full_rank for cap in caps), default=1)
     expected_rank = min(largest_cap, rank_guess) if tol else largest_cap
-    width = 2 * expected_rank + tuning.OVERSAMPLING
+    width = 2 * expected_rank + OVERSAMPLING
     rng = np.random.default_rng(0)
     while width < product.full_rank:
-        projected, missed = product.sampled(
-            width, tuning.SAMPLING_SHARE * tol / tuning.PROBE_SAFETY, rng
-        )
-        allowed = tuning.SAMPLING_SHARE * tol * projected.norm()
+        projected, missed = product.sampled(width, SAMPLING_SHARE * tol / tuning.PROBE_SAFETY, rng)
+        allowed = SAMPLING_SHARE * tol * projected.norm()
         if tuning.PROBE_SAFETY * missed <= allowed or largest_cap < width:
-            result = projected._truncated(mass, (1 - tuning.SAMPLING_SHARE) * tol, caps)
+            result = projected._truncated(mass, (1 - SAMPLING_SHARE) * tol, caps)
             # Where the cap and not `tol` sets the error, sampling need only add little to it.
-            capped = result.error > allowed / tuning.SAMPLING_SHARE
+            capped = result.error > allowed / SAMPLING_SHARE
             if tuning.PROBE_SAFETY * missed <= allowed or (
-                capped and missed <= tuning.SAMPLING_SHARE * result.error
+                capped and missed <= SAMPLING_SHARE * result.error
             ):
                 return result, result.error + tuning.PROBE_SAFETY * missed
         width *= 2

@@ -11,7 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ... import tuning
+from ...tuning import Fitted
 from .compression import select_terms
+
+# The most outcomes of a Gaussian rule, which takes their Gram matrix; and the sweeps that refit it.
+RULE_SWEEPS: Fitted[int] = 4
 
 _FINEST_TOL = 1e-7  # errors come from inner products, which have half the digits
 
@@ -92,7 +96,7 @@ def _refitted(rule: Rule, mean: Rule) -> Rule:
     weights, own = rule.weights, list(rule.coordinates)
     grams = np.array([x @ x.T for x in own])
     overlaps = np.array([x @ y.T for x, y in zip(own, mean.coordinates, strict=True)])
-    for k in [*range(len(own))] * tuning.RULE_SWEEPS:
+    for k in [*range(len(own))] * RULE_SWEEPS:
         others, given = np.arange(len(own)) != k, mean.coordinates[k]
         target = overlaps[others].prod(axis=0) * mean.weights @ given
         scaled = np.linalg.solve(grams[others].prod(axis=0), target)

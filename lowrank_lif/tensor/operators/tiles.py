@@ -10,8 +10,14 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from ... import tuning
+from ...tuning import Fitted
 from ..linalg import without_denormals
+
+# Bytes in a tile's column. Fewer skip more zeros, but small products run far below BLAS's rate.
+TILE_BYTES: Fitted[int] = 136
+# So few zero columns are cheaper to multiply than to skip, and so few products are one tile.
+TILE_GAP: Fitted[int] = 6
+FEWEST_TILED: Fitted[float] = 1.5e6
 
 T = TypeVar("T")
 
@@ -122,10 +128,10 @@ class _TiledPair:
 
 def _strips(family: np.ndarray, dtype: Any, floor: float) -> list[list[_Tile]]:
     by_column, size = family.transpose(2, 0, 1), family.shape[1]
-    if family.size * size < tuning.FEWEST_TILED:
+    if family.size * size < FEWEST_TILED:
         whole = without_denormals(by_column, dtype)
         return [[_Tile(slice(0, size), slice(0, len(whole)), whole)]]
-    count = max(2, round(size * np.dtype(dtype).itemsize / tuning.TILE_BYTES))
+    count = max(2, round(size * np.dtype(dtype).itemsize / TILE_BYTES))
     tops = (np.arange(count + 1) * size // count).tolist()
     largest = np.abs(family).max(axis=0)
     strips = []
@@ -133,7 +139,7 @@ def _strips(family: np.ndarray, dtype: Any, floor: float) -> list[list[_Tile]]:
         pairwise(tops), np.maximum.reduceat(largest, tops[:-1]) > floor, strict=True
     ):
         rows, used = slice(*strip), np.flatnonzero(filled).tolist() or [0]
-        gaps = [n for n in range(1, len(used)) if used[n] - used[n - 1] > tuning.TILE_GAP]
+        gaps = [n for n in range(1, len(used)) if used[n] - used[n - 1] > TILE_GAP]
         runs = [slice(used[a], used[b - 1] + 1) for a, b in pairwise([0, *gaps, len(used)])]
         strips.append(
             [_Tile(rows, run, without_denormals(by_column[run, :, rows], dtype)) for run in runs]

@@ -11,6 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ... import tuning
+from ...tuning import Fitted
+
+# A matrix product with fewer rows takes as long as one with so many, since it reads as much.
+FEWEST_ROWS: Fitted[int] = 60
 
 _BLOWN_UP = 1e3  # no norm of a distribution grows so much, unless its projected step is unstable
 
@@ -87,7 +91,7 @@ def counted(
         least = negligible * stride / steps
         if left / stride * tuning.SINGLE_PRECISION < tol:
             step = step.astype(np.float32, copy=False)
-        squaring_pays = 2 * len(step) * len(start) < left / stride * max(counts, tuning.FEWEST_ROWS)
+        squaring_pays = 2 * len(step) * len(start) < left / stride * max(counts, FEWEST_ROWS)
         if squaring_pays and time >= stride and not left // stride % 2:
             with np.errstate(over="ignore", invalid="ignore"):
                 step, stride = _product(step, step), 2 * stride

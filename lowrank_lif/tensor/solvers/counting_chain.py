@@ -6,9 +6,12 @@ from math import prod
 
 import numpy as np
 
-from ... import tuning
+from ...tuning import Fitted
 from ..linalg import svd
 from .dense_solver import Effort, FixedPointSolver
+
+# Iterations that make each of those vectors. With the preconditioner alone, more are needed.
+CORRECTION_ITERATIONS: Fitted[int] = 4
 
 
 class CountingChain:
@@ -47,7 +50,7 @@ class CountingChain:
 
     def roughly_summed(self, rows: np.ndarray) -> np.ndarray:
         """Return roughly the sum of `rows` over all later steps, by a few iterations of GMRES."""
-        effort = Effort(0.0, tuning.CORRECTION_ITERATIONS, np.float32, True, skipped_levels=1)
+        effort = Effort(0.0, CORRECTION_ITERATIONS, np.float32, True, skipped_levels=1)
         return self._each(
             lambda x: self.solver.correction(x, 0.0, effort)[0] if x.any() else x, rows
         )

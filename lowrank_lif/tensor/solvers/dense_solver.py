@@ -14,11 +14,18 @@ from ... import tuning
 from ..._errors import AccuracyError
 from ..._memo import Memo
 from ..._resources import check_memory
+from ...tuning import Fitted
 from ..krylov.gmres import gmres
 from ..linalg import outer
 from ..operators.operator import Kernel, KroneckerOperator
 from .marginal_chain import MarginalChain
 from .preconditioner import levels, preconditioner
+
+# The rough operator drops this share of the coupling for each unit of 1 − c, and smaller entries.
+ROUGH_FLOOR: Fitted[float] = 1e-5
+# What one cycle of GMRES gains on it, and the last factors of the preconditioner that it skips.
+CYCLE_GAIN: Fitted[float] = 3e-3
+SKIPPED_POWERS: Fitted[int] = 3
 
 
 class Effort(NamedTuple):
@@ -98,7 +105,7 @@ class FixedPointSolver:
 
     def kernel(self, rough: bool, dtype: Any, symmetric: bool) -> Kernel:
         """Return the product with the operator or the `rough` one, as the cheapest plan runs it."""
-        operator, floor = (self.rough, tuning.ROUGH_FLOOR) if rough else (self.operator, 0.0)
+        operator, floor = (self.rough, ROUGH_FLOOR) if rough else (self.operator, 0.0)
         return operator._kernel(dtype, floor, symmetric)
 
     def distance(self, residual: np.ndarray, dtype: Any) -> float:
@@ -146,8 +153,8 @@ class FixedPointSolver:
         x = np.zeros_like(self.independent) if guess is None else self._tidied(guess, symmetric)
         # Iterative refinement, from the fastest cycle to the safest, which takes over on a stall.
         efforts = [
-            Effort(tuning.CYCLE_GAIN, self.restart, np.float32, True, tuning.SKIPPED_POWERS),
-            Effort(tuning.CYCLE_GAIN, self.restart, np.float32),
+            Effort(CYCLE_GAIN, self.restart, np.float32, True, SKIPPED_POWERS),
+            Effort(CYCLE_GAIN, self.restart, np.float32),
             Effort(1e-8, self.restart, np.float64),
         ]
         before, spent = np.inf, 0

@@ -10,8 +10,21 @@ import numpy as np
 
 from ... import tuning
 from ..._resources import TooLargeError, check_memory, with_progress
+from ...tuning import Fitted
 from .count_polynomials import Counted, Snapshot, counted
 from .counting_chain import CountingChain
+
+# Operations up to which it is stepped through the window: with fewer spikes a neuron than
+# RECURRING, and with more. A call of a product costs as much as so many.
+STEPPED_COUNTS: Fitted[tuple[float, float]] = (3e11, 4e10)
+RECURRING: Fitted[float] = 2.0
+# Beyond, its subspace grows on each side by so many vectors, or that share.
+LEAST_CORRECTIONS: Fitted[int] = 8
+CORRECTION_SHARE: Fitted[float] = 0.12
+# What is left of the law's error after such a growth, as a share of the change that it made.
+GROWTH_GAIN: Fitted[float] = 0.25
+# Finding one of m vectors costs about so many times m³ of those operations.
+SUBSPACE_COST: Fitted[float] = 7e3
 
 _SHORTER = "Take a shorter window or a looser tol."
 _SPARE_SAMPLES = 4  # with which random sums span the leading residuals
@@ -26,14 +39,14 @@ def count_law(chain: CountingChain, steps: int, tol: float, smallest: float) -> 
     product = chain.solver.operator.plan().flops + tuning.PRODUCT_OVERHEAD
     work = steps * counts * product
     # Until events recur, rare counts pass through ever new states, which no small subspace holds.
-    recur = mean > tuning.RECURRING * chain.most
-    if work > tuning.STEPPED_COUNTS[recur]:
+    recur = mean > RECURRING * chain.most
+    if work > STEPPED_COUNTS[recur]:
         # A subspace is given up where it would cost more than the steps. A vector takes a
         # product, its share of those for residuals, and the preconditioner.
         allowed = min(work, tuning.MAX_WORK)
-        most = int(min(np.cbrt(allowed / tuning.SUBSPACE_COST), allowed / (3 * product)))
+        most = int(min(np.cbrt(allowed / SUBSPACE_COST), allowed / (3 * product)))
         try:
-            return _projected(chain, steps, tol / tuning.GROWTH_GAIN, smallest, most)
+            return _projected(chain, steps, tol / GROWTH_GAIN, smallest, most)
         except TooLargeError:
             if work > tuning.MAX_WORK:
                 raise
@@ -77,13 +90,13 @@ def _projected(
     space.extend(ends)
     while True:
         start, mass = ends @ space.basis.T
-        found = counted(space.step, start, mass, steps, negligible, tuning.GROWTH_GAIN * tol)
+        found = counted(space.step, start, mass, steps, negligible, GROWTH_GAIN * tol)
         law = found.laws[-1] if found.forward[-1].time == steps else None
         before, change = change, _change(law, last, smallest)
         # Two laws can agree by luck, so the change before must foretell a small one too.
-        if law is not None and max(change, tuning.GROWTH_GAIN * before) <= tol:
+        if law is not None and max(change, GROWTH_GAIN * before) <= tol:
             return law
-        width = max(tuning.LEAST_CORRECTIONS, int(tuning.CORRECTION_SHARE * len(mass)))
+        width = max(LEAST_CORRECTIONS, int(CORRECTION_SHARE * len(mass)))
         if len(mass) + 2 * width > most:
             break
         forward, backward = (

@@ -13,12 +13,16 @@ import numpy as np
 from ... import tuning
 from ..._errors import AccuracyError
 from ..._resources import TooLargeError
+from ...tuning import Fitted
 from ..krylov.arnoldi import Arnoldi
 from ..krylov.gmres import gmres
 from ..operators.factored import Applied
 from ..operators.operator import KroneckerOperator
 from .dense_solver import FixedPointSolver
 from .marginal_chain import MarginalChain
+
+# That error is relative to what is left of the functional, or to this share of its first size.
+FADED: Fitted[float] = 0.1
 
 _CHECKED = 16  # vectors between two tests of how far a space reaches
 _LONGEST_STRIDE = 2**13  # steps, whose coefficients are all held at once
@@ -49,7 +53,7 @@ def strides(
     Each step may add an error of `tol` times its norm. It takes `most` products at most.
     """
     limit = int(np.clip(tuning.KRYLOV_ENTRIES // 4 // len(vector), 12, tuning.MAX_KRYLOV_SPACE))
-    least, done = tuning.FADED * float(np.linalg.norm(vector)), 0
+    least, done = FADED * float(np.linalg.norm(vector)), 0
     while done < count and (norm := float(np.linalg.norm(vector))) > tol * least:
         space = Arnoldi(step, (vector / norm).astype(dtype), limit, strict=True)
         wanted, allowed = int(min(count - done, _LONGEST_STRIDE)), tol * max(least / norm, 1.0)

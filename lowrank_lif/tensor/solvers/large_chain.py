@@ -14,7 +14,7 @@ from ... import tuning
 from ..._errors import AccuracyError
 from ..._resources import TooLargeError
 from ..krylov.gmres import gmres
-from ..krylov.krylov_steps import after_steps
+from ..krylov.krylov_steps import KRYLOV_SPACE, after_steps
 
 _CHECKED = 64  # steps between two tests of whether a sequence has settled
 
@@ -37,7 +37,7 @@ class LargePowers:
     def advance(self, states: np.ndarray, steps: int) -> np.ndarray:
         """Apply the matrix `steps` times to each row of `states`."""
         strides, columns = int(steps) // self.stride, states.T
-        if strides > tuning.KRYLOV_SPACE:
+        if strides > KRYLOV_SPACE:
             columns = after_steps(lambda x: self._stepped(x, self.stride), columns, strides, 1e-8)
             steps = int(steps) % self.stride
         return self._stepped(columns, int(steps)).T

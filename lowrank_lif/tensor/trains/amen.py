@@ -19,6 +19,7 @@ import numpy as np
 from ... import tuning
 from ..._errors import AccuracyError
 from ..._resources import TooLargeError, with_progress
+from ...tuning import Fitted
 from ..arguments import check_entries
 from ..formats.train import TensorTrain, right_orthogonalised
 from ..formats.truncation import NOISE, Cutter
@@ -27,7 +28,16 @@ from .local_system import Effort, LocalSystem
 from .operator_core import OperatorCore
 from .operator_train import OperatorTrain
 from .preconditioner import KeptSteps
-from .refinement import relative_distance
+from .refinement import CHEAP_CORE, COARSEST_AIM, relative_distance
+
+# AMEn widens a bond by so many vectors, and by that share of its rank.
+LEAST_WIDENING: Fitted[int] = 6
+WIDENING: Fitted[float] = 0.3
+# It cuts this share of the tolerance, or while far from its goal, that share of the last change.
+SWEEP_CUTS: Fitted[float] = 0.5
+ROUGH_CUTS: Fitted[float] = 0.03
+# Coordinates are fitted anew while a rough sweep changes a marginal by this share, so many times.
+PILOT_CHANGE: Fitted[float] = 0.1
 
 Arcs = Sequence[np.ndarray]  # a set of states, as `Problem` describes it
 # A sweep revisits each core, so one cycle there need not gain much.
@@ -76,13 +86,13 @@ def solved_train(
 
     The `start` has about this relative `accuracy`. By default it is close, unless its rank is 1.
     """
-    is_close = accuracy is not None and accuracy <= tuning.COARSEST_AIM
+    is_close = accuracy is not None and accuracy <= COARSEST_AIM
     sweeper = Sweeper(problem, start, effort, is_close)
-    cut = tuning.SWEEP_CUTS * tol * problem.cut_share
+    cut = SWEEP_CUTS * tol * problem.cut_share
     # While the train is far from its goal, fine cuts and exact solves would be wasted.
-    rough = tuning.ROUGH_CUTS if max(start.ranks, default=1) == 1 else 0.0
+    rough = ROUGH_CUTS if max(start.ranks, default=1) == 1 else 0.0
     if accuracy is not None:
-        rough = tuning.ROUGH_CUTS * accuracy * problem.cut_share
+        rough = ROUGH_CUTS * accuracy * problem.cut_share
     change, before, least, stalled = 1.0, start, math.inf, 0
     for _ in with_progress(range(tuning.MAX_SWEEPS), 0, "sweeps"):
         now = sweeper.sweep(max(cut, rough, NOISE))
@@ -90,12 +100,12 @@ def solved_train(
         if change <= tol and rough <= cut:
             return now
         least, stalled = (change, 0) if change < 0.9 * least else (least, stalled + 1)
-        is_far = not effort.is_patient and stalled and least > tuning.PILOT_CHANGE
+        is_far = not effort.is_patient and stalled and least > PILOT_CHANGE
         if is_far or stalled > tuning.STALLED_SWEEPS:
             break
         if 0.8 * last < change < 10 * tol and rough <= cut:
             cut *= 0.6  # what is cut in one sweep comes back in the next
-        rough = min(0.7 * rough, tuning.ROUGH_CUTS * change * problem.cut_share)
+        rough = min(0.7 * rough, ROUGH_CUTS * change * problem.cut_share)
         if stalled > 2:  # a slow chain multiplies what is cut
             cut = rough = 0.2 * cut
             sweeper.effort = sweeper.effort.raised()
@@ -151,7 +161,7 @@ class Sweeper:
         left, right, core = self.sides[mode], self.sides[mode + 1], self.cores[mode]
         local = LocalSystem(left.operator, self.operator[mode], right.operator, self.kept)
         masses, effort = [self.masses[mode], left.mass, right.mass], self.effort
-        if self.is_close and core.size <= tuning.CHEAP_CORE:
+        if self.is_close and core.size <= CHEAP_CORE:
             # What error is left may lie in a slow mode, which shows only far below the tolerance.
             tol, effort = 0.01 * tol, effort.raised()
         if self.is_homogeneous:
@@ -195,7 +205,7 @@ class Sweeper:
         rows = [np.flatnonzero(sectors == sector) for sector in range(sectors.max() + 1)]
         matrix, bases = self._cut(self.cores[mode].reshape(len(mass), -1), rows, mass, right, tol)
         sources = left.source @ source, left.probed_source @ source
-        width = tuning.LEAST_WIDENING + int(tuning.WIDENING * sum(x.shape[1] for x in bases))
+        width = LEAST_WIDENING + int(WIDENING * sum(x.shape[1] for x in bases))
         probes = self.rng.standard_normal((shape[0] * len(left.probed_source), width))
         missing = np.zeros((len(mass), 0))
         if right is not None:

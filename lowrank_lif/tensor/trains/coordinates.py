@@ -18,10 +18,19 @@ import numpy as np
 import scipy.sparse
 
 from ... import tuning
+from ...tuning import Fitted
 from ..formats.train import TensorTrain, marginals
 from ..linalg import frobenius
 from .operator_train import OperatorTrain
 from .refinement import relative_distance
+
+# The norm that a distribution may have in plain coordinates, and in weighted ones. Its mass is 1,
+# and loses as many digits.
+PLAIN_NORM: Fitted[float] = 100.0
+WEIGHTED_NORM: Fitted[float] = 1e3
+# The factor on its deviations: for each further try at that norm; for a first sweep, times the root
+# of the number of modes; and at most, once sweeps without it have been unstable.
+SHRINKING: Fitted[float] = 0.8
 
 
 class Coordinates:
@@ -42,7 +51,7 @@ class Coordinates:
     def nearest_plain(cls, train: TensorTrain) -> "Coordinates":
         """Return the plain ones if they keep the mass of `train` in sight, and else `fitted`."""
         norm, root = _rough_norm(train), math.prod(map(math.sqrt, train.shape))
-        is_even = norm * root <= tuning.PLAIN_NORM * max(abs(train._sum()), norm)
+        is_even = norm * root <= PLAIN_NORM * max(abs(train._sum()), norm)
         return cls.plain(train.shape) if is_even else cls.fitted(train)
 
     @classmethod
@@ -51,7 +60,7 @@ class Coordinates:
     ) -> "Coordinates":
         """Return those that suit `train`, shrunk by a factor from `least` to `shrinking`."""
         own, ndim = [abs(x) / (abs(x).sum() or 1.0) for x in marginals(train)], train.ndim
-        allowed = tuning.WEIGHTED_NORM * max(abs(train._sum()), _rough_norm(train))
+        allowed = WEIGHTED_NORM * max(abs(train._sum()), _rough_norm(train))
         while True:
             # A floor keeps states in sight that the train has not reached. A high one moves the
             # weights toward the rare events that make up the norm, so that less need be shrunk.
@@ -59,9 +68,9 @@ class Coordinates:
                 found = cls([x + floor / len(x) for x in own], shrinking)
                 if _rough_norm(found.entered(train)) <= allowed:
                     return found
-            if tuning.SHRINKING * shrinking < max(least, 1 / ndim):
+            if SHRINKING * shrinking < max(least, 1 / ndim):
                 return cls([x + 1 / (ndim * len(x)) for x in own], shrinking)
-            shrinking *= tuning.SHRINKING
+            shrinking *= SHRINKING
 
     def rounded(self, train: TensorTrain, tol: float) -> TensorTrain:
         """Return `train` with the same marginals, cut by `tol` times its norm here."""

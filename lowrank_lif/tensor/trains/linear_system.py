@@ -20,7 +20,7 @@ from .amen import THOROUGH, Problem, solved_train
 from .mean_field import Product, slow_directions
 from .operator_core import OperatorCore, product
 from .operator_train import OperatorTrain
-from .refinement import FINEST_TOL, Estimate, refined, relative_distance, report
+from .refinement import COARSEST_AIM, FINEST_TOL, Estimate, refined, relative_distance, report
 
 _ADVICE = (
     " The operator may be singular, as a generator and I − P are, or so stiff that it needs a "
@@ -108,7 +108,7 @@ def _measured(operator: OperatorTrain, direction: _Direction, source: TensorTrai
     """
     if not direction.is_slow or abs(direction.right._inner(source)) > 0.5:
         return direction
-    found, error = _solved(operator, direction.right, tuning.COARSEST_AIM, [direction])
+    found, error = _solved(operator, direction.right, COARSEST_AIM, [direction])
     if math.isinf(error):
         raise _singular(direction, source)
     return direction._replace(value=1 / direction.left._inner(found))

@@ -11,11 +11,19 @@ import numpy as np
 import scipy.sparse
 
 from ... import tuning
+from ...tuning import Fitted
 from ..krylov.gmres import gmres
 from ..linalg import EPS, dense, frobenius, mode_products, outer, without_denormals
 from .operator_core import OperatorCore
 from .operator_train import kronecker_part, summed
 from .preconditioner import DenseInverse, KeptSteps, SparseInverse, SplitSteps
+
+# Entries of a core up to which its equations are factored, which is then quicker than iterating.
+SMALL_CORE: Fitted[int] = 300
+# A core's preconditioner: the ratio of each step to the last, for any chain and for one of many
+# terms; and the growth of a probe at which it ends.
+EULER_RATIO: Fitted[float] = 12.0
+FINE_EULER_RATIO: Fitted[float] = 4.0
 
 Map = Callable[[np.ndarray], np.ndarray]
 Vectors = Sequence[np.ndarray]  # one for each axis of a core
@@ -34,7 +42,7 @@ class Effort(NamedTuple):
     @property
     def ratio(self) -> float:
         """That of the preconditioner's steps. More of them pay where a product costs more."""
-        return tuning.FINE_EULER_RATIO if self.has_many_terms else tuning.EULER_RATIO
+        return FINE_EULER_RATIO if self.has_many_terms else EULER_RATIO
 
     def raised(self) -> "Effort":
         """Return that for sweeps which have stalled, as on a mode that the mean fields miss."""
@@ -102,7 +110,7 @@ class LocalSystem:
         """Return an approximate inverse on cores without mass, and its precision."""
         if allowed is not None and allowed.sum() <= tuning.FACTORED_ENTRIES:
             return self._restricted_inverse(allowed), np.float64
-        if allowed is None and core.size <= tuning.SMALL_CORE:
+        if allowed is None and core.size <= SMALL_CORE:
             matrix = self._matrix()
             matrix += abs(matrix).max() * np.outer(core, outer(masses))
             return DenseInverse(matrix), np.float64
@@ -143,7 +151,7 @@ class LocalSystem:
 
     def _inverse(self, core: np.ndarray, masses: Vectors | None, effort: Effort) -> tuple[Map, Any]:
         """Return an approximate inverse near `core`, and its precision."""
-        if core.size <= tuning.SMALL_CORE:
+        if core.size <= SMALL_CORE:
             return DenseInverse(self._matrix()), np.float64
         if masses is not None and abs(mass := np.vdot(outer(masses), core)) > 1e-9 * frobenius(
             core

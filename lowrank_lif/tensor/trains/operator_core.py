@@ -12,11 +12,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from ... import tuning
 from ..arguments import check_entries
+from ..formats.sampling import BATCH_ENTRIES
 from ..formats.train import TensorTrain
 from ..linalg import dense, entries, mode_product, without_denormals
 from .operator_train import Edge, summed
+from .preconditioner import SPARSE_COST
 
 _LEAST_BATCH = 16  # rows, below which matrix products lose their speed
 
@@ -33,7 +34,7 @@ class OperatorCore:
         self.ranks = int(self.lefts.max()) + 1, int(self.rights.max()) + 1
         self.blocks: Any = [summed(each) for each in parts.values()]
         stored = sum(np.count_nonzero(entries(block)) for block in self.blocks)
-        self.is_sparse = tuning.SPARSE_COST * stored < len(parts) * self.size**2
+        self.is_sparse = SPARSE_COST * stored < len(parts) * self.size**2
         if self.is_sparse:
             self.blocks = [scipy.sparse.csr_array(block) for block in self.blocks]
         else:
@@ -75,7 +76,7 @@ class OperatorCore:
 
     def _batches(self, left: np.ndarray, core: np.ndarray) -> Iterator[slice]:
         """Split the test vectors, since the images in all channels are many times a core."""
-        count = tuning.BATCH_ENTRIES // (max(self.ranks) * self.size * core.shape[2])
+        count = BATCH_ENTRIES // (max(self.ranks) * self.size * core.shape[2])
         count = max(count, _LEAST_BATCH)
         return (slice(first, first + count) for first in range(0, left.shape[1], count))
 

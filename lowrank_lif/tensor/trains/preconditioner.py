@@ -18,7 +18,13 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from ... import tuning
+from ...tuning import Fitted
 from ..linalg import EPS, dense, frobenius, norm_bound, without_denormals
+
+# An entry of a sparse product costs as much as so many of a dense one.
+SPARSE_COST: Fitted[float] = 20.0
+# The share by which a large mode's rates may change before its steps are factored anew.
+SAME_FIELD: Fitted[float] = 0.3
 
 _PROBES = 4  # random vectors, whose mean square estimates a squared Frobenius norm
 _SINGLE_EPS = float(np.finfo(np.float32).eps)
@@ -60,11 +66,11 @@ class KeptSteps:
             return partial(euler_step, dense(matrix))
         # A dense inverse is several times quicker to apply, but repays its making only on many
         # columns.
-        if matrix.shape[0] <= min(tuning.DENSE_STATES, tuning.SPARSE_COST * columns / 2):
+        if matrix.shape[0] <= min(tuning.DENSE_STATES, SPARSE_COST * columns / 2):
             matrix = dense(matrix)
         old = self._matrix
         is_alike = old is not None and (type(old), old.shape) == (type(matrix), matrix.shape)
-        if not (is_alike and (abs(matrix - old) - tuning.SAME_FIELD * abs(old)).max() <= 0):
+        if not (is_alike and (abs(matrix - old) - SAME_FIELD * abs(old)).max() <= 0):
             self._matrix, self._steps = matrix, cache(partial(euler_step, matrix))
         return self._steps
 

@@ -8,8 +8,16 @@ import numpy as np
 
 from ... import tuning
 from ..._errors import AccuracyError, warn
+from ...tuning import Fitted
 from ..arguments import non_negative
 from ..formats.lowrank import LowRank
+
+# The first aim over tol, the next over the last, and the coarsest aim that is of any use.
+FIRST_AIM: Fitted[float] = 0.8
+NEXT_AIM: Fitted[float] = 0.5
+COARSEST_AIM: Fitted[float] = 1e-2
+# Entries of a core up to which a sweep's time is mostly overhead, and a far finer aim costs little.
+CHEAP_CORE: Fitted[int] = 20_000
 
 FINEST_TOL = 1e-12
 FINEST_AIM = 0.02 * FINEST_TOL  # round-off
@@ -43,11 +51,11 @@ def refined(
     The first call gets `start` and its `accuracy`. Where the solver can go no further, the last
     estimate is returned, however large its error.
     """
-    aim = min(tuning.FIRST_AIM * tol, tuning.COARSEST_AIM)
+    aim = min(FIRST_AIM * tol, COARSEST_AIM)
     found = Estimate(solve(start, accuracy, aim), math.inf)
     # Errors of close aims can be alike, and so hide. A small result can afford a surer test.
     largest = max(part.size for part in getattr(found.value, "cores", [found.value]))
-    factor = first = tuning.NEXT_AIM if largest > tuning.CHEAP_CORE else tuning.NEGLIGIBLE_SHARE
+    factor = first = NEXT_AIM if largest > CHEAP_CORE else tuning.NEGLIGIBLE_SHARE
     while found.error > SOLVER_SHARE * tol and aim > FINEST_AIM:
         accuracy, aim = aim, max(factor * aim, FINEST_AIM)
         try:
