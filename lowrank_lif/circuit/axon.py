@@ -19,7 +19,7 @@ import scipy.linalg
 
 from .. import tuning
 from .._resources import TooLargeError
-from ..reduction.modes import Mode
+from ..reduction.modes import Mode, dropped_share
 from ..reduction.twins import terms_for
 from ..tuning import Fitted
 
@@ -49,9 +49,13 @@ class Age(NamedTuple):
 
 
 class Axon:
-    """The coordinates of a mode, whose own come first, and then those of each of `ages`."""
+    """The coordinates of a mode, whose own come first, and then those of each of `ages`.
 
-    def __init__(self, ages: Sequence[Age]) -> None:
+    They leave out a share `dropped` of what partners see of the spikes in flight.
+    """
+
+    def __init__(self, ages: Sequence[Age], dropped: float = 0.0) -> None:
+        self.dropped = dropped
         self.ages, self.size, self._parts = ages, len(ages[-1].part), dict[int, np.ndarray]()
 
     def steps(self, own: np.ndarray) -> np.ndarray:
@@ -94,7 +98,7 @@ class Axon:
         return found
 
 
-class Needs(NamedTuple):
+class AxonTarget(NamedTuple):
     """What an axon is for: a delay of `steps`, to about `accuracy`.
 
     Statistics may look at all the neuron's states, for its `voltages`. They fix one of its spikes
@@ -107,16 +111,17 @@ class Needs(NamedTuple):
     repeats: int
 
 
-def axon_of(mode: Mode, needs: Needs) -> Axon:
+def axon_of(mode: Mode, target: AxonTarget) -> Axon:
     """Return the coordinates for the spikes of `mode` that are in flight."""
     ages = [Age(np.zeros((0, mode.size)), mode.spiking_part(np.eye(mode.size)).T)]
-    if mode.size * 2.0 ** min(needs.steps - 1, 60) <= tuning.WHOLE_AXON:
-        for _ in range(needs.steps - 1):
+    if mode.size * 2.0 ** min(target.steps - 1, 60) <= tuning.WHOLE_AXON:
+        for _ in range(target.steps - 1):
             whole = np.eye(len(ages[-1].part))
             ages.append(Age(whole, np.kron([[0.0, 1.0], [0.0, 1.0]], whole)))
-    elif needs.steps > 1:
-        line = _Line(mode, needs, ages[0].part)
-        ages += [line.lengthened() for _ in range(needs.steps - 1)]
+    elif target.steps > 1:
+        line = _Line(mode, target, ages[0].part)
+        ages += [line.lengthened() for _ in range(target.steps - 1)]
+        return Axon(ages, dropped_share(line.dropped, True))
     return Axon(ages)
 
 
@@ -127,8 +132,8 @@ class _Line:
     input, the spikes that have arrived, and those that a statistic fixes.
     """
 
-    def __init__(self, mode: Mode, needs: Needs, fired: np.ndarray) -> None:
-        self._needs, self._fired, self._last = needs, fired, fired
+    def __init__(self, mode: Mode, target: AxonTarget, fired: np.ndarray) -> None:
+        self._target, self._fired, self._last = target, fired, fired
         self._mean, self._mass = mode.marginal.stationary, mode.marginal.mass
         self._spikes = mode.spike[None]  # the probability of a spike at each age
         self._rate = max(mode.rate, tuning.SILENT)
@@ -137,12 +142,14 @@ class _Line:
         memory = max(mode.chain.time_constant, 1.0)
         # In this unit a slice weighs in a solver's norm as much, however rare the spikes are.
         self._unit = self._rate * sqrt(min(1 / self._rate, AXON_WEIGHT))
-        self._seen = _observability(mode, memory, needs.voltages)
+        self._seen = _observability(mode, memory, target.voltages)
         first = _reachability(mode, surprise := self._surprise(fired, self._mean), memory)
         now = surprise @ (first + np.outer(self._mean, self._mean)) @ surprise.T
         # One for each number of fixed spikes in flight.
-        self._reached = [first, now] + [np.zeros_like(now)] * needs.repeats
+        self._reached = [first, now] + [np.zeros_like(now)] * target.repeats
         self._ages, self._dead = np.zeros(mode.size, dtype=int), mode.chain.dead_steps
+        #: The shares of what partners see that the ages so far have left out, added up.
+        self.dropped = 0.0
 
     def lengthened(self) -> Age:
         """Add the next age."""
@@ -164,9 +171,9 @@ class _Line:
         kept, part = self._split(np.sum(reached, axis=0))
         size, self._ages = n + len(kept), np.append(self._ages, [age] * len(kept))
         # Older spikes need about as many, so that the limit is foreseen.
-        if size + 0.7 * (self._needs.steps - 1 - age) * len(kept) > tuning.MAX_AXON:
+        if size + 0.7 * (self._target.steps - 1 - age) * len(kept) > tuning.MAX_AXON:
             raise AxonTooLargeError(
-                f"A neuron's spikes in flight over {self._needs.steps} steps need over "
+                f"A neuron's spikes in flight over {self._target.steps} steps need over "
                 f"{tuning.MAX_AXON} coordinates, as many of them are on their way at once. Take a "
                 "looser tol, a shorter delay or a larger dt."
             )
@@ -202,8 +209,9 @@ class _Line:
         missed = np.hstack([np.zeros((n, n)), rest]) - slopes @ known
         left = missed @ reached @ missed.T
         values, axes = np.linalg.eigh(self._seen @ left @ self._seen.T)
-        allowed = AXON_TAIL * self._needs.accuracy * spread / self._needs.steps
+        allowed = AXON_TAIL * self._target.accuracy * spread / self._target.steps
         is_kept = np.cumsum(np.maximum(values, 0.0)) > allowed
+        self.dropped += np.maximum(values[~is_kept], 0.0).sum() / spread
         others = axes[:, is_kept].T @ self._seen
         lifts = left @ others.T / values[is_kept]
         slopes[:, -1] += state

@@ -21,7 +21,7 @@ from ..reduction.hankel import stabilised
 from ..reduction.modes import Mode
 from ..tensor.solvers.marginal_chain import MarginalChain
 from ..tuning import Fitted
-from .axon import Axon, Needs, axon_of
+from .axon import Axon, AxonTarget, axon_of
 
 # For each spike that arrives in it, so many times more may be dropped of a step's shared terms.
 RARE_ARRIVAL: Fitted[float] = 60.0
@@ -95,7 +95,7 @@ def rarity(arrivals: int) -> float:
 
 
 def circuit_mode(
-    member: Member, model: FullModel, reduced: Mode, tol: float, needs: Needs
+    member: Member, model: FullModel, reduced: Mode, tol: float, needs: AxonTarget
 ) -> CircuitMode:
     """Return `member` in the basis that is `reduced` from its `model` with synapses.
 
@@ -134,6 +134,7 @@ def circuit_mode(
         quiet.variances,
         trial,
         test,
+        dropped=reduced.dropped + axon.dropped,
         axon=axon,
         stepping=lambda arrivals: stepping(arrivals) if arrivals else quiet,
     )

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._memo import Memo
-from ..circuit.axon import Needs
+from ..circuit.axon import AxonTarget
 from ..circuit.modes import circuit_mode, with_synapses
 from ..circuit.system import SEQUENCE_SHARE, CircuitSystem
 from ..joint.assembly import couple
@@ -156,7 +156,7 @@ class StagedCircuit:
         ):
             is_small = model.chain.size <= LEAST_RANK
             reduced = model.mode if is_small else each.reduce(model, target)
-            needs = Needs(delay, accuracy, True, 0)
+            needs = AxonTarget(delay, accuracy, True, 0)
             modes.append(circuit_mode(member, model, reduced, tol, needs))
         require_dense_room([mode.size for mode in modes])
         return CircuitSystem(coupling, modes, 2 * tol, engine.wiring.connections.among(self._part))

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from .. import tuning
 from .._memo import Memo
-from ..circuit.axon import Needs
+from ..circuit.axon import AxonTarget
 from ..circuit.explicit import operator_on_states
 from ..circuit.modes import Arrivals, CircuitMode, circuit_mode, with_synapses
 from ..circuit.system import CircuitSystem
@@ -117,7 +117,7 @@ class Circuits:
         members, coupling = couple(key.subsystem, levels, chains)
         modes = []
         for k, (member, chain) in enumerate(zip(members, chains, strict=True)):
-            needs = Needs(
+            needs = AxonTarget(
                 key.delays[k], key.level.accuracy, key.purpose.voltages, key.purpose.repeats
             )
             own = (
@@ -152,7 +152,7 @@ class Circuits:
         self,
         member: Member,
         chain: NeuronChain,
-        needs: Needs,
+        needs: AxonTarget,
         refires: bool,
         rank: int | None,
         has_partners: bool,

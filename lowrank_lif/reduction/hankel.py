@@ -7,7 +7,7 @@ import scipy.linalg
 
 from ..tensor.linalg import svd
 from ..tensor.solvers.marginal_chain import MarginalChain
-from .modes import Mode
+from .modes import Mode, dropped_share
 from .reductor import Target
 
 
@@ -31,7 +31,8 @@ def truncated(
     rank = target.rank or 1 + int(np.sum(np.cumsum(hankel[::-1]) > tail))
     weights = np.sqrt(np.append(1.0, hankel[: rank - 1]))
     found = mode.projected(trial[:, :rank], test[:, :rank], weights, target.tol)
-    return replace(stabilised(found) if mode.is_large else found, values=hankel)
+    dropped = dropped_share(hankel[rank - 1 :].sum(), found.size < mode.size)
+    return replace(stabilised(found) if mode.is_large else found, values=hankel, dropped=dropped)
 
 
 def stabilised(mode: Mode) -> Mode:

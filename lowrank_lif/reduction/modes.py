@@ -38,6 +38,9 @@ class Mode:
     weights: np.ndarray | None = None
     #: Where its `rank` is not the one that was asked for, why.
     shortfall: str = ""
+    #: The share that its basis leaves out, by the reductor's own measure, such as the sum of the
+    #: Hankel values that were truncated. It is 0.0 only if the mode is not reduced at all.
+    dropped: float = 0.0
 
     @property
     def rank(self) -> int:
@@ -188,6 +191,11 @@ class Mode:
         )
         directions = undo * self.directions
         return replace(self, marginal=marginal, directions=directions, trial=ones, test=ones)
+
+
+def dropped_share(share: float, is_reduced: bool) -> float:
+    """Return `share` as `Mode.dropped`: what is reduced leaves out round-off at the least."""
+    return max(float(share), float(np.finfo(float).eps)) if is_reduced else 0.0
 
 
 def _times(rows: np.ndarray, basis: np.ndarray) -> np.ndarray:

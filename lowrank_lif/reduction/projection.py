@@ -22,7 +22,7 @@ from ..tensor.linalg import qr
 from ..tensor.solvers.marginal_chain import MarginalChain
 from .bases import NAMED, Basis, Maker, leading_eigenpairs, own_basis, own_matrices
 from .full_model import FullModel
-from .modes import Mode
+from .modes import Mode, dropped_share
 from .reductor import Target
 from .twins import Twins
 
@@ -57,6 +57,15 @@ class Projection:
             values[k] = self._reduced(matrix, point).ravel()
         table = StepTable(table.nodes, values, *np.divmod(np.arange(size**2), size), size)
         return step._replace(table=table).expansion(np.ones(size), tol)
+
+    def residual(self, stationary: np.ndarray) -> float:
+        """Return the share of a reduced fixed point (r,) that the chain moves in a time constant.
+
+        It extrapolates from one step, and is at most 1.
+        """
+        masses = self.trial @ stationary
+        moved = np.abs(self.chain.mean @ masses - masses).sum() / np.abs(masses).sum()
+        return min(float(moved) * max(self.chain.time_constant, 1.0), 1.0)
 
     def _reduced(self, matrix: Any, jump: np.ndarray | None) -> np.ndarray:
         return self.test.T @ (matrix @ self.trial - (self._loss(jump) if self.basis.staged else 0))
@@ -113,7 +122,8 @@ def _mode(projection: Projection, model: FullModel, tol: float, what: str) -> tu
     marginal = MarginalChain(projection.mean / gain, stationary, mass)
     frames = projection.trial, projection.test, basis.values
     given = projection.triangle, basis.trial.shape[1]
-    mode = Mode(model.chain, marginal, *found, *frames, gain, given)
+    dropped = dropped_share(projection.residual(stationary), len(mass) < model.chain.size)
+    mode = Mode(model.chain, marginal, *found, *frames, gain, given, dropped=dropped)
     # The paper's orthogonal projections cannot amplify as oblique ones can, so they are spared.
     if basis.staged or not len(mode.variances):
         return mode, gain

@@ -1,5 +1,6 @@
 """A basis for a stretch of time, by proper orthogonal decomposition of the twins' snapshots."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from ..tuning import Fitted
 from .full_model import FullModel, LargeModel
 from .hankel import truncated
 from .low_rank_balancing import LowRankBalancing
-from .modes import Mode
+from .modes import Mode, dropped_share
 from .reductor import Target
 from .twins import Twins
 
@@ -59,4 +60,6 @@ class SnapshotBasis(NamedTuple):
         tails = np.sqrt(np.cumsum(values[::-1] ** 2))
         rank = int(np.sum(tails > SNAPSHOT_TAIL * target.accuracy))
         kept = np.column_stack([mass, vectors[:, :rank]])
-        return mode.projected(kept, kept, np.append(1.0, values[:rank] ** 0.25), target.tol)
+        found = mode.projected(kept, kept, np.append(1.0, values[:rank] ** 0.25), target.tol)
+        dropped = dropped_share(float(np.linalg.norm(values[rank:])), found.size < mode.size)
+        return replace(found, dropped=dropped)
