@@ -21,8 +21,7 @@ from .sweeps.loading import load
 from .sweeps.sweeping import sweep
 from .tensor.chains.stationary import stationary_distribution
 from .tensor.chains.transient import propagate
-from .tensor.formats.train import TensorTrain
-from .tensor.formats.tucker import Tucker
+from .tensor.formats.tensors import TensorTrain, Tucker
 from .tensor.operators.kronecker import SumOfKronecker
 
 __version__ = "0.2.0"

@@ -17,7 +17,7 @@ from ..model.variables import shown
 from ..results.classes import Density, RateCourse
 from ..statistics.transients import Transients
 from ..statistics.voltages import require_one_or_two
-from ..tensor.formats.tucker import Tucker
+from ..tensor.formats.tensors import Tucker
 from .state import State, solve
 
 # Beyond this, repeated squaring would grow round-off to a size that shows.

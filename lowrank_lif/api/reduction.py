@@ -13,7 +13,7 @@ from ..model.checks import integer
 from ..neuron.level import Level
 from ..reduction.bases import leading_eigenpairs
 from ..tensor.linalg import mode_products
-from ..tensor.operators.operator import KroneckerOperator, in_coordinates
+from ..tensor.operators.kronecker import KroneckerOperator, in_coordinates
 
 
 class Reduction:

@@ -15,9 +15,8 @@ from ..statistics.count_cumulants import with_window
 from ..statistics.count_distribution import spike_counts
 from ..tensor.arguments import format_name
 from ..tensor.formats.lowrank import with_undershoot
-from ..tensor.formats.train import TensorTrain
-from ..tensor.formats.tucker import Tucker
-from ..tensor.operators.operator import KroneckerOperator
+from ..tensor.formats.tensors import TensorTrain, Tucker
+from ..tensor.operators.kronecker import KroneckerOperator
 from .state_base import StateBase
 
 

@@ -21,8 +21,7 @@ from ..joint.assembly import Coupling
 from ..joint.costs import cheapest_operator
 from ..joint.system import JointSystem
 from ..tensor.linalg import outer
-from ..tensor.operators.kronecker import SumOfKronecker
-from ..tensor.operators.operator import KroneckerOperator
+from ..tensor.operators.kronecker import KroneckerOperator, SumOfKronecker
 from ..tensor.solvers.joint_chain import joint_chain
 from ..tuning import Fitted
 from .modes import CircuitMode, arrivals_of, rarity

@@ -22,7 +22,7 @@ from ..neuron.level import Level
 from ..neuron.transient import NeuronTransient
 from ..reduction.full_model import LargeModel, full_model
 from ..reduction.reductor import NoReduction, Reductor, Target
-from ..tensor.formats.tucker import Tucker
+from ..tensor.formats.tensors import Tucker
 from ..tensor.linalg import mode_products, outer
 from ..tensor.solvers.joint_chain import affordable_products, strides
 from ..tuning import Fitted

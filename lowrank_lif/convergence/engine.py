@@ -31,9 +31,9 @@ from ..reduction.full_model import FullModel, LargeModel, Member, full_model
 from ..reduction.modes import Mode
 from ..reduction.projection import PetrovGalerkin
 from ..reduction.reductor import NoReduction, Reductor, Target
-from ..tensor.formats.train import TensorTrain
+from ..tensor.formats.tensors import TensorTrain
 from ..tensor.linalg import mode_products
-from ..tensor.operators.operator import KroneckerOperator
+from ..tensor.operators.kronecker import KroneckerOperator
 from ..tuning import Fitted
 from .circuits import CircuitKey, Circuits
 from .solutions import Solutions

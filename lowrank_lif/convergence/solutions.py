@@ -16,7 +16,7 @@ from .._memo import Memo
 from ..model.population import Population
 from ..neuron.protocol import NeuronChain
 from ..reduction.modes import Mode
-from ..tensor.formats.train import TensorTrain
+from ..tensor.formats.tensors import TensorTrain
 from ..tensor.operators.factored import Applied
 
 T = TypeVar("T")

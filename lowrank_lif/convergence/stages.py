@@ -17,7 +17,7 @@ from ..neuron.transient import History, NeuronTransient
 from ..reduction.full_model import full_model
 from ..reduction.reductor import Target
 from ..tensor.formats.independent import tucker_of_parts
-from ..tensor.formats.tucker import Tucker
+from ..tensor.formats.tensors import Tucker
 from .circuit_stages import StagedCircuit
 from .engine import VOLTAGES, Engine
 

@@ -12,8 +12,7 @@ from .. import tuning
 from .._resources import TooLargeError, check_memory
 from ..reduction.full_model import FullModel, LargeModel
 from ..reduction.modes import Mode
-from ..tensor.operators.kronecker import SumOfKronecker
-from ..tensor.operators.operator import KroneckerOperator
+from ..tensor.operators.kronecker import KroneckerOperator, SumOfKronecker
 from ..tuning import Fitted
 from .assembly import Coupling
 

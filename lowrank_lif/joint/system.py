@@ -11,10 +11,9 @@ from .._errors import AccuracyError
 from .._memo import Memo
 from .._resources import TooLargeError
 from ..reduction.modes import Mode
-from ..tensor.formats.tucker import Tucker
+from ..tensor.formats.tensors import Tucker
 from ..tensor.linalg import mode_products, outer
-from ..tensor.operators.kronecker import SumOfKronecker
-from ..tensor.operators.operator import KroneckerOperator
+from ..tensor.operators.kronecker import KroneckerOperator, SumOfKronecker
 from ..tensor.solvers.dense_solver import FixedPointSolver
 from ..tuning import Fitted
 from .assembly import Coupling

@@ -15,7 +15,7 @@ import numpy as np
 from .. import tuning
 from ..reduction.modes import Mode
 from ..reduction.twins import Twins
-from ..tensor.formats.train import TensorTrain
+from ..tensor.formats.tensors import TensorTrain
 from ..tensor.trains.amen import Problem, solved_train
 from ..tensor.trains.operator_train import OperatorTrain
 from ..tuning import Fitted

@@ -14,7 +14,7 @@ from ..reduction.full_model import FullModel
 from ..reduction.reductor import NoReduction, Reductor, Target
 from ..reduction.snapshots import SnapshotBasis
 from ..tensor.chains.transient import KRYLOV_SHARE
-from ..tensor.formats.tucker import Tucker
+from ..tensor.formats.tensors import Tucker
 from ..tensor.krylov.krylov_steps import after_steps
 from ..tensor.linalg import mode_products, svd, unfold
 from .assembly import Coupling

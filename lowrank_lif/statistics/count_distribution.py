@@ -24,8 +24,7 @@ from ..reduction.count_window import counting, require_room, window
 from ..reduction.full_model import full_model
 from ..results.classes import SpikeCounts
 from ..tensor.formats.lowrank import with_error
-from ..tensor.formats.train import TensorTrain
-from ..tensor.formats.tucker import Tucker
+from ..tensor.formats.tensors import TensorTrain, Tucker
 from ..tuning import Fitted
 from .dense_counts import (
     LONG_WINDOW_CHANGE,

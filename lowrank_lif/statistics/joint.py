@@ -13,8 +13,7 @@ from ..neuron.level import Level
 from ..tensor.chains.transient import DENSE_FLOPS
 from ..tensor.formats.independent import train_of_parts, tucker_of_parts
 from ..tensor.formats.lowrank import with_error
-from ..tensor.formats.train import TensorTrain
-from ..tensor.formats.tucker import Tucker
+from ..tensor.formats.tensors import TensorTrain, Tucker
 
 
 def joint(

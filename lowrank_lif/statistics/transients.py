@@ -19,7 +19,7 @@ from ..neuron.protocol import Grid, NeuronChain, Smoothness
 from ..neuron.transient import History
 from ..results.classes import Density, RateCourse
 from ..tensor.formats.lowrank import with_error, with_undershoot
-from ..tensor.formats.tucker import Tucker
+from ..tensor.formats.tensors import Tucker
 from ..tensor.linalg import mode_products
 from .moments import per_second
 from .voltages import on_grids, with_refractory

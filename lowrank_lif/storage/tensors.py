@@ -5,8 +5,7 @@ from typing import Any
 from .._container import PathLike, blaming
 from ..tensor.arguments import non_negative
 from ..tensor.formats.lowrank import with_undershoot
-from ..tensor.formats.train import TensorTrain
-from ..tensor.formats.tucker import Tucker
+from ..tensor.formats.tensors import TensorTrain, Tucker
 
 
 def restored(data: Any, path: PathLike) -> Tucker | TensorTrain:

@@ -17,7 +17,7 @@ from ..model.units import has_units
 from ..results.classes import Estimate, Result
 from ..results.labelled import Dimension, Labelled, result_parts
 from ..tensor.formats.lowrank import LowRank
-from ..tensor.operators.operator import KroneckerOperator
+from ..tensor.operators.kronecker import KroneckerOperator
 from .grid import in_our_units, objects
 
 

@@ -10,9 +10,8 @@ from .._resources import TooLargeError
 from ..tensor.arguments import distinct_modes, non_negative
 from ..tensor.chains.nearby_fixed_point import ROUND_OFF, nearby_fixed_point
 from ..tensor.formats.lowrank import LowRank
-from ..tensor.formats.train import TensorTrain
-from ..tensor.formats.tucker import Tucker
-from ..tensor.operators.operator import KroneckerOperator
+from ..tensor.formats.tensors import TensorTrain, Tucker
+from ..tensor.operators.kronecker import KroneckerOperator
 from ..tensor.trains.columns import worst_column
 
 

@@ -7,8 +7,7 @@ import scipy.sparse
 
 from ..model.checks import integer
 from ..tensor.arguments import format_name
-from ..tensor.formats.train import TensorTrain
-from ..tensor.formats.tucker import Tucker
+from ..tensor.formats.tensors import TensorTrain, Tucker
 from ..tensor.operators.kronecker import SumOfKronecker
 from ._drawing import Draw, built_by
 

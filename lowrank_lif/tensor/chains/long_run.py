@@ -7,7 +7,8 @@ import numpy as np
 
 from ... import tuning
 from ..._errors import AccuracyError
-from ..formats.train import TensorTrain, marginals
+from ..formats.tensors import TensorTrain
+from ..formats.train import marginals
 from ..linalg import EPS, off_diagonal
 from ..trains.coordinates import Coordinates, distribution_distance
 from ..trains.refinement import Estimate

@@ -17,7 +17,7 @@ import scipy.sparse
 from ... import tuning
 from ...tuning import Fitted
 from ..arguments import checked_index
-from ..formats.train import TensorTrain
+from ..formats.tensors import TensorTrain
 from ..linalg import (
     EPS,
     column_sums,
@@ -28,7 +28,7 @@ from ..linalg import (
     frobenius,
     off_diagonal,
 )
-from ..operators.operator import KroneckerOperator
+from ..operators.kronecker import KroneckerOperator
 from ..trains.columns import column_defects
 from ..trains.operator_train import Edge, OperatorTrain
 from .listed import classes, narrow_order, settling_time

@@ -13,11 +13,10 @@ from ... import tuning
 from ..._errors import AccuracyError
 from ..._resources import one_blas_thread
 from ..arguments import check_entries
-from ..formats.train import TensorTrain
-from ..formats.tucker import Tucker
+from ..formats.tensors import TensorTrain, Tucker
 from ..krylov.gmres import gmres
 from ..linalg import frobenius
-from ..operators.operator import KroneckerOperator
+from ..operators.kronecker import KroneckerOperator
 from ..trains.amen import THOROUGH, Problem, solved_train
 from ..trains.columns import worst_column
 from ..trains.coordinates import Coordinates

@@ -9,9 +9,9 @@ from ..._resources import one_blas_thread
 from ...tuning import Fitted
 from ..arguments import check_entries, format_name
 from ..formats.lowrank import with_error
-from ..formats.train import TensorTrain, marginals
-from ..formats.tucker import Tucker
-from ..operators.operator import KroneckerOperator
+from ..formats.tensors import TensorTrain, Tucker
+from ..formats.train import marginals
+from ..operators.kronecker import KroneckerOperator
 from ..trains.refinement import checked_tol, report
 from .long_run import long_run
 from .markov_chain import MarkovChain

@@ -13,7 +13,8 @@ import scipy.sparse.csgraph
 from ... import tuning
 from ...tuning import Fitted
 from ..formats.sampling import train_samples
-from ..formats.train import TensorTrain, marginals
+from ..formats.tensors import TensorTrain
+from ..formats.train import marginals
 from ..linalg import EPS
 from .listed import closed_classes
 from .markov_chain import MarkovChain

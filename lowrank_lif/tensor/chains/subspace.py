@@ -17,7 +17,8 @@ import scipy.sparse.csgraph
 from ... import tuning
 from ..arguments import check_entries
 from ..formats.lowrank import with_error
-from ..formats.train import TensorTrain, move_centre_right, right_orthogonalised
+from ..formats.tensors import TensorTrain
+from ..formats.train import move_centre_right, right_orthogonalised
 from ..formats.truncation import NOISE, tail_norms
 from ..linalg import svd
 from ..trains.amen import Arcs, free_arcs

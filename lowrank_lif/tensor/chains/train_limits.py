@@ -13,7 +13,8 @@ import numpy as np
 from ... import tuning
 from ..._errors import AccuracyError
 from ...tuning import Fitted
-from ..formats.train import TensorTrain, marginals
+from ..formats.tensors import TensorTrain
+from ..formats.train import marginals
 from ..linalg import EPS
 from ..trains.amen import PILOT_CHANGE, ROUGH_CUTS, THOROUGH, Problem, Sweeper, solved_train
 from ..trains.coordinates import Coordinates, distribution_distance, marginal_distance

@@ -15,12 +15,11 @@ from ..._errors import AccuracyError
 from ..._resources import TooLargeError, one_blas_thread, with_progress
 from ...tuning import Fitted
 from ..formats.lowrank import with_error
-from ..formats.train import TensorTrain
+from ..formats.tensors import TensorTrain, Tucker
 from ..formats.truncation import round_off
-from ..formats.tucker import Tucker
 from ..krylov.krylov_steps import KRYLOV_SPACE, Step, after_steps
 from ..linalg import EPS, dense, frobenius
-from ..operators.operator import KroneckerOperator
+from ..operators.kronecker import KroneckerOperator
 from ..trains.coordinates import Coordinates, distribution_distance
 from ..trains.operator_core import OperatorCore, product
 from ..trains.refinement import SOLVER_SHARE, Estimate, checked_tol, refined, report

@@ -14,7 +14,7 @@ import numpy as np
 from ... import tuning
 from ..._errors import AccuracyError
 from ..formats.sampling import train_samples
-from ..formats.train import TensorTrain
+from ..formats.tensors import TensorTrain
 from ..linalg import EPS
 from ..trains.mean_field import are_drifting, settled_starts
 from .listed import classes

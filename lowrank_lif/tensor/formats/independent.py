@@ -11,8 +11,7 @@ import numpy as np
 from ..arguments import check_axes, check_entries
 from ..linalg import outer
 from .lowrank import LowRank
-from .train import TensorTrain
-from .tucker import Tucker
+from .tensors import TensorTrain, Tucker
 
 
 def tucker_of_parts(parts: Sequence[Tucker], places: Sequence[Sequence[int]]) -> Tucker:

@@ -2,10 +2,10 @@
 
 import math
 import reprlib
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
-from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import scipy.sparse
@@ -19,7 +19,6 @@ from ..arguments import (
     distinct_modes,
     finite,
     mode_weights,
-    non_negative,
     rank_caps,
     real_array,
     real_matrix,
@@ -28,88 +27,23 @@ from ..arguments import (
 from ..linalg import frobenius, narrowed, norm_bound, outer, svd
 from .indexing import is_pointwise, selections
 from .sampling import BATCH_ENTRIES, samples
-from .truncation import Swept, round_off, truncated
-
-if TYPE_CHECKING:
-    from .train import TensorTrain
-    from .tucker import Tucker
+from .stored import StoredTensor
+from .truncation import round_off, truncated
 
 Rank = int | Sequence[int] | None
-Sweep = Callable[[Any], Swept]  # of a `Cutter`
 Weights = Sequence[ArrayLike | None] | None
 
 KIND = "tensor"  # of its files
 _SUM_TOLERANCE = 1e-12
 
 
-class LowRank(ABC):
+class LowRank(StoredTensor):
     """An immutable real tensor that is stored as a few small arrays."""
 
-    __slots__ = ("_error", "_parts", "_undershoot")
-    _name: ClassVar[str]
-    _parts: tuple[np.ndarray, ...]
-    _error: float
-    # Of a distribution in a polynomial basis: how far the exact marginals reach below zero there.
-    _undershoot: float
+    __slots__ = ()
 
     # NumPy's scalars and arrays then leave `a * tensor` to this class.
     __array_priority__ = 100.0
-
-    # By name, so that formats convert to each other without importing each other.
-    _formats: ClassVar[dict[str, Any]] = {}
-
-    def __init_subclass__(cls) -> None:
-        cls._formats.setdefault(cls.__name__, cls)
-
-    def _adopt(self, parts: Sequence[np.ndarray], error: float) -> None:
-        self._parts = tuple(np.ascontiguousarray(part) for part in parts)
-        for part in self._parts:
-            part.flags.writeable = False
-        self._error, self._undershoot = non_negative(error, "error"), 0.0
-
-    @classmethod
-    def _of(cls, parts: Sequence[np.ndarray], error: float = 0.0, undershoot: float = 0.0) -> Self:
-        """Wrap arrays that no user holds, without copying or checking them."""
-        tensor = cls.__new__(cls)
-        tensor._adopt(parts, error)
-        tensor._undershoot = undershoot
-        return tensor
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return self._of, (self._parts, self._error, self._undershoot)
-
-    @property
-    @abstractmethod
-    def shape(self) -> tuple[int, ...]:
-        """The size of each mode."""
-
-    @property
-    @abstractmethod
-    def ranks(self) -> tuple[int, ...]:
-        """The ranks at which the tensor is stored."""
-
-    @property
-    def ndim(self) -> int:
-        """The number of modes."""
-        return len(self.shape)
-
-    @property
-    def error(self) -> float:
-        """A bound on the Frobenius distance to the tensor that no truncation had touched.
-
-        It is absolute, and is carried through every later operation. Round-off in operations
-        other than truncation is not counted.
-        """
-        return self._error
-
-    @property
-    def nbytes(self) -> int:
-        """The bytes of the arrays in which it is stored."""
-        return sum(part.nbytes for part in self._parts)
-
-    def __repr__(self) -> str:
-        name = type(self).__name__
-        return f"{name}(shape={self.shape}, ranks={self.ranks}, error={self.error:.2g})"
 
     @classmethod
     def from_dense(
@@ -321,7 +255,7 @@ class LowRank(ABC):
         AccuracyWarning
             If over 0.1 % of the mass is negative. Negative probabilities count as zero.
         """
-        return samples(self.to_train().cores, n, seed)
+        return samples(self.to_train()._parts, n, seed)
 
     def __getitem__(self, key: Any) -> Any:
         """Return an entry, an array of entries, or the tensor of the modes that are sliced."""
@@ -452,11 +386,11 @@ class LowRank(ABC):
         return self * (1 / float(scalar)) if isinstance(scalar, Real) else NotImplemented
 
     @abstractmethod
-    def to_train(self) -> "TensorTrain":
+    def to_train(self) -> "LowRank":
         """Return the same tensor as a `TensorTrain`."""
 
     @abstractmethod
-    def to_tucker(self) -> "Tucker":
+    def to_tucker(self) -> "LowRank":
         """Return the same tensor as a `Tucker`."""
 
     @abstractmethod
@@ -467,51 +401,6 @@ class LowRank(ABC):
     @abstractmethod
     def from_tensorly(cls, tensor: Any) -> Self:
         """Return a copy of TensorLy's tensor of this format."""
-
-    # What a format supplies. Arguments arrive checked.
-
-    @staticmethod
-    @abstractmethod
-    def _rank_count(ndim: int) -> int: ...
-
-    @staticmethod
-    @abstractmethod
-    def _dense_sweep(x: np.ndarray, masses: Sequence[np.ndarray]) -> Sweep: ...
-
-    @abstractmethod
-    def _sweep_and_norm(
-        self, masses: Sequence[np.ndarray] | None = None
-    ) -> tuple[Sweep, float]: ...
-
-    @abstractmethod
-    def _dense(self) -> np.ndarray: ...
-
-    @abstractmethod
-    def _total(self, vectors: list[np.ndarray]) -> float: ...
-
-    @abstractmethod
-    def _inner(self, other: Self) -> float: ...
-
-    @abstractmethod
-    def _transposed(self, order: list[int]) -> Self: ...
-
-    @abstractmethod
-    def _contracted_parts(self, vectors: dict[int, np.ndarray]) -> list[np.ndarray]: ...
-
-    @abstractmethod
-    def _mapped_parts(self, matrices: list[Any]) -> list[np.ndarray]: ...
-
-    @abstractmethod
-    def _sum_parts(self, other: Self) -> list[np.ndarray]: ...
-
-    @abstractmethod
-    def _product_parts(self, other: Self) -> list[np.ndarray]: ...
-
-    @abstractmethod
-    def _selected_parts(self, selected: list[Any]) -> list[np.ndarray]: ...
-
-    @abstractmethod
-    def _entries(self, rows: np.ndarray) -> np.ndarray: ...
 
 
 Format = TypeVar("Format", bound=LowRank)

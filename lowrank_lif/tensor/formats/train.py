@@ -4,48 +4,21 @@ import math
 from collections.abc import Sequence
 from functools import partial
 from itertools import combinations, pairwise
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from ..._masks import require_unmasked
-from ..arguments import check_axes, check_entries, real_array
+from ..arguments import check_axes, check_entries
 from ..linalg import frobenius, mode_product, narrowed, outer, qr, svd, unfold
-from .lowrank import LowRank, Sweep
-from .truncation import NOISE, Cutter, Swept, round_off, tail_norms
-
-if TYPE_CHECKING:
-    from .tucker import Tucker
+from .lowrank import LowRank
+from .truncation import NOISE, Cut, Sweep, Swept, round_off, tail_norms
 
 
-class TensorTrain(LowRank):
-    """The tensor ``x[i, j, …] = cores[0][:, i, :] @ cores[1][:, j, :] @ …``.
-
-    It is immutable, and has the interface of `Tucker`. Its ranks depend on the order of the
-    modes, so `transpose` can raise them.
-
-    Parameters
-    ----------
-    cores : sequence of array_like
-        One array of shape (left rank, size, right rank) a mode. The outermost two ranks are 1.
-        They are copied.
-    error : float
-        A bound on the Frobenius error that the tensor already has.
-    """
+class TrainFormat(LowRank):
+    """The algorithms of `TensorTrain`. Its parts are the cores."""
 
     __slots__ = ()
     _name = "train"
-
-    def __init__(self, cores: Sequence[ArrayLike], error: float = 0.0) -> None:
-        arrays = [real_array(core, f"cores[{mode}]", 3) for mode, core in enumerate(cores)]
-        shapes = [array.shape for array in arrays]
-        if not shapes or [1, *(s[2] for s in shapes)] != [*(s[0] for s in shapes), 1]:
-            raise ValueError(
-                f"cores have shapes {shapes}. Give one or more of shape (left rank, size, right "
-                "rank), where neighbours agree on their rank and the outermost ranks are 1."
-            )
-        self._adopt([array.copy() for array in arrays], error)
 
     @property
     def cores(self) -> tuple[np.ndarray, ...]:
@@ -62,12 +35,8 @@ class TensorTrain(LowRank):
         """The ranks between neighbouring modes: one fewer than there are modes."""
         return tuple(len(core) for core in self.cores[1:])
 
-    def to_train(self) -> Self:
-        """Return itself."""
-        return self
-
-    def to_tucker(self) -> "Tucker":
-        """Return the same tensor as a `Tucker`, unless its core would not fit in memory."""
+    def _tucker_parts(self) -> tuple[list[np.ndarray], float]:
+        """Return the factors and the core of the same tensor in Tucker format, and their error."""
         check_axes(self.ndim)
         cores = right_orthogonalised(self.cores)
         factors, error = [], self.error + round_off(self.ndim) * frobenius(cores[0])
@@ -82,26 +51,7 @@ class TensorTrain(LowRank):
         check_entries(
             2 * math.prod(ranks), f"A Tucker core of shape {ranks}", "Take marginal(...) first."
         )
-        parts = [*factors, self._of(cores)._dense()]
-        return self._formats["Tucker"]._of(parts, error, self._undershoot)
-
-    def to_tensorly(self) -> Any:
-        """Return a copy as TensorLy's ``TTTensor``."""
-        import tensorly
-
-        return tensorly.tt_tensor.TTTensor([tensorly.tensor(core.copy()) for core in self.cores])
-
-    @classmethod
-    def from_tensorly(cls, tensor: Any) -> Self:
-        """Return a copy of TensorLy's ``TTTensor``, or of a list of its cores."""
-        import tensorly
-
-        if not isinstance(tensor, tensorly.tt_tensor.TTTensor | tuple | list):
-            raise TypeError(
-                f"tensor must be TensorLy's TTTensor, got {type(tensor).__name__}. "
-                "For an array, use from_dense()."
-            )
-        return cls([tensorly.to_numpy(core) for core in require_unmasked(tensor, "tensor")])
+        return [*factors, self._of(cores)._dense()], error
 
     @staticmethod
     def _rank_count(ndim: int) -> int:
@@ -109,7 +59,7 @@ class TensorTrain(LowRank):
 
     @staticmethod
     def _dense_sweep(x: np.ndarray, masses: Sequence[np.ndarray]) -> Sweep:
-        def sweep(cut: Cutter) -> Swept:
+        def sweep(cut: Cut) -> Swept:
             frames, rest, left = [], x, np.ones(1)
             for mode, mass in enumerate(masses[:-1]):
                 rows, columns = np.outer(left, mass).ravel(), outer(masses[mode + 1 :]).ravel()
@@ -224,7 +174,7 @@ def right_orthogonalised(cores: Sequence[np.ndarray]) -> list[np.ndarray]:
     return result
 
 
-def marginals(train: TensorTrain) -> list[np.ndarray]:
+def marginals(train: TrainFormat) -> list[np.ndarray]:
     """Return all one-mode marginals, in one pass."""
     rights = _sums_from_the_right(train.cores, list(map(np.ones, train.shape)))
     left, found = np.ones(1), []
@@ -275,7 +225,7 @@ def _swap(cores: list[np.ndarray], mode: int) -> float:
 
 
 def rounding_sweep(
-    cores: list[np.ndarray], cut: Cutter, masses: Sequence[np.ndarray] | None = None
+    cores: list[np.ndarray], cut: Cut, masses: Sequence[np.ndarray] | None = None
 ) -> Swept:
     """Round a right-orthogonal train from left to right. Its sums are weighted by `masses`."""
     masses = masses or [np.ones(core.shape[1]) for core in cores]

@@ -154,8 +154,14 @@ class Swept(NamedTuple):
     ones: list[np.ndarray]
 
 
+#: Takes what a `Cutter` takes, and returns a basis and coefficients as it does.
+Cut = Callable[[np.ndarray, np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+#: Cuts each unfolding of one tensor in turn.
+Sweep = Callable[[Cut], Swept]
+
+
 def truncated(
-    sweep: Callable[[Cutter], Swept],
+    sweep: Sweep,
     *,
     mass: float,
     norm: float,

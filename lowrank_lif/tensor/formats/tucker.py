@@ -6,45 +6,19 @@ from functools import partial
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from ..._masks import require_unmasked
-from ..arguments import check_entries, real_array
+from ..arguments import check_entries
 from ..linalg import frobenius, mode_products, outer, qr
 from .hooi import refitted
-from .lowrank import LowRank, Sweep
-from .train import TensorTrain
-from .truncation import Cutter, Swept, round_off, with_mass
+from .lowrank import LowRank
+from .truncation import Cut, Sweep, Swept, round_off, with_mass
 
 
-class Tucker(LowRank):
-    """The tensor ``x[i, j, …] = Σ core[a, b, …] · factors[0][i, a] · factors[1][j, b] · …``.
-
-    It is immutable. The core grows as rankᴺ, so beyond about five modes use `TensorTrain`.
-
-    Parameters
-    ----------
-    core : array_like
-        One axis a mode. It is copied, as the factors are.
-    factors : sequence of array_like or sparse matrices
-        One matrix of shape (size, rank) a mode, stored dense. They need not be orthonormal;
-        those that `from_dense` and `truncate` return are.
-    error : float
-        A bound on the Frobenius error that the tensor already has.
-    """
+class TuckerFormat(LowRank):
+    """The algorithms of `Tucker`. Its parts are the factors, and then the core."""
 
     __slots__ = ()
     _name = "tucker"
-
-    def __init__(self, core: ArrayLike, factors: Sequence[Any], error: float = 0.0) -> None:
-        core = real_array(core, "core")
-        matrices = [real_array(f, f"factors[{mode}]", 2) for mode, f in enumerate(factors)]
-        if tuple(matrix.shape[1] for matrix in matrices) != core.shape:
-            raise ValueError(
-                f"factors have shapes {[matrix.shape for matrix in matrices]}, but core has shape "
-                f"{core.shape}. Give one factor an axis, with as many columns as that axis is long."
-            )
-        self._adopt([part.copy() for part in (*matrices, core)], error)
 
     @property
     def core(self) -> np.ndarray:
@@ -66,38 +40,6 @@ class Tucker(LowRank):
         """The shape of the core."""
         return self.core.shape
 
-    def to_tucker(self) -> Self:
-        """Return itself."""
-        return self
-
-    def to_train(self) -> TensorTrain:
-        """Return the same tensor as a `TensorTrain`, without forming it densely."""
-        bases, core = self._orthogonalised()
-        train = TensorTrain.from_dense(core)
-        return TensorTrain._of(
-            train._mapped_parts(bases), self.error + train.error, self._undershoot
-        )
-
-    def to_tensorly(self) -> Any:
-        """Return a copy as TensorLy's ``TuckerTensor``, which needs two modes or more."""
-        import tensorly
-
-        *factors, core = (tensorly.tensor(part.copy()) for part in self._parts)
-        return tensorly.tucker_tensor.TuckerTensor((core, factors))
-
-    @classmethod
-    def from_tensorly(cls, tensor: Any) -> Self:
-        """Return a copy of TensorLy's ``TuckerTensor``, or of a pair ``(core, factors)``."""
-        import tensorly
-
-        if not isinstance(tensor, tensorly.tucker_tensor.TuckerTensor | tuple | list):
-            raise TypeError(
-                f"tensor must be TensorLy's TuckerTensor, got {type(tensor).__name__}. "
-                "For an array, use from_dense()."
-            )
-        core, factors = require_unmasked(tensor, "tensor")
-        return cls(tensorly.to_numpy(core), [tensorly.to_numpy(factor) for factor in factors])
-
     def _orthogonalised(self) -> tuple[list[np.ndarray], np.ndarray]:
         bases, triangles = zip(*map(qr, self.factors), strict=True)
         return list(bases), mode_products(self.core, triangles)
@@ -116,7 +58,7 @@ class Tucker(LowRank):
         return partial(_sweep, core, bases, masses), frobenius(core)
 
     def _refitted(self, full: Any, masses: Sequence[np.ndarray], mass: float) -> Self:
-        bases, core = full._orthogonalised() if isinstance(full, Tucker) else (None, full)
+        bases, core = full._orthogonalised() if isinstance(full, TuckerFormat) else (None, full)
         arithmetic = round_off(self.ndim) * frobenius(core)
         # For a matrix the SVD is the best already.
         if self.ndim < 3 or self.error <= 100 * arithmetic:
@@ -208,7 +150,7 @@ def _joined(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, _Place, 
 
 
 def _sweep(
-    core: np.ndarray, bases: Sequence[np.ndarray | None], masses: Sequence[np.ndarray], cut: Cutter
+    core: np.ndarray, bases: Sequence[np.ndarray | None], masses: Sequence[np.ndarray], cut: Cut
 ) -> Swept:
     """Run the sequentially truncated HOSVD on a core in orthonormal `bases` (None: identity)."""
     ones = [x if basis is None else x @ basis for x, basis in zip(masses, bases, strict=True)]

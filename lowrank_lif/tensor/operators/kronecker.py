@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
 from math import prod
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -14,16 +16,128 @@ from numpy.typing import ArrayLike
 
 from ... import tuning
 from ..._masks import unmasked
-from ..._resources import check_memory
+from ..._resources import check_memory, one_blas_thread
+from ..formats.lowrank import with_error, written_out
 from ..formats.sampling import BATCH_ENTRIES
-from ..formats.tucker import Tucker
+from ..formats.tensors import Tucker
 from ..linalg import column_sums, dense, each_once, off_diagonal, without_denormals
+from ..trains.linear_system import solution
+from ..trains.operator_train import OperatorTrain
+from ..trains.refinement import checked_tol
 from .compression import compress_terms
-from .operator import Kernel, KroneckerOperator
+from .operator import Kernel, TensorMap
 from .plan import Plan, plan_for
 from .products import apply_terms
 from .terms import Term, checked_terms, require_events
 from .tiles import TiledSum
+
+
+class KroneckerOperator(TensorMap):
+    """An operator with its algebra. Sums, products and solves go through its list of terms."""
+
+    @abstractmethod
+    def _as_sum(self) -> SumOfKronecker:
+        """Return the same operator as a `SumOfKronecker`."""
+
+    def _as_train(self) -> OperatorTrain:
+        """Return the same operator as the solvers of trains take it."""
+        terms = self._as_sum()
+        return OperatorTrain.of_terms(terms.weights, terms._factors)
+
+    def _low_rank_plan(self, x: Any) -> Plan:
+        return self._as_sum()._low_rank_plan(x)
+
+    def solve(self, b: Any, tol: float = 1e-6) -> Any:
+        """Return a low-rank x with ``operator @ x = b``.
+
+        Parameters
+        ----------
+        b : Tucker, TensorTrain or array
+            A tensor of `output_shape`. The operator must be square in every mode, and regular.
+        tol : float, default 1e-6
+            The Frobenius error allowed in x, relative to its norm. From 1e-12 up to below 1.
+
+        Returns
+        -------
+        Tucker or TensorTrain
+            A train unless `b` is a `Tucker`. Its ``error`` is an estimate: the distance to a
+            rougher solution, plus the same share of its norm as `b` has of error.
+
+        Raises
+        ------
+        AccuracyError
+            If the operator is singular, or so nearly that round-off decides x, even where the
+            residual is small; or if the solver does not converge.
+
+        Warns
+        -----
+        AccuracyWarning
+            If the result misses `tol`.
+        """
+        if self.input_shape != self.output_shape:
+            raise ValueError(f"{self!r} is not square in every mode, so it has no inverse.")
+        tol, b = checked_tol(tol), self._low_rank(b, "b")
+        with one_blas_thread():
+            b._require_norm()
+            if not (size := b.norm()):
+                return b
+            found, error = solution(self._as_train(), with_error(b, 0.0).to_train() / size, tol)
+            found = (found.to_tucker() if isinstance(b, Tucker) else found) * size
+            return with_error(found, found.error + (error + b.error / size) * found.norm())
+
+    def __matmul__(self, other: Any) -> Any:
+        if isinstance(other, KroneckerOperator):
+            return self._as_sum()._product(other._as_sum())
+        return self.apply(other)
+
+    def __add__(self, other: Any) -> SumOfKronecker:
+        # NumPy then adds the dense matrix.
+        return NotImplemented if isinstance(other, np.ndarray) else self.__radd__(other)
+
+    def __radd__(self, other: Any) -> SumOfKronecker:
+        terms = self._as_sum()
+        if isinstance(other, KroneckerOperator):
+            return terms._sum(other._as_sum())
+        if isinstance(other, Real) and other == 0:  # where sum() begins
+            return terms
+        if isinstance(other, Real | np.ndarray) or scipy.sparse.issparse(other):
+            return terms._sum(terms._of_matrix(other))
+        return NotImplemented
+
+    def __sub__(self, other: Any) -> SumOfKronecker:
+        difference = (-self).__add__(other)
+        return difference if difference is NotImplemented else -difference
+
+    def __rsub__(self, other: Any) -> SumOfKronecker:
+        return (-self).__radd__(other)
+
+    def compress(self, tol: float = 1e-12) -> SumOfKronecker:
+        """Return an operator of fewer terms.
+
+        Parameters
+        ----------
+        tol : float
+            The Frobenius error allowed, relative to the operator's norm.
+
+        Returns
+        -------
+        SumOfKronecker
+            If the operator's columns sum to 1, so do the result's. Its weights may be negative.
+        """
+        return self._as_sum()._compressed(tol)
+
+    def to_dense(self) -> np.ndarray:
+        """Return the matrix, in the order of ``numpy.kron``. Too large a one is refused."""
+        rows, columns = self.shape
+        check_memory(
+            16.0 * rows * columns,
+            f"A dense matrix of {rows} × {columns}",
+            "Apply the operator with @, or use as_linear_operator().",
+        )
+        return self._as_sum()._matrix()
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return written_out(self, dtype, copy)
 
 
 class SumOfKronecker(KroneckerOperator):
@@ -264,6 +378,15 @@ class SumOfKronecker(KroneckerOperator):
         for weight, term in zip(self._weights, self.terms, strict=True):
             total += reduce(np.kron, map(dense, term), np.full((1, 1), weight))
         return total
+
+
+def in_coordinates(
+    operator: KroneckerOperator, lefts: Sequence[np.ndarray], rights: Sequence[np.ndarray]
+) -> Any:
+    """Return `operator` with each dense factor ``a`` of mode k as ``lefts[k] @ a @ rights[k]``."""
+    terms = operator._as_sum()
+    sides = zip(lefts, terms._factors, rights, strict=True)
+    return terms._trusted(terms.weights, [left @ family @ right for left, family, right in sides])
 
 
 def _apply_term(factors: Sequence[Any], x: np.ndarray) -> np.ndarray:

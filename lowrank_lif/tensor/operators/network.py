@@ -8,10 +8,9 @@ from typing import Any, Self
 import numpy as np
 
 from ..._resources import check_memory
-from ..formats.tucker import Tucker
+from ..formats.tensors import Tucker
 from ..linalg import without_denormals
-from .kronecker import SumOfKronecker
-from .operator import KroneckerOperator
+from .kronecker import KroneckerOperator, SumOfKronecker
 from .plan import Plan, plan_for
 from .products import apply_network
 

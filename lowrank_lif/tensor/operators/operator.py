@@ -1,31 +1,23 @@
-"""What every operator in Kronecker form can do, however its terms are coupled."""
+"""How an operator in Kronecker form is applied to tensors, however its terms are coupled."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from math import prod
-from numbers import Real
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
-import scipy.sparse
 
 from ..._masks import unmasked
-from ..._resources import check_memory, one_blas_thread
+from ..._resources import check_memory
 from ..arguments import real_array
-from ..formats.lowrank import LowRank, with_error, with_undershoot, written_out
-from ..formats.train import TensorTrain
-from ..formats.tucker import Tucker
-from ..trains.linear_system import solution
-from ..trains.operator_train import OperatorTrain
-from ..trains.refinement import checked_tol
+from ..formats.lowrank import LowRank, with_undershoot
+from ..formats.tensors import TensorTrain
 from .plan import Plan, Shape
 
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
-
-    from .kronecker import SumOfKronecker
 
 
 class Kernel(NamedTuple):
@@ -35,7 +27,7 @@ class Kernel(NamedTuple):
     apply: Callable[[np.ndarray], np.ndarray]
 
 
-class KroneckerOperator(ABC):
+class TensorMap(ABC):
     """A linear map of tensors, made of one family of matrices a mode."""
 
     __array_priority__ = 100.0  # so that NumPy scalars and arrays defer to the operators below
@@ -100,13 +92,7 @@ class KroneckerOperator(ABC):
     def _apply_low_rank(self, x: Any, tol: float | None, rank: Any) -> Any: ...
 
     @abstractmethod
-    def _as_sum(self) -> SumOfKronecker:
-        """Return the same operator as a `SumOfKronecker`."""
-
-    def _as_train(self) -> OperatorTrain:
-        """Return the same operator as the solvers of trains take it."""
-        terms = self._as_sum()
-        return OperatorTrain.of_terms(terms.weights, terms._factors)
+    def _low_rank_plan(self, x: Any) -> Plan: ...
 
     @abstractmethod
     def _scaled(self, factor: float) -> Self: ...
@@ -127,7 +113,7 @@ class KroneckerOperator(ABC):
         """
         if isinstance(x, LowRank):
             self._check_operand(x.shape)
-            return self._as_sum()._low_rank_plan(x)
+            return self._low_rank_plan(x)
         if x is not None:
             shape = x if isinstance(x, tuple) else np.shape(x)
             if shape != (self.shape[1],):
@@ -169,44 +155,6 @@ class KroneckerOperator(ABC):
         check_memory(self._einsum_plan().memory, "This product", "Apply it to a low-rank tensor.")
         return self._apply_dense(x.astype(np.float64, copy=False))
 
-    def solve(self, b: Any, tol: float = 1e-6) -> Any:
-        """Return a low-rank x with ``operator @ x = b``.
-
-        Parameters
-        ----------
-        b : Tucker, TensorTrain or array
-            A tensor of `output_shape`. The operator must be square in every mode, and regular.
-        tol : float, default 1e-6
-            The Frobenius error allowed in x, relative to its norm. From 1e-12 up to below 1.
-
-        Returns
-        -------
-        Tucker or TensorTrain
-            A train unless `b` is a `Tucker`. Its ``error`` is an estimate: the distance to a
-            rougher solution, plus the same share of its norm as `b` has of error.
-
-        Raises
-        ------
-        AccuracyError
-            If the operator is singular, or so nearly that round-off decides x, even where the
-            residual is small; or if the solver does not converge.
-
-        Warns
-        -----
-        AccuracyWarning
-            If the result misses `tol`.
-        """
-        if self.input_shape != self.output_shape:
-            raise ValueError(f"{self!r} is not square in every mode, so it has no inverse.")
-        tol, b = checked_tol(tol), self._low_rank(b, "b")
-        with one_blas_thread():
-            b._require_norm()
-            if not (size := b.norm()):
-                return b
-            found, error = solution(self._as_train(), with_error(b, 0.0).to_train() / size, tol)
-            found = (found.to_tucker() if isinstance(b, Tucker) else found) * size
-            return with_error(found, found.error + (error + b.error / size) * found.norm())
-
     def _low_rank(self, x: Any, name: str) -> Any:
         """Return a tensor, an array or a flat vector of `input_shape` as a low-rank tensor."""
         if not isinstance(x, LowRank):
@@ -221,29 +169,10 @@ class KroneckerOperator(ABC):
                 f"{name} has shape {tuple(shape)}, but the operator applies to {self.input_shape}."
             )
 
-    def __matmul__(self, other: Any) -> Any:
-        if isinstance(other, KroneckerOperator):
-            return self._as_sum()._product(other._as_sum())
-        return self.apply(other)
-
     def __rmatmul__(self, other: Any) -> Any:
         if np.ndim(other) == 2 and np.shape(other) != self.output_shape:
             return self.T.apply(np.transpose(other)).T
         return self.T.apply(other)
-
-    def __add__(self, other: Any) -> SumOfKronecker:
-        # NumPy then adds the dense matrix.
-        return NotImplemented if isinstance(other, np.ndarray) else self.__radd__(other)
-
-    def __radd__(self, other: Any) -> SumOfKronecker:
-        terms = self._as_sum()
-        if isinstance(other, KroneckerOperator):
-            return terms._sum(other._as_sum())
-        if isinstance(other, Real) and other == 0:  # where sum() begins
-            return terms
-        if isinstance(other, Real | np.ndarray) or scipy.sparse.issparse(other):
-            return terms._sum(terms._of_matrix(other))
-        return NotImplemented
 
     def __mul__(self, factor: float) -> Self:
         if not isinstance(factor, int | float | np.integer | np.floating):
@@ -260,41 +189,6 @@ class KroneckerOperator(ABC):
     def __neg__(self) -> Self:
         return self * -1.0
 
-    def __sub__(self, other: Any) -> SumOfKronecker:
-        difference = (-self).__add__(other)
-        return difference if difference is NotImplemented else -difference
-
-    def __rsub__(self, other: Any) -> SumOfKronecker:
-        return (-self).__radd__(other)
-
-    def compress(self, tol: float = 1e-12) -> SumOfKronecker:
-        """Return an operator of fewer terms.
-
-        Parameters
-        ----------
-        tol : float
-            The Frobenius error allowed, relative to the operator's norm.
-
-        Returns
-        -------
-        SumOfKronecker
-            If the operator's columns sum to 1, so do the result's. Its weights may be negative.
-        """
-        return self._as_sum()._compressed(tol)
-
-    def to_dense(self) -> np.ndarray:
-        """Return the matrix, in the order of ``numpy.kron``. Too large a one is refused."""
-        rows, columns = self.shape
-        check_memory(
-            16.0 * rows * columns,
-            f"A dense matrix of {rows} × {columns}",
-            "Apply the operator with @, or use as_linear_operator().",
-        )
-        return self._as_sum()._matrix()
-
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        return written_out(self, dtype, copy)
-
     def as_linear_operator(self) -> LinearOperator:
         """Return the operator for SciPy's iterative solvers, on vectors flattened in C order."""
         from scipy.sparse.linalg import LinearOperator
@@ -306,12 +200,3 @@ class KroneckerOperator(ABC):
             rmatvec=lambda x: transpose.apply(np.reshape(x, self.output_shape)).ravel(),
             dtype=np.float64,
         )
-
-
-def in_coordinates(
-    operator: KroneckerOperator, lefts: Sequence[np.ndarray], rights: Sequence[np.ndarray]
-) -> Any:
-    """Return `operator` with each dense factor ``a`` of mode k as ``lefts[k] @ a @ rights[k]``."""
-    terms = operator._as_sum()
-    sides = zip(lefts, terms._factors, rights, strict=True)
-    return terms._trusted(terms.weights, [left @ family @ right for left, family, right in sides])

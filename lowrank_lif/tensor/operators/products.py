@@ -16,8 +16,7 @@ from ... import tuning
 from ...tuning import Fitted
 from ..arguments import rank_caps, real_array, tolerance
 from ..formats.lowrank import Format, Rank, warn_of_missed_sums, with_error
-from ..formats.train import TensorTrain
-from ..formats.tucker import Tucker
+from ..formats.tensors import TensorTrain, Tucker
 from ..linalg import norm_bound, outer
 from .train_product import TermsOnTrain
 from .tucker_product import NetworkOnTucker, TermsOnTucker

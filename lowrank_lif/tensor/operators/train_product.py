@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..arguments import check_entries
-from ..formats.train import TensorTrain
+from ..formats.tensors import TensorTrain
 from ..linalg import frobenius, mode_product, qr, span
 
 # The spread of a random train's estimate grows with its length over its rank, so the probes'

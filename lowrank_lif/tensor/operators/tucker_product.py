@@ -9,8 +9,8 @@ import numpy as np
 import opt_einsum
 
 from ..arguments import check_entries
+from ..formats.tensors import Tucker
 from ..formats.truncation import tail_norms
-from ..formats.tucker import Tucker
 from ..linalg import frobenius, mode_products, qr, span, svd, unfold
 
 # Products of Gaussians have heavy tails, so the estimate of the error takes many probes.

@@ -17,7 +17,8 @@ from ..._resources import check_memory
 from ...tuning import Fitted
 from ..krylov.gmres import gmres
 from ..linalg import outer
-from ..operators.operator import Kernel, KroneckerOperator
+from ..operators.kronecker import KroneckerOperator
+from ..operators.operator import Kernel
 from .marginal_chain import MarginalChain
 from .preconditioner import levels, preconditioner
 

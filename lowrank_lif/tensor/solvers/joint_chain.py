@@ -17,7 +17,7 @@ from ...tuning import Fitted
 from ..krylov.arnoldi import Arnoldi
 from ..krylov.gmres import gmres
 from ..operators.factored import Applied
-from ..operators.operator import KroneckerOperator
+from ..operators.kronecker import KroneckerOperator
 from .dense_solver import FixedPointSolver
 from .marginal_chain import MarginalChain
 

@@ -21,7 +21,8 @@ from ..._errors import AccuracyError
 from ..._resources import TooLargeError, with_progress
 from ...tuning import Fitted
 from ..arguments import check_entries
-from ..formats.train import TensorTrain, right_orthogonalised
+from ..formats.tensors import TensorTrain
+from ..formats.train import right_orthogonalised
 from ..formats.truncation import NOISE, Cutter
 from ..linalg import frobenius, qr, svd
 from .local_system import Effort, LocalSystem

@@ -19,7 +19,8 @@ import scipy.sparse
 
 from ... import tuning
 from ...tuning import Fitted
-from ..formats.train import TensorTrain, marginals
+from ..formats.tensors import TensorTrain
+from ..formats.train import marginals
 from ..linalg import frobenius
 from .operator_train import OperatorTrain
 from .refinement import relative_distance

@@ -14,7 +14,7 @@ import numpy as np
 from ... import tuning
 from ..._errors import AccuracyError
 from ..formats.sampling import train_samples
-from ..formats.train import TensorTrain
+from ..formats.tensors import TensorTrain
 from ..linalg import EPS, diagonal_like, frobenius, norm_bound
 from .amen import THOROUGH, Problem, solved_train
 from .mean_field import Product, slow_directions

@@ -14,7 +14,7 @@ import scipy.sparse
 
 from ..arguments import check_entries
 from ..formats.sampling import BATCH_ENTRIES
-from ..formats.train import TensorTrain
+from ..formats.tensors import TensorTrain
 from ..linalg import dense, entries, mode_product, without_denormals
 from .operator_train import Edge, summed
 from .preconditioner import SPARSE_COST
