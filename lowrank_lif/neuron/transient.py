@@ -34,6 +34,8 @@ class NeuronTransient(ABC):
     opening: Mapping[int, Sequence[np.ndarray]] = {}
     #: A relative error of the rates that no comparison of levels would show.
     bias = 0.0
+    #: The relative error of its results that the ends of its variables' ranges cause.
+    range_error = 0.0
 
     def __init__(self, history: History) -> None:
         self.history, self._powers = history, Memo(2)

@@ -92,6 +92,17 @@ class VoltageTransient(NeuronTransient):
         return max(found)
 
     @cached_property
+    def range_error(self) -> float:  # type: ignore[override]
+        errors = [self.chain(0).range_error if self.history.voltage is None else 0.0]
+        for stage, steps in enumerate(self.history.steps[1:], 1):
+            # The voltage is lowest at the stage's end, or before it has forgotten the stage before.
+            chain = self.chain(stage)
+            early = 4 ** np.arange(np.log(max(min(steps, chain.time_constant), 1)) / np.log(4))
+            distributions = np.array([self.at(stage, int(k)) for k in (0, *early, steps)])
+            errors.append(chain.cut_off(distributions, sum(self.history.steps[stage:])))
+        return max(errors)
+
+    @cached_property
     def opening(self) -> dict[int, list[np.ndarray]]:  # type: ignore[override]
         (inputs, steps, _), found = self.history, defaultdict(list)
         if first := self._first_atoms():
@@ -168,7 +179,7 @@ def lowest_voltage(history: History, motions: dict[DrivenNeuron, Motion]) -> flo
 def _fall(motion: Motion, top: float, steps: int) -> float:
     """Bound how far below `top` a voltage that nothing pushes back gets in `steps` steps."""
     model, fall = motion.model, 0.0
-    spreads = np.sqrt(2 * (DEPTH_MARGIN - np.log(motion.level.accuracy)))
+    spreads = np.sqrt(2 * (DEPTH_MARGIN - np.log(motion.level.tail)))
     for _ in range(8):
         step = motion.rough_displacement(top - np.linspace(0.0, fall, 20))
         reach = steps * np.maximum(-step.mean, 0) + spreads * np.sqrt(steps * step.variance)

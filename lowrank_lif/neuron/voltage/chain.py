@@ -4,6 +4,7 @@ The states are those of the cells, from low voltage to high, and then those of t
 The line's first state, number `fired`, means "fired in this step".
 """
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,13 +14,14 @@ from ... import tuning
 from ..._resources import check_memory
 from ...inputs.interpolation import JumpNodes
 from ...inputs.jumps import Maps
+from ...inputs.laws import ROUND_OFF
 from ...inputs.streams import Stream
 from ...model.neurons import late_release, refractory_steps
 from ...tuning import Fitted
 from ..level import UNIFORM_SHARE
 from ..matrix_chain import MatrixChain
 from ..step_table import Entries, flattened
-from .cells import Cells, for_voltage
+from .cells import Cells, for_voltage, with_edges
 from .flow import Flow
 from .motion import Motion
 from .observables import CellVoltage
@@ -146,6 +148,40 @@ class VoltageChain(MatrixChain):
             held = masses[self.fired :].sum() / volumes.sum() + 0.1 * UNIFORM_SHARE
             densities += UNIFORM_DENSITY / cells.widths.sum()
         return np.append(densities[cells.owners] * cells.volumes, held * volumes)
+
+    @cached_property
+    def range_error(self) -> float:  # type: ignore[override]
+        return self.cut_off(self.stationary[None], np.inf)
+
+    def cut_off(self, distributions: np.ndarray, longest: float) -> float:
+        """Return the largest relative error that the mesh's foot causes in `distributions` (k, n).
+
+        The foot stops a voltage that would land a depth d below it. That spares the neuron the
+        d / m steps of the climb back, where m is the mean rise in a step there, but no more than
+        the `longest` time. The flux times those steps is the share of the time that is cut off.
+        The rate is too high by that share, and a moment lacks it, weighted by its power.
+        """
+        cells, model, law = self.cells, self.motion.model, self.motion.law
+        foot, top = cells.edges[[0, -1]]
+        if model.v_min is not None and foot <= model.v_min:
+            return 0.0
+        # Only the voltages within a jump of the foot count, and a jump may be far below a cell.
+        edges = with_edges(cells.edges, foot + (top - foot) * 0.5 ** np.arange(14), ROUND_OFF)
+        fine = Cells(edges, np.full(len(edges) - 1, cells.sizes.max()))
+        starts = np.append(fine.voltages, model.v_reset)
+        ends = Maps.of(law.points, model.v_th).after(self.flow(starts)[:, None])
+        origins, jumps = np.nonzero(ends < foot - ROUND_OFF)
+        if not len(origins):
+            return 0.0
+        ends, rise = ends[origins, jumps], self.motion.rough_displacement(cells.edges[:1]).mean[0]
+        lost = law.masses[jumps] * np.minimum((foot - ends) / max(rise, ROUND_OFF), longest)
+        power, values = self.level.detail.power, self.voltage.values
+        mean = (last := distributions[-1]) @ values
+        moment = max(last @ np.abs(values - mean) ** power, tuning.STILL_VOLTAGE**power)
+        lost *= np.abs(ends - mean) ** power / moment
+        lost = np.bincount(origins, lost, len(starts))
+        on_cells = distributions[:, : self.fired] @ (lost[:-1] @ fine.projection(cells))
+        return float(np.abs(on_cells + distributions[:, -1] * lost[-1]).max())
 
     def _moment_weights(self, masses: np.ndarray) -> np.ndarray:
         """Return how much more than the bulk each cell counts in the level's voltage moments."""

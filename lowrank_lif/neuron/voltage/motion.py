@@ -141,7 +141,7 @@ class Motion:
 
     def depth(self) -> float:
         """Work out `lowest`: the bulk's depth, or lower for rare jumps, other wells or a moment."""
-        model, needed = self.model, DEPTH_MARGIN - np.log(self.level.accuracy)
+        model, needed = self.model, DEPTH_MARGIN - np.log(self.level.tail)
         home, lowest = self._bulk_depth(needed)
         # The largest jumps take the voltage from where it dwells to below that, unless rare enough.
         ends = Maps.of(self.law.points, model.v_th).after(home)
