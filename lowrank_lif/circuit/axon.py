@@ -224,7 +224,7 @@ class _Line:
 
 def _reachability(mode: Mode, surprise: np.ndarray, memory: float) -> np.ndarray:
     """Return how the neuron's own state varies, to first order in the events and in its spikes."""
-    step, mean = mode.marginal.matrix, mode.marginal.stationary
+    step, mean = mode.dense_marginal.matrix, mode.marginal.stationary
     kicks = np.sqrt(mode.variances)[:, None] * (mode.directions @ mean)
     shared = _summed(step, kicks.T @ kicks, memory)
     fired = _summed(step, surprise @ (shared + np.outer(mean, mean)) @ surprise.T, memory)
@@ -236,7 +236,7 @@ def _observability(mode: Mode, memory: float, voltages: bool) -> np.ndarray:
 
     They see each later spike, and their sum over about the `memory` (steps) of a neuron.
     """
-    chain = mode.marginal
+    chain = mode.dense_marginal
     spike = mode.spike - mode.rate * chain.mass
     leak = np.eye(mode.size) - (1 - 1 / memory) * chain.matrix
     rows = np.array([spike, np.linalg.solve(leak.T, spike) / sqrt(memory)])

@@ -103,7 +103,7 @@ def circuit_mode(
     """
     reduced = reduced if reduced.trial.ndim == 1 else stabilised(reduced)
     axon = axon_of(reduced, needs)
-    mean = axon.steps(reduced.marginal.matrix)
+    mean = axon.steps(reduced.dense_marginal.matrix)
     extra = axon.size - reduced.size
     marginal = MarginalChain(
         mean,
@@ -118,8 +118,10 @@ def circuit_mode(
             own = _projected(
                 model.receiving(member, arrivals, looser).mode, model.mode, reduced, looser
             )
-        step = MarginalChain(axon.steps(own.marginal.matrix), marginal.stationary, marginal.mass)
-        return replace(own, marginal=step, directions=axon.steps(own.directions))
+        step = MarginalChain(
+            axon.steps(own.dense_marginal.matrix), marginal.stationary, marginal.mass
+        )
+        return replace(own, marginal=step, directions=axon.steps(own.dense_directions))
 
     quiet = stepping(())
     trial, test = (

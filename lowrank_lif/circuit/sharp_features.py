@@ -59,7 +59,7 @@ def _own_gaps(mode: CircuitMode, count: int) -> np.ndarray:
 
 def _arrival_gaps(mode: CircuitMode, arrivals: Arrivals) -> np.ndarray:
     found = mode.observe(_arrival_effect(mode.chain, arrivals))
-    change = mode.receiving(arrivals).marginal.matrix - mode.marginal.matrix
+    change = mode.receiving(arrivals).dense_marginal.matrix - mode.dense_marginal.matrix
     return found - _firing(mode, len(found)) @ change
 
 

@@ -93,7 +93,7 @@ class StagedCircuit:
             SEQUENCE_SHARE * system.tol,
             affordable_products(system.operator),
         )
-        found = np.hstack([rows @ basis.T @ coefficients.T for coefficients, basis in way])
+        found = np.hstack([rows @ basis.T @ coefficients.T for coefficients, basis, _ in way])
         return found[1:, 1:] / found[0, 1:]
 
     def _stationary(self) -> Solved:

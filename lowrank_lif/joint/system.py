@@ -64,7 +64,7 @@ class JointSystem:
     @cached_property
     def solver(self) -> FixedPointSolver:
         """The solver for the joint step."""
-        marginals = [mode.marginal for mode in self.modes]
+        marginals = [mode.dense_marginal for mode in self.modes]
         periodic = [mode.chain for mode in self.modes if not mode.marginal.mixes]
         if len(periodic) > 1 and not all(chain.is_exact for chain in periodic):
             raise AccuracyError(

@@ -143,7 +143,7 @@ def balance(
 
 def _count_gramians(mode: Mode, massless: np.ndarray, steps: int) -> tuple[np.ndarray, np.ndarray]:
     """Return those of the neuron's own way through a window, in which all counts weigh alike."""
-    chain, later = mode.marginal, mode.marginal.matrix.T
+    chain, later = mode.marginal, mode.dense_marginal.matrix.T
     fired = mode.spiking_part(later)
     step, smallest = np.array([later - fired, fired]), tuning.SMALLEST_COUNT
     found, gramians = counted(step, chain.stationary, chain.mass, steps, smallest**2), []

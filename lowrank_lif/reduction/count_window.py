@@ -85,7 +85,7 @@ def window(mode: Mode, history: Sequence[np.ndarray], weights: np.ndarray, tol: 
         step, functionals = _step_back(mode, functionals, state, tol)
         steps.append(step)
         # Ranks show only on the way. Earlier steps have fewer counts, and on average take a third.
-        held += (latest := step.directions.nbytes + step.marginal.matrix.nbytes)
+        held += (latest := step.dense_directions.nbytes + step.dense_marginal.matrix.nbytes)
         check_memory(held + left * latest / 3, f"A window of {len(history) - 1} steps", _SHORTER)
     return Window(mode.represent(functionals[:, 0]), steps[::-1], leaving)
 

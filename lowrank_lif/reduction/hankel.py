@@ -40,7 +40,7 @@ def stabilised(mode: Mode) -> Mode:
 
     They belong to the last coordinates, which matter least.
     """
-    matrix, first = mode.marginal.matrix.copy(), mode.marginal.mass
+    matrix, first = mode.dense_marginal.matrix.copy(), mode.marginal.mass
     if mode.size == 1:
         return mode
     triangle, basis, count = scipy.linalg.schur(matrix[1:, 1:], sort="ouc")

@@ -13,6 +13,7 @@ import numpy as np
 
 from .. import tuning
 from .._resources import TooLargeError, check_memory
+from ..tensor.operators.factored import FactoredStack
 from ..tuning import Fitted
 from .full_model import LargeModel
 from .trajectories import Norm, Stretches
@@ -43,6 +44,7 @@ class Series:
         self, model: LargeModel, backward: bool, sharing: float, tol: float, steps: float = np.inf
     ) -> None:
         mode, self._memory, self._steps = model.mode, model.chain.time_constant, steps
+        assert isinstance(mode.directions, FactoredStack)
         noise, chain = mode.directions.astype(np.float32), mode.marginal
         self._step = noise.step.T if backward else noise.step
         self._kicks = noise.transposed_images if backward else noise.images

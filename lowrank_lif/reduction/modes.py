@@ -1,15 +1,17 @@
 """One neuron as a mode of a joint tensor: its step in some basis, as a function of the outcome."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import prod
-from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from ..neuron.conditional_step import principal_axes
 from ..neuron.protocol import NeuronChain
+from ..tensor.operators.factored import FactoredStack
 from ..tensor.solvers.marginal_chain import MarginalChain
+from ..tensor.solvers.propagator import Propagator
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,8 +24,8 @@ class Mode:
     """
 
     chain: NeuronChain
-    marginal: Any
-    directions: Any
+    marginal: Propagator
+    directions: np.ndarray | FactoredStack
     coefficients: np.ndarray
     variances: np.ndarray
     trial: np.ndarray
@@ -34,8 +36,8 @@ class Mode:
     gain: float = 1.0
     #: Where a basis was given, its vectors' coordinates (r, r), and how many are not single states.
     given: tuple[np.ndarray, int] | None = None
-    #: Where it was `projected`, how much each coordinate matters.
-    weights: np.ndarray | None = None
+    #: Where it was `projected`, how much each coordinate matters. Otherwise it is empty.
+    weights: np.ndarray = field(default_factory=lambda: np.zeros(0))
     #: Where its `rank` is not the one that was asked for, why.
     shortfall: str = ""
     #: The share that its basis leaves out, by the reductor's own measure, such as the sum of the
@@ -56,6 +58,18 @@ class Mode:
     def is_large(self) -> bool:
         """Whether its step can only be applied, so that it must be reduced to join others."""
         return not isinstance(self.marginal, MarginalChain)
+
+    @property
+    def dense_marginal(self) -> MarginalChain:
+        """The `marginal` of a mode that is not large."""
+        assert isinstance(self.marginal, MarginalChain)
+        return self.marginal
+
+    @property
+    def dense_directions(self) -> np.ndarray:
+        """(R, r, r) The `directions` of a mode that is not large."""
+        assert isinstance(self.directions, np.ndarray)
+        return self.directions
 
     @property
     def footprint(self) -> float:
@@ -131,11 +145,14 @@ class Mode:
         *groups, count = self.coefficients.shape
         return self.coefficients.reshape(prod(groups), count)[outcomes]
 
-    def mixed(self, rows: np.ndarray, weights: np.ndarray) -> Any:
+    def mixed(
+        self, rows: np.ndarray, weights: np.ndarray
+    ) -> np.ndarray | list[scipy.sparse.csr_array]:
         """Return the steps (count, r, r) of `rows`, shifted so that `weights` give the mean."""
-        if self.is_large:
-            return self.directions.assembled(rows - weights @ rows)
-        return self.marginal.matrix + np.tensordot(rows - weights @ rows, self.directions, axes=1)
+        shifted = rows - weights @ rows
+        if isinstance(self.directions, FactoredStack):
+            return self.directions.assembled(shifted)
+        return self.dense_marginal.matrix + np.tensordot(shifted, self.directions, axes=1)
 
     def stack(self, mixtures: np.ndarray) -> np.ndarray:
         """Return the mean step, then `mixtures` (count, R) or multiples (R,) of the directions.
@@ -144,8 +161,8 @@ class Mode:
         """
         rows, columns = self.marginal.matrix.shape
         stack = np.empty((1 + len(mixtures), rows * columns))
-        directions = self.directions.swapaxes(1, 2).reshape(-1, rows * columns)
-        stack[0] = self.marginal.matrix.T.ravel()
+        directions = self.dense_directions.swapaxes(1, 2).reshape(-1, rows * columns)
+        stack[0] = self.dense_marginal.matrix.T.ravel()
         if mixtures.ndim == 1:
             np.multiply(mixtures[:, None], directions, out=stack[1:])
         else:
@@ -154,12 +171,14 @@ class Mode:
 
     def between(self, test: np.ndarray, trial: np.ndarray) -> np.ndarray:
         """Return ``test.T @ directions @ trial``."""
-        if not self.is_large:
+        if isinstance(self.directions, np.ndarray):
             return test.T @ (self.directions @ trial)
         found = [test.T @ image for image in self.directions.images(trial)]
         return np.reshape(found, (-1, test.shape[1], trial.shape[1]))
 
-    def projected(self, trial: np.ndarray, test: np.ndarray, weights: Any, tol: float) -> "Mode":
+    def projected(
+        self, trial: np.ndarray, test: np.ndarray, weights: np.ndarray, tol: float
+    ) -> "Mode":
         """Reduce an unreduced mode by bases (n, r) that start with its fixed point and its mass.
 
         A share `tol` of the step's variance is dropped, with entry (i, j) judged by
@@ -187,9 +206,9 @@ class Mode:
             return self
         undo, ones = np.outer(self.trial, self.test), np.ones(self.size)
         marginal = MarginalChain(
-            undo * self.marginal.matrix, self.trial * self.marginal.stationary, ones
+            undo * self.dense_marginal.matrix, self.trial * self.marginal.stationary, ones
         )
-        directions = undo * self.directions
+        directions = undo * self.dense_directions
         return replace(self, marginal=marginal, directions=directions, trial=ones, test=ones)
 
 

@@ -25,7 +25,7 @@ class Twins:
     """
 
     def __init__(self, mode: Mode, sharing: float = 1.0, decorrelation: float = 0.2) -> None:
-        self._marginal, stack = mode.marginal, mode.stack(np.sqrt(sharing * mode.variances))
+        self._marginal, stack = mode.dense_marginal, mode.stack(np.sqrt(sharing * mode.variances))
         self.operator, self.rough = pair_operators(mode.variances, [stack, stack], decorrelation)
 
     @staticmethod

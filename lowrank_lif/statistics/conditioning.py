@@ -20,13 +20,13 @@ from .._memo import Memo
 from .._resources import check_memory
 from ..joint.embedded import Embedded
 from ..joint.system import JointSystem, Solved
-from ..tensor.solvers.marginal_chain import MarginalChain
+from ..tensor.solvers.propagator import Propagator
 
 
 class LastGap(Protocol):
     """The times to be tried between the last two spikes."""
 
-    def read(self, chain: MarginalChain, functional: np.ndarray, states: np.ndarray) -> np.ndarray:
+    def read(self, chain: Propagator, functional: np.ndarray, states: np.ndarray) -> np.ndarray:
         """Return `functional` (r,) of `states` (count, r), in shape (count, times)."""
 
 
@@ -52,7 +52,7 @@ class Steps:
                 found.append(state)
         return found
 
-    def read(self, chain: MarginalChain, functional: np.ndarray, states: np.ndarray) -> np.ndarray:
+    def read(self, chain: Propagator, functional: np.ndarray, states: np.ndarray) -> np.ndarray:
         """See `LastGap`."""
         states = chain.advance(states, self.first)
         return chain.sequence(functional, states, self.last - self.first + 1)
@@ -68,7 +68,7 @@ class Ever:
         """Return `state` after each of the gaps."""
         return [state, system.summed(state)]
 
-    def read(self, chain: MarginalChain, functional: np.ndarray, states: np.ndarray) -> np.ndarray:
+    def read(self, chain: Propagator, functional: np.ndarray, states: np.ndarray) -> np.ndarray:
         """See `LastGap`."""
         return states @ np.transpose([functional, chain.summed(functional)])
 
@@ -79,7 +79,7 @@ class InWindow:
 
     steps: int
 
-    def read(self, chain: MarginalChain, functional: np.ndarray, states: np.ndarray) -> np.ndarray:
+    def read(self, chain: Propagator, functional: np.ndarray, states: np.ndarray) -> np.ndarray:
         """See `LastGap`."""
         # By 2⁴⁰ steps all is forgotten, and further squaring would only grow round-off.
         return states @ np.transpose(
@@ -93,10 +93,10 @@ class Waves:
 
     angles: np.ndarray
 
-    def read(self, chain: MarginalChain, functional: np.ndarray, states: np.ndarray) -> np.ndarray:
+    def read(self, chain: Propagator, functional: np.ndarray, states: np.ndarray) -> np.ndarray:
         """See `LastGap`."""
         return np.column_stack(
-            [states @ functional, chain.transformed(functional, states, self.angles)]
+            [states @ functional, chain.resolvent(functional, states, self.angles)]
         )
 
 

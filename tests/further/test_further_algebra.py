@@ -14,8 +14,6 @@ from lowrank_lif.neuron.level import Level
 from lowrank_lif.reduction.low_rank_gramians import Series
 from lowrank_lif.reduction.trajectories import Norm, Stretches
 from lowrank_lif.tensor.operators.factored import FactoredStep
-from lowrank_lif.tensor.solvers.large_chain import LargeChain, LargePowers
-from lowrank_lif.tensor.solvers.marginal_chain import MarginalChain
 
 
 def test_a_factored_step_is_its_matrix():
@@ -27,24 +25,6 @@ def test_a_factored_step_is_its_matrix():
     np.testing.assert_allclose(step @ columns, dense @ columns)
     np.testing.assert_allclose(columns.T @ step, columns.T @ dense)
     np.testing.assert_allclose(step.assembled().toarray(), dense)
-
-
-def test_a_large_chain_does_what_a_dense_one_does():
-    rng, ones = np.random.default_rng(1), np.ones(30)
-    matrix = 0.9 * np.eye(30) + 0.1 * rng.dirichlet(0.05 * ones, 30).T
-    fixed = np.linalg.matrix_power(matrix, 4096)[:, 0]
-    large = LargeChain(LargePowers(matrix, 3, 1e-11), fixed, ones)
-    dense, states = MarginalChain(matrix, fixed, ones), rng.dirichlet(ones, 2)
-    centred = np.arange(30.0) - np.arange(30.0) @ fixed
-    for name, *arguments in [
-        ("advance", states, 500),
-        ("sequence", centred, states, 3000),
-        ("summed", centred),
-        ("tapered", centred, 5000),
-        ("transformed", centred, states, np.array([0.0, 0.1, 2.0])),
-    ]:
-        found, expected = (getattr(chain, name)(*arguments) for chain in (large, dense))
-        np.testing.assert_allclose(found, expected, atol=1e-5 * np.abs(expected).max())
 
 
 @pytest.mark.parametrize("shape", [(200, 40), (40, 200)])

@@ -1,4 +1,4 @@
-"""Several modes as one Markov chain on flattened tensors, whose step is only applied.
+"""Several modes as one Markov chain on flattened tensors, whose transition is only applied.
 
 It does what `marginal_chain` does by dense algebra: sums by preconditioned GMRES, and sequences in
 Krylov spaces, each of which holds as many steps as its residual allows.
@@ -6,7 +6,6 @@ Krylov spaces, each of which holds as many steps as its residual allows.
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,19 +19,14 @@ from ..operators.factored import Applied
 from ..operators.kronecker import KroneckerOperator
 from .dense_solver import FixedPointSolver
 from .marginal_chain import MarginalChain
+from .propagator import MatrixFree, Propagator, RowMap, Stride
 
-# That error is relative to what is left of the functional, or to this share of its first size.
+# A step's error is relative to the norm of the vector, until that has faded to this share of the
+# first norm.
 FADED: Fitted[float] = 0.1
 
 _CHECKED = 16  # vectors between two tests of how far a space reaches
 _LONGEST_STRIDE = 2**13  # steps, whose coefficients are all held at once
-
-
-class Stride(NamedTuple):
-    """A vector in successive steps: ``coefficients @ basis``, of shapes (steps, m) and (m, n)."""
-
-    coefficients: np.ndarray
-    basis: np.ndarray
 
 
 def affordable_products(operator: KroneckerOperator) -> int:
@@ -46,7 +40,7 @@ def strides(
     count: float,
     tol: float,
     most: int,
-    dtype: Any = np.float64,
+    dtype: type[np.floating] = np.float64,
 ) -> Iterator[Stride]:
     """Yield `vector` after 0, 1, … steps: for `count` steps, or until it has died.
 
@@ -91,16 +85,21 @@ def _followed(hessenberg: np.ndarray, steps: int, allowed: float, rest: float) -
     return rows[: 1 + min([steps, *faults[:1]])]
 
 
-class JointChain:
-    """The chain of the `matrix` (n, n), with sequences to about `tol` a step.
+class JointChain(MatrixFree):
+    """The `Propagator` of several modes. Each step of a sequence adds an error of about `tol`.
 
-    `solver` is that of a chain like it, and preconditions its sums.
+    `solver` belongs to this chain or to a similar one, and preconditions the sums.
     """
 
     mixes = True
 
     def __init__(
-        self, matrix: Applied, stationary: Any, mass: Any, solver: FixedPointSolver, tol: float
+        self,
+        matrix: Applied,
+        stationary: np.ndarray,
+        mass: np.ndarray,
+        solver: FixedPointSolver,
+        tol: float,
     ) -> None:
         self.matrix, self.stationary, self.mass = matrix, stationary, mass
         self._solver, self._tol = solver, tol
@@ -110,8 +109,8 @@ class JointChain:
         """The adjoint chain."""
         return JointChain(self.matrix.T, self.mass, self.stationary, self._solver.T, self._tol)
 
-    def updated(self, change: Any, transposed: Any) -> "JointChain":
-        """Return the chain that applies `change` after each step; see `MarginalChain`."""
+    def updated(self, change: RowMap, transposed: RowMap) -> "JointChain":
+        """See `Propagator`."""
         matrix = self.matrix.followed_by(change, transposed)
         return JointChain(matrix, self.stationary, self.mass, self._solver, self._tol)
 
@@ -119,7 +118,8 @@ class JointChain:
         backward, most = self.matrix.T, affordable_products(self._solver.operator)
         if abs(functional @ self.stationary) > 1e-9 * (abs(functional) @ abs(self.stationary)):
             return strides(backward.__matmul__, functional, count, self._tol, most)
-        # It has no mean, and dies once no error of the fixed point, or round-off, can give it one.
+        # A functional without a mean decays to zero. Each step takes out the mean that round-off
+        # and the error of the fixed point would give it.
         dtype = np.float32 if self._tol > tuning.SINGLE_PRECISION else np.float64
         stationary, mass = self.stationary.astype(dtype), self.mass.astype(dtype)
 
@@ -128,45 +128,20 @@ class JointChain:
 
         return strides(step, functional, count, self._tol, most, dtype)
 
-    def _read(self, functional: np.ndarray, states: np.ndarray, count: float) -> np.ndarray:
-        """Return `functional` of `states` in `count` steps, or in those until it has died."""
-        parts = (states @ x.basis.T @ x.coefficients.T for x in self._strides(functional, count))
-        return np.hstack([states[:, :0], *parts])
-
     def advance(self, states: np.ndarray, steps: int) -> np.ndarray:
-        """Apply the matrix `steps` times to each row of `states`."""
+        """See `Propagator`."""
         if not steps:
             return states
         found = np.outer(states @ self.mass, self.stationary)
         for row, state in zip(found, states - found, strict=True):
             done = 0
-            for coefficients, basis in self.T._strides(state, steps + 1):
+            for coefficients, basis, _ in self.T._strides(state, steps + 1):
                 if (done := done + len(coefficients)) > steps:
                     row += coefficients[-1] @ basis
         return found
 
-    def sequence(self, functional: np.ndarray, states: np.ndarray, count: int) -> np.ndarray:
-        """Return `functional` of each row of `states` after 0, 1, … `count` − 1 steps."""
-        found = self._read(functional, states, count)
-        return np.pad(found, ((0, 0), (0, count - len(found.T))))
-
-    def tapered(self, functional: np.ndarray, steps: int) -> np.ndarray:
-        """Sum a functional of zero mean over the steps k > 0, weighted by ``1 − k / steps``."""
-        total, done = -functional, 0
-        for coefficients, basis in self._strides(functional, steps):
-            total = (
-                total + (1 - (done + np.arange(len(coefficients))) / steps) @ coefficients @ basis
-            )
-            done += len(coefficients)
-        return total
-
-    def transformed(self, functional: np.ndarray, states: np.ndarray, angles: Any) -> np.ndarray:
-        """Sum `sequence` over the steps k > 0, weighted by exp(−i·angle·k); one column an angle."""
-        values, turns = self._read(functional, states, np.inf), np.exp(-1j * angles)
-        return np.array([np.polyval(row[:0:-1], turns) * turns for row in values])
-
     def summed(self, functional: np.ndarray) -> np.ndarray:
-        """Sum a functional (n,) of zero mean over all later steps."""
+        """See `Propagator`."""
         shape, backward = self._solver.mass.shape, self.matrix.T
         inverse = self._solver.T.precondition(np.float64)
 
@@ -194,7 +169,7 @@ class JointChain:
         return found
 
 
-def joint_chain(solver: FixedPointSolver, stationary: np.ndarray, tol: float) -> Any:
+def joint_chain(solver: FixedPointSolver, stationary: np.ndarray, tol: float) -> Propagator:
     """Return the chain of `solver`'s operator: a dense one if it is small."""
     shape, operator, fixed = stationary.shape, solver.operator, stationary.ravel()
     if stationary.size <= tuning.SMALL_MESH:

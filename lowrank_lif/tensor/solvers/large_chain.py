@@ -5,8 +5,6 @@ These classes do by steps and by GMRES what those of `marginal_chain` do by dens
 
 from collections.abc import Iterator
 from functools import cached_property
-from itertools import islice
-from typing import Any
 
 import numpy as np
 
@@ -15,18 +13,20 @@ from ..._errors import AccuracyError
 from ..._resources import TooLargeError
 from ..krylov.gmres import gmres
 from ..krylov.krylov_steps import KRYLOV_SPACE, after_steps
+from ..operators.factored import Applied
+from .propagator import MatrixFree, RowMap, Stride
 
 _CHECKED = 64  # steps between two tests of whether a sequence has settled
 
 
-class LargePowers:
+class LargePowers(MatrixFree):
     """The powers of a `matrix` (n, n) that is only applied.
 
-    Iterations take `stride` steps at once, in which the fast modes die. A functional that starts
-    with entries of about 1 is followed until the rest of its way is known to `negligible`.
+    Krylov methods take `stride` steps at once, in which the fast modes die. A functional is
+    followed until it decays geometrically, up to an absolute error of `negligible` in each entry.
     """
 
-    def __init__(self, matrix: Any, stride: int, negligible: float) -> None:
+    def __init__(self, matrix: Applied, stride: int, negligible: float) -> None:
         self.matrix, self.stride, self.negligible = matrix, stride, negligible
 
     def _stepped(self, columns: np.ndarray, steps: int) -> np.ndarray:
@@ -42,33 +42,24 @@ class LargePowers:
             steps = int(steps) % self.stride
         return self._stepped(columns, int(steps)).T
 
-    def _followed(self, functional: np.ndarray) -> Iterator[tuple[np.ndarray, float | None]]:
-        """Yield `functional` after 0, 1, … steps. The last has the factor of all further steps."""
-        backward, size = self.matrix.T, len(functional)
-        for _ in range(int(tuning.MAX_STATE_STEPS / (size + tuning.STEP_STATES)) // _CHECKED):
-            earlier = functional
-            for _ in range(_CHECKED):
-                yield functional, None
-                functional = backward @ functional
-            factor = float(np.clip(functional @ earlier / (earlier @ earlier or 1.0), 0.0, 1.0))
-            if np.abs(functional - factor * earlier).max() <= self.negligible:
-                yield functional, factor ** (1 / _CHECKED)
+    def _strides(self, functional: np.ndarray, count: float) -> Iterator[Stride]:
+        backward, size, one = self.matrix.T, len(functional), np.ones((1, 1))
+        earlier = functional
+        for done in range(int(tuning.MAX_STATE_STEPS / (size + tuning.STEP_STATES))):
+            if done >= count:
                 return
+            if done and done % _CHECKED == 0:
+                factor = float(np.clip(functional @ earlier / (earlier @ earlier or 1.0), 0.0, 1.0))
+                if np.abs(functional - factor * earlier).max() <= self.negligible:
+                    yield Stride(one, functional[None], factor ** (1 / _CHECKED))
+                    return
+                earlier = functional
+            yield Stride(one, functional[None])
+            functional = backward @ functional
         raise TooLargeError(
             f"A neuron of {size} states remembers its past for more steps than can be followed. "
             "Ask for shorter times, or take a looser tol or a larger dt."
         )
-
-    def _read(self, functional: np.ndarray, states: np.ndarray, count: Any) -> tuple[Any, Any]:
-        """Return up to `count` columns of `sequence`, and the factor by which the rest goes on."""
-        found = [(states @ x, factor) for x, factor in islice(self._followed(functional), count)]
-        return np.transpose([values for values, _ in found]), found[-1][1]
-
-    def sequence(self, functional: np.ndarray, states: np.ndarray, count: int) -> np.ndarray:
-        """Return `functional` of each row of `states` after 0, 1, … `count` − 1 steps."""
-        values, factor = self._read(functional, states, count)
-        later = np.outer(values[:, -1], (factor or 0.0) ** np.arange(1, count + 1 - len(values.T)))
-        return np.hstack([values, later])
 
     def outlasting(self, state: np.ndarray, share: float, limit: int) -> int:
         """Return the most steps below `limit` after which over a `share` of `state` is left."""
@@ -102,9 +93,9 @@ class LargePowers:
 
 
 class LargeChain(LargePowers):
-    """A large chain with its fixed point, and the functional that it conserves."""
+    """The `Propagator` of one neuron with too many states for a dense matrix."""
 
-    #: One that did not would have kept the solver from its fixed point.
+    #: The solver that found the fixed point would have failed on a periodic chain.
     mixes = True
 
     def __init__(self, powers: LargePowers, stationary: np.ndarray, mass: np.ndarray) -> None:
@@ -117,35 +108,20 @@ class LargeChain(LargePowers):
         powers = LargePowers(self.matrix.T, self.stride, self.negligible)
         return LargeChain(powers, self.mass, self.stationary)
 
-    def updated(self, change: Any, transposed: Any) -> "LargeChain":
-        """Return the chain that applies `change` after each step; see `MarginalChain`."""
+    def updated(self, change: RowMap, transposed: RowMap) -> "LargeChain":
+        """See `Propagator`."""
         matrix = self.matrix.followed_by(change, transposed)
         powers = LargePowers(matrix, self.stride, self.negligible)
         return LargeChain(powers, self.stationary, self.mass)
 
     def summed(self, functional: np.ndarray) -> np.ndarray:
-        """Sum a functional (n,) of zero mean over all later steps."""
+        """See `Propagator`."""
         source = functional @ self.matrix
         source = source - (source @ self.stationary) * self.mass
         found = self.T.solve(source, tuning.SUMMED_TOL * float(np.linalg.norm(source)))
         return found - (found @ self.stationary) * self.mass
 
     def tapered(self, functional: np.ndarray, steps: int) -> np.ndarray:
-        """Sum a functional of zero mean over the steps k > 0, weighted by ``1 − k / steps``."""
-        total = np.zeros_like(functional)
-        for k, (later, factor) in enumerate(islice(self._followed(functional), 1, steps), 1):
-            weight = 1 - k / steps
-            if factor:  # the geometric series of all that is left
-                left, rate = steps - k, max(1 - factor, 1e-9)
-                weight = (left + factor * np.expm1(left * np.log1p(-rate)) / rate) / (rate * steps)
-            total += weight * (later - (later @ self.stationary) * self.mass)
-        return total
-
-    def transformed(self, functional: np.ndarray, states: np.ndarray, angles: Any) -> np.ndarray:
-        """Sum `sequence` over the steps k > 0, weighted by exp(−i·angle·k); one column an angle."""
-        values, factor = self._read(functional, states, None)
-        turns, found = np.exp(-1j * angles), values[:, -1:]
-        found = found / (1 - min(factor, 1 - 1e-9) * turns)
-        for column in values.T[-2:0:-1]:  # Horner's rule
-            found = found * turns + column[:, None]
-        return found * turns
+        """See `Propagator`. Round-off gives the sum a mean, which is taken out."""
+        total = super().tapered(functional, steps)
+        return total - (total @ self.stationary) * self.mass

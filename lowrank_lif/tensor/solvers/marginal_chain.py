@@ -1,14 +1,15 @@
 """One mode's own Markov chain, as a dense matrix: its powers and its resolvent."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.linalg
+from numpy.typing import DTypeLike
 
 from ..._errors import AccuracyError
 from ..._memo import Memo
 from ..linalg import without_denormals
+from .propagator import RowMap
 
 _MAX_SQUARINGS = 26  # each doubles the round-off, which so many take to about 1e-8
 _BLOCK = 10  # log2 of the most rows that a sequence holds at once
@@ -29,7 +30,7 @@ class Powers:
             self._powers[k] = square
         return self._powers[squarings]
 
-    def transposed_power(self, squarings: int, dtype: Any) -> np.ndarray:
+    def transposed_power(self, squarings: int, dtype: DTypeLike) -> np.ndarray:
         """Return the transpose of `power` in `dtype`, laid out as BLAS multiplies it fastest."""
         key = squarings, np.dtype(dtype)
         return self._transposed(key, lambda: without_denormals(self.power(squarings).T, dtype))
@@ -43,8 +44,9 @@ class Powers:
 
     def sequence(self, functional: np.ndarray, states: np.ndarray, count: int) -> np.ndarray:
         """Return `functional` of each row of `states` after 0, 1, … `count` − 1 steps."""
-        # Rows for a block of steps, times states a block apart. In matrix-vector products, which
-        # run at an eighth of the speed, a squaring costs an eighth of the matrix's size.
+        # The functional is followed through a block of 2**bits steps, and the states leap from
+        # block to block. The block's length minimises the cost, which is counted in matrix-vector
+        # products. Products of matrices do eight times as many operations in the same time.
         squaring, leap = len(functional) / 8, max(len(states) / 8, 1.0)
         bits = min(
             range(min((count - 1).bit_length(), _BLOCK) + 1),
@@ -70,7 +72,7 @@ class Powers:
 
 
 class MarginalChain(Powers):
-    """A chain's matrix, its fixed point, and the functional that it conserves."""
+    """The `Propagator` of a dense transition matrix."""
 
     def __init__(self, matrix: np.ndarray, stationary: np.ndarray, mass: np.ndarray) -> None:
         super().__init__(matrix)
@@ -87,24 +89,22 @@ class MarginalChain(Powers):
         return self.matrix - np.outer(self.stationary, self.mass)
 
     @cached_property
-    def _factors(self) -> Any:
+    def _factors(self) -> tuple[np.ndarray, np.ndarray]:
         return scipy.linalg.lu_factor(np.eye(len(self.mass)) - self.deflated, check_finite=False)
 
-    def updated(self, change: Any, transposed: Any) -> "MarginalChain":
-        """Return the chain that applies the linear map `change` to its states after each step.
-
-        That takes rows, and must keep the fixed point and the mass. `transposed` is its transpose.
-        """
+    def updated(self, change: RowMap, transposed: RowMap) -> "MarginalChain":
+        """See `Propagator`."""
         return MarginalChain(change(self.matrix.T).T, self.stationary, self.mass)
 
     def summed(self, functional: np.ndarray) -> np.ndarray:
-        """Sum a functional (r,) of zero mean, or several (k, r), over all later steps."""
+        """See `Propagator`. It also takes several functionals, one in each row."""
         return scipy.linalg.lu_solve(self._factors, (functional @ self.matrix).T, trans=1).T
 
     def tapered(self, functional: np.ndarray, steps: int) -> np.ndarray:
-        """Sum a functional of zero mean over the steps k from 1 on, weighted by ``1 − k / steps``.
+        """See `Propagator`.
 
-        It goes by doubling. The closed form cancels, and loses the square of a slow chain's time.
+        It doubles the stretch of steps. The closed form would cancel: its round-off grows as the
+        square of the chain's time constant.
         """
         first = functional @ self.matrix
         # For a stretch of n steps, the plain sum and the one weighted by n − k.
@@ -116,8 +116,10 @@ class MarginalChain(Powers):
             stretch = _joined(stretch, stretch @ self.power(bit), 2**bit)
         return total[1] / steps
 
-    def transformed(self, functional: np.ndarray, states: np.ndarray, angles: Any) -> np.ndarray:
-        """Sum `sequence` over the steps k > 0, weighted by exp(−i·angle·k); one column an angle."""
+    def resolvent(
+        self, functional: np.ndarray, states: np.ndarray, angles: np.ndarray
+    ) -> np.ndarray:
+        """See `Propagator`. After one Schur decomposition, each angle takes a triangular solve."""
         triangle, basis = scipy.linalg.rsf2csf(*scipy.linalg.schur(self.deflated))
         row, columns = functional @ basis @ triangle, basis.conj().T @ states.T
         shifted, diagonal, found = np.asfortranarray(-triangle), np.diag(triangle), []
