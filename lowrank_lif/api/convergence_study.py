@@ -8,6 +8,7 @@ import numpy as np
 
 from .._errors import AccuracyError, collected_warnings
 from .._resources import TooLargeError, one_blas_thread, with_progress
+from ..convergence.choices import Choices
 from ..convergence.engine import Engine
 from ..convergence.error_control import ErrorControl
 from ..model.checks import integer, neuron_numbers
@@ -85,13 +86,15 @@ def convergence_study(
     labelled = _labelled(bases)
     if not ranks or not labelled:
         raise ValueError(f"ranks={ranks} and bases={bases!r} must each have at least one entry.")
-    control = ErrorControl(Engine(population, mesh, "balanced", (1,) * len(population)), tol)
+    control = ErrorControl(
+        Engine(population, Choices(mesh, "balanced", (1,) * len(population))), tol
+    )
 
     def engine_of(basis: Any, rank: int) -> Engine:
         each = (rank,) * len(population)
         shares_gramians = isinstance(basis, str) and basis == "balanced"
-        shared = control.engine.bases if shares_gramians else None
-        return Engine(population, mesh, basis, each, tol, shared_bases=shared)
+        shared = control.engine.systems.bases if shares_gramians else None
+        return Engine(population, Choices(mesh, basis, each, tol), shared_bases=shared)
 
     for basis in labelled.values():
         engine_of(basis, 1)  # a misspelt name is refused before any work
@@ -112,9 +115,9 @@ def convergence_study(
                 figures = study.errors(engine := engine_of(labelled[label], rank), right)
             except (AccuracyError, ValueError) as error:
                 return study.row(label, rank, note=str(error))
-        if shortfalls := [note for note in engine.reached_ranks.values() if note]:
-            rank = max(engine.reached_ranks)
-        if not engine.reached_ranks:
+        if shortfalls := [note for note in engine.systems.reached_ranks.values() if note]:
+            rank = max(engine.systems.reached_ranks)
+        if not engine.systems.reached_ranks:
             shortfalls = ["No neuron was reduced, so the rank has no effect."]
         notes = [*shortfalls[:1], *[note for note in caught if note not in shortfalls][:1]]
         return study.row(label, rank, *figures, " ".join(notes))

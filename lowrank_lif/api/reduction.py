@@ -48,7 +48,7 @@ class Reduction:
         given = [mode.given or (np.eye(mode.size), mode.size) for mode in modes]
         self._to_solver, self.ranks = zip(*given, strict=True)
         self.note = next((mode.shortfall for mode in modes if mode.shortfall), "")
-        if engine.ranks and not engine.projector and len(modes) == 1:
+        if engine.choices.ranks and not engine.choices.projector and len(modes) == 1:
             self.note = "a lone neuron has no partner to be balanced for, and is not reduced"
         self._to_basis = [np.linalg.inv(triangle) for triangle in self._to_solver]
         self.trial = tuple(m.to_states() @ t for m, t in zip(modes, self._to_solver, strict=True))
@@ -73,7 +73,7 @@ class Reduction:
     def operator(self) -> KroneckerOperator:
         """The paper's Q: one step of `coupling`, with whatever loss of mass the basis causes."""
         step = self._system.operator
-        if not self._engine.projector:
+        if not self._engine.choices.projector:
             return step
         return self._gain * in_coordinates(step, self._to_basis, self._to_solver)
 
@@ -117,7 +117,7 @@ class Reduction:
         with one_blas_thread():
             defect = -_expanded(self._core, factors)
             size, meshes = np.linalg.norm(defect), [self._level] * len(factors)
-            step = self._engine.operator(self.neurons, meshes)._as_sum()
+            step = self._engine.systems.operator(self.neurons, meshes)._as_sum()
             # Stepping the bases, not the written-out distribution, keeps fine meshes cheap.
             for weight, term in zip(step.weights, step.terms, strict=True):
                 moved = [matrix @ factor for matrix, factor in zip(term, factors, strict=True)]

@@ -265,7 +265,7 @@ class SpikeStatistics(StateBase):
         engine = self._control.engine
         for neuron in engine.wiring.connections.incoming:  # too large a one is refused at once
             engine.parts([neuron], dense)
-        ranks = engine.ranks or [0] * len(self.population)
+        ranks = engine.choices.ranks or [0] * len(self.population)
         first: dict[Any, int] = {}
         own = (i if engine.wiring.is_reached(i) else x for i, x in enumerate(engine.wiring.neurons))
         keys = zip(own, ranks, strict=True)

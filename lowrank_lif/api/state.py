@@ -9,8 +9,9 @@ import numpy as np
 from .. import _container as container
 from .. import tuning
 from .._errors import AccuracyError, warn
+from ..convergence.choices import Choices
 from ..convergence.continuous import ContinuousControl
-from ..convergence.engine import Engine, is_adaptive_basis
+from ..convergence.engine import Engine
 from ..convergence.error_control import ErrorControl
 from ..convergence.solutions import Solution
 from ..model.checks import integer, number
@@ -136,20 +137,22 @@ class State(SpikeStatistics, VoltageStatistics, JointTensors, MethodInternals):
         if mesh is not None and not isinstance(mesh, Mesh):
             raise TypeError(f"mesh must be made by Mesh.uniform, or be None, not {mesh!r}.")
         tol, ranks = number("tol", tol, "", above=0, below=1), _ranks(rank, len(population))
-        if mesh or ranks or not is_adaptive_basis(basis):
+        choices = Choices(mesh, basis, ranks, tol)
+        if not choices.is_adaptive:
             require_steps(population, "A fixed mesh, rank or basis")
         if population.dt:
-            engine = Engine(population, mesh, basis, ranks, tol, like=like and like.engine)
-            self._control = ErrorControl(engine, tol, like)
+            self._control = ErrorControl(
+                Engine(population, choices, like and like.engine), tol, like
+            )
         else:
-            self._control = ContinuousControl(population, tol, basis, like)
-            engine = self._control.engine
-        if ranks and not engine.projector and basis == "full":
+            self._control = ContinuousControl(population, tol, choices, like)
+        engine = self._control.engine
+        if ranks and not engine.choices.projector and basis == "full":
             raise ValueError(f'rank={rank!r} contradicts basis="full": leave one of them out.')
-        if engine.projector and isinstance(engine.basis, tuple):
+        if engine.choices.projector and isinstance(engine.choices.basis, tuple):
             for i in range(len(population)):  # raises if the matrices do not fit
                 chain = engine.chain(i, self._control.second)
-                engine.projector.projection(chain, ranks[i] if ranks else None)
+                engine.choices.projector.projection(chain, ranks[i] if ranks else None)
 
     def _require_stationary(self) -> None:
         """Refuse a population that plainly has no stationary state, or more than one."""
@@ -193,7 +196,13 @@ class State(SpikeStatistics, VoltageStatistics, JointTensors, MethodInternals):
     def _settings(self) -> tuple[Population, float, Mesh | None, Any, Any]:
         """Return the arguments that make this state again."""
         engine = self._control.engine
-        return self.population, self.tol, engine.mesh, engine.basis, engine.ranks
+        return (
+            self.population,
+            self.tol,
+            engine.choices.mesh,
+            engine.choices.basis,
+            engine.choices.ranks,
+        )
 
     def __getstate__(self) -> dict[str, dict[str, Solution]]:
         return {name: dict(known) for name, known in self._control.solutions.items()}

@@ -29,7 +29,7 @@ class StateBase:
 
     def _mesh(self, neuron: int) -> Level:
         """Return the level on which the neuron's rate is right."""
-        if self._control.engine.is_adaptive:
+        if self._control.engine.choices.is_adaptive:
             return moments.rate(self._control, neuron).level
         return self._control.second
 

@@ -104,7 +104,7 @@ class JointTensors(StateBase):
                 f"neurons {reprlib.repr(sorted(others))}: name those too."
             )
         with one_blas_thread():
-            return self._control.engine.operator(named, [self._mesh(n) for n in named])
+            return self._control.engine.systems.operator(named, [self._mesh(n) for n in named])
 
     def voltages(self, i: int) -> np.ndarray:
         """Return the voltage (mV) of each of neuron `i`'s states in `joint` and `operator`.

@@ -17,9 +17,10 @@ from .._resources import TooLargeError
 from ..inputs.wiring import decorrelation
 from ..model.population import Population, require_steps
 from ..tuning import Fitted
+from .choices import Choices
 from .engine import Engine
 from .error_control import Attempt, Converged, ErrorControl, Task, worst
-from .solutions import Solution, Solutions
+from .solutions import Solution
 from .time_steps import fitted_step, in_steps, require_reach, usual_step
 
 # A factor on the last correction of a limit, which is the estimate of its error. Without it, nearly
@@ -33,12 +34,12 @@ class ContinuousControl(ErrorControl):
     """Holds results for dt = 0 to `tol`. Its `engine` is that of the first step."""
 
     def __init__(
-        self, population: Population, tol: float, basis: Any, like: "ContinuousControl | None"
+        self, population: Population, tol: float, choices: Choices, like: "ContinuousControl | None"
     ) -> None:
         if population._active_synapses:
             # A spike in flight needs coordinates for each step of its delay.
             require_steps(population, "A circuit with synapses")
-        self._population, self._basis, self._controls = population, basis, Memo()
+        self._population, self._choices, self._controls = population, choices, Memo()
         self._stored: dict[str, dict[str, Solution]] = {}
         self._longest: float = usual_step(population, tol)
         if like and like._longest <= tuning.HELD_STEP * self._longest:
@@ -80,11 +81,8 @@ class ContinuousControl(ErrorControl):
 
         def make() -> ErrorControl:
             like = self._like._control(step) if self._like else None
-            solutions = Solutions(stepped := in_steps(self._population, step))
-            solutions.known = self._stored.setdefault(name, {})
-            engine = Engine(
-                stepped, None, self._basis, solutions=solutions, like=like.engine if like else None
-            )
+            engine = Engine(in_steps(self._population, step), self._choices, like and like.engine)
+            engine.solutions.known = self._stored.setdefault(name, {})
             return ErrorControl(engine, self.tol, like)
 
         return self._controls(name, make)

@@ -16,6 +16,7 @@ from ..model.population import Population
 from ..neuron.level import Detail, Level
 from ..neuron.protocol import Discretisation, Smoothness
 from ..tuning import Fitted
+from .choices import Choices
 from .engine import Engine
 from .solutions import Solution
 
@@ -91,7 +92,7 @@ class ErrorControl:
         self.first = Level(float(np.clip(FIRST_LEVEL * tol, *tuning.FIRST_LEVELS)))
         # Where the user has fixed the discretisation, this level stands alone.
         finer = self.first.finer()
-        self.second = finer if engine.is_adaptive else finer._replace(coarser=None)
+        self.second = finer if engine.choices.is_adaptive else finer._replace(coarser=None)
 
     @property
     def population(self) -> Population:
@@ -111,7 +112,11 @@ class ErrorControl:
     def solutions(self) -> dict[str, dict[str, Solution]]:
         """What its engine has solved, and the one that judges a fixed mesh or basis."""
         found = {"adaptive": self.adaptive.engine.solutions.known}
-        return found if self.engine.is_adaptive else found | {"fixed": self.engine.solutions.known}
+        return (
+            found
+            if self.engine.choices.is_adaptive
+            else found | {"fixed": self.engine.solutions.known}
+        )
 
     def restore(self, solutions: dict[str, dict[str, Solution]]) -> None:
         """Take over the `solutions` of an equal one."""
@@ -121,11 +126,17 @@ class ErrorControl:
     @property
     def adaptive(self) -> "ErrorControl":
         """The control that judges this one's results, where the user has fixed mesh or basis."""
-        return self if self.engine.is_adaptive else self._judges(None, lambda: self.judge_on(None))
+        return (
+            self
+            if self.engine.choices.is_adaptive
+            else self._judges(None, lambda: self.judge_on(None))
+        )
 
     def judge_on(self, mesh: Any) -> "ErrorControl":
         """Return a control for the same population on `mesh`, with no basis of the user's."""
-        return ErrorControl(Engine(self.engine.population, mesh), max(self.tol, tuning.JUDGE_TOL))
+        return ErrorControl(
+            Engine(self.engine.population, Choices(mesh)), max(self.tol, tuning.JUDGE_TOL)
+        )
 
     def start(self, neurons: Neurons, of_spikes: bool = False) -> Level:
         """Return the first level for a statistic of `neurons`, in which one may repeat.
@@ -134,7 +145,7 @@ class ErrorControl:
         regularly enough to take its third level from below. A circuit cannot afford the cells for
         that lattice, and gets them only if a neuron repeats.
         """
-        if not (self.engine.is_adaptive and neurons):
+        if not (self.engine.choices.is_adaptive and neurons):
             return self.first
         if self.engine.wiring.is_reached(*neurons):
             return self.first._replace(detail=Detail(from_reset=len(set(neurons)) < len(neurons)))
@@ -148,7 +159,7 @@ class ErrorControl:
 
     def confirming(self, neurons: Neurons) -> Level:
         """Return the level after that, or the only one."""
-        return self.start(neurons).finer() if self.engine.is_adaptive else self.second
+        return self.start(neurons).finer() if self.engine.choices.is_adaptive else self.second
 
     def smoothness(self, neurons: Neurons) -> Smoothness:
         """Return that of the least smooth of `neurons`, and of those that reach them."""
@@ -161,7 +172,7 @@ class ErrorControl:
         """Return the levels from the second on that a result of `neurons` reaches in any case."""
         count = tuning.SAFETY_FACTORS[self.smoothness(neurons)].levels
         second = self.confirming(neurons)
-        return [second, second.finer()][: count - 1 if self.engine.is_adaptive else 1]
+        return [second, second.finer()][: count - 1 if self.engine.choices.is_adaptive else 1]
 
     def _distinct(self, neurons: Neurons) -> list[Discretisation]:
         numbers: Any = range(len(self.engine.population)) if neurons is None else neurons
@@ -182,7 +193,7 @@ class ErrorControl:
             right = self.adaptive.attempt(task).found
             return np.abs(values - right.values) + right.errors
 
-        if self.engine.is_adaptive:
+        if self.engine.choices.is_adaptive:
             return self._reported(task)
         with self.engine.lock, one_blas_thread():
             values, scales, _ = measure(self.engine, self.second)

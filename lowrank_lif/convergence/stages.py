@@ -9,17 +9,15 @@ from scipy.sparse.csgraph import connected_components
 from .. import tuning
 from .._memo import Memo
 from ..inputs.connections import Connections
-from ..joint.assembly import couple
 from ..joint.costs import require_dense_room
-from ..joint.transient import advanced, with_marginals
+from ..joint.transient import represented, stepped, with_marginals
 from ..neuron.level import Level
 from ..neuron.transient import History, NeuronTransient
-from ..reduction.full_model import full_model
-from ..reduction.reductor import Target
 from ..tensor.formats.independent import tucker_of_parts
 from ..tensor.formats.tensors import Tucker
-from .circuit_stages import StagedCircuit
-from .engine import VOLTAGES, Engine
+from .circuit_stages import StagedCircuit, stage_of
+from .engine import Engine
+from .systems import VOLTAGES, SystemKey
 
 
 class StagedEngine:
@@ -48,7 +46,7 @@ class StagedEngine:
             inputs = (
                 engine.wiring.neurons[neuron]
                 if k < quiet
-                else engine.surrogates(neuron, lasting=False)
+                else engine.chains.surrogate(neuron, lasting=False)
                 for k, engine in enumerate(self.engines)
             )
             return History(tuple(inputs), self.steps, voltage)
@@ -57,9 +55,14 @@ class StagedEngine:
 
     def circuit(self, meshes: dict[int, Level], level: Level) -> StagedCircuit:
         """Return the way of a closed circuit through the stages."""
-        first_step = partial(self._follow, meshes, level, 1, 1)
-        key = tuple(meshes.items()), level
-        return self._circuits(key, lambda: StagedCircuit(self, meshes, level, first_step))
+
+        def make() -> StagedCircuit:
+            delays = self.connections.among(tuple(meshes)).longest_delays(len(meshes))
+            own = [self.transient(*item) for item in meshes.items()]
+            first_step = partial(self._follow, meshes, level, 1, 1) if self.voltages else None
+            return StagedCircuit(self.engines, self.steps, own, delays, meshes, level, first_step)
+
+        return self._circuits((tuple(meshes.items()), level), make)
 
     def closed(self, neurons: Sequence[int]) -> list[int]:
         """Return `neurons` with all that reach them, unless those make too large a circuit."""
@@ -133,14 +136,10 @@ class StagedEngine:
         subsystem = engine.wiring.subsystem(list(meshes))
         joint = before.map_modes([each.entry(stage) for each in own])
         if subsystem.groups:
-            chains = [each.chain(stage) for each in own]
-            members, coupling = couple(subsystem, list(meshes.values()), chains)
-            tol = 0.5 * engine.tolerance(level, chains)
-            models = [
-                full_model(member, each.chain(stage), tol, each.occupation(stage, steps))
-                for member, each in zip(members, own, strict=True)
-            ]
-            joint = advanced(joint, coupling, models, steps, Target(level.accuracy, tol))
+            key = SystemKey(subsystem, tuple(meshes.values()), level.accuracy, level.accuracy)
+            system = engine.systems.build(key, stage_of(joint, own, stage, steps))
+            core = stepped(system, represented(system, joint), steps, level.accuracy)
+            joint = system.distribution(core)
         else:
             pairs = zip(own, joint.factors, strict=True)
             factors = [each.powers(stage).advance(factor.T, steps).T for each, factor in pairs]

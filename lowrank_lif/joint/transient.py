@@ -11,30 +11,18 @@ import scipy.sparse
 
 from ..neuron.transient import conserved
 from ..reduction.full_model import FullModel
-from ..reduction.reductor import NoReduction, Reductor, Target
 from ..reduction.snapshots import SnapshotBasis
 from ..tensor.chains.transient import KRYLOV_SHARE
 from ..tensor.formats.tensors import Tucker
 from ..tensor.krylov.krylov_steps import after_steps
 from ..tensor.linalg import mode_products, svd, unfold
-from .assembly import Coupling
-from .costs import reduction_pays, require_dense_room
 from .system import JointSystem
 
 
-def advanced(
-    start: Tucker, coupling: Coupling, models: Sequence[FullModel], steps: int, target: Target
-) -> Tucker:
-    """Return the distribution `steps` steps after `start`. The models need an occupation."""
-    reductors: Sequence[Reductor] = [NoReduction()] * len(models)
-    if reduction_pays(models):
-        reductors = snapshot_bases(start, models, steps)
-    modes = [each.reduce(model, target) for each, model in zip(reductors, models, strict=True)]
-    require_dense_room([mode.size for mode in modes])
-    system = JointSystem(coupling, modes, 2 * target.tol)
-    entries = [mode.represent(f.T).T for mode, f in zip(modes, start.factors, strict=True)]
-    first = mode_products(start.core, entries)
-    return system.distribution(stepped(system, first, steps, target.accuracy))
+def represented(system: JointSystem, start: Tucker) -> np.ndarray:
+    """Return a distribution over the states as a core in the coordinates of `system`."""
+    pairs = zip(system.modes, start.factors, strict=True)
+    return mode_products(start.core, [mode.represent(factor.T).T for mode, factor in pairs])
 
 
 def snapshot_bases(

@@ -11,8 +11,9 @@ from .. import tuning
 from .._errors import AccuracyError, warn
 from .._memo import Memo
 from .._resources import check_memory, with_progress
-from ..convergence.engine import SPIKES, Engine, Purpose
+from ..convergence.engine import Engine
 from ..convergence.error_control import ErrorControl, Measured, unbiased
+from ..convergence.systems import SPIKES, Purpose
 from ..model.checks import number, whole_steps
 from ..neuron.level import Level
 from ..results.classes import CorrelationMatrix, Estimate

@@ -15,13 +15,13 @@ import numpy as np
 
 from .. import tuning
 from .._resources import TooLargeError, with_progress
-from ..convergence.engine import SPIKES, Engine, Meshes, Purpose
+from ..convergence.engine import Engine, Meshes
 from ..convergence.error_control import ErrorControl, Measured
+from ..convergence.systems import SPIKES, Purpose
 from ..joint.costs import cheapest_operator, needs_train
 from ..joint.tensor_trains import stationary_train
 from ..neuron.level import Level
 from ..reduction.count_window import counting, require_room, window
-from ..reduction.full_model import full_model
 from ..results.classes import SpikeCounts
 from ..tensor.formats.lowrank import with_error
 from ..tensor.formats.tensors import TensorTrain, Tucker
@@ -94,7 +94,7 @@ def spike_counts(
     span = steps * finest.population.dt
     what = f"the spike counts in {span:g} ms"
     named = [*neurons] * 2 if wiring.connections.links else None
-    if control.engine.is_adaptive:
+    if control.engine.choices.is_adaptive:
         (values, _), errors, _ = control.refine(what, measure, distance, named)
     else:
         (values, _), errors, _ = control.converge(what, measure, named)
@@ -175,7 +175,8 @@ class _Group(NamedTuple):
     def _counts(self, level: Level, power: float, tol: float) -> TensorTrain:
         key = "counts", self.part, self.steps, self.format, level, power, tol
         engine, solve = self.engine, partial(self._carry, level, power, tol)
-        if engine.projector and len(self.part) > 1:  # a file may be opened with another basis
+        # A file may be opened with another basis.
+        if engine.choices.projector and len(self.part) > 1:
             modes = engine.system(*self._start_system(level)).modes
             return engine.solutions.in_modes(key, modes, [], solve)
         return engine.solutions.on_chains(key, (engine.chain(i, level) for i in self.part), solve)
@@ -187,13 +188,13 @@ class _Group(NamedTuple):
     def _carry(self, level: Level, power: float, tol: float) -> TensorTrain:
         """Return the joint law of the neurons' own counts."""
         engine, size = self.engine, len(self.part)
-        models, coupling = engine.full_models(engine.wiring.subsystem(self.part), [level] * size)
+        # The usual systems drop directions that only large shared jumps bring out.
+        key = engine.systems.unreduced(self.part, [level] * size)._replace(dropped=tol**2)
+        system = engine.systems.build(key)
         start_tol, step_tol = COUNT_START * tol, tol / sqrt(self.steps)
         windows, known = [], {}
-        for model in models:
-            if (member := model.member) not in known:
-                # The engine's own modes drop directions that only large shared jumps bring out.
-                mode = full_model(member, model.chain, tol**2).mode
+        for mode in system.modes:
+            if mode not in known:
                 negligible = 0.1 * level.accuracy * tuning.SMALLEST_COUNT / size
                 # A lone neuron needs only the end of its history.
                 history = deque(counting(mode, self.steps, negligible), 1 if size == 1 else None)
@@ -201,14 +202,14 @@ class _Group(NamedTuple):
                 if size == 1:
                     return TensorTrain([own[None, :, None]])
                 loose = COUNT_LOOSENESS * step_tol
-                known[member] = window(mode, list(history), _weights(own, power), loose)
-            windows.append(known[member])
+                known[mode] = window(mode, list(history), _weights(own, power), loose)
+            windows.append(known[mode])
 
         x = self._stationary(level, [each.entry for each in windows], start_tol)
         x = x.truncate(tol=min(start_tol, step_tol))
         steps = zip(*(each.steps for each in windows), strict=True)
         for modes in with_progress(steps, self.steps, "window"):
-            operator, _ = cheapest_operator(coupling, modes, COUNT_LOOSENESS * tol)
+            operator, _ = cheapest_operator(system.coupling, modes, COUNT_LOOSENESS * tol)
             # Its bound is of no use here, and costs time to carry along.
             x = operator.apply(with_error(x, 0.0), tol=step_tol)
         x = x.map_modes([each.exit for each in windows])
@@ -220,7 +221,7 @@ class _Group(NamedTuple):
         system = engine.system(*place)
         outputs = [mode.observe(entry) for mode, entry in zip(system.modes, entries, strict=True)]
         flops = DENSE_COUNT_FLOPS
-        if not engine.projector and needs_train([system], self.format, flops):
+        if not engine.choices.projector and needs_train([system], self.format, flops):
             return stationary_train(system, outputs, tol).map_modes(outputs)
         return Tucker(engine.solved(*place).core, outputs)
 

@@ -10,7 +10,8 @@ import numpy as np
 from .. import tuning
 from .._errors import AccuracyError
 from .._resources import TooLargeError
-from ..convergence.engine import INTERVALS, Engine, Purpose
+from ..convergence.engine import Engine
+from ..convergence.systems import INTERVALS, Purpose
 from ..neuron.level import Level
 from ..tensor.solvers.counting_chain import CountingChain
 from ..tensor.solvers.event_counts import count_law
@@ -27,7 +28,7 @@ def are_counted_densely(engine: Engine, part: Sequence[int], steps: int) -> bool
     if engine.wiring.is_reached(*part):
         return True
     longest = tuning.LOW_RANK_WINDOWS.get(len(part), np.inf)
-    return engine.is_adaptive and steps > longest
+    return engine.choices.is_adaptive and steps > longest
 
 
 def dense_counts(

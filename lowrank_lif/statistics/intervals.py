@@ -11,8 +11,9 @@ import numpy as np
 
 from .. import tuning
 from .._resources import TooLargeError
-from ..convergence.engine import INTERVALS, Engine
+from ..convergence.engine import Engine
 from ..convergence.error_control import ErrorControl, Measured, unbiased
+from ..convergence.systems import INTERVALS
 from ..joint.embedded import Embedded
 from ..model.checks import floor_steps, number
 from ..neuron.level import Level

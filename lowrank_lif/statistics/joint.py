@@ -6,8 +6,9 @@ from typing import Any
 
 from .. import tuning
 from .._resources import TooLargeError
-from ..convergence.engine import VOLTAGES, Engine
+from ..convergence.engine import Engine
 from ..convergence.error_control import ErrorControl, Measured
+from ..convergence.systems import VOLTAGES
 from ..joint.costs import needs_train
 from ..neuron.level import Level
 from ..tensor.chains.transient import DENSE_FLOPS
@@ -33,7 +34,7 @@ def joint(
         own, engine = tuple(meshes[i] for i in part), control.engine
         systems = [engine.system(part, x, VOLTAGES, own) for x in control.needed_levels(part)]
         # A basis of the user's need not conserve mass, which the train solver relies on.
-        as_train = not engine.projector and needs_train(systems, format, DENSE_FLOPS)
+        as_train = not engine.choices.projector and needs_train(systems, format, DENSE_FLOPS)
         # Reordering a train is costly, so it is solved in the order asked for.
         order = tuple(
             sorted(part, key=lambda i: neurons.index(i) if i in neurons else len(neurons) + i)
@@ -41,7 +42,7 @@ def joint(
         solved = order if as_train else part
         found = _part(control, solved, tuple(meshes[i] for i in solved), as_train)
         is_balanced = len(part) > 1 or engine.wiring.is_reached(*part)
-        if engine.projector or (engine.ranks and is_balanced):
+        if engine.choices.projector or (engine.choices.ranks and is_balanced):
             found = _judged(control, found, solved, meshes)
         named = [solved.index(i) for i in order if i in neurons]
         tensors.append(
@@ -70,7 +71,7 @@ def _judged(
 
     def error() -> float:
         format = "tucker" if isinstance(found, Tucker) else "train"
-        right = joint(control.judge_on(control.engine.mesh), part, meshes, format)
+        right = joint(control.judge_on(control.engine.choices.mesh), part, meshes, format)
         return (found - right).norm() + right.error
 
     what = f"the joint distribution of neurons {part}"
@@ -107,7 +108,7 @@ def _part(
         found = found.truncate()
         return found / found.sum()
     found = with_error(found / found.sum(), float(error))
-    if not control.engine.is_adaptive:
+    if not control.engine.choices.is_adaptive:
         return found
     room = max(control.tol - error / found.norm(), 0.0)
     # A train's marginals of few neurons are a small part of its norm, and suffer more from a cut.

@@ -10,8 +10,9 @@ import numpy as np
 from .. import tuning
 from .._errors import AccuracyError, warn
 from .._resources import TooLargeError, check_memory
-from ..convergence.engine import SPIKES, Engine, Purpose
+from ..convergence.engine import Engine
 from ..convergence.error_control import Converged, ErrorControl, Measured, unbiased, worst
+from ..convergence.systems import SPIKES, Purpose
 from ..convergence.time_steps import known_synchrony
 from ..model.checks import floor_steps, number, whole_steps
 from ..model.population import require_steps
@@ -80,7 +81,7 @@ def conditionings(
     """
     neurons = [engine.wiring.originals[neuron] for neuron in neurons]
     parts = engine.parts(neurons)
-    if engine.mesh:  # too fine a mesh is refused here, before any work is done on it
+    if engine.choices.mesh:  # too fine a mesh is refused here, before any work is done on it
         for part in parts:
             engine.system(part, level, purpose)
     reached = list(filter(engine.wiring.is_reached, neurons))

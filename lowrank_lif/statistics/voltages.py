@@ -9,8 +9,9 @@ import numpy as np
 
 from .. import tuning
 from .._errors import AccuracyError, warn
-from ..convergence.engine import VOLTAGES, Engine
+from ..convergence.engine import Engine
 from ..convergence.error_control import ErrorControl, Measured
+from ..convergence.systems import VOLTAGES
 from ..inputs.heavy_tails import missed_moment
 from ..model.checks import number
 from ..model.variables import Shown
@@ -181,7 +182,7 @@ def voltage_correlation(control: ErrorControl, i: int, j: int) -> Estimate:
     for neuron in (i, j):
         level = control.confirming([neuron])
         if _spread(control.engine, level, neuron) < tuning.STILL_VOLTAGE or (
-            not control.engine.surrogates(neuron).streams
+            not control.engine.chains.surrogate(neuron).streams
             and not probability(control.engine, level, neuron)
         ):
             raise ValueError(

@@ -10,7 +10,7 @@ from hypothesis import Phase, example, find, given, settings
 from hypothesis import strategies as st
 
 import lowrank_lif as ll
-from lowrank_lif.convergence.engine import SPIKES, VOLTAGES
+from lowrank_lif.convergence.systems import SPIKES, VOLTAGES
 from lowrank_lif.joint import transient as joint
 from lowrank_lif.neuron import transient as alone
 from lowrank_lif.neuron.level import Level
@@ -134,8 +134,7 @@ def test_the_step_of_further_variables_and_each_of_its_terms(further):
     @given(populations(2, **further))
     def holds(population):
         engine = ll.solve(population, TOL)._control.engine
-        models, _ = engine.full_models(engine.wiring.subsystem([0, 1]), [Level(0.03)] * 2)
-        mode = models[0].mode
+        mode = engine.systems.build(engine.systems.unreduced([0, 1], [Level(0.03)] * 2)).modes[0]
         mass = mode.marginal.mass
         assert np.abs(mass @ mode.marginal.matrix - mass).max() < ROUND_OFF * mass.max()
         assert np.abs(mass @ mode.directions).max(initial=0.0) < 1e-6 * mass.max()

@@ -5,7 +5,7 @@ import pytest
 from cases import CELL, paper_neurons, slow
 
 import lowrank_lif as ll
-from lowrank_lif.convergence.engine import VOLTAGES
+from lowrank_lif.convergence.systems import VOLTAGES
 from lowrank_lif.testing import check_fixed_point, check_marginal
 
 TOL = 1e-2

@@ -69,7 +69,8 @@ def test_low_rank_gramians_give_the_unreduced_pair(further):
     cells = [replace(CELL, tau_m=6.0, **further)] * 2
     engine = Engine(ll.Population.from_moments(cells, mu=14.0, sigma=6.0, c=0.5, h=1.0, dt=1.0))
     meshes = (Level(0.03),) * 2
-    model = engine.full_models(engine.wiring.subsystem([0, 1]), meshes)[0][0]
+    key = engine.systems.unreduced([0, 1], meshes)
+    model = engine.systems._model(*(own[0] for own in engine.systems._coupled(key)[:2]))
     mode, eye = model.mode, np.eye(model.chain.size)
     step, fixed = mode.marginal.matrix @ eye, mode.marginal.stationary
     kicks = np.sqrt(mode.variances)[:, None, None] * (mode.directions @ eye)

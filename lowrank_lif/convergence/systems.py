@@ -1,0 +1,344 @@
+"""The one place that builds a system: for any neurons, synapses, stage, window and basis.
+
+    M = Σ_e Σ_s p(s) · A_1(s, e) P_1(e) ⊗ … ⊗ A_N(s, e) P_N(e)
+
+Here s is the outcome of the shared input in a time step, and e the pattern of spikes that arrive by
+synapses; without synapses there is just one pattern. `Systems.key` decides what is to be built.
+`Systems.build` reads only that key and the user's choices, so that equal keys give equal systems.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+from operator import attrgetter
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import tuning
+from .._errors import warn
+from .._memo import Memo
+from ..circuit.axon import AxonTarget
+from ..circuit.explicit import operator_on_states
+from ..circuit.modes import Arrivals, CircuitMode, circuit_mode, with_synapses
+from ..circuit.system import CircuitSystem
+from ..inputs.connections import Connections, Link
+from ..inputs.wiring import Subsystem, Wiring, decorrelation
+from ..joint import costs
+from ..joint.assembly import Coupling, couple
+from ..joint.system import JointSystem
+from ..joint.transient import snapshot_bases
+from ..model.variables import require_one_variable
+from ..neuron.level import Level
+from ..neuron.protocol import NeuronChain
+from ..reduction.balanced import BalancedTruncation
+from ..reduction.full_model import FullModel, LargeModel, Member, full_model
+from ..reduction.modes import Mode
+from ..reduction.reductor import NoReduction, Reductor, Target
+from ..tensor.formats.tensors import Tucker
+from ..tensor.operators.kronecker import KroneckerOperator, SumOfKronecker
+from ..tuning import Fitted
+from .chains import Chains
+from .choices import Choices
+from .solutions import Solutions
+
+# The neurons of a group beyond which volleys make up its voltages' norm, and need a longer basis.
+VOLLEY_NEURONS: Fitted[float] = 4.0
+# A factor on the Hankel tail. A synapse meets only one neuron's basis, so the error is not squared.
+CIRCUIT_TAIL: Fitted[float] = 0.1
+# Without shared input, a further factor on the tail: so few vectors would miss the state that an
+# arrival meets.
+UNSHARED_TAIL: Fitted[float] = 0.1
+# The first factor for the bases of a stage in time.
+STAGE_TAIL: Fitted[float] = 0.2
+# No basis for a voltage has fewer vectors, so that a chain of so few states is not reduced.
+LEAST_RANK: Fitted[int] = 12
+
+
+class Purpose(NamedTuple):
+    """What the bases of a system must keep, beside the spikes.
+
+    Attributes
+    ----------
+    voltages
+        All states of each neuron.
+    refires
+        A neuron's way from one of its spikes to the next.
+    repeats
+        So many further spikes of one neuron while an earlier one is in flight.
+    window
+        The states through which a neuron's count passes in so many time steps.
+    delays
+        Each neuron's spikes for so many time steps, if later stages need longer than its synapses.
+    partners
+        The number of systems that each basis will serve, which makes it worth its cost sooner.
+    """
+
+    voltages: bool = False
+    refires: bool = False
+    repeats: int = 0
+    window: int = 0
+    delays: tuple[int, ...] = ()
+    partners: float = 1.0
+
+
+SPIKES, VOLTAGES = Purpose(), Purpose(voltages=True)
+INTERVALS = Purpose(refires=True, repeats=1)
+
+
+class SystemKey(NamedTuple):
+    """All that a system depends on. A field that has no effect keeps its default.
+
+    Attributes
+    ----------
+    subsystem
+        The neurons with their sources; for a neuron that synapses reach, its surrogate.
+    levels
+        The level of each neuron's chain.
+    solver, basis
+        The relative errors that the operator with its solver, and the bases, aim at.
+    reduced
+        Whether each neuron gets a balanced basis.
+    purpose
+        What those bases keep. Its `delays` are given for every circuit, and only for a circuit.
+    links
+        The synapses, between positions in the subsystem.
+    ranks, numbers
+        The user's ranks; and for the user's basis, the neurons' numbers, which its messages name.
+    dropped
+        The share of a transition's variance that may be dropped, if the level is not to set it.
+    """
+
+    subsystem: Subsystem
+    levels: tuple[Level, ...]
+    solver: float
+    basis: float = 0.0
+    reduced: tuple[bool, ...] = ()
+    purpose: Purpose = SPIKES
+    links: tuple[Link, ...] = ()
+    ranks: tuple[int, ...] = ()
+    numbers: tuple[int, ...] = ()
+    dropped: float | None = None
+
+
+class Stage(NamedTuple):
+    """A stretch of so many `steps` from the distribution `start`, in place of a stationary state.
+
+    Each neuron has its entry of `chains`, and spends the time as its entry of `occupations` says.
+    """
+
+    start: Tucker
+    steps: int
+    chains: Sequence[NeuronChain]
+    occupations: Sequence[np.ndarray]
+
+
+class Systems:
+    """Builds the systems of the neurons of `wiring`, and keeps its balanced bases in `bases`."""
+
+    def __init__(self, wiring: Wiring, choices: Choices, chains: Chains, bases: Solutions) -> None:
+        self._wiring, self._choices, self._chains, self.bases = wiring, choices, chains, bases
+        #: The ranks that its bases have reached, and a note on each that is not the user's.
+        self.reached_ranks: dict[int, str] = {}
+        self._models, self._modes, self._systems = (
+            Memo(tuning.CACHED_BYTES, attrgetter("footprint")) for _ in range(3)
+        )
+
+    def key(
+        self,
+        neurons: Sequence[int],
+        levels: Sequence[Level],
+        basis: float,
+        solver: float,
+        purpose: Purpose = SPIKES,
+    ) -> SystemKey:
+        """Decide on the stationary system of `neurons`, which must include all that reach them."""
+        choices, key = self._choices, self.unreduced(neurons, levels, solver, purpose.delays)
+        ranks = tuple(choices.ranks[i] for i in neurons) if choices.ranks else ()
+        delays = key.purpose.delays
+        if choices.projector:
+            return key._replace(basis=basis, ranks=ranks, numbers=tuple(neurons))
+        if not delays and len(neurons) == 1:  # a lone neuron has no partner to be balanced for
+            return key
+        if not delays and choices.basis == "full":
+            require_one_variable(self._wiring.population, 'basis="full", with partners,', neurons)
+            return key
+        models = list(map(self._model, *self._coupled(key)[:2]))
+        large = [isinstance(model, LargeModel) for model in models]
+        is_asked = choices.basis != "full" and bool(choices.basis or ranks or purpose.window)
+        if delays:  # an axon multiplies the size of its neuron's basis, which therefore always pays
+            pays = [not choices.basis and models[1:] and x.chain.size > LEAST_RANK for x in models]
+            reduced = tuple(bool(is_asked or a or b) for a, b in zip(large, pays, strict=True))
+            kept = purpose._replace(delays=delays, partners=1.0)
+        elif is_asked or costs.reduction_pays(models, purpose.partners):
+            reduced = (True,) * len(neurons)
+            # Only low-rank Gramians leave out the way from a spike to the next, unless it is named.
+            kept = Purpose(purpose.voltages and not ranks, purpose.refires and any(large))
+            kept = kept._replace(window=0 if ranks else purpose.window)
+        else:
+            return key
+        ranks = () if choices.basis == "full" else ranks
+        return key._replace(basis=basis, reduced=reduced, purpose=kept, ranks=ranks)
+
+    def unreduced(
+        self,
+        neurons: Sequence[int],
+        levels: Sequence[Level],
+        solver: float = 0.0,
+        delays: tuple[int, ...] = (),
+    ) -> SystemKey:
+        """Describe `neurons` on all their states, with the synapses of those that ever fire."""
+        if self._choices.mesh:
+            levels = [Level(tuning.FIXED_MESH_ACCURACY)] * len(levels)
+        key = SystemKey(self._wiring.subsystem(neurons), tuple(levels), solver)
+        if not (delays or self._wiring.is_reached(*neurons)):
+            return key
+        links = self._wiring.connections.among(neurons).links
+        active = Connections(x for x in links if self._chains.rough_rate(neurons[x.pre]))
+        return key._replace(
+            subsystem=key.subsystem._replace(neurons=tuple(map(self._chains.surrogate, neurons))),
+            purpose=Purpose(delays=delays or active.longest_delays(len(neurons))),
+            links=active.links,
+        )
+
+    def stationary(self, key: SystemKey) -> JointSystem:
+        """Return the system of `key`, the same object while it is remembered."""
+        return self._systems(key, partial(self.build, key))
+
+    def build(self, key: SystemKey, stage: Stage | None = None) -> JointSystem:
+        """Return the system of `key`: for its stationary state, or else for a `stage`."""
+        members, chains, coupling = self._coupled(key, stage)
+        tol = self._tolerance(key.solver, chains)
+        if stage:
+            seen = map(with_synapses, members, chains)
+            models = list(map(full_model, seen, chains, [tol / 2] * len(chains), stage.occupations))
+            reductors = _snapshot_reductors(stage, models, bool(key.purpose.delays))
+            target = Target(key.basis * (STAGE_TAIL if key.purpose.delays else 1.0), tol / 2)
+            each = zip(members, models, reductors, strict=True)
+            modes = [self._mode(key, k, *own, target) for k, own in enumerate(each)]
+            costs.require_dense_room([mode.size for mode in modes])
+        else:
+            modes = [
+                self._stationary_mode(key, k, *own)
+                for k, own in enumerate(zip(members, chains, strict=True))
+            ]
+            tol = max(tol * min(member.evenness for member in members), 1e-13)
+        if key.purpose.delays:
+            with_axons = [mode for mode in modes if isinstance(mode, CircuitMode)]
+            return CircuitSystem(coupling, with_axons, tol, Connections(key.links))
+        return JointSystem(coupling, modes, tol)
+
+    def operator(self, neurons: Sequence[int], levels: Sequence[Level]) -> KroneckerOperator:
+        """Return the transition operator of `neurons` on their own states, as users see it."""
+        members, chains, coupling = self._coupled(key := self.unreduced(neurons, levels))
+        models, known = list(map(self._model, members, chains)), Memo()
+        on_states = partial(costs.operator_on_states, on_users_mesh=bool(self._choices.mesh))
+        if not key.purpose.delays:
+            return on_states(coupling, models)
+
+        def receiving(k: int, arrivals: Arrivals) -> FullModel:
+            return known((k, arrivals), partial(models[k].receiving, members[k], arrivals))
+
+        def given(arrivals: list[Arrivals]) -> SumOfKronecker:
+            return on_states(coupling, [receiving(*each) for each in enumerate(arrivals)])._as_sum()
+
+        return operator_on_states(chains, Connections(key.links), given)
+
+    def _coupled(
+        self, key: SystemKey, stage: Stage | None = None
+    ) -> tuple[list[Member], Sequence[NeuronChain], Coupling]:
+        """Return each neuron with what it shares, its chain, and how the neurons are tied."""
+        subsystem = key.subsystem
+        if stage:
+            chains = stage.chains
+            subsystem = subsystem._replace(neurons=tuple(chain.neuron for chain in chains))
+        else:
+            chains = list(map(self._chains.chain, subsystem.neurons, key.levels))
+        members, coupling = couple(subsystem, key.levels, chains)
+        return members, chains, coupling
+
+    def _model(self, member: Member, chain: NeuronChain, dropped: float | None = None) -> FullModel:
+        """Return `member` on the states of its `chain`."""
+        if dropped is None:
+            dropped = self._droppable(member.level.accuracy, member, chain)
+        return self._models((member, dropped), partial(full_model, member, chain, dropped))
+
+    def _stationary_mode(self, key: SystemKey, k: int, member: Member, chain: NeuronChain) -> Mode:
+        """Return the neuron at position `k` in its basis. Equal neurons get the same object."""
+        purpose, aim = key.purpose, key.basis
+        reductor: Reductor = NoReduction()
+        if key.numbers and self._choices.projector:
+            reductor = self._choices.projector
+        sends = bool(purpose.delays) and (purpose.refires or purpose.delays[k] > 0)
+        kept = purpose.voltages, purpose.refires or sends, sends, purpose.window
+        if is_balanced := bool(key.reduced and key.reduced[k]):
+            reductor = BalancedTruncation(self.bases.in_modes, *kept)
+        if purpose.delays:
+            aim *= CIRCUIT_TAIL
+            aim *= UNSHARED_TAIL if member.neuron.synaptic and not member.shares else 1.0
+        elif purpose.voltages:  # volleys make up the norm of many neurons' voltages
+            largest = max((len(group.members) for group in key.subsystem.groups), default=1)
+            aim *= min(1.0, VOLLEY_NEURONS / largest) ** 2
+        target = Target(
+            aim,
+            self._droppable(key.basis, member, chain),
+            key.ranks[k] if key.ranks else None,
+            f"neuron {key.numbers[k]}" if key.numbers else "a neuron",
+        )
+        model = self._model(with_synapses(member, chain), chain, key.dropped)
+        if not (is_balanced or purpose.delays):  # the model and the projector remember their modes
+            return self._mode(key, k, member, model, reductor, target)
+        axon = purpose.delays and (purpose.delays[k], key.basis, purpose.repeats)
+        make = partial(self._mode, key, k, member, model, reductor, target)
+        return self._modes((member, is_balanced, kept, target, axon), make)
+
+    def _mode(
+        self,
+        key: SystemKey,
+        k: int,
+        member: Member,
+        model: FullModel,
+        reductor: Reductor,
+        target: Target,
+    ) -> Mode:
+        """Reduce `model`, and in a circuit add the coordinates of its spikes in flight."""
+        mode, purpose = reductor.reduce(model, target), key.purpose
+        if target.rank and not self.reached_ranks.get(mode.rank):
+            note = f"A basis has rank {mode.rank} in place of {target.rank}: {mode.shortfall}."
+            self.reached_ranks[mode.rank] = note if mode.shortfall else ""
+            # That a rank is clipped to the states, or to the columns given, surprises nobody.
+            if mode.shortfall and not self._choices.projector and mode.rank != model.chain.size:
+                warn(note, UserWarning)
+        if not purpose.delays:
+            return mode
+        flight = AxonTarget(purpose.delays[k], key.basis, purpose.voltages, purpose.repeats)
+        return circuit_mode(member, model, mode, target.tol, flight)
+
+    def _tolerance(self, aim: float, chains: Sequence[NeuronChain]) -> float:
+        """Return the tolerance of operators and solves, whose errors grow as 1 / (1 − c)."""
+        choices, tol = self._choices, aim * decorrelation([chain.neuron for chain in chains])
+        tol /= max(chain.memory for chain in chains) ** 2
+        # Where the user has given the states or the basis, nothing else may blur their effect;
+        # unless they are so many, and not reduced, that only a plain solve is within reach.
+        is_given = not choices.is_adaptive or any(chain.is_exact for chain in chains)
+        is_plain = not (choices.projector or choices.ranks or choices.basis == "balanced")
+        if is_given and is_plain:
+            is_given = max(chain.view().mesh_states for chain in chains) <= tuning.SMALL_MESH
+        return max(tuning.GIVEN_SHARE * tol if is_given else tol, 1e-13)
+
+    def _droppable(self, aim: float, member: Member, chain: NeuronChain) -> float:
+        """Return the share of its transition's variance that a neuron may drop."""
+        return 0.5 * self._tolerance(aim, [chain]) * member.strictness
+
+
+def _snapshot_reductors(
+    stage: Stage, models: Sequence[FullModel], is_circuit: bool
+) -> Sequence[Reductor]:
+    """Return what finds each neuron's basis for a `stage`."""
+    is_lone = len(models) == 1 and not isinstance(models[0], LargeModel)
+    if is_lone or not costs.reduction_pays(models):
+        return [NoReduction()] * len(models)
+    found = snapshot_bases(stage.start, models, stage.steps, for_spikes=is_circuit)
+    return [
+        NoReduction() if is_circuit and model.chain.size <= LEAST_RANK else own
+        for model, own in zip(models, found, strict=True)
+    ]
