@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 
 from .._memo import Memo
+from ..circuit.modes import CircuitMode
 from ..circuit.system import SEQUENCE_SHARE
 from ..joint.system import JointSystem, Solved
 from ..joint.transient import represented, stepped
@@ -119,7 +120,8 @@ class StagedCircuit:
             entries = [x.chain(1).transfer(y.chain) for x, y in zip(own, old.modes, strict=True)]
         system = self._system(before.distribution.map_modes(entries), stage, steps)
         parts = zip(system.modes, old.modes, entries, strict=True)
-        return Solved(system, mode_products(core, [x.transfer(y, entry) for x, y, entry in parts]))
+        moves = [x.transfer(y, entry) for x, y, entry in parts if isinstance(x, CircuitMode)]
+        return Solved(system, mode_products(core, moves))
 
     def _system(self, start: Tucker, stage: int, steps: int) -> JointSystem:
         engine, aim = self._engines[stage], self._level.accuracy

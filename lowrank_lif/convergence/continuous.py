@@ -81,7 +81,9 @@ class ContinuousControl(ErrorControl):
 
         def make() -> ErrorControl:
             like = self._like._control(step) if self._like else None
-            engine = Engine(in_steps(self._population, step), self._choices, like and like.engine)
+            engine = Engine(
+                in_steps(self._population, step), self._choices, like.engine if like else None
+            )
             engine.solutions.known = self._stored.setdefault(name, {})
             return ErrorControl(engine, self.tol, like)
 

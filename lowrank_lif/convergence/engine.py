@@ -55,7 +55,7 @@ class Engine:
         self.population, self.wiring = population, Wiring(population)
         self.choices, self.solutions = choices or Choices(), Solutions(population)
         self.choices.require_fit(population)
-        self.chains = Chains(self.wiring, self.choices, like.chains if like else None)
+        self.chains: Chains = Chains(self.wiring, self.choices, like.chains if like else None)
         self.systems = Systems(
             self.wiring, self.choices, self.chains, shared_bases or self.solutions
         )
