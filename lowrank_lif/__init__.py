@@ -2,6 +2,7 @@
 
 from . import diffusion, testing
 from ._errors import AccuracyError, AccuracyWarning
+from ._progress import show_progress
 from .api.convergence_study import convergence_study
 from .api.evolution import Evolution, evolve
 from .api.simulation import simulate
@@ -55,6 +56,7 @@ __all__ = [
     "fit",
     "load",
     "propagate",
+    "show_progress",
     "simulate",
     "solve",
     "stationary_distribution",

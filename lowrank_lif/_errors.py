@@ -6,8 +6,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-# The others run cached properties, and copy descriptions.
-_INTERNAL = ("lowrank_lif", "functools", "dataclasses")
+from ._progress import line_erased
+
+# The others run cached properties and decorators, and copy descriptions.
+_INTERNAL = ("lowrank_lif", "functools", "contextlib", "dataclasses")
 _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
@@ -27,7 +29,8 @@ def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _INTERNAL:
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    with line_erased():
+        warnings.warn(message, category, stacklevel=level)
 
 
 @contextmanager

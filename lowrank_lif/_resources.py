@@ -1,16 +1,15 @@
-"""The machine's memory, threads and terminal, as long computations meet them."""
+"""The machine's memory and threads, as long computations meet them."""
 
-import sys
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache
-from importlib.util import find_spec
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING
 
 from ._memory import usable_memory
 
-T = TypeVar("T")
+if TYPE_CHECKING:
+    from threadpoolctl import ThreadpoolController
 
 _ALWAYS_FITS = 2**25
 _SETTING_THREADS = threading.Lock()
@@ -46,12 +45,12 @@ class PicklableLock:
     def __exit__(self, *_: object) -> None:
         self._lock.release()
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type, tuple[()]]:
         return PicklableLock, ()
 
 
 @cache
-def _thread_pools() -> Any:
+def _thread_pools() -> "ThreadpoolController":
     import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that it is found too)
     from threadpoolctl import ThreadpoolController
 
@@ -76,27 +75,3 @@ def one_blas_thread() -> Iterator[None]:
     finally:
         with _SETTING_THREADS:
             limit.close()
-
-
-@contextmanager
-def progress_bar(total: float, label: str) -> Iterator[Callable[[float], object]]:
-    """Yield a function that advances a bar, which shows on long work with somebody watching."""
-    in_notebook = "ipykernel" in sys.modules
-    if not (in_notebook or (sys.stderr is not None and sys.stderr.isatty())):
-        yield lambda amount: None
-        return
-    if in_notebook and not find_spec("ipywidgets"):
-        from tqdm import tqdm  # tqdm.auto would warn, and then fall back on this one
-    else:
-        from tqdm.auto import tqdm
-
-    with tqdm(total=total, desc=label, delay=1.0, leave=False) as bar:
-        yield bar.update
-
-
-def with_progress(items: Iterable[T], total: int, label: str) -> Iterator[T]:
-    """Yield `items`, under a progress bar."""
-    with progress_bar(total, label) as advance:
-        for item in items:
-            yield item
-            advance(1)

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from .._errors import AccuracyError, collected_warnings
-from .._resources import TooLargeError, one_blas_thread, with_progress
+from .._progress import status, with_progress
+from .._resources import TooLargeError, one_blas_thread
 from ..convergence.choices import Choices
 from ..convergence.engine import Engine
 from ..convergence.error_control import ErrorControl
@@ -23,6 +24,7 @@ from .reduction import Reduction
 from .state import State, solve
 
 
+@status("convergence_study")
 def convergence_study(
     population: Population,
     ranks: Sequence[int] = (5, 10, 20, 30, 50),
@@ -124,7 +126,7 @@ def convergence_study(
 
     points = [(label, rank) for label in labelled for rank in ranks]
     return ConvergenceStudy(
-        tuple(row(*point) for point in with_progress(points, len(points), "convergence study"))
+        tuple(row(*point) for point in with_progress(points, len(points), "rows"))
     )
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._progress import methods_show_progress, status
 from ..convergence.engine import Engine
 from ..convergence.stages import StagedEngine
 from ..model.checks import index, neuron_numbers, number, one_or_each, whole_steps
@@ -24,6 +25,7 @@ from .state import State, solve
 _MAX_STEPS = 10**10
 
 
+@status("evolve")
 def evolve(
     stages: Iterable[tuple[Population, float]],
     start: Population | State | ArrayLike | None = None,
@@ -57,6 +59,7 @@ def evolve(
     return Evolution(stages, start, tol)
 
 
+@methods_show_progress
 class Evolution:
     """A population's course in time, as `evolve` returns it.
 

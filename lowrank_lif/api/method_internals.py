@@ -1,5 +1,6 @@
 """A state's chains and reduced systems, for those who study the method."""
 
+from .._progress import methods_show_progress
 from ..model.population import require_steps
 from ..neuron.chain_view import Chain
 from ..statistics import joint, voltages
@@ -7,6 +8,7 @@ from .reduction import Reduction
 from .state_base import StateBase
 
 
+@methods_show_progress
 class MethodInternals(StateBase):
     """The operators and bases behind the statistics."""
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .._progress import methods_show_progress
 from .._resources import check_memory, one_blas_thread
 from ..convergence.engine import Engine
 from ..model.checks import integer
@@ -16,6 +17,7 @@ from ..tensor.linalg import mode_products
 from ..tensor.operators.kronecker import KroneckerOperator, in_coordinates
 
 
+@methods_show_progress
 class Reduction:
     """The reduced system of some neurons, as `State.reduced` returns it.
 

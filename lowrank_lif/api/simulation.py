@@ -5,6 +5,7 @@ from typing import Literal
 
 import numpy as np
 
+from .._progress import status
 from ..model.checks import integer, number
 from ..model.population import Population, require_steps
 from ..reference.simulator import direct
@@ -12,6 +13,7 @@ from ..reference.simulator.simulation import Simulation
 from ..reference.simulator.warm_up import warm_up_steps
 
 
+@status("simulate")
 def simulate(
     population: Population,
     duration: float,

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from .. import tuning
 from .._errors import warn
-from .._resources import with_progress
+from .._progress import methods_show_progress, with_progress
 from ..convergence.error_control import Converged, ErrorControl
 from ..model.checks import index, integer, numbers
 from ..model.population import require_steps
@@ -21,6 +21,7 @@ from .state_base import StateBase
 T = TypeVar("T")
 
 
+@methods_show_progress
 class SpikeStatistics(StateBase):
     """Rates, moments, counts and spectra."""
 

@@ -9,6 +9,7 @@ import numpy as np
 from .. import _container as container
 from .. import tuning
 from .._errors import AccuracyError, warn
+from .._progress import status
 from ..convergence.choices import Choices
 from ..convergence.continuous import ContinuousControl
 from ..convergence.engine import Engine
@@ -27,6 +28,7 @@ from .tensors import JointTensors
 from .voltages import VoltageStatistics
 
 
+@status("solve")
 def solve(
     population: Population,
     tol: float = 1e-3,
@@ -162,6 +164,7 @@ class State(SpikeStatistics, VoltageStatistics, JointTensors, MethodInternals):
             engine.neuron(neuron).check(self._control.first)
         _require_one_state_of_loops(self.population)
 
+    @status("save")
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the population, the settings and all that is solved so far to one file.
 

@@ -6,6 +6,7 @@ from typing import Literal
 
 import numpy as np
 
+from .._progress import methods_show_progress
 from .._resources import one_blas_thread
 from ..model.checks import neuron_numbers
 from ..model.population import require_steps
@@ -20,6 +21,7 @@ from ..tensor.operators.kronecker import KroneckerOperator
 from .state_base import StateBase
 
 
+@methods_show_progress
 class JointTensors(StateBase):
     """The low-rank objects themselves, and the statistic that needs all neurons at once."""
 

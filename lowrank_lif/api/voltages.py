@@ -2,12 +2,14 @@
 
 from typing import Any
 
+from .._progress import methods_show_progress
 from ..model.variables import shown
 from ..results import classes
 from ..statistics import voltages
 from .state_base import StateBase
 
 
+@methods_show_progress
 class VoltageStatistics(StateBase):
     """Densities, distribution functions and moments."""
 

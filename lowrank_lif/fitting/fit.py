@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import warn
-from .._resources import progress_bar
+from .._progress import progress_bar, status
 from ..api.state import State, solve
 from ..model.checks import number
 from ..model.population import Population
@@ -68,6 +68,7 @@ class Fit:
         return f"<Fit: {values}; chi2 {self.chi2:.4g} on {len(self._data.values)} numbers{end}>"
 
 
+@status("fit")
 def fit(
     build: Callable[..., Population],
     measure: Callable[[Any], Any],
@@ -125,7 +126,7 @@ def fit(
             raise TypeError(f"build must return a Population, not {reprlib.repr(population)}.")
         return population
 
-    with progress_bar(0, "Fitting") as advance:
+    with progress_bar(0, "evaluations") as advance:
 
         def predict(population: Population, like: State | None) -> tuple[State, list[Part]]:
             advance(1)

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.sparse import coo_array, csgraph
 
 from .._optional import require
-from .._resources import progress_bar
+from .._progress import progress_bar
 from ..model.amplitudes import Discrete
 from ..model.exchange.nest_parameters import TICS_PER_MS
 from ..model.neurons import refractory_steps

@@ -10,7 +10,8 @@ import numpy as np
 from .. import tuning
 from .._errors import AccuracyError, warn
 from .._memo import Memo
-from .._resources import check_memory, with_progress
+from .._progress import with_progress
+from .._resources import check_memory
 from ..convergence.engine import Engine
 from ..convergence.error_control import ErrorControl, Measured, unbiased
 from ..convergence.systems import SPIKES, Purpose

@@ -14,7 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import tuning
-from .._resources import TooLargeError, with_progress
+from .._progress import with_progress
+from .._resources import TooLargeError
 from ..convergence.engine import Engine, Meshes
 from ..convergence.error_control import ErrorControl, Measured
 from ..convergence.systems import SPIKES, Purpose

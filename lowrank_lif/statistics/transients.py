@@ -8,7 +8,8 @@ import numpy as np
 from .. import tuning
 from .._errors import AccuracyError, warn
 from .._memo import Memo
-from .._resources import check_memory, one_blas_thread, with_progress
+from .._progress import with_progress
+from .._resources import check_memory, one_blas_thread
 from ..convergence.engine import Engine
 from ..convergence.error_control import Converged, ErrorControl, Measured, Neurons
 from ..convergence.stages import StagedEngine

@@ -12,6 +12,7 @@ import numpy as np
 from .. import _container as container
 from .._errors import warn
 from .._optional import require
+from .._progress import status
 from ..api.state import load_file
 from ..storage.parameters import decoded
 from . import files
@@ -23,6 +24,7 @@ from .store import Store
 _MISSING = Outcome({}, [], "The store does not have this point.")
 
 
+@status("load")
 def load(path: str | os.PathLike[str], custom: Mapping[str, Any] | None = None) -> Any:
     """Return the state or the low-rank tensor that its ``save`` wrote, or a stored sweep.
 

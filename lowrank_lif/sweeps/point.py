@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._pickling import packed
+from .._progress import silenced
 from .._resources import one_blas_thread
 from ..model.units import has_units
 from ..results.classes import Estimate, Result
@@ -54,7 +55,7 @@ def reason(error: BaseException) -> str:
 
 def compute(function: Callable[..., Any], keywords: dict[str, Any]) -> Outcome:
     """Call `function` on one BLAS thread, and keep its warnings and any exception."""
-    with one_blas_thread(), _WATCH.point() as notices:
+    with one_blas_thread(), silenced(), _WATCH.point() as notices:
         try:
             returned = function(**keywords)
             named = returned if isinstance(returned, Mapping) else {"value": returned}

@@ -12,13 +12,14 @@ from typing import Any
 
 from .._errors import warn
 from .._optional import require
-from .._resources import with_progress
+from .._progress import line_erased, status, with_progress
 from .dataset import assemble
 from .grid import Grid
 from .point import Notice, Outcome
 from .store import Store
 
 
+@status("sweep")
 def sweep(
     function: Callable[..., Any],
     grid: Mapping[str, Iterable[Any]],
@@ -71,7 +72,7 @@ def sweep(
     with kept.resumed(function, again) if kept else nullcontext(dict[int, Outcome]()) as found:
         missing = [point for point in range(points.size) if point not in found]
         with closing(run(function, points, missing, executor)) as finished:
-            for point, outcome in with_progress(finished, len(missing), "sweep"):
+            for point, outcome in with_progress(finished, len(missing), "points"):
                 found[point] = outcome
                 if kept:
                     kept.keep(point, outcome)
@@ -119,4 +120,5 @@ def _repeat_warnings(grid: Grid, outcomes: Sequence[Outcome]) -> None:
             place += f", and {len(notices) - 1} more: see the dataset's coordinate 'warnings'"
         # The message leads, so that the user's filters match it as they would outside a sweep.
         text = f"{notice.message} ({place}.)"
-        warnings.warn_explicit(text, notice.category, notice.filename, notice.line)
+        with line_erased():
+            warnings.warn_explicit(text, notice.category, notice.filename, notice.line)

@@ -257,11 +257,10 @@ def test_the_picture_has_the_fit_over_the_data(fitted, recording):
 
 
 def test_it_shows_its_progress(recording, monkeypatch):
-    bars = []
-    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
-    monkeypatch.setattr("tqdm.std.tqdm.update", lambda bar, _: bars.append(bar.desc))
+    counted = []
+    monkeypatch.setattr("lowrank_lif._progress._Task.advance", lambda x, _: counted.append(x.label))
     ll.fit(build, alone, recording, {"mu": 11.0})
-    assert bars.count("Fitting") > 3
+    assert counted.count("evaluations") > 3
 
 
 @pytest.mark.parametrize(

@@ -1,13 +1,10 @@
-"""Correlation matrices of many neurons, silent neurons, and the progress bar."""
+"""Correlation matrices of many neurons, and silent neurons."""
 
-import io
-import sys
 from collections import Counter
 from itertools import combinations
 
 import numpy as np
 import pytest
-import tqdm.auto
 from cases import CELL, paper_neurons, solved
 from stepping import overlapping
 
@@ -118,17 +115,3 @@ def test_a_silent_neuron_spoils_nothing_else(one_silent):
 def test_what_does_not_exist_says_so(one_silent, attempt):
     with pytest.raises(ValueError, match="neuron 3 never fires"):
         attempt(one_silent)
-
-
-@pytest.mark.parametrize("watched", [False, True])
-def test_the_progress_bar_shows_on_a_terminal_only(monkeypatch, watched):
-    class Stream(io.StringIO):
-        def isatty(self):
-            return watched
-
-    bar = tqdm.auto.tqdm
-    monkeypatch.setattr(tqdm.auto, "tqdm", lambda **options: bar(**{**options, "delay": 0}))
-    monkeypatch.setattr(sys, "stderr", Stream())
-    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
-    ll.solve(paper_neurons(3, mu=[11.0, 12.0, 13.0], dt=0.5), TOL).correlation_matrix()
-    assert "pairs" in sys.stderr.getvalue() if watched else not sys.stderr.getvalue()

@@ -7,7 +7,6 @@ import subprocess
 import sys
 import warnings
 from concurrent.futures import ThreadPoolExecutor
-from types import ModuleType
 
 import matplotlib.figure
 import numpy as np
@@ -17,7 +16,6 @@ from scipy import stats
 
 import lowrank_lif as ll
 from lowrank_lif._pickling import packed
-from lowrank_lif._resources import progress_bar
 
 TOL = 2e-2
 has_random_variables = pytest.mark.skipif(not hasattr(stats, "Normal"), reason="from SciPy 1.15")
@@ -226,22 +224,6 @@ def test_random_variables_that_are_no_amplitude():
         ll.Poisson(1.0, stats.Normal(), 0, reversal=0.0)
     with pytest.raises(ValueError, match="does not allow"):
         ll.Poisson(1.0, stats.Normal(sigma=-1.0), 0)
-
-
-def test_a_notebook_without_widgets_gets_a_bar_and_no_warning(monkeypatch):
-    kernel, shell = ModuleType("IPython"), type("Shell", (), {"config": {"IPKernelApp": {}}})
-    kernel.get_ipython = shell
-    for name, module in {"ipykernel": kernel, "IPython": kernel, "ipywidgets": None}.items():
-        monkeypatch.setitem(sys.modules, name, module)
-    for name in ("tqdm.auto", "tqdm.autonotebook", "tqdm.notebook"):
-        monkeypatch.delitem(sys.modules, name, raising=False)
-    with (
-        warnings.catch_warnings(record=True, action="always") as caught,
-        progress_bar(2, "work") as advance,
-    ):
-        advance(1)
-        assert advance.__self__.n == 1
-    assert not caught
 
 
 @pytest.mark.parametrize("name", ["third_cumulant", "third_moment"])

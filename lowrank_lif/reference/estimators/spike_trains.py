@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._optional import require
+from ..._progress import methods_show_progress, status
 from ...model.checks import floor_steps, frequency_list, index, number, whole_steps
 from ...results.classes import (
     ConditionalRate,
@@ -31,6 +32,7 @@ _SEGMENT = 1000.0  # ms; far longer than neurons usually remember
 _LEAST_SEGMENTS = 16  # fewer would bias the lowest frequencies, as the mean rate is taken out
 
 
+@methods_show_progress
 class SpikeTrains:
     """Spike trains recorded together, with estimators that mirror the solver's statistics.
 
@@ -95,6 +97,7 @@ class SpikeTrains:
         pooled._read(trials, dt, t_start, t_stop, neurons)
         return pooled
 
+    @status("SpikeTrains")
     def _read(self, trials: Any, dt: Any, t_start: Any, t_stop: Any, neurons: Any) -> None:
         self._labels, found = read_trials(trials, neurons)
         self._record, self._finer = bin_trials(found, dt, t_start, t_stop)

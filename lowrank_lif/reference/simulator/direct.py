@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ..._resources import check_memory, progress_bar
+from ..._progress import progress_bar
+from ..._resources import check_memory
 from ...model.population import Population
 from ..estimators.recording import Recording
 from .ensemble import Ensemble
@@ -45,7 +46,7 @@ def run(
     slots = iter(voltages.transpose(1, 0, 2))
     sampling = dict.fromkeys(moments.tolist(), lambda: np.copyto(next(slots), ensemble.voltages()))
 
-    with progress_bar(warm_up + steps, "Simulating") as advance:
+    with progress_bar(warm_up + steps, "steps") as advance:
         ensemble.run(warm_up, advance=advance)
         ensemble.run(steps, keep_spikes, sampling, advance)
 

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._progress import methods_show_progress
 from ..._resources import check_memory
 from ...model.checks import index, integer, numbers
 from ...model.neurons import SWITCHED_OFF, require_voltage
@@ -28,6 +29,7 @@ def samples_per_trial(population: Population, trials: int, steps: int) -> int:
     return max(1, min(wanted, _MOST_VOLTAGES // (trials * len(population))))
 
 
+@methods_show_progress
 class Simulation(SpikeTrains):
     """The result of `simulate`: `SpikeTrains` that also hold samples of the voltages."""
 

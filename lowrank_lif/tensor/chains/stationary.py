@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from ..._progress import status
 from ..._resources import one_blas_thread
 from ...tuning import Fitted
 from ..arguments import check_entries, format_name
@@ -21,6 +22,7 @@ from .markov_chain import MarkovChain
 DENSE_CHAIN_FLOPS: Fitted[float] = 3e8
 
 
+@status("stationary_distribution")
 def stationary_distribution(
     operator: KroneckerOperator,
     tol: float = 1e-6,

@@ -12,7 +12,8 @@ import scipy.special
 
 from ... import tuning
 from ..._errors import AccuracyError
-from ..._resources import TooLargeError, one_blas_thread, with_progress
+from ..._progress import status, with_progress
+from ..._resources import TooLargeError, one_blas_thread
 from ...tuning import Fitted
 from ..formats.lowrank import with_error
 from ..formats.tensors import TensorTrain, Tucker
@@ -40,6 +41,7 @@ KRYLOV_SHARE: Fitted[float] = 0.3
 LONG_TRANSIENT: Fitted[int] = 300
 
 
+@status("propagate")
 def propagate(
     operator: KroneckerOperator,
     x: Tucker | TensorTrain | np.ndarray | Sequence[int],

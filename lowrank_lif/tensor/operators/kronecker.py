@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 
 from ... import tuning
 from ..._masks import unmasked
+from ..._progress import status
 from ..._resources import check_memory, one_blas_thread
 from ..formats.lowrank import with_error, written_out
 from ..formats.sampling import BATCH_ENTRIES
@@ -47,6 +48,7 @@ class KroneckerOperator(TensorMap):
     def _low_rank_plan(self, x: Any) -> Plan:
         return self._as_sum()._low_rank_plan(x)
 
+    @status("solve")
     def solve(self, b: Any, tol: float = 1e-6) -> Any:
         """Return a low-rank x with ``operator @ x = b``.
 
@@ -111,6 +113,7 @@ class KroneckerOperator(TensorMap):
     def __rsub__(self, other: Any) -> SumOfKronecker:
         return (-self).__radd__(other)
 
+    @status("compress")
     def compress(self, tol: float = 1e-12) -> SumOfKronecker:
         """Return an operator of fewer terms.
 

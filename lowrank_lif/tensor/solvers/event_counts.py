@@ -9,7 +9,8 @@ until the law stands still. That work grows with the count, and hardly with the 
 import numpy as np
 
 from ... import tuning
-from ..._resources import TooLargeError, check_memory, with_progress
+from ..._progress import with_progress
+from ..._resources import TooLargeError, check_memory
 from ...tuning import Fitted
 from .count_polynomials import Counted, Snapshot, counted
 from .counting_chain import CountingChain

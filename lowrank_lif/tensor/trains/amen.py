@@ -18,7 +18,8 @@ import numpy as np
 
 from ... import tuning
 from ..._errors import AccuracyError
-from ..._resources import TooLargeError, with_progress
+from ..._progress import with_progress
+from ..._resources import TooLargeError
 from ...tuning import Fitted
 from ..arguments import check_entries
 from ..formats.tensors import TensorTrain
