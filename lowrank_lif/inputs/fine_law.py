@@ -6,11 +6,13 @@ compound Poisson sum, and only then reduced to two atoms between neighbouring cu
 """
 
 from collections.abc import Callable
+from functools import lru_cache
 
 import numpy as np
 import scipy.fft
 from scipy.special import ndtr
 
+from .. import tuning
 from ..model.amplitudes import Exponential
 from ..model.scipy_laws import ScipyAmplitude
 from . import laws
@@ -18,24 +20,29 @@ from .jumps import StepInput
 from .laws import Law
 from .streams import ONCE, Normal, Stream
 
-# Points of the grid for each atom of the budget. Its spacing is then about 1e-4 spreads.
-_POINTS_PER_ATOM = 1000
+# The widest spacing of the grid, in mean amplitudes. Probabilities are off by an eighth of its
+# square, and a heavy tail that stretches the grid further is served better by a quadrature.
+_WIDEST = 0.02
 # The probability beyond each end of the grid, which a heavy tail would otherwise stretch.
 _BEYOND = 1e-11
 
 
-def law_with_cuts(streams: tuple[Stream, ...], cuts: np.ndarray, budget: int) -> Law | None:
-    """Return the law of the shift (mV) in panels that end at `cuts`, as maps (shift, 0).
+@lru_cache(maxsize=tuning.CACHED_ITEMS)
+def law_with_cuts(
+    streams: tuple[Stream, ...], cuts: tuple[float, ...], budget: int, panels: int, size: int
+) -> Law | None:
+    """Return the law of the shift (mV) in about so many `panels`, as maps (shift, 0).
 
-    It is None if no stream has a continuous amplitude.
+    Panels also end at the `cuts`. The grid has about `size` points, and the streams of fixed
+    weights keep `budget` atoms. It is None if there is a conductance or no continuous amplitude.
     """
     drawn = [(x, cdf) for x in streams if (cdf := _distribution_function(x.amplitude))]
-    if not drawn:
+    if not drawn or any(x.reversal is not None for x in streams):
         return None
     others = tuple(x for x in streams if not _distribution_function(x.amplitude))
     whole, discrete = (StepInput.of(own, 0.0, budget).law for own in (streams, others))
     low, high = _range(whole.points[:, 0], whole.masses)
-    size = scipy.fft.next_fast_len(_POINTS_PER_ATOM * budget, real=True)
+    size = scipy.fft.next_fast_len(size, real=True)
     spacing = (high - low) / (size - 1)
 
     def transform(places: np.ndarray, masses: np.ndarray) -> np.ndarray:
@@ -44,7 +51,10 @@ def law_with_cuts(streams: tuple[Stream, ...], cuts: np.ndarray, budget: int) ->
     # Where no continuous amplitude is drawn, the atoms of the other streams stay as they are.
     smooth, undrawn = np.ones(size // 2 + 1, complex), 1.0
     for stream, cdf in drawn:
-        ends = np.sort(_range(*stream.amplitude._table(budget)) * stream.weights[0]) / spacing
+        values, shares = stream.amplitude._table(budget)
+        if spacing > _WIDEST * shares @ np.abs(values * stream.weights[0]):
+            return None
+        ends = np.sort(_range(values, shares) * stream.weights[0]) / spacing
         places = np.arange(max(np.floor(ends[0]), -size), min(np.ceil(ends[1]), size) + 1)
         edges = np.append(places - 0.5, places[-1] + 0.5) * spacing / stream.weights[0]
         masses = np.abs(np.diff(cdf(edges)))
@@ -58,11 +68,11 @@ def law_with_cuts(streams: tuple[Stream, ...], cuts: np.ndarray, budget: int) ->
     )
 
     edges = low + spacing * (np.arange(size + 1) - 0.5)
-    finer = np.union1d(edges, cuts[(cuts > low) & (cuts < high)])
+    finer = np.union1d(edges, [cut for cut in cuts if low < cut < high])
     masses = np.diff(np.interp(finer, edges, np.append(0.0, np.cumsum(masses))))
     pieces = Law((finer[1:] + finer[:-1])[masses > 0, None] / 2, masses[masses > 0])
-    panels = np.union1d(laws.panel_edges(whole.points[:, 0], whole.masses, budget), cuts)
-    points, masses = laws.in_panels(pieces, panels)
+    ends = np.union1d(laws.panel_edges(whole.points[:, 0], whole.masses, panels), cuts)
+    points, masses = laws.in_panels(pieces, ends)
     points = np.vstack([np.pad(points, ((0, 0), (0, 1))), discrete.points])
     return laws.distinct(laws.pruned(points, np.append(masses, undrawn * discrete.masses)))[0]
 

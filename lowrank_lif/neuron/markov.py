@@ -39,7 +39,8 @@ class MarkovChain(MatrixChain):
         is_few = len(law.masses) < affordable and not is_thinned
         # Quadrature is of first order where the step has sharp features, and needs far more atoms.
         is_sharp = not is_few and len(self._features.cuts) > 0
-        if is_sharp and (cut := law_with_cuts(neuron.streams, self._features.cuts, level.atoms)):
+        sizes = level.atoms, level.atoms, 1000 * level.atoms
+        if is_sharp and (cut := law_with_cuts(neuron.streams, tuple(self._features.cuts), *sizes)):
             law, is_few = cut, len(cut.masses) < affordable
         found = StepInput(law, is_few, is_thinned)
         super().__init__(neuron, level, found, size, neuron.model.spiking)

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.linalg
@@ -18,6 +18,8 @@ from ..tensor.solvers.marginal_chain import Powers
 from .level import Level
 from .protocol import NeuronChain
 from .step_table import Entries, StepTable, flattened
+
+Matrix = TypeVar("Matrix", np.ndarray, scipy.sparse.csr_array)
 
 
 class MatrixChain(NeuronChain):
@@ -71,9 +73,6 @@ class MatrixChain(NeuronChain):
     @cached_property
     def mean(self) -> Any:
         """The step (n, n), averaged over the input: dense, or sparse if it is large."""
-        return self._averaged()
-
-    def _averaged(self) -> Any:
         if self.size > tuning.DENSE_STATES:
             return self.sparse_mean(self.negligible)
         if self.negligible:
@@ -85,7 +84,11 @@ class MatrixChain(NeuronChain):
             matrix = table.dense((table.nodes.masses(self.input.law) @ table.values)[None])[0]
         first = self.size - len(self.countdown)
         matrix[first:, first:] += self.countdown
-        return matrix
+        return self.corrected(matrix)
+
+    def corrected(self, mean: Matrix) -> Matrix:
+        """Return the `mean` over the `nodes`, with any entries that it knows better."""
+        return mean
 
     @property
     def dense_mean(self) -> np.ndarray:
@@ -97,7 +100,8 @@ class MatrixChain(NeuronChain):
         _, rows, columns, values = self._likely_entries(negligible)
         kept = values != 0
         entries = values[kept], (rows[kept], columns[kept])
-        return scipy.sparse.csr_array(entries, (self.size, self.size)) + self.constant
+        moved = scipy.sparse.csr_array(entries, (self.size, self.size))
+        return self.corrected(moved + self.constant)
 
     def _likely_entries(self, negligible: float) -> Entries:
         """Return the entries of the jumps that are likelier, each times its probability."""

@@ -105,6 +105,17 @@ class Cells:
         _, rows, _, values = self.point_masses(voltages)
         return 1.0 * np.bincount(rows.ravel(), (values * masses).ravel(), self.size + 1)
 
+    def above(self, voltages: np.ndarray, masses: np.ndarray) -> np.ndarray:
+        """Return the share of each state that lies above `voltages`, summed with their `masses`."""
+        voltages = np.clip(voltages, *self.edges[[0, -1]])
+        cells, width = self.find(voltages), self._width
+        whole = np.cumsum(np.bincount(cells + 1, masses, len(self.edges)))[self.owners]
+        lengths = self.edges[cells + 1] - voltages
+        points = voltages + 0.5 * (1 + _TABLES.points[width, :width, None]) * lengths
+        parts = _TABLES.shares[width, :width] @ self._polynomials(cells, points) * lengths * masses
+        states = self._states(cells).ravel()
+        return whole + np.bincount(states, parts.ravel(), self.size) / self.volumes
+
     def transport(
         self,
         source: "Cells",

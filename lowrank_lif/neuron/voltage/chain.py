@@ -5,7 +5,6 @@ The line's first state, number `fired`, means "fired in this step".
 """
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -14,12 +13,12 @@ from ... import tuning
 from ..._resources import check_memory
 from ...inputs.interpolation import JumpNodes
 from ...inputs.jumps import Maps
-from ...inputs.laws import ROUND_OFF
+from ...inputs.laws import ROUND_OFF, Law
 from ...inputs.streams import Stream
 from ...model.neurons import late_release, refractory_steps
 from ...tuning import Fitted
 from ..level import UNIFORM_SHARE
-from ..matrix_chain import MatrixChain
+from ..matrix_chain import Matrix, MatrixChain
 from ..step_table import Entries, flattened
 from .cells import Cells, for_voltage, with_edges
 from .flow import Flow
@@ -104,21 +103,41 @@ class VoltageChain(MatrixChain):
         firing = [] if law.points[:, 1].any() else [model.v_th - float(self.flow(model.v_reset))]
         return JumpNodes.interpolating(law, self.level.atoms, self.is_positive, firing)
 
-    def _averaged(self) -> Any:
-        step = super()._averaged()
-        if (released := self.exact_release()) is None:
-            return step
-        column = np.pad(released, (0, self.size - len(released)))[:, None]
-        if scipy.sparse.issparse(step):
-            return scipy.sparse.hstack([step[:, :-1], scipy.sparse.csr_array(column)], format="csr")
-        return np.hstack([step[:, :-1], column])
+    def corrected(self, mean: Matrix) -> Matrix:
+        """Take the step from the reset, and each state's probability of firing, from a finer law.
+
+        Under a quadrature of the input, that probability is a staircase in the voltage. A smooth
+        density averages the stairs out, but the point mass that leaves the reset does not. What
+        the quadrature puts on the wrong side of threshold is moved back from just beside it.
+        """
+        if (law := self._finer_law) is None:
+            return mean
+        cells, fired, v_th = self.cells, self.fired, self.motion.model.v_th
+        spike, last = np.eye(1, self.size, fired)[0], np.eye(1, self.size, self.size - 1)[0]
+        firing = cells.above(self.flow.inverse(Maps.of(law.points, v_th).before(v_th)), law.masses)
+        held = self.size - fired
+        missed = np.pad(firing - (spike @ mean)[:fired], (0, held)) * self.motion.model._fires
+        crossing = spike - np.pad(cells.point(v_th - 2 * ROUND_OFF), (0, held))
+        released = np.pad(self._released_by(law), (0, held - 1)) - mean @ last
+        left, right = np.stack([crossing, released], axis=1), np.stack([missed, last])
+        if isinstance(mean, np.ndarray):
+            return mean + left @ right
+        return mean + scipy.sparse.csr_array(left) @ scipy.sparse.csr_array(right)
 
     def exact_release(self) -> np.ndarray | None:
         """Return the step from the reset (fired + 1,), if it needs a finer law than the others."""
-        start = float(self.flow(self.motion.model.v_reset))
-        if self.cells.are_bins or (law := self.motion.law_from(start)) is self.motion.law:
+        return None if self._finer_law is None else self._released_by(self._finer_law)
+
+    @cached_property
+    def _finer_law(self) -> Law | None:
+        if self.cells.are_bins:
             return None
-        ends = Maps.of(law.points, self.motion.model.v_th).after(start)
+        law = self.motion.law_from(float(self.flow(self.motion.model.v_reset)))
+        return None if law is self.motion.law else law
+
+    def _released_by(self, law: Law) -> np.ndarray:
+        model = self.motion.model
+        ends = Maps.of(law.points, model.v_th).after(self.flow(model.v_reset))
         return self.cells.gathered(ends, law.masses)
 
     def released(self) -> np.ndarray:

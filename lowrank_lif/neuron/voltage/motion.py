@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ... import tuning
+from ...inputs.fine_law import law_with_cuts
 from ...inputs.jumps import Maps, StepInput
 from ...inputs.laws import Law
 from ...inputs.streams import Stream
@@ -76,8 +77,10 @@ class Motion:
         negligible = tuning.NEGLIGIBLE_SHARE * self.level.accuracy * (1 - masses.max())
         if not self.input.is_thinned or rarer < negligible:
             return self.law
-        atoms = POINT_ATOMS * self.level.atoms // (4 if self.law.points[:, 1].any() else 1)
-        return StepInput.of(self.neuron.streams, v_th, atoms).law
+        streams, many = self.neuron.streams, POINT_ATOMS * self.level.atoms
+        if cut := law_with_cuts(streams, (v_th - voltage,), self.level.atoms, many // 2, 16 * many):
+            return cut
+        return StepInput.of(streams, v_th, many // (4 if self.law.points[:, 1].any() else 1)).law
 
     def flow(self, lowest: float) -> Flow:
         """Return the flow of the voltages from `lowest` to threshold."""
