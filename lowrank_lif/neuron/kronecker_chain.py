@@ -37,6 +37,9 @@ STRIDE: Fitted[float] = 0.15
 # The stationary residual, and where a sequence counts as settled, in aims times the rate.
 RESIDUAL_SHARE: Fitted[float] = 1e-3
 SETTLED: Fitted[float] = 1e-2
+# The root mean square residual of an adjoint solution that weighs an error, over the mean of its
+# functional. At 0.1 it misses slow adaptation, and an error comes out up to 14 times too small.
+ADJOINT_RESIDUAL: Fitted[float] = 1e-2
 
 
 class Port(NamedTuple):
@@ -119,6 +122,15 @@ class KroneckerChain(NeuronChain):
             goal = RESIDUAL_SHARE * min(self.level.accuracy, 1e-4) * (rate := seen)
             found = found + powers.solve(self.mean @ found - found, tightening * goal)
         return found / found.sum()
+
+    def _rough_adjoint(self, functional: np.ndarray) -> np.ndarray:
+        """Return what a start from each state adds to the sum of `functional` over later steps.
+
+        It is good to about one digit, which is enough to weigh an error.
+        """
+        source = functional - functional @ self.stationary
+        goal = ADJOINT_RESIDUAL * abs(float(functional @ self.stationary)) * self.size**0.5
+        return self._powers(self.mean.T, 0.0).solve(source, goal)
 
     def powers(self) -> LargePowers:
         return self._powers(self.mean, 1e-3 / self.time_constant)

@@ -4,6 +4,8 @@ import pytest
 from cases import slow_except
 
 import lowrank_lif as ll
+from lowrank_lif.convergence.engine import Engine
+from lowrank_lif.neuron.level import Detail, Level
 
 # Each neuron; the size (mV) and rate (Hz) of its jumps of either sign; its simulated rate (Hz) and
 # that rate's standard error.
@@ -53,3 +55,41 @@ def test_adex_fires_as_in_nest_with_a_high_peak_or_a_negative_coupling(name):
     cell = ll.EIF.from_nest(dict(zip(KEYS, values, strict=True), V_th=-50.0, Delta_T=2.0))
     population = ll.Population.from_moments([cell], mu=0.0, sigma=3.0, c=0.0, h=0.3)
     assert ll.solve(population, 1e-2).rates[0] == pytest.approx(rate, rel=1.5e-2)
+
+
+def poisson_driven(cell, *sources):
+    return ll.Population(cell, [ll.Poisson(rate, weight, 0) for rate, weight in sources])
+
+
+# Its spikes are rebounds from rare, large inhibition, which takes the adaptation far down.
+REBOUNDS = poisson_driven(
+    ll.LIF(10.0, 15.0, 5.0, 2.0, drive=32.0, adaptation=ll.Adaptation(30.0, 1.0, 2.0)),
+    *[(1000, 0.5), (1000, -0.5), (2, -15.0)],
+)
+# It fires rare bursts, which go on until the adaptation is far above its usual values.
+RARE_BURSTS = poisson_driven(
+    ll.EIF(10.0, 0.0, 14.0, 0.5, 30.0, 16.0, drive=7.0, adaptation=ll.Adaptation(50.0, 0.5)),
+    *[(1200, 0.7), (1200, -0.7)],
+)
+FILTERED = poisson_driven(ll.LIF(10.0, 15.0, 5.0, 2.0, tau_syn=5.0), (2000, 1.0), (400, -2.0))
+
+
+@pytest.mark.parametrize(
+    ("population", "level"),
+    [
+        (REBOUNDS, Level(6e-4)),
+        (FILTERED, Level(6e-4)),
+        (REBOUNDS, Level(6e-4, None, Detail(power=4))),
+    ],
+)
+def test_the_range_error_is_what_longer_ranges_change(population, level):
+    def statistic(chain):
+        if not (power := level.detail.power):
+            return chain.rate
+        values, masses = chain.observable("adaptation").values, chain.stationary
+        return masses @ (values - masses @ values) ** power
+
+    short, long = map(Engine(population, None).neuron(0).chain, (level, level.wider().wider()))
+    change = abs(statistic(short) / statistic(long) - 1)
+    assert 0.3 * change < short.range_error < 3 * change
+    assert long.range_error < 0.5 * short.range_error

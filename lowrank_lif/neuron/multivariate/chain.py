@@ -6,7 +6,7 @@ others held at their Gauss points (collocation).
 """
 
 from collections.abc import Sequence
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from math import exp, pi, prod
 from typing import Any, NamedTuple
 
@@ -18,6 +18,7 @@ from ... import tuning
 from ..._errors import AccuracyError
 from ..._resources import TooLargeError
 from ...inputs.jumps import Routes, StepInput
+from ...inputs.laws import Law
 from ...inputs.streams import ONCE, Stream
 from ...inputs.wiring import DrivenNeuron
 from ...model.neurons import late_release, refractory_steps
@@ -37,6 +38,7 @@ from .basins import Basins, resting_point
 from .flow import DrivenFlow
 from .observables import AlongLastAxis, further_observable
 from .ports import Jumps
+from .range_ends import AxisStep, end_effects
 
 # In aims, the error of a neuron with further variables whose only events are its synapses'.
 PATH_BLUR: Fitted[float] = 150.0
@@ -113,7 +115,7 @@ class MultivariateChain(KroneckerChain):
         ]
         drifts = [self._voltage_drift(between)]
         if axes.variables[0].kind == "adaptation":
-            drifts.insert(0, self._adaptation_drift())
+            drifts.insert(0, _shifted(axes.further[0], *self._linear_drift(0)))
         if axes.variables[-1].kind == "rise":
             drifts.append(self._alpha_drift(between.size + len(self.delay.volumes)))
         spiking = np.arange(len(self._nodes)) * sizes[-1] + self.cells.size
@@ -149,6 +151,45 @@ class MultivariateChain(KroneckerChain):
         is_noiseless = 0 < len(self.neuron.synaptic) == len(self.neuron.streams)
         blur = PATH_BLUR * self.level.accuracy * is_noiseless
         return max(float(0.5 * rate * harmonic / (1 - gain)), blur)
+
+    @cached_property
+    def range_error(self) -> float:  # type: ignore[override]
+        """The largest relative error that the ends cause in the rate, or in a variable's moment."""
+        if resting_point(self.neuron):
+            return 0.0
+        masses, functionals = self.stationary, []
+        if self.rate > tuning.SILENT:
+            functionals.append(self.spike)
+        if power := self.level.detail.power:
+            further = np.repeat(self._nodes.T, self.sizes[-1], axis=1)
+            functionals += [
+                np.abs(x - masses @ x) ** power for x in (self.voltage.values, *further)
+            ]
+        steps, found = self._axis_steps(), 0.0
+        for functional in functionals:
+            adjoint = self._rough_adjoint(functional).reshape(self.sizes)
+            effects = end_effects(steps, masses.reshape(self.sizes), adjoint)
+            found = max(found, float(np.abs(effects).sum() / abs(masses @ functional)))
+        return found
+
+    def _axis_steps(self) -> list[AxisStep]:
+        """Return how a step moves each variable."""
+        model, found = self.neuron.model, []
+
+        def law(port: int) -> Law:
+            streams = self.arriving(self.neuron.streams, port)
+            return StepInput.of(streams, model.v_th, self.level.atoms).law
+
+        def drifted(axis: int, values: np.ndarray) -> np.ndarray:
+            decays, shifts = self._linear_drift(axis)
+            own = values.reshape(-1, *[1] * (len(self.sizes) - axis - 1))
+            return decays * own + shifts
+
+        for axis, cells in enumerate(self.axes.further):
+            found.append(AxisStep(cells, partial(drifted, axis), law(axis + 1), model.v_th))
+        rows = np.arange(len(self._nodes)).reshape(*self.sizes[:-1], 1)
+        sides = (-1,) * bool(self.cells.edges[0] != model.v_min) + (1,) * (not model._fires)
+        return [*found, AxisStep(self.cells, partial(self._flow, rows), law(0), model.v_th, sides)]
 
     @property
     def signature(self) -> np.ndarray:
@@ -275,8 +316,22 @@ class MultivariateChain(KroneckerChain):
         places = maps * (target.size + held) + rows, maps * self.sizes[-1] + columns
         return _sparse(values, places, (count * (target.size + held), count * self.sizes[-1]))
 
-    def _adaptation_drift(self) -> Any:
-        """Return the step along the first axis, which takes in the last step's spike."""
+    def _linear_drift(self, axis: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the factor and the shift by which a step moves a further variable, without events.
+
+        Both broadcast against the states, and do not depend on that variable.
+        """
+        variable = self.variables[axis]
+        if variable.kind == "adaptation":
+            return self._adaptation_drift()
+        ratio = self.neuron.dt / variable.tau
+        shifts = np.zeros([1] * len(self.sizes))
+        if variable.kind == "synapse" and self.neuron.model.psc == "alpha":
+            shifts = ratio * exp(-ratio) * self.axes.further[1].voltages[None, :, None]
+        return np.full_like(shifts, exp(-ratio)), shifts
+
+    def _adaptation_drift(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return `_linear_drift` of the adaptation, which takes in the last step's spike."""
         model, fired, cells = self.neuron.model, self.cells.size, self.axes.further[0]
         adaptation, others = model.adaptation, len(self._nodes) // cells.size
         decay = exp(-self.neuron.dt / adaptation.tau)
@@ -290,19 +345,18 @@ class MultivariateChain(KroneckerChain):
         pull = (1 - decay) * adaptation.coupling
         shifts = pull * (means - slopes * cells.voltages[near] - model.v_rest)
         shifts[:, fired] += decay * adaptation.jump
-        return _shifted(cells, np.tile(decay + pull * slopes, others), shifts.ravel())
+        shifts = shifts.reshape(1, *self.sizes[1:])
+        return np.broadcast_to(decay + pull * slopes, shifts.shape), shifts
 
     def _alpha_drift(self, voltages: int) -> Any:
         """Return the step along the first axis, which the second feeds."""
-        ratio = self.neuron.dt / self.axes.variables[0].tau
-        fed = ratio * exp(-ratio) * self.axes.further[1].voltages
-        own = _shifted(self.axes.further[0], np.full(len(fed), exp(-ratio)), fed)
+        own = _shifted(self.axes.further[0], *self._linear_drift(0))
         return scipy.sparse.kron(own, scipy.sparse.eye_array(voltages), format="csr")
 
 
 def _shifted(cells: Cells, decays: np.ndarray, shifts: np.ndarray) -> Any:
     """Return the step ``x → decays[k] · x + shifts[k]`` on the states (x, k)."""
-    decays, count = np.maximum(decays, 1e-12), len(shifts)
+    decays, shifts, count = np.maximum(decays.ravel(), 1e-12), shifts.ravel(), shifts.size
     preimages = (cells.edges - shifts[:, None]) / decays[:, None]
     maps, rows, columns, values = flattened(
         cells.transport(cells, preimages, lambda k, x: decays[k] * x + shifts[k])

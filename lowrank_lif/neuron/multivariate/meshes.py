@@ -122,11 +122,19 @@ class Needs:
     def lowest(self) -> float:
         """A voltage so low that what happens below it does not matter."""
         floor = self.neuron.model.v_min
-        return max(self.motion.lowest - self.pilot.depth, -np.inf if floor is None else floor)
+        return max(self.motion.lowest - self.depth, -np.inf if floor is None else floor)
+
+    @property
+    def depth(self) -> float:
+        """How much lower (mV) the adaptation takes the voltage, with what widenings add to it."""
+        if self.variables[0].kind != "adaptation":
+            return 0.0
+        above = self.extents[0].high - self.extents[0].mean
+        return self.pilot.depth + max(above, 0.0) * (1 - 0.5**self.level.widenings)
 
     def _extent(self, axis: int) -> Extent:
         variable, model, pilot = self.variables[axis], self.neuron.model, self.pilot
-        rarity = RANGE_MARGIN - log(self.level.accuracy)
+        rarity = RANGE_MARGIN - log(self.level.tail)
         if variable.kind != "adaptation":
             is_fed = variable.kind == "synapse" and model.psc == "alpha"
             streams = events.arriving(model, self.variables, self.neuron.streams, axis + 1 + is_fed)
@@ -146,6 +154,9 @@ class Needs:
             voltages, holding = self._nullcline(self.motion.lowest)
             rests = holding[holding < coupling * (voltages - model.v_rest)]
             high = max(high, rests[0] + reach) if len(rests) else high
+        # No bound on its tails is known, and bursts or large events can make them far heavier than
+        # a Gaussian's. So each widening doubles its range.
+        low, high = pilot.mean + (np.array([low, high]) - pilot.mean) * 2**self.level.widenings
         if not coupling and jump:
             low, high = (max(low, 0.0), high) if jump > 0 else (low, min(high, 0.0))
         return Extent(low, high, pilot.mean, pilot.spread + 1e-9, abs(jump), 0.0)

@@ -7,7 +7,7 @@ overshoots, and it or a slow inhibition outlasts the drive. A rough run finds th
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import lru_cache
-from math import sqrt
+from math import log, sqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -16,9 +16,10 @@ from ... import tuning
 from ..._errors import AccuracyError
 from ..._memo import Memo
 from ...inputs.wiring import DrivenNeuron
-from ..level import PILOT_ACCURACY, REACH, Level
+from ..level import PILOT_ACCURACY, Level
 from ..mesh.transient import lowest_voltage
 from ..transient import History, NeuronTransient
+from ..voltage.motion import DEPTH_MARGIN
 from . import events
 from .basins import solvable_basins
 from .chain import MultivariateChain
@@ -43,11 +44,12 @@ class MultivariateTransient(NeuronTransient):
         variables, inputs = events.variables(history.inputs), list(dict.fromkeys(history.inputs))
         needs = [Needs(own, variables, _stationary(own), level) for own in inputs]
         motions = {each.neuron: each.motion for each in needs}
-        lowest = lowest_voltage(history, motions) - max(each.pilot.depth for each in needs)
+        lowest = lowest_voltage(history, motions) - max(each.depth for each in needs)
         beside = [Needs(own, variables, x, level) for own in inputs for x in _other_places(own)]
         lowest = min([lowest, *(each.lowest for each in beside)])
         self._noise = max(each.spread for each in needs) + 0.1
-        lowest = min(lowest, beyond.lowest - REACH * self._noise)
+        spreads = sqrt(2 * (DEPTH_MARGIN - log(level.tail)))
+        lowest = min(lowest, beyond.lowest - spreads * self._noise)
         if (floor := inputs[0].model.v_min) is not None:
             lowest = max(lowest, floor)
         self._needs = [Needs(own, variables, x, level) for own, x in beyond.adaptation] + needs
