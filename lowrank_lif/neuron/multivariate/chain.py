@@ -37,7 +37,6 @@ from . import events
 from .basins import Basins, resting_point
 from .flow import DrivenFlow
 from .observables import AlongLastAxis, further_observable
-from .ports import Jumps
 from .range_ends import AxisStep, end_effects
 
 # In aims, the error of a neuron with further variables whose only events are its synapses'.
@@ -108,7 +107,7 @@ class MultivariateChain(KroneckerChain):
         self._flow = DrivenFlow(model, dt, variables, rows, foot, rescue, level.accuracy)
 
         between = self._between(model.v_th + rescue) if direct.streams else self.cells
-        jumps = Jumps(direct, level, between, self.cells, 1.0, len(self.delay.volumes))
+        jumps = events.Jumps(direct, level, between, self.cells, 1.0, len(self.delay.volumes))
         ports = [
             *map(self._port, range(len(grids))),
             Port(0, jumps, jumps.rows) if direct.streams else None,
@@ -279,7 +278,7 @@ class MultivariateChain(KroneckerChain):
             return None
         own = self.neuron._replace(streams=self.arriving(self.neuron.streams, axis + 1))
         decay = exp(-self.neuron.dt / variables[axis].tau)
-        return Port(axis + 1, Jumps(own, self.level, cells, cells, decay, 0), cells.size)
+        return Port(axis + 1, events.Jumps(own, self.level, cells, cells, decay, 0), cells.size)
 
     def _between(self, top: float) -> Cells:
         """Return cells for the voltage after its drift and before its jumps, up to `top`.
