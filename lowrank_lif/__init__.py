@@ -8,14 +8,14 @@ from .api.evolution import Evolution, evolve
 from .api.simulation import simulate
 from .api.state import State, solve
 from .fitting.fit import fit
+from .model.adaptation import Adaptation
 from .model.amplitudes import Discrete, Exponential
 from .model.markov import MarkovNeuron
-from .model.neurons import LIF
-from .model.nonlinear import EIF, QIF, Neuron
+from .model.neurons import EIF, LIF
+from .model.nonlinear import QIF, Neuron
 from .model.population import Population
 from .model.sources import MIP, Poisson, WhiteNoise
 from .model.synapses import Synapse
-from .model.variables import Adaptation
 from .neuron.mesh.uniform import Mesh
 from .reference.estimators.spike_trains import SpikeTrains
 from .sweeps.loading import load

@@ -18,7 +18,7 @@ from .._resources import TooLargeError
 from ..model.checks import Stated, store
 from ..model.neurons import Unrounded
 from ..model.population import Population
-from ..model.slips import unquestioned
+from ..model.slips.asking import unquestioned
 from ..model.sources import WhiteNoise
 from ..model.variables import receiver, synaptic_times, variables_of
 from ..tuning import Fitted

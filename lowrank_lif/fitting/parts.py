@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..model.units import has_units
+from .._units import has_units
 from ..results.classes import Result
 from ..results.plot import without_own_spike
 

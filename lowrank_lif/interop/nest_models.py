@@ -4,8 +4,7 @@ import sys
 from typing import Any
 
 from ..model.exchange.nest_weights import weight_to_nest
-from ..model.neurons import LIF, firing_margin, refractory_steps
-from ..model.nonlinear import EIF
+from ..model.neurons import EIF, LIF, firing_margin, refractory_steps
 from ..model.variables import excites, synaptic_times
 
 _CAPACITANCE = 250.0  # pF; it cancels, as drives and weights are given in mV

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._units import has_units
 from .checks import VOLTAGE_BOUNDS, Stated, is_stated, number, numbers, store
 from .quadrature import Atoms, ContinuousLaw, compress, merge, moments
-from .slips import confirmed_weight
-from .units import has_units
+from .slips.asking import confirmed_weight
 
 Size = int | tuple[int, ...]
 

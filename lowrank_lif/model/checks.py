@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._masks import has_masked
-from .units import Unit, has_units, magnitude
+from .._units import Unit, has_units, magnitude
 
 _BOUNDS = {
     "minimum": ("at least", operator.ge),

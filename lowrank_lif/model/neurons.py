@@ -9,29 +9,36 @@ from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 
+from .._units import magnitude
+from .adaptation import LONGEST_TAU, Adaptation
 from .checks import (
     LIKE_VOLTS,
     Stated,
     confirmed_small,
     is_stated,
     number,
+    numbers,
     question_units,
     store,
     voltage,
 )
 from .exchange.nest_parameters import in_whole_tics, neuron_fields
-from .slips import OMITTED_REST, is_doubtful_drive, question_rest, unquestioned
-from .units import magnitude
-from .variables import Adaptation, checked_fields, further_variables, synaptic_times
+from .slips.asking import is_doubtful_drive, question_rest, unquestioned
 
 # Plain numbers in these ranges are ordinary in seconds, and absurd in ms.
 _TAU_M_LIKE_SECONDS = 0.1
-_T_REF_LIKE_SECONDS = (1e-4, 1e-2)
+_SHORT_TIME_LIKE_SECONDS = (1e-4, 1e-2)
 
 #: mV. A threshold from here up is meant never to be reached, and says nothing of its scale.
 SWITCHED_OFF = 1000.0
 # mV. Without a threshold, a conductance excites if it pulls this far above the rest or the reset.
 _USUAL_GAP = 30.0
+# A drift of exp(200) mV reaches any threshold at once, and its square still fits a float.
+_LARGEST_EXPONENT = 200.0
+
+
+class _Omitted(float):
+    """A default, which can be told from the same number given on purpose."""
 
 
 class NeuronModel(ABC):
@@ -100,8 +107,7 @@ class VoltageModel(NeuronModel):
     def __post_init__(self) -> None:
         self._check_times()
         self._check_voltages()
-        store(self, **checked_fields(self))
-        self._check_variables()
+        self._check_further_variables()
 
     def _as_stated(self) -> "VoltageModel":
         stated = copy(self._with_threshold or self)
@@ -113,35 +119,35 @@ class VoltageModel(NeuronModel):
         t_ref = float(f"{refractory_steps(self, dt) * dt:.12g}")
         voltages = {"v_th": self.v_th, "v_reset": self.v_reset, "v_min": self.v_min}
         further = {
-            "tau_syn": synaptic_times(self),
+            "tau_syn": self.tau_syn if isinstance(self.tau_syn, tuple) else (self.tau_syn,) * 2,
             "psc": self.psc,
             "adaptation": bool(self.adaptation),
         }
         return voltages | {"t_ref": t_ref} | further
 
-    @classmethod
-    def _from_nest(cls, node: Any, usual_model: str) -> Any:
-        fields = neuron_fields(node, usual_model)
-        # The node says which model it is, whichever class was asked.
-        if ("delta_t" in fields) != ("delta_t" in cls.__dataclass_fields__):  # type: ignore[attr-defined]
-            name = "EIF" if "delta_t" in fields else "LIF"
-            cls = next(x for x in VoltageModel.__subclasses__() if x.__name__ == name)
-        cell: Any = cls(**fields)
-        t_ref = type(cell.t_ref)(in_whole_tics(cell.t_ref, node))
-        with unquestioned():
-            return replace(cell, t_ref=t_ref)
-
-    def _check_variables(self) -> None:
-        """Refuse a third further variable that any filtered input would bring."""
-        if self.psc == "alpha":
-            further_variables(self, [(1.0 if synaptic_times(self)[0] else -1.0, None, None)])
+    def _check_further_variables(self) -> None:
+        if not isinstance(self.psc, str) or self.psc not in ("exp", "alpha"):
+            raise ValueError(f'psc={self.psc!r} does not exist: choose "exp" or "alpha".')
+        if not isinstance(self.adaptation, Adaptation | None):
+            raise TypeError(
+                f"adaptation must be an Adaptation(tau, jump, coupling), not {self.adaptation!r}."
+            )
+        store(self, tau_syn=_checked_tau_syn(self.tau_syn))
+        if self.psc == "alpha" and not np.any(self.tau_syn):
+            raise ValueError('psc="alpha" needs a time to its peak: give a tau_syn above 0 ms.')
+        if self.psc == "alpha" and self.adaptation and self.adaptation._is_active:
+            raise ValueError(
+                "A neuron would have 3 variables beside its voltage, and the limit is 2: the "
+                'adaptation needs one, and psc="alpha" one each for its rise and its decay. Leave '
+                'out the adaptation, or take psc="exp".'
+            )
 
     def _check_times(self) -> None:
         tau_m = number("tau_m", self.tau_m, "ms", above=0)
         t_ref = number("t_ref", self.t_ref, "ms", minimum=0)
         if tau_m <= _TAU_M_LIKE_SECONDS:
             tau_m = question_units("tau_m", self.tau_m, tau_m, "ms")
-        if _T_REF_LIKE_SECONDS[0] <= t_ref < _T_REF_LIKE_SECONDS[1]:
+        if _SHORT_TIME_LIKE_SECONDS[0] <= t_ref < _SHORT_TIME_LIKE_SECONDS[1]:
             t_ref = question_units("t_ref", self.t_ref, t_ref, "ms")
         store(self, tau_m=tau_m, t_ref=t_ref)
 
@@ -210,7 +216,7 @@ class LIF(VoltageModel):
     v_th: float
     v_reset: float
     t_ref: float = 0.0
-    v_rest: float = OMITTED_REST
+    v_rest: float = _Omitted(0.0)
     _: KW_ONLY
     drive: float = 0.0
     v_min: float | None = None
@@ -221,9 +227,10 @@ class LIF(VoltageModel):
     _may_lack_threshold = True
 
     def __post_init__(self) -> None:
-        given_rest, has_unit = self.v_rest, is_stated(self.v_th)
+        is_omitted, has_unit = isinstance(self.v_rest, _Omitted), is_stated(self.v_th)
         super().__post_init__()
-        if question_rest(self, given_rest, has_unit) and has_unit:
+        voltages = self.v_th, self.v_reset, self.v_rest, self.drive
+        if question_rest(*voltages, is_omitted=is_omitted, has_unit=has_unit) and has_unit:
             store(self, v_th=Stated(self.v_th))
 
     @classmethod
@@ -250,10 +257,92 @@ class LIF(VoltageModel):
         ValueError
             For another model, or a setting without a counterpart, such as ``refractory_input``.
         """
-        return cls._from_nest(node, "iaf_psc_delta")
+        return _from_nest(cls, node, "iaf_psc_delta")
 
     def _drift(self, v: np.ndarray) -> np.ndarray:
         return self.v_rest + self.drive - v
+
+
+@dataclass(frozen=True)
+class EIF(VoltageModel):
+    """An exponential integrate-and-fire neuron.
+
+    ``tau_m dV/dt = v_rest - V + delta_t * exp((V - v_t) / delta_t) + drive``
+
+    Parameters
+    ----------
+    v_t : float
+        The voltage at which the exponential takes over, mV. A conductance whose reversal lies
+        above it takes the excitatory `tau_syn`.
+    delta_t : float
+        The slope factor, mV. Positive.
+    v_th : float
+        The voltage at which a spike is counted, mV, usually several `delta_t` above `v_t`.
+    tau_m, v_rest, v_reset, t_ref, drive, v_min, tau_syn, psc, adaptation
+        As for `LIF`.
+    """
+
+    tau_m: float
+    v_rest: float
+    v_t: float
+    delta_t: float
+    v_th: float
+    v_reset: float
+    t_ref: float = 0.0
+    _: KW_ONLY
+    drive: float = 0.0
+    v_min: float | None = None
+    tau_syn: float | tuple[float, float] = 0.0
+    psc: Literal["exp", "alpha"] = "exp"
+    adaptation: Adaptation | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        store(self, v_t=voltage("v_t", self.v_t))
+        store(self, delta_t=voltage("delta_t", self.delta_t, above=0, minimum=None))
+
+    @classmethod
+    def from_nest(cls, node: Any) -> Self:
+        """The AdEx neuron of a NEST ``aeif_`` model: one node, or a dict of its parameters.
+
+        A dict is an ``aeif_psc_delta``, unless it has a ``"model"``.
+        ``V_th`` becomes `v_t`, and ``V_peak`` becomes `v_th`. With ``Delta_T=0`` it is a `LIF`.
+        NEST resets within a step, and this neuron at its end. Otherwise, see `LIF.from_nest`.
+        """
+        return _from_nest(cls, node, "aeif_psc_delta")
+
+    def _drift(self, v: np.ndarray) -> np.ndarray:
+        excess = np.minimum(v - self.v_t, _LARGEST_EXPONENT * self.delta_t)
+        return self.v_rest + self.drive - v + self.delta_t * np.exp(excess / self.delta_t)
+
+    @property
+    def _spike_onset(self) -> float:
+        return min(self.v_t, self.v_th)
+
+
+def _from_nest(asked: type["LIF | EIF"], node: object, usual_model: str) -> Any:
+    """Return the neuron of a NEST node, as a `LIF` or an `EIF` whichever class was `asked`."""
+    fields = neuron_fields(node, usual_model)
+    kind = EIF if "delta_t" in fields else LIF
+    cell = (asked if issubclass(asked, kind) else kind)(**fields)
+    t_ref = type(cell.t_ref)(in_whole_tics(cell.t_ref, node))
+    with unquestioned():
+        return replace(cell, t_ref=t_ref)
+
+
+def _checked_tau_syn(given: object) -> float | tuple[float, ...]:
+    if type(given) is float and not given:  # the usual case, without arrays
+        return 0.0
+    times = numbers("tau_syn", given, "ms", minimum=0, maximum=LONGEST_TAU)
+    if times.shape not in ((), (2,)):
+        raise ValueError(f"tau_syn={given!r} must be one time, or two: (excitatory, inhibitory).")
+    low, high = _SHORT_TIME_LIKE_SECONDS
+    each = given if isinstance(given, list | tuple) else [given] * times.size
+    checked = tuple(
+        question_units("tau_syn", own, time, "ms") if low <= time < high else time
+        for own, time in zip(each, times.ravel().tolist(), strict=True)
+    )
+    return checked if times.ndim else checked[0]
 
 
 def _is_infinite(value: object) -> bool:

@@ -1,80 +1,20 @@
-"""Neurons with a non-linear leak."""
+"""Neurons with a quadratic leak, or with one of the user's own."""
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any, Literal, Self
+from typing import Any, Literal
 
 import numpy as np
 
+from .._units import magnitude
+from .adaptation import Adaptation
 from .checks import store, voltage
 from .neurons import VoltageModel
-from .units import magnitude
-from .variables import Adaptation
-
-# A drift of exp(200) mV reaches any threshold at once, and its square still fits a float.
-_LARGEST_EXPONENT = 200.0
 
 _VECTORISE = (
     "It must map an array of voltages (plain numbers, mV) to one value each: use NumPy's "
     "functions (np.exp, np.where), or wrap it in np.vectorize(f, otypes=[float])."
 )
-
-
-@dataclass(frozen=True)
-class EIF(VoltageModel):
-    """An exponential integrate-and-fire neuron.
-
-    ``tau_m dV/dt = v_rest - V + delta_t * exp((V - v_t) / delta_t) + drive``
-
-    Parameters
-    ----------
-    v_t : float
-        The voltage at which the exponential takes over, mV. A conductance whose reversal lies
-        above it takes the excitatory `tau_syn`.
-    delta_t : float
-        The slope factor, mV. Positive.
-    v_th : float
-        The voltage at which a spike is counted, mV, usually several `delta_t` above `v_t`.
-    tau_m, v_rest, v_reset, t_ref, drive, v_min, tau_syn, psc, adaptation
-        As for `LIF`.
-    """
-
-    tau_m: float
-    v_rest: float
-    v_t: float
-    delta_t: float
-    v_th: float
-    v_reset: float
-    t_ref: float = 0.0
-    _: KW_ONLY
-    drive: float = 0.0
-    v_min: float | None = None
-    tau_syn: float | tuple[float, float] = 0.0
-    psc: Literal["exp", "alpha"] = "exp"
-    adaptation: Adaptation | None = None
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        store(self, v_t=voltage("v_t", self.v_t))
-        store(self, delta_t=voltage("delta_t", self.delta_t, above=0, minimum=None))
-
-    @classmethod
-    def from_nest(cls, node: Any) -> Self:
-        """The AdEx neuron of a NEST ``aeif_`` model: one node, or a dict of its parameters.
-
-        A dict is an ``aeif_psc_delta``, unless it has a ``"model"``.
-        ``V_th`` becomes `v_t`, and ``V_peak`` becomes `v_th`. With ``Delta_T=0`` it is a `LIF`.
-        NEST resets within a step, and this neuron at its end. Otherwise, see `LIF.from_nest`.
-        """
-        return cls._from_nest(node, "aeif_psc_delta")
-
-    def _drift(self, v: np.ndarray) -> np.ndarray:
-        excess = np.minimum(v - self.v_t, _LARGEST_EXPONENT * self.delta_t)
-        return self.v_rest + self.drive - v + self.delta_t * np.exp(excess / self.delta_t)
-
-    @property
-    def _spike_onset(self) -> float:
-        return min(self.v_t, self.v_th)
 
 
 @dataclass(frozen=True)

@@ -15,10 +15,10 @@ from typing import Any
 import numpy as np
 
 from .._pickling import packed
+from .._units import Unit
 from .amplitudes import Amplitude, Discrete, Size
 from .checks import number
 from .quadrature import Atoms, ContinuousLaw, compress, merge, moments
-from .units import Unit
 
 _NEGLIGIBLE = 1e-15
 _MOST_LOST = 1e-6

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from .._resources import check_memory
+from .._units import Unit, magnitude
 from .amplitudes import Amplitude, Discrete
 from .checks import (
     VOLTAGE_BOUNDS,
@@ -19,8 +20,7 @@ from .checks import (
     voltage,
 )
 from .scipy_laws import from_scipy
-from .slips import confirmed_weight
-from .units import Unit, magnitude
+from .slips.asking import confirmed_weight
 
 Targets = int | Iterable[int]
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from .checks import VOLTAGE_BOUNDS, integer, is_stated, number, store, voltage, whole_steps
 from .neurons import require_voltage
-from .slips import confirmed_weight
+from .slips.asking import confirmed_weight
 
 
 @dataclass(frozen=True)

@@ -1,64 +1,20 @@
-"""A neuron's variables beside its voltage: filtered synapses, and adaptation."""
+"""Which variables a neuron has beside its voltage, for filtered synapses and adaptation."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from .checks import Stated, is_stated, number, numbers, question_units, store, voltage
-from .slips import is_doubtful_adaptation
+from .amplitudes import Amplitude
+from .neurons import NeuronModel, VoltageModel
+from .population_base import PopulationBase
 
-if TYPE_CHECKING:
-    from .neurons import VoltageModel
+#: The weight of an event, the distribution of its amplitude, and its reversal potential (mV).
+EventKind = tuple[float, Amplitude | None, float | None]
 
 MAX_VARIABLES = 2
-# Plain numbers in these ranges are ordinary in seconds, and absurd in ms.
-_TAU_SYN_LIKE_SECONDS = (1e-4, 1e-2)
-_ADAPTATION_LIKE_SECONDS = 1.0
-# Over a longer time constant (ms), the decay in one step is lost in a float's round-off.
-_LONGEST_TAU = 1e12
-# Neurons have couplings below 10. Far above that, V and w ring faster than a time step resolves.
-_STRONGEST_COUPLING = 100.0
 # A drawn amplitude whose other sign is rarer than this counts as having one sign.
 _ONE_SIGNED = 1e-6
-
-
-@dataclass(frozen=True)
-class Adaptation:
-    """A current ``w`` (mV) that is subtracted from a neuron's drive.
-
-    It follows ``tau dw/dt = coupling * (V - v_rest) - w``, also while the neuron is refractory, and
-    each spike adds `jump` to it. An `EIF` with adaptation is the AdEx neuron.
-
-    Parameters
-    ----------
-    tau : float
-        Time constant, ms. At least one step.
-    jump : float, default 0
-        What a spike adds, mV: AdEx's ``b / g_L``.
-    coupling : float, default 0
-        A pure number: AdEx's ``a / g_L``, of at most 100. A voltage above ``v_th`` counts as
-        ``v_th`` here.
-    """
-
-    tau: float
-    jump: float = 0.0
-    coupling: float = 0.0
-
-    def __post_init__(self) -> None:
-        tau = number("tau", self.tau, "ms", above=0, maximum=_LONGEST_TAU)
-        if tau <= _ADAPTATION_LIKE_SECONDS:
-            tau = question_units("tau", self.tau, tau, "ms")
-        jump, coupling = voltage("jump", self.jump), number("coupling", self.coupling, "")
-        if abs(coupling) > _STRONGEST_COUPLING:
-            raise ValueError(
-                f"coupling={coupling:g} is not allowed: give at most {_STRONGEST_COUPLING:g} in "
-                "size. It is a pure number, AdEx's a / g_L."
-            )
-        if is_doubtful_adaptation(jump, coupling) and is_stated(self.jump):
-            jump = Stated(jump)
-        store(self, tau=tau, jump=jump, coupling=coupling)
 
 
 class Variable(NamedTuple):
@@ -84,51 +40,27 @@ class Variable(NamedTuple):
         return f"the {'rise of the ' * (self.kind == 'rise')}{acts} with tau_syn={self.tau:g} ms"
 
 
-def checked_fields(neuron: Any) -> dict[str, Any]:
-    """Return a neuron's `tau_syn`, once that, `psc` and `adaptation` have been checked."""
-    if not isinstance(neuron.psc, str) or neuron.psc not in ("exp", "alpha"):
-        raise ValueError(f'psc={neuron.psc!r} does not exist: choose "exp" or "alpha".')
-    if not isinstance(neuron.adaptation, Adaptation | None):
-        raise TypeError(
-            f"adaptation must be an Adaptation(tau, jump, coupling), not {neuron.adaptation!r}."
-        )
-    given = neuron.tau_syn
-    if type(given) is float and not given and neuron.psc == "exp":  # the usual case, without arrays
-        return {"tau_syn": 0.0}
-    times = numbers("tau_syn", given, "ms", minimum=0, maximum=_LONGEST_TAU)
-    if times.shape not in ((), (2,)):
-        raise ValueError(f"tau_syn={given!r} must be one time, or two: (excitatory, inhibitory).")
-    if neuron.psc == "alpha" and not times.any():
-        raise ValueError('psc="alpha" needs a time to its peak: give a tau_syn above 0 ms.')
-    low, high = _TAU_SYN_LIKE_SECONDS
-    each = given if isinstance(given, list | tuple) else [given] * times.size
-    checked = tuple(
-        question_units("tau_syn", own, time, "ms") if low <= time < high else time
-        for own, time in zip(each, times.ravel().tolist(), strict=True)
-    )
-    return {"tau_syn": checked if times.ndim else checked[0]}
-
-
-def synaptic_times(neuron: Any) -> tuple[float, float]:
+def synaptic_times(neuron: NeuronModel) -> tuple[float, float]:
     """Return the excitatory and the inhibitory time constant (ms); 0 for any other neuron."""
     times = getattr(neuron, "tau_syn", 0.0)
     return times if isinstance(times, tuple) else (times, times)
 
 
-def excites(neuron: "VoltageModel", weight: float, reversal: float | None) -> bool:
+def excites(neuron: VoltageModel, weight: float, reversal: float | None) -> bool:
     """Tell whether an event takes the excitatory time constant, and not the inhibitory one."""
     return weight > 0 if reversal is None else reversal > neuron._as_stated()._spike_onset
 
 
-def receiver(neuron: Any, weight: float, reversal: float | None) -> Variable | None:
+def receiver(neuron: NeuronModel, weight: float, reversal: float | None) -> Variable | None:
     """Return the variable that an event goes to; None if it acts at once."""
-    times = synaptic_times(neuron)
-    if not any(times) or not (tau := times[not excites(neuron, weight, reversal)]):
+    if not isinstance(neuron, VoltageModel) or not any(times := synaptic_times(neuron)):
+        return None
+    if not (tau := times[not excites(neuron, weight, reversal)]):
         return None
     return Variable("rise" if neuron.psc == "alpha" else "synapse", float(tau), reversal)
 
 
-def signs(amplitude: Any) -> list[float]:
+def signs(amplitude: Amplitude | None) -> list[float]:
     """Return the signs, +1 or −1, that an amplitude has. Without one, it is +1."""
     if amplitude is None:
         return [1.0]
@@ -138,12 +70,14 @@ def signs(amplitude: Any) -> list[float]:
 
 
 def further_variables(
-    neuron: Any, events: Iterable[tuple[float, Any, float | None]], name: str = "A neuron"
+    neuron: NeuronModel, events: Iterable[EventKind], name: str = "A neuron"
 ) -> tuple[Variable, ...]:
-    """Return the variables that a neuron needs for `events`, each (weight, amplitude, reversal).
+    """Return the variables that a neuron needs for `events`.
 
     A rise comes right after its synapse.
     """
+    if not isinstance(neuron, VoltageModel):
+        return ()
     found: set[Variable | None] = set()
     if any(synaptic_times(neuron)):
         for weight, amplitude, reversal in events:
@@ -151,8 +85,7 @@ def further_variables(
     filters = {variable for variable in found if variable}
     filters |= {variable._replace(kind="synapse") for variable in filters}
     listed = sorted(filters, key=lambda x: (x.tau, str(x.reversal), x.kind == "rise"))
-    adaptation = getattr(neuron, "adaptation", None)
-    if adaptation and (adaptation.jump or adaptation.coupling):
+    if (adaptation := neuron.adaptation) and adaptation._is_active:
         listed.insert(0, Variable("adaptation", float(adaptation.tau)))
     if len(listed) > MAX_VARIABLES:
         raise ValueError(
@@ -164,7 +97,7 @@ def further_variables(
     return tuple(listed)
 
 
-def _why_excitatory(neuron: "VoltageModel", variables: Iterable[Variable]) -> str:
+def _why_excitatory(neuron: VoltageModel, variables: Iterable[Variable]) -> str:
     """Explain a conductance that excites although its reversal is not above `v_th`, if one does."""
     for reversal in (x.reversal for x in variables if x.reversal is not None):
         if neuron._spike_onset < reversal <= neuron.v_th:
@@ -175,9 +108,9 @@ def _why_excitatory(neuron: "VoltageModel", variables: Iterable[Variable]) -> st
     return ""
 
 
-def variables_of(population: Any) -> dict[int, tuple[Variable, ...]]:
+def variables_of(population: PopulationBase) -> dict[int, tuple[Variable, ...]]:
     """Return the further variables of those neurons that have any."""
-    events: dict[int, dict[Any, None]] = {
+    events: dict[int, dict[EventKind, None]] = {
         k: {}
         for k, cell in enumerate(population.neurons)
         if getattr(cell, "adaptation", None) or any(synaptic_times(cell))
@@ -202,7 +135,7 @@ def variables_of(population: Any) -> dict[int, tuple[Variable, ...]]:
     return {k: own for k, own in found.items() if own}
 
 
-def require_steps_to_adapt(population: Any) -> None:
+def require_steps_to_adapt(population: PopulationBase) -> None:
     """Refuse an adaptation that is over within one step."""
     for k, cell in enumerate(population.neurons):
         if (adaptation := getattr(cell, "adaptation", None)) and adaptation.tau < population.dt:
@@ -212,7 +145,9 @@ def require_steps_to_adapt(population: Any) -> None:
             )
 
 
-def variable_named(neuron: Any, own: tuple[Variable, ...], name: Any, who: str = "It") -> Variable:
+def variable_named(
+    neuron: VoltageModel, own: tuple[Variable, ...], name: object, who: str = "It"
+) -> Variable:
     """Return the one of a neuron's `own` further variables that users call `name`."""
     synapses = [variable for variable in own if variable.kind == "synapse"]
     choices = {
@@ -235,7 +170,7 @@ class Shown(NamedTuple):
     unit: str = "mV"
 
 
-def shown(populations: Sequence[Any], neurons: Iterable[int], name: Any) -> Shown:
+def shown(populations: Sequence[PopulationBase], neurons: Iterable[int], name: object) -> Shown:
     """Check that each of `neurons` has the variable `name`, in one of the `populations`."""
     if isinstance(name, str) and name == "voltage":
         return Shown()
@@ -249,10 +184,10 @@ def shown(populations: Sequence[Any], neurons: Iterable[int], name: Any) -> Show
             f"variable={name!r} is a current in one neuron and a conductance in the other: "
             "ask for each alone."
         )
-    return Shown(name, units.pop())
+    return Shown(str(name), units.pop())
 
 
-def _serves_only(neuron: Any, variable: Variable, sign: float) -> bool:
+def _serves_only(neuron: VoltageModel, variable: Variable, sign: float) -> bool:
     if variable.reversal is not None:
         return excites(neuron, sign, variable.reversal) == (sign > 0)
     own, other = synaptic_times(neuron)[:: int(sign)]
@@ -260,7 +195,7 @@ def _serves_only(neuron: Any, variable: Variable, sign: float) -> bool:
 
 
 def require_one_variable(
-    population: Any,
+    population: PopulationBase,
     choice: str,
     neurons: Iterable[int] | None = None,
     advice: str = "Leave it out, and choose tol or rank.",

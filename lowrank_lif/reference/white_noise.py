@@ -13,7 +13,7 @@ from scipy.special import dawsn, erfc, erfcx
 
 from ..model.checks import is_stated, numbers
 from ..model.neurons import LIF
-from ..model.slips import question_mu
+from ..model.slips.inputs import question_mu
 from ..model.variables import synaptic_times
 
 _PANELS, _NODES = 64, 12

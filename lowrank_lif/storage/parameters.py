@@ -9,7 +9,7 @@ import numpy as np
 
 from ..model.exchange import serialise
 from ..model.population import Population
-from ..model.slips import unquestioned
+from ..model.slips.asking import unquestioned
 from ..neuron.mesh.uniform import Mesh
 
 _CONTAINERS: dict[str, type] = {"list": list, "tuple": tuple, "set": set, "dict": dict}

@@ -14,7 +14,7 @@ from .._errors import AccuracyError
 from ..convergence.solutions import Solution
 from ..model.exchange import serialise
 from ..model.population import Population
-from ..model.slips import unquestioned
+from ..model.slips.asking import unquestioned
 from ..neuron.mesh.uniform import Mesh
 
 KIND = "state"

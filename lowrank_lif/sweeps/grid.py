@@ -10,7 +10,7 @@ from typing import Any, get_args
 import numpy as np
 
 from .._resources import check_memory
-from ..model.units import Unit, has_units, magnitude
+from .._units import Unit, has_units, magnitude
 
 RESERVED = ("failure", "warnings")
 _BYTES_A_POINT = 4000

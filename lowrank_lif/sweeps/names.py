@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from ..model.units import has_units
+from .._units import has_units
 from ..results.scatter import Estimates
 from .digests import Digests, definition_of, digest_of
 from .grid import Grid

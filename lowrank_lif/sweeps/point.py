@@ -14,7 +14,7 @@ import numpy as np
 from .._pickling import packed
 from .._progress import silenced
 from .._resources import one_blas_thread
-from ..model.units import has_units
+from .._units import has_units
 from ..results.classes import Estimate, Result
 from ..results.labelled import Dimension, Labelled, result_parts
 from ..tensor.formats.lowrank import LowRank

@@ -9,7 +9,7 @@ from typing import Any
 
 from .. import _container as container
 from .._errors import warn
-from ..model.units import has_units
+from .._units import has_units
 from ..storage.parameters import encoded
 from . import files
 from .comparison import Compute, disagreement

@@ -8,8 +8,8 @@ import numpy as np
 from ..model.amplitudes import Discrete, Exponential
 from ..model.checks import integer
 from ..model.markov import MarkovNeuron
-from ..model.neurons import LIF, VoltageModel
-from ..model.nonlinear import EIF, QIF, Neuron
+from ..model.neurons import EIF, LIF, VoltageModel
+from ..model.nonlinear import QIF, Neuron
 from ..model.population import Population
 from ..model.sources import MIP, Poisson, Source
 from ..model.synapses import Synapse

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from ..checks import Stated
 from ..neurons import LIF
-from ..slips import confirmed_weight
+from ..slips.asking import confirmed_weight
 from ..variables import excites, further_variables, synaptic_times
 from .nest_kernel import Kernel
 from .nest_weights import weight_from_nest

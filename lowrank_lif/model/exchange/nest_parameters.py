@@ -5,9 +5,9 @@ import sys
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from ..adaptation import Adaptation
 from ..checks import Stated, number
-from ..slips import is_doubtful_drive
-from ..variables import Adaptation
+from ..slips.asking import is_doubtful_drive
 
 TICS_PER_MS = 1000
 

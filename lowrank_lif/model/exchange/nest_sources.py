@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from ..amplitudes import Discrete
-from ..slips import confirmed_weight
+from ..slips.asking import confirmed_weight
 from ..sources import MIP, EventSource, Poisson
 from .nest_neurons import Event, ReadNeuron
 

@@ -13,16 +13,17 @@ from typing import IO, Any
 
 import numpy as np
 
+from ..._units import Unit
+from ..adaptation import Adaptation
 from ..amplitudes import Amplitude, Discrete, Exponential
 from ..checks import Stated, number, numbers
 from ..markov import MarkovNeuron
-from ..neurons import LIF
-from ..nonlinear import EIF, QIF, Neuron
+from ..neurons import EIF, LIF
+from ..nonlinear import QIF, Neuron
+from ..population_base import PopulationBase
 from ..scipy_laws import ScipyAmplitude, ScipyLaw, from_scipy, parameter_names
 from ..sources import MIP, Poisson, WhiteNoise
 from ..synapses import Synapse
-from ..units import Unit
-from ..variables import Adaptation
 from .nest_parameters import nest_names
 
 # The first of a kind is what an entry without a "type" means.
@@ -43,7 +44,7 @@ _STATED_UNITS: dict[str, Unit] = {
 }
 
 
-def write(population: Any, *, placeholders: bool = False) -> dict[str, Any]:
+def write(population: PopulationBase, *, placeholders: bool = False) -> dict[str, Any]:
     """A population as a dict of plain values.
 
     A custom function or distribution is refused, or with `placeholders` written as a name and a few

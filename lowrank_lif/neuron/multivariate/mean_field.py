@@ -8,7 +8,7 @@ import numpy as np
 from ... import tuning
 from ...inputs.jumps import ATOMS, Maps, StepInput
 from ...inputs.wiring import DrivenNeuron
-from ...model.variables import Adaptation
+from ...model.adaptation import Adaptation
 
 
 class Rest(NamedTuple):

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._units import has_units
 from ...model.checks import numbers
 from ...model.exchange.nest_parameters import is_node
-from ...model.units import has_units
 from .spike_recorders import (
     Span,
     is_monitor,

@@ -5,7 +5,7 @@ from itertools import chain
 
 import numpy as np
 
-from ...model.slips import ask, with_unit
+from ...model.slips.asking import ask, with_unit
 from .spike_formats import Train, round_off
 
 Span = tuple[float, float]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..._masks import unmasked
-from ...model.units import has_units
+from ..._units import has_units
 
 # The columns of a spike_recorder's events, and of its files.
 _SENDERS, _TIMES = ("senders", "sender"), ("times", "time_ms")

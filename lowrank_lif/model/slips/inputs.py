@@ -1,121 +1,43 @@
-"""Warnings about numbers that are allowed, but are far more often a slip than meant.
-
-Each says which value it doubts, what was probably meant, and how to confirm it. The bounds lie
-well outside what models use, so that ordinary input is never questioned.
-"""
+"""Likely slips in the input of a population, which show only beside the neurons that get it."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from contextvars import ContextVar
 from itertools import chain
-from typing import Any
+from typing import TypeGuard
 
 import numpy as np
 
-from .._errors import warn
-from .checks import LIKE_VOLTS, Stated
+from ..checks import LIKE_VOLTS, Stated
+from ..neurons import EIF, NeuronModel, VoltageModel
+from ..population_base import PopulationBase
+from .asking import (
+    ABSOLUTE,
+    LARGE_COUPLING,
+    LARGE_DRIVE,
+    LARGE_WEIGHT,
+    RESTING_POTENTIALS,
+    SMALL_IN_VOLTS,
+    ask,
+    is_doubtful_adaptation,
+    is_doubtful_drive,
+    with_unit,
+)
 
-# Voltages below this (mV) are absolute ones, as measured in a cell, and not counted from rest.
-_ABSOLUTE = -30.0
-_RESTING_POTENTIALS = (-80.0, -45.0)  # mV
-# Weights and drives of less than this (mV) are never doubted, whatever the neuron's scale.
-_LARGE_WEIGHT, _LARGE_DRIVE = 10.0, 100.0
-# An adaptation's jump (mV) and coupling of these sizes are likelier AdEx's b in pA and a in nS.
-_LARGE_JUMP, _LARGE_COUPLING = 30.0, 4.0
-# A weight or a delta_t of less than this (mV) may be in volts.
-_SMALL_IN_VOLTS = 0.01
 # A neuron with less than this (mV) to its threshold has a scale of its own, as a gap of 1 has.
 _LEAST_USUAL_GAP = 5.0
 
-_asking = ContextVar("asking", default=True)
 
-
-class _Omitted(float):
-    """A default, which can be told from the same number given on purpose."""
-
-
-OMITTED_REST = _Omitted(0.0)
-
-
-@contextmanager
-def unquestioned() -> Iterator[None]:
-    """Build descriptions without doubting them: they were questioned when they were first made."""
-    token = _asking.set(False)
-    try:
-        yield
-    finally:
-        _asking.reset(token)
-
-
-def ask(doubt: str, confirmation: str) -> None:
-    """Warn of a likely slip."""
-    if _asking.get():
-        warn(f"{doubt} If it is right as it is, {confirmation}.", UserWarning)
-
-
-def with_unit(name: str) -> str:
-    """Say how to confirm a number."""
-    return f"confirm it by giving {name} with its unit, as a pint, quantities or Brian 2 quantity"
-
-
-def is_doubtful_drive(drive: float) -> bool:
-    """Whether a population might doubt this drive, so that a unit given with it matters."""
-    return not _ABSOLUTE < drive < _LARGE_DRIVE
-
-
-def is_doubtful_adaptation(jump: float, coupling: float) -> bool:
-    """Whether a population might doubt this adaptation, so that a unit on its jump matters."""
-    return abs(jump) > _LARGE_JUMP or abs(coupling) >= _LARGE_COUPLING
-
-
-def confirmed_weight(weight: float, has_unit: bool) -> float:
-    """Mark a weight that a population might doubt, if it came with its unit."""
-    is_usual = not weight or _SMALL_IN_VOLTS <= abs(weight) < _LARGE_WEIGHT
-    return Stated(weight) if has_unit and not is_usual else weight
-
-
-def question_rest(cell: Any, given_rest: Any, has_unit: bool) -> bool:
-    """Doubt a leaky neuron whose voltages mix two conventions; return whether they do."""
-    v_th, v_reset, v_rest = cell.v_th, cell.v_reset, cell.v_rest
-    if isinstance(given_rest, _Omitted) and v_th <= min(cell.drive, 0.0) - 20.0:
-        ask(
-            f"v_rest was left at 0 mV, far above v_th={v_th:g} mV, so the neuron fires without "
-            f"any input. Did you mean an absolute resting potential, such as v_rest={v_reset:g}?",
-            "confirm it by giving v_rest=0",
-        )
-        return False
-    if (resting := v_rest + cell.drive) <= _RESTING_POTENTIALS[1] and v_reset >= 0:
-        name, rest = ("v_rest", v_rest) if v_rest <= _ABSOLUTE else ("v_rest + drive", resting)
-        doubt = (
-            f"v_th={v_th:g} and v_reset={v_reset:g} mV look like distances from {name}={rest:g} "
-            f"mV, but all three are absolute. Did you mean v_th={rest + v_th:g} and "
-            f"v_reset={rest + v_reset:g}?"
-        )
-    elif max(v_rest, v_reset) < -v_th <= _ABSOLUTE:
-        doubt = f"v_th={v_th:g} mV is far above v_rest={v_rest:g} mV. Did you mean v_th={-v_th:g}?"
-    elif v_th <= _ABSOLUTE and -v_rest <= _RESTING_POTENTIALS[1]:
-        doubt = (
-            f"v_rest={v_rest:g} mV is far above v_th={v_th:g} mV. Did you mean v_rest={-v_rest:g}?"
-        )
-    else:
-        return False
-    if not has_unit:
-        ask(doubt, with_unit("v_th"))
-    return True
-
-
-def question_mu(cells: Sequence[Any], mu: np.ndarray, sigma: np.ndarray) -> None:
+def question_mu(cells: Sequence[VoltageModel], mu: np.ndarray, sigma: np.ndarray) -> None:
     """Doubt a mean input that is strongly inhibitory, and would be a usual absolute voltage.
 
     It takes two of three signs: the neuron's voltages are absolute, it never fires, and `mu` is a
     usual resting potential.
     """
-    for k in np.flatnonzero((mu <= _ABSOLUTE) & (mu >= _RESTING_POTENTIALS[0])):
-        cell, is_absolute = cells[k], cells[k].v_rest <= _ABSOLUTE
+    for k in np.flatnonzero((mu <= ABSOLUTE) & (mu >= RESTING_POTENTIALS[0])):
+        cell, is_absolute = cells[k], cells[k].v_rest <= ABSOLUTE
         mean = cell.v_rest + cell.drive + mu[k]
-        signs = [is_absolute, mean < cell.v_th - 5 * sigma[k], mu[k] <= _RESTING_POTENTIALS[1]]
-        if mean < cell.v_th + _ABSOLUTE and sum(signs) >= 2:
+        signs = [is_absolute, mean < cell.v_th - 5 * sigma[k], mu[k] <= RESTING_POTENTIALS[1]]
+        if mean < cell.v_th + ABSOLUTE and sum(signs) >= 2:
             rest = cell.v_rest if is_absolute else -70.0
             ask(
                 f"mu={mu[k]:g} mV counts from v_rest, so it holds neuron {k} near {mean:g} mV, "
@@ -126,7 +48,7 @@ def question_mu(cells: Sequence[Any], mu: np.ndarray, sigma: np.ndarray) -> None
             return
 
 
-def question_input(population: Any) -> None:
+def question_input(population: PopulationBase) -> None:
     """Doubt values in the units of other tools: pA and nS as in NEST, and volts as in Brian 2."""
     checks = (
         _weights_in_picoamperes,
@@ -141,15 +63,11 @@ def question_input(population: Any) -> None:
         ask(*first)
 
 
-def _has_voltage(cell: Any) -> bool:
-    return hasattr(cell, "v_th")
-
-
-def _gap(cell: Any) -> float:
+def _gap(cell: VoltageModel) -> float:
     return cell.v_th - min(cell.v_rest, cell.v_reset)
 
 
-def _weights_in_picoamperes(population: Any) -> Iterator[tuple[str, str]]:
+def _weights_in_picoamperes(population: PopulationBase) -> Iterator[tuple[str, str]]:
     rates: dict[int, float] = defaultdict(float)  # by neuron, of jumps larger than its gap
     for number, source in population._event_sources.items():
         law = source._amplitude
@@ -157,9 +75,9 @@ def _weights_in_picoamperes(population: Any) -> Iterator[tuple[str, str]]:
             continue
         for target, weight in zip(source.targets, source._weights, strict=True):
             size, cell = law._moments()[0] if law else weight, population.neurons[target]
-            if not _has_voltage(cell):
+            if not isinstance(cell, VoltageModel):
                 continue
-            gaps = abs(size) / max(_gap(cell), _LARGE_WEIGHT)
+            gaps = abs(size) / max(_gap(cell), LARGE_WEIGHT)
             if gaps <= 1 or isinstance(size, Stated) or (size < 0 and cell.v_min is not None):
                 continue
             # A relay has large jumps too; but few, and of one gap or two.
@@ -169,17 +87,17 @@ def _weights_in_picoamperes(population: Any) -> Iterator[tuple[str, str]]:
                 return
 
 
-def _synapses_in_picoamperes(population: Any) -> Iterator[tuple[str, str]]:
+def _synapses_in_picoamperes(population: PopulationBase) -> Iterator[tuple[str, str]]:
     for number, synapse in enumerate(population.synapses):
         size, cell = synapse.weight, population.neurons[synapse.post]
-        if isinstance(size, Stated) or not _has_voltage(cell):
+        if isinstance(size, Stated) or not isinstance(cell, VoltageModel):
             continue
-        if abs(size) > 3 * max(_gap(cell), _LARGE_WEIGHT) and (size > 0 or cell.v_min is None):
+        if abs(size) > 3 * max(_gap(cell), LARGE_WEIGHT) and (size > 0 or cell.v_min is None):
             yield _as_current(f"synapses[{number}]", size, synapse.post, cell)
             return
 
 
-def _as_current(name: str, size: float, target: int, cell: Any) -> tuple[str, str]:
+def _as_current(name: str, size: float, target: int, cell: VoltageModel) -> tuple[str, str]:
     return (
         f"{name} has weight={size:g} mV, where neuron {target} has only {_gap(cell):g} mV to its "
         "threshold. Did you mean a current in pA? A weight is the jump of the voltage: "
@@ -188,12 +106,12 @@ def _as_current(name: str, size: float, target: int, cell: Any) -> tuple[str, st
     )
 
 
-def _misread_drives(population: Any) -> Iterator[tuple[str, str]]:
+def _misread_drives(population: PopulationBase) -> Iterator[tuple[str, str]]:
     cells = population.neurons
     doubted = [
         k
         for k, cell in enumerate(cells)
-        if _has_voltage(cell)
+        if isinstance(cell, VoltageModel)
         and not isinstance(cell.drive, Stated)
         and is_doubtful_drive(cell.drive)
     ]
@@ -203,7 +121,7 @@ def _misread_drives(population: Any) -> Iterator[tuple[str, str]]:
     mu = population.mu
     for k in doubted:
         cell = cells[k]
-        if min(cell.drive, cell.drive + mu[k]) > max(6 * _gap(cell), _LARGE_DRIVE):
+        if min(cell.drive, cell.drive + mu[k]) > max(6 * _gap(cell), LARGE_DRIVE):
             yield (
                 f"Neuron {k} has drive={cell.drive:g} mV, and only {_gap(cell):g} mV to its "
                 "threshold. Did you mean a current in pA? The drive is current * tau_m / C_m, "
@@ -211,10 +129,7 @@ def _misread_drives(population: Any) -> Iterator[tuple[str, str]]:
                 with_unit("drive"),
             )
             return
-        if (
-            max(cell.v_rest, cell.drive + mu[k]) <= _ABSOLUTE
-            and cell.drive > _RESTING_POTENTIALS[0]
-        ):
+        if max(cell.v_rest, cell.drive + mu[k]) <= ABSOLUTE and cell.drive > RESTING_POTENTIALS[0]:
             yield (
                 f"Neuron {k} has drive={cell.drive:g} mV, which adds to v_rest={cell.v_rest:g} mV. "
                 f"Did you mean an absolute voltage? That is drive={cell.drive - cell.v_rest:g}.",
@@ -223,7 +138,7 @@ def _misread_drives(population: Any) -> Iterator[tuple[str, str]]:
             return
 
 
-def _adaptations_in_picoamperes(population: Any) -> Iterator[tuple[str, str]]:
+def _adaptations_in_picoamperes(population: PopulationBase) -> Iterator[tuple[str, str]]:
     for k, cell in enumerate(population.neurons):
         if not (adaptation := getattr(cell, "adaptation", None)):
             continue
@@ -231,7 +146,7 @@ def _adaptations_in_picoamperes(population: Any) -> Iterator[tuple[str, str]]:
         if isinstance(jump, Stated) or not is_doubtful_adaptation(jump, coupling):
             continue
         way_to_spike = cell._spike_onset - min(cell.v_rest, cell.v_reset)
-        if abs(coupling) >= _LARGE_COUPLING or abs(jump) > 2 * way_to_spike:
+        if abs(coupling) >= LARGE_COUPLING or abs(jump) > 2 * way_to_spike:
             yield (
                 f"Neuron {k} has an adaptation with jump={jump:g} mV and coupling={coupling:g}. "
                 "Did you mean AdEx's b in pA and a in nS? Divide both by g_L, which for 30 nS "
@@ -245,8 +160,8 @@ def _is_plain_and_small(value: float, bound: float = LIKE_VOLTS) -> bool:
     return 1e-9 < abs(value) < bound and not isinstance(value, Stated)
 
 
-def _has_usual_scale(cell: Any) -> bool:
-    return _has_voltage(cell) and _gap(cell) >= _LEAST_USUAL_GAP
+def _has_usual_scale(cell: NeuronModel) -> TypeGuard[VoltageModel]:
+    return isinstance(cell, VoltageModel) and _gap(cell) >= _LEAST_USUAL_GAP
 
 
 def _as_volts(owner: str, name: str, value: float, context: str = "") -> tuple[str, str]:
@@ -257,32 +172,33 @@ def _as_volts(owner: str, name: str, value: float, context: str = "") -> tuple[s
     )
 
 
-def _parameters_in_volts(population: Any) -> Iterator[tuple[str, str]]:
+def _parameters_in_volts(population: PopulationBase) -> Iterator[tuple[str, str]]:
     """Doubt a parameter of a neuron whose other voltages are in mV."""
     for k, cell in enumerate(population.neurons):
         if not _has_usual_scale(cell):
             continue
-        if _is_plain_and_small(getattr(cell, "delta_t", 0.0), _SMALL_IN_VOLTS):
+        if isinstance(cell, EIF) and _is_plain_and_small(cell.delta_t, SMALL_IN_VOLTS):
             yield _as_volts(f"Neuron {k}", "delta_t", cell.delta_t)
-        if min(cell.v_rest, cell.v_reset) <= _ABSOLUTE:
+        if min(cell.v_rest, cell.v_reset) <= ABSOLUTE:
             for name in ("v_th", "v_t", "v_reset", "v_rest"):
                 value = getattr(cell, name, 0.0)
-                if _is_plain_and_small(value) and 1000 * value <= _ABSOLUTE:
+                if _is_plain_and_small(value) and 1000 * value <= ABSOLUTE:
                     yield _as_volts(f"Neuron {k}", name, value)
 
 
-def _reversals_in_volts(population: Any) -> Iterator[tuple[str, str]]:
+def _reversals_in_volts(population: PopulationBase) -> Iterator[tuple[str, str]]:
     senders = chain(
         (("sources", k, x.reversal, x.targets) for k, x in population._event_sources.items()),
         (("synapses", k, x.reversal, [x.post]) for k, x in enumerate(population.synapses)),
     )
     for kind, number, reversal, targets in senders:
-        is_small = reversal is not None and _is_plain_and_small(reversal)
-        if is_small and any(_has_usual_scale(population.neurons[k]) for k in targets):
+        if reversal is None or not _is_plain_and_small(reversal):
+            continue
+        if any(_has_usual_scale(population.neurons[k]) for k in targets):
             yield _as_volts(f"{kind}[{number}]", "reversal", reversal)
 
 
-def _input_in_volts(population: Any) -> Iterator[tuple[str, str]]:
+def _input_in_volts(population: PopulationBase) -> Iterator[tuple[str, str]]:
     """Doubt the input of a neuron that never fires, if all of that input is as small as volts."""
     small = dict(_small_inputs(population))
     for synapse in population.synapses:
@@ -299,7 +215,7 @@ def _input_in_volts(population: Any) -> Iterator[tuple[str, str]]:
                 yield _as_volts(owner, name, value, f", and neuron {k} too little input to fire")
 
 
-def _small_inputs(population: Any) -> Iterator[tuple[int, tuple[str, str, float]]]:
+def _small_inputs(population: PopulationBase) -> Iterator[tuple[int, tuple[str, str, float]]]:
     """List inputs that may be in volts: the target, and the value's owner, name and size."""
     for k, cell in enumerate(population.neurons):
         if _is_plain_and_small(getattr(cell, "drive", 0.0)):
@@ -309,7 +225,7 @@ def _small_inputs(population: Any) -> Iterator[tuple[int, tuple[str, str, float]
         if source.reversal is None and not (law and law._has_unit()):
             for target, weight in zip(source.targets, source._weights, strict=True):
                 if _is_plain_and_small(
-                    size := law._moments()[0] if law else weight, _SMALL_IN_VOLTS
+                    size := law._moments()[0] if law else weight, SMALL_IN_VOLTS
                 ):
                     yield target, (f"sources[{number}]", "weight", size)
     for number, noise in population._white_noise.items():
