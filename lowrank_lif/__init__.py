@@ -3,6 +3,7 @@
 from . import diffusion, testing
 from ._errors import AccuracyError, AccuracyWarning
 from ._progress import show_progress
+from ._refinement import ErrorBudget
 from .api.convergence_study import convergence_study
 from .api.evolution import Evolution, evolve
 from .api.simulation import simulate
@@ -36,6 +37,7 @@ __all__ = [
     "AccuracyWarning",
     "Adaptation",
     "Discrete",
+    "ErrorBudget",
     "Evolution",
     "Exponential",
     "MarkovNeuron",

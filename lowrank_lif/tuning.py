@@ -27,34 +27,10 @@ FIRST_LEVELS: Limit[tuple[float, float]] = (2e-6, 0.01)
 MAX_LEVELS: Limit[int] = 8
 
 
-class SafetyFactors(NamedTuple):
-    """An error estimate is the largest of three terms, and needs so many `levels`."""
-
-    change: float  # times the difference between the last two levels
-    last_change: float  # times the difference before that
-    aim: float  # times the last level's aim, since levels can agree by luck
-    levels: int
-
-
-# For each `Smoothness`. A smooth result gains 4 a level, and its estimate counts on less than 3.
-SAFETY_FACTORS: Fitted[tuple[SafetyFactors, ...]] = (
-    SafetyFactors(0.6, 0.0, 1.0, 2),
-    SafetyFactors(0.6, 0.0, 4.0, 2),
-    SafetyFactors(0.8, 0.3, 5.0, 3),
-)
-# The factor on the change for a moment of three or more spikes, whose first levels may gain little.
-HIGHER_ORDER_CHANGE: Fitted[float] = 1.0
-# The factors of an erratic moment of different neurons' spikes, which starts a level lower.
-ROUGH_START: Fitted[SafetyFactors] = SafetyFactors(0.8, 0.15, 5.0, 3)
-# On further levels its mesh gains only about this factor each. The bases and the solve of three or
-# more neurons, whose cost is at least the rank's fourth power, then tighten no faster.
-LATE_GAIN: Fitted[float] = 2.0
 # A factor on an estimate that lacks a level. Errors that only halve add up to twice the first.
 UNCONFIRMED: Derived[float] = 2.0
 # A second-order statistic is a product of two rates, so its bias is twice that of one.
 RATE_BIAS: Derived[float] = 2.0
-# The same for a rate in time, whose peak may be somewhat above the stationary one.
-TRANSIENT_BIAS: Fitted[float] = 1.2
 # The share of an aim below which a contribution is left out: one decimal digit.
 NEGLIGIBLE_SHARE: Derived[float] = 0.1
 # With this relative error not even the first bit is known, and a result raises.

@@ -20,8 +20,8 @@ TOP_PAGES = {"README.md": "index.md", "CHANGELOG.md": "changelog.md"}
 REFERENCE = {
     "Descriptions": "Population LIF EIF QIF Neuron Adaptation MarkovNeuron Poisson MIP WhiteNoise "
     "Exponential Discrete Synapse",
-    "Solving": "solve evolve Evolution fit fitting.fit.Fit sweep load show_progress "
-    "AccuracyWarning AccuracyError",
+    "Solving": "solve evolve Evolution fit fitting.fit.Fit sweep load AccuracyWarning "
+    "AccuracyError ErrorBudget show_progress",
     "State": "State",
     "Results": "results.classes.*",
     "Tensors and chains": "Tucker TensorTrain SumOfKronecker "

@@ -94,7 +94,7 @@ def operator_efficiency():
     """The rates of `@` and of the solver's product, each credited with the zeros that it skips."""
     state = ll.solve(paper_neurons())
     operator, x = state.operator().compress(1e-4), state.joint().to_dense()
-    rough = state._control.engine.system((0, 1), state._control.second).solver.rough
+    rough = state._control.engine.system((0, 1), state._control.usual).solver.rough
     tiled, single = rough._kernel(np.float32, 1e-5, True).apply, x.astype(np.float32)
     for name, dtype, job, flops in [
         (operator, np.float64, lambda: operator @ x, operator._einsum_plan().flops),

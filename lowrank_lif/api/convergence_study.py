@@ -8,10 +8,12 @@ import numpy as np
 
 from .._errors import AccuracyError, collected_warnings
 from .._progress import status, with_progress
+from .._refinement import Sizes
 from .._resources import TooLargeError, one_blas_thread
 from ..convergence.choices import Choices
 from ..convergence.engine import Engine
 from ..convergence.error_control import ErrorControl
+from ..convergence.needs import Needs
 from ..model.checks import integer, neuron_numbers
 from ..model.population import Population, require_steps
 from ..model.variables import require_one_variable
@@ -149,10 +151,10 @@ class _Covariances:
         if np.ndim(neurons) != 1 or len(neurons) < 2:
             raise ValueError(f"neurons={neurons!r} must be two neurons or more, such as (0, 1).")
         self._named = named = neuron_numbers(list(neurons), len(control.population))
-        self._level, self._max_lag = control.second, max_lag
+        self._resolution, self._max_lag = control.usual, max_lag
         self._steps, parts = moments.lag_steps(control, max_lag), control.engine.wiring.components
         voltages.require_distinct(control.engine, named, "a convergence study")
-        moments.require_spikes(control, named, "a convergence study")
+        moments.require_spikes(control.at(Needs(named)), named, "a convergence study")
         if len(parts(named)) > 1:
             raise ValueError(f"Some of neurons={named} share no input: name only those that do.")
         pairs = combinations(range(len(named)), 2)
@@ -167,10 +169,10 @@ class _Covariances:
         return state.rates[list(self._named)], curves
 
     def measured(self, engine: Engine) -> tuple[np.ndarray, list[np.ndarray]]:
-        lags, scale = [self._steps, np.zeros_like(self._steps)], moments.per_second(engine)
+        lags, scale = [self._steps, np.zeros_like(self._steps)], 1000 / engine.population.dt
         with one_blas_thread():
             at_steps = Conditioning(
-                solved := engine.solved(self._named, self._level), central=True
+                solved := engine.solved(self._named, self._resolution), central=True
             ).at_steps
             curves = [scale**2 * at_steps(list(pair), lags) for pair in self._pairs]
         return scale * np.array([mode.rate for mode in solved.system.modes]), curves
@@ -178,7 +180,7 @@ class _Covariances:
     def errors(self, engine: Engine, right: Any) -> tuple[float, ...]:
         (rates, curves), reduction = (
             self.measured(engine),
-            Reduction(engine, self._named, self._level),
+            Reduction(engine, self._named, self._resolution),
         )
         kinds = [kind for kind in (self._steps == 0, self._steps != 0) if kind.any()]
         pairs = zip(curves, right[1], strict=True)
@@ -210,7 +212,7 @@ class _Statistic:
 class _Unjudged(ErrorControl):
     """It leaves the errors of a fixed basis to the study, which spares a solution for each."""
 
-    def judged(self, what: str, choices: str, errors: Callable[[], Any], scales: Any) -> Any:
+    def judged(self, name: str, choices: str, errors: Callable[[], Sizes], scales: Sizes) -> Sizes:
         return 0.0
 
 

@@ -43,7 +43,7 @@ class MethodInternals(StateBase):
         self._require_alone("A reduced system", *named)
         voltages.require_distinct(engine, named, "the reduced system")
         joint.require_few(engine, named)
-        return Reduction(engine, named, self._control.second)
+        return Reduction(engine, named, self._control.usual)
 
     def _require_alone(self, what: str, *neurons: int) -> None:
         require_steps(self.population, what)

@@ -10,8 +10,8 @@ import numpy as np
 from .._progress import methods_show_progress
 from .._resources import check_memory, one_blas_thread
 from ..convergence.engine import Engine
+from ..convergence.resolution import Resolution
 from ..model.checks import integer
-from ..neuron.level import Level
 from ..reduction.bases import leading_eigenpairs
 from ..tensor.linalg import mode_products
 from ..tensor.operators.kronecker import KroneckerOperator, in_coordinates
@@ -37,10 +37,10 @@ class Reduction:
         The paper's Ω, scaled so that the distribution sums to 1.
     """
 
-    def __init__(self, engine: Engine, neurons: Sequence[int], level: Level) -> None:
-        self._engine, self._level, self.neurons = engine, level, tuple(neurons)
+    def __init__(self, engine: Engine, neurons: Sequence[int], resolution: Resolution) -> None:
+        self._engine, self._level, self.neurons = engine, resolution.level, tuple(neurons)
         with engine.lock, one_blas_thread():
-            self._system, core = solved = engine.solved(neurons, level)
+            self._system, core = solved = engine.solved(neurons, resolution)
         modes = self._system.modes
         if any(mode.is_large for mode in modes):
             raise ValueError(

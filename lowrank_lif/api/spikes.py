@@ -3,7 +3,7 @@
 import reprlib
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 from .. import tuning
 from .._errors import warn
 from .._progress import methods_show_progress, with_progress
-from ..convergence.error_control import Converged, ErrorControl
+from .._refinement import ErrorBudget
+from ..convergence.error_control import ErrorControl
 from ..model.checks import index, integer, numbers
 from ..model.population import require_steps
 from ..results import classes
@@ -28,12 +29,17 @@ class SpikeStatistics(StateBase):
     @property
     def rates(self) -> np.ndarray:
         """Each neuron's firing rate, Hz."""
-        return np.array([rate.values for rate in self._rates])
+        return np.array(self._rates)
 
     @property
     def rates_error(self) -> np.ndarray:
         """The error of each rate, Hz."""
-        return np.array([rate.errors for rate in self._rates])
+        return np.array([rate.error for rate in self._rates])
+
+    @property
+    def rates_budget(self) -> list[ErrorBudget | None]:
+        """The parts of the error of each rate, Hz."""
+        return [rate.budget for rate in self._rates]
 
     @property
     def cv(self) -> np.ndarray:
@@ -44,6 +50,11 @@ class SpikeStatistics(StateBase):
     def cv_error(self) -> np.ndarray:
         """The error of each CV."""
         return np.array([cv.error for cv in self._cv])
+
+    @property
+    def cv_budget(self) -> list[ErrorBudget | None]:
+        """The parts of the error of each CV; None if the neuron never fires."""
+        return [cv.budget for cv in self._cv]
 
     def covariance(
         self, i: int, j: int, max_lag: float = 50.0, *, bin_width: float | None = None
@@ -91,13 +102,17 @@ class SpikeStatistics(StateBase):
             ``values`` has the axes (τ1, τ2). Two spikes in one step, three in one step and the
             rest are each held to `tol` on their own scale.
         """
-        return moments.third(self._control, self._named(i=i, j=j, k=k), max_lag, central=False)
+        return moments.third(
+            self._control, self._named(i=i, j=j, k=k), max_lag, kind=classes.ThirdMoment
+        )
 
     def third_cumulant(
         self, i: int, j: int, k: int, max_lag: float = 10.0
     ) -> classes.ThirdCumulant:
         """Return `third_moment` less all that rates and covariances explain, in Hz³."""
-        return moments.third(self._control, self._named(i=i, j=j, k=k), max_lag, central=True)
+        return moments.third(
+            self._control, self._named(i=i, j=j, k=k), max_lag, kind=classes.ThirdCumulant
+        )
 
     def moment(self, *neurons: int, times: ArrayLike) -> classes.Estimate:
         """Return ``⟨S_a(t + t_a) S_b(t + t_b) …⟩`` of any order k, in Hzᵏ.
@@ -245,7 +260,7 @@ class SpikeStatistics(StateBase):
         return intervals.interval_correlation(self._control, i, lag)
 
     @cached_property
-    def _rates(self) -> list[Converged]:
+    def _rates(self) -> list[classes.Estimate]:
         return self._of_each_neuron(moments.rate, "rates", dense=False)
 
     @cached_property
@@ -264,10 +279,9 @@ class SpikeStatistics(StateBase):
     ) -> list[T]:
         """Return a statistic of each neuron alone, worked out once for all that are equal."""
         engine = self._control.engine
-        for neuron in engine.wiring.connections.incoming:  # too large a one is refused at once
-            engine.parts([neuron], dense)
+        self._control.require_room(range(len(self.population)), dense)
         ranks = engine.choices.ranks or [0] * len(self.population)
-        first: dict[Any, int] = {}
+        first: dict[object, int] = {}
         own = (i if engine.wiring.is_reached(i) else x for i, x in enumerate(engine.wiring.neurons))
         keys = zip(own, ranks, strict=True)
         equals = [first.setdefault(key, neuron) for neuron, key in enumerate(keys)]

@@ -153,7 +153,7 @@ class State(SpikeStatistics, VoltageStatistics, JointTensors, MethodInternals):
             raise ValueError(f'rank={rank!r} contradicts basis="full": leave one of them out.')
         if engine.choices.projector and isinstance(engine.choices.basis, tuple):
             for i in range(len(population)):  # raises if the matrices do not fit
-                chain = engine.chain(i, self._control.second)
+                chain = engine.chain(i, self._control.usual.level)
                 engine.choices.projector.projection(chain, ranks[i] if ranks else None)
 
     def _require_stationary(self) -> None:
@@ -161,7 +161,7 @@ class State(SpikeStatistics, VoltageStatistics, JointTensors, MethodInternals):
         engine = self._control.engine
         alone = (x for i, x in enumerate(engine.wiring.neurons) if not engine.wiring.is_reached(i))
         for neuron in dict.fromkeys(alone):
-            engine.neuron(neuron).check(self._control.first)
+            engine.neuron(neuron).check(self._control.first.level)
         _require_one_state_of_loops(self.population)
 
     @status("save")

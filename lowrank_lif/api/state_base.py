@@ -29,9 +29,7 @@ class StateBase:
 
     def _mesh(self, neuron: int) -> Level:
         """Return the level on which the neuron's rate is right."""
-        if self._control.engine.choices.is_adaptive:
-            return moments.rate(self._control, neuron).level
-        return self._control.second
+        return self._control.level_of(moments.rate_statistic(neuron, self.tol))
 
     def _chain(self, i: Any) -> Chain:
         """Return neuron `i`'s chain, on the mesh on which its rate is right."""

@@ -1,9 +1,7 @@
 """A state's statistics of voltages."""
 
-from typing import Any
-
 from .._progress import methods_show_progress
-from ..model.variables import shown
+from ..model.variables import Shown, shown
 from ..results import classes
 from ..statistics import voltages
 from .state_base import StateBase
@@ -42,7 +40,7 @@ class VoltageStatistics(StateBase):
             With ``voltages``, ``values``, ``error`` and ``refractory``: the probability, left out
             of ``values``, that a neuron is held at its reset, the step of its spike included.
         """
-        return self._distribution(neurons, given, resolution, variable, cumulative=False)
+        return voltages.density(self._control, *self._checked(neurons, given, resolution, variable))
 
     def cumulative(
         self,
@@ -55,7 +53,9 @@ class VoltageStatistics(StateBase):
 
         The arguments and the smoothing are those of `density`.
         """
-        return self._distribution(neurons, given, resolution, variable, cumulative=True)
+        return voltages.cumulative(
+            self._control, *self._checked(neurons, given, resolution, variable)
+        )
 
     def voltage_moment(self, *neurons: int, central: bool = False) -> classes.Estimate:
         """Return the mean product of k voltages, mVᵏ; if `central`, of their deviations.
@@ -72,10 +72,9 @@ class VoltageStatistics(StateBase):
         """Return the correlation coefficient of two neurons' voltages."""
         return voltages.voltage_correlation(self._control, *self._with_voltages(self._pair(i, j)))
 
-    def _distribution(
-        self, neurons: Any, given: Any, resolution: Any, variable: Any, cumulative: bool
-    ) -> Any:
+    def _checked(
+        self, neurons: tuple[int, ...], given: int | None, resolution: float | None, variable: str
+    ) -> tuple[tuple[int, ...], int | None, float | None, Shown]:
         given = None if given is None else self._named(given=given)[0]
         named = self._with_voltages(self._all(neurons))
-        own = shown([self.population], named, variable)
-        return voltages.distribution(self._control, named, given, resolution, own, cumulative)
+        return named, given, resolution, shown([self.population], named, variable)

@@ -4,7 +4,7 @@ Each neuron's spikes stay in flight for its longest delay in any stage. So a spi
 synapses of the stage in which it is due, whenever it was fired.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -14,12 +14,12 @@ from ..circuit.modes import CircuitMode
 from ..circuit.system import SEQUENCE_SHARE
 from ..joint.system import JointSystem, Solved
 from ..joint.transient import represented, stepped
-from ..neuron.level import Level
 from ..neuron.transient import NeuronTransient
 from ..tensor.formats.tensors import Tucker
 from ..tensor.linalg import mode_products, outer
 from ..tensor.solvers.joint_chain import affordable_products, strides
 from .engine import Engine
+from .resolution import Resolution
 from .systems import Purpose, Stage, SystemKey
 
 
@@ -30,25 +30,25 @@ def stage_of(start: Tucker, own: Sequence[NeuronTransient], stage: int, steps: i
 
 
 class StagedCircuit:
-    """The closed circuit of the neurons in `meshes`, each on the states of its level there.
+    """A closed circuit of `neurons`, each on the states of its entry of `transients`.
 
-    From a start at voltages, nothing arrives in the first step. `first_step` then gives its end.
+    From a start at voltages, nothing arrives in the first time step, which ends in `after_first`.
     """
 
     def __init__(
         self,
         engines: Sequence[Engine],
         steps: Sequence[int],
+        neurons: tuple[int, ...],
         transients: Sequence[NeuronTransient],
         delays: tuple[int, ...],
-        meshes: dict[int, Level],
-        level: Level,
-        first_step: Callable[[], Tucker] | None,
+        resolution: Resolution,
+        after_first: Tucker | None,
     ) -> None:
         self._engines, self._steps, self._transients = engines, steps, transients
-        self._delays, self._meshes, self._level = delays, meshes, level
-        self._part, self._first_step, self._known = tuple(meshes), first_step, Memo(3)
-        self._first = 2 if first_step else 1
+        self._neurons, self._resolution, self._after_first = neurons, resolution, after_first
+        self._purpose, self._known = Purpose(voltages=True, delays=delays), Memo(3)
+        self._first = 1 if after_first is None else 2
         self._latest: tuple[int, Solved] | None = None
 
     def at(self, stage: int, steps: int) -> Tucker:
@@ -88,13 +88,11 @@ class StagedCircuit:
         return found[1:, 1:] / found[0, 1:]
 
     def _stationary(self) -> Solved:
-        meshes, purpose = tuple(self._meshes.values()), Purpose(True, delays=self._delays)
-        fixed = None if set(meshes) == {self._level} else meshes
-        return self._engines[0].solved(self._part, self._level, purpose, fixed)
+        return self._engines[0].solved(self._neurons, self._resolution, self._purpose)
 
     def _after(self, stage: int, steps: int) -> Solved:
         system, core = self._entered(stage, steps)
-        return Solved(system, stepped(system, core, steps, self._level.accuracy))
+        return Solved(system, stepped(system, core, steps, self._resolution.solver))
 
     def _end(self, stage: int) -> Solved:
         """Return the state after a whole stage, going on from the latest that is known."""
@@ -111,8 +109,8 @@ class StagedCircuit:
     def _enter(self, stage: int, steps: int) -> Solved:
         own = self._transients
         entries = [each.entry(stage) for each in own]
-        if self._first_step and stage == self._first:
-            start = self._first_step().map_modes(entries)
+        if self._after_first is not None and stage == self._first:
+            start = self._after_first.map_modes(entries)
             system = self._system(start, stage, steps)
             return Solved(system, represented(system, start))
         old, core = before = self._end(stage - 1) if stage > 1 else self._stationary()
@@ -124,13 +122,13 @@ class StagedCircuit:
         return Solved(system, mode_products(core, moves))
 
     def _system(self, start: Tucker, stage: int, steps: int) -> JointSystem:
-        engine, aim = self._engines[stage], self._level.accuracy
+        engine, neurons, resolution = self._engines[stage], self._neurons, self._resolution
         key = SystemKey(
-            engine.wiring.subsystem(self._part),
-            tuple(self._meshes.values()),
-            aim,
-            aim,
-            purpose=Purpose(voltages=True, delays=self._delays),
-            links=engine.wiring.connections.among(self._part).links,
+            engine.wiring.subsystem(neurons),
+            resolution.levels(neurons),
+            resolution.solver,
+            resolution.basis,
+            purpose=self._purpose,
+            links=engine.wiring.connections.among(neurons).links,
         )
         return engine.systems.build(key, stage_of(start, self._transients, stage, steps))

@@ -5,8 +5,8 @@ and an interrupted request leaves nothing half-made behind.
 """
 
 from collections.abc import Iterable, Sequence
+from functools import partial
 from math import prod
-from typing import Any
 
 import numpy as np
 
@@ -19,21 +19,17 @@ from ..joint import costs
 from ..joint.system import JointSystem, Solved
 from ..joint.tensor_trains import length_share, stationary_train
 from ..model.population import Population
-from ..neuron.level import Level
 from ..tensor.formats.tensors import TensorTrain
 from ..tensor.linalg import mode_products
 from ..tuning import Fitted
 from .chains import Chains
 from .choices import Choices
+from .resolution import Resolution
 from .solutions import Solutions
 from .systems import LEAST_RANK, SPIKES, Purpose, SystemKey, Systems
 
-# The same for the rates of a circuit, whose other statistics need the dense solution anyway.
-DENSE_CIRCUIT_FLOPS: Fitted[float] = 3e9
 # Products with a circuit's step that its solve and its lags take together.
 CIRCUIT_PRODUCTS: Fitted[int] = 200
-
-Meshes = tuple[Level, ...] | None
 
 
 class Engine:
@@ -60,75 +56,27 @@ class Engine:
             self.wiring, self.choices, self.chains, shared_bases or self.solutions
         )
         self.neuron, self.chain = self.chains.neuron, self.chains.chain
-        self._keys = Memo(tuning.CACHED_ITEMS)
+        self._keys = Memo(tuning.CACHED_ITEMS * tuning.MAX_LEVELS)
         # Chains and solvers fill their buffers as they go, so threads take turns at a result.
         self.lock = PicklableLock()
 
     def system(
-        self, indices: Sequence[int], level: Level, purpose: Purpose = SPIKES, meshes: Meshes = None
+        self, neurons: Sequence[int], resolution: Resolution, purpose: Purpose = SPIKES
     ) -> JointSystem:
-        """Return the system of the neurons `indices` and no others, not yet solved.
-
-        `meshes` holds each neuron's states fixed, so that `level` refines only the rest.
-        """
-        return self.systems.stationary(self._key(indices, level, purpose, meshes))
+        """Return the system of `neurons` and no others, not yet solved."""
+        return self.systems.stationary(self._key(neurons, resolution, purpose))
 
     def solved(
-        self, indices: Sequence[int], level: Level, purpose: Purpose = SPIKES, meshes: Meshes = None
+        self, neurons: Sequence[int], resolution: Resolution, purpose: Purpose = SPIKES
     ) -> Solved:
-        """Return that system, solved by nested iteration: from the solution of the level below."""
-        key = self._key(indices, level, purpose, meshes)
-        if len(indices) > 2 and level.lateness and not key.purpose.delays:
-            last_two = (self.system(indices, x, purpose, meshes) for x in level.below[-2:])
-            costs.require_room_to_grow(*last_two)
-        system = self.systems.stationary(key)
-
-        def solve() -> np.ndarray:
-            if key.purpose.delays:
-                _require_dense_circuit(indices, system)
-            costs.require_dense_room([mode.size for mode in system.modes])  # before any level
-            if level.coarser is None or system.is_independent:
-                return system.solve()
-            before, rough = self.solved(indices, level.coarser, purpose, meshes)
-            return system.solve(mode_products(rough, system.transfers(before)))
-
-        core = self.solutions.in_modes((key, level), system.modes, [system.tol], solve)
-        return Solved(system, core)
+        """Return that system, solved by nested iteration: from the solution that it refines."""
+        return self._solved(neurons, self._keys_up_to(neurons, resolution, purpose))
 
     def train(
-        self, indices: tuple[int, ...], level: Level, purpose: Purpose, meshes: Meshes = None
+        self, neurons: Sequence[int], resolution: Resolution, purpose: Purpose = SPIKES
     ) -> TensorTrain:
         """Return the core of that solution as a train, solved likewise."""
-        key = "train", indices, level, meshes, purpose
-        system = self.system(indices, level, purpose, meshes)
-
-        def solve() -> TensorTrain:
-            start = None
-            if level.coarser is not None:
-                place = indices, level.coarser, purpose, meshes
-                start = self.train(*place).map_modes(system.transfers(self.system(*place)))
-            outputs = [mode.outputs(purpose.voltages) for mode in system.modes]
-            # A train's error grows with its length.
-            tol = level.accuracy * length_share(len(indices)) ** 2
-            is_plain = purpose.voltages and not self.wiring.is_reached(*indices)
-            norm = tuning.VOLTAGE_TRAIN_NORM if is_plain else tuning.TRAIN_NORM
-            return stationary_train(system, outputs, tol, start, norm)
-
-        return self.solutions.in_modes(key, system.modes, [system.tol], solve)
-
-    def probability(self, neuron: int, level: Level) -> float:
-        """Return that of a spike in a step, from the system of the neuron and all that reach it."""
-        if not (self.choices.projector or self.wiring.is_reached(neuron)):
-            return self.chain(neuron, level).rate
-        (part,) = self.parts([neuron], dense=False)
-        system = self.system(part, level)
-        if not costs.needs_train([system], None, DENSE_CIRCUIT_FLOPS):
-            return self.alone(neuron, level).rate
-        rows = [
-            x.spike if i == neuron else x.marginal.mass
-            for i, x in zip(part, system.modes, strict=True)
-        ]
-        return self.train(part, level, SPIKES).map_modes([row[None] for row in rows]).sum()
+        return self._train(self._keys_up_to(neurons, resolution, purpose), purpose.voltages)
 
     def parts(self, neurons: Iterable[int], dense: bool = True) -> list[tuple[int, ...]]:
         """Return the independent systems that `neurons` need, unless a circuit is too large."""
@@ -138,20 +86,54 @@ class Engine:
             _require_small_circuit(self.wiring, named, part, dense)
         return parts
 
-    def alone(self, neuron: int, level: Level, purpose: Purpose = SPIKES) -> Any:
-        """Return the least chain that has a neuron's spikes, as `Solved.alone` does."""
-        if not self.wiring.is_reached(neuron):
-            return self.system([neuron], level).modes[0]
-        (part,) = self.parts([neuron])
-        return self.solved(part, level, purpose).alone(part.index(neuron))
+    def _key(self, neurons: Sequence[int], resolution: Resolution, purpose: Purpose) -> SystemKey:
+        levels, basis, solver = resolution.levels(neurons), resolution.basis, resolution.solver
+        request = tuple(neurons), levels, basis, solver, purpose
+        return self._keys(request, partial(self.systems.key, *request))
 
-    def _key(
-        self, indices: Sequence[int], level: Level, purpose: Purpose, meshes: Meshes
-    ) -> SystemKey:
-        is_late = len(indices) > 2 and not (purpose.delays or self.wiring.is_reached(*indices))
-        aim = (level.lagging() if is_late else level).accuracy
-        request = tuple(indices), meshes or (level,) * len(indices), aim, aim, purpose
-        return self._keys(request, lambda: self.systems.key(*request))
+    def _keys_up_to(
+        self, neurons: Sequence[int], resolution: Resolution, purpose: Purpose
+    ) -> tuple[SystemKey, ...]:
+        """Return the distinct systems on the way to `resolution`, from the coarsest on."""
+        key, coarser = self._key(neurons, resolution, purpose), resolution.coarser
+        if coarser is None or (len(neurons) == 1 and not key.purpose.delays):
+            return (key,)  # a lone neuron's chain is solved already
+        earlier = self._keys_up_to(neurons, coarser._replace(meshes=resolution.meshes), purpose)
+        return earlier if earlier[-1] == key else (*earlier, key)
+
+    def _solved(self, neurons: Sequence[int], keys: tuple[SystemKey, ...]) -> Solved:
+        system = self.systems.stationary(keys[-1])
+
+        def solve() -> np.ndarray:
+            if keys[-1].purpose.delays:
+                _require_dense_circuit(neurons, system)
+            costs.require_dense_room([mode.size for mode in system.modes])  # before any coarser one
+            if len(keys) == 1 or system.is_independent:
+                return system.solve()
+            before, rough = self._solved(neurons, keys[:-1])
+            return system.solve(mode_products(rough, system.transfers(before)))
+
+        if system.is_independent:  # there is nothing to keep
+            return Solved(system, solve())
+        return Solved(system, self.solutions.in_modes(keys, system.modes, [system.tol], solve))
+
+    def _train(self, keys: tuple[SystemKey, ...], for_voltages: bool) -> TensorTrain:
+        system = self.systems.stationary(key := keys[-1])
+
+        def solve() -> TensorTrain:
+            start = None
+            if earlier := keys[:-1]:
+                transfers = system.transfers(self.systems.stationary(earlier[-1]))
+                start = self._train(earlier, for_voltages).map_modes(transfers)
+            outputs = [mode.outputs(for_voltages) for mode in system.modes]
+            # A train's error grows with its length.
+            tol = key.solver * length_share(len(outputs)) ** 2
+            is_plain = for_voltages and not key.links
+            norm = tuning.VOLTAGE_TRAIN_NORM if is_plain else tuning.TRAIN_NORM
+            return stationary_train(system, outputs, tol, start, norm)
+
+        name = "train", keys, for_voltages
+        return self.solutions.in_modes(name, system.modes, [system.tol], solve)
 
 
 def _require_small_circuit(

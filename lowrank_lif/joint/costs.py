@@ -106,17 +106,6 @@ def require_dense_room(shape: Sequence[int]) -> None:
         )
 
 
-def require_room_to_grow(earlier: Any, last: Any) -> None:
-    """Refuse the level after two `JointSystem`s', if it is too large at their rate of growth.
-
-    Its own ranks would show only after its Gramians, which can take longer than all levels so far.
-    """
-    pairs = zip(earlier.modes, last.modes, strict=True)
-    require_dense_room(shape := [new.size**2 // old.size for old, new in pairs])
-    if not last.is_independent:
-        last.require_affordable(shape)
-
-
 def term_cost(sizes: Sequence[int]) -> float:
     """Return the multiplications of one Kronecker product with a dense tensor."""
     return prod(map(float, sizes)) * sum(sizes)

@@ -65,7 +65,7 @@ class VoltageDiscretisation(Discretisation):
     def smoothness(self, level: Level) -> Smoothness:
         return diagnose(self._motion(level)).smoothness
 
-    def allows_rough_start(self, level: Level) -> bool:
+    def ripples_cancel(self, level: Level) -> bool:
         # If one step can take it from the reset to threshold, ripples have no time to cancel.
         traits = diagnose(self._motion(level))
         return traits.gap > REACH * traits.noise

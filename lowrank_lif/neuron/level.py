@@ -81,14 +81,10 @@ class Level(NamedTuple):
         """Return this level with longer ranges."""
         return self._replace(widenings=self.widenings + 1)
 
-    def narrowed(self, widest: float) -> "Level":
-        """Return this level in the sequence that has the cap `widest`."""
-        return Level(self.accuracy, self.coarser and self.coarser.narrowed(widest), Detail(widest))
-
-    def for_moments(self, power: int) -> "Level":
-        """Return this level in the sequence for voltage moments up to that `power`."""
-        coarser = self.coarser and self.coarser.for_moments(power)
-        return self._replace(coarser=coarser, detail=self.detail._replace(power=power))
+    def with_detail(self, detail: Detail) -> "Level":
+        """Return this level in the sequence that resolves `detail`."""
+        coarser = self.coarser and self.coarser.with_detail(detail)
+        return self._replace(coarser=coarser, detail=detail)
 
     @property
     def tail(self) -> float:
@@ -102,23 +98,6 @@ class Level(NamedTuple):
     def number(self) -> float:
         """Levels above level 0, which aims at 1e-3. It need not be whole or positive."""
         return log(1e-3 / self.accuracy, tuning.LEVEL_GAIN)
-
-    @property
-    def below(self) -> "list[Level]":
-        """The coarser levels, from the first on."""
-        return [*self.coarser.below, self.coarser] if self.coarser else []
-
-    @property
-    def lateness(self) -> int:
-        """Levels past those that a rough start needs in any case. One `from_reset` has none."""
-        return (
-            0 if self.detail.from_reset else max(len(self.below) + 1 - tuning.ROUGH_START.levels, 0)
-        )
-
-    def lagging(self) -> "Level":
-        """Return it with the aim that its mesh really meets, which falls slowly on late levels."""
-        lag = (tuning.LEVEL_GAIN / tuning.LATE_GAIN) ** self.lateness
-        return self._replace(accuracy=lag * self.accuracy)
 
     @property
     def faintness(self) -> float:

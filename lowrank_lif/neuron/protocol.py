@@ -237,13 +237,14 @@ class Discretisation(ABC):
         """Return a relative error of its joint statistics that levels may share by luck."""
         return 0.0
 
-    def allows_rough_start(self, level: Level) -> bool:
-        """Tell whether moments of its spikes may start below `level`, and skip faint lattices."""
+    def ripples_cancel(self, level: Level) -> bool:
+        """Tell whether a faint lattice from the reset cancels in a moment with other neurons."""
         return False
 
-    def resolving_ripples(self, level: Level) -> Level:
-        """Return `level`, with cells narrow enough to follow it from a spike, step by step."""
-        return level
+    @property
+    def ripple_width(self) -> float | None:
+        """The widest cells (mV) that follow it step by step from a spike, if the usual do not."""
+        return None
 
     @abstractmethod
     def chain(self, level: Level) -> NeuronChain:

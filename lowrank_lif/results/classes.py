@@ -12,6 +12,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from .._refinement import ErrorBudget
 from ..model.checks import index
 from .labelled import result_to_xarray
 from .plot import draw
@@ -27,13 +28,24 @@ class Axis(NamedTuple):
 
 
 class Estimate(float):
-    """A number that carries its absolute error as ``error``."""
+    """A number with its absolute error.
+
+    Attributes
+    ----------
+    error : float
+        From the solver, its estimate of the absolute error. From spike trains, the standard error.
+    budget : ErrorBudget or None
+        From the solver, the parts of that error.
+    """
 
     error: float
+    budget: ErrorBudget | None = None
 
-    def __new__(cls, value: float, error: float = 0.0) -> Estimate:
+    def __new__(
+        cls, value: float, error: float = 0.0, budget: ErrorBudget | None = None
+    ) -> Estimate:
         estimate = super().__new__(cls, value)
-        estimate.error = float(error)
+        estimate.error, estimate.budget = float(error), budget
         return estimate
 
 
@@ -50,11 +62,14 @@ class Result:
         From spike trains, the standard error of each value.
     neurons : tuple of int
         The neurons that it describes.
+    budget : ErrorBudget or None
+        From the solver, the parts of `error`.
     """
 
     values: np.ndarray
     error: Any
     neurons: tuple[int, ...]
+    budget: ErrorBudget | None = None
 
     _quantity: ClassVar[str]
     _unit: ClassVar[str] = ""

@@ -106,8 +106,6 @@ class Conditioning:
     def __init__(self, solved: Solved, central: bool) -> None:
         self._solved, self._system, self._alone = solved, solved.system, Memo()
         self._central, self._evolved = central, Memo(2)
-        #: Whether the last gap is followed on finer states, where a neuron has such.
-        self.ripples = True
 
     def ordered(self, spikes: Sequence[int], gaps: Sequence[Any]) -> np.ndarray:
         """Return the probability of spikes of the modes `spikes`, in that order in time.
@@ -137,7 +135,7 @@ class Conditioning:
             found = gap.read(last.marginal, functional, states)
         if count > 1 and isinstance(last, Embedded):
             found += last.firing_gaps(states, count)[:, gap.first :]
-        elif count > 1 and self.ripples and len(refined := last.chain.refined_firing(count)):
+        elif count > 1 and len(refined := last.chain.refined_firing(count)):
             rows = last.observe(refined[gap.first :])
             # The fixed point keeps its own rate, so that central moments stay centred.
             rows *= (last.rate / (rows @ last.marginal.stationary))[:, None]

@@ -1,9 +1,8 @@
 """Second and third cumulants of spike counts: Fano factor and count correlation."""
 
-from collections.abc import Sequence
+from functools import partial
 from itertools import combinations_with_replacement
 from math import comb
-from typing import Any
 
 import numpy as np
 
@@ -11,143 +10,135 @@ from .. import tuning
 from .._errors import AccuracyError, warn
 from .._memo import Memo
 from .._progress import with_progress
+from .._refinement import ErrorBudget
 from .._resources import check_memory
-from ..convergence.engine import Engine
-from ..convergence.error_control import ErrorControl, Measured, unbiased
-from ..convergence.systems import SPIKES, Purpose
+from ..convergence.approximation import Approximation
+from ..convergence.error_control import ErrorControl
+from ..convergence.needs import Needs
+from ..convergence.statistic import Measured, Statistic
 from ..model.checks import number, whole_steps
-from ..neuron.level import Level
 from ..results.classes import CorrelationMatrix, Estimate
 from .conditioning import Ever, InWindow
-from .moments import (
-    conditionings,
-    is_silent,
-    per_second,
-    probability,
-    require_spikes,
-    slow_bias,
-    steps_in,
-)
+from .moments import require_spikes, spike_groups, with_slow_round_off
+from .reporting import estimate
 
 
-def with_window(control: ErrorControl, window: Any) -> tuple[ErrorControl, float]:
+def with_window(control: ErrorControl, window: object) -> tuple[ErrorControl, float]:
     """Return a control whose steps divide `window`, and that window in ms."""
-    control = control.stepping(window := number("window", window, "ms", above=0))
-    whole_steps("window", window, control.finest.population.dt)
-    return control, window
+    control = control.stepping(span := number("window", window, "ms", above=0))
+    whole_steps("window", span, control.finest.population.dt)
+    return control, span
 
 
-def _gap(engine: Engine, window: float | None) -> Any:
-    return Ever() if window is None else InWindow(steps_in(window, engine))
+def _gap(at: Approximation, window: float | None) -> Ever | InWindow:
+    return Ever() if window is None else InWindow(at.steps_in(window))
 
 
-def _cumulant(
-    engine: Engine, level: Level, neurons: Sequence[int], gap: Any, purpose: Purpose = SPIKES
-) -> float:
-    """Return the joint cumulant of the neurons' counts, per step of the window."""
-    parts = conditionings(engine, level, neurons, True, purpose)
-    return 0.0 if parts is None else float(parts[0][0].summed(parts[0][2], gap))
+def _cumulant(at: Approximation, gap: Ever | InWindow) -> float:
+    """Return the joint cumulant of the counts that `at` needs, per time step of the window."""
+    groups = spike_groups(at, central=True)
+    return 0.0 if groups is None else float(groups[0].conditioning.summed(groups[0].modes, gap))
 
 
-def _fano(engine: Engine, level: Level, neuron: int, gap: Any) -> float:
-    if orbits := engine.neuron(neuron).orbits(level):
+def _fano(at: Approximation, neuron: int, gap: Ever | InWindow) -> float:
+    if orbits := at.orbits(neuron):
         return orbits.fano_factor(None if isinstance(gap, Ever) else gap.steps)
-    variance = _cumulant(engine, level, [neuron, neuron], gap)
-    return max(variance / (probability(engine, level, neuron) or 1.0), 0.0)
+    return max(_cumulant(at, gap) / (at.probability(neuron) or 1.0), 0.0)
 
 
-def fano_factor(control: ErrorControl, neuron: int, window: Any) -> Estimate:
+def fano_factor(control: ErrorControl, neuron: int, window: object) -> Estimate:
     """Return the variance of the neuron's count over its mean."""
-    control, window = (control, None) if window is None else with_window(control, window)
-    what = f"the Fano factor of neuron {neuron}"
-    require_spikes(control, [neuron], what)
+    control, span = (control, None) if window is None else with_window(control, window)
+    name, needs = f"the Fano factor of neuron {neuron}", Needs.of_spikes(neuron, neuron)
+    require_spikes(control.at(needs), [neuron], name)
 
-    def measure(engine: Engine, level: Level) -> Measured:
-        value = _fano(engine, level, neuron, _gap(engine, window))
-        exact = unbiased if engine.neuron(neuron).orbits(level) else None
-        return Measured(value, max(value, tuning.REGULAR / control.tol), exact)
+    def measure(at: Approximation) -> Measured[float]:
+        value = _fano(at, neuron, _gap(at, span))
+        return Measured(value, max(value, tuning.REGULAR / control.tol))
 
-    value, error, _ = control.converge(what, measure, [neuron])
-    return Estimate(max(value, 0.0), error)
+    found = control.converge(Statistic(name, needs, measure))
+    return estimate(found, max(found.values, 0.0))
 
 
 def count_cumulant(control: ErrorControl, neurons: tuple[int, ...]) -> Estimate:
     """Return the joint cumulant of counts in a long window, over its length, in Hz."""
 
-    def measure(engine: Engine, level: Level) -> Measured:
-        value = _cumulant(engine, level, neurons, Ever()) * per_second(engine)
-        rarest = min(probability(engine, level, n) for n in neurons) * per_second(engine)
+    def measure(at: Approximation) -> Measured[float]:
+        value = _cumulant(at, Ever()) * at.per_second
+        rarest = min(map(at.probability, neurons)) * at.per_second
         scale = value and max(abs(value), tuning.MOMENT_ROUND_OFF * rarest / control.tol)
-        return Measured(value, scale, slow_bias(engine, level, neurons))
+        return Measured(value, scale, partial(with_slow_round_off, at))
 
-    what = f"the count cumulant of neurons {neurons}"
-    return Estimate(*control.converge(what, measure, neurons, of_spikes=True)[:2])
+    name = f"the count cumulant of neurons {neurons}"
+    found = control.converge(Statistic(name, Needs.of_spikes(*neurons), measure))
+    return estimate(found, found.values)
 
 
 class _Correlations:
     """Count correlations in one window, with each neuron's variance worked out once."""
 
-    def __init__(self, control: ErrorControl, window: Any) -> None:
-        control, window = (control, None) if window is None else with_window(control, window)
-        self._control, self._window, self._variances = control, window, Memo()
+    def __init__(self, control: ErrorControl, window: object) -> None:
+        control, span = (control, None) if window is None else with_window(control, window)
+        self._control, self._window, self._variances = control, span, Memo()
 
-    def variance(self, engine: Engine, level: Level, neuron: int) -> float:
-        if not (level.detail.from_reset or engine.wiring.is_reached(neuron)):
-            level = Level(level.accuracy)  # alone, it can afford the cells for any lattice
-
-        def make() -> float:
-            fano = _fano(engine, level, neuron, _gap(engine, self._window))
-            return fano * probability(engine, level, neuron) if fano > tuning.REGULAR else 0.0
-
-        return self._variances((engine, level, neuron), make)
+    def variance(self, at: Approximation, neuron: int) -> float:
+        """Return the variance of the neuron's count per time step; 0 if it is round-off."""
+        at = at.needing(Needs.of_spikes(neuron, neuron))
+        probability = at.probability(neuron)  # which notes the parts that the variance depends on
+        make = partial(_fano, at, neuron, _gap(at, self._window))
+        fano = self._variances((at.engine, at.resolution, neuron), make)
+        return fano * probability if fano > tuning.REGULAR else 0.0
 
     def is_constant(self, neuron: int) -> bool:
-        control = self._control.adaptive  # a poor basis must not be blamed on the neuron
-        return not self.variance(control.engine, control.confirming([neuron]), neuron)
+        """Tell whether the count does not vary. A poor basis of the user's does not make it so."""
+        at = self._control.adaptive.at(Needs.of_spikes(neuron, neuron))
+        return at.is_silent(neuron) or not self.variance(at, neuron)
 
-    def between(self, i: int, j: int, purpose: Purpose) -> Estimate:
-        def measure(engine: Engine, level: Level) -> Measured:
-            spread = np.sqrt(self.variance(engine, level, i) * self.variance(engine, level, j))
-            if not spread:
+    def between(self, i: int, j: int, partners: float = 1.0) -> Estimate:
+        """Return the correlation of two neurons, each of which will have so many `partners`."""
+
+        def measure(at: Approximation) -> Measured[float]:
+            if not (spread := np.sqrt(self.variance(at, i) * self.variance(at, j))):
                 raise AccuracyError(
                     f"On this mesh and basis, the count of neuron {i} or {j} has no positive "
                     "variance. Take a finer mesh, a higher rank or another basis."
                 )
-            gap = _gap(engine, self._window)
-            value = _cumulant(engine, level, [i, j], gap, purpose) / spread
+            value = _cumulant(at, gap := _gap(at, self._window)) / spread
             scale = value and max(abs(value), tuning.MOMENT_ROUND_OFF**2 / self._control.tol)
-            return Measured(value, scale, slow_bias(engine, level, (i, j), gap.steps))
+            return Measured(value, scale, partial(with_slow_round_off, at, gap.steps))
 
-        what = f"the correlation of neurons {i} and {j}"
-        value, error, _ = self._control.converge(what, measure, [i, j], of_spikes=True)
-        return Estimate(np.clip(value, -1.0, 1.0), error)
+        name, needs = (
+            f"the correlation of neurons {i} and {j}",
+            Needs.of_spikes(i, j, partners=partners),
+        )
+        found = self._control.converge(Statistic(name, needs, measure))
+        return estimate(found, np.clip(found.values, -1.0, 1.0))
 
 
-def correlation(control: ErrorControl, i: int, j: int, window: Any) -> Estimate:
+def correlation(control: ErrorControl, i: int, j: int, window: object) -> Estimate:
     """Return the correlation coefficient of two neurons' counts."""
-    correlations = _Correlations(control, window)
-    require_spikes(control, [i, j], f"the correlation of neurons {i} and {j}")
+    correlations, name = _Correlations(control, window), f"the correlation of neurons {i} and {j}"
+    require_spikes(control.at(Needs.of_spikes(i, j)), [i, j], name)
     for neuron in filter(correlations.is_constant, (i, j)):
         raise ValueError(
             f"The correlation of neurons {i} and {j} does not exist: neuron {neuron} fires like a "
             "clock, so its count does not vary. Give it noisier input, or leave it out."
         )
-    return correlations.between(i, j, SPIKES)
+    return correlations.between(i, j)
 
 
-def correlation_matrix(control: ErrorControl, window: Any) -> CorrelationMatrix:
+def correlation_matrix(control: ErrorControl, window: object) -> CorrelationMatrix:
     """Return the count correlations of all pairs, solving each kind of pair once."""
     size = len(control.engine.population)
-    for neuron in control.engine.wiring.connections.incoming:
-        control.engine.parts([neuron])  # refuses too large a circuit before any work
+    control.require_room(range(size))
     check_memory(
         8.0 * size**2,
         f"The correlation matrix of {size} neurons",
         "Ask for correlation(i, j) of the pairs that you need.",
     )
     correlations, kinds = _Correlations(control, window), control.engine.wiring.kinds()
-    values, error = np.full((size, size), np.nan), 0.0
-    absent = [k for k in kinds if is_silent(control, k[0]) or correlations.is_constant(k[0])]
+    values, budget = np.full((size, size), np.nan), ErrorBudget()
+    absent = [k for k in kinds if correlations.is_constant(k[0])]
     if missing := sorted(neuron for kind in absent for neuron in kind):
         warn(
             f"The counts of neurons {missing} do not vary (they never fire, or fire like clocks), "
@@ -157,11 +148,13 @@ def correlation_matrix(control: ErrorControl, window: Any) -> CorrelationMatrix:
     kinds = [kind for kind in kinds if kind[0] not in missing]
     pairs = ((a, b) for a, b in combinations_with_replacement(kinds, 2) if a[0] != b[-1])
     count = comb(len(kinds), 2) + sum(len(kind) > 1 for kind in kinds)
-    purpose = Purpose(partners=max(2 * count / (len(kinds) or 1), 1.0))
+    partners = max(2 * count / (len(kinds) or 1), 1.0)
     for a, b in with_progress(pairs, count, "pairs"):
-        found = correlations.between(a[0], b[-1], purpose)
+        found = correlations.between(a[0], b[-1], partners)
         values[np.ix_(a, b)] = values[np.ix_(b, a)] = found
-        error = max(error, found.error)
+        budget = found.budget if found.budget and found.error > budget.total else budget
     for kind in kinds:
         values[kind, kind] = 1.0
-    return CorrelationMatrix(values=values, error=error, neurons=tuple(range(size)))
+    return CorrelationMatrix(
+        values=values, error=budget.total, budget=budget, neurons=tuple(range(size))
+    )

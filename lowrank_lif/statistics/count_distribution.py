@@ -16,25 +16,27 @@ import numpy as np
 from .. import tuning
 from .._progress import with_progress
 from .._resources import TooLargeError
-from ..convergence.engine import Engine, Meshes
-from ..convergence.error_control import ErrorControl, Measured
-from ..convergence.systems import SPIKES, Purpose
+from ..convergence.approximation import Approximation
+from ..convergence.engine import Engine
+from ..convergence.error_control import ErrorControl
+from ..convergence.needs import Needs
+from ..convergence.resolution import Resolution
+from ..convergence.statistic import Measured, Statistic
 from ..joint.costs import cheapest_operator, needs_train
 from ..joint.tensor_trains import stationary_train
-from ..neuron.level import Level
 from ..reduction.count_window import counting, require_room, window
 from ..results.classes import SpikeCounts
 from ..tensor.formats.lowrank import with_error
 from ..tensor.formats.tensors import TensorTrain, Tucker
 from ..tuning import Fitted
 from .dense_counts import (
-    LONG_WINDOW_CHANGE,
     are_counted_densely,
     dense_counts,
+    for_counts,
     is_short,
     with_finer_mean,
 )
-from .moments import steps_in
+from .reporting import error_of
 
 # Spike counts: the power of rarity and the tolerance of the first pass.
 PILOT_POWER: Fitted[float] = 0.3
@@ -57,7 +59,7 @@ def spike_counts(
 ) -> SpikeCounts:
     """Return the law of the summed count of `neurons` in `span` ms, which are whole steps."""
     finest, wiring = control.finest.engine, control.engine.wiring
-    steps = steps_in(span, finest)
+    steps = round(span / finest.population.dt)
     copies, length = Counter(wiring.originals[neuron] for neuron in neurons), 1
     parts = control.engine.parts(copies)
     dense = [x for x in parts if are_counted_densely(finest, x, 0 if format else steps)]
@@ -71,38 +73,35 @@ def spike_counts(
                 "fano_factor and correlation give the variance for any window."
             )
         for i in part:
-            chain = finest.chain(i, control.second)
+            chain = finest.chain(i, control.usual.level)
             require_room(steps, chain.rate, chain.size, chain.step_cost, keeps_history)
             length += copies[i] * ceil(steps / (1 + chain.dead_steps))
 
-    def measure(engine: Engine, level: Level) -> Measured:
-        laws, steps = [], steps_in(span, engine)
+    def measure(at: Approximation) -> Measured[np.ndarray]:
+        laws, steps, engine, level = [], at.steps_in(span), at.engine, at.resolution
         for part in parts:
             group = _Group(engine, part, tuple(copies[i] for i in part), steps, format)
             is_dense = part in dense
+            if is_dense or len(part) > 1:
+                at.parts_used |= {"basis", "solver"}
             laws.append(group.dense_laws(level) if is_dense else group.laws(control.first, level))
         both = np.array(
             [_fitted(reduce(np.convolve, each), length) for each in zip(*laws, strict=True)]
         )
-        return Measured(both, np.maximum(both[0], tuning.SMALLEST_COUNT))
-
-    is_long = any(not wiring.is_reached(*part) for part in dense)
-    caution = LONG_WINDOW_CHANGE if is_long else 1.0
+        return Measured(both, np.maximum(both[0], tuning.SMALLEST_COUNT), dict)
 
     def distance(now: np.ndarray, before: np.ndarray) -> np.ndarray:
-        return np.maximum(caution * abs(now[0] - before[0]), abs(now[0] - now[1]))
+        return np.maximum(abs(now[0] - before[0]), abs(now[0] - now[1]))
 
     span = steps * finest.population.dt
     what = f"the spike counts in {span:g} ms"
-    named = [*neurons] * 2 if wiring.connections.links else None
-    if control.engine.choices.is_adaptive:
-        (values, _), errors, _ = control.refine(what, measure, distance, named)
-    else:
-        (values, _), errors, _ = control.converge(what, measure, named)
+    needs = Needs(tuple(neurons), intervals=True, timing="lags", window=span)
+    found = control.converge(Statistic(what, needs, measure, distance))
+    values = found.values[0]
     resolved = np.flatnonzero(values > 1e-3 * control.tol * tuning.SMALLEST_COUNT)[-1]
     values = np.maximum(values[: 1 + max(resolved, len(neurons))], 0.0)
     return SpikeCounts(
-        values=values / values.sum(), error=float(errors.max()), neurons=tuple(neurons), window=span
+        values=values / values.sum(), **error_of(found), neurons=tuple(neurons), window=span
     )
 
 
@@ -115,7 +114,7 @@ class _Group(NamedTuple):
     steps: int
     format: str | None
 
-    def laws(self, first: Level, level: Level) -> list[np.ndarray]:
+    def laws(self, first: Resolution, level: Resolution) -> list[np.ndarray]:
         """Return the law of the group's count, and a check on it; `first` is the pilot's level.
 
         After large jumps, the probability of a quick second spike wanders from mesh to mesh, so
@@ -127,7 +126,7 @@ class _Group(NamedTuple):
             pilot = self._counts(first, PILOT_POWER, PILOT_TOL)
             power, amplification = self._best_power(pilot)
             # The rarest counts gain less than the cuts do, so these tighten faster than the levels.
-            aim = level.accuracy * sqrt(level.accuracy / first.accuracy)
+            aim = level.solver * sqrt(level.solver / first.solver)
             tol = max(COUNT_CUTS * aim / amplification, 1e-11)
         counts = self._counts(level, power, tol)
         corrections = [
@@ -136,7 +135,7 @@ class _Group(NamedTuple):
         ]
         return [self._total(counts.map_modes(corrections)), self._total(counts)]
 
-    def dense_laws(self, level: Level) -> list[np.ndarray]:
+    def dense_laws(self, level: Resolution) -> list[np.ndarray]:
         """Return the same from a dense system, which has no axis for each neuron's count.
 
         The check is reweighted by what that finer mesh does to the sum of independent counts.
@@ -145,58 +144,60 @@ class _Group(NamedTuple):
         law = dense_counts(engine, part, self.copies, self.steps, level)
         if engine.wiring.is_reached(*part):
             return [law, law]
-        if not is_short(engine, part, self.steps, level):
-            return with_finer_mean(law, engine, part, self.copies, self.steps, level)
-        if not all(engine.chain(i, level).renews for i in part):
+        if not is_short(engine, part, self.steps, level.level):
+            return with_finer_mean(law, engine, part, self.copies, self.steps, level.level)
+        if not all(engine.chain(i, level.level).renews for i in part):
             return [law, law]
 
-        def independent(level: Level) -> np.ndarray:
+        def independent(level: Resolution) -> np.ndarray:
             pairs = zip(part, self.copies, strict=True)
             alone = (self._replace(part=(i,), copies=(own,)) for i, own in pairs)
             own = (each._total(each._counts(level, 0.0, 0.0)) for each in alone)
             return abs(_fitted(reduce(np.convolve, own), len(law))) + _UNRESOLVED
 
         try:
-            return [law, law * independent(level.finer().finer()) / independent(level)]
+            return [law, law * independent(level.finer("mesh", "mesh")) / independent(level)]
         except TooLargeError:
             return [law, law]
 
-    def _correction(self, neuron: int, size: int, level: Level) -> np.ndarray | None:
+    def _correction(self, neuron: int, size: int, level: Resolution) -> np.ndarray | None:
         """Return the factors that take a neuron's own law two levels up, as a matrix."""
         alone = self._replace(part=(neuron,), copies=(1,))
         try:
             here, there = (
                 abs(_fitted(alone._counts(each, 0.0, 0.0).to_dense(), size)) + _UNRESOLVED
-                for each in (level, level.finer().finer())
+                for each in (level, level.finer("mesh", "mesh"))
             )
         except TooLargeError:
             return None
         return np.diag(there / here)
 
-    def _counts(self, level: Level, power: float, tol: float) -> TensorTrain:
+    def _counts(self, level: Resolution, power: float, tol: float) -> TensorTrain:
         key = "counts", self.part, self.steps, self.format, level, power, tol
         engine, solve = self.engine, partial(self._carry, level, power, tol)
         # A file may be opened with another basis.
         if engine.choices.projector and len(self.part) > 1:
             modes = engine.system(*self._start_system(level)).modes
             return engine.solutions.in_modes(key, modes, [], solve)
-        return engine.solutions.on_chains(key, (engine.chain(i, level) for i in self.part), solve)
+        return engine.solutions.on_chains(
+            key, (engine.chain(i, level.level) for i in self.part), solve
+        )
 
-    def _start_system(self, level: Level) -> tuple[tuple[int, ...], Level, Purpose, Meshes]:
+    def _start_system(self, level: Resolution) -> tuple[tuple[int, ...], Resolution]:
         # Rare counts need a larger basis than the covariances do, but no finer mesh.
-        return self.part, level.finer(), SPIKES, (level,) * len(self.part)
+        return self.part, for_counts(level)
 
-    def _carry(self, level: Level, power: float, tol: float) -> TensorTrain:
+    def _carry(self, level: Resolution, power: float, tol: float) -> TensorTrain:
         """Return the joint law of the neurons' own counts."""
         engine, size = self.engine, len(self.part)
         # The usual systems drop directions that only large shared jumps bring out.
-        key = engine.systems.unreduced(self.part, [level] * size)._replace(dropped=tol**2)
+        key = engine.systems.unreduced(self.part, [level.level] * size)._replace(dropped=tol**2)
         system = engine.systems.build(key)
         start_tol, step_tol = COUNT_START * tol, tol / sqrt(self.steps)
         windows, known = [], {}
         for mode in system.modes:
             if mode not in known:
-                negligible = 0.1 * level.accuracy * tuning.SMALLEST_COUNT / size
+                negligible = 0.1 * level.level.accuracy * tuning.SMALLEST_COUNT / size
                 # A lone neuron needs only the end of its history.
                 history = deque(counting(mode, self.steps, negligible), 1 if size == 1 else None)
                 own = history[-1] @ mode.marginal.mass
@@ -216,7 +217,7 @@ class _Group(NamedTuple):
         x = x.map_modes([each.exit for each in windows])
         return x.to_train() if isinstance(x, Tucker) else x
 
-    def _stationary(self, level: Level, entries: list[np.ndarray], tol: float) -> Any:
+    def _stationary(self, level: Resolution, entries: list[np.ndarray], tol: float) -> Any:
         """Return the stationary distribution, with `entries` applied to each neuron's states."""
         engine, place = self.engine, self._start_system(level)
         system = engine.system(*place)

@@ -11,14 +11,13 @@ from .. import tuning
 from .._errors import AccuracyError
 from .._resources import TooLargeError
 from ..convergence.engine import Engine
+from ..convergence.resolution import Resolution
 from ..convergence.systems import INTERVALS, Purpose
 from ..neuron.level import Level
 from ..tensor.solvers.counting_chain import CountingChain
 from ..tensor.solvers.event_counts import count_law
 from ..tuning import Fitted
 
-# A factor on the change between levels there, as far tails gain less from a level, and less evenly.
-LONG_WINDOW_CHANGE: Fitted[float] = 2.0
 # In time constants, the window in which further spikes are quick ones, which need fine states.
 SHORT_WINDOW: Fitted[float] = 1.5
 
@@ -31,24 +30,35 @@ def are_counted_densely(engine: Engine, part: Sequence[int], steps: int) -> bool
     return engine.choices.is_adaptive and steps > longest
 
 
+def for_counts(resolution: Resolution) -> Resolution:
+    """Return that of the stationary system: rare counts need a larger basis, but no finer mesh."""
+    coarser, gain = resolution.coarser and for_counts(resolution.coarser), tuning.LEVEL_GAIN
+    return Resolution(
+        resolution.level, resolution.basis / gain, resolution.solver / gain, (), coarser
+    )
+
+
 def dense_counts(
-    engine: Engine, part: Sequence[int], copies: Sequence[int], steps: int, level: Level
+    engine: Engine, part: Sequence[int], copies: Sequence[int], steps: int, resolution: Resolution
 ) -> np.ndarray:
     """Return the law of the count in `steps` steps. Each neuron's spike counts for its `copies`."""
+    level = resolution.level
 
     def solve() -> np.ndarray:
         # Rare counts need a larger basis than the covariances do, but no finer mesh.
         purpose = _purpose(engine, part, steps, level)
-        system, core = engine.solved(part, level.finer(), purpose, (level,) * len(part))
+        system, core = engine.solved(part, for_counts(resolution), purpose)
         firing = [mode.spiking_part(np.eye(mode.size)).T for mode in system.modes]
         chain = CountingChain(system.solver, core, firing, copies)
         # The first level's error sets the second's estimate, so a rough law there costs a level.
-        tol = level.accuracy / (1 if level.coarser else LONG_WINDOW_CHANGE)
+        tol = resolution.solver
         law = count_law(chain, steps, tol, tuning.SMALLEST_COUNT)
         return law / law.sum()
 
     chains = (engine.chain(neuron, level) for neuron in part)
-    return engine.solutions.on_chains(("dense counts", part, copies, steps, level), chains, solve)
+    return engine.solutions.on_chains(
+        ("dense counts", part, copies, steps, resolution), chains, solve
+    )
 
 
 def with_finer_mean(

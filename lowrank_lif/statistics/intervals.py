@@ -5,22 +5,22 @@ the intervals to come, so those states form a Markov chain of their own, from sp
 """
 
 from math import ceil
-from typing import Any
 
 import numpy as np
 
 from .. import tuning
+from .._refinement import ErrorBudget, Part
 from .._resources import TooLargeError
-from ..convergence.engine import Engine
-from ..convergence.error_control import ErrorControl, Measured, unbiased
-from ..convergence.systems import INTERVALS
+from ..convergence.approximation import Approximation
+from ..convergence.error_control import ErrorControl
+from ..convergence.needs import Needs
+from ..convergence.statistic import Measured, Statistic
 from ..joint.embedded import Embedded
 from ..model.checks import floor_steps, number
-from ..neuron.level import Level
-from ..neuron.protocol import NeuronChain
 from ..reduction.modes import Mode
 from ..results.classes import Estimate, Intervals
-from .moments import is_silent, require_spikes, resolving_ripples, steps_in, with_bins
+from .moments import require_spikes, with_bins
+from .reporting import error_of, estimate
 
 
 class Passages:
@@ -42,10 +42,11 @@ class Passages:
             )
         # How much sooner than from the stationary state the next spike comes, from each state.
         self._sooner = self._renewing.summed(mode.spike - mode.rate * mode.marginal.mass)
-        self.variance = float(1 + 2 * self._sooner @ after - mode.rate)
 
     def covariance(self, lag: int) -> float:
         """Return the covariance of an interval with the one `lag` later."""
+        if lag == 0:
+            return float(1 + 2 * self._sooner @ self._after_spike - self._mode.rate)
         # From any step, the next spike favours the ends of long intervals.
         bias = self._onward(self._mode.marginal.stationary - self._after_spike)
         for done in range(1, lag):
@@ -70,102 +71,90 @@ class Passages:
 
 def cv(control: ErrorControl, neuron: int) -> Estimate:
     """Return the coefficient of variation of the intervals; NaN if none exist."""
-    if is_silent(control, neuron):
+    if control.at(needs := Needs((neuron,), intervals=True)).is_silent(neuron):
         return Estimate(np.nan, np.nan)
 
-    def measure(engine: Engine, level: Level) -> Measured:
-        if not (value := np.sqrt(_variance(engine, level, neuron))):
-            return Measured(0.0, 0.0, unbiased)
-        if engine.neuron(neuron).orbits(level):
-            return Measured(value, value, unbiased)
-        # What moves the mean interval by a share can change their spread by as much of that mean.
-        noise = engine.chain(neuron, level).rate_noise / min(value, 1.0)
-        return Measured(value, value, (lambda: noise) if noise > level.accuracy else None)
+    def measure(at: Approximation) -> Measured[float]:
+        value = float(np.sqrt(_variance(at, neuron)))
 
-    return Estimate(*control.converge(f"the CV of neuron {neuron}", measure, [neuron])[:2])
+        def unseen() -> dict[Part, float]:
+            # An error in the mean interval can be as large an error, in ms, in their spread.
+            found, noise = at.unseen(), at.unseen(is_corrected=True)["mesh"]
+            return found | {"mesh": max(found["mesh"], noise / min(value or 1.0, 1.0))}
+
+        return Measured(value, value, unseen)
+
+    found = control.converge(Statistic(f"the CV of neuron {neuron}", needs, measure))
+    return estimate(found, found.values)
 
 
 def interval_correlation(control: ErrorControl, neuron: int, lag: int) -> Estimate:
     """Return the correlation coefficient of an interval with the one `lag` later."""
-    what = f"the interval correlation of neuron {neuron}"
-    require_spikes(control, [neuron], what)
-    if not _variance(control.adaptive.engine, control.adaptive.confirming([neuron]), neuron):
+    name, needs = f"the interval correlation of neuron {neuron}", Needs((neuron,), intervals=True)
+    require_spikes(usual := control.at(needs), [neuron], name)
+    if not _variance(control.adaptive.at(needs), neuron):
         raise ValueError(
-            f"Cannot give {what}: it does not exist, as the neuron fires like a clock, and its "
+            f"Cannot give {name}: it does not exist, as the neuron fires like a clock, and its "
             "intervals do not vary. Give it noisier input."
         )
-    is_reached = control.engine.wiring.is_reached(neuron)
-    is_on_cells = not (is_reached or control.engine.neuron(neuron).orbits(control.first))
-    if lag == 0 or (is_on_cells and control.engine.chain(neuron, control.second).renews):
-        return Estimate(lag == 0)
+    if lag == 0 or (not usual.orbits(neuron) and usual.intervals(neuron).renews):
+        return Estimate(lag == 0, budget=ErrorBudget())
 
-    def measure(engine: Engine, level: Level) -> Measured:
-        if orbits := engine.neuron(neuron).orbits(level):
-            value = orbits.covariance(lag) / max(orbits.covariance(0), tuning.REGULAR)
-            return Measured(value, max(abs(value), tuning.SMALL_CORRELATION), unbiased)
-        passages = Passages(engine.alone(neuron, level, INTERVALS))
-        value = passages.covariance(lag) / max(passages.variance, tuning.REGULAR)
+    def measure(at: Approximation) -> Measured[float]:
+        own = at.orbits(neuron) or Passages(at.alone(neuron))
+        value = own.covariance(lag) / max(own.covariance(0), tuning.REGULAR)
         return Measured(value, max(abs(value), tuning.SMALL_CORRELATION))
 
-    value, error, _ = control.converge(what, measure, [neuron])
-    return Estimate(np.clip(value, -1.0, 1.0), error)
+    found = control.converge(Statistic(name, needs, measure))
+    return estimate(found, np.clip(found.values, -1.0, 1.0))
 
 
-def _variance(engine: Engine, level: Level, neuron: int) -> float:
+def _variance(at: Approximation, neuron: int) -> float:
     """Return the CV squared, or 0 if it is round-off."""
-    if orbits := engine.neuron(neuron).orbits(level):
+    if orbits := at.orbits(neuron):
         variance = orbits.covariance(0)
     else:
-        mode = engine.alone(neuron, level, INTERVALS)
-        variance = Passages(mode).variance if mode.rate > tuning.SILENT else 0.0
+        mode = at.alone(neuron)
+        variance = Passages(mode).covariance(0) if mode.rate > tuning.SILENT else 0.0
     return variance if variance > tuning.REGULAR else 0.0
 
 
-def intervals(control: ErrorControl, neuron: int, max_interval: Any, bin_width: Any) -> Intervals:
+def intervals(
+    control: ErrorControl, neuron: int, max_interval: object, bin_width: object
+) -> Intervals:
     """Return the density of the time from one spike to the next."""
-    what, usual = f"the interval density of neuron {neuron}", control.population.dt
-    control, bin_width = with_bins(
-        control, (usual or tuning.INTERVAL_BIN) if bin_width is None else bin_width
-    )
-    require_spikes(control, [neuron], what)
-
-    def chain_at(engine: Engine, level: Level) -> Any:
-        if engine.wiring.is_reached(neuron):
-            return engine.alone(neuron, level, INTERVALS)
-        return engine.chain(neuron, level)
-
+    name = f"the interval density of neuron {neuron}"
+    if bin_width is None:
+        bin_width = control.population.dt or tuning.INTERVAL_BIN
+    control, width, finest = with_bins(control, bin_width)
+    usual = control.at(needs := Needs((neuron,), intervals=True, timing="lags"))
+    require_spikes(usual, [neuron], name)
     if max_interval is None:
-        level = control.confirming([neuron] * 2)
-        if orbits := control.engine.neuron(neuron).orbits(level):
-            steps = orbits.intervals.max()
-        else:
-            steps = _usual_steps(chain_at(control.engine, level), 0.1 * control.tol)
-        bins = ceil(steps / steps_in(bin_width, control.engine))
+        bins = ceil(_usual_steps(usual, neuron, 0.1 * control.tol) / usual.steps_in(width))
     else:
-        longest = number("max_interval", max_interval, "ms", minimum=bin_width)
-        bins = int(floor_steps(longest, bin_width))
-    if (steps := bins * (finest := steps_in(bin_width, control.finest.engine))) > tuning.MAX_LAGS:
+        bins = int(floor_steps(number("max_interval", max_interval, "ms", minimum=width), width))
+    if bins * finest > tuning.MAX_LAGS:
         raise TooLargeError(
-            f"max_interval is {steps:.3g} steps, and the limit is {tuning.MAX_LAGS:.3g}: lower it."
+            f"max_interval is {bins * finest:.3g} steps, and the limit is {tuning.MAX_LAGS:.3g}: "
+            "lower it."
         )
 
-    def measure(engine: Engine, level: Level) -> Measured:
-        width = steps_in(bin_width, engine)
-        if orbits := engine.neuron(neuron).orbits(level):
-            shares = orbits.shares(width, bins)
-            return Measured(shares / bin_width, (shares.max() or 1.0) / bin_width, unbiased)
-        chain = chain_at(engine, resolving_ripples(engine, level, [neuron]))
-        count = bins * width + width // 2
+    def measure(at: Approximation) -> Measured[np.ndarray]:
+        steps = at.steps_in(width)
+        if orbits := at.orbits(neuron):
+            shares = orbits.shares(steps, bins)
+            return Measured(shares / width, (shares.max() or 1.0) / width)
+        chain, count = at.intervals(neuron), bins * steps + steps // 2
         fine = np.append(np.zeros(chain.dead_steps), chain.first_passage(count))[:count]
-        values = _to_nearest_bins(fine, width) / bin_width
+        values = _to_nearest_bins(fine, steps) / width
         # A window that ends before the likely intervals is judged against their mean height.
-        return Measured(values, max(values.max(), 1e-3 * chain.rate / engine.population.dt), bias)
+        scale = max(values.max(), 1e-3 * chain.rate / at.dt)
+        return Measured(values, scale, lambda: at.unseen(is_corrected=True))
 
-    bias = None if control.engine.wiring.is_reached(neuron) else unbiased
-    values, errors, _ = control.converge(what, measure, [neuron] * 2)
+    found = control.converge(Statistic(name, needs, measure))
     times = control.finest.population.dt * (finest * np.arange(1, bins + 1))
-    values = np.maximum(values, 0.0)  # what dips below zero is error
-    return Intervals(values=values, error=float(errors.max()), neurons=(neuron,), times=times)
+    values = np.maximum(found.values, 0.0)  # what dips below zero is error
+    return Intervals(values=values, **error_of(found), neurons=(neuron,), times=times)
 
 
 def _to_nearest_bins(fine: np.ndarray, width: int) -> np.ndarray:
@@ -175,6 +164,9 @@ def _to_nearest_bins(fine: np.ndarray, width: int) -> np.ndarray:
     return np.mean([fine[k : k + size].reshape(-1, width).sum(axis=1) for k in starts], axis=0)
 
 
-def _usual_steps(chain: NeuronChain | Embedded, share: float) -> int:
+def _usual_steps(at: Approximation, neuron: int, share: float) -> float:
     """Return the steps that all but a `share` of the intervals stay within."""
+    if orbits := at.orbits(neuron):
+        return float(orbits.intervals.max())
+    chain = at.intervals(neuron)
     return chain.dead_steps + 1 + chain.outlasting(share, tuning.LONGEST_INTERVAL)

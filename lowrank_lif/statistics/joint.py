@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from math import prod
-from typing import Any
 
 from .. import tuning
 from .._resources import TooLargeError
+from ..convergence.approximation import Approximation
 from ..convergence.engine import Engine
-from ..convergence.error_control import ErrorControl, Measured
-from ..convergence.systems import VOLTAGES
+from ..convergence.error_control import ErrorControl
+from ..convergence.needs import Needs
+from ..convergence.statistic import Measured, Statistic
 from ..joint.costs import needs_train
 from ..neuron.level import Level
 from ..tensor.chains.transient import DENSE_FLOPS
@@ -28,21 +29,21 @@ def joint(
     # The relative errors of independent parts add up.
     if (coupled := sum(len(part) > 1 for part in parts)) > 1:
         control = ErrorControl(control.engine, control.tol / coupled)
-    tensors: list[Any] = []
+    tensors: list[Tucker | TensorTrain] = []
     places = []
     for part in parts:
-        own, engine = tuple(meshes[i] for i in part), control.engine
-        systems = [engine.system(part, x, VOLTAGES, own) for x in control.needed_levels(part)]
-        # A basis of the user's need not conserve mass, which the train solver relies on.
-        as_train = not engine.choices.projector and needs_train(systems, format, DENSE_FLOPS)
         # Reordering a train is costly, so it is solved in the order asked for.
         order = tuple(
             sorted(part, key=lambda i: neurons.index(i) if i in neurons else len(neurons) + i)
         )
+        needs = Needs(part, voltages=True, meshes=tuple((i, meshes[i]) for i in part))
+        system = control.at(needs).system(part)
+        # A basis of the user's need not conserve mass, which the train solver relies on.
+        choices = control.engine.choices
+        as_train = not choices.projector and needs_train([system], format, DENSE_FLOPS)
         solved = order if as_train else part
-        found = _part(control, solved, tuple(meshes[i] for i in solved), as_train)
-        is_balanced = len(part) > 1 or engine.wiring.is_reached(*part)
-        if engine.choices.projector or (engine.choices.ranks and is_balanced):
+        found = _part(control, needs._replace(neurons=solved), as_train)
+        if choices.projector or (choices.ranks and any(mode.dropped for mode in system.modes)):
             found = _judged(control, found, solved, meshes)
         named = [solved.index(i) for i in order if i in neurons]
         tensors.append(
@@ -50,7 +51,7 @@ def joint(
         )
         places.append([neurons.index(solved[k]) for k in named])
     if format == "tucker" or (format is None and _fit_one_core(tensors)):
-        return tucker_of_parts(tensors, places)
+        return tucker_of_parts([x for x in tensors if isinstance(x, Tucker)], places)
     return train_of_parts([x.to_train() if isinstance(x, Tucker) else x for x in tensors], places)
 
 
@@ -65,8 +66,11 @@ def require_few(engine: Engine, neurons: Sequence[int]) -> None:
 
 
 def _judged(
-    control: ErrorControl, found: Any, part: tuple[int, ...], meshes: dict[int, Level]
-) -> Any:
+    control: ErrorControl,
+    found: Tucker | TensorTrain,
+    part: tuple[int, ...],
+    meshes: dict[int, Level],
+) -> Tucker | TensorTrain:
     """Give a distribution in the user's basis its distance from the one on the same mesh."""
 
     def error() -> float:
@@ -75,10 +79,10 @@ def _judged(
         return (found - right).norm() + right.error
 
     what = f"the joint distribution of neurons {part}"
-    return with_error(found, control.judged(what, "basis and rank", error, found.norm()))
+    return with_error(found, float(control.judged(what, "basis and rank", error, found.norm())))
 
 
-def _fit_one_core(tensors: Sequence[Any]) -> bool:
+def _fit_one_core(tensors: Sequence[Tucker | TensorTrain]) -> bool:
     ranks = [rank for tensor in tensors for rank in tensor.ranks]
     return all(isinstance(tensor, Tucker) for tensor in tensors) and (
         len(tensors) == 1
@@ -86,24 +90,21 @@ def _fit_one_core(tensors: Sequence[Any]) -> bool:
     )
 
 
-def _part(
-    control: ErrorControl, part: tuple[int, ...], meshes: tuple[Level, ...], as_train: bool
-) -> Any:
+def _part(control: ErrorControl, needs: Needs, as_train: bool) -> Tucker | TensorTrain:
     """Return the distribution of neurons that shared input ties together."""
+    part = needs.neurons
 
-    def measure(engine: Engine, level: Level) -> Measured:
-        place = part, level, VOLTAGES, meshes
-        found: Any
+    def measure(at: Approximation) -> Measured[Tucker | TensorTrain]:
+        found: Tucker | TensorTrain
         if as_train:
-            factors = [mode.to_states() for mode in engine.system(*place).modes]
-            found = engine.train(*place).map_modes(factors)
+            found = at.train(part).map_modes([mode.to_states() for mode in at.system(part).modes])
         else:
-            found = engine.solved(*place).distribution
-        return Measured(found, found.norm())
+            found = at.solved(part).distribution
+        return Measured(found, found.norm(), dict)  # it is that of these very meshes
 
-    found, error, _ = control.refine(
-        f"the joint distribution of neurons {part}", measure, lambda a, b: (a - b).norm(), part
-    )
+    name = f"the joint distribution of neurons {part}"
+    result = control.converge(Statistic(name, needs, measure, lambda a, b: (a - b).norm()))
+    found, error = result.values, float(result.errors)
     if len(part) == 1:
         found = found.truncate()
         return found / found.sum()

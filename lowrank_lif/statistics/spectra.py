@@ -1,99 +1,103 @@
 """Spectra and coherence, from the resolvent of the chain."""
 
-from typing import Any
+from functools import partial
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .. import tuning
-from ..convergence.engine import Engine
-from ..convergence.error_control import ErrorControl, Measured
+from ..convergence.approximation import Approximation
+from ..convergence.error_control import ErrorControl
+from ..convergence.needs import Needs
+from ..convergence.statistic import Measured, Statistic
 from ..model.checks import frequency_list
-from ..neuron.level import Level
 from ..results.classes import Coherence, Spectrum
+from ..tensor.solvers.marginal_chain import MarginalChain
 from ..tuning import Fitted
 from .conditioning import Waves
-from .moments import conditionings, per_second, probability, require_spikes, slow_bias
+from .moments import require_spikes, spike_groups, with_slow_round_off
+from .reporting import error_of
 
-# It is at most so many radians of the highest frequency that is asked for.
+# The first time step of continuous time, in radians of the highest frequency that is asked for.
+# With longer ones, the error is not yet of first order in the time step, and its limit is off.
 STEP_RADIANS: Fitted[float] = 0.5
 
 
-def with_frequencies(control: ErrorControl, frequencies: Any) -> tuple[ErrorControl, np.ndarray]:
+def with_frequencies(
+    control: ErrorControl, frequencies: ArrayLike
+) -> tuple[ErrorControl, np.ndarray]:
     """Return a control whose steps resolve `frequencies`, and those in Hz."""
-    frequencies = frequency_list(frequencies, control.population.dt)
-    radians = 2 * np.pi * max(np.abs(frequencies).max(), 1.0) / 1000  # per ms
-    return control.stepping(longest=STEP_RADIANS / radians), frequencies
+    listed = frequency_list(frequencies, control.population.dt)
+    radians = 2 * np.pi * max(np.abs(listed).max(), 1.0) / 1000  # per ms
+    return control.stepping(longest=STEP_RADIANS / radians), listed
 
 
-def spectrum(control: ErrorControl, i: int, j: int, frequencies: Any) -> Spectrum:
+def spectrum(control: ErrorControl, i: int, j: int, frequencies: ArrayLike) -> Spectrum:
     """Return the Fourier transform of the covariance."""
-    control, frequencies = with_frequencies(control, frequencies)
-    what = f"the spectrum of neurons {i} and {j}"
-    _require_no_lines(control, [i] if i == j else [], frequencies, what)
+    control, listed = with_frequencies(control, frequencies)
+    name, needs = f"the spectrum of neurons {i} and {j}", _needs(i, j)
+    if i == j:
+        _require_no_lines(control.at(needs), i, listed, name)
 
-    def measure(engine: Engine, level: Level) -> Measured:
-        values = _spectrum(engine, level, i, j, frequencies)
-        rarest = min(probability(engine, level, n) for n in (i, j)) * per_second(engine)
+    def measure(at: Approximation) -> Measured[np.ndarray]:
+        values, rarest = _spectrum(at, listed), min(map(at.probability, (i, j))) * at.per_second
         floor = tuning.MOMENT_ROUND_OFF * rarest / control.tol if values.any() else 0.0
-        return Measured(values, max(np.abs(values).max(), floor), slow_bias(engine, level, (i, j)))
+        return Measured(values, max(np.abs(values).max(), floor), partial(with_slow_round_off, at))
 
-    values, errors, _ = control.converge(what, measure, [i, j], of_spikes=True)
-    return Spectrum(
-        values=values, error=float(errors.max()), neurons=(i, j), frequencies=frequencies
-    )
+    found = control.converge(Statistic(name, needs, measure))
+    return Spectrum(values=found.values, **error_of(found), neurons=(i, j), frequencies=listed)
 
 
-def coherence(control: ErrorControl, i: int, j: int, frequencies: Any) -> Coherence:
+def coherence(control: ErrorControl, i: int, j: int, frequencies: ArrayLike) -> Coherence:
     """Return the squared cross spectrum over the two power spectra."""
-    control, frequencies = with_frequencies(control, frequencies)
-    what = f"the coherence of neurons {i} and {j}"
-    require_spikes(control, [i, j], what)
-    _require_no_lines(control, [i, j], frequencies, what)
+    control, listed = with_frequencies(control, frequencies)
+    name = f"the coherence of neurons {i} and {j}"
+    require_spikes(usual := control.at(needs := _needs(i, j)), [i, j], name)
+    for neuron in (i, j):
+        _require_no_lines(usual, neuron, listed, name)
 
-    def measure(engine: Engine, level: Level) -> Measured:
-        cross, first, second = (
-            _spectrum(engine, level, a, b, frequencies) for a, b in ((i, j), (i, i), (j, j))
-        )
-        for neuron, power in ((i, first), (j, second)):
-            rate = probability(engine, level, neuron) * per_second(engine)
-            if power.max() <= tuning.REGULAR * rate:
-                raise ValueError(f"Cannot give {what}: neuron {neuron} has no power there.")
-        values = np.clip(np.abs(cross) ** 2 / np.maximum(first * second, 1e-290), 0.0, 1.0)
-        return Measured(values, values.max(), slow_bias(engine, level, (i, j)))
+    def power(at: Approximation, neuron: int) -> np.ndarray:
+        found = _spectrum(at.needing(_needs(neuron, neuron)), listed)
+        if found.max() <= tuning.REGULAR * at.probability(neuron) * at.per_second:
+            raise ValueError(f"Cannot give {name}: neuron {neuron} has no power there.")
+        return found
 
-    values, errors, _ = control.converge(what, measure, [i, j])
-    return Coherence(
-        values=np.clip(values, 0.0, 1.0),
-        error=float(errors.max()),
-        neurons=(i, j),
-        frequencies=frequencies,
-    )
+    def measure(at: Approximation) -> Measured[np.ndarray]:
+        powers = np.maximum(power(at, i) * power(at, j), 1e-290)
+        values = np.clip(np.abs(_spectrum(at, listed)) ** 2 / powers, 0.0, 1.0)
+        return Measured(values, values.max(), partial(with_slow_round_off, at))
+
+    found = control.converge(Statistic(name, needs, measure))
+    values = np.clip(found.values, 0.0, 1.0)
+    return Coherence(values=values, **error_of(found), neurons=(i, j), frequencies=listed)
 
 
-def _require_no_lines(
-    control: ErrorControl, neurons: list[int], frequencies: Any, what: str
-) -> None:
+def _needs(i: int, j: int) -> Needs:
+    return Needs.of_spikes(i, j, timing="frequencies")
+
+
+def _require_no_lines(at: Approximation, neuron: int, frequencies: np.ndarray, name: str) -> None:
     """Refuse a periodic neuron; but one with exact states only at the frequencies of its lines."""
-    waves = np.exp(2j * np.pi * frequencies / per_second(control.engine))
-    for neuron in neurons:
-        mode = control.engine.alone(neuron, control.confirming([neuron]))
-        if mode.marginal.mixes:
-            continue
-        gaps = np.abs(np.subtract.outer(waves, np.linalg.eigvals(mode.marginal.deflated)))
-        if not mode.chain.is_exact or gaps.min() < 1e-12:
-            raise ValueError(
-                f"Cannot give {what}: neuron {neuron} fires like a clock, or only on its beats, so "
-                "its power lies in infinitely sharp lines. Give it noisier input."
-            )
+    chain = (mode := at.alone(neuron)).marginal
+    if chain.mixes or not isinstance(chain, MarginalChain):
+        return
+    waves = np.exp(2j * np.pi * frequencies / at.per_second)
+    gaps = np.abs(np.subtract.outer(waves, np.linalg.eigvals(chain.deflated)))
+    if not mode.chain.is_exact or gaps.min() < 1e-12:
+        raise ValueError(
+            f"Cannot give {name}: neuron {neuron} fires like a clock, or only on its beats, so "
+            "its power lies in infinitely sharp lines. Give it noisier input."
+        )
 
 
-def _spectrum(engine: Engine, level: Level, i: int, j: int, frequencies: np.ndarray) -> np.ndarray:
-    parts = conditionings(engine, level, [i, j], True)
-    if parts is None:
-        return np.zeros(len(frequencies), dtype=float if i == j else complex)
-    ((conditioning, _, (first, second)),) = parts
-    waves = [Waves(2 * np.pi * frequencies / per_second(engine))]
+def _spectrum(at: Approximation, frequencies: np.ndarray) -> np.ndarray:
+    """Return the spectrum of the two neurons that `at` needs."""
+    is_power = len(set(at.needs.neurons)) == 1
+    if (groups := spike_groups(at, central=True)) is None:
+        return np.zeros(len(frequencies), dtype=float if is_power else complex)
+    ((conditioning, _, (first, second)),) = groups
+    waves = [Waves(2 * np.pi * frequencies / at.per_second)]
     after = conditioning.ordered([second, first], waves)
     before = after if first == second else conditioning.ordered([first, second], waves)
-    values = (after[0] + after[1:] + before[1:].conj()) * per_second(engine)
-    return values.real if i == j else values
+    values = (after[0] + after[1:] + before[1:].conj()) * at.per_second
+    return values.real if is_power else values

@@ -1,92 +1,71 @@
 """Rates and distributions over time, each held to the tolerance."""
 
+from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 
 from .. import tuning
-from .._errors import AccuracyError, warn
+from .._errors import AccuracyError
 from .._memo import Memo
 from .._progress import with_progress
+from .._refinement import ErrorBudget, Part
 from .._resources import check_memory, one_blas_thread
-from ..convergence.engine import Engine
-from ..convergence.error_control import Converged, ErrorControl, Measured, Neurons
-from ..convergence.stages import StagedEngine
-from ..model.checks import number
+from ..convergence.approximation import Approximation
+from ..convergence.needs import Needs
+from ..convergence.stages import StagedControl, StagedEngine
+from ..convergence.statistic import Measured, Statistic
 from ..model.variables import Shown
 from ..neuron.level import Level
-from ..neuron.protocol import Grid, NeuronChain, Smoothness
+from ..neuron.protocol import Grid, NeuronChain
 from ..neuron.transient import History
 from ..results.classes import Density, RateCourse
 from ..tensor.formats.lowrank import with_error, with_undershoot
 from ..tensor.formats.tensors import Tucker
 from ..tensor.linalg import mode_products
-from .moments import per_second
-from .voltages import on_grids, with_refractory
+from .voltages import checked_spacing, density_on_grids, with_refractory
 
-
-class _StagedControl(ErrorControl):
-    """Error control that is as cautious as the least smooth stage needs."""
-
-    def __init__(self, staged: StagedEngine, tol: float) -> None:
-        super().__init__(staged.engines[0], tol)
-        self._has_synapses = bool(staged.connections.links)
-        self._stages = [ErrorControl(engine, tol) for engine in dict.fromkeys(staged.engines)]
-
-    def smoothness(self, neurons: Neurons) -> Smoothness:
-        # Without one stationary state, nothing is known to smooth it.
-        with suppress(ValueError, AccuracyError):
-            if not self._has_synapses and not any(
-                stage.smoothness(neurons) for stage in self._stages
-            ):
-                return Smoothness.SMOOTH
-        return Smoothness.ERRATIC
+_ON_LATTICE = (
+    "The voltages still lie on the comb, or lattice, that equal jumps from one point make. Ask for "
+    "a later time, or take a looser tol."
+)
 
 
 class Transients:
     """The results of one evolution."""
 
     def __init__(self, staged: StagedEngine, tol: float) -> None:
-        self.staged, self.control = staged, _StagedControl(staged, tol)
+        self.staged, self.control = staged, StagedControl(staged, tol)
         self._meshes = Memo()
 
     def rates(self) -> RateCourse:
         """Return every neuron's rate in every step."""
-        size, total = len(self.control.engine.population), sum(self.staged.steps)
+        size, total = len(self.control.population), sum(self.staged.steps)
         check_memory(
             8.0 * total * (2 * size + 10),
             f"The rates of {size} neurons in {total} steps",
             "Shorten the stages.",
         )
-        values, error = np.empty((size, total)), 0.0
-        for neuron in self.staged.connections.incoming:
-            self.staged.closed([neuron])  # refuses too large a circuit before any work
-        first: dict[Any, int] = {}
-        for neuron in with_progress(
-            self.staged.connections.largest_first(range(size)), size, "rates"
-        ):
-            if (equal := first.setdefault(self._kind(neuron), neuron)) != neuron:
+        values, budget = np.empty((size, total)), ErrorBudget()
+        first: dict[History | int, int] = {}
+        for neuron in with_progress(self.staged.largest_first(range(size)), size, "rates"):
+            if (equal := first.setdefault(self.staged.kind(neuron), neuron)) != neuron:
                 values[neuron] = values[equal]
                 continue
-            found = self._rate(neuron, total)
-            # What dips below zero is error.
-            values[neuron], error = np.maximum(found.values, 0.0), max(error, found.errors.max())
-        times = self.control.engine.population.dt * np.arange(1, total + 1)
-        neurons = tuple(range(size))
-        return RateCourse(values=values, error=float(error), neurons=neurons, times=times)
+            found = self.control.converge(self._rate(neuron, total))
+            values[neuron] = np.maximum(found.values, 0.0)  # what dips below zero is error
+            budget = max(budget, found.budget(), key=lambda each: each.total)
+        times, neurons = self.control.population.dt * np.arange(1, total + 1), tuple(range(size))
+        return RateCourse(
+            values=values, error=budget.total, budget=budget, neurons=neurons, times=times
+        )
 
     def mesh(self, neuron: int) -> Level:
         """Return the level on which the neuron's rates are right."""
-        kind = self._kind(neuron)
-        return self._meshes(kind, lambda: self._rate(neuron, tuning.JUDGED_STEPS).level)
-
-    def _is_reached(self, *neurons: int) -> bool:
-        return any(neuron in self.staged.connections.incoming for neuron in neurons)
-
-    def _kind(self, neuron: int) -> History | int:
-        """Return what neurons with the same rates have in common."""
-        return neuron if self._is_reached(neuron) else self.staged.history(neuron)
+        return self._meshes(
+            self.staged.kind(neuron),
+            lambda: self.control.level_of(self._rate(neuron, tuning.JUDGED_STEPS)),
+        )
 
     def chain(self, neuron: int) -> NeuronChain:
         """Return the chain on whose states `joint` gives the neuron's distribution."""
@@ -94,138 +73,98 @@ class Transients:
         return self.staged.transient(neuron, self.mesh(neuron)).chain(last)
 
     def density(
-        self, neurons: tuple[int, ...], step: int, spacing: Any, variable: Shown
+        self, neurons: tuple[int, ...], step: int, spacing: object, variable: Shown
     ) -> Density:
         """Return the smoothed density after `step` steps."""
-        spacing = (
-            None
-            if spacing is None
-            else number("resolution", spacing, "mV" if variable.unit == "mV" else "", above=0)
-        )
-        stage, steps = self.staged.locate(step)
+        width, (stage, steps) = checked_spacing(spacing, variable), self.staged.locate(step)
         with self.control.engine.lock, one_blas_thread():
-            grids = {
-                neuron: self._grid(neuron, stage, steps, spacing, variable.name)
-                for neuron in neurons
-            }
+            grids = {n: self._grid(n, stage, steps, width, variable.name) for n in neurons}
 
-        def measure(_: Engine, level: Level) -> Measured:
-            joint = self.staged.at(dict.fromkeys(neurons, level), level, stage, steps)
-            rows, free = [], []
+        def measure(at: Approximation) -> Measured[np.ndarray]:
+            joint, rows, free = self._at(at, stage, steps), [], []
             for (neuron, grid), factor in zip(grids.items(), joint.factors, strict=True):
-                voltage = (
-                    self.staged.transient(neuron, level).chain(stage).observable(variable.name)
-                )
-                rows.append(voltage.smoothed(grid, False) @ factor)
-                free.append(voltage.is_free[None] @ factor)
-            return with_refractory(mode_products(joint.core, rows), mode_products(joint.core, free))
+                chain = self.staged.transient(neuron, at.resolution.level).chain(stage)
+                rows.append(chain.observable(variable.name).smoothed(grid, False) @ factor)
+                free.append(chain.observable(variable.name).is_free[None] @ factor)
+            found = with_refractory(*(mode_products(joint.core, each) for each in (rows, free)))
+            return found._replace(unseen=lambda: self._unseen(at, stage, steps, grids))
 
-        what = self._what("density", neurons, step)
-        values, errors, level = self.control.refine(what, measure)
-        meshes = dict.fromkeys(neurons, level)
-        error = self._with_blur(what, errors[:-1].max(), values[:-1].max(), meshes, step, grids)
-        return on_grids(values, error, grids, variable)
+        name, needs = self._name("density", neurons, step), Needs(neurons, voltages=True)
+        found = self.control.converge(Statistic(name, needs, measure, if_blurred=_ON_LATTICE))
+        return density_on_grids(found, grids, variable)
 
     def joint(self, neurons: tuple[int, ...], step: int) -> Tucker:
         """Return the distribution over the states of `chain` after `step` steps."""
-        meshes = {neuron: self.mesh(neuron) for neuron in neurons}
+        meshes = {neuron: self.mesh(neuron) for neuron in self.staged.closed(neurons)}
+        own = [self.staged.transient(neuron, meshes[neuron]) for neuron in neurons]
         stage, steps = self.staged.locate(step)
 
-        def measure(_: Engine, level: Level) -> Measured:
-            own = [self.staged.transient(*item).output(stage) for item in meshes.items()]
-            found = self.staged.at(meshes, level, stage, steps).map_modes(own)
-            return Measured(found, found.norm())
+        def measure(at: Approximation) -> Measured[Tucker]:
+            found = self._at(at, stage, steps).map_modes([each.output(stage) for each in own])
+            return Measured(found, found.norm(), lambda: self._unseen(at, stage, steps, None))
 
-        what = self._what("joint distribution", neurons, step)
-        found, error, _ = self.control.refine(what, measure, lambda a, b: (a - b).norm())
-        error = self._with_blur(what, error, found.norm(), meshes, step, None)
-        spare = max(self.control.tol - error / found.norm(), 0.0)
-        found = with_error(found, error).truncate(tol=0.1 * spare, keep_marginals=True)
-        with self.control.engine.lock, one_blas_thread():
-            own = [self.staged.transient(*item) for item in meshes.items()]
-            alone = [each.output(stage) @ each.at(stage, steps) for each in own]
-            if self._is_reached(*neurons):
-                alone = [found.marginal(k).to_dense() for k in range(len(neurons))]
+        name = self._name("joint distribution", neurons, step)
+        needs = Needs(neurons, voltages=True, meshes=tuple(meshes.items()))
+        statistic = Statistic(name, needs, measure, lambda a, b: (a - b).norm(), _ON_LATTICE)
+        result = self.control.converge(statistic)
+        spare = max(self.control.tol - result.miss, 0.0)
+        found = with_error(result.values, float(result.errors))
+        found = found.truncate(tol=0.1 * spare, keep_marginals=True)
+        alone = (found.marginal(k).to_dense() for k in range(len(neurons)))
         return with_undershoot(found, -min(masses.min() for masses in alone))
 
-    def _with_blur(
-        self,
-        what: str,
-        error: float,
-        scale: float,
-        meshes: dict[int, Level],
-        step: int,
-        grids: dict[int, Grid] | None,
-    ) -> float:
-        """Add the error that no level sees: after a start at points, the mesh blurs the lattice.
+    def _at(self, at: Approximation, stage: int, steps: int) -> Tucker:
+        found = self.staged.at(at.needs.neurons, at.resolution, stage, steps)
+        at.parts_used |= found.parts_used
+        return found.distribution
 
-        Each neuron's own distribution is free of it, but their dependence is not. That is taken
-        to be off by what the mesh alone would miss of one neuron, times the input correlation:
-        of its density on `grids`, or without them, of its distribution function. A
-        circuit has no neuron's own distribution to go by, and is off by all of that.
+    def _unseen(
+        self, at: Approximation, stage: int, steps: int, grids: dict[int, Grid] | None
+    ) -> dict[Part, float]:
+        """Return the errors that no refinement shows; of a density on `grids`, or else of a law.
+
+        After a start at points, every mesh blurs the lattice. A joint distribution is taken to be
+        off by a share of what the mesh alone would miss of one neuron's density, or of its
+        distribution function.
         """
-        (stage, steps), blur = self.staged.locate(step), 0.0
-        is_reached = self._is_reached(*meshes)
-        if len(meshes) == 1 and not is_reached:
-            return float(error)
-        for neuron, mesh in meshes.items():
-            if not (transient := self.staged.transient(neuron, mesh)).opening:
-                continue
-            grid = grids[neuron] if grids else self._grid(neuron, stage, steps, None)
-            rows = transient.chain(stage).voltage.smoothed(grid, not grids)
-            right, blurred = (rows @ transient.at(stage, steps, exact) for exact in (True, False))
-            shared = max(own.input_correlation for own in transient.history.inputs[: stage + 1])
-            blur = max(
-                blur,
-                (is_reached or shared) * np.abs(right - blurred).max() / max(right.max(), 1e-9),
-            )
-        total = float(np.hypot(error, blur * scale))
-        if error <= self.control.tol * scale < total:
-            warn(
-                f"Could not bring {what} within tol={self.control.tol:g}: its relative error is "
-                f"about {total / scale:.2g}, as the voltages still lie on the comb, or lattice, "
-                "that equal jumps from one point make. Ask for a later time, or take a looser tol."
-            )
-        return total
+        neurons, blurs, ranges = at.needs.neurons, [0.0], []
+        for neuron, level in zip(neurons, at.resolution.levels(neurons), strict=True):
+            transient = self.staged.transient(neuron, level)
+            ranges.append(transient.range_error if grids else 0.0)
+            if transient.opening and (share := self.staged.blurred_share(neurons, neuron, stage)):
+                grid = grids[neuron] if grids else self._grid(neuron, stage, steps, None)
+                rows = transient.chain(stage).voltage.smoothed(grid, not grids)
+                right, blurred = (rows @ transient.at(stage, steps, own) for own in (True, False))
+                blurs.append(share * np.abs(right - blurred).max() / max(right.max(), 1e-9))
+        return {"mesh": max(blurs), "ranges": max(ranges)}
 
-    def _rate(self, neuron: int, longest: int) -> Converged:
-        closed = sorted(self.staged.closed([neuron]))
-        history, scale = self.staged.history(neuron), per_second(self.control.engine)
+    def _rate(self, neuron: int, longest: int) -> Statistic[np.ndarray]:
+        """Describe a neuron's rate in each stage's first `longest` steps."""
         floor = tuning.SILENT / self.control.tol
         with one_blas_thread():
-            transient = self.staged.transient(neuron, self.control.first)
+            transient = self.staged.transient(neuron, self.control.first.level)
             # If it ends before the first spikes are due, it is judged against those to come.
             with suppress(ValueError, AccuracyError):
-                floor = max(floor, 1e-3 * transient.chain(len(history.steps) - 1).rate)
+                floor = max(floor, 1e-3 * transient.chain(len(self.staged.steps) - 1).rate)
 
-        def measure(_: Engine, level: Level) -> Measured:
-            transient = self.staged.transient(neuron, level)
-            rates = scale * np.concatenate(list(transient.firing(longest)))
-            peak = max(rates.max(), scale * floor)
-            return Measured(rates, peak, lambda: tuning.TRANSIENT_BIAS * transient.bias)
+        def measure(at: Approximation) -> Measured[np.ndarray]:
+            firing, parts = self.staged.firing(neuron, at.resolution, longest)
+            at.parts_used |= parts
+            return Measured(
+                at.per_second * firing,
+                at.per_second * max(firing.max(), floor),
+                lambda: self.staged.unseen_in_firing(neuron, at.resolution.level, floor),
+            )
 
-        def in_circuit(_: Engine, level: Level) -> Measured:
-            firing = self.staged.circuit(dict.fromkeys(closed, level), level).firing(longest)
-            peaks = np.maximum(firing.max(axis=1), floor)
-
-            def bias() -> float:
-                own = [self.staged.transient(k, level) for k in closed]
-                found = (max(x.bias, x.opening_gap() / y) for x, y in zip(own, peaks, strict=True))
-                return tuning.TRANSIENT_BIAS * max(found)
-
-            row = closed.index(neuron)
-            return Measured(scale * firing[row], scale * peaks[row], bias)
-
-        what = f"the rate of neuron {neuron} over time"
-        return self.control.refine(what, in_circuit if self._is_reached(neuron) else measure)
+        return Statistic(f"the rate of neuron {neuron} over time", Needs((neuron,)), measure)
 
     def _grid(
         self, neuron: int, stage: int, steps: int, spacing: float | None, name: str = "voltage"
     ) -> Grid:
         """Return a grid that covers the neuron's voltages now, and at both ends of the stage."""
-        transient = self.staged.transient(neuron, self.control.second)
+        transient = self.staged.transient(neuron, self.control.usual.level)
         masses = sum(transient.at(stage, k) for k in (0, steps, self.staged.steps[stage]))
         return transient.chain(stage).observable(name).grid(masses, spacing)
 
-    def _what(self, name: str, neurons: tuple[int, ...], step: int) -> str:
-        return f"the {name} of neurons {neurons} at {step * self.control.engine.population.dt:g} ms"
+    def _name(self, kind: str, neurons: Sequence[int], step: int) -> str:
+        return f"the {kind} of neurons {neurons} at {step * self.control.population.dt:g} ms"

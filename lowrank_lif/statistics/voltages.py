@@ -3,32 +3,34 @@
 from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import reduce
-from typing import Any
 
 import numpy as np
 
 from .. import tuning
 from .._errors import AccuracyError, warn
+from .._refinement import Budgeted
+from ..convergence.approximation import Approximation
 from ..convergence.engine import Engine
-from ..convergence.error_control import ErrorControl, Measured
-from ..convergence.systems import VOLTAGES
+from ..convergence.error_control import ErrorControl
+from ..convergence.needs import Needs
+from ..convergence.statistic import Measured, Statistic
 from ..inputs.heavy_tails import missed_moment
 from ..model.checks import number
 from ..model.variables import Shown
-from ..neuron.level import Level
 from ..neuron.protocol import Grid, NeuronChain
 from ..results.classes import Cumulative, Density, Estimate, VariableCumulative, VariableDensity
 from ..tensor.linalg import mode_products
-from .moments import probability, require_spikes
+from .moments import require_spikes
+from .reporting import ErrorFields, error_of, estimate
 
 Functions = Callable[[NeuronChain], np.ndarray]
 
 
-def _expectation(engine: Engine, level: Level, functions: dict[int, Functions]) -> np.ndarray:
+def _expectation(at: Approximation, functions: dict[int, Functions]) -> np.ndarray:
     """Return the mean of a product of functions of state, one axis for each neuron's rows."""
-    parts, blocks = engine.parts(functions), []
+    parts, blocks = at.groups(functions), []
     for part in parts:
-        system, core = engine.solved(part, level, VOLTAGES)
+        system, core = at.solved(part)
         rows = [
             mode.observe(functions[n](mode.chain)) if n in functions else mode.marginal.mass[None]
             for n, mode in zip(part, system.modes, strict=True)
@@ -63,152 +65,179 @@ def require_one_or_two(neurons: Sequence[int], name: str) -> None:
         )
 
 
-def with_refractory(table: np.ndarray, free: Any) -> Measured:
+def with_refractory(table: np.ndarray, free: np.ndarray) -> Measured[np.ndarray]:
     """Flatten `table` and append the refractory mass, so that both are held to tol together."""
     scales = np.append(np.full(table.size, max(table.max(), 1e-9)), 1.0)
     return Measured(np.append(table, 1 - free), scales)
 
 
-def on_grids(
-    values: np.ndarray,
-    error: float,
-    grids: dict[int, Grid],
-    variable: Shown,
-    cumulative: bool = False,
-) -> Any:
-    """Return the values of `with_refractory` as a result; `grids` has one for each neuron."""
+def density_on_grids(
+    found: Budgeted[np.ndarray], grids: dict[int, Grid], variable: Shown
+) -> Density:
+    """Return the values of `with_refractory` as a density; `grids` has one for each neuron."""
+    fields = _fields(found, grids)
+    if variable.name == "voltage":
+        return Density(**fields, refractory=float(np.clip(found.values[-1], 0.0, 1.0)))
+    return VariableDensity(
+        **fields, variable=variable.name, axis_unit=variable.unit, refractory=0.0
+    )
+
+
+class _GridFields(ErrorFields):
+    values: np.ndarray
+    neurons: tuple[int, ...]
+    voltages: np.ndarray | tuple[np.ndarray, ...]
+
+
+def _fields(found: Budgeted[np.ndarray], grids: dict[int, Grid]) -> _GridFields:
     voltages = tuple(grid.voltages for grid in grids.values())
-    found: dict[str, Any] = {
+    return {
         # What dips below zero is error, and never more than the estimate says.
-        "values": np.maximum(values[:-1], 0.0).reshape([len(axis) for axis in voltages]),
-        "error": error,
+        "values": np.maximum(found.values[:-1], 0.0).reshape([len(axis) for axis in voltages]),
+        **error_of(found, slice(-1)),
         "neurons": tuple(grids),
         "voltages": voltages if len(voltages) == 2 else voltages[0],
     }
-    if variable.name != "voltage":
-        found |= {"variable": variable.name, "axis_unit": variable.unit}
-        return (
-            VariableCumulative(**found) if cumulative else VariableDensity(**found, refractory=0.0)
-        )
-    if cumulative:
-        return Cumulative(**found)
-    return Density(**found, refractory=float(np.clip(values[-1], 0.0, 1.0)))
 
 
-def distribution(
+def checked_spacing(spacing: object, variable: Shown) -> float | None:
+    """Return the user's `resolution` of a density."""
+    if spacing is None:
+        return None
+    return number("resolution", spacing, "mV" if variable.unit == "mV" else "", above=0)
+
+
+def density(
     control: ErrorControl,
     neurons: tuple[int, ...],
-    given: Any,
-    spacing: Any,
+    given: int | None,
+    spacing: object,
     variable: Shown,
-    cumulative: bool,
-) -> Any:
-    """Return the smoothed density or distribution function, perhaps in the step of a spike."""
-    name = "cumulative distribution" if cumulative else "density"
-    require_one_or_two(neurons, name)
-    what, conditions = f"the {name} of neurons {neurons}", () if given is None else (given,)
-    require_distinct(control.engine, neurons + conditions, what)
-    require_spikes(control, conditions, f"{what}, given a spike,")
-    spacing = (
-        None
-        if spacing is None
-        else number("resolution", spacing, "mV" if variable.unit == "mV" else "", above=0)
-    )
-    control.engine.parts(neurons + conditions)  # refuses too large a circuit before any work
-    chains = {neuron: control.engine.chain(neuron, control.second) for neuron in neurons}
-    grids = {
-        n: chain.observable(variable.name).grid(chain.stationary, spacing)
-        for n, chain in chains.items()
-    }
-    if variable.name == "voltage":  # the steps of continuous time each have a lower threshold
-        for n in (n for n in neurons if control.engine.neuron(n).fires):
-            grids[n] = grids[n].up_to(control.population.neurons[n].v_th)
+) -> Density:
+    """Return the smoothed density, perhaps in the time step of a spike of the neuron `given`."""
+    return density_on_grids(*_smoothed(control, neurons, given, spacing, variable, False), variable)
+
+
+def cumulative(
+    control: ErrorControl,
+    neurons: tuple[int, ...],
+    given: int | None,
+    spacing: object,
+    variable: Shown,
+) -> Cumulative:
+    """Return likewise the distribution function."""
+    fields = _fields(*_smoothed(control, neurons, given, spacing, variable, True))
+    if variable.name == "voltage":
+        return Cumulative(**fields)
+    return VariableCumulative(**fields, variable=variable.name, axis_unit=variable.unit)
+
+
+def _smoothed(
+    control: ErrorControl,
+    neurons: tuple[int, ...],
+    given: int | None,
+    spacing: object,
+    variable: Shown,
+    is_cumulative: bool,
+) -> tuple[Budgeted[np.ndarray], dict[int, Grid]]:
+    kind = "cumulative distribution" if is_cumulative else "density"
+    require_one_or_two(neurons, kind)
+    name, conditions = f"the {kind} of neurons {neurons}", () if given is None else (given,)
+    require_distinct(control.engine, neurons + conditions, name)
+    usual = control.at(needs := Needs(neurons + conditions, voltages=True))
+    require_spikes(usual, conditions, f"{name}, given a spike,")
+    usual.groups(needs.neurons)  # refuses too large a circuit before any work
+    grids = {}
+    for neuron in neurons:
+        chain = usual.chain(neuron)
+        grid = chain.observable(variable.name).grid(
+            chain.stationary, checked_spacing(spacing, variable)
+        )
+        # The time steps of continuous time each have a lower threshold.
+        has_top = variable.name == "voltage" and control.engine.neuron(neuron).fires
+        grids[neuron] = grid.up_to(control.population.neurons[neuron].v_th) if has_top else grid
+    if variable.name == "voltage":
+        # A joint density is smoothed along both axes, so its cells may be wider.
+        finest = min(grid.spacing for grid in grids.values())
+        needs = needs._replace(spacing=len(neurons) ** 2 * finest)
 
     def rows(grid: Grid) -> Functions:
         def of(chain: NeuronChain) -> np.ndarray:
             own = chain.observable(variable.name)
-            return np.vstack([own.smoothed(grid, cumulative), own.is_free])
+            return np.vstack([own.smoothed(grid, is_cumulative), own.is_free])
 
         return of
 
     functions = {neuron: rows(grid) for neuron, grid in grids.items()}
     functions |= {n: lambda chain: chain.spike[None] for n in conditions}
     inner, corner = (slice(-1),) * len(neurons), (-1,) * len(neurons)
-    widest = np.inf
-    if control.smoothness(neurons + conditions):  # atoms need cells as narrow as the smoothing
-        widest = 2 * len(grids) ** 2 * min(grid.spacing for grid in grids.values())
 
-    def measure(engine: Engine, level: Level) -> Measured:
-        level = level.narrowed(widest) if variable.name == "voltage" else level
-        table = _expectation(engine, level, functions)
+    def measure(at: Approximation) -> Measured[np.ndarray]:
+        table = _expectation(at, functions)
         if given is not None:
-            table = table[..., 0] / probability(engine, level, given)
+            table = table[..., 0] / at.probability(given)
         return with_refractory(table[inner], table[corner])
 
-    values, errors, _ = control.converge(what, measure, neurons + conditions)
-    return on_grids(values, float(errors[:-1].max()), grids, variable, cumulative)
+    return control.converge(Statistic(name, needs, measure)), grids
 
 
 def voltage_moment(control: ErrorControl, neurons: tuple[int, ...], central: bool) -> Estimate:
     """Return the mean of the product of the neurons' voltages."""
 
-    def measure(engine: Engine, level: Level) -> Measured:
-        level = level.for_moments(max(len(neurons), 2))
-        value = _moment(engine, level, neurons, central)
+    def measure(at: Approximation) -> Measured[float]:
+        value = _moment(at, neurons, central)
         # A moment may vanish by cancellation, so it is judged against the spreads too.
         least = tuning.STILL_VOLTAGE / control.tol
-        spreads = [max(_spread(engine, level, neuron), least) for neuron in neurons]
+        spreads = [max(_spread(at, neuron), least) for neuron in neurons]
         return Measured(value, max(abs(value), 0.1 * float(np.prod(spreads))))
 
-    what = f"the voltage moment of neurons {neurons}"
-    value, error, _ = control.converge(what, measure, neurons)
-    engine = control.engine
+    name, engine = f"the voltage moment of neurons {neurons}", control.engine
+    needs = Needs(neurons, voltages=True, power=max(len(neurons), 2))
+    value = (found := control.converge(Statistic(name, needs, measure))).values
     missed = missed_moment(engine.population, neurons, [engine.neuron(i).fires for i in neurons])
-    if missed > max(control.tol * abs(value), error):
+    if missed > max(control.tol * abs(value), float(found.errors)):
         message = (
-            f"Could not bring {what} within tol={control.tol:g}: amplitudes that are too rare to "
-            f"resolve add about {missed:.2g} to its {value:.4g}; under a heavy tail it may be "
+            f"Could not bring {name} within tol={control.tol:g}: amplitudes that are too rare for "
+            f"the ranges add about {missed:.2g} to its {value:.4g}; under a heavy tail it may be "
             "infinite. Truncate their distribution, or ask for a lower moment."
         )
         if missed > tuning.MEANINGLESS * abs(value):
             raise AccuracyError(message)
         warn(message)
-    return Estimate(value, error + missed)
+    parts = {**found.parts, "ranges": found.parts.get("ranges", 0.0) + missed}
+    return estimate(found._replace(parts=parts), value)
 
 
 def voltage_correlation(control: ErrorControl, i: int, j: int) -> Estimate:
     """Return the correlation coefficient of two neurons' voltages."""
-    what = f"the voltage correlation of neurons {i} and {j}"
+    name = f"the voltage correlation of neurons {i} and {j}"
+    usual = control.at(needs := Needs((i, j), voltages=True, power=2))
     for neuron in (i, j):
-        level = control.confirming([neuron])
-        if _spread(control.engine, level, neuron) < tuning.STILL_VOLTAGE or (
-            not control.engine.chains.surrogate(neuron).streams
-            and not probability(control.engine, level, neuron)
-        ):
+        is_at_rest = not usual.chain(neuron).neuron.streams and not usual.probability(neuron)
+        if is_at_rest or _spread(usual, neuron) < tuning.STILL_VOLTAGE:
             raise ValueError(
-                f"Cannot give {what}: neuron {neuron}'s voltage does not vary. Give it some input."
+                f"Cannot give {name}: neuron {neuron}'s voltage does not vary. Give it some input."
             )
 
-    def measure(engine: Engine, level: Level) -> Measured:
-        level = level.for_moments(2)
-        spread = _spread(engine, level, i) * _spread(engine, level, j)
-        value = float(np.clip(_moment(engine, level, (i, j), True) / spread, -1.0, 1.0))
+    def measure(at: Approximation) -> Measured[float]:
+        spread = _spread(at, i) * _spread(at, j)
+        value = float(np.clip(_moment(at, (i, j), True) / spread, -1.0, 1.0))
         return Measured(value, max(abs(value), tuning.SMALL_CORRELATION))
 
-    return Estimate(*control.converge(what, measure, [i, j])[:2])
+    found = control.converge(Statistic(name, needs, measure))
+    return estimate(found, found.values)
 
 
-def _spread(engine: Engine, level: Level, neuron: int) -> float:
-    return float(np.sqrt(max(_moment(engine, level, (neuron, neuron), True), 0.0)))
+def _spread(at: Approximation, neuron: int) -> float:
+    return float(np.sqrt(max(_moment(at, (neuron, neuron), True), 0.0)))
 
 
-def _moment(engine: Engine, level: Level, neurons: Sequence[int], central: bool) -> float:
+def _moment(at: Approximation, neurons: Sequence[int], central: bool) -> float:
     def power(exponent: int, about: float) -> Functions:
         return lambda chain: chain.voltage.power(exponent, about)[None]
 
-    exponents = Counter(engine.wiring.originals[neuron] for neuron in neurons)
     functions = {
-        neuron: power(exponent, _moment(engine, level, [neuron], False) if central else 0.0)
-        for neuron, exponent in exponents.items()
+        neuron: power(exponent, _moment(at, [neuron], False) if central else 0.0)
+        for neuron, exponent in Counter(map(at.original, neurons)).items()
     }
-    return float(_expectation(engine, level, functions).item())
+    return float(_expectation(at, functions).item())

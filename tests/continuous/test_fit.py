@@ -127,7 +127,7 @@ def test_differences_keep_the_discretisation(fixed, name, value):
     engines = (
         x._control.engine for x in (state, state._nearby(build(**fixed, **{name: 1.5 * value})))
     )
-    assert len({engine.chain(0, state._control.second).size for engine in engines}) == 1
+    assert len({engine.chain(0, state._control.usual.level).size for engine in engines}) == 1
 
 
 @pytest.mark.parametrize(

@@ -74,9 +74,9 @@ def check_the_mass_of_an_evolution(population):
         masses = seen[module.__name__] = []
         return patch.object(module, "conserved", lambda mass: masses.append(mass) or mass)
 
-    level = evolution._results.control.first
+    first = evolution._results.control.first
     with watched(alone), watched(joint):
-        found = evolution._staged.at(dict.fromkeys(range(len(start)), level), level, 3, 3)
+        found = evolution._staged.at(range(len(start)), first, 3, 3).distribution
     for masses in seen.values():
         assert masses and masses == pytest.approx([1.0] * len(masses), abs=ROUND_OFF)
     assert found.sum() == pytest.approx(1, abs=ROUND_OFF)

@@ -11,15 +11,13 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from cases import CELL, paper_neurons
-from everyday_draws import everyday
 from scipy import stats
 
 import lowrank_lif as ll
-from lowrank_lif import _memory, _resources, tuning
+from lowrank_lif import _memory, _resources
 from lowrank_lif.inputs import laws
 from lowrank_lif.inputs.wiring import Wiring
 from lowrank_lif.model.moments import _largest_difference
-from lowrank_lif.reduction import balanced
 
 GB = 10**9
 
@@ -208,32 +206,3 @@ def test_a_dropped_state_is_freed_without_the_cycle_collector():
         assert engine() is None
     finally:
         gc.enable()
-
-
-def third_cumulant_of_large_jumps():
-    """It takes two levels more than the least, and returns the size of its largest core too."""
-    state = ll.solve(everyday(10, 3)[1], 3e-3)
-    found = state.third_cumulant(0, 1, 2, 5.0)
-    known = state._control.engine.solutions.known.values()
-    return found, max(each.arrays[0].size for each in known if each.arrays[0].ndim == 3)
-
-
-@pytest.mark.slow
-def test_late_levels_of_a_triple_do_with_lower_ranks(monkeypatch):
-    found, size = third_cumulant_of_large_jumps()
-    monkeypatch.setattr(tuning, "LATE_GAIN", tuning.LEVEL_GAIN)
-    full, full_size = third_cumulant_of_large_jumps()
-    apart = np.ix_(found.lags > 0, found.lags < 0)
-    assert abs(found.values - full.values)[apart].max() < 1e-3 * abs(full.values[apart]).max()
-    assert size < 0.7 * full_size
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(("limit", "value"), [("MAX_CORE", 45**3), ("MAX_WORK", 1e10)])
-def test_a_level_that_will_not_fit_is_refused_before_its_gramians(monkeypatch, limit, value):
-    calls, balance = [], balanced.balance
-    monkeypatch.setattr(balanced, "balance", lambda *x: calls.append(x) or balance(*x))
-    monkeypatch.setattr(tuning, limit, value)
-    with pytest.warns(ll.AccuracyWarning, match="out of reach"):
-        third_cumulant_of_large_jumps()
-    assert len(calls) == 3

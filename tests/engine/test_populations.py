@@ -9,7 +9,7 @@ from cases import CELL, paper_neurons, solved
 from stepping import overlapping
 
 import lowrank_lif as ll
-from lowrank_lif.joint.system import JointSystem
+from lowrank_lif.convergence.engine import Engine
 from lowrank_lif.neuron.protocol import NeuronChain
 
 TOL = 1e-2
@@ -17,21 +17,23 @@ TOL = 1e-2
 
 @pytest.fixture
 def work(monkeypatch):
-    """Count the chains that are built and the joint systems that are solved, by level."""
+    """Count the chains that are built and the joint systems that are solved, by resolution."""
     chains, systems = Counter(), Counter()
-    build, solve = NeuronChain.__init__, JointSystem.solve
+    build, solve = NeuronChain.__init__, Engine._solved
 
     def counted_build(self, neuron, level, *others):
         chains[level] += 1
         build(self, neuron, level, *others)
 
-    def counted_solve(self, *others):
-        if len(self.modes) > 1:
-            systems[len(self.modes), self.modes[0].chain.level] += 1
-        return solve(self, *others)
+    def counted_solve(self, neurons, keys):
+        known = len(self.solutions.known)
+        found, key = solve(self, neurons, keys), keys[-1]
+        if len(neurons) > 1 and len(self.solutions.known) > known:
+            systems[len(neurons), (key.levels[0], key.basis, key.solver)] += 1
+        return found
 
     monkeypatch.setattr(NeuronChain, "__init__", counted_build)
-    monkeypatch.setattr(JointSystem, "solve", counted_solve)
+    monkeypatch.setattr(Engine, "_solved", counted_solve)
     return chains, systems
 
 

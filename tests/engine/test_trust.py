@@ -6,12 +6,14 @@ from cases import slow
 from scipy.stats import poisson
 
 import lowrank_lif as ll
-from lowrank_lif import LIF, Poisson, Population, tuning
+from lowrank_lif import LIF, Poisson, Population
 from lowrank_lif._resources import TooLargeError
-from lowrank_lif.convergence.error_control import Measured
+from lowrank_lif.convergence.needs import Needs
+from lowrank_lif.convergence.resolution import Resolution
+from lowrank_lif.convergence.statistic import Measured, Statistic
 from lowrank_lif.neuron.integrate_and_fire import VoltageDiscretisation
 from lowrank_lif.neuron.lattice.diagnosis import diagnose
-from lowrank_lif.neuron.level import Level
+from lowrank_lif.neuron.level import Detail, Level
 from lowrank_lif.statistics.conditioning import Conditioning
 
 
@@ -126,7 +128,7 @@ def test_a_rarely_firing_partner_gives_weight_to_rare_events(monkeypatch):
 
     def synchrony():
         control = ll.solve(population)._control
-        solved = control.engine.solved((0, 1), control.second)
+        solved = control.engine.solved((0, 1), control.usual)
         return Conditioning(solved, True).at_steps([0, 1], np.zeros((2, 1), int))
 
     found = synchrony()
@@ -137,24 +139,29 @@ def test_a_rarely_firing_partner_gives_weight_to_rare_events(monkeypatch):
 def test_a_partners_spike_selects_fast_runs_whose_lattice_arrives():
     cells = [LIF(12.3, 16.0, -3.0, 2.0), LIF(39.6, 13.8, 1.65, 5.0)]
     control = ll.solve(two(cells, [(1250.0, 0.7)], 0.976), tol=1e-2)._control
-    third = control.second.finer()
+    third = control.usual.level.finer()
 
     def next_step(mesh):
-        solved = control.engine.solved((0, 1), third._replace(coarser=None), meshes=(third, mesh))
+        solved = control.engine.solved(
+            (0, 1), Resolution.of(third.accuracy)._replace(meshes=((0, third), (1, mesh)))
+        )
         return Conditioning(solved, True).at_steps([0, 1], np.array([[1], [0]]))
 
     # Meshes that erase the lattice agree with each other, and are all off by over 1.5 %.
-    right = next_step(third.narrowed(0.4))
+    right = next_step(third.with_detail(Detail(widest=0.4)))
     assert next_step(third.finer().finer()) == pytest.approx(right, rel=3e-3)
 
 
-def test_a_rough_result_that_lacks_its_third_level_warns(monkeypatch):
-    population = Population([LIF(15.0, 15.0, 0.0, 1.0)], [Poisson(600.0, 1.5, 0)])
-    control = ll.solve(population)._control
-    second = control.engine.chain(0, control.second)
-    monkeypatch.setattr(tuning, "MAX_STATES", second.size)
-    with pytest.warns(ll.AccuracyWarning, match="out of reach"):
-        ll.solve(population).fano_factor(0)
+def test_an_agreement_by_luck_is_not_trusted_where_a_third_level_is_out_of_reach():
+    control = ll.solve(Population([LIF(15.0, 15.0, 0.0, 1.0)], [Poisson(600.0, 1.5, 0)]))._control
+
+    def measure(at):
+        if (aim := at.resolution.level.accuracy) < control.usual.level.accuracy:
+            raise TooLargeError("Past the limit.")
+        return Measured(1.004 if aim > control.first.level.accuracy else 1.0, 1.0)
+
+    with pytest.warns(ll.AccuracyWarning, match="from the mesh. The next refinement is out of"):
+        control.converge(Statistic("it", Needs((0,)), measure))
 
 
 @pytest.mark.parametrize("tau_syn", [0.0, 2.0])
@@ -163,22 +170,23 @@ def test_a_first_level_without_a_second_is_returned_with_a_warning(tau_syn):
     state = ll.solve(Population.from_moments([cell], 12.0, 5.0, 0.0, 0.2))
     control = state._control
 
-    def measure(engine, level):
-        if level.accuracy < control.first.accuracy:
+    def measure(at):
+        if at.resolution.level.accuracy < control.first.level.accuracy:
             raise TooLargeError("Past the limit.")
-        rate = 1000 * engine.chain(0, level).rate / 0.1
+        rate = at.per_second * at.chain(0).rate
         return Measured(rate, rate)
 
-    with pytest.warns(ll.AccuracyWarning, match="out of reach: Past the limit"):
-        rate, error, _ = control.refine("the rate", measure)
-    assert abs(rate - state.rates[0]) < error < 0.01 * rate
+    # It is judged from a rougher mesh, and counts as unconfirmed.
+    found = control.attempt(Statistic("the rate", Needs((0,)), measure), 1e-3)
+    assert found.obstacles == {"mesh": "The next refinement is out of reach: Past the limit."}
+    assert abs(found.values - state.rates[0]) < found.errors < 0.01 * found.values
 
 
 def test_a_growing_change_is_not_taken_for_convergence():
     # Each change is well within tol, but together they are not.
     values = iter([1.0, 1.00009, 1.00025, 1.0007, 1.0013, 1.0014, 1.0014])
     control = ll.solve(Population([LIF(15.0, 15.0, 0.0)], [Poisson(600.0, 1.5, 0)]))._control
-    found = control.refine("it", lambda *_: Measured(next(values), 1.0), neurons=[0])
+    found = control.converge(Statistic("it", Needs((0,)), lambda _: Measured(next(values), 1.0)))
     assert found.values == 1.0014
 
 
@@ -207,10 +215,11 @@ SPARSE_PAIRS = {
 @pytest.mark.parametrize("name", SPARSE_PAIRS)
 def test_moments_of_different_neurons_need_no_cells_for_a_faint_lattice(name, monkeypatch):
     rough = ll.solve(SPARSE_PAIRS[name], 3e-3)
-    assert not rough._control.start((0, 1), of_spikes=True).detail.from_reset
-    assert rough._control.start((0, 0), of_spikes=True).detail.from_reset
+    for j in (0, 1):
+        level = rough._control.at(Needs.of_spikes(0, j)).resolution.level
+        assert level.detail.from_reset == (j == 0)
     found, rates = rough.covariance(0, 1, 20.0), rough.rates
-    monkeypatch.setattr(VoltageDiscretisation, "allows_rough_start", lambda *_: False)
+    monkeypatch.setattr(VoltageDiscretisation, "ripples_cancel", lambda *_: False)
     fine = ll.solve(SPARSE_PAIRS[name], 3e-3)
     right = fine.covariance(0, 1, 20.0).values
     for part in (found.lags == 0, found.lags != 0):

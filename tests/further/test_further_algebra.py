@@ -10,6 +10,7 @@ from cases import CELL
 
 import lowrank_lif as ll
 from lowrank_lif.convergence.engine import Engine
+from lowrank_lif.convergence.resolution import Resolution
 from lowrank_lif.neuron.level import Level
 from lowrank_lif.reduction.low_rank_gramians import Series
 from lowrank_lif.reduction.trajectories import Norm, Stretches
@@ -83,6 +84,6 @@ def test_low_rank_gramians_give_the_unreduced_pair(further):
     factor = series.gramian(series.kicked(fixed[:, None]), np.ones(len(fixed)))
     assert np.linalg.norm(factor @ factor.T - deviation) < 5e-3 * np.linalg.norm(deviation)
 
-    system, core = engine.solved([0, 1], Level(1e-4), meshes=meshes)
+    system, core = engine.solved([0, 1], Resolution(meshes[0], 1e-4, 1e-4))
     spike = system.modes[0].spike
     assert spike @ core @ spike == pytest.approx(mode.spike @ joint @ mode.spike, rel=1e-3)

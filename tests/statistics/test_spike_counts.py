@@ -7,7 +7,7 @@ from everyday_draws import everyday
 
 import lowrank_lif as ll
 from lowrank_lif.convergence.engine import Engine
-from lowrank_lif.neuron.level import Level
+from lowrank_lif.convergence.resolution import Resolution
 from lowrank_lif.statistics import dense_counts
 from lowrank_lif.statistics.count_distribution import spike_counts
 from lowrank_lif.tensor.solvers.event_counts import count_law
@@ -132,7 +132,7 @@ def test_the_far_tails_of_a_long_window_meet_tol(seed):
 def test_a_subspace_has_the_law_of_the_steps_in_either_precision(monkeypatch):
     chains = []
     monkeypatch.setattr(dense_counts, "count_law", lambda x, *_: chains.append(x) or np.ones(1))
-    dense_counts.dense_counts(Engine(everyday(2)[1]), (0, 1), (1, 1), 2000, Level(6e-4))
+    dense_counts.dense_counts(Engine(everyday(2)[1]), (0, 1), (1, 1), 2000, Resolution.of(6e-4))
     monkeypatch.setattr("lowrank_lif.tensor.solvers.event_counts.STEPPED_COUNTS", (np.inf, np.inf))
     stepped = count_law(chains[0], 2000, 1e-6, 1e-6)
     monkeypatch.setattr("lowrank_lif.tensor.solvers.event_counts.STEPPED_COUNTS", (0.0, 0.0))

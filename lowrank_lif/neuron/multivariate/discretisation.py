@@ -55,14 +55,11 @@ class MultivariateDiscretisation(Discretisation):
         # However smooth the input, the density keeps a kink where the drift at threshold turns.
         return max(own, Smoothness.STEPPED)
 
-    def resolving_ripples(self, level: Level) -> Level:
+    @cached_property
+    def ripple_width(self) -> float | None:
         # Cells that are wider than the lattice all blur it alike, so their levels would agree.
         if self._like:
-            return self._like.resolving_ripples(level)
-        return level.narrowed(self._ripple_width) if self._ripple_width else level
-
-    @cached_property
-    def _ripple_width(self) -> float | None:
+            return self._like.ripple_width
         needs = Needs(self._neuron, self._variables, self._piloted[0], Level(PILOT_ACCURACY))
         return needs.ripple_width
 

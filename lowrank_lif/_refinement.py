@@ -1,0 +1,161 @@
+"""The error budget, and the one loop that refines a result until its budget meets a tolerance.
+
+A result's error is the sum of parts, one for each approximation that was made. A method says what
+each part is, and how to make one of them smaller. The loop refines the part that is largest. It
+knows nothing of neurons, and serves the solvers of users' own chains too.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import astuple, dataclass, fields
+from itertools import count
+from typing import Generic, Literal, NamedTuple, TypeVar
+
+import numpy as np
+
+from . import tuning
+from ._progress import status
+from .tuning import Fitted
+
+T = TypeVar("T")
+Part = Literal["mesh", "basis", "ranges", "solver", "time step"]
+#: One number, or one for each entry of a result.
+Sizes = float | np.ndarray
+
+# The largest share of a part's error that one refinement is taken to leave. Nearer to 1, changes
+# that scatter would be taken for a series that hardly converges.
+SLOWEST_RATIO: Fitted[float] = 0.6
+
+
+@dataclass(frozen=True, repr=False)
+class ErrorBudget:
+    """Where a result's ``error`` comes from. The parts are in the result's units, and add up to it.
+
+    Attributes
+    ----------
+    mesh : float
+        From each neuron's cells, and from the finite law that stands for its input.
+    basis : float
+        From reducing each neuron's states, and its spikes in flight, to a basis.
+    ranges : float
+        From ending the range of the voltage, and of any further variable.
+    solver : float
+        From compressing the joint operator, and from stopping its iterative solvers.
+    time_step : float
+        In continuous time, from the extrapolation to a time step of 0.
+    """
+
+    mesh: float = 0.0
+    basis: float = 0.0
+    ranges: float = 0.0
+    solver: float = 0.0
+    time_step: float = 0.0
+
+    @property
+    def total(self) -> float:
+        """The sum of the parts."""
+        return float(sum(astuple(self)))
+
+    @property
+    def largest(self) -> str:
+        """The name of the largest part."""
+        return fields(self)[int(np.argmax(astuple(self)))].name
+
+    def __repr__(self) -> str:
+        parts = (f"{field.name}={getattr(self, field.name):.2g}" for field in fields(self))
+        return f"ErrorBudget({', '.join(parts)})"
+
+
+class Budgeted(NamedTuple, Generic[T]):
+    """A result with the parts of its error.
+
+    Attributes
+    ----------
+    values
+        The result.
+    scales
+        The magnitudes that the errors of its entries are judged against.
+    parts
+        Each part's absolute errors. They are infinite until that part has been measured.
+    obstacles
+        For each part that can be refined no further, a sentence that says why.
+    """
+
+    values: T
+    scales: Sizes
+    parts: Mapping[Part, Sizes]
+    obstacles: Mapping[Part, str] = {}
+
+    @property
+    def errors(self) -> np.ndarray:
+        """The absolute error of each entry."""
+        return np.asarray(sum(self.parts.values(), np.zeros(np.shape(self.scales))))
+
+    @property
+    def miss(self) -> float:
+        """The largest relative error."""
+        return worst(self.errors, self.scales)
+
+    @property
+    def shares(self) -> dict[Part, float]:
+        """Each part's largest relative error."""
+        return {part: worst(errors, self.scales) for part, errors in self.parts.items()}
+
+    @property
+    def largest(self) -> Part:
+        """The part with the largest relative error."""
+        shares = self.shares
+        return max(shares, key=shares.__getitem__)
+
+    def budget(self, entries: slice = slice(None)) -> ErrorBudget:
+        """Return the parts at that one of `entries` which has the largest error."""
+        errors = self.errors
+        at = int(np.argmax(errors.ravel()[entries]))
+        return ErrorBudget(
+            **{
+                part.replace(" ", "_"): float(
+                    np.broadcast_to(own, errors.shape).ravel()[entries][at]
+                )
+                for part, own in self.parts.items()
+            }
+        )
+
+
+def refined(
+    found: Budgeted[T], finer: Callable[[Part], Budgeted[T]], tol: float, what: str
+) -> Budgeted[T]:
+    """Refine the largest part of `found` until its relative error is within `tol`.
+
+    ``finer(part)`` returns the result with that part refined, or with an obstacle to it. Of parts
+    that have not been measured, the first is taken. The result is returned however large its error,
+    once the parts that can still be refined are too small to matter.
+    """
+    with status(what) as report:
+        for level in count(1):
+            shares = found.shares
+            stuck = sum(shares.pop(part) for part in found.obstacles)
+            part = max(shares, key=shares.__getitem__, default=None)
+            least = stuck if stuck >= tol else tuning.NEGLIGIBLE_SHARE * stuck
+            if found.miss <= tol or part is None or shares[part] <= least:
+                break
+            known = f"error {found.miss:.1e}" if found.miss < np.inf else "error not yet known"
+            report(f"level {level} ({part}), {known}")
+            found = finer(part)
+    return found
+
+
+def remaining_error(changes: Sequence[Sizes], scales: Sizes, gain: float) -> Sizes:
+    """Estimate what is left of a part's error, from the `changes` that refining it has made.
+
+    Each refinement aims to divide the error by `gain`.
+    """
+    if len(changes) == 1:
+        return changes[0]
+    earlier, last = changes[-2:]
+    ratio = np.clip(worst(last, scales) / (worst(earlier, scales) or 1e-300), 0.5, SLOWEST_RATIO)
+    return np.maximum(last, earlier / gain) * ratio / (1 - ratio)
+
+
+def worst(errors: Sizes, scales: Sizes) -> float:
+    """Return the largest relative error."""
+    with np.errstate(over="ignore"):
+        return float(np.max(errors / np.maximum(scales, 1e-290)))

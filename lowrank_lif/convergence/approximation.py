@@ -1,0 +1,169 @@
+"""A population at one resolution, as a statistic sees it."""
+
+from collections.abc import Callable, Iterable, Sequence
+from copy import copy
+
+from .. import tuning
+from .._refinement import Part
+from ..joint import costs
+from ..joint.embedded import Embedded
+from ..joint.system import JointSystem, Solved
+from ..neuron.level import Detail, Level
+from ..neuron.orbits import Orbits
+from ..neuron.protocol import NeuronChain
+from ..reduction.modes import Mode
+from ..tensor.formats.tensors import TensorTrain
+from ..tuning import Fitted
+from .engine import Engine
+from .needs import Needs, purpose_of
+from .resolution import Resolution
+
+# Operations of one dense time step of a circuit, past which its rates come from a train. Below it
+# the dense solution is worth more, as the circuit's other statistics need that anyway.
+DENSE_CIRCUIT_FLOPS: Fitted[float] = 3e9
+# The share of its surrogate's rate below which a neuron in a circuit counts as silent. Its basis is
+# made for the surrogate, and gives lower rates with any sign.
+UNRESOLVED: Fitted[float] = 1e-5
+
+
+class Approximation:
+    """The chains and systems that `engine` has at one `resolution`, for a statistic's `needs`.
+
+    A statistic asks it the same things whether or not there are synapses, and whatever the basis.
+    It notes what was read, which tells the error control the parts that the result depends on.
+    """
+
+    def __init__(
+        self,
+        engine: Engine,
+        resolution: Resolution,
+        needs: Needs,
+        detail_of: Callable[[Needs], Detail],
+    ) -> None:
+        self.engine, self._detail_of = engine, detail_of
+        self.needs, self.resolution = needs, resolution.with_detail(detail_of(needs))
+        #: The time step, ms, and the time steps in a second.
+        self.dt, self.per_second = engine.population.dt, 1000.0 / engine.population.dt
+        #: Those of "basis" and "solver" on which something that was read depends.
+        self.parts_used: set[Part] = set()
+        self._read: dict[tuple[int, Level], None] = {}
+
+    def needing(self, needs: Needs) -> "Approximation":
+        """Return it for other `needs`, which a statistic has for one of its ingredients."""
+        found = copy(self)  # which shares the notes of what was read
+        found.needs, found.resolution = needs, self.resolution.with_detail(self._detail_of(needs))
+        return found
+
+    def steps_in(self, time: float) -> int:
+        """Return the time steps in a `time` (ms) that is known to be a whole number of them."""
+        return round(time / self.dt)
+
+    def original(self, neuron: int) -> int:
+        """Return the first neuron that is an exact copy of this one, and stands for it."""
+        return self.engine.wiring.originals[neuron]
+
+    def groups(self, neurons: Iterable[int]) -> list[tuple[int, ...]]:
+        """Split `neurons`, with all that reach them, into groups that are independent."""
+        return self.engine.parts(neurons)
+
+    def orbits(self, neuron: int) -> Orbits | None:
+        """Return a neuron's intervals if it fires without any input. They need no chain."""
+        return self.engine.neuron(neuron).orbits(*self.resolution.levels([neuron]))
+
+    def chain(self, neuron: int) -> NeuronChain:
+        """Return the chain that has a neuron's states; with synapses, that of its surrogate."""
+        (level,) = self.resolution.levels([neuron])
+        self._read[neuron, level] = None
+        return self.engine.chain(neuron, level)
+
+    def system(self, group: Sequence[int]) -> JointSystem:
+        """Return the system of a `group` of neurons, not yet solved."""
+        purpose = purpose_of(self.engine, self.needs, group)
+        system = self.engine.system(group, self.resolution, purpose)
+        self._read |= dict.fromkeys(zip(group, self.resolution.levels(group), strict=True))
+        self.parts_used |= parts_of(system)
+        return system
+
+    def solved(self, group: Sequence[int]) -> Solved:
+        """Return that system with its stationary distribution."""
+        self.system(group)
+        return self.engine.solved(
+            group, self.resolution, purpose_of(self.engine, self.needs, group)
+        )
+
+    def train(self, group: Sequence[int]) -> TensorTrain:
+        """Return the core of that distribution as a train."""
+        self.system(group)
+        return self.engine.train(group, self.resolution, purpose_of(self.engine, self.needs, group))
+
+    def alone(self, neuron: int) -> Mode | Embedded:
+        """Return the least system that has a neuron's spikes, as one chain in its coordinates."""
+        (group,) = self.groups([neuron])
+        return self.solved(group).alone(group.index(neuron))
+
+    def intervals(self, neuron: int) -> NeuronChain | Embedded:
+        """Return what knows its intervals best: its own chain, unless synapses reach it."""
+        found = self.alone(neuron) if self._is_reached(neuron) else None
+        return found if isinstance(found, Embedded) else self.chain(neuron)
+
+    def probability(self, neuron: int) -> float:
+        """Return the probability of a spike in a time step; 0 if it cannot be told from none."""
+        found = self.signed_probability(neuron)
+        return found if found > self.least_probability(neuron) else 0.0
+
+    def signed_probability(self, neuron: int) -> float:
+        """Return the same as the system gives it, which may be below 0 by its error."""
+        if not (self.engine.choices.projector or self._is_reached(neuron)):
+            return self.chain(neuron).rate
+        (group,) = self.engine.parts([neuron], dense=False)
+        if not costs.needs_train([system := self.system(group)], None, DENSE_CIRCUIT_FLOPS):
+            return self.alone(neuron).rate
+        rows = [
+            mode.spike if i == neuron else mode.marginal.mass
+            for i, mode in zip(group, system.modes, strict=True)
+        ]
+        return self.train(group).map_modes([row[None] for row in rows]).sum()
+
+    def least_probability(self, neuron: int) -> float:
+        """Return the least probability of a spike in a time step that can be told from none."""
+        if not self._is_reached(neuron):
+            return tuning.SILENT
+        return max(UNRESOLVED * self.chain(neuron).rate, tuning.SILENT / tuning.NEGLIGIBLE_SHARE)
+
+    def is_silent(self, neuron: int) -> bool:
+        """Tell whether a neuron never fires. A poor basis of the user's does not make it so."""
+        if self._is_reached(neuron):
+            return not self.probability(neuron)
+        return not self.orbits(neuron) and self.chain(neuron).rate <= tuning.SILENT
+
+    def keeps_zeros(self, neurons: Sequence[int]) -> bool:
+        """Tell whether spikes that cannot occur together have a probability of exactly 0.
+
+        A circuit's neurons are always reduced, which leaves a small one.
+        """
+        return not self.engine.wiring.is_reached(*neurons)
+
+    def unseen(self, is_corrected: bool = False) -> dict[Part, float]:
+        """Return the relative errors that no refinement shows, as its chains measure them.
+
+        A lattice of voltages that all meshes blur inflates a neuron's rate. That counts unless the
+        result `is_corrected` for it.
+        """
+        own = {(self.engine.neuron(neuron), level): None for neuron, level in self._read}
+        chains = [each.chain(level) for each, level in own]
+        blurs = [chain.rate_noise for chain in chains]
+        if not is_corrected:
+            blurs += [tuning.RATE_BIAS * abs(chain.rate_excess) for chain in chains]
+        if len(set(self.needs.neurons)) > 1:
+            blurs += [each.shared_noise(level) for each, level in own]
+        ranges = max((chain.range_error for chain in chains), default=0.0)
+        return {"mesh": max(blurs, default=0.0), "ranges": ranges}
+
+    def _is_reached(self, neuron: int) -> bool:
+        return self.engine.wiring.is_reached(neuron)
+
+
+def parts_of(system: JointSystem) -> set[Part]:
+    """Return those of "basis" and "solver" on which the results of `system` depend."""
+    found: set[Part] = set() if system.is_independent else {"solver"}
+    return found | {"basis"} if any(mode.dropped for mode in system.modes) else found

@@ -1,0 +1,110 @@
+"""What a statistic declares that it needs, and what that means for meshes and bases."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from ..inputs.streams import ONCE
+from ..neuron.level import Detail, Level
+from ..neuron.protocol import Discretisation, Smoothness
+from .engine import Engine
+from .systems import Purpose
+
+Timing = Literal["totals", "frequencies", "lags"]
+
+
+class Needs(NamedTuple):
+    """What a statistic needs of the systems that it reads.
+
+    Attributes
+    ----------
+    neurons
+        The neurons that it describes.
+    is_moment
+        Whether it is a moment of one spike for each entry of `neurons`, which may then repeat.
+    intervals
+        Whether it follows each neuron from one of its spikes to the next.
+    timing
+        Whether it only sums over the times between spikes, or resolves frequencies, or single lags.
+    window
+        The time in which it counts all spikes, ms.
+    voltages
+        Whether it reads the neurons' states, and not only their spikes.
+    spacing
+        For a density of the voltage, the distance over which it is smoothed, mV.
+    power
+        The highest power of the voltage that it averages.
+    derivative
+        Whether it differentiates a neuron's transition by the drive.
+    partners
+        The number of systems in which each neuron will be solved, as for a matrix of pairs.
+    meshes
+        Pairs of a neuron and its level, if the result is written on those states.
+    """
+
+    neurons: tuple[int, ...]
+    is_moment: bool = False
+    intervals: bool = False
+    timing: Timing = "totals"
+    window: float = 0.0
+    voltages: bool = False
+    spacing: float | None = None
+    power: int = 0
+    derivative: bool = False
+    partners: float = 1.0
+    meshes: tuple[tuple[int, Level], ...] = ()
+
+    @classmethod
+    def of_spikes(cls, *neurons: int, timing: Timing = "totals", partners: float = 1.0) -> "Needs":
+        """Return the needs of a moment with one spike of each of `neurons`."""
+        return cls(neurons, is_moment=True, timing=timing, partners=partners)
+
+
+def purpose_of(engine: Engine, needs: Needs, part: Sequence[int]) -> Purpose:
+    """Return what the bases must keep in the system of the neurons `part`."""
+    originals = (engine.wiring.originals[i] for i in needs.neurons if needs.is_moment)
+    spikes = Counter(neuron for neuron in originals if neuron in part)
+    most = max(spikes.values(), default=0)
+    # The last spike of a moment is only read, and is never in flight.
+    repeats = 1 if needs.intervals else max(min(most, spikes.total() - 1) - 1, 0)
+    window = round(needs.window / engine.population.dt)
+    refires = needs.intervals or most > 1
+    return Purpose(needs.voltages, refires, repeats, window, partners=needs.partners)
+
+
+def detail_of(engine: Engine, needs: Needs, first: Level) -> Detail:
+    """Return what the meshes must resolve. The neurons are diagnosed on the `first` level."""
+    if not engine.choices.is_adaptive or needs.meshes:
+        return Detail()
+    distinct = {engine.wiring.originals[i] for i in needs.neurons}
+    refires = needs.intervals or (needs.is_moment and len(distinct) < len(needs.neurons))
+    smoothness, widest = smoothness_of(engine, needs, first), None
+    if needs.spacing:  # atoms need cells about as narrow as the smoothing
+        widest = 2 * needs.spacing if smoothness else np.inf
+    if engine.wiring.is_reached(*needs.neurons):
+        # A circuit can afford the cells for a faint lattice only where its ripples would show.
+        from_reset = bool(needs.spacing) or (refires and needs.timing != "totals")
+        return Detail(widest, from_reset, power=needs.power)
+    own, is_erratic = discretisations(engine, needs), smoothness == Smoothness.ERRATIC
+    if len(distinct) == 1 and needs.timing == "lags" and not needs.window:
+        widest = own[0].ripple_width
+    cancels = needs.is_moment and not refires and is_erratic
+    from_reset = not (cancels and all(each.ripples_cancel(first) for each in own))
+    # Between sparse events the voltage waits at one point, where each atom of a drawn amplitude
+    # makes a discontinuity in what is to come.
+    streams = (stream for i in distinct for stream in engine.wiring.neurons[i].streams)
+    is_drawn = needs.derivative and any(x.amplitude and x.events != ONCE for x in streams)
+    return Detail(widest, from_reset, is_drawn and is_erratic, needs.power)
+
+
+def smoothness_of(engine: Engine, needs: Needs, first: Level) -> Smoothness:
+    """Return that of the least smooth of the neurons, and of those that reach them."""
+    return max(each.smoothness(first) for each in discretisations(engine, needs))
+
+
+def discretisations(engine: Engine, needs: Needs) -> list[Discretisation]:
+    """Return the distinct ones of the neurons, and of those that reach them."""
+    parts = engine.parts(needs.neurons, dense=False)
+    return list(dict.fromkeys(engine.neuron(i) for part in parts for i in part))

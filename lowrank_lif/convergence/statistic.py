@@ -1,0 +1,165 @@
+"""A statistic, and its refinement: each part of its error is measured by tightening that alone."""
+
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from .. import tuning
+from .._errors import AccuracyError
+from .._refinement import Budgeted, Part, Sizes, remaining_error, worst
+from .._resources import TooLargeError
+from ..circuit.axon import AxonTooLargeError
+from ..circuit.system import NotUniqueError
+from .approximation import Approximation
+from .needs import Needs
+from .resolution import Resolution
+
+T = TypeVar("T")
+
+#: The parts that are measured by refining them. The cheap ones come first, so that they are
+#: measured on the coarsest mesh.
+REFINED_PARTS: tuple[Part, ...] = ("solver", "basis", "mesh")
+
+_SLOW = "It converges too slowly, as with very little noise or very sparse input."
+_BLURRED = (
+    "No finer mesh helps, as with intervals that vary by less than a step, a lattice of voltages "
+    "that no leak blurs, or a MarkovNeuron whose step changes sharply with its input."
+)
+
+
+class Measured(NamedTuple, Generic[T]):
+    """Values at one resolution, and the magnitudes that their errors are judged against.
+
+    `unseen` gives the relative errors that no refinement would show, by part. By default they are
+    `Approximation.unseen`, those of the chains that were read.
+    """
+
+    values: T
+    scales: Sizes
+    unseen: Callable[[], Mapping[Part, float]] | None = None
+
+
+def _absolute_difference(first: object, second: object) -> Sizes:
+    return np.abs(np.asarray(first) - np.asarray(second))
+
+
+@dataclass(frozen=True)
+class Statistic(Generic[T]):
+    """A quantity that the error control can hold to a tolerance.
+
+    Attributes
+    ----------
+    name
+        What messages call it, such as "the rate of neuron 0".
+    needs
+        What it needs of the meshes and bases.
+    measure
+        Gives its values at one resolution.
+    distance
+        Gives the absolute difference between two such values.
+    if_blurred
+        What a warning says if an error that no mesh can lower holds it back.
+    """
+
+    name: str
+    needs: Needs
+    measure: Callable[[Approximation], Measured[T]]
+    distance: Callable[[T, T], Sizes] = _absolute_difference
+    if_blurred: str = _BLURRED
+
+
+class Refinement(Generic[T]):
+    """A statistic on its way from the resolution `first`; `at` gives the approximation on each.
+
+    The mesh is trusted only once it has made so many `mesh_changes`. No part is trusted while its
+    change grows, unless that is negligible beside `tol`.
+    """
+
+    def __init__(
+        self,
+        statistic: Statistic[T],
+        at: Callable[[Resolution], Approximation],
+        first: Resolution,
+        mesh_changes: int,
+        tol: float,
+    ) -> None:
+        self._statistic, self._at, self._tol = statistic, at, tol
+        self._needed = dict.fromkeys(REFINED_PARTS, 1) | {"mesh": mesh_changes}
+        self._changes: dict[Part, list[Sizes]] = defaultdict(list)
+        self._unrefined: dict[Part, tuple[Resolution, T]] = {}
+        self._obstacles: dict[Part, str] = {}
+        self._used: set[Part] = set() if first.meshes else {"mesh"}
+        self._blur = self._blur_before = 0.0
+        while True:
+            try:
+                self._move_to(first)
+                break
+            except AxonTooLargeError:  # a looser aim needs fewer coordinates for spikes in flight
+                if (first := first.rougher("basis")).basis > tuning.FIRST_LEVELS[1]:
+                    raise
+
+    def finer(self, part: Part) -> Budgeted[T]:
+        """Refine `part`, or note why that cannot be done, and return the result."""
+        if part == "mesh" and (self.resolution.meshes or self._is_blurred()):
+            self._obstacles[part] = self._statistic.if_blurred
+        elif len(self._changes[part]) + 1 >= tuning.MAX_LEVELS:
+            self._obstacles[part] = _SLOW
+        else:
+            self._refine(part)
+        return self.result()
+
+    def result(self) -> Budgeted[T]:
+        """Return the values so far, with each part of their error."""
+        values, scales, _ = self._measured
+        parts = {part: self._error(part) for part in REFINED_PARTS if part in self._used}
+        # Unseen errors can be costly, so they are asked for only when they can decide something.
+        if all(np.isfinite(errors).all() for errors in parts.values()):
+            self._blur = (unseen := self._unseen()).get("mesh", 0.0)
+            for part, share in unseen.items():
+                parts[part] = np.maximum(parts.get(part, 0.0), share * scales)
+        return Budgeted(values, scales, parts, dict(self._obstacles))
+
+    def _refine(self, part: Part) -> None:
+        changes, before, distance = self._changes[part], self._measured, self._statistic.distance
+        resolution, values = self._unrefined.setdefault(part, (self.resolution, before.values))
+        try:
+            self._move_to(self.resolution.finer(part))
+        except (TooLargeError, AccuracyError) as error:
+            is_first = not (changes or isinstance(error, TooLargeError))
+            if is_first or isinstance(error, NotUniqueError):  # coarse cells had blurred two states
+                raise
+            self._obstacles[part] = f"The next refinement is out of reach: {error}"
+            if len(changes) < self._needed.get(part, 0):  # a rougher one must tell what it can
+                rougher = self._statistic.measure(self._at(resolution.rougher(part)))
+                changes.insert(0, tuning.UNCONFIRMED * distance(values, rougher.values))
+        else:
+            changes.append(distance(self._measured.values, before.values))
+            self._blur_before = self._blur if part == "mesh" else self._blur_before
+
+    def _move_to(self, resolution: Resolution) -> None:
+        measured = self._statistic.measure(at := self._at(resolution))
+        entries = measured.values if isinstance(measured.values, float | np.ndarray) else 0.0
+        if not np.isfinite(entries + measured.scales).all():
+            raise AccuracyError("The computation broke down, and gave NaN or infinity.")
+        self.resolution, self._measured = at.resolution, measured
+        self._unseen = measured.unseen or at.unseen
+        self._used |= at.parts_used
+
+    def _error(self, part: Part) -> Sizes:
+        changes, scales = self._changes[part], self._measured.scales
+        sizes, faint = [worst(x, scales) for x in changes], tuning.NEGLIGIBLE_SHARE * self._tol
+        grows = len(sizes) > 1 and sizes[-1] > max(sizes[-2], faint)
+        if (grows or len(changes) < self._needed[part]) and part not in self._obstacles:
+            return np.inf
+        # Every level leaves out what is negligible beside its aim, so no change shows that.
+        negligible = tuning.NEGLIGIBLE_SHARE * self.resolution.aim(part) * scales
+        return remaining_error(changes, scales, tuning.LEVEL_GAIN) + negligible
+
+    def _is_blurred(self) -> bool:
+        """Tell whether an unseen error exceeds the mesh's change, and no longer falls with it."""
+        blur, changes = self._blur, self._changes["mesh"]
+        is_lasting = abs(blur - self._blur_before) < 0.02 * blur or blur > tuning.MEANINGLESS
+        return is_lasting and bool(changes) and blur > worst(changes[-1], self._measured.scales)
