@@ -58,7 +58,7 @@ def test_imports_run_downward(room):
         name = module[depth] if module[:depth] == room else None
         if room:
             return order.index(name) if name in order else None
-        return -1 if name.startswith("_") else order.index(name)
+        return 0.5 if name.startswith("_") else order.index(name)  # just above tuning
 
     pairs = [(a, b, height(a), height(b)) for a in IMPORTS for b in IMPORTS[a]]
     pairs = [pair for pair in pairs if None not in pair]
