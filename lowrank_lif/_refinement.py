@@ -21,8 +21,12 @@ Part = Literal["mesh", "basis", "ranges", "solver", "time step"]
 #: One number, or one for each entry of a result.
 Sizes = float | np.ndarray
 
-# The largest share of a part's error that one refinement is taken to leave. Nearer to 1, changes
-# that scatter would be taken for a series that hardly converges.
+# The share of its error that one refinement is taken to leave, at the least, of a part that
+# converges regularly. It aims at a quarter. With 1/2, as for other parts, the everyday covariance
+# takes a third mesh that it does not need.
+REGULAR_RATIO: Fitted[float] = 0.4
+# The same share at the most, whatever is observed. Nearer to 1, changes that merely scatter would
+# be taken for a series that hardly converges.
 SLOWEST_RATIO: Fitted[float] = 0.6
 
 
@@ -143,16 +147,20 @@ def refined(
     return found
 
 
-def remaining_error(changes: Sequence[Sizes], scales: Sizes, gain: float) -> Sizes:
+def remaining_error(changes: Sequence[Sizes], scales: Sizes, is_regular: bool = False) -> Sizes:
     """Estimate what is left of a part's error, from the `changes` that refining it has made.
 
-    Each refinement aims to divide the error by `gain`.
+    If each refinement leaves a share q of the error, the changes still to come add up to the last
+    one times q / (1 − q). Two changes show q, which is the observed order of the grid convergence
+    index (Roache 1994). It is taken for at least 1/2, unless the part `is_regular`.
     """
-    if len(changes) == 1:
-        return changes[0]
-    earlier, last = changes[-2:]
-    ratio = np.clip(worst(last, scales) / (worst(earlier, scales) or 1e-300), 0.5, SLOWEST_RATIO)
-    return np.maximum(last, earlier / gain) * ratio / (1 - ratio)
+    last, ratio = changes[-1], REGULAR_RATIO if is_regular else 0.5
+    if len(changes) > 1:
+        observed = worst(last, scales) / (worst(changes[-2], scales) or 1e-300)
+        ratio = min(max(observed, ratio), SLOWEST_RATIO)
+        # A change that is smaller than the refinement aimed at is an agreement by luck.
+        last = np.maximum(last, changes[-2] / tuning.LEVEL_GAIN)
+    return last * ratio / (1 - ratio)
 
 
 def worst(errors: Sizes, scales: Sizes) -> float:

@@ -157,14 +157,15 @@ class ErrorControl:
         """Return how regularly the meshes of a statistic converge."""
         return smoothness_of(self.engine, needs, self.first.level)
 
-    def _start(self, needs: Needs) -> tuple[Resolution, int]:
-        """Return the first resolution, and the changes of the mesh that a result must have seen."""
+    def _start(self, needs: Needs) -> tuple[Resolution, Smoothness]:
+        """Return the first resolution of a statistic, and how its meshes converge."""
         first = self.first._replace(meshes=needs.meshes)
-        if needs.meshes or self.smoothness(needs) != Smoothness.ERRATIC:
-            return first, 1
+        if needs.meshes:
+            return first, Smoothness.SMOOTH
+        # Where a faint lattice cancels, a rougher mesh can stand for the third that is needed.
         if not (self._detail(needs).from_reset or self.engine.wiring.is_reached(*needs.neurons)):
             first = first.rougher("mesh")
-        return first, 2
+        return first, self.smoothness(needs)
 
     def _detail(self, needs: Needs) -> Detail:
         request = self.engine, needs, self.first.level

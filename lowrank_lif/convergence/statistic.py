@@ -13,6 +13,7 @@ from .._refinement import Budgeted, Part, Sizes, remaining_error, worst
 from .._resources import TooLargeError
 from ..circuit.axon import AxonTooLargeError
 from ..circuit.system import NotUniqueError
+from ..neuron.protocol import Smoothness
 from .approximation import Approximation
 from .needs import Needs
 from .resolution import Resolution
@@ -74,8 +75,8 @@ class Statistic(Generic[T]):
 class Refinement(Generic[T]):
     """A statistic on its way from the resolution `first`; `at` gives the approximation on each.
 
-    The mesh is trusted only once it has made so many `mesh_changes`. No part is trusted while its
-    change grows, unless that is negligible beside `tol`.
+    A mesh whose `smoothness` is erratic is trusted only after two changes. No part is trusted while
+    its change grows, unless that is negligible beside `tol`.
     """
 
     def __init__(
@@ -83,11 +84,14 @@ class Refinement(Generic[T]):
         statistic: Statistic[T],
         at: Callable[[Resolution], Approximation],
         first: Resolution,
-        mesh_changes: int,
+        smoothness: Smoothness,
         tol: float,
     ) -> None:
         self._statistic, self._at, self._tol = statistic, at, tol
-        self._needed = dict.fromkeys(REFINED_PARTS, 1) | {"mesh": mesh_changes}
+        self._needed = dict.fromkeys(REFINED_PARTS, 1) | {
+            "mesh": 1 + (smoothness == Smoothness.ERRATIC)
+        }
+        self._regular = {"solver"} if smoothness else {"solver", "mesh"}
         self._changes: dict[Part, list[Sizes]] = defaultdict(list)
         self._unrefined: dict[Part, tuple[Resolution, T]] = {}
         self._obstacles: dict[Part, str] = {}
@@ -156,7 +160,7 @@ class Refinement(Generic[T]):
             return np.inf
         # Every level leaves out what is negligible beside its aim, so no change shows that.
         negligible = tuning.NEGLIGIBLE_SHARE * self.resolution.aim(part) * scales
-        return remaining_error(changes, scales, tuning.LEVEL_GAIN) + negligible
+        return remaining_error(changes, scales, part in self._regular) + negligible
 
     def _is_blurred(self) -> bool:
         """Tell whether an unseen error exceeds the mesh's change, and no longer falls with it."""
