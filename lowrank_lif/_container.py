@@ -39,7 +39,7 @@ _NONSENSE = (
 )
 
 
-def checked_path(name: str, path: Any) -> str:
+def checked_path(name: str, path: object) -> str:
     """Return `path` as text, or say that the parameter `name` is no path."""
     if not isinstance(path, str | bytes | os.PathLike):
         raise TypeError(f"{name} must be a string or a pathlib.Path, not {path!r:.80}.")
@@ -48,11 +48,11 @@ def checked_path(name: str, path: Any) -> str:
     return text
 
 
-def write(path: PathLike, kind: str, content: Any, version: int = FORMAT_VERSION) -> None:
+def write(path: PathLike, kind: str, content: object, version: int = FORMAT_VERSION) -> None:
     """Write `content`, which is plain values and numeric arrays in any nesting, atomically."""
     arrays: dict[str, np.ndarray] = {}
 
-    def refer(array: Any) -> dict[str, str]:
+    def refer(array: object) -> dict[str, str]:
         if not isinstance(array, np.ndarray) or array.dtype.kind not in "biufc":
             raise TypeError(f"{array!r:.80} cannot be stored without pickle.")
         name = f"{len(arrays)}.npy"
@@ -68,7 +68,7 @@ def write(path: PathLike, kind: str, content: Any, version: int = FORMAT_VERSION
                 np.lib.format.write_array(member, array, allow_pickle=False)
 
 
-def write_once(path: PathLike, kind: str, content: Any, version: int = FORMAT_VERSION) -> None:
+def write_once(path: PathLike, kind: str, content: object, version: int = FORMAT_VERSION) -> None:
     """`write`, unless the file is there. Of several processes that try at once, one writes it.
 
     That one is the first to create it empty, which needs no locks or links of the file system.
@@ -128,7 +128,7 @@ def blaming(path: PathLike) -> Iterator[None]:
         raise _damaged(path, reason) from error
 
 
-def _damaged(path: PathLike, reason: Any) -> ValueError:
+def _damaged(path: PathLike, reason: object) -> ValueError:
     return ValueError(
         f"{os.fspath(path)!r} is truncated or damaged ({reason}). Copy it again from its source, "
         "in binary mode, or compute and save it anew."

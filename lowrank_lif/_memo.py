@@ -37,5 +37,5 @@ class Memo:
     def _weight(self) -> float:
         return sum(map(self._weigh, self.known.values())) if self._weigh else len(self.known)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return Memo, (self._limit, self._weigh)

@@ -54,14 +54,14 @@ def show_progress(show: bool = True) -> AbstractContextManager[object]:
 @contextmanager
 def status(label: str) -> Iterator[Callable[[str], None]]:
     """Yield a function that sets the text after `label`. This also serves as a decorator."""
-    with _shown(_Task(label)) as task:
+    with _shown(_Activity(label)) as task:
         yield task.report
 
 
 @contextmanager
 def progress_bar(total: float, label: str) -> Iterator[Callable[[float], None]]:
     """Yield a function that adds to the amount done. A `total` of 0 means that it is unknown."""
-    with _shown(_Task(label, total)) as task:
+    with _shown(_Activity(label, total)) as task:
         yield task.advance
 
 
@@ -103,7 +103,7 @@ def line_erased() -> AbstractContextManager[object]:
 
 
 @dataclass(eq=False)
-class _Task:
+class _Activity:
     """One piece of work, with a count if `total` is given and otherwise with a text."""
 
     label: str
@@ -128,13 +128,13 @@ class _Task:
         return f"{count}, {clock(left)} left"
 
 
-class _Line(threading.Thread):
+class _LineDrawer(threading.Thread):
     """The thread that draws the tasks of one call, from the outermost to the innermost."""
 
-    def __init__(self, outermost: _Task) -> None:
+    def __init__(self, outermost: _Activity) -> None:
         super().__init__(name="lowrank_lif progress", daemon=True)
         self.outermost = outermost
-        self.nested: list[_Task] = []
+        self.nested: list[_Activity] = []
         self.finished = threading.Event()
         self.is_drawn = False
 
@@ -168,7 +168,7 @@ class _Line(threading.Thread):
 
 
 class _ThreadState(threading.local):
-    line: _Line | None = None
+    line: _LineDrawer | None = None
     is_silenced = False
 
 
@@ -182,7 +182,7 @@ def _is_watched() -> bool:
 
 
 @contextmanager
-def _shown(task: _Task) -> Iterator[_Task]:
+def _shown(task: _Activity) -> Iterator[_Activity]:
     """Add `task` to this thread's line, or start a line if there is none."""
     line = _thread.line
     if not _is_enabled or _thread.is_silenced or not (line or _is_watched()):
@@ -194,7 +194,7 @@ def _shown(task: _Task) -> Iterator[_Task]:
         finally:
             line.nested.remove(task)
     else:
-        line = _Line(task)
+        line = _LineDrawer(task)
         try:
             _thread.line = line
             line.start()

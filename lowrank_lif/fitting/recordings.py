@@ -11,7 +11,7 @@ import numpy as np
 from .._memo import Memo
 from ..reference.estimators.spike_trains import SpikeTrains
 from ..results.classes import Estimate, Result
-from ..results.scatter import Estimates, Scatter, scatter_of, with_scatter
+from ..results.scatter import ArrayWithScatter, Scatter, scatter_of, with_scatter
 from .parts import Part, parts_of
 
 
@@ -31,7 +31,7 @@ def measured(trains: SpikeTrains, measure: Callable[[Any], Any]) -> list[Part]:
             plain = np.array(part.given)
             deviations = np.array([np.asarray(other[k].given) for other in others]) - plain
             scatter = Scatter(np.linalg.norm(deviations, axis=0), deviations)
-            parts[k] = part._replace(given=with_scatter(plain.view(Estimates), scatter))
+            parts[k] = part._replace(given=with_scatter(plain.view(ArrayWithScatter), scatter))
     return parts
 
 

@@ -7,7 +7,6 @@ import sys
 import tempfile
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from scipy.sparse import coo_array, csgraph
@@ -30,12 +29,12 @@ from .nest_models import NestNeuron
 _DELAY_STEPS = 1000
 
 
-def describe(population: Population) -> dict[str, Any]:
+def describe(population: Population) -> dict[str, object]:
     """The network in NEST's terms, or a ValueError that lists what NEST cannot express."""
     if find_spec("nest") is None:
         require("nest", "nest")
     dt = population.dt
-    inputs: list[set[Any]] = [set() for _ in population.neurons]
+    inputs: list[set[tuple[float, float | None]]] = [set() for _ in population.neurons]
     for source in filter(is_active, population._event_sources.values()):
         for target, weight in zip(source.targets, source._weights, strict=True):
             if weight:
@@ -111,7 +110,7 @@ def _problems(population: Population, cells: list[NestNeuron]) -> list[str]:
     return problems
 
 
-def execute(network: dict[str, Any], **settings: int) -> dict[str, np.ndarray]:
+def execute(network: dict[str, object], **settings: int) -> dict[str, np.ndarray]:
     """Run `nest_process` on the `network`, with `trials`, `steps`, `warm_up`, `stride`, `seed`."""
     paths = [os.fsdecode(path) for path in sys.path if isinstance(path, str | bytes | os.PathLike)]
     environment = {**os.environ, "PYNEST_QUIET": "1", "PYTHONPATH": os.pathsep.join(paths)}

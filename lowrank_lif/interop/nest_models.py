@@ -1,10 +1,9 @@
 """Which of NEST's models is a neuron here, with what parameters, and with what weights."""
 
 import sys
-from typing import Any
 
 from ..model.exchange.nest_weights import weight_to_nest
-from ..model.neurons import EIF, LIF, firing_margin, refractory_steps
+from ..model.neurons import EIF, LIF, NeuronModel, firing_margin, refractory_steps
 from ..model.variables import excites, synaptic_times
 
 _CAPACITANCE = 250.0  # pF; it cancels, as drives and weights are given in mV
@@ -16,8 +15,10 @@ class NestNeuron:
     `inputs` lists the sign and the reversal of each kind of event that reaches it.
     """
 
-    def __init__(self, cell: Any, inputs: set[tuple[float, float | None]], dt: float) -> None:
-        self._cell, self.problems, self.model = cell, [], ""
+    def __init__(
+        self, cell: NeuronModel, inputs: set[tuple[float, float | None]], dt: float
+    ) -> None:
+        self.problems, self.model = [], ""
         self.parameters: dict[str, float] = {}
         adapts = getattr(cell, "adaptation", None)
         if not isinstance(cell, LIF) and not (isinstance(cell, EIF) and adapts):
@@ -26,6 +27,7 @@ class NestNeuron:
                 f"is of the kind {name}, but NEST steps only a LIF, or an EIF with adaptation"
             )
             return
+        self._cell = cell
         reversals = {reversal for _, reversal in inputs}
         sides = {excites(cell, *each) for each in inputs} or {True, False}
         times = dict(zip((True, False), synaptic_times(cell), strict=True))
@@ -48,7 +50,7 @@ class NestNeuron:
         self.parameters = own = {
             "C_m": _CAPACITANCE,
             "E_L": cell.v_rest,
-            "V_th": cell.v_th - firing_margin(cell.v_th - cell.v_rest - cell.drive),
+            "V_th": cell.v_th - float(firing_margin(cell.v_th - cell.v_rest - cell.drive)),
             "V_reset": cell.v_reset,
             "I_e": cell.drive * _CAPACITANCE / cell.tau_m,
             "t_ref": refractory_steps(cell, dt) * dt,

@@ -8,15 +8,19 @@ import json
 import sys
 import time
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+
+if TYPE_CHECKING:
+    from nest import NodeCollection
 
 PROGRESS = "steps done:"
 _STEPS_AT_ONCE = 50_000
 
 
-def build(nest: Any, job: dict[str, Any]) -> Any:
+def build(nest: ModuleType, job: dict[str, Any]) -> "NodeCollection":
     """Create one copy of the population with its input, and return its neurons."""
     delay, shifts = job["delay"] * job["dt"], np.array([own["shift"] for own in job["neurons"]])
     cells = [nest.Create(own["model"], params=own["parameters"]) for own in job["neurons"]]

@@ -4,9 +4,10 @@ import reprlib
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._units import has_units
 from .checks import VOLTAGE_BOUNDS, Stated, is_stated, number, numbers, store
@@ -109,7 +110,7 @@ class Discrete(Amplitude):
 
     if TYPE_CHECKING:
 
-        def __init__(self, amplitudes: Any, probabilities: Any) -> None: ...
+        def __init__(self, amplitudes: ArrayLike, probabilities: ArrayLike) -> None: ...
 
     def __post_init__(self) -> None:
         values = numbers("amplitudes", self.amplitudes, "mV", **VOLTAGE_BOUNDS)

@@ -4,6 +4,7 @@ import math
 import operator
 import reprlib
 from collections.abc import Iterable, Sequence
+from types import UnionType
 from typing import Any
 
 import numpy as np
@@ -33,7 +34,7 @@ class Stated(float):
 
 def numbers(
     name: str,
-    values: Any,
+    values: object,
     unit: Unit,
     *,
     minimum: float | None = None,
@@ -62,7 +63,7 @@ def numbers(
     return array
 
 
-def number(name: str, value: Any, unit: Unit, **bounds: float | None) -> float:
+def number(name: str, value: object, unit: Unit, **bounds: float | None) -> float:
     """One finite float in `unit`. The bounds are those of `numbers`."""
     # A large population has some 100,000 plain numbers, and an array for each would take seconds.
     if (
@@ -77,7 +78,7 @@ def number(name: str, value: Any, unit: Unit, **bounds: float | None) -> float:
     return float(array)
 
 
-def voltage(name: str, given: Any, **bounds: float | None) -> float:
+def voltage(name: str, given: object, **bounds: float | None) -> float:
     """One voltage of a description, mV. It remembers a unit, if it is as small as one in volts."""
     value = number(name, given, "mV", **(VOLTAGE_BOUNDS | bounds))
     return confirmed_small(value, is_stated(given))
@@ -89,7 +90,7 @@ def confirmed_small(value: float, has_unit: bool) -> float:
 
 
 def one_or_each(
-    name: str, values: Any, unit: Unit, count: int, each: str, **bounds: float | None
+    name: str, values: object, unit: Unit, count: int, each: str, **bounds: float | None
 ) -> np.ndarray:
     """`count` floats, from one number or from one for `each` ("neuron", "target")."""
     array = numbers(name, values, unit, **bounds)
@@ -101,7 +102,7 @@ def one_or_each(
     return np.broadcast_to(array, count).copy()
 
 
-def integer(name: str, value: Any, *, minimum: int = 0) -> int:
+def integer(name: str, value: object, *, minimum: int = 0) -> int:
     """A plain int of at least `minimum`. Floats and bools are refused."""
     if isinstance(value, np.ndarray) and value.ndim == 0 and not has_units(value):
         value = value[()]
@@ -112,7 +113,7 @@ def integer(name: str, value: Any, *, minimum: int = 0) -> int:
     return int(value)
 
 
-def index(name: str, value: Any, size: int) -> int:
+def index(name: str, value: object, size: int) -> int:
     """The number of one of `size` things, counted from 0."""
     position = integer(name, value)
     if position >= size:
@@ -120,7 +121,9 @@ def index(name: str, value: Any, size: int) -> int:
     return position
 
 
-def neuron_numbers(given: Sequence[Any], size: int, *, distinct: bool = False) -> tuple[int, ...]:
+def neuron_numbers(
+    given: Sequence[object], size: int, *, distinct: bool = False
+) -> tuple[int, ...]:
     """The numbers of some of `size` neurons; of all, if none is `given`."""
     named = tuple(index("neuron", neuron, size) for neuron in given) or tuple(range(size))
     if distinct and len(set(named)) < len(named):
@@ -128,7 +131,7 @@ def neuron_numbers(given: Sequence[Any], size: int, *, distinct: bool = False) -
     return named
 
 
-def floor_steps(time: Any, dt: float) -> np.ndarray:
+def floor_steps(time: float | np.ndarray, dt: float) -> np.ndarray:
     """``floor(time / dt)``, but a ratio within round-off of a whole number is that number."""
     return np.floor(np.clip(time / dt * (1 + 1e-14) + 1e-6, -1, 2.0**62)).astype(np.int64)
 
@@ -145,7 +148,7 @@ def whole_steps(name: str, time: float, dt: float, slack: float = 1e-6) -> int:
     return steps
 
 
-def frequency_list(frequencies: Any, dt: float) -> np.ndarray:
+def frequency_list(frequencies: object, dt: float) -> np.ndarray:
     """One or more frequencies in Hz, none above the Nyquist frequency of `dt`."""
     found = np.atleast_1d(numbers("frequencies", frequencies, "Hz"))
     if found.ndim != 1 or not len(found):
@@ -159,7 +162,7 @@ def frequency_list(frequencies: Any, dt: float) -> np.ndarray:
     return found
 
 
-def items(name: str, values: Any, kind: Any, what: str) -> tuple[Any, ...]:
+def items(name: str, values: object, kind: type | UnionType, what: str) -> tuple[Any, ...]:
     """A tuple of instances of `kind`, from an iterable of them or from a single one."""
     if isinstance(values, kind):
         return (values,)
@@ -172,7 +175,7 @@ def items(name: str, values: Any, kind: Any, what: str) -> tuple[Any, ...]:
     return found
 
 
-def is_stated(given: Any) -> bool:
+def is_stated(given: object) -> bool:
     """Whether `given` came with its unit, now or when the description was first made."""
     if type(given) in (float, int):  # the usual case, without a search for unit packages
         return False
@@ -181,7 +184,7 @@ def is_stated(given: Any) -> bool:
     return isinstance(given, Stated) or has_units(given)
 
 
-def question_units(name: str, given: Any, value: float, unit: Unit) -> Stated:
+def question_units(name: str, given: object, value: float, unit: Unit) -> Stated:
     """Refuse a `value` small enough to be in seconds or volts, unless `given` had its unit."""
     if is_stated(given):
         return Stated(value)
@@ -193,19 +196,19 @@ def question_units(name: str, given: Any, value: float, unit: Unit) -> Stated:
     )
 
 
-def store(description: Any, **fields: Any) -> None:
+def store(description: object, **fields: object) -> None:
     """Put checked values into a frozen dataclass while it is being built."""
     for name, value in fields.items():
         object.__setattr__(description, name, value)
 
 
-def _holds_bool(values: Any) -> bool:
+def _holds_bool(values: object) -> bool:
     if isinstance(values, list):
         return any(map(_holds_bool, values))
     return isinstance(values, bool | np.bool_)
 
 
-def _real_array(name: str, values: Any, unit: Unit) -> np.ndarray:
+def _real_array(name: str, values: object, unit: Unit) -> np.ndarray:
     if has_masked(values):
         raise TypeError(f"{name} has masked entries, and is not numeric there: leave them out.")
     plain = magnitude(name, values, unit)

@@ -3,7 +3,7 @@
 import reprlib
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse
@@ -40,7 +40,13 @@ class MarkovNeuron(NeuronModel):
     """
 
     step: Callable[[float], Any]
-    spiking: Any
+    spiking: tuple[int, ...]
+
+    if TYPE_CHECKING:
+
+        def __init__(
+            self, step: Callable[[float], object], spiking: int | Iterable[int]
+        ) -> None: ...
 
     # The number of states, and a mixture of the rows, as step(0.0) shows them.
     _size, _sketch = 0, ()
@@ -65,7 +71,7 @@ class MarkovNeuron(NeuronModel):
     def __hash__(self) -> int:
         return hash((self.spiking, self._sketch[:4]))  # not every callable has a hash
 
-    def _state_space(self, dt: float) -> dict[str, Any]:
+    def _state_space(self, dt: float) -> dict[str, object]:
         return {"states": self._size, "spiking": self.spiking}
 
     def _sketches(self, jumps: np.ndarray) -> np.ndarray:

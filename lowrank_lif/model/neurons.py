@@ -2,10 +2,10 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from copy import copy
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, ClassVar, Literal, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
 
 import numpy as np
 
@@ -24,6 +24,9 @@ from .checks import (
 )
 from .exchange.nest_parameters import in_whole_tics, neuron_fields
 from .slips.asking import is_doubtful_drive, question_rest, unquestioned
+
+if TYPE_CHECKING:
+    from nest import NodeCollection
 
 # Plain numbers in these ranges are ordinary in seconds, and absurd in ms.
 _TAU_M_LIKE_SECONDS = 0.1
@@ -48,7 +51,7 @@ class NeuronModel(ABC):
     _is_deterministic: ClassVar[bool] = False
 
     @abstractmethod
-    def _state_space(self, dt: float) -> dict[str, Any]:
+    def _state_space(self, dt: float) -> dict[str, object]:
         """What gives its states their meaning, and so cannot change while it evolves."""
 
     def _as_stated(self) -> "NeuronModel":
@@ -115,7 +118,7 @@ class VoltageModel(NeuronModel):
             store(stated, v_th=self._stated_v_th, _stated_v_th=None)
         return stated
 
-    def _state_space(self, dt: float) -> dict[str, Any]:
+    def _state_space(self, dt: float) -> dict[str, object]:
         t_ref = float(f"{refractory_steps(self, dt) * dt:.12g}")
         voltages = {"v_th": self.v_th, "v_reset": self.v_reset, "v_min": self.v_min}
         further = {
@@ -123,7 +126,7 @@ class VoltageModel(NeuronModel):
             "psc": self.psc,
             "adaptation": bool(self.adaptation),
         }
-        return voltages | {"t_ref": t_ref} | further
+        return {**voltages, "t_ref": t_ref, **further}
 
     def _check_further_variables(self) -> None:
         if not isinstance(self.psc, str) or self.psc not in ("exp", "alpha"):
@@ -234,7 +237,7 @@ class LIF(VoltageModel):
             store(self, v_th=Stated(self.v_th))
 
     @classmethod
-    def from_nest(cls, node: Any) -> Self:
+    def from_nest(cls, node: "NodeCollection | Mapping[str, object]") -> Self:
         """The neuron that steps as a NEST node does.
 
         It reads ``iaf_psc_delta``, ``iaf_psc_exp``, ``iaf_psc_alpha``, ``iaf_cond_exp`` and
@@ -302,7 +305,7 @@ class EIF(VoltageModel):
         store(self, delta_t=voltage("delta_t", self.delta_t, above=0, minimum=None))
 
     @classmethod
-    def from_nest(cls, node: Any) -> Self:
+    def from_nest(cls, node: "NodeCollection | Mapping[str, object]") -> Self:
         """The AdEx neuron of a NEST ``aeif_`` model: one node, or a dict of its parameters.
 
         A dict is an ``aeif_psc_delta``, unless it has a ``"model"``.
@@ -350,7 +353,7 @@ def _is_infinite(value: object) -> bool:
     return bool(is_number and value == math.inf)
 
 
-def require_voltage(neurons: Sequence[Any], chosen: Iterable[int], use: str) -> None:
+def require_voltage(neurons: Sequence[NeuronModel], chosen: Iterable[int], use: str) -> None:
     """Refuse a `use` that needs a voltage in each of the `chosen` neurons, if one has none."""
     for k in chosen:
         if not isinstance(neurons[k], VoltageModel):
@@ -377,7 +380,7 @@ def refractory_steps(neuron: VoltageModel, dt: float) -> int:
     return math.ceil(neuron.t_ref / dt * (1 - 2e-7))
 
 
-def firing_margin(distance: Any) -> Any:
+def firing_margin(distance: float | np.ndarray) -> np.ndarray:
     """How far under threshold a simulated voltage fires, which came a `distance` (mV) to get there.
 
     150 jumps of 0.1 mV reach a threshold of 15 mV, whichever way their sum was rounded.

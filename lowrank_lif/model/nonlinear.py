@@ -2,9 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._units import magnitude
 from .adaptation import Adaptation
@@ -80,7 +81,7 @@ class Neuron(VoltageModel):
     """
 
     # Not every callable has a hash: NumPy's polynomials have none.
-    drift: Callable[[np.ndarray], Any] = field(hash=False)
+    drift: Callable[[np.ndarray], ArrayLike] = field(hash=False)
     tau_m: float
     v_th: float
     v_reset: float
@@ -119,7 +120,7 @@ class Neuron(VoltageModel):
                 f"drift={self.drift!r} is not vectorised, or failed ({error}). {_VECTORISE}"
             ) from error
         if np.ma.is_masked(returned):  # as undefined as NaN is
-            returned = (1.0 * returned).filled(np.nan)
+            returned = (1.0 * np.ma.asanyarray(returned)).filled(np.nan)
         values = np.asarray(magnitude("drift(V)", returned, "mV"))
         if values.dtype.kind not in "iuf" or values.shape not in ((), voltages.shape):
             raise TypeError(

@@ -6,9 +6,10 @@ import reprlib
 from collections.abc import Iterable, Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass
-from typing import IO, Any, Self
+from typing import IO, TYPE_CHECKING, Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .checks import (
     VOLTAGE_BOUNDS,
@@ -30,6 +31,9 @@ from .slips.inputs import question_input, question_mu
 from .sources import Source, WhiteNoise
 from .synapses import Synapse, require_fit
 from .variables import require_steps_to_adapt, variables_of
+
+if TYPE_CHECKING:
+    from nest import NodeCollection
 
 _DT_LIKE_SECONDS = 1e-3
 
@@ -97,9 +101,9 @@ class Population(PopulationBase):
     def from_moments(
         cls,
         neurons: Iterable[NeuronModel] | NeuronModel,
-        mu: Any,
-        sigma: Any,
-        c: Any = 0.0,
+        mu: ArrayLike,
+        sigma: ArrayLike,
+        c: ArrayLike = 0.0,
         h: float = 0.1,
         g: float = 1.0,
         dt: float = 0.1,
@@ -161,7 +165,7 @@ class Population(PopulationBase):
             return cls(cells, sources, dt, synapses)
 
     @classmethod
-    def from_nest(cls, nodes: Any) -> Self:
+    def from_nest(cls, nodes: "NodeCollection | list[NodeCollection]") -> Self:
         """These neurons of the running NEST kernel, with their synapses and all their input.
 
         `dt` is the kernel's resolution, and weights are converted from pA and nS. Input may come
@@ -196,7 +200,7 @@ class Population(PopulationBase):
         return serialise.write(self)
 
     @classmethod
-    def from_dict(cls, data: Mapping[str, Any]) -> Self:
+    def from_dict(cls, data: Mapping[str, object]) -> Self:
         """The population that `to_dict` describes. Unknown keys are refused.
 
         Parameters with a default may be left out, and so may the ``"type"`` of a `LIF` or a
@@ -209,7 +213,7 @@ class Population(PopulationBase):
         return json.dumps(self.to_dict(), indent=2, allow_nan=False)
 
     @classmethod
-    def from_json(cls, source: str | bytes | os.PathLike[str] | IO[Any]) -> Self:
+    def from_json(cls, source: str | bytes | os.PathLike[str] | IO[str] | IO[bytes]) -> Self:
         """The population in JSON text, in the file at a path, or in an open file.
 
         See `from_dict`.
@@ -227,7 +231,7 @@ def require_steps(population: Population, what: str, advice: str = "") -> None:
         )
 
 
-def _neurons(given: Any) -> tuple[Any, ...]:
+def _neurons(given: object) -> tuple[Any, ...]:
     neurons = items("neurons", given, NeuronModel, "a neuron such as LIF(...)")
     if not neurons:
         raise ValueError(f"neurons={given!r} is empty: give at least one neuron.")

@@ -1,12 +1,21 @@
 """The fields of a population and what follows from them, for the code that checks or writes one."""
 
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 
-from .neurons import VoltageModel
+from .neurons import NeuronModel, VoltageModel
 from .sources import EventSource, Source, WhiteNoise
 from .synapses import Synapse
+
+
+class PopulationFields(TypedDict, total=False):
+    """The keyword arguments of `Population`."""
+
+    neurons: list[NeuronModel]
+    sources: list[Source]
+    dt: float
+    synapses: list[Synapse]
 
 
 class PopulationBase:

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import lru_cache
 from types import SimpleNamespace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -19,6 +19,10 @@ from .._units import Unit
 from .amplitudes import Amplitude, Discrete, Size
 from .checks import number
 from .quadrature import Atoms, ContinuousLaw, compress, merge, moments
+
+if TYPE_CHECKING:
+    from scipy.stats import rv_continuous, rv_discrete
+    from scipy.stats.distributions import rv_frozen
 
 _NEGLIGIBLE = 1e-15
 _MOST_LOST = 1e-6
@@ -34,7 +38,7 @@ class ScipyAmplitude(Amplitude):
         _discretise(self)
 
     @abstractmethod
-    def _functions(self) -> tuple[Any, float | None]:
+    def _functions(self) -> tuple["rv_frozen | SimpleNamespace", float | None]:
         """The methods of a frozen distribution; and if it is on the integers, their shift."""
 
     def _moments(self) -> tuple[float, float]:
@@ -67,10 +71,10 @@ class RandomVariable(ScipyAmplitude):
     def __repr__(self) -> str:
         return self.name
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return _unpacked, (packed(self.variable),)
 
-    def _functions(self) -> tuple[Any, float | None]:
+    def _functions(self) -> tuple["rv_frozen | SimpleNamespace", float | None]:
         x = self.variable
         is_discrete = any(cls.__name__ == "DiscreteDistribution" for cls in type(x).__mro__)
         functions = SimpleNamespace(
@@ -89,7 +93,7 @@ class RandomVariable(ScipyAmplitude):
 class ScipyLaw(ScipyAmplitude):
     """A frozen distribution as a value. SciPy's own objects compare by identity."""
 
-    family: Any
+    family: "str | rv_continuous | rv_discrete"
     """The name in ``scipy.stats``, or the user's own generator."""
     parameters: tuple[tuple[str, float], ...]
 
@@ -99,12 +103,12 @@ class ScipyLaw(ScipyAmplitude):
         return f"{name}({', '.join(f'{key}={value!r}' for key, value in self.parameters)})"
 
     @property
-    def _generator(self) -> Any:
+    def _generator(self) -> "rv_continuous | rv_discrete":
         from scipy import stats
 
         return getattr(stats, self.family) if isinstance(self.family, str) else self.family
 
-    def _functions(self) -> tuple[Any, float | None]:
+    def _functions(self) -> tuple["rv_frozen | SimpleNamespace", float | None]:
         parameters = dict(self.parameters)
         shift = None if "scale" in parameters else parameters.pop("loc")
         return self._generator(**parameters), shift
@@ -155,7 +159,7 @@ def from_scipy(given: Any, unit: Unit) -> Amplitude | None:
     return ScipyLaw(generator.name if _is_named(generator) else generator, (*parameters.items(),))
 
 
-def is_random_variable(given: Any) -> bool:
+def is_random_variable(given: object) -> bool:
     """Whether `given` is a distribution in the interface that SciPy has had since 1.15."""
     is_scipys = any(str(cls.__module__).startswith("scipy.stats") for cls in type(given).__mro__)
     return is_scipys and hasattr(given, "icdf")
@@ -176,18 +180,18 @@ def _unpacked(variable: bytes) -> RandomVariable:
     return _random_variable(pickle.loads(variable))
 
 
-def parameter_names(generator: Any) -> tuple[list[str], dict[str, float]]:
+def parameter_names(generator: "rv_continuous | rv_discrete") -> tuple[list[str], dict[str, float]]:
     """The shape parameters of a family, and its other parameters with their defaults."""
     continuous = isinstance(generator, sys.modules["scipy.stats"].rv_continuous)
     shapes = (generator.shapes or "").replace(",", " ").split()
     return shapes, {"loc": 0.0} | ({"scale": 1.0} if continuous else {})
 
 
-def _is_named(generator: Any) -> bool:
+def _is_named(generator: "rv_continuous | rv_discrete") -> bool:
     return type(generator) is type(getattr(sys.modules["scipy.stats"], str(generator.name), None))
 
 
-def _parameter(name: str, value: Any, unit: Unit) -> float:
+def _parameter(name: str, value: object, unit: Unit) -> float:
     if isinstance(value, float) and np.isinf(value):  # a truncation on one side only
         return float(value)
     return number(f"the weight's {name}", value, unit)
@@ -240,7 +244,7 @@ def _no_variance(law: ScipyAmplitude) -> ValueError:
     )
 
 
-def _density(law: ScipyAmplitude, frozen: Any, mean: float, spread: float) -> ContinuousLaw:
+def _density(law: ScipyAmplitude, frozen: "rv_frozen", mean: float, spread: float) -> ContinuousLaw:
     def pdf(x: np.ndarray) -> np.ndarray:
         return np.nan_to_num(frozen.pdf(x), nan=0.0, posinf=np.inf)
 
@@ -273,7 +277,7 @@ def _density(law: ScipyAmplitude, frozen: Any, mean: float, spread: float) -> Co
     return ContinuousLaw(pdf, frozen.cdf, np.union1d(edges, quarters), mean, spread)
 
 
-def _lattice(law: ScipyAmplitude, frozen: Any, mean: float, variance: float) -> Atoms:
+def _lattice(law: ScipyAmplitude, frozen: "rv_frozen", mean: float, variance: float) -> Atoms:
     """The integers around the mean, out to where they add nothing to mass or variance."""
     low, high = frozen.support()
     reach = 32

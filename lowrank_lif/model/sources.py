@@ -1,10 +1,11 @@
 """Sources of input: events, and white noise."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._resources import check_memory
 from .._units import Unit, magnitude
@@ -23,6 +24,8 @@ from .scipy_laws import from_scipy
 from .slips.asking import confirmed_weight
 
 Targets = int | Iterable[int]
+#: A weight as a source holds it: one for all targets, one for each, or a distribution.
+Weight = float | tuple[float, ...] | Amplitude
 
 _NEGLIGIBLE_VOLLEY = 1e-18
 
@@ -31,7 +34,7 @@ class _EventSource:
     """What all sources share. Subclasses are frozen dataclasses that have these fields."""
 
     rate: float
-    weight: Any
+    weight: Weight
     targets: tuple[int, ...]
     reversal: float | None
 
@@ -41,7 +44,7 @@ class _EventSource:
             store(self, reversal=voltage("reversal", self.reversal))
         store(self, weight=self._checked_weight())
 
-    def _checked_weight(self) -> Any:
+    def _checked_weight(self) -> Weight:
         unit: Unit = "mV" if self.reversal is None else ""
         if type(self.weight) in (float, np.float64):  # the usual case, without arrays
             weight = number("weight", self.weight, unit, **VOLTAGE_BOUNDS)
@@ -67,7 +70,7 @@ class _EventSource:
         checked = tuple(confirmed_weight(weight, has_unit) for weight in weights.tolist())
         return checked if np.ndim(given) else checked[0]
 
-    def _require_fraction(self, weight: Any, is_fraction: bool) -> None:
+    def _require_fraction(self, weight: object, is_fraction: bool) -> None:
         if self.reversal is not None and not is_fraction:
             raise ValueError(
                 f"weight={weight!r} must lie between 0 and 1, both excluded, and have no unit: "
@@ -80,7 +83,7 @@ class _EventSource:
         """The jump of each target, to be multiplied by the amplitude if one is drawn."""
         if isinstance(self.weight, tuple):
             return self.weight
-        return (self.weight if self._amplitude is None else 1.0,) * len(self.targets)
+        return (1.0 if isinstance(self.weight, Amplitude) else self.weight,) * len(self.targets)
 
     @property
     def _amplitude(self) -> Amplitude | None:
@@ -111,14 +114,14 @@ class Poisson(_EventSource):
     """
 
     rate: float
-    weight: Any
+    weight: Weight
     targets: tuple[int, ...]
     reversal: float | None = None
 
     if TYPE_CHECKING:
 
         def __init__(
-            self, rate: float, weight: Any, targets: Targets, reversal: float | None = None
+            self, rate: float, weight: object, targets: Targets, reversal: float | None = None
         ) -> None: ...
 
     @classmethod
@@ -189,7 +192,7 @@ class MIP(_EventSource):
     """
 
     rate: float
-    weight: Any
+    weight: Weight
     targets: tuple[int, ...]
     p_copy: float
     reversal: float | None = None
@@ -199,7 +202,7 @@ class MIP(_EventSource):
         def __init__(
             self,
             rate: float,
-            weight: Any,
+            weight: object,
             targets: Targets,
             p_copy: float,
             reversal: float | None = None,
@@ -236,13 +239,13 @@ class WhiteNoise:
     variance, in a draw of its own, and the mean goes by its sign.
     """
 
-    sigma: Any
+    sigma: float | tuple[float, ...]
     targets: tuple[int, ...]
-    mu: Any = 0.0
+    mu: float | tuple[float, ...] = 0.0
 
     if TYPE_CHECKING:
 
-        def __init__(self, sigma: Any, targets: Targets, mu: Any = 0.0) -> None: ...
+        def __init__(self, sigma: ArrayLike, targets: Targets, mu: ArrayLike = 0.0) -> None: ...
 
     def __post_init__(self) -> None:
         store(self, targets=_targets(self.targets))
@@ -268,13 +271,13 @@ EventSource = Poisson | MIP
 Source = EventSource | WhiteNoise
 
 
-def _targets(given: Any) -> tuple[int, ...]:
+def _targets(given: object) -> tuple[int, ...]:
     if isinstance(given, np.ndarray):
         given = given.tolist()
     if isinstance(given, set | frozenset):
         given = sorted(given)
-    several = isinstance(given, Iterable) and not isinstance(given, str | bytes | dict)
-    listed: Sequence[Any] = list(given) if several else [given]
+    is_text_or_dict = isinstance(given, str | bytes | dict)
+    listed = given if isinstance(given, Iterable) and not is_text_or_dict else [given]
     targets = tuple(integer("targets", target) for target in listed)
     if not targets:
         raise ValueError(f"targets={given!r} is empty: name at least one neuron, counting from 0.")

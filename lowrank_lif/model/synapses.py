@@ -2,10 +2,9 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from .checks import VOLTAGE_BOUNDS, integer, is_stated, number, store, voltage, whole_steps
-from .neurons import require_voltage
+from .neurons import NeuronModel, require_voltage
 from .slips.asking import confirmed_weight
 
 
@@ -55,7 +54,7 @@ class Synapse:
         return round(self.delay / dt)
 
 
-def require_fit(synapses: Sequence[Synapse], neurons: Sequence[Any], dt: float) -> None:
+def require_fit(synapses: Sequence[Synapse], neurons: Sequence[NeuronModel], dt: float) -> None:
     """Refuse a synapse that these `neurons`, or this time step, cannot have."""
     for position, synapse in enumerate(synapses):
         name = f"synapses[{position}]"

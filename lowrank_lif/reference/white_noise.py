@@ -6,9 +6,10 @@ overflows or cancels far from threshold.
 """
 
 import reprlib
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import dawsn, erfc, erfcx
 
 from ..model.checks import is_stated, numbers
@@ -23,12 +24,12 @@ _LEAST_SIGMA = 1e-20
 
 
 class _Statistics(NamedTuple):
-    rate: Any
-    cv: Any
-    slope: Any
+    rate: float | np.ndarray
+    cv: float | np.ndarray
+    slope: float | np.ndarray
 
 
-def rate(neuron: LIF, mu: Any, sigma: Any) -> Any:
+def rate(neuron: LIF, mu: ArrayLike, sigma: ArrayLike) -> float | np.ndarray:
     """Siegert's firing rate, Hz.
 
     ``1 / rate = t_ref + tau_m * sqrt(pi) * integral of exp(y**2) (1 + erf y)``, from reset to
@@ -49,7 +50,7 @@ def rate(neuron: LIF, mu: Any, sigma: Any) -> Any:
     return _statistics(neuron, mu, sigma).rate
 
 
-def cv(neuron: LIF, mu: Any, sigma: Any) -> Any:
+def cv(neuron: LIF, mu: ArrayLike, sigma: ArrayLike) -> float | np.ndarray:
     """The coefficient of variation of the intervals. The arguments are those of `rate`.
 
     ``cv**2 = 2 pi (rate tau_m)**2`` times the integral, over x from reset to threshold, of
@@ -59,7 +60,7 @@ def cv(neuron: LIF, mu: Any, sigma: Any) -> Any:
     return _statistics(neuron, mu, sigma).cv
 
 
-def correlation_slope(neuron: LIF, mu: Any, sigma: Any) -> Any:
+def correlation_slope(neuron: LIF, mu: ArrayLike, sigma: ArrayLike) -> float | np.ndarray:
     """Output over input correlation of two such neurons, for small ``c`` and long windows.
 
     Linear response gives ``tau_m sigma**2 (d rate / d mu)**2 / (cv**2 rate)``. For two different
@@ -69,7 +70,7 @@ def correlation_slope(neuron: LIF, mu: Any, sigma: Any) -> Any:
     return _statistics(neuron, mu, sigma).slope
 
 
-def _statistics(neuron: LIF, mu: Any, sigma: Any) -> _Statistics:
+def _statistics(neuron: LIF, mu: ArrayLike, sigma: ArrayLike) -> _Statistics:
     if not isinstance(neuron, LIF):
         raise TypeError(f"neuron must be a LIF, not {reprlib.repr(neuron)}: use solve for others.")
     if neuron.v_min is not None:

@@ -8,23 +8,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass, fields
 from math import comb
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 
 from .._refinement import ErrorBudget
 from ..model.checks import index
-from .labelled import result_to_xarray
+from .labelled import Axis, result_to_xarray
 from .plot import draw
-
-
-class Axis(NamedTuple):
-    """One axis of a result: a name for code, a label for people, a unit and the positions."""
-
-    name: str
-    label: str
-    unit: str
-    points: np.ndarray
 
 
 class Estimate(float):

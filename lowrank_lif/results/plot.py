@@ -1,15 +1,19 @@
 """Matplotlib pictures of results. Each kind of result names the `_picture` that suits it."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._optional import require
+from .labelled import ValuesOnAxes
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _MOST_IN_LEGEND = 10
 
 
-def draw(result: Any, ax: Any = None, **style: Any) -> Any:
+def draw(result: ValuesOnAxes, ax: "Axes | None" = None, **style: Any) -> "Axes":
     """Draw `result` on `ax`, or on a new figure, and return the axes."""
     if isinstance(ax, str):
         raise TypeError(f'{ax!r} is no Axes. Give a style by keywords, as in color="r".')
@@ -27,7 +31,7 @@ def draw(result: Any, ax: Any = None, **style: Any) -> Any:
             ax.legend()
     elif result._picture == "counts":
         ax.semilogy(points, np.ma.masked_less_equal(result.values, 0), **{"marker": "o", **style})
-        ax.xaxis.get_major_locator().set_params(integer=True)
+        ax.locator_params("x", integer=True)
     elif np.iscomplexobj(result.values):
         ax.plot(points, np.abs(result.values), **style)
         quantity = f"magnitude of the {quantity}"
@@ -40,8 +44,8 @@ def draw(result: Any, ax: Any = None, **style: Any) -> Any:
 
 
 def draw_study(
-    points: list[tuple[str, int, float]], quantity: str, ax: Any, /, **style: Any
-) -> Any:
+    points: list[tuple[str, int, float]], quantity: str, ax: "Axes | None", /, **style: Any
+) -> "Axes":
     """Draw `points` of (basis, rank, value), one line a basis, with a cross for each NaN."""
     ax = _new_axes() if ax is None else ax
     for basis in dict.fromkeys(point[0] for point in points):
@@ -55,7 +59,7 @@ def draw_study(
     return ax
 
 
-def _new_axes() -> Any:
+def _new_axes() -> "Axes":
     return require("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
 
 
@@ -69,7 +73,7 @@ def _is_geometric(points: np.ndarray) -> bool:
     return bool(points.min() > 0 and np.median(points) < 0.2 * points.max())
 
 
-def without_own_spike(result: Any) -> Any:
+def without_own_spike(result: ValuesOnAxes) -> np.ndarray:
     """Mask where a spike meets itself: that peak, of order 1/dt, would flatten all the rest."""
     lags = getattr(result, "lags", None)
     if lags is None or len(lags) == 1:
@@ -83,7 +87,7 @@ def without_own_spike(result: Any) -> Any:
     return np.ma.masked_array(result.values, own)
 
 
-def _draw_map(result: Any, ax: Any, quantity: str, style: dict[str, Any]) -> None:
+def _draw_map(result: ValuesOnAxes, ax: "Axes", quantity: str, style: dict[str, object]) -> None:
     colors = require("matplotlib.colors", "plot")
     x, y = result._axes()
     values = without_own_spike(result)
@@ -93,8 +97,7 @@ def _draw_map(result: Any, ax: Any, quantity: str, style: dict[str, Any]) -> Non
     if result._picture == "matrix":
         # The diagonal's ones would take up most of the colour scale.
         values = np.ma.masked_array(values, np.eye(len(values), dtype=bool) | np.isnan(values))
-        for axis in (ax.xaxis, ax.yaxis):
-            axis.get_major_locator().set_params(integer=True)
+        ax.locator_params(integer=True)
         ax.set_aspect("equal")
     elif result._picture in ("peak", "signed peak") and chooses_scale:
         # The peak at the origin is orders of magnitude above the ridges beside it.

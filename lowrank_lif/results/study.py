@@ -2,11 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from .plot import draw_study
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _LABELS = {
     "covariance_error": "relative error of the covariance",
@@ -68,7 +71,9 @@ class ConvergenceStudy:
             lines.append("  ".join([f"{row.basis:<{width}}", f"{row.rank:>4}", *cells, row.note]))
         return "\n".join(line.rstrip() for line in lines)
 
-    def plot(self, ax: Any = None, *, column: str = "covariance_error", **style: Any) -> Any:
+    def plot(
+        self, ax: "Axes | None" = None, *, column: str = "covariance_error", **style: object
+    ) -> "Axes":
         """Draw a column against the rank, one line a basis. Crosses at the top mark failures.
 
         Parameters

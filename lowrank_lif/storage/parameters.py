@@ -38,7 +38,7 @@ def encoded(value: Any) -> object:
     return value.__name__ if inspect.isroutine(value) or inspect.isclass(value) else repr(value)
 
 
-def decoded(data: Any) -> object:
+def decoded(data: object) -> object:
     """Return the value of which `data` is the `encoded` form."""
     if not isinstance(data, dict):
         return data

@@ -18,7 +18,8 @@ from ..model.slips.asking import unquestioned
 from ..neuron.mesh.uniform import Mesh
 
 KIND = "state"
-Settings = tuple[Population, float, Mesh | None, Any, Any]  # the arguments of `solve`
+#: The arguments of `solve`.
+Settings = tuple[Population, float, Mesh | None, Any, tuple[int, ...] | None]
 Solutions = dict[str, dict[str, Solution]]
 
 
@@ -41,7 +42,7 @@ def rebuilding(path: PathLike) -> Iterator[None]:
         ) from error
 
 
-def contents(settings: Settings, solutions: Solutions) -> dict[str, Any]:
+def contents(settings: Settings, solutions: Solutions) -> dict[str, object]:
     """Return what a file holds of a state."""
     population, tol, mesh, basis, ranks = settings
     return {
@@ -57,7 +58,9 @@ def contents(settings: Settings, solutions: Solutions) -> dict[str, Any]:
     }
 
 
-def restored(data: Any, custom: Mapping[str, Any], path: PathLike) -> tuple[Settings, Solutions]:
+def restored(
+    data: Mapping[str, Any], custom: Mapping[str, object], path: PathLike
+) -> tuple[Settings, Solutions]:
     """Return that of which `data`, read from `path`, are the `contents`."""
     with container.blaming(path):
         described, tol, basis, rank = (data[key] for key in ("population", "tol", "basis", "rank"))
@@ -78,7 +81,9 @@ def restored(data: Any, custom: Mapping[str, Any], path: PathLike) -> tuple[Sett
     return (population, tol, mesh, basis, rank), solutions
 
 
-def _solution(fingerprint: Any, form: str, arrays: Any, error: float) -> Solution:
+def _solution(
+    fingerprint: list[float], form: str, arrays: list[np.ndarray], error: float
+) -> Solution:
     if form not in ("array", "train", "tuple") or not arrays:
         raise ValueError(f"a solution has the form {form!r} and {len(arrays)} arrays")
     if not all(array.dtype.kind == "f" and np.isfinite(array).all() for array in arrays):

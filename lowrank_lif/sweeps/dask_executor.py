@@ -13,10 +13,13 @@ from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, Future
 from contextlib import ExitStack, suppress
 from queue import Empty, SimpleQueue
-from typing import Any
+from typing import Any, TypeVar
 
 from dask import config
-from distributed import Event, LocalCluster, Queue, get_client
+from distributed import Client, Event, LocalCluster, Queue, get_client
+from distributed import Future as DaskFuture
+
+T = TypeVar("T")
 
 # Seconds for a dead last worker to be replaced. A nanny takes a few.
 _PATIENCE = 60.0
@@ -26,10 +29,10 @@ _RETIREMENT, _NEVER = "distributed.deploy.lost-worker-timeout", "1d"
 class DaskExecutor:
     """Submits calls that return bytes to `client`, with the `options` of ``Client.submit``."""
 
-    def __init__(self, client: Any, options: dict[str, Any]) -> None:
+    def __init__(self, client: Client, options: dict[str, Any]) -> None:
         self._client, self._options = client, options | {"pure": False}
         self._queue = Queue(f"lowrank_lif-{uuid.uuid4().hex}", client=client)
-        self._pending: dict[str, tuple[Any, Future[bytes]]] = {}
+        self._pending: dict[str, tuple[DaskFuture[None], Future[Any]]] = {}
         self._marks: list[str] = []
         self._ended: SimpleQueue[str | None] = SimpleQueue()
         self._lock, self._had_workers = threading.Lock(), bool(client.nthreads())
@@ -37,15 +40,15 @@ class DaskExecutor:
         self._settings = ExitStack()
         self._collector = threading.Thread(target=self._collect, daemon=True)
 
-    def submit(self, function: Callable[..., bytes], *arguments: Any) -> Future[bytes]:
+    def submit(self, function: Callable[..., T], /, *arguments: object) -> Future[T]:
         mark = f"{self._queue.name}-{len(self._marks)}"
-        future: Future[bytes] = Future()
+        future: Future[T] = Future()
         future.set_running_or_notify_cancel()
         with self._lock:
             if self._broken:
                 raise self._broken
-            call = _run_once, mark, self._queue.name, function, *arguments
-            task = self._client.submit(*call, **self._options)
+            call = mark, self._queue.name, function, *arguments
+            task = self._client.submit(_run_once, *call, **self._options)
             self._pending[mark] = task, future
             self._marks.append(mark)
         task.add_done_callback(lambda _: self._ended.put(mark))
@@ -58,7 +61,7 @@ class DaskExecutor:
         self._collector.start()
         return self
 
-    def __exit__(self, *_: Any) -> None:
+    def __exit__(self, *_: object) -> None:
         self._ended.put(None)
         self._collector.join()
         self._settings.close()
@@ -109,7 +112,7 @@ class DaskExecutor:
                     del self._pending[mark]
 
 
-def _run_once(mark: str, queue: str, function: Callable[..., bytes], *arguments: Any) -> None:
+def _run_once(mark: str, queue: str, function: Callable[..., bytes], *arguments: object) -> None:
     client = get_client()
     started = Event(mark, client=client)
     if not started.is_set():

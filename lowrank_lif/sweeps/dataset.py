@@ -1,22 +1,26 @@
 """The outcomes of all points as one dataset."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from math import prod
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .._resources import check_memory
 from ..results.labelled import Dimension, Labelled
-from .grid import RESERVED, Grid, objects
+from .grid import RESERVED, ParameterGrid, objects
 from .point import Outcome, unused
+
+if TYPE_CHECKING:
+    from xarray import Dataset
 
 # Axes are merged while that gives at most this many times the longest. Meshes that adapt to each
 # point share no positions, and their union would grow with the number of points.
 _MOST_PADDING = 4
 
 
-def assemble(xarray: Any, grid: Grid, outcomes: Sequence[Outcome]) -> Any:
+def assemble(xarray: ModuleType, grid: ParameterGrid, outcomes: Sequence[Outcome]) -> "Dataset":
     """Return one variable for each name that any point returned, with NaN where it did not."""
     names = dict.fromkeys(name for outcome in outcomes for name in outcome.variables)
     builder = _Builder(xarray, grid, names)
@@ -41,13 +45,13 @@ def assemble(xarray: Any, grid: Grid, outcomes: Sequence[Outcome]) -> Any:
 
 
 class _Builder:
-    def __init__(self, xarray: Any, grid: Grid, names: Any) -> None:
+    def __init__(self, xarray: ModuleType, grid: ParameterGrid, names: Iterable[str]) -> None:
         self._xarray, self._grid = xarray, grid
         self.coords = grid.coordinates()
         self.taken = {*grid.axes, *RESERVED, *names}
-        self._axes: dict[Any, str] = {}
+        self._axes: dict[tuple[str, Hashable], str] = {}
 
-    def variable(self, name: str, found: dict[int, Labelled]) -> tuple[Any, ...]:
+    def variable(self, name: str, found: dict[int, Labelled]) -> tuple[object, ...]:
         """Return the dimensions, values and attributes of a variable that some points have."""
         grid = self._grid
         # A bare NaN says "nothing here", whatever the other points have.
@@ -66,7 +70,10 @@ class _Builder:
         else:
             values = np.full((grid.size, *shape), np.nan, np.result_type(dtype, float))
         for point, each in found.items():
-            where: Any = point, *np.ix_(*(places[point] for _, _, places in axes))
+            where: tuple[int | np.ndarray, ...] = (
+                point,
+                *np.ix_(*(places[point] for _, _, places in axes)),
+            )
             values[where] = each.values
         dims = (*grid.axes, *(dim for dim, _, _ in axes))
         attrs = _common([each.attrs for each in found.values()])
@@ -99,7 +106,7 @@ class _Builder:
         self._label(label, (*self._grid.axes, dim), table.reshape(*self._grid.shape, -1), attrs)
         return dim, longest, counted
 
-    def _name(self, wanted: str, variable: str, content: Any) -> str:
+    def _name(self, wanted: str, variable: str, content: Hashable) -> str:
         """Variables share an axis if it is the same; otherwise the later one gets its own."""
         if (wanted, content) not in self._axes:
             name = unused(f"{variable}_{wanted}", self.taken) if wanted in self.taken else wanted
@@ -107,11 +114,13 @@ class _Builder:
             self.taken.add(name)
         return self._axes[wanted, content]
 
-    def _label(self, name: str, dims: Any, points: np.ndarray, attrs: dict[str, Any]) -> None:
+    def _label(
+        self, name: str, dims: tuple[str, ...], points: np.ndarray, attrs: dict[str, object]
+    ) -> None:
         earlier = [self.coords[name][2]] if name in self.coords else []
         self.coords[name] = dims, points, _common([*earlier, attrs])
 
-    def _item(self, found: Labelled) -> Any:
+    def _item(self, found: Labelled) -> object:
         values, dimensions, attrs = found
         if not attrs and not any(each.name for each in dimensions):
             return values[()]
@@ -143,7 +152,7 @@ def _tidy(points: np.ndarray) -> np.ndarray:
     return np.array([float(f"{point:.13g}") for point in points.tolist()])
 
 
-def _layout(found: Labelled) -> tuple[Any, ...]:
+def _layout(found: Labelled) -> tuple[object, ...]:
     axes = [(each.name, str(each.attrs.get("units"))) for each in found.dimensions]
     return found.values.dtype.hasobject, str(found.attrs.get("units")), *axes
 
@@ -153,7 +162,7 @@ def _is_nan(found: Labelled) -> bool:
     return values.ndim == 0 and values.dtype.kind == "f" and bool(np.isnan(values))
 
 
-def _common(attrs: Sequence[dict[str, Any]]) -> dict[str, Any]:
+def _common(attrs: Sequence[dict[str, object]]) -> dict[str, object]:
     """Keep the attributes that are true of every point."""
     return {
         key: value

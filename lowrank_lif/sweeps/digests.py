@@ -22,7 +22,7 @@ from ..api.evolution import Evolution
 from ..api.state import State
 from ..model.scipy_laws import is_random_variable
 from ..reference.estimators.spike_trains import SpikeTrains
-from ..results.scatter import Estimates
+from ..results.scatter import ArrayWithScatter
 from .sources import imports_of, is_installed, spec_of, syntax_trees
 
 _WRITTEN_IN_PLACE = {type(None), bool, int, float, complex, str, bytes, tuple}
@@ -86,9 +86,9 @@ class Digests:
             self.is_complete &= are_found and _DYNAMIC.isdisjoint(names)
         return syntax_trees(self.modules | self.homes)
 
-    def _stand_in(self, value: Any, pickler: Any) -> object:
+    def _stand_in(self, value: object, pickler: pickle.Pickler) -> object:
         """Return what is pickled for `value`, which is mostly itself."""
-        if isinstance(value, Estimates):  # a worker gets it as a plain array
+        if isinstance(value, ArrayWithScatter):  # a worker gets it as a plain array
             value = np.asarray(value)
         if isinstance(value, ModuleType):
             self.modules.add(name := value.__name__)
@@ -119,7 +119,7 @@ class Digests:
 def _pickler_class() -> Any:
     base: Any = require("cloudpickle", "sweep").Pickler
 
-    class Pickler(base):
+    class DigestingPickler(base):
         """Writes one object, with a digest in place of each object that it holds."""
 
         has_begun = False
@@ -129,7 +129,7 @@ def _pickler_class() -> Any:
             is_plain = type(value) in _WRITTEN_IN_PLACE or isinstance(value, np.number)
             return self.digests(value) if is_held and not is_plain else None
 
-    return Pickler
+    return DigestingPickler
 
 
 def parts_of(function: FunctionType) -> dict[str, object]:
@@ -172,7 +172,7 @@ def definition_of(value: object) -> object:
     return None
 
 
-def _lasting_content(value: Any) -> object:
+def _lasting_content(value: object) -> object:
     """Return the content of an object whose pickle would be refused after a restart, or None."""
     package = type(value).__module__.partition(".")[0]
     if package == "lowrank_lif" and is_dataclass(value):  # without what it has cached

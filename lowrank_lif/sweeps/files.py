@@ -1,11 +1,12 @@
 """The files of a store: its index, and one file a point. docs/files.md describes them."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NotRequired, TypedDict
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .. import _container as container
 from .._errors import warn
@@ -21,8 +22,17 @@ _FORMAT_VERSION = 3
 _SWEEP, _POINT = "sweep's index", "sweep's point"
 
 Index = dict[str, Any]
-# For each keyword, its value's "name", the "value" as a file holds it, and any "units".
-Parameters = dict[str, dict[str, Any]]
+
+
+class StoredValue(TypedDict):
+    """The value of one keyword: its `name` in the store, and the `value` as a file holds it."""
+
+    name: Sequence[object]
+    value: object
+    units: NotRequired[str]
+
+
+Parameters = dict[str, StoredValue]
 
 
 class StoredPoint(NamedTuple):
@@ -92,10 +102,10 @@ def write_point(folder: Path, outcome: Outcome, stamp: str, parameters: Paramete
     container.write(path, _POINT, data | {"parameters": parameters}, _FORMAT_VERSION)
 
 
-def _encoded(variable: Labelled) -> list[Any]:
-    values: Any = variable.values
-    if values.dtype.hasobject:
-        item = values.item()
+def _encoded(variable: Labelled) -> list[object]:
+    values: object = variable.values
+    if variable.values.dtype.hasobject:
+        item = variable.values.item()
         if not isinstance(item, State | str):
             raise TypeError(f"a {type(item).__name__} cannot be stored without pickle.")
         values = {"state": item._contents()} if isinstance(item, State) else {"text": item}
@@ -103,7 +113,12 @@ def _encoded(variable: Labelled) -> list[Any]:
     return [values, dimensions, variable.attrs]
 
 
-def _decoded(path: Path, values: Any, dimensions: Any, attrs: Any) -> Labelled:
+def _decoded(
+    path: Path,
+    values: Any,
+    dimensions: list[tuple[str | None, ArrayLike | None, dict[str, object]]],
+    attrs: dict[str, object],
+) -> Labelled:
     if isinstance(values, dict):
         item = values["text"] if "text" in values else _state(path, values["state"])
         values = objects([item]).reshape(())
@@ -114,7 +129,7 @@ def _decoded(path: Path, values: Any, dimensions: Any, attrs: Any) -> Labelled:
     return Labelled(values, axes, attrs)
 
 
-def _state(path: Path, data: dict[str, Any]) -> State | str:
+def _state(path: Path, data: dict[str, object]) -> State | str:
     """Return a point's state. One that is refused becomes text, so that the point is not lost."""
     try:
         return State._restored(data, {}, path)
@@ -127,6 +142,7 @@ def _state(path: Path, data: dict[str, Any]) -> State | str:
         return json.dumps(data["population"])
 
 
-def _storable(points: Any) -> Any:
-    is_text = points is not None and all(isinstance(point, str) for point in points)
-    return points.tolist() if is_text else points
+def _storable(points: np.ndarray | None) -> np.ndarray | list[str] | None:
+    if points is not None and all(isinstance(point, str) for point in points):
+        return points.tolist()
+    return points

@@ -1,6 +1,6 @@
 """The points of a sweep."""
 
-from collections.abc import Iterable, Mapping, Set
+from collections.abc import Iterable, Mapping, Sequence, Set
 from contextlib import suppress
 from math import prod
 from numbers import Number
@@ -16,10 +16,10 @@ RESERVED = ("failure", "warnings")
 _BYTES_A_POINT = 4000
 
 
-class Grid:
+class ParameterGrid:
     """Every combination of some keywords' values, numbered in C order."""
 
-    def __init__(self, given: Any) -> None:
+    def __init__(self, given: object) -> None:
         if not isinstance(given, Mapping):
             raise TypeError(f'grid must be a dict such as {{"c": [0.3, 0.9]}}, not {given!r:.80}.')
         if not given:
@@ -30,7 +30,7 @@ class Grid:
         job = f"A grid of {self.size} points"
         check_memory(_BYTES_A_POINT * self.size, job, "Take fewer values.")
 
-    def keywords(self, point: int) -> dict[str, Any]:
+    def keywords(self, point: int) -> dict[str, object]:
         """Return the arguments at a point."""
         places = zip(self.axes.items(), np.unravel_index(point, self.shape), strict=True)
         return {name: values[k] for (name, values), k in places}
@@ -44,12 +44,12 @@ class Grid:
         return {name: (name, *_coordinate(values)) for name, values in self.axes.items()}
 
 
-def objects(values: list[Any]) -> np.ndarray:
+def objects(values: Sequence[object]) -> np.ndarray:
     """Return one entry for each of `values`, also where NumPy would unpack them."""
     return np.fromiter(values, object, len(values))
 
 
-def in_our_units(quantity: Any) -> tuple[np.ndarray, dict[str, str]] | None:
+def in_our_units(quantity: object) -> tuple[np.ndarray, dict[str, object]] | None:
     """Return the magnitude in ms, mV or Hz with that unit, or None for any other dimension."""
     for unit in get_args(Unit):
         with suppress(TypeError, ValueError):
@@ -57,7 +57,7 @@ def in_our_units(quantity: Any) -> tuple[np.ndarray, dict[str, str]] | None:
     return None
 
 
-def _coordinate(values: list[Any]) -> tuple[np.ndarray, dict[str, str]]:
+def _coordinate(values: list[object]) -> tuple[np.ndarray, dict[str, object]]:
     if all(has_units(value) and getattr(value, "ndim", 0) == 0 for value in values):
         converted = in_our_units(values)
         if converted and converted[0].ndim == 1:
@@ -68,7 +68,7 @@ def _coordinate(values: list[Any]) -> tuple[np.ndarray, dict[str, str]]:
     return objects(values), {}
 
 
-def _listed(name: Any, values: Any) -> list[Any]:
+def _listed(name: object, values: object) -> list[object]:
     if not isinstance(name, str):
         raise TypeError(f"grid has the key {name!r}: its keys are the function's keywords.")
     if name in RESERVED:

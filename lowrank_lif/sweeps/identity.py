@@ -11,7 +11,7 @@ from .sources import is_installed, release_of
 _PYTHON = f"{sys.implementation.name} {sys.version_info[:3]}"
 
 
-class Part(NamedTuple):
+class Ingredient(NamedTuple):
     """The `digest` of one part of a function, and the `releases` of the packages that spelled it.
 
     Another Python or release may spell the same thing otherwise. So two digests that differ prove
@@ -25,7 +25,7 @@ class Part(NamedTuple):
 class Identity(NamedTuple):
     """A function's `parts`, by what a message calls them, and whether they are all that it uses."""
 
-    parts: dict[str, Part]
+    parts: dict[str, Ingredient]
     is_complete: bool
 
 
@@ -52,7 +52,7 @@ def identity_of(function: Callable[..., object], is_remote: bool = False) -> Ide
         "libraries": digest_of([release_of(x) for x in sorted(used) if is_installed(x)]),
         "loaded modules": digest_of(list(settings.values())),
     }
-    parts |= {name: Part(digest, {name: digest}) for name, digest in hints.items()}
+    parts |= {name: Ingredient(digest, {name: digest}) for name, digest in hints.items()}
     return Identity(parts, whole.is_complete and loaded.is_complete)
 
 
@@ -70,8 +70,8 @@ def own_changes(function: Callable[..., object], before: Identity) -> dict[str, 
     }
 
 
-def _part(value: object) -> Part:
+def _part(value: object) -> Ingredient:
     digest = (digests := Digests())(value)
     packages = sorted(filter(is_installed, {home.partition(".")[0] for home in digests.homes}))
     releases = {"Python": _PYTHON} | {package: release_of(package) for package in packages}
-    return Part(digest_of([digest, *releases.values()]), releases)
+    return Ingredient(digest_of([digest, *releases.values()]), releases)

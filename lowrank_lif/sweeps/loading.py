@@ -5,7 +5,8 @@ from collections.abc import Iterable, Mapping
 from itertools import product
 from numbers import Real
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -17,15 +18,18 @@ from ..api.state import load_file
 from ..storage.parameters import decoded
 from . import files
 from .dataset import assemble
-from .grid import Grid
+from .grid import ParameterGrid
 from .point import Outcome
 from .store import Store
+
+if TYPE_CHECKING:
+    from xarray import Dataset
 
 _MISSING = Outcome({}, [], "The store does not have this point.")
 
 
 @status("load")
-def load(path: str | os.PathLike[str], custom: Mapping[str, Any] | None = None) -> Any:
+def load(path: str | os.PathLike[str], custom: Mapping[str, object] | None = None) -> Any:
     """Return the state or the low-rank tensor that its ``save`` wrote, or a stored sweep.
 
     Statistics of the systems that were solved come out identical, without solving them again.
@@ -60,7 +64,7 @@ def load(path: str | os.PathLike[str], custom: Mapping[str, Any] | None = None) 
     xarray, index = require("xarray", "sweep"), files.read_index(folder)
     if "grid" not in custom:
         return _all_points(xarray, folder, index)
-    grid = Grid(custom["grid"])
+    grid = ParameterGrid(custom["grid"])
     found = (store := Store(folder, grid)).stored(index)
     store.report()
     _warn_if_mixed(folder, index, found.values())
@@ -69,7 +73,7 @@ def load(path: str | os.PathLike[str], custom: Mapping[str, Any] | None = None) 
     )
 
 
-def _all_points(xarray: Any, folder: Path, index: files.Index) -> Any:
+def _all_points(xarray: ModuleType, folder: Path, index: files.Index) -> "Dataset":
     """Return the dataset on the last run's grid, widened by the values of all other points."""
     way_out = 'Run their sweep once more, or give its grid: ll.load(store, custom={"grid": grid}).'
     if not index["axes"]:
@@ -96,7 +100,7 @@ def _all_points(xarray: Any, folder: Path, index: files.Index) -> Any:
             for keyword, last in index["axes"].items()
         }
         values = {key: [decoded(entry["value"]) for entry in own] for key, own in axes.items()}
-    grid = Grid(values)
+    grid = ParameterGrid(values)
     labels = (files.label_of(dict(zip(axes, x, strict=True))) for x in product(*axes.values()))
     dataset = assemble(xarray, grid, [points[x][0] if x in points else _MISSING for x in labels])
     for keyword, entries in axes.items():
@@ -114,10 +118,12 @@ def _warn_if_mixed(folder: Path, index: files.Index, points: Iterable[files.Stor
         )
 
 
-def _widened(last: list[dict[str, Any]], stored: list[dict[str, Any]]) -> list[dict[str, Any]]:
+def _widened(
+    last: list[files.StoredValue], stored: list[files.StoredValue]
+) -> list[files.StoredValue]:
     """Return the `last` axis with any further `stored` values. Numbers are then put in order."""
     entries = list({tuple(entry["name"]): entry for entry in (*last, *stored)}.values())
-    values: list[Any] = [decoded(entry["value"]) for entry in entries]
+    values = [decoded(entry["value"]) for entry in entries]
     if len(entries) == len(last) or not all(isinstance(x, Real) for x in values):
         return entries
-    return [entries[k] for k in np.argsort(values, kind="stable")]
+    return [entries[k] for k in np.argsort(np.array(values), kind="stable")]

@@ -17,9 +17,9 @@ from typing import Any
 import numpy as np
 
 from .._units import has_units
-from ..results.scatter import Estimates
+from ..results.scatter import ArrayWithScatter
 from .digests import Digests, definition_of, digest_of
-from .grid import Grid
+from .grid import ParameterGrid
 from .sources import is_installed
 
 Name = tuple[str, int]  # a value's digest, and how often it has come before on its axis
@@ -46,7 +46,7 @@ class Names:
         self._version, self._is_remote = version, is_remote
         self.are_lasting = self.are_complete = True
 
-    def __call__(self, value: Any) -> str:
+    def __call__(self, value: object) -> str:
         if isinstance(value, np.generic):
             value = value.item()
         if isinstance(value, float):
@@ -57,7 +57,9 @@ class Names:
             return hashlib.sha256(value).hexdigest()[:32]
         if self._version < 3 and value is vars(copyreg)["__newobj__"]:
             return _NEW_OBJECT[sys.version_info.minor][self._version - 1]
-        return digest_of(self._parts(np.asarray(value) if isinstance(value, Estimates) else value))
+        return digest_of(
+            self._parts(np.asarray(value) if isinstance(value, ArrayWithScatter) else value)
+        )
 
     def of_axis(self, values: Iterable[object]) -> list[Name]:
         """Name each of `values`. One that repeats another is a run of its own."""
@@ -68,7 +70,7 @@ class Names:
             seen[digest] += 1
         return names
 
-    def _parts(self, value: Any) -> list[str]:
+    def _parts(self, value: object) -> list[str]:
         # A subclass can have code and attributes of its own, which earlier versions overlooked.
         is_plain = self._version < 3 or type(value) in (list, tuple, set, frozenset, dict)
         if is_plain and isinstance(value, list | tuple):
@@ -122,7 +124,7 @@ def point_name(names: Mapping[str, Sequence[object]]) -> str:
     return Names()(sorted(names.items()))
 
 
-def _earlier_content(value: Any) -> object:
+def _earlier_content(value: object) -> object:
     if isinstance(value, type) and is_installed(value.__module__):
         return value.__module__.partition(".")[0], value.__qualname__
     if value is np.random.mtrand._rand:
@@ -133,7 +135,7 @@ def _earlier_content(value: Any) -> object:
     raise LookupError(value)
 
 
-def earlier_labels(index: dict[str, Any], grid: Grid) -> dict[int, str]:
+def earlier_labels(index: dict[str, Any], grid: ParameterGrid) -> dict[int, str]:
     """Return what a store in format 1 or 2 calls each point of `grid`, unless that holds code.
 
     Format 1 numbers the points of one grid, and has a digest of each axis.

@@ -4,10 +4,10 @@ import pickle
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from numbers import Number
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TextIO
 
 import numpy as np
 
@@ -20,6 +20,9 @@ from ..results.labelled import Dimension, Labelled, result_parts
 from ..tensor.formats.lowrank import LowRank
 from ..tensor.operators.kronecker import KroneckerOperator
 from .grid import in_our_units, objects
+
+if TYPE_CHECKING:
+    from xarray import DataArray
 
 
 class Notice(NamedTuple):
@@ -53,7 +56,7 @@ def reason(error: BaseException) -> str:
     return f"{type(error).__name__}: {error}".strip().removesuffix(":")
 
 
-def compute(function: Callable[..., Any], keywords: dict[str, Any]) -> Outcome:
+def compute(function: Callable[..., object], keywords: dict[str, object]) -> Outcome:
     """Call `function` on one BLAS thread, and keep its warnings and any exception."""
     with one_blas_thread(), silenced(), _WATCH.point() as notices:
         try:
@@ -103,10 +106,16 @@ class _Watch:
                     self._settings.close()
 
     def _note(
-        self, message: Any, category: Any, filename: str, lineno: int, *rest: Any, **named: Any
+        self,
+        message: Warning | str,
+        category: type[Warning],
+        filename: str,
+        lineno: int,
+        file: TextIO | None = None,
+        line: str | None = None,
     ) -> None:
         if not (points := self._running.get(threading.get_ident())):
-            self._show(message, category, filename, lineno, *rest, **named)
+            self._show(message, category, filename, lineno, file, line)
             return
         lineage = [[cls.__module__, cls.__name__] for cls in category.__mro__]
         if (notice := Notice(lineage, str(message), filename, lineno)) not in points[-1]:
@@ -116,7 +125,7 @@ class _Watch:
 _WATCH = _Watch()
 
 
-def _variables(named: Mapping[Any, Any], prefix: str = "") -> dict[str, Labelled]:
+def _variables(named: Mapping[str, object], prefix: str = "") -> dict[str, Labelled]:
     own: dict[str, Labelled] = {}
     derived: dict[str, Labelled] = {}
     for key, value in named.items():
@@ -132,12 +141,12 @@ def _variables(named: Mapping[Any, Any], prefix: str = "") -> dict[str, Labelled
     return own
 
 
-def unused(name: str, taken: Any) -> str:
+def unused(name: str, taken: Container[str]) -> str:
     """Return `name`, with underscores added until it is not `taken`."""
     return unused(f"{name}_", taken) if name in taken else name
 
 
-def _parts(value: Any) -> dict[str, Labelled]:
+def _parts(value: object) -> dict[str, Labelled]:
     if isinstance(value, Result):
         return result_parts(value)
     if (xarray := sys.modules.get("xarray")) and isinstance(value, xarray.DataArray):
@@ -154,7 +163,7 @@ def _parts(value: Any) -> dict[str, Labelled]:
     return {"values": Labelled(objects([value]).reshape(()), [], {})}
 
 
-def _lists_numbers(value: Any) -> bool:
+def _lists_numbers(value: object) -> bool:
     """Tell a list for NumPy from one of results or tensors, which would lose labels and error."""
     return isinstance(value, list | tuple) and all(
         _lists_numbers(item)
@@ -164,12 +173,16 @@ def _lists_numbers(value: Any) -> bool:
     )
 
 
-def _numbers(value: Any) -> np.ndarray:
+def _numbers(value: object) -> np.ndarray:
     """Return a copy, since the function may use its array again, with NaN for masked entries."""
-    return (1.0 * value).filled(np.nan) if np.ma.isMaskedArray(value) else np.array(value)
+    return (
+        np.ma.filled(1.0 * value, np.nan)
+        if isinstance(value, np.ma.MaskedArray)
+        else np.array(value)
+    )
 
 
-def _errors(value: Any, shape: tuple[int, ...]) -> dict[str, Labelled]:
+def _errors(value: object, shape: tuple[int, ...]) -> dict[str, Labelled]:
     items = [] if isinstance(value, np.ndarray) else np.array(value, dtype=object).ravel().tolist()
     if not any(isinstance(item, Estimate) for item in items):
         return {}
@@ -177,11 +190,11 @@ def _errors(value: Any, shape: tuple[int, ...]) -> dict[str, Labelled]:
     return {"error": _unlabelled(errors, {})}
 
 
-def _unlabelled(array: np.ndarray, attrs: dict[str, Any]) -> Labelled:
+def _unlabelled(array: np.ndarray, attrs: dict[str, object]) -> Labelled:
     return Labelled(array, [Dimension(None, None, {})] * array.ndim, attrs)
 
 
-def _from_xarray(array: Any) -> Labelled:
+def _from_xarray(array: "DataArray") -> Labelled:
     dimensions = [
         Dimension(str(dim), array[dim].values, dict(array[dim].attrs)) for dim in array.dims
     ]

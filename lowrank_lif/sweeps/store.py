@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from itertools import product
 from pathlib import Path
-from typing import Any
 
 from .. import _container as container
 from .._errors import warn
@@ -15,9 +14,9 @@ from . import files
 from .comparison import Compute, disagreement
 from .digests import digest_of
 from .files import INDEX, Index, Parameters, StoredPoint, label_of, point_path
-from .grid import Grid, in_our_units
+from .grid import ParameterGrid, in_our_units
 from .identity import Identity, identity_of, own_changes
-from .names import Names, earlier_labels
+from .names import Name, Names, earlier_labels
 from .point import Outcome, reason
 
 
@@ -27,7 +26,9 @@ class Store:
     `is_remote` says that the workers may find other modules than this process does.
     """
 
-    def __init__(self, path: container.PathLike, grid: Grid, is_remote: bool = False) -> None:
+    def __init__(
+        self, path: container.PathLike, grid: ParameterGrid, is_remote: bool = False
+    ) -> None:
         self.folder, self._grid = Path(container.checked_path("store", path)), grid
         self._problems: list[str] = []
         self._names, self._stamp, self._is_remote = Names(is_remote=is_remote), "", is_remote
@@ -191,7 +192,7 @@ class Store:
         )
 
 
-def _entry(name: object, value: Any) -> dict[str, object]:
+def _entry(name: Name, value: object) -> files.StoredValue:
     if has_units(value) and getattr(value, "ndim", 0) == 0 and (found := in_our_units(value)):
-        return {"name": name, "value": encoded(found[0][()]), **found[1]}
+        return {"name": name, "value": encoded(found[0][()]), "units": str(found[1]["units"])}
     return {"name": name, "value": encoded(value)}

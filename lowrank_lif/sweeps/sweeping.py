@@ -6,26 +6,30 @@ import re
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import closing, nullcontext
-from typing import Any
+from typing import TYPE_CHECKING
 
 from .._errors import warn
 from .._optional import require
 from .._progress import line_erased, status, with_progress
 from .dataset import assemble
-from .grid import Grid
+from .grid import ParameterGrid
 from .point import Notice, Outcome
 from .store import Store
+
+if TYPE_CHECKING:
+    from distributed import Client
+    from xarray import Dataset
 
 
 @status("sweep")
 def sweep(
-    function: Callable[..., Any],
-    grid: Mapping[str, Iterable[Any]],
-    executor: Any = None,
+    function: Callable[..., object],
+    grid: Mapping[str, Iterable[object]],
+    executor: "Executor | Client | None" = None,
     store: str | os.PathLike[str] | None = None,
-) -> Any:
+) -> "Dataset":
     """Call `function` with every combination of the grid's values, in parallel.
 
     Parameters
@@ -57,9 +61,10 @@ def sweep(
         function's own warnings, such as `AccuracyWarning`, are repeated when the sweep ends.
     """
     # Importing the library should not pay for the machinery of processes.
-    from .workers import checked_executor, run
+    from .workers import check_executor, run
 
-    points, executor = Grid(grid), checked_executor(executor)
+    points = ParameterGrid(grid)
+    check_executor(executor)
     _check_function(function, points)
     xarray = require("xarray", "sweep")
     is_remote = not isinstance(executor, ThreadPoolExecutor | None)
@@ -90,7 +95,7 @@ def sweep(
     return dataset
 
 
-def _check_function(function: Any, grid: Grid) -> None:
+def _check_function(function: object, grid: ParameterGrid) -> None:
     if not callable(function):
         raise TypeError(f"function must be callable, not {function!r:.80}.")
     try:
@@ -106,9 +111,9 @@ def _check_function(function: Any, grid: Grid) -> None:
         ) from None
 
 
-def _repeat_warnings(grid: Grid, outcomes: Sequence[Outcome]) -> None:
+def _repeat_warnings(grid: ParameterGrid, outcomes: Sequence[Outcome]) -> None:
     """Warn once for each kind: messages that differ only in their numbers are of one kind."""
-    kinds: dict[Any, dict[int, Notice]] = defaultdict(dict)
+    kinds: dict[tuple[type[Warning], str], dict[int, Notice]] = defaultdict(dict)
     for point, outcome in enumerate(outcomes):
         for notice in outcome.notices:
             kind = notice.category, re.sub(r"[-+]?\d[-+\d.e]*", "", notice.message)

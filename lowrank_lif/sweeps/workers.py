@@ -11,16 +11,26 @@ from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor, Thre
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from queue import SimpleQueue
-from typing import Any
+from typing import Any, Protocol, TypeVar
 
 from .._errors import warn
 from .._pickling import packed
 from .._resources import one_blas_thread
-from .grid import Grid
+from .grid import ParameterGrid
 from .point import Outcome, compute, compute_packed, reason
 
 Finished = Generator[tuple[int, Outcome], None, None]
-Submit = Callable[[Any, int], Future[Any]]
+T = TypeVar("T")
+
+
+class Pool(Protocol):
+    """What takes calls, as the executors of ``concurrent.futures`` do."""
+
+    def submit(self, function: Callable[..., T], /, *arguments: object) -> Future[T]: ...
+
+
+#: Submits one point. Its outcome comes back pickled, if it comes from another process.
+Submit = Callable[[Pool, int], Future[Outcome] | Future[bytes]]
 
 _ONE_THREAD = dict.fromkeys(
     (
@@ -31,17 +41,18 @@ _ONE_THREAD = dict.fromkeys(
 )
 
 
-def checked_executor(executor: Any) -> Any:
-    """Return the user's `executor`, if it is one."""
+def check_executor(executor: object) -> None:
+    """Refuse an `executor` that is none."""
     if isinstance(executor, type) or not (executor is None or hasattr(executor, "submit")):
         raise TypeError(
             f"executor={executor!r:.80} must be a Dask Client or a concurrent.futures executor, "
             "such as ProcessPoolExecutor(4). Leave it out to use this machine's cores."
         )
-    return executor
 
 
-def run(function: Callable[..., Any], grid: Grid, points: Sequence[int], executor: Any) -> Finished:
+def run(
+    function: Callable[..., object], grid: ParameterGrid, points: Sequence[int], executor: object
+) -> Finished:
     """Yield each of `points` with its outcome, as they finish."""
     if not points:
         return
@@ -56,14 +67,14 @@ def run(function: Callable[..., Any], grid: Grid, points: Sequence[int], executo
         yield from ((point, compute(function, grid.keywords(point))) for point in points)
         return
 
-    def submit(on: Any, point: int) -> Future[Any]:
+    def submit(on: Pool, point: int) -> Future[bytes]:
         return on.submit(compute_packed, shipped, packed(grid.keywords(point)))
 
     with _opened(executor) as workers:
         yield from _persist(workers, submit, points)
 
 
-def _opened(executor: Any) -> AbstractContextManager[Any]:
+def _opened(executor: Any) -> AbstractContextManager[Pool]:
     """Return what to submit to, with the interface of ``concurrent.futures``."""
     if executor is None:
         return _Workers()
@@ -81,7 +92,9 @@ def _can_start_workers() -> bool:
     return installed and not multiprocessing.current_process().daemon
 
 
-def _shipped(function: Callable[..., Any], grid: Grid, executor: Any) -> bytes | None:
+def _shipped(
+    function: Callable[..., object], grid: ParameterGrid, executor: object
+) -> bytes | None:
     try:
         packed(grid.axes)
         return packed(function)
@@ -94,7 +107,7 @@ def _shipped(function: Callable[..., Any], grid: Grid, executor: Any) -> bytes |
         return None
 
 
-def _persist(executor: Any, submit: Submit, points: Sequence[int]) -> Finished:
+def _persist(executor: Pool, submit: Submit, points: Sequence[int]) -> Finished:
     """Run `points`. One that is lost with its worker gets a second try, with no other beside it."""
     lost = []
     for point, outcome in _gather(executor, submit, points):
@@ -122,10 +135,10 @@ def _persist(executor: Any, submit: Submit, points: Sequence[int]) -> Finished:
 
 
 def _gather(
-    executor: Any, submit: Submit, points: Sequence[int]
+    executor: Pool, submit: Submit, points: Sequence[int]
 ) -> Iterator[tuple[int, Outcome | Exception]]:
-    pending: dict[Future[Any], int] = {}
-    done: SimpleQueue[Future[Any]] = SimpleQueue()
+    pending: dict[Future[Outcome] | Future[bytes], int] = {}
+    done: SimpleQueue[Future[Outcome] | Future[bytes]] = SimpleQueue()
     try:
         for point in points:
             try:
@@ -146,7 +159,7 @@ def _gather(
             future.cancel()
 
 
-def _received(future: Future[Any]) -> Outcome | Exception:
+def _received(future: Future[Outcome] | Future[bytes]) -> Outcome | Exception:
     try:
         outcome = future.result()
         return pickle.loads(outcome) if isinstance(outcome, bytes) else outcome
@@ -160,7 +173,9 @@ class _Workers:
     Unlike those of multiprocessing, loky's processes do not run the user's script again.
     """
 
-    def __init__(self, count: int | None = None, prepare: Any = None) -> None:
+    def __init__(
+        self, count: int | None = None, prepare: Callable[[], object] | None = None
+    ) -> None:
         from joblib.externals import loky
 
         self._start = partial(
@@ -171,13 +186,13 @@ class _Workers:
             env=_ONE_THREAD,
         )
         self._threads = ThreadPoolExecutor(count or loky.cpu_count())
-        self._pools: dict[int, Any] = {}  # by the thread that feeds it
+        self._pools: dict[int, loky.ProcessPoolExecutor] = {}  # by the thread that feeds it
         self._lock, self._closed = threading.Lock(), False
 
-    def submit(self, *call: Any) -> Future[Any]:
-        return self._threads.submit(self._run, *call)
+    def submit(self, function: Callable[..., T], /, *arguments: object) -> Future[T]:
+        return self._threads.submit(self._run, function, *arguments)
 
-    def _run(self, *call: Any) -> Any:
+    def _run(self, function: Callable[..., T], *arguments: object) -> T:
         thread = threading.get_ident()
         try:
             with self._lock:
@@ -185,7 +200,7 @@ class _Workers:
                     raise RuntimeError("The sweep was stopped.")
                 if thread not in self._pools:
                     self._pools[thread] = self._start()
-                future = self._pools[thread].submit(*call)
+                future = self._pools[thread].submit(function, *arguments)
             return future.result()
         except BrokenExecutor:
             with self._lock:
@@ -195,7 +210,7 @@ class _Workers:
     def __enter__(self) -> "_Workers":
         return self
 
-    def __exit__(self, error: Any, *_: Any) -> None:
+    def __exit__(self, error: type[BaseException] | None, *_: object) -> None:
         with self._lock:
             self._closed, pools = True, list(self._pools.values())
         self._threads.shutdown(wait=False, cancel_futures=True)
@@ -205,7 +220,7 @@ class _Workers:
         self._threads.shutdown()
 
 
-def _prepare_worker(prepare: Callable[[], Any] | None) -> None:
+def _prepare_worker(prepare: Callable[[], object] | None) -> None:
     threading.Thread(target=_end_with, args=(os.getppid(),), daemon=True).start()
     if prepare:
         prepare()

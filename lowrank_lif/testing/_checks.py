@@ -134,7 +134,7 @@ def check_marginal(whole: Any, part: Any, modes: Sequence[int], tol: float = 1e-
         )
 
 
-def _require(kind: type, tol: float, **arguments: Any) -> None:
+def _require(kind: type, tol: float, **arguments: object) -> None:
     non_negative(tol, "tol")
     for name, value in arguments.items():
         if not isinstance(value, kind):

@@ -1,12 +1,19 @@
 """What the strategies share: Hypothesis on use, and arguments that may be strategies."""
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, TypeVar, overload
 
 from .._optional import require
 
+if TYPE_CHECKING:
+    from hypothesis.strategies import DrawFn, SearchStrategy
 
-def strategies() -> Any:
+
+T = TypeVar("T")
+
+
+def strategies() -> ModuleType:
     """Return ``hypothesis.strategies``."""
     return require("hypothesis.strategies", "testing")
 
@@ -14,12 +21,18 @@ def strategies() -> Any:
 class Draw:
     """Hypothesis's ``draw``, with shorthands."""
 
-    def __init__(self, draw: Callable[[Any], Any]) -> None:
+    def __init__(self, draw: "DrawFn") -> None:
         self._draw, self._st = draw, strategies()
 
-    def __call__(self, given: Any) -> Any:
+    @overload
+    def __call__(self, given: "SearchStrategy[T]") -> T: ...
+    @overload
+    def __call__(self, given: "T | SearchStrategy[T]") -> T: ...
+    def __call__(self, given: object) -> object:
         """Draw from a strategy; anything else stands for itself."""
-        return self._draw(given) if isinstance(given, self._st.SearchStrategy) else given
+        from hypothesis.strategies import SearchStrategy
+
+        return self._draw(given) if isinstance(given, SearchStrategy) else given
 
     def between(self, low: float, high: float) -> float:
         """Draw one of 101 even values. Unlike arbitrary floats, none looks like a slip of units."""
@@ -28,26 +41,25 @@ class Draw:
     def integer(self, low: int, high: int) -> int:
         return self(self._st.integers(low, high))
 
-    def one_of(self, options: Sequence[Any]) -> Any:
+    def one_of(self, options: Sequence[T]) -> T:
         return self(self._st.sampled_from(options))
 
 
-def built_by(build: Callable[[Draw], Any]) -> Any:
+def built_by(build: Callable[[Draw], T]) -> "SearchStrategy[T]":
     """Return the strategy of what `build` returns."""
 
-    def values(draw: Callable[[Any], Any]) -> Any:
+    def values(draw: "DrawFn") -> T:
         return build(Draw(draw))
 
     return strategies().composite(values)()
 
 
-def chosen(name: str, given: Any, known: Sequence[Any]) -> list[Any]:
+def chosen(name: str, given: object, known: Sequence[T]) -> list[T]:
     """Return the options that `given` names: one, several, or with None all."""
     if given is None:
         return list(known)
-    several = isinstance(given, Iterable) and not isinstance(given, str)
-    listed = list(given) if several else [given]
+    listed = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
     if not listed or any(option not in known for option in listed):
         names = ", ".join(getattr(option, "__name__", repr(option)) for option in known)
         raise ValueError(f"{name}={given!r} is not allowed: choose one or more of {names}.")
-    return listed
+    return [known[known.index(option)] for option in listed]

@@ -1,5 +1,6 @@
 """Strategies for neurons, sources and populations."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import TYPE_CHECKING, Any
 
@@ -8,7 +9,7 @@ import numpy as np
 from ..model.amplitudes import Discrete, Exponential
 from ..model.checks import integer
 from ..model.markov import MarkovNeuron
-from ..model.neurons import EIF, LIF, VoltageModel
+from ..model.neurons import EIF, LIF, NeuronModel, VoltageModel
 from ..model.nonlinear import QIF, Neuron
 from ..model.population import Population
 from ..model.sources import MIP, Poisson, Source
@@ -18,11 +19,13 @@ from ._drawing import Draw, built_by, chosen, strategies
 if TYPE_CHECKING:
     from hypothesis.strategies import SearchStrategy
 
-_MODELS = (LIF, EIF, QIF, Neuron)
+_MODELS: tuple[type, ...] = (LIF, EIF, QIF, Neuron)
 _KINDS = ("fixed", "exponential", "discrete", "scipy", "conductance", "mip")
 
 
-def neurons(models: Any = None, **parameters: Any) -> "SearchStrategy[VoltageModel]":
+def neurons(
+    models: type | Iterable[type] | None = None, **parameters: Any
+) -> "SearchStrategy[VoltageModel]":
     """Draw neurons whose threshold lies 10 to 15 mV above rest.
 
     Parameters
@@ -67,7 +70,10 @@ def neurons(models: Any = None, **parameters: Any) -> "SearchStrategy[VoltageMod
     return built_by(build)
 
 
-def markov_neurons(states: Any = None, spiking: Any = None) -> "SearchStrategy[MarkovNeuron]":
+def markov_neurons(
+    states: "int | SearchStrategy[int] | None" = None,
+    spiking: "int | SearchStrategy[int] | None" = None,
+) -> "SearchStrategy[MarkovNeuron]":
     """Draw small chains with one stationary state, in which input of some 1 mV brings spikes.
 
     Every step is possible under any input, and most chains remember their state for some steps.
@@ -109,7 +115,11 @@ class _SoftmaxStep:
 
 
 def sources(
-    targets: Any = 0, kinds: Any = None, *, rate: Any = None, v_rest: float = 0.0
+    targets: "int | Sequence[int] | SearchStrategy[int | Sequence[int]]" = 0,
+    kinds: str | Iterable[str] | None = None,
+    *,
+    rate: "float | SearchStrategy[float] | None" = None,
+    v_rest: float = 0.0,
 ) -> "SearchStrategy[Source]":
     """Draw sources whose events move a neuron by about 1 mV, up or down.
 
@@ -127,8 +137,7 @@ def sources(
     options = chosen("kinds", kinds, _KINDS)
 
     def build(draw: Draw) -> Source:
-        kind, reached = draw.one_of(options), draw(targets)
-        reached = list(reached) if np.ndim(reached) else [reached]
+        kind, reached = draw.one_of(options), np.array(draw(targets), object, ndmin=1).tolist()
         hz = draw.between(100, 600) if rate is None else draw(rate)
         sign = draw.one_of([1.0, -1.0])
         if kind == "conductance":
@@ -144,7 +153,7 @@ def sources(
     return built_by(build)
 
 
-def _amplitude(draw: Draw, kind: str, sign: float) -> Any:
+def _amplitude(draw: Draw, kind: str, sign: float) -> object:
     size = draw.between(0.5, 1)
     if kind == "exponential":
         return Exponential(sign * size)
@@ -158,13 +167,13 @@ def _amplitude(draw: Draw, kind: str, sign: float) -> Any:
 
 
 def populations(
-    size: Any = None,
+    size: "int | SearchStrategy[int] | None" = None,
     *,
-    models: Any = None,
-    kinds: Any = None,
+    models: type | Iterable[type] | None = None,
+    kinds: str | Iterable[str] | None = None,
     shared: bool = True,
-    dt: Any = 0.5,
-    synapses: Any = 0,
+    dt: "float | SearchStrategy[float]" = 0.5,
+    synapses: "int | SearchStrategy[int]" = 0,
     **parameters: Any,
 ) -> "SearchStrategy[Population]":
     """Draw populations that fire irregularly, and are quick to solve at ``tol=1e-2``.
@@ -219,10 +228,11 @@ def populations(
             missing = draw.between(0.7, 1.1) * (cell.v_th - rest) - mu
             weight = draw.between(0.7, 1.2)
             inputs.append(Poisson(max(1000 * missing / (cell.tau_m * weight), 500.0), weight, i))
+        members: list[NeuronModel] = [*cells]
         for i in range(count if has_chains else 0):
             if draw.one_of(classes) is MarkovNeuron:
-                cells[i] = draw(markov_neurons())
-        population = Population(cells, inputs, draw(dt))
+                members[i] = draw(markov_neurons())
+        population = Population(members, inputs, draw(dt))
         # These come last, so that all else is drawn as it is without them.
         for _ in range(integer("synapses", draw(synapses))):
             population = _with_synapse(draw, population, "conductance" in options, rest)

@@ -1,6 +1,7 @@
 """Strategies for stochastic Kronecker operators and low-rank distributions."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.sparse
@@ -16,7 +17,10 @@ if TYPE_CHECKING:
 
 
 def stochastic_operators(
-    shape: Any = None, *, terms: Any = None, sparse: bool | None = None
+    shape: "Sequence[int] | SearchStrategy[Sequence[int]] | None" = None,
+    *,
+    terms: "int | SearchStrategy[int] | None" = None,
+    sparse: bool | None = None,
 ) -> "SearchStrategy[SumOfKronecker]":
     """Draw Markov chains of Kronecker form that have exactly one stationary distribution.
 
@@ -49,7 +53,10 @@ def stochastic_operators(
 
 
 def distributions(
-    shape: Any = None, *, rank: Any = None, format: str | None = None
+    shape: "Sequence[int] | SearchStrategy[Sequence[int]] | None" = None,
+    *,
+    rank: "int | SearchStrategy[int] | None" = None,
+    format: str | None = None,
 ) -> "SearchStrategy[Tucker | TensorTrain]":
     """Draw low-rank tensors whose entries are positive and sum to 1.
 
@@ -69,14 +76,14 @@ def distributions(
         ranks = [_count(draw, "rank", rank) for _ in sizes]
         if (format or draw.one_of(["tucker", "train"])) == "tucker":
             factors = [_chances(rng, size, r) for size, r in zip(sizes, ranks, strict=True)]
-            return Tucker(_chances(rng, np.prod(ranks)).reshape(ranks), factors)
+            return Tucker(_chances(rng, int(np.prod(ranks))).reshape(ranks), factors)
         bonds = zip([1, *ranks[:-1]], sizes, [*ranks[:-1], 1], strict=True)
         return TensorTrain([_chances(rng, n * b, a).T.reshape(a, n, b) for a, n, b in bonds])
 
     return built_by(build)
 
 
-def _shape(draw: Draw, shape: Any) -> list[int]:
+def _shape(draw: Draw, shape: "Sequence[int] | SearchStrategy[Sequence[int]] | None") -> list[int]:
     if shape is None:
         return [draw.integer(1, 5) for _ in range(draw.integer(1, 4))]
     if np.ndim(sizes := draw(shape)) != 1 or not len(sizes):
@@ -84,7 +91,7 @@ def _shape(draw: Draw, shape: Any) -> list[int]:
     return [integer("shape", size, minimum=1) for size in sizes]
 
 
-def _count(draw: Draw, name: str, given: Any) -> int:
+def _count(draw: Draw, name: str, given: "int | SearchStrategy[int] | None") -> int:
     return draw.integer(1, 4) if given is None else integer(name, draw(given), minimum=1)
 
 
@@ -92,7 +99,7 @@ def _generator(draw: Draw) -> np.random.Generator:
     return np.random.default_rng(draw.integer(0, 2**32 - 1))
 
 
-def _chances(rng: np.random.Generator, *shape: Any) -> np.ndarray:
+def _chances(rng: np.random.Generator, *shape: int) -> np.ndarray:
     """Return positive, uneven numbers that sum to 1 along the first axis."""
     values = 0.01 + rng.random(shape) ** 3
     return values / values.sum(axis=0)

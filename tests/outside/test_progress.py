@@ -77,7 +77,7 @@ def attach(monkeypatch):
 
 
 def lines():
-    return [thread for thread in threading.enumerate() if isinstance(thread, _progress._Line)]
+    return [thread for thread in threading.enumerate() if isinstance(thread, _progress._LineDrawer)]
 
 
 @pytest.mark.parametrize("ending", [StopIteration, ValueError, KeyboardInterrupt])
@@ -165,7 +165,9 @@ def test_the_workers_of_a_sweep_are_silent(attach):
 def test_public_calls_start_one_line_each(attach, monkeypatch):
     attach()
     labels = []
-    monkeypatch.setattr(_progress._Line, "run", lambda line: labels.append(line.outermost.label))
+    monkeypatch.setattr(
+        _progress._LineDrawer, "run", lambda line: labels.append(line.outermost.label)
+    )
     ll.solve(CELL, 0.1).fano_factor(0)
     assert ll.simulate(CELL, 100.0, seed=0, warm_up=0.0).rates.shape == (1,)
     chain, start = ll.SumOfKronecker([1.0], [[np.full((2, 2), 0.5)] * 2]), np.full((2, 2), 0.25)

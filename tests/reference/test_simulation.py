@@ -8,7 +8,7 @@ from cases import DATA, slow
 from scipy import stats
 
 import lowrank_lif as ll
-from lowrank_lif.reference.simulator.flow import Flow
+from lowrank_lif.reference.simulator.flow import DriftTable
 from lowrank_lif.reference.simulator.inputs import Input, Table
 
 CELL = ll.LIF(tau_m=15.0, v_th=15.0, v_reset=0.0, t_ref=1.0)
@@ -59,7 +59,7 @@ def test_input_has_the_moments_of_its_sources():
 
 
 def test_flow_is_that_of_the_quadratic_neuron():
-    flow = Flow(ll.Neuron(lambda v: v**2, tau_m=1.0, v_th=30.0, v_reset=0.0), dt=0.1)
+    flow = DriftTable(ll.Neuron(lambda v: v**2, tau_m=1.0, v_th=30.0, v_reset=0.0), dt=0.1)
     start = np.array([-5000, -40, -3.21, 0.123, 7.7, 10.1, 29.9, np.nan])
     v = start.copy()
     flow.apply(v)

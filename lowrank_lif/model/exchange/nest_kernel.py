@@ -4,11 +4,14 @@ import reprlib
 import sys
 from collections import Counter, defaultdict
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from .nest_delays import ContinuousDelays
-from .nest_parameters import is_node
+from .nest_parameters import Status, is_node
 from .nest_refusals import Refusals
+
+if TYPE_CHECKING:
+    from nest import NodeCollection
 
 _GENERATORS = ("poisson_generator", "mip_generator", "dc_generator")
 _CONTINUOUS = ("cont_delay_synapse", "cont_delay_synapse_hpc", "cont_delay_synapse_lbl")
@@ -23,23 +26,23 @@ class Connection(NamedTuple):
     steps: int
 
 
-class Kernel:
+class NestKernel:
     """The `chosen` neurons, and the nodes and connections that lead to them, all by NEST's ids.
 
     `outgoing` has the connections of each sender: a chosen neuron, a generator or a parrot. What
     has no counterpart is left out of it, and entered in `refusals`.
     """
 
-    def __init__(self, nodes: Any, refusals: Refusals) -> None:
+    def __init__(self, nodes: object, refusals: Refusals) -> None:
         self.chosen = _ids(nodes)
         self._nest, self._refusals = sys.modules["nest"], refusals
         self._require_readable()
         self.dt: float = self._nest.resolution
         self.outgoing: dict[int, list[Connection]] = defaultdict(list)
-        self.status: dict[int, dict[str, Any]] = {}
+        self.status: dict[int, Status] = {}
         self.model: dict[int, str] = {}
         self._originals: dict[str, str] = {}
-        self._synapses: dict[str, dict[str, Any]] = {}
+        self._synapses: dict[str, Status] = {}
         self._continuous: dict[str, ContinuousDelays | None] = {}
         for node in self.chosen:
             self._read_node(node)
@@ -59,7 +62,7 @@ class Kernel:
         for connections in self.outgoing.values():
             connections.sort()  # NEST's order depends on its threads
 
-    def node(self, number: int) -> Any:
+    def node(self, number: int) -> "NodeCollection":
         """The node with this id."""
         return self._nest.NodeCollection([number])
 
@@ -106,7 +109,7 @@ class Kernel:
             self._refusals.add(f"input from a {model}, not one of {', '.join(_GENERATORS)}", node)
         return False
 
-    def _incoming(self, targets: list[int]) -> Iterator[tuple[int, dict[str, Any]]]:
+    def _incoming(self, targets: list[int]) -> Iterator[tuple[int, Status]]:
         """The sender and the status of each connection to `targets`."""
         found = self._nest.GetConnections(target=self._nest.NodeCollection(sorted(targets)))
         columns = found.get()
@@ -114,7 +117,7 @@ class Kernel:
             status = dict(zip(columns, row, strict=True))
             yield status["source"], status
 
-    def _connection(self, status: dict[str, Any]) -> Connection | None:
+    def _connection(self, status: Status) -> Connection | None:
         ends, name = (status["source"], status["target"]), status["synapse_model"]
         defaults, reasons = self._defaults(name), []
         # A copy of a synapse model does not say what it was copied from. But every model that
@@ -139,12 +142,12 @@ class Kernel:
         weight = defaults.get("weight", 0.0) if status.get("weight") is None else status["weight"]
         return None if reasons else Connection(status["target"], weight, steps[0])
 
-    def _defaults(self, synapse_model: str) -> dict[str, Any]:
+    def _defaults(self, synapse_model: str) -> Status:
         if synapse_model not in self._synapses:
             self._synapses[synapse_model] = self._nest.GetDefaults(synapse_model)
         return self._synapses[synapse_model]
 
-    def _continuous_delays(self, status: dict[str, Any]) -> ContinuousDelays | None:
+    def _continuous_delays(self, status: Status) -> ContinuousDelays | None:
         """Those of a connection's model, if that is a cont_delay_synapse or a copy of one."""
         if (name := status["synapse_model"]) not in self._continuous:
             # It has the parameters of a static one, and differs by the memory that its offset
@@ -162,14 +165,14 @@ class Kernel:
         return self._continuous[name]
 
 
-def _is_never_on(generator: dict[str, Any]) -> bool:
+def _is_never_on(generator: Status) -> bool:
     """NEST's generators are on from ``origin + start`` to ``origin + stop``."""
     start = generator.get("start", 0.0)
     return start >= generator.get("stop", _NEVER) or start + generator.get("origin", 0.0) >= _NEVER
 
 
-def _ids(nodes: Any) -> list[int]:
-    groups = list(nodes) if isinstance(nodes, list | tuple) else [nodes]
+def _ids(nodes: object) -> list[int]:
+    groups: list[NodeCollection] = list(nodes) if isinstance(nodes, list | tuple) else [nodes]
     if not all(map(is_node, groups)):
         raise TypeError(
             "nodes must be a NodeCollection of NEST, as nest.Create returns, or a list of them, "

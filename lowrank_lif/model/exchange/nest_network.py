@@ -4,26 +4,27 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from graphlib import CycleError, TopologicalSorter
-from typing import Any
 
 from ..checks import Stated
+from ..neurons import NeuronModel
+from ..population_base import PopulationFields
 from ..sources import EventSource
 from ..synapses import Synapse
-from .nest_kernel import Connection, Kernel
+from .nest_kernel import Connection, NestKernel
 from .nest_neurons import ReadNeuron
 from .nest_refusals import Refusals
 from .nest_sources import Train, merged, mip_sources, poisson_sources
 
 
-def read_network(nodes: Any) -> dict[str, Any]:
+def read_network(nodes: object) -> PopulationFields:
     """The keyword arguments of the `Population` of these `nodes`."""
     return _Reader(nodes).fields()
 
 
 class _Reader:
-    def __init__(self, nodes: Any) -> None:
+    def __init__(self, nodes: object) -> None:
         self.refusals = Refusals()
-        self.kernel = Kernel(nodes, self.refusals)
+        self.kernel = NestKernel(nodes, self.refusals)
         self.positions = {node: k for k, node in enumerate(self.kernel.chosen)}
         self.neurons: dict[int, ReadNeuron] = {}
         for node, k in self.positions.items():
@@ -33,7 +34,7 @@ class _Reader:
         self.paths: dict[int, Counter[Connection]] = {}
         self._follow_parrots()
 
-    def fields(self) -> dict[str, Any]:
+    def fields(self) -> PopulationFields:
         sources: list[EventSource] = []
         synapses: list[Synapse] = []
         for sender, connections in sorted(self.kernel.outgoing.items()):
@@ -47,14 +48,14 @@ class _Reader:
             elif model == "dc_generator":
                 for target, weight, _ in (x for own in connections for x in self._arrivals(own)):
                     self.neurons[target].add_current(weight * status["amplitude"])
-        neurons = []
+        neurons: list[NeuronModel] = []
         for k, neuron in self.neurons.items():
             with self._refusing(self.kernel.chosen[k]):
                 neurons.append(neuron.neuron())
         self.refusals.raise_if_any()
         synapses.sort(key=lambda x: (x.pre, x.post, x.delay, x.weight))
         dt = Stated(self.kernel.dt)
-        return {"neurons": neurons, "sources": merged(sources), "dt": dt, "synapses": synapses}
+        return {"neurons": neurons, "sources": [*merged(sources)], "dt": dt, "synapses": synapses}
 
     @contextmanager
     def _refusing(self, *nodes: int) -> Iterator[None]:

@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from math import fsum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ..checks import Stated
-from ..neurons import LIF
+from ..neurons import LIF, VoltageModel
 from ..slips.asking import confirmed_weight
 from ..variables import excites, further_variables, synaptic_times
-from .nest_kernel import Kernel
+from .nest_kernel import NestKernel
 from .nest_weights import weight_from_nest
 
 
@@ -26,7 +26,7 @@ class ReadNeuron:
     Each step raises a ValueError for what has no counterpart.
     """
 
-    def __init__(self, kernel: Kernel, node: int) -> None:
+    def __init__(self, kernel: NestKernel, node: int) -> None:
         self._model, self._status, self._dt = kernel.model[node], kernel.status[node], kernel.dt
         self._cell = LIF.from_nest(kernel.node(node))
         self._current = 0.0  # pA
@@ -51,7 +51,7 @@ class ReadNeuron:
             self._events[total > 0] = event
         return event
 
-    def neuron(self) -> Any:
+    def neuron(self) -> VoltageModel:
         """The neuron, once all its input has been seen."""
         cell = self._cell
         drive = cell.drive + self._current * cell.tau_m / self._status["C_m"]
@@ -68,7 +68,7 @@ class ReadNeuron:
             ) from None
         return cell
 
-    def _tau_syn(self) -> Any:
+    def _tau_syn(self) -> float | tuple[float, float]:
         """NEST chooses a conductance's time by the weight's sign, and we by the reversal."""
         nests, ours = synaptic_times(self._cell), dict[bool, float]()
         for is_positive, (weight, reversal) in self._events.items():

@@ -3,11 +3,17 @@
 import math
 import sys
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeGuard
 
 from ..adaptation import Adaptation
 from ..checks import Stated, number
 from ..slips.asking import is_doubtful_drive
+
+if TYPE_CHECKING:
+    from nest import NodeCollection
+
+#: What NEST tells of a node, a connection or a model: its parameters by their names.
+Status = dict[str, Any]
 
 TICS_PER_MS = 1000
 
@@ -20,7 +26,7 @@ _ADEX = {
     **{"V_th": -50.4, "V_peak": 0.0, "Delta_T": 2.0, "tau_w": 144.0, "a": 4.0, "b": 80.5},
 }
 # Each model's parameters, with the values that NEST ships with.
-_DEFAULTS: dict[str, dict[str, Any]] = {
+_DEFAULTS: dict[str, Status] = {
     "iaf_psc_delta": {"tau_m": 10.0, **_SHARED, "V_min": None},
     "iaf_psc_exp": {"tau_m": 10.0, **_SHARED, **_FILTERS},
     "iaf_psc_alpha": {"tau_m": 10.0, **_SHARED, **_FILTERS, "V_min": None},
@@ -50,7 +56,7 @@ _OTHERS = {
 }
 
 
-def neuron_fields(given: Any, usual_model: str) -> dict[str, Any]:
+def neuron_fields(given: object, usual_model: str) -> dict[str, Any]:
     """The fields of the neuron that steps as the given node, or a node with given parameters.
 
     Parameters that name no model are those of `usual_model`. Only an `EIF` has a ``delta_t``.
@@ -67,7 +73,7 @@ def neuron_fields(given: Any, usual_model: str) -> dict[str, Any]:
             raise ValueError(f"{flag}=True cannot be expressed: {reason}. Set it to False.")
     if status.get("delta"):
         raise ValueError("delta makes the threshold stochastic, which cannot be expressed: set 0.")
-    values: dict[str, Any] = _DEFAULTS[model] | status
+    values = _DEFAULTS[model] | status
     capacitance = _plain(values, "C_m", "pF", above=0)
     tau_m = (
         values["tau_m"] if "tau_m" in values else capacitance / _plain(values, "g_L", "nS", above=0)
@@ -105,29 +111,29 @@ def neuron_fields(given: Any, usual_model: str) -> dict[str, Any]:
     return fields
 
 
-def in_whole_tics(time: float, given: Any) -> float:
+def in_whole_tics(time: float, given: object) -> float:
     """`time` (ms) as NEST holds it: in the running kernel's tics, or in those it ships with."""
     is_in_kernel = is_node(given) or _copied_defaults(_status(given))
     tics = sys.modules["nest"].tics_per_ms if is_in_kernel else TICS_PER_MS
     return math.floor(time * tics + 0.5) / tics
 
 
-def nest_names(keys: Iterable[Any]) -> list[str]:
+def nest_names(keys: Iterable[str]) -> list[str]:
     """Those of `keys` that only NEST uses."""
     names = {"V_m"}.union(*_DEFAULTS.values()) - {"tau_m", "t_ref"}
     return [key for key in keys if key in names]
 
 
-def is_node(given: Any) -> bool:
+def is_node(given: object) -> "TypeGuard[NodeCollection]":
     """Whether it is a NodeCollection. Whoever holds one has loaded NEST."""
     return type(given).__name__ == "NodeCollection"
 
 
-def _plain(values: dict[str, Any], name: str, unit: str, **bounds: float) -> float:
+def _plain(values: Status, name: str, unit: str, **bounds: float) -> float:
     return number(f"{name} (a plain number in {unit})", values[name], "", **bounds)
 
 
-def _status(given: Any) -> dict[str, Any]:
+def _status(given: object) -> Status:
     if is_node(given):
         given = [node.get() for node in given]
     if isinstance(given, list | tuple):
@@ -142,7 +148,7 @@ def _status(given: Any) -> dict[str, Any]:
     return dict(given)
 
 
-def _copied_defaults(status: dict[str, Any]) -> dict[str, Any]:
+def _copied_defaults(status: Status) -> Status:
     """The parameters that the running kernel holds for a model that CopyModel may have made."""
     model, nest = str(status.get("model")), sys.modules.get("nest")
     if model in _DEFAULTS or "type_id" in status or nest is None or model not in nest.node_models:
@@ -150,7 +156,7 @@ def _copied_defaults(status: dict[str, Any]) -> dict[str, Any]:
     return nest.GetDefaults(model)
 
 
-def _checked_model(status: dict[str, Any], original: str | None, usual: str) -> str:
+def _checked_model(status: Status, original: str | None, usual: str) -> str:
     model = str(original or status.get("type_id", status.get("model", usual)))
     if model not in _DEFAULTS:
         raise ValueError(f"model={model!r} cannot be read: choose from {', '.join(_DEFAULTS)}.")

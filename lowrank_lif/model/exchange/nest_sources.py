@@ -9,7 +9,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import product
 from math import prod
-from typing import Any
 
 import numpy as np
 
@@ -46,8 +45,10 @@ def mip_sources(
         return [MIP(rate, weight, targets, p_copy, reversal)]
     alike = Counter(trains)
     if len(alike) == 1 and len(set(joined.values())) == 1:
-        weight, targets, reversal = _fields(joined)
-        volleys = Poisson.volleys(rate, weight, len(trains), p_copy, targets, reversal)
+        ((weight, reversal),) = set(joined.values())
+        volleys = Poisson.volleys(rate, weight, len(trains), p_copy, tuple(joined), reversal)
+        if not isinstance(volleys.weight, Discrete):  # No volley has a spike.
+            return [volleys]
         sizes = [confirmed_weight(x, reversal is None) for x in volleys.weight.amplitudes]
         return [replace(volleys, weight=Discrete(sizes, volleys.weight.probabilities))]
     return _by_copies(rate, p_copy, alike, neurons)
@@ -90,7 +91,9 @@ def _events(train: Train, neurons: Neurons) -> dict[int, Event]:
     return {target: event for target, event in events.items() if event.weight}
 
 
-def _fields(events: dict[int, Event]) -> tuple[Any, tuple[int, ...], float | None]:
+def _fields(
+    events: dict[int, Event],
+) -> tuple[float | tuple[float, ...], tuple[int, ...], float | None]:
     """A source's weight, targets and reversal."""
     weights, reversals = zip(*events.values(), strict=True)
     if len(set(reversals)) > 1:

@@ -7,13 +7,12 @@ excitatory and the inhibitory synapse, also of a conductance.
 
 from collections.abc import Mapping
 from math import e, expm1, log1p
-from typing import Any
 
 from ..checks import Stated
 
 
 def weight_to_nest(
-    model: str, parameters: Mapping[str, Any], weight: float, excites: bool
+    model: str, parameters: Mapping[str, float], weight: float, excites: bool
 ) -> float:
     """NEST's weight for one of ours, which goes to the excitatory synapse or to the other."""
     if model.endswith("delta"):
@@ -23,7 +22,7 @@ def weight_to_nest(
 
 
 def weight_from_nest(
-    model: str, parameters: Mapping[str, Any], weight: float
+    model: str, parameters: Mapping[str, float], weight: float
 ) -> tuple[float, float | None]:
     """Our weight and reversal for one of NEST's."""
     if model.endswith("delta"):
@@ -34,7 +33,7 @@ def weight_from_nest(
     return charge, None
 
 
-def _area(model: str, parameters: Mapping[str, Any], excites: bool) -> float:
+def _area(model: str, parameters: Mapping[str, float], excites: bool) -> float:
     """The integral (ms) of a synapse's response, whose peak is 1."""
     tau = parameters["tau_syn_ex" if excites else "tau_syn_in"]
     return tau * (e if model.endswith("alpha") else 1.0)

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..._units import Unit
 from ..adaptation import Adaptation
@@ -44,7 +45,7 @@ _STATED_UNITS: dict[str, Unit] = {
 }
 
 
-def write(population: PopulationBase, *, placeholders: bool = False) -> dict[str, Any]:
+def write(population: PopulationBase, *, placeholders: bool = False) -> dict[str, object]:
     """A population as a dict of plain values.
 
     A custom function or distribution is refused, or with `placeholders` written as a name and a few
@@ -60,12 +61,12 @@ def write(population: PopulationBase, *, placeholders: bool = False) -> dict[str
     }
 
 
-def read(data: Any, custom: Mapping[str, Any] | None = None) -> dict[str, Any]:
+def read(data: object, custom: Mapping[str, object] | None = None) -> dict[str, Any]:
     """The keyword arguments of the `Population` that `data` describes.
 
     `custom` maps the name of each placeholder to its function or distribution.
     """
-    _check_keys(
+    data = _check_keys(
         data, "The population", required=["neurons"], optional=["sources", "dt", "synapses"]
     )
     fields = {"dt": _read_value("dt", data["dt"], "dt", {})} if "dt" in data else {}
@@ -80,17 +81,17 @@ def read(data: Any, custom: Mapping[str, Any] | None = None) -> dict[str, Any]:
     return fields
 
 
-def write_part(part: object) -> dict[str, Any]:
+def write_part(part: object) -> dict[str, object]:
     """A neuron, a source, a synapse, an amplitude or an adaptation as a dict of plain values."""
     return _Writer(placeholders=False).entry(part, "value")
 
 
-def read_part(data: Mapping[str, Any]) -> object:
+def read_part(data: Mapping[str, object]) -> object:
     """That of which `write_part` made `data`."""
     return _read_entry(data, "value", _CLASSES, {})
 
 
-def parse_json(source: str | bytes | os.PathLike[str] | IO[Any]) -> Any:
+def parse_json(source: str | bytes | os.PathLike[str] | IO[str] | IO[bytes]) -> Any:
     """The content of JSON text, or of a file of it, with or without a byte-order mark."""
     if isinstance(source, str) and os.path.isfile(source):
         source = Path(source)
@@ -108,7 +109,7 @@ def parse_json(source: str | bytes | os.PathLike[str] | IO[Any]) -> Any:
         raise ValueError(f"{shown or reprlib.repr(source)} is not valid JSON: {error}.") from None
 
 
-def _read(source: Any) -> str | bytes:
+def _read(source: object) -> str | bytes:
     # The bytes say how they are encoded, where open() without an encoding only guesses.
     if isinstance(source, io.TextIOWrapper) and source.seekable() and source.tell() == 0:
         source = source.buffer
@@ -118,8 +119,8 @@ def _read(source: Any) -> str | bytes:
     return text
 
 
-def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    found: dict[str, Any] = {}
+def _without_repeats(pairs: list[tuple[str, object]]) -> dict[str, object]:
+    found: dict[str, object] = {}
     for key, value in pairs:
         if key in found:
             raise ValueError(f"The key {key!r} appears twice in one JSON object: keep one.")
@@ -130,9 +131,9 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 class _Writer:
     def __init__(self, placeholders: bool) -> None:
         self.placeholders = placeholders
-        self.named: dict[str, Any] = {}
+        self.named: dict[str, object] = {}
 
-    def entry(self, item: Any, where: str) -> dict[str, Any]:
+    def entry(self, item: Any, where: str) -> dict[str, object]:
         if type(item) not in _CLASSES:
             raise TypeError(f"{where} is of your own class {type(item).__name__}: use pickle.")
         return {"type": type(item).__name__} | {
@@ -141,7 +142,7 @@ class _Writer:
             if field.name not in _OPTIONAL or getattr(item, field.name) != field.default
         }
 
-    def value(self, owner: Any, name: str, where: str) -> Any:
+    def value(self, owner: object, name: str, where: str) -> object:
         value = getattr(owner, name)
         if isinstance(value, tuple):
             return [_with_unit(item, name) for item in value]
@@ -154,7 +155,7 @@ class _Writer:
             return self.entry(value, where)
         return _with_unit(value, name)
 
-    def placeholder(self, owner: Any, field: str, where: str) -> dict[str, Any]:
+    def placeholder(self, owner: object, field: str, where: str) -> dict[str, object]:
         value = getattr(owner, field)
         if not self.placeholders:
             raise TypeError(
@@ -172,7 +173,7 @@ class _Writer:
         return {"type": "custom", "name": name, "fingerprint": _fingerprint(owner)}
 
 
-def _with_unit(value: Any, name: str) -> Any:
+def _with_unit(value: object, name: str) -> object:
     if name == "v_th" and value == math.inf:  # JSON has no such number
         return "inf"
     if isinstance(value, Stated):
@@ -180,22 +181,27 @@ def _with_unit(value: Any, name: str) -> Any:
     return value
 
 
-def _fingerprint(owner: Any) -> list[float]:
+def _fingerprint(owner: object) -> list[float]:
     """A few numbers that tell one custom function or distribution from another."""
-    values: Any
+    values: ArrayLike
     if isinstance(owner, Neuron):
         span = (owner.v_th if owner.v_th < math.inf else owner._usual_top) - owner.v_reset
         values = owner._drift(owner.v_reset + span * np.linspace(0, 1, 12) ** 0.9)
     elif isinstance(owner, MarkovNeuron):
         values = owner._sketch  # other input than 0 may lie outside what it is written for
     else:
-        values = owner._amplitude._table(12)[0] if owner._amplitude else []
+        values = (
+            owner._amplitude._table(12)[0]
+            if isinstance(owner, Poisson | MIP) and owner._amplitude
+            else []
+        )
     return np.nan_to_num(values).tolist()
 
 
 def _check_keys(
-    data: Any, where: str, required: Iterable[str], optional: Iterable[str] = ()
-) -> None:
+    data: object, where: str, required: Iterable[str], optional: Iterable[str] = ()
+) -> Mapping[str, object]:
+    """Return `data`, if it is a mapping with the `required` keys and no unknown ones."""
     if not isinstance(data, Mapping):
         raise TypeError(f"{where} must be a dict (a JSON object), not {reprlib.repr(data)}.")
     known = [*required, *optional]
@@ -206,9 +212,12 @@ def _check_keys(
         )
     if missing := [key for key in required if key not in data]:
         raise ValueError(f"{where} lacks {', '.join(missing)}.")
+    return data
 
 
-def _read_entry(data: Any, where: str, classes: tuple[type, ...], custom: Mapping[str, Any]) -> Any:
+def _read_entry(
+    data: object, where: str, classes: tuple[type, ...], custom: Mapping[str, object]
+) -> object:
     names = [cls.__name__ for cls in classes]
     tag = data.get("type", names[0]) if isinstance(data, Mapping) else names[0]
     cls = {_folded(name): cls for name, cls in zip(names, classes, strict=True)}.get(_folded(tag))
@@ -216,7 +225,9 @@ def _read_entry(data: Any, where: str, classes: tuple[type, ...], custom: Mappin
         raise ValueError(f"{where} has type={tag!r}: choose from {', '.join(names)}.")
     defaults = {field.name: field.default for field in dataclasses.fields(cls)}
     required = [name for name, default in defaults.items() if default is dataclasses.MISSING]
-    _check_keys(data, where, required, ["type", *(key for key in defaults if key not in required)])
+    data = _check_keys(
+        data, where, required, ["type", *(key for key in defaults if key not in required)]
+    )
     fields = {
         name: _read_value(name, value, f"{where}.{name}", custom)
         for name, value in data.items()
@@ -239,7 +250,7 @@ def _folded(tag: object) -> str:
     return re.sub(r"[\s_-]", "", str(tag)).casefold()
 
 
-def _check_fingerprint(built: Any, placeholder: Mapping[str, Any], where: str) -> None:
+def _check_fingerprint(built: object, placeholder: Mapping[str, object], where: str) -> None:
     saved = numbers(f"{where}'s fingerprint", placeholder["fingerprint"], "")
     found = np.array(_fingerprint(built))
     if saved.shape != found.shape or not np.allclose(saved, found, rtol=1e-6, atol=1e-9):
@@ -249,7 +260,7 @@ def _check_fingerprint(built: Any, placeholder: Mapping[str, Any], where: str) -
         )
 
 
-def _read_value(name: str, value: Any, where: str, custom: Mapping[str, Any]) -> Any:
+def _read_value(name: str, value: object, where: str, custom: Mapping[str, object]) -> object:
     if name == "v_th" and isinstance(value, str) and value == "inf":
         return math.inf
     if name in ("targets", "spiking") and isinstance(value, list):  # JSON does not tell 1.0 from 1
@@ -282,16 +293,16 @@ def _read_value(name: str, value: Any, where: str, custom: Mapping[str, Any]) ->
     return _read_entry(value, where, (Exponential, Discrete), custom)
 
 
-def _read_scipy(data: Mapping[str, Any], where: str) -> Amplitude | None:
+def _read_scipy(data: Mapping[str, object], where: str) -> Amplitude | None:
     from scipy import stats
 
     _check_keys(data, where, ["type", "name", "parameters"])
     family = vars(stats).get(str(data["name"]))
     if not isinstance(family, stats.rv_continuous | stats.rv_discrete):
         raise ValueError(f"{where} has name={data['name']!r}, no distribution of scipy.stats.")
-    _check_keys(data["parameters"], f"{where}.parameters", *parameter_names(family))
+    given = _check_keys(data["parameters"], f"{where}.parameters", *parameter_names(family))
     parameters = {
-        key: float(x) if x in ("inf", "-inf") else number(f"{where}.{key}", x, "")
-        for key, x in data["parameters"].items()
+        key: float(str(x)) if x in ("inf", "-inf") else number(f"{where}.{key}", x, "")
+        for key, x in given.items()
     }
     return from_scipy(family(**parameters), "")

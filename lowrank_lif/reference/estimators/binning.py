@@ -3,7 +3,7 @@
 import math
 import reprlib
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,7 +29,7 @@ class _Binned(NamedTuple):
 
 
 def bin_trials(
-    trials: Sequence[Sequence[Train]], dt: Any, t_start: Any, t_stop: Any
+    trials: Sequence[Sequence[Train]], dt: object, t_start: object, t_stop: object
 ) -> tuple[Recording, Recording]:
     """Return ``trials[trial][neuron]`` in bins of `dt`, and on a grid that keeps the times."""
     width = number("dt", dt, "ms", above=0)
@@ -67,7 +67,9 @@ def _recording(binned: Sequence[_Binned], dt: float, parts: int) -> Recording:
     return Recording(spikes, len(binned), binned[0].steps * parts, dt / parts)
 
 
-def _span(trains: Sequence[Train], t_start: Any, t_stop: Any, dt: float) -> tuple[float, float]:
+def _span(
+    trains: Sequence[Train], t_start: object, t_stop: object, dt: float
+) -> tuple[float, float]:
     """Return the ends of the span: as given, or else as the trains tell them."""
     ends = []
     spans = [x.span for x in trains if x.span and (x.span.is_stated or t_stop is None)]

@@ -3,12 +3,12 @@
 import numpy as np
 
 from ..._resources import check_memory
-from .recording import Estimated, Recording, jackknife
+from .recording import JackknifeEstimate, Recording, jackknife
 
 _TUPLES_AT_ONCE = 2**19
 
 
-def rate(record: Recording, i: int) -> Estimated:
+def rate(record: Recording, i: int) -> JackknifeEstimate:
     """The firing rate in Hz, and its standard error."""
     return jackknife(lambda *sums: _moment(record, 1, *sums), *_sums(record, (i,), 0))
 
@@ -19,7 +19,7 @@ def synchrony(record: Recording, i: int, j: int) -> float:
     return float(pairs.sum() / chances.sum() * 1000 / record.dt)
 
 
-def covariance(record: Recording, i: int, j: int, reach: int) -> Estimated:
+def covariance(record: Recording, i: int, j: int, reach: int) -> JackknifeEstimate:
     """The covariance in Hz² at lags of up to `reach` steps, and its standard error."""
 
     def statistic(*sums: np.ndarray) -> np.ndarray:
@@ -30,7 +30,7 @@ def covariance(record: Recording, i: int, j: int, reach: int) -> Estimated:
     return jackknife(statistic, *(part for group in groups for part in _sums(record, group, reach)))
 
 
-def conditional_rate(record: Recording, i: int, j: int, reach: int) -> Estimated:
+def conditional_rate(record: Recording, i: int, j: int, reach: int) -> JackknifeEstimate:
     """The rate of `i` in Hz at lags of up to `reach` steps from a spike of `j`, and its error."""
 
     def statistic(*sums: np.ndarray) -> np.ndarray:
@@ -41,12 +41,12 @@ def conditional_rate(record: Recording, i: int, j: int, reach: int) -> Estimated
     return jackknife(statistic, *(part for group in groups for part in _sums(record, group, reach)))
 
 
-def third_moment(record: Recording, neurons: tuple[int, ...], reach: int) -> Estimated:
+def third_moment(record: Recording, neurons: tuple[int, ...], reach: int) -> JackknifeEstimate:
     """The third moment in Hz³, and its standard error."""
     return jackknife(lambda *sums: _moment(record, 3, *sums), *_sums(record, neurons, reach))
 
 
-def third_cumulant(record: Recording, neurons: tuple[int, ...], reach: int) -> Estimated:
+def third_cumulant(record: Recording, neurons: tuple[int, ...], reach: int) -> JackknifeEstimate:
     """The third cumulant in Hz³, and its standard error."""
 
     def statistic(*sums: np.ndarray) -> np.ndarray:

@@ -6,10 +6,10 @@ import numpy as np
 import scipy.sparse
 
 from ..._resources import check_memory
-from .recording import Estimated, Recording, jackknife
+from .recording import JackknifeEstimate, Recording, jackknife
 
 
-def correlation(record: Recording, i: int, j: int, width: int) -> Estimated:
+def correlation(record: Recording, i: int, j: int, width: int) -> JackknifeEstimate:
     """The correlation of counts in `width` steps, and its standard error."""
 
     def statistic(n: np.ndarray, *sums: np.ndarray) -> np.ndarray:
@@ -22,7 +22,7 @@ def correlation(record: Recording, i: int, j: int, width: int) -> Estimated:
     return jackknife(statistic, _windows(record, width), *(record.per_block(*t) for t in terms))
 
 
-def correlation_matrix(record: Recording, width: int) -> Estimated:
+def correlation_matrix(record: Recording, width: int) -> JackknifeEstimate:
     """The correlation of counts in `width` steps for every pair, and the standard errors."""
 
     def statistic(n: np.ndarray, x: np.ndarray, xy: np.ndarray) -> np.ndarray:
@@ -41,14 +41,14 @@ def correlation_matrix(record: Recording, width: int) -> Estimated:
     return jackknife(statistic, _windows(record, width), sums, products)
 
 
-def fano_factor(record: Recording, i: int, width: int) -> Estimated:
+def fano_factor(record: Recording, i: int, width: int) -> JackknifeEstimate:
     """The variance of the count in `width` steps over its mean, and the standard error."""
     at, x = _counts(record, (i,), width)
     sums = _windows(record, width), record.per_block(at, x), record.per_block(at, x**2)
     return jackknife(lambda n, x, xx: (xx - x * x / n) / (n - 1) / (x / n), *sums)
 
 
-def distribution(record: Recording, neurons: tuple[int, ...], width: int) -> Estimated:
+def distribution(record: Recording, neurons: tuple[int, ...], width: int) -> JackknifeEstimate:
     """P(the neurons fire k spikes in all in `width` steps), and the standard errors."""
     at, counts = _counts(record, neurons, width)
     found = record.histogram(at, counts, counts.max(initial=0) + 1)
@@ -77,6 +77,9 @@ class _BlockProducts:
     def __init__(self, counts: scipy.sparse.csr_array, cuts: np.ndarray) -> None:
         self._counts, self._cuts = counts, cuts
 
+    def __len__(self) -> int:
+        return len(self._cuts) - 1
+
     def __getitem__(self, block: int) -> np.ndarray:
         rows = self._counts[self._cuts[block] : self._cuts[block + 1]]
         if rows.nnz > 0.05 * rows.shape[0] * rows.shape[1]:  # BLAS is then the faster
@@ -85,4 +88,4 @@ class _BlockProducts:
         return (rows.T @ rows).toarray()
 
     def sum(self, axis: int) -> np.ndarray:
-        return reduce(np.add, (self[block] for block in range(len(self._cuts) - 1)))
+        return reduce(np.add, (self[block] for block in range(len(self))))

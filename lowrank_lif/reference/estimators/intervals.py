@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._resources import check_memory
-from .recording import Estimated, Recording, jackknife
+from .recording import JackknifeEstimate, Recording, jackknife
 
 
-class _Intervals(NamedTuple):
+class _ObservedIntervals(NamedTuple):
     ends: np.ndarray  # of the short intervals
     lengths: np.ndarray
     long: np.ndarray  # per block, the spikes that end a long silence
@@ -22,10 +22,10 @@ class _Intervals(NamedTuple):
     horizon: int
 
 
-def cv(record: Recording, i: int) -> Estimated:
+def cv(record: Recording, i: int) -> JackknifeEstimate:
     """The coefficient of variation and its standard error; NaN with fewer than three spikes."""
     if len(record.spikes[i]) < 3:
-        return Estimated(np.array(np.nan), np.array(np.nan))
+        return JackknifeEstimate(np.array(np.nan), np.array(np.nan))
     found = _collect(record, i)
     weights = 1 / (record.steps - found.lengths)
     # Moments about a typical interval keep the variance of regular firing clear of round-off.
@@ -46,10 +46,10 @@ def cv(record: Recording, i: int) -> Estimated:
         # scatter: count the effect of one more.
         one_more = short.sum(axis=0) + (-centre) ** np.arange(3) / record.steps
         error = np.hypot(error, statistic(one_more, found.long.sum(), found.waited.sum()) - value)
-    return Estimated(value, error, deviations)
+    return JackknifeEstimate(value, error, deviations)
 
 
-def density(record: Recording, i: int, longest: int | None, width: int) -> Estimated:
+def density(record: Recording, i: int, longest: int | None, width: int) -> JackknifeEstimate:
     """That (1/ms) of intervals of k bins of `width` steps, from 1 to `longest` or the longest seen.
 
     An interval goes to the nearest bin, and to two by halves if it lies between them.
@@ -65,7 +65,7 @@ def density(record: Recording, i: int, longest: int | None, width: int) -> Estim
     return jackknife(lambda short, long: short[shown] / (short.sum() + long) / span, short, long)
 
 
-def _collect(record: Recording, i: int) -> _Intervals:
+def _collect(record: Recording, i: int) -> _ObservedIntervals:
     spikes, steps, horizon = record.spikes[i], record.steps, record.steps // 2
     trial, step = np.divmod(spikes, steps)
     first = np.diff(trial, prepend=-1) > 0
@@ -78,4 +78,6 @@ def _collect(record: Recording, i: int) -> _Intervals:
     trial_ends = np.arange(1, record.trials + 1) * steps - 1
     waited = record.per_block(spikes[long], ages[long] - horizon)
     waited += record.per_block(trial_ends, np.maximum(steps - 1 - last - horizon, 0))
-    return _Intervals(spikes[short], ages[short], record.per_block(spikes[long]), waited, horizon)
+    return _ObservedIntervals(
+        spikes[short], ages[short], record.per_block(spikes[long]), waited, horizon
+    )

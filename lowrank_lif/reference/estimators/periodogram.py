@@ -8,12 +8,14 @@ import numpy as np
 import scipy.sparse
 
 from ..._resources import check_memory
-from .recording import Estimated, Recording, jackknife
+from .recording import JackknifeEstimate, Recording, jackknife
 
 _ENTRIES_AT_ONCE = 2**21
 
 
-def spectrum(record: Recording, i: int, j: int, frequencies: np.ndarray, length: int) -> Estimated:
+def spectrum(
+    record: Recording, i: int, j: int, frequencies: np.ndarray, length: int
+) -> JackknifeEstimate:
     """The cross spectrum in Hz, from Hann segments of an even `length` that overlap by half."""
     job = f"A spectrum at {len(frequencies)} frequencies"
     check_memory(64.0 * record.blocks * len(frequencies), job, "Ask for fewer.")

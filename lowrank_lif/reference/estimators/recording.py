@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
 from ...results.classes import Estimate, Result
-from ...results.scatter import Estimates, Scatter, with_scatter
+from ...results.scatter import ArrayWithScatter, Scatter, with_scatter
 
 R = TypeVar("R", bound=Result)
 
@@ -17,7 +17,7 @@ _BLOCKS = 32
 _MOST_DEVIATING = 100_000
 
 
-class Estimated(NamedTuple):
+class JackknifeEstimate(NamedTuple):
     """Values, with the two parts of their `Scatter`."""
 
     values: np.ndarray
@@ -35,12 +35,12 @@ class Estimated(NamedTuple):
         )
 
 
-def one_for_each(found: list[Estimated]) -> np.ndarray:
+def one_for_each(found: list[JackknifeEstimate]) -> np.ndarray:
     """Return single values as an array, whose entries know their scatter."""
     blocks = max((len(x.deviations) for x in found if x.deviations is not None), default=1)
     columns = [np.full(blocks, np.nan) if x.deviations is None else x.deviations for x in found]
     scatter = Scatter(np.array([x.error for x in found]), np.transpose(columns))
-    return with_scatter(np.array([x.values for x in found]).view(Estimates), scatter)
+    return with_scatter(np.array([x.values for x in found]).view(ArrayWithScatter), scatter)
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +96,17 @@ class Recording:
         return np.diff(trial * room + np.clip(step - before, 0, room), axis=0)
 
 
-def jackknife(statistic: Callable[..., np.ndarray], *sums: Any) -> Estimated:
+class BlockSums(Protocol):
+    """Stands for an array (block, ...) that would be too large to hold."""
+
+    def __len__(self) -> int: ...
+    def __getitem__(self, block: int, /) -> np.ndarray: ...
+    def sum(self, axis: int) -> np.ndarray: ...
+
+
+def jackknife(
+    statistic: Callable[..., np.ndarray], *sums: np.ndarray | BlockSums
+) -> JackknifeEstimate:
     """`statistic` of the totals of `sums` (block, ...), and its standard error.
 
     Either is NaN where the data do not define it. The error of a complex value is that of its real
@@ -117,7 +127,7 @@ def jackknife(statistic: Callable[..., np.ndarray], *sums: Any) -> Estimated:
         variance = (second - np.abs(first) ** 2 / blocks) * (blocks - 1) / blocks
         error = np.sqrt(np.maximum(variance, 0.0)) + (0.0 if blocks > 1 else np.nan)
         if not changes:
-            return Estimated(value, error)
-        return Estimated(
+            return JackknifeEstimate(value, error)
+        return JackknifeEstimate(
             value, error, (np.array(changes) - first / blocks) * np.sqrt(1 - 1 / blocks)
         )

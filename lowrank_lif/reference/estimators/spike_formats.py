@@ -41,12 +41,12 @@ class Train(NamedTuple):
 class _Trial(NamedTuple):
     """Each neuron's train as it was given, by label; and the `span` of them all, if it is known."""
 
-    trains: dict[Hashable, Any]
+    trains: dict[Hashable, object]
     span: Span | None
     has_own_order: bool
 
 
-def read_trials(trials: Any, neurons: Any) -> tuple[tuple[Hashable, ...], list[list[Train]]]:
+def read_trials(trials: object, neurons: object) -> tuple[tuple[Hashable, ...], list[list[Train]]]:
     """Return the neurons' labels, and their trains by ``[trial][neuron]``."""
     given = _listed("trials", trials)
     read = [_trial(trains, neurons is not None) for trains in given]
@@ -62,8 +62,10 @@ def read_trials(trials: Any, neurons: Any) -> tuple[tuple[Hashable, ...], list[l
         raise ValueError("trains is empty: give at least one, or name silent ones with neurons=.")
     elif read[0].has_own_order and len(read[0].trains) == len(known):
         labels = known
+    elif all(isinstance(label, Integral) for label in known):
+        labels = np.sort(np.array(known, object)).tolist()
     else:
-        labels = sorted(known) if all(isinstance(label, Integral) for label in known) else known
+        labels = known
     found = [[_train(f"trains[{k!r}]", x.trains.get(k, []), x.span) for k in labels] for x in read]
     return tuple(labels), found
 
@@ -81,7 +83,7 @@ def precise_time(name: str, given: Any) -> float:
     return found.item()
 
 
-def _listed(name: str, given: Any) -> list[Any]:
+def _listed(name: str, given: object) -> list[object]:
     if isinstance(given, str | Mapping) or not isinstance(given, Iterable):
         raise TypeError(f"{name} must be a list, not {reprlib.repr(given)}.")
     if not (found := list(given)):
@@ -89,17 +91,18 @@ def _listed(name: str, given: Any) -> list[Any]:
     return found
 
 
-def _is_list(trains: Any) -> bool:
+def _is_list(trains: object) -> bool:
     return not (_is_events(trains) or is_monitor(trains) or hasattr(trains, "keys"))
 
 
-def _is_events(trains: Any) -> bool:
+def _is_events(trains: object) -> bool:
     return is_node(trains) or is_table(trains)
 
 
-def _trial(trains: Any, is_picked: bool) -> _Trial:
+def _trial(trains: object, is_picked: bool) -> _Trial:
     """Read one trial. `is_picked` tells whether the user names neurons by their labels."""
     span, has_own_order = None, False
+    labelled: Mapping[Hashable, object]
     if is_node(trains):
         events, span = read_recorder(trains)
         labelled = split_table(events)
@@ -118,7 +121,7 @@ def _trial(trains: Any, is_picked: bool) -> _Trial:
     return _Trial({_plain(k): train for k, train in labelled.items()}, span, has_own_order)
 
 
-def _index(trains: Any, is_picked: bool) -> list[Hashable]:
+def _index(trains: object, is_picked: bool) -> list[Hashable]:
     """Return the index of a pandas Series, if it tells the trains apart."""
     labels = list(trains.keys()) if hasattr(trains, "keys") else []
     if len(set(labels)) == len(labels):
@@ -131,12 +134,12 @@ def _index(trains: Any, is_picked: bool) -> list[Hashable]:
     return []
 
 
-def _plain(label: Any) -> Any:
+def _plain(label: object) -> object:
     label = label.item() if isinstance(label, np.generic) else label
     return int(label) if isinstance(label, float) and label.is_integer() else label
 
 
-def _labels(neurons: Any, known: list[Any], may_be_silent: bool) -> list[Any]:
+def _labels(neurons: object, known: list[object], may_be_silent: bool) -> list[object]:
     labels = list(
         map(_plain, neurons.tolist() if is_node(neurons) else _listed("neurons", neurons))
     )

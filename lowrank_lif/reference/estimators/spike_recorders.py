@@ -6,9 +6,14 @@ None of these tools is imported here: whoever holds one of their objects has loa
 import reprlib
 import sys
 from collections.abc import Hashable, Iterable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+
+if TYPE_CHECKING:
+    from brian2 import SpikeMonitor
+    from nest import NodeCollection
+    from pynapple import IntervalSet, Ts, TsGroup
 
 
 class Span(NamedTuple):
@@ -23,7 +28,7 @@ class Span(NamedTuple):
     is_stated: bool = True
 
 
-def read_recorder(recorder: Any) -> tuple[dict[str, np.ndarray], Span]:
+def read_recorder(recorder: "NodeCollection") -> tuple[dict[str, np.ndarray], Span]:
     """Return the events of a NEST spike_recorder, in ms, and its span up to the kernel's time."""
     nest = sys.modules["nest"]
     status = recorder.get() if len(recorder) == 1 else {}
@@ -46,12 +51,12 @@ def read_recorder(recorder: Any) -> tuple[dict[str, np.ndarray], Span]:
     return events, Span(start, stop)
 
 
-def is_monitor(given: Any) -> bool:
+def is_monitor(given: object) -> bool:
     """Tell whether `given` is a SpikeMonitor of Brian 2."""
     return "brian2" in sys.modules and isinstance(given, sys.modules["brian2"].SpikeMonitor)
 
 
-def read_monitor(monitor: Any) -> tuple[dict[Hashable, Any], Span | None]:
+def read_monitor(monitor: "SpikeMonitor") -> tuple[dict[Hashable, np.ndarray], Span | None]:
     """Return the trains of all its neurons, and the span from 0 to the time of its clock."""
     if not monitor.record:
         raise ValueError("This SpikeMonitor has only counted spikes: give it record=True.")
@@ -61,24 +66,24 @@ def read_monitor(monitor: Any) -> tuple[dict[Hashable, Any], Span | None]:
     return monitor.spike_trains(), Span(0.0, 1000 * now, is_stated=False) if is_current else None
 
 
-def is_pynapple(given: Any) -> bool:
+def is_pynapple(given: object) -> bool:
     """Tell whether `given` is a time series of pynapple, or a TsGroup of them."""
     return "pynapple" in sys.modules and hasattr(given, "time_support")
 
 
-def read_group(group: Any) -> tuple[dict[Hashable, Any], Span | None]:
+def read_group(group: "TsGroup") -> tuple[dict[Hashable, np.ndarray], Span | None]:
     """Return the trains of a TsGroup in ms, and its time support."""
     trains = {label: 1000 * np.asarray(train.t) for label, train in group.items()}
     return trains, _support(group.time_support, group.values())
 
 
-def read_series(series: Any) -> tuple[np.ndarray, Span | None]:
+def read_series(series: "Ts") -> tuple[np.ndarray, Span | None]:
     """Return the times of a Ts or Tsd in ms, and its time support if the user gave one."""
     span = _support(series.time_support, [series])
     return 1000 * np.asarray(series.t), span if span and span.is_stated else None
 
 
-def _support(support: Any, trains: Iterable[Any]) -> Span | None:
+def _support(support: "IntervalSet", trains: Iterable["Ts"]) -> Span | None:
     ends = np.asarray(support.values)  # seconds, one row an epoch
     if not ends.size:
         return None

@@ -27,7 +27,7 @@ def is_table(given: Any) -> bool:
     return not has_units(senders) and np.asarray(senders).dtype.kind in "iu"
 
 
-def split_table(table: Any) -> dict[Hashable, Any]:
+def split_table(table: Any) -> dict[Hashable, np.ndarray]:
     """Return the times of each sender, with the senders ascending."""
     columns = _columns(table)
     if not columns.keys().isdisjoint(_STEPS):
@@ -63,11 +63,11 @@ def flat_column(values: np.ndarray) -> np.ndarray:
     return values.reshape(-1) if is_column else values
 
 
-def _is_frame(given: Any) -> bool:
+def _is_frame(given: object) -> bool:
     return hasattr(given, "columns")
 
 
-def _columns(given: Any) -> dict[str, Any]:
+def _columns(given: Any) -> dict[str, Hashable]:
     """Return the names of a table's columns, by their spelling without case and blanks."""
     if isinstance(given, np.ndarray):
         names = given.dtype.names or ()

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from functools import cached_property
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -25,8 +25,11 @@ from ...results.classes import (
 )
 from . import coincidences, counts, intervals, periodogram
 from .binning import bin_trials
-from .recording import Estimated, Recording, one_for_each
+from .recording import JackknifeEstimate, Recording, one_for_each
 from .spike_formats import read_trials
+
+if TYPE_CHECKING:
+    from neo import SpikeTrain
 
 _SEGMENT = 1000.0  # ms; far longer than neurons usually remember
 _LEAST_SEGMENTS = 16  # fewer would bias the lowest frequencies, as the mean rate is taken out
@@ -69,28 +72,28 @@ class SpikeTrains:
 
     # A simulation's spikes lie on its steps, and its neurons go by their positions.
     _finer: Recording | None = None
-    _labels: tuple[Any, ...] | None = None
+    _labels: tuple[Hashable, ...] | None = None
 
     def __init__(
         self,
-        trains: Any,
+        trains: object,
         *,
         dt: float,
         t_start: float | None = None,
         t_stop: float | None = None,
-        neurons: Iterable[Any] | None = None,
+        neurons: Iterable[object] | None = None,
     ) -> None:
         self._read([trains], dt, t_start, t_stop, neurons)
 
     @classmethod
     def from_trials(
         cls,
-        trials: Iterable[Any],
+        trials: Iterable[object],
         *,
         dt: float,
         t_start: float | None = None,
         t_stop: float | None = None,
-        neurons: Iterable[Any] | None = None,
+        neurons: Iterable[object] | None = None,
     ) -> Self:
         """Pool trials of one length, each as `SpikeTrains` takes it and as `to_neo` returns it."""
         pooled = cls.__new__(cls)
@@ -98,7 +101,14 @@ class SpikeTrains:
         return pooled
 
     @status("SpikeTrains")
-    def _read(self, trials: Any, dt: Any, t_start: Any, t_stop: Any, neurons: Any) -> None:
+    def _read(
+        self,
+        trials: object,
+        dt: float,
+        t_start: float | None,
+        t_stop: float | None,
+        neurons: object,
+    ) -> None:
         self._labels, found = read_trials(trials, neurons)
         self._record, self._finer = bin_trials(found, dt, t_start, t_stop)
 
@@ -117,7 +127,7 @@ class SpikeTrains:
         return self._record.dt
 
     @property
-    def neurons(self) -> tuple[Any, ...]:
+    def neurons(self) -> tuple[Hashable, ...]:
         """Each neuron's key, sender or position in what was given. Statistics count them from 0."""
         return self._labels or tuple(range(len(self)))
 
@@ -279,7 +289,7 @@ class SpikeTrains:
         cuts = spikes.searchsorted(np.arange(1, self.trials) * steps)
         return np.split(spikes % steps * self.dt, cuts)
 
-    def to_neo(self) -> list[list[Any]]:
+    def to_neo(self) -> list[list[SpikeTrain]]:
         """`spike_times` as ``neo.SpikeTrain`` objects, indexed ``[trial][neuron]``."""
         neo, t_stop = require("neo", "neo"), self.duration / self.trials
         by_trial = zip(*(self.spike_times(i) for i in range(len(self))), strict=True)
@@ -297,11 +307,11 @@ class SpikeTrains:
         return self._finer or self._record
 
     @cached_property
-    def _rates(self) -> list[Estimated]:
+    def _rates(self) -> list[JackknifeEstimate]:
         return [coincidences.rate(self._record, i) for i in range(len(self))]
 
     @cached_property
-    def _cv(self) -> list[Estimated]:
+    def _cv(self) -> list[JackknifeEstimate]:
         return [intervals.cv(self._timing, i) for i in range(len(self))]
 
     def _neurons(self, **given: int) -> tuple[int, ...]:

@@ -9,7 +9,7 @@ import numpy as np
 from ...model.markov import MarkovNeuron
 from ...model.neurons import LIF, firing_margin, refractory_steps
 from ...model.population import Population
-from .flow import Flow
+from .flow import DriftTable
 from .further import FurtherTrials
 from .inputs import Input, combine
 from .markov import MarkovTrials
@@ -69,7 +69,9 @@ class Ensemble:
         for neuron, run in groupby(range(len(neurons)), plain.__getitem__):
             if neuron and not isinstance(neuron, LIF):
                 rows = list(run)
-                self.flows.append((Flow(neuron, dt), self.v[rows[0] : rows[-1] + 1].reshape(-1)))
+                self.flows.append(
+                    (DriftTable(neuron, dt), self.v[rows[0] : rows[-1] + 1].reshape(-1))
+                )
 
     def stagger(self, steps: int) -> None:
         """Hold each neuron at its reset for a random time below `steps`, to spread the phases."""

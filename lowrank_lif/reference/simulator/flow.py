@@ -42,7 +42,7 @@ def integrate(neuron: VoltageModel, voltages: np.ndarray, dt: float) -> np.ndarr
     return result
 
 
-class Flow:
+class DriftTable:
     """`integrate`, interpolated on a fine grid that grows down to wherever the neuron goes.
 
     Voltages are counted from the reset.

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from itertools import pairwise
 from math import exp
-from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -11,7 +10,10 @@ from scipy.special import exprel
 
 from ...model.neurons import LIF, VoltageModel
 from ...model.variables import Variable
-from .flow import Flow
+from .flow import DriftTable
+
+#: One value for all trials, or one for each.
+PerTrial = float | np.ndarray
 
 _INFINITE = 1e4  # mV above threshold: an escape, from which no input brings it back
 _TOLERANCE = 2e-3  # mV, between the orders 2 and 4 of one step; the latter is far closer
@@ -42,7 +44,7 @@ class FurtherTrials:
                 self._adaptation.coupling / variables[0].tau * np.array([1, -neuron.v_rest])
             )
         self._held = scipy.linalg.expm(dt * matrix * (np.arange(len(matrix)) > 0)[:, None])
-        self._free, self._flows = None, dict[float, Flow]()
+        self._free, self._flows = None, dict[float, DriftTable]()
         if isinstance(neuron, LIF) and all(x.reversal is None for x in variables):
             leak = np.zeros_like(matrix)
             leak[0, [0, -1]] = np.array([-1.0, neuron.v_rest + neuron.drive]) / neuron.tau_m
@@ -83,7 +85,7 @@ class FurtherTrials:
         if self._adaptation:
             self.values[0, trials] += self._adaptation.jump
 
-    def _synapses(self, first: np.ndarray, time: float) -> tuple[Any, Any]:
+    def _synapses(self, first: np.ndarray, time: float) -> tuple[PerTrial, PerTrial]:
         """Return a and b of their ``dV/dt = a − b·V``, from the variables' `first` values."""
         a, b = 0.0, 0.0
         for k, (kind, tau, reversal) in enumerate(self._variables):
@@ -97,7 +99,7 @@ class FurtherTrials:
                 )
         return a, b
 
-    def _slopes(self, moving: np.ndarray, synapses: tuple[Any, Any]) -> np.ndarray:
+    def _slopes(self, moving: np.ndarray, synapses: tuple[PerTrial, PerTrial]) -> np.ndarray:
         """Return the derivatives of V and of the adaptation, which are the rows of `moving`."""
         neuron, slopes = self._neuron, np.zeros_like(moving)
         v = np.minimum(moving[0], neuron.v_th + _INFINITE)
@@ -110,7 +112,9 @@ class FurtherTrials:
             slopes[1] = (adaptation.coupling * above_rest - moving[1]) / adaptation.tau
         return slopes
 
-    def _integrated(self, moving: np.ndarray, first: np.ndarray, start: float, end: float) -> Any:
+    def _integrated(
+        self, moving: np.ndarray, first: np.ndarray, start: float, end: float
+    ) -> np.ndarray:
         """Take a Runge–Kutta step; but where that is too rough, as before a spike, split it."""
         h, middle = end - start, self._synapses(first, 0.5 * (start + end))
         a = self._slopes(moving, self._synapses(first, start))
@@ -129,7 +133,7 @@ class FurtherTrials:
         return found
 
     def _split(
-        self, v: np.ndarray, w: Any, first: np.ndarray, start: float, length: float
+        self, v: np.ndarray, w: PerTrial, first: np.ndarray, start: float, length: float
     ) -> tuple[np.ndarray, np.ndarray]:
         """Take turns between the voltage's own drift, from a table, and the linear rest.
 
@@ -137,7 +141,7 @@ class FurtherTrials:
         """
         neuron, h, mean = self._neuron, length / _PARTS, np.zeros(len(v))
         if length not in self._flows:
-            self._flows[length] = Flow(neuron, h)
+            self._flows[length] = DriftTable(neuron, h)
         times = start + h * np.clip(np.arange(_PARTS + 2) - 0.5, 0, _PARTS)
         for part, (early, late) in enumerate(pairwise(times.tolist())):
             if part:

@@ -1,8 +1,9 @@
 """What a simulation returns: spikes, and samples of the voltages."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..._progress import methods_show_progress
 from ..._resources import check_memory
@@ -36,7 +37,7 @@ class Simulation(SpikeTrains):
     def __init__(self, population: Population, record: Recording, samples: Samples) -> None:
         self._population, self._record, self._samples = population, record, samples
 
-    def density(self, *neurons: int, bins: Any = 50) -> Density:
+    def density(self, *neurons: int, bins: ArrayLike = 50) -> Density:
         """The voltage histogram of one neuron (1/mV) or of two (1/mV²), at the bins' centres.
 
         Neurons held at their reset, the step of the spike included, are left out and counted
@@ -71,7 +72,7 @@ class Simulation(SpikeTrains):
             refractory=float(1 - free.mean()),
         )
 
-    def _edges(self, i: int, bins: Any) -> np.ndarray:
+    def _edges(self, i: int, bins: ArrayLike) -> np.ndarray:
         if np.ndim(bins) == 0:
             neuron = self._population.neurons[i]
             lowest = np.fmin.reduce(self._samples.voltages[i], initial=neuron.v_reset)
