@@ -54,19 +54,22 @@ def show_progress(show: bool = True) -> AbstractContextManager[object]:
 @contextmanager
 def status(label: str) -> Iterator[Callable[[str], None]]:
     """Yield a function that sets the text after `label`. This also serves as a decorator."""
-    with _shown(_Activity(label)) as task:
+    with _shown(_ShownTask(label)) as task:
         yield task.report
 
 
 @contextmanager
 def progress_bar(total: float, label: str) -> Iterator[Callable[[float], None]]:
     """Yield a function that adds to the amount done. A `total` of 0 means that it is unknown."""
-    with _shown(_Activity(label, total)) as task:
+    with _shown(_ShownTask(label, total)) as task:
         yield task.advance
 
 
 def with_progress(items: Iterable[T], total: int, label: str) -> Iterator[T]:
-    """Yield `items`, and count them as in `progress_bar`."""
+    """Yield `items`, and count them as in `progress_bar`.
+
+    Use it within a `status`, which ends the line even if a traceback keeps this generator alive.
+    """
     with progress_bar(total, label) as advance:
         for item in items:
             yield item
@@ -103,7 +106,7 @@ def line_erased() -> AbstractContextManager[object]:
 
 
 @dataclass(eq=False)
-class _Activity:
+class _ShownTask:
     """One piece of work, with a count if `total` is given and otherwise with a text."""
 
     label: str
@@ -131,10 +134,10 @@ class _Activity:
 class _LineDrawer(threading.Thread):
     """The thread that draws the tasks of one call, from the outermost to the innermost."""
 
-    def __init__(self, outermost: _Activity) -> None:
+    def __init__(self, outermost: _ShownTask) -> None:
         super().__init__(name="lowrank_lif progress", daemon=True)
         self.outermost = outermost
-        self.nested: list[_Activity] = []
+        self.nested: list[_ShownTask] = []
         self.finished = threading.Event()
         self.is_drawn = False
 
@@ -158,7 +161,8 @@ class _LineDrawer(threading.Thread):
     def _text(self, clock: Callable[[float], str], width: int) -> str:
         elapsed = clock(time.monotonic() - self.outermost.start)
         nested = [task for task in self.nested.copy() if task.text or task.total is not None]
-        tasks = [self.outermost, *nested]
+        is_repeated = nested and nested[0].label == self.outermost.described(clock)
+        tasks = nested if is_repeated else [self.outermost, *nested]
         text = f"[{elapsed}] " + " > ".join(task.described(clock) for task in tasks)
         if len(text) <= width:
             return text
@@ -182,7 +186,7 @@ def _is_watched() -> bool:
 
 
 @contextmanager
-def _shown(task: _Activity) -> Iterator[_Activity]:
+def _shown(task: _ShownTask) -> Iterator[_ShownTask]:
     """Add `task` to this thread's line, or start a line if there is none."""
     line = _thread.line
     if not _is_enabled or _thread.is_silenced or not (line or _is_watched()):

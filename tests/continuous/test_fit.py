@@ -259,7 +259,7 @@ def test_the_picture_has_the_fit_over_the_data(fitted, recording):
 def test_it_shows_its_progress(recording, monkeypatch):
     counted = []
     monkeypatch.setattr(
-        "lowrank_lif._progress._Activity.advance", lambda x, _: counted.append(x.label)
+        "lowrank_lif._progress._ShownTask.advance", lambda x, _: counted.append(x.label)
     )
     ll.fit(build, alone, recording, {"mu": 11.0})
     assert counted.count("evaluations") > 3

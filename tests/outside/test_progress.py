@@ -104,6 +104,15 @@ def test_nested_tasks_share_a_line_whose_labels_give_way_to_the_error(attach):
     assert screen.rows() == [""]
 
 
+def test_a_label_is_not_repeated_and_an_abandoned_loop_does_not_keep_the_line(attach):
+    screen = attach()
+    with status("rates"):
+        next(loop := with_progress(range(2), 2, "rates"))
+        screen.wait_for(r"\] rates 0/2")
+    assert screen.rows() == [""] and not lines()
+    loop.close()
+
+
 def test_a_short_call_writes_nothing(attach, monkeypatch):
     screen = attach()
     monkeypatch.setattr(_progress, "DELAY", 3600.0)
