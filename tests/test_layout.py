@@ -35,12 +35,15 @@ def syntax_of(module):
     return ast.parse(source(module))
 
 
-def imported_by(module, annotations=True):
-    """The package's modules that a file imports, at its top or in a function."""
-    tree, found = syntax_of(module), set()
-    guards = [x for x in tree.body if isinstance(x, ast.If) and "TYPE_CH" in ast.unparse(x.test)]
-    skipped = set() if annotations else {node for guard in guards for node in ast.walk(guard)}
-    for node in set(ast.walk(tree)) - skipped:
+@cache
+def nodes_of(module):
+    return list(ast.walk(syntax_of(module)))
+
+
+def imported_by(module):
+    """The package's modules that a file imports: at its top, in a function, or only for types."""
+    found = set()
+    for node in nodes_of(module):
         if isinstance(node, ast.ImportFrom) and node.level:
             base = (*module[: -node.level], *filter(None, (node.module or "").split(".")))
             found |= {(*base, x.name) if (*base, x.name) in MODULES else base for x in node.names}
@@ -66,7 +69,10 @@ def test_imports_run_downward(room):
 
 
 def test_no_imports_run_in_a_circle():
-    TopologicalSorter({module: imported_by(module, False) for module in IMPORTS}).prepare()
+    TopologicalSorter(IMPORTS).prepare()
+    # An import by the package's own name would escape that graph.
+    absolute = r"^ *(from|import) lowrank_lif\b|import_module\(f?\"(lowrank_lif|\.)"
+    assert [module for module in MODULES if re.search(absolute, source(module), re.M)] == []
 
 
 def test_no_folder_has_more_than_fifteen_files():
