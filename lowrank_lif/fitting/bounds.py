@@ -1,6 +1,6 @@
 """The bounds of a fit: the user's, and those that it learns from what cannot be built.
 
-Ever shorter steps would stall at such an edge. Once it is a bound, the search slides along it.
+Ever shorter moves would stall at such an edge. Once it is a bound, the search slides along it.
 """
 
 from collections.abc import Callable
@@ -13,7 +13,7 @@ from ..model.population import Population
 Build = Callable[[np.ndarray], Population]
 
 INFEASIBLE = ValueError, AccuracyError
-_BISECTIONS = 30  # to a billionth of a step
+_BISECTIONS = 30  # to a billionth of a move
 
 
 class Bounds:
@@ -44,11 +44,11 @@ class Bounds:
                 self.current[side, k] = ends[0]
         return not np.array_equal(before, self.current)
 
-    def passable(self, x: np.ndarray, met: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        """Mark those learnt bounds among the `met` ones that `x` can now pass by one of `steps`."""
+    def passable(self, x: np.ndarray, met: np.ndarray, increments: np.ndarray) -> np.ndarray:
+        """Mark those learnt bounds among the `met` ones that `x` can pass by its `increments`."""
         found = met & (self.current != self.given)
         for side, k in np.argwhere(found):
-            beyond = self.current[side, k] + (2 * side - 1) * abs(steps[k])
+            beyond = self.current[side, k] + (2 * side - 1) * abs(increments[k])
             found[side, k] = self._can_build(x, k, beyond)
         return found
 

@@ -7,7 +7,6 @@ show, each bin gets the error that a count of its predicted size has (quasi-like
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -15,19 +14,33 @@ from ..reference.estimators.spike_trains import SpikeTrains
 from ..results.classes import Result, Spectrum, SpikeCounts
 from ..results.scatter import Scatter, scatter_of
 from ..tuning import Fitted
-from .parts import Part, as_real, differ, is_usual, joined, parts_of, require_same_keys, slices
+from .parts import (
+    DataPart,
+    Measure,
+    as_real,
+    differ,
+    is_usual,
+    joined,
+    parts_of,
+    require_same_keys,
+    slices,
+)
 from .recordings import measured
 
-# A predicted variance is at least this share of its curve's mean, so that no stray count dominates.
+# A bin's predicted variance is at least this share of its curve's mean variance. With 0, a stray
+# count where none is predicted would dominate the fit. A floor as high as the variance of one count
+# makes the parameters' errors 15 % larger, for a sparse histogram of intervals.
 LEAST_VARIANCE: Fitted[float] = 0.05
 
 
 class Data:
     """The `values` to be matched, with their standard `errors`; None if they all weigh alike."""
 
-    def __init__(self, data: Any, error: Any, measure: Callable[[Any], Any]) -> None:
-        is_recording = isinstance(data, SpikeTrains)
-        self.parts = measured(data, measure) if is_recording else parts_of("data", data)
+    def __init__(self, data: object, error: object, measure: Measure) -> None:
+        if isinstance(data, SpikeTrains):
+            self.parts = measured(data, measure)
+        else:
+            self.parts = parts_of("data", data)
         self.values = joined(self.parts)
         for part in (part for part in self.parts if not np.isfinite(part.values).all()):
             raise ValueError(f"data{part.place} has values that are not finite: leave them out.")
@@ -36,8 +49,8 @@ class Data:
         pairs = zip(self.parts, self._scatters, strict=True)
         self._laws = [scatter and _error_law(part, scatter.error) for part, scatter in pairs]
 
-    def matched(self, predicted: list[Part]) -> list[Part]:
-        """Return what `measure` has returned, unless it is of other statistics than the data."""
+    def matched(self, predicted: list[DataPart]) -> list[DataPart]:
+        """Return `predicted` in the lengths of the data, or raise if it has other statistics."""
         require_same_keys("measure's result", predicted, self.parts)
         if len(predicted) == len(self.parts):
             predicted = list(map(_as_long_as, predicted, self.parts))
@@ -63,9 +76,9 @@ class Data:
         return any(self._laws)
 
     def variances(self, weights: np.ndarray) -> np.ndarray:
-        """Return those of ``weights @ values``. Estimates from one recording are correlated."""
+        """Return the variances of ``weights @ values``, allowing for correlated estimates."""
         assert self.errors is not None
-        together: dict[int, Any] = {}
+        together: dict[int, np.ndarray] = {}
         apart = self.errors**2
         for scatter, own in zip(self._scatters, slices(self.parts), strict=True):
             if scatter and (deviations := scatter.deviations) is not None:
@@ -76,9 +89,9 @@ class Data:
         return weights**2 @ apart + sum(joint)
 
     def biases(self, weights: np.ndarray) -> np.ndarray:
-        """Return about that of ``weights @ values``, from the values that `reweigh` cannot mend.
+        """Estimate the biases of ``weights @ values``, from the values that `reweigh` cannot mend.
 
-        A value's covariance with its own variance is its third cumulant.
+        They come from a value's covariance with its own variance, which is its third cumulant.
         """
         found = np.zeros(len(self.values))
         for scatter, law, own in zip(self._scatters, self._laws, slices(self.parts), strict=True):
@@ -101,7 +114,7 @@ class Data:
             found.append(np.where(unseen, scatter.error[~unseen].min(), scatter.error))
         return np.concatenate(found)
 
-    def _given_errors(self, error: Any) -> np.ndarray:
+    def _given_errors(self, error: object) -> np.ndarray:
         parts = parts_of("error", error)
         given = [np.ravel(np.asarray(part.given)) for part in parts]
         sizes = [np.size(np.asarray(part.given)) for part in self.parts]
@@ -132,15 +145,15 @@ def _is_unseen(errors: np.ndarray) -> np.ndarray:
     return errors <= 1e-6 * errors.max()
 
 
-def _as_long_as(predicted: Part, observed: Part) -> Part:
-    """Spike counts end with the largest that was seen, or with the last that is likely at all."""
+def _as_long_as(predicted: DataPart, observed: DataPart) -> DataPart:
+    """Pad or cut a predicted law of spike counts to the largest count that was observed."""
     if not (isinstance(predicted.given, SpikeCounts) and isinstance(observed.given, SpikeCounts)):
         return predicted
     values = np.pad(predicted.values, (0, size := len(observed.values)))[:size]
     return predicted._replace(given=replace(predicted.given, values=values), values=values)
 
 
-def _flat_scatter(given: Any) -> Scatter | None:
+def _flat_scatter(given: object) -> Scatter | None:
     if not (scatter := scatter_of(given)):
         return None
     halves = 1 + np.iscomplexobj(np.asarray(given))
@@ -151,7 +164,7 @@ def _flat_scatter(given: Any) -> Scatter | None:
     return Scatter(np.linalg.norm(deviations, axis=0) if halves > 1 else error, deviations)
 
 
-def _error_law(part: Part, errors: np.ndarray) -> Callable[[np.ndarray], np.ndarray] | None:
+def _error_law(part: DataPart, errors: np.ndarray) -> Callable[[np.ndarray], np.ndarray] | None:
     """Return a curve's errors as a function of its values, unless its own errors do no harm.
 
     The variance of a histogram is linear in its values, and so is the error of a power spectrum.

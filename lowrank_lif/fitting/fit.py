@@ -1,22 +1,26 @@
 """`fit`, and what it returns."""
 
 import reprlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .. import tuning
 from .._errors import warn
 from .._progress import progress_bar, status
 from ..api.state import State, solve
 from ..model.checks import number
 from ..model.population import Population
 from .data import Data
-from .parts import Part, parts_of
+from .parts import DataPart, Measure, parts_of
 from .plot import draw_fit
-from .search import INSEPARABLE, NEARLY_INSEPARABLE, Search
+from .search import MOST_CHANGE, Search
 from .steps import moves_in_steps
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -29,7 +33,7 @@ class Fit:
         The best value of each parameter, and its standard error. That is infinite for one that the
         data do not determine, and NaN if there are no errors and no more data than parameters.
     state : State
-        That of the best population.
+        The state of the best population.
     chi2 : float
         The sum of the squared residuals, each over its error.
     converged : bool
@@ -42,9 +46,9 @@ class Fit:
     chi2: float
     converged: bool
     _data: Data = field(kw_only=True)
-    _predicted: list[Part] = field(kw_only=True)
+    _predicted: list[DataPart] = field(kw_only=True)
 
-    def plot(self, ax: Any = None, **style: Any) -> Any:
+    def plot(self, ax: "Axes | Sequence[Axes] | None" = None, **style: object) -> Any:
         """Draw the fit over the data with Matplotlib: a panel a curve, and one for single numbers.
 
         Parameters
@@ -71,10 +75,10 @@ class Fit:
 @status("fit")
 def fit(
     build: Callable[..., Population],
-    measure: Callable[[Any], Any],
-    data: Any,
+    measure: Measure,
+    data: object,
     start: Mapping[str, float],
-    error: Any = None,
+    error: object = None,
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     *,
     tol: float = 1e-3,
@@ -85,7 +89,7 @@ def fit(
     ----------
     build : callable
         ``build(**parameters)`` returns a `Population`. Where it raises a `ValueError`, or the
-        statistics do not exist, the search takes a shorter step.
+        statistics do not exist, the search tries a nearer point.
     measure : callable
         ``measure(state)`` returns the numbers to match: a number, an array or a result, or a list
         or dict of those. It must ask the same of every state.
@@ -128,7 +132,7 @@ def fit(
 
     with progress_bar(0, "evaluations") as advance:
 
-        def predict(population: Population, like: State | None) -> tuple[State, list[Part]]:
+        def predict(population: Population, like: State | None) -> tuple[State, list[DataPart]]:
             advance(1)
             state = like._nearby(population) if like else solve(population, tol)
             return state, parts_of("measure(state)", measure(state))
@@ -136,7 +140,7 @@ def fit(
         search = Search(built, predict, observed, first, limits)
         search.run()
         refusal = search.refusal
-        if len(search.undetermined(NEARLY_INSEPARABLE)):
+        if len(search.undetermined(central=False)):
             search.sharpen()
     (errors, biases), converged = _standard_errors(search, observed), search.has_converged
     stepwise = [
@@ -163,7 +167,9 @@ def fit(
     )
 
 
-def _checked(start: Any, bounds: Any) -> tuple[list[str], np.ndarray, np.ndarray]:
+def _checked(
+    start: Mapping[str, float], bounds: Mapping[str, tuple[float | None, float | None]]
+) -> tuple[list[str], np.ndarray, np.ndarray]:
     """Return the parameters' names, their start, and their bounds in shape (2, count)."""
     for name, given, form in (("start", start, "0.3"), ("bounds", bounds, "(0, 1)")):
         if not isinstance(given, Mapping) or not all(isinstance(key, str) for key in given):
@@ -174,7 +180,7 @@ def _checked(start: Any, bounds: Any) -> tuple[list[str], np.ndarray, np.ndarray
         raise ValueError(f"bounds names {unknown}, which start lacks: choose from {list(start)}.")
     first, limits = [number(f"start[{name!r}]", start[name], "") for name in start], []
     for name, value in zip(start, first, strict=True):
-        if np.shape(pair := bounds.get(name, (None, None))) != (2,):
+        if np.asarray(pair := bounds.get(name, (None, None))).shape != (2,):
             raise TypeError(f"bounds[{name!r}]={pair!r} must be a pair (low, high).")
         low, high = (
             end if x is None or x == end else number(f"bounds[{name!r}]", x, "")
@@ -190,7 +196,7 @@ def _checked(start: Any, bounds: Any) -> tuple[list[str], np.ndarray, np.ndarray
 
 
 def _standard_errors(search: Search, data: Data) -> tuple[np.ndarray, np.ndarray]:
-    """Return those of the linearised problem, infinite for what is not determined; and biases."""
+    """Return the parameters' standard errors, infinite if they are undetermined; and biases."""
     free, units = search.undetermined(), search.units
     known = np.linalg.qr(free.T, "complete")[0][:, len(free) :]
     weights = units[:, None] * (known @ np.linalg.pinv(search.jacobian * units @ known))
@@ -199,7 +205,7 @@ def _standard_errors(search: Search, data: Data) -> tuple[np.ndarray, np.ndarray
     else:
         scatter = np.sum(search.residuals**2) / (len(data.values) - known.shape[1] or np.nan)
         variances, biases = np.sum(weights**2, axis=1) * scatter, np.zeros(len(units))
-    is_free = np.linalg.norm(free, axis=0) > 10 * INSEPARABLE
+    is_free = np.linalg.norm(free, axis=0) > MOST_CHANGE**2 / tuning.NEGLIGIBLE_SHARE
     return np.where(is_free, np.inf, np.sqrt(variances)), biases
 
 
@@ -215,8 +221,8 @@ def _doubts(
 
     `stepwise` has, for each parameter, the reason why it moves in steps, if it does.
     """
-    step, met = search.newton_step()
-    found, ends, on_bound = [], search.best.x + step, met.any(axis=0)
+    move, met = search.newton_move()
+    found, ends, on_bound = [], search.best.x + move, met.any(axis=0)
     steps = " ".join(filter(None, stepwise))
     if steps and converged:
         found.append(f"The fit may have missed the minimum. {steps}")

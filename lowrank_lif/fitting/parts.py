@@ -1,7 +1,7 @@
 """Data and predictions of any form, as lists of flat parts."""
 
 import reprlib
-from collections.abc import Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,20 +10,25 @@ from .._units import has_units
 from ..results.classes import Result
 from ..results.plot import without_own_spike
 
+#: The user's function. It is given a `State`, or spike trains that have the same methods.
+Measure = Callable[[Any], object]
 
-class Part(NamedTuple):
+
+class DataPart(NamedTuple):
     """One statistic as it was `given`, and its real `values`.
 
     `place` spells how to index it, and `keys` are those of the dicts on the way there.
     """
 
     place: str
-    keys: tuple[Any, ...]
-    given: Any
+    keys: tuple[Hashable, ...]
+    given: object
     values: np.ndarray
 
 
-def parts_of(name: str, nested: Any, place: str = "", keys: tuple[Any, ...] = ()) -> list[Part]:
+def parts_of(
+    name: str, nested: object, place: str = "", keys: tuple[Hashable, ...] = ()
+) -> list[DataPart]:
     """Split a number, array or result, or lists and dicts of those. Dicts go by sorted keys."""
     if isinstance(nested, Mapping):
         items = [(repr(key), (key,), nested[key]) for key in sorted(nested, key=str)]
@@ -37,7 +42,7 @@ def parts_of(name: str, nested: Any, place: str = "", keys: tuple[Any, ...] = ()
             "results, or a list or dict of them."
         )
     else:
-        return [Part(place, keys, nested, as_real(np.array(nested).ravel()))]
+        return [DataPart(place, keys, nested, as_real(np.array(nested).ravel()))]
     return [
         part
         for index, key, item in items
@@ -51,31 +56,31 @@ def as_real(values: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(values, dtype=kind).view(float)
 
 
-def joined(parts: list[Part]) -> np.ndarray:
+def joined(parts: list[DataPart]) -> np.ndarray:
     """Return the values of all `parts`."""
     return np.concatenate([np.zeros(0), *(part.values for part in parts)])
 
 
-def slices(parts: list[Part]) -> list[slice]:
+def slices(parts: list[DataPart]) -> list[slice]:
     """Return where each part lies in `joined`."""
     ends = np.cumsum([0, *(len(part.values) for part in parts)]).tolist()
     return list(map(slice, ends, ends[1:]))
 
 
-def magnitudes(parts: list[Part]) -> np.ndarray:
-    """Return for each value the largest of its part, which a tolerance is relative to."""
+def magnitudes(parts: list[DataPart]) -> np.ndarray:
+    """Return for each value the largest of its part, to which a tolerance is relative."""
     largest = (np.abs(part.values[is_usual(part)]).max(initial=0) for part in parts)
     return np.repeat(list(largest), [len(part.values) for part in parts])
 
 
-def is_usual(part: Part) -> np.ndarray:
+def is_usual(part: DataPart) -> np.ndarray:
     """Mark all values but those in which a spike meets itself, which are on another scale."""
     if not isinstance(part.given, Result) or np.iscomplexobj(part.given.values):
         return np.ones(len(part.values), dtype=bool)
     return ~np.ma.getmaskarray(without_own_spike(part.given)).ravel()
 
 
-def require_same_keys(name: str, parts: list[Part], data: list[Part]) -> None:
+def require_same_keys(name: str, parts: list[DataPart], data: list[DataPart]) -> None:
     """Refuse `parts` that would meet the data under other names, or by their order alone."""
     own, wanted = (list(dict.fromkeys(part.keys for part in each)) for each in (parts, data))
     if own != wanted:
@@ -86,7 +91,7 @@ def require_same_keys(name: str, parts: list[Part], data: list[Part]) -> None:
         )
 
 
-def differ(first: Any, second: Any) -> bool:
+def differ(first: object, second: object) -> bool:
     """Tell whether both are results, but of different kinds or on different axes."""
     if not (isinstance(first, Result) and isinstance(second, Result)):
         return False

@@ -1,7 +1,10 @@
 """The picture of a fit over its data."""
 
+from __future__ import annotations
+
 import re
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -9,21 +12,27 @@ from .._optional import require
 from ..results.classes import Result
 from ..results.plot import label
 from .data import Data
-from .parts import Part, is_usual, joined, slices
+from .parts import DataPart, is_usual, joined, slices
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _FEWEST_IN_CURVE = 9
 _PANEL_INCHES = 4.2, 3.4
 _COLUMNS = 3
 
 
-def draw_fit(data: Data, predicted: list[Part], ax: Any, style: dict[str, Any]) -> Any:
+def draw_fit(
+    data: Data, predicted: list[DataPart], ax: Axes | Sequence[Axes] | None, style: dict[str, Any]
+) -> Axes | np.ndarray:
     """Draw each curve on a panel of its own, and all other numbers on a last one."""
     errors = np.zeros(len(data.values)) if data.errors is None else data.errors
     table = np.array([data.values, errors, joined(predicted)])
     # The data may be bare numbers, where the predictions know their axes.
     parts = data.parts if any(isinstance(x.given, Result) for x in data.parts) else predicted
     columns = [table[:, own] for own in slices(parts)]
-    curves, singles = list[Any](), list[Any]()
+    curves: list[tuple[DataPart, np.ndarray]] = []
+    singles: list[tuple[DataPart, np.ndarray]] = []
     for part, own in zip(parts, columns, strict=True):
         is_curve = isinstance(part.given, Result) or len(part.values) >= _FEWEST_IN_CURVE
         (curves if is_curve else singles).append((part, own))
@@ -36,9 +45,9 @@ def draw_fit(data: Data, predicted: list[Part], ax: Any, style: dict[str, Any]) 
     return axes if len(axes) > 1 else axes[0]
 
 
-def _panels(ax: Any, count: int) -> np.ndarray:
+def _panels(ax: Axes | Sequence[Axes] | None, count: int) -> np.ndarray:
     if ax is not None:
-        if len(axes := np.ravel(ax)) != count:
+        if len(axes := np.array(ax, dtype=object).ravel()) != count:
             raise ValueError(f"This fit has {count} panels, and ax has {len(axes)}: give as many.")
         return axes
     rows, columns = -(-count // _COLUMNS), min(count, _COLUMNS)
@@ -47,7 +56,7 @@ def _panels(ax: Any, count: int) -> np.ndarray:
     return np.array([figure.add_subplot(rows, columns, k + 1) for k in range(count)])
 
 
-def _draw_curve(ax: Any, part: Part, table: np.ndarray, style: dict[str, Any]) -> None:
+def _draw_curve(ax: Axes, part: DataPart, table: np.ndarray, style: dict[str, Any]) -> None:
     given, names = part.given, ("entry", f"data{part.place}")
     # Real and imaginary parts each get a line.
     lines = np.moveaxis(table.reshape(3, -1, 1 + np.iscomplexobj(np.asarray(given))), -1, 0)
@@ -59,13 +68,17 @@ def _draw_curve(ax: Any, part: Part, table: np.ndarray, style: dict[str, Any]) -
             points, names = axis.points, (label(axis.label, axis.unit), names[1])
     for k, (values, errors, fitted) in enumerate(np.where(shown, lines, np.nan)):
         side = ("", ", real part", ", imaginary part")[k + len(lines) - 1]
-        marks = {"fmt": ".s"[k], "markersize": 3, "color": "0.4", "ecolor": "0.75", "zorder": 1}
-        ax.errorbar(points, values, errors, label=f"data{side}", **marks)
+        mark, name = ".s"[k], f"data{side}"
+        ax.errorbar(
+            points, values, errors, fmt=mark, ms=3, color="0.4", ecolor="0.75", zorder=1, label=name
+        )
         ax.plot(points, fitted, **{"color": f"C{k + 1}", "label": f"fit{side}", **style})
     ax.set(xlabel=names[0], ylabel=names[1])
 
 
-def _draw_singles(ax: Any, singles: list[tuple[Part, np.ndarray]], style: dict[str, Any]) -> None:
+def _draw_singles(
+    ax: Axes, singles: list[tuple[DataPart, np.ndarray]], style: dict[str, Any]
+) -> None:
     """Numbers of different units share an axis, as their deviation from the fit."""
     values, errors, fitted = np.hstack([own for _, own in singles])
     names = [

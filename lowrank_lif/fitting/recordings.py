@@ -1,10 +1,8 @@
 """A user's `measure`, applied to spike trains so that whatever it computes has a scatter."""
 
-from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import replace
 from itertools import count
-from typing import Any
 
 import numpy as np
 
@@ -12,14 +10,18 @@ from .._memo import Memo
 from ..reference.estimators.spike_trains import SpikeTrains
 from ..results.classes import Estimate, Result
 from ..results.scatter import ArrayWithScatter, Scatter, scatter_of, with_scatter
-from .parts import Part, parts_of
+from .parts import DataPart, Measure, parts_of
 
 
-def measured(trains: SpikeTrains, measure: Callable[[Any], Any]) -> list[Part]:
-    """Return `measure` of the `trains`. If it computes, it does so anew for each block left out."""
+def measured(trains: SpikeTrains, measure: Measure) -> list[DataPart]:
+    """Return `measure` of the `trains`.
+
+    Where it computes new numbers from the estimates, their scatter is found by the jackknife: it is
+    called again for each block of the recording that is left out.
+    """
     estimates = Memo()
 
-    def parts_without(block: int | None) -> list[Part]:
+    def parts_without(block: int | None) -> list[DataPart]:
         return parts_of("measure(data)", measure(_Deviating(trains, estimates, block)))
 
     parts = parts_without(None)
@@ -36,7 +38,7 @@ def measured(trains: SpikeTrains, measure: Callable[[Any], Any]) -> list[Part]:
 
 
 class _Deviating:
-    """Spike trains whose estimates, each made once, deviate as they do without one `block`."""
+    """A stand-in for spike trains, whose estimates are shifted as if a `block` were left out."""
 
     def __init__(self, trains: SpikeTrains, estimates: Memo, block: int | None) -> None:
         self._trains, self._estimates, self._block, self._calls = trains, estimates, block, count()
@@ -44,17 +46,17 @@ class _Deviating:
     def __len__(self) -> int:
         return len(self._trains)
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> object:
         if not callable(found := getattr(self._trains, name)):
             return self._moved(found)
 
-        def method(*arguments: Any, **named: Any) -> Any:
+        def method(*arguments: object, **named: object) -> object:
             kept = self._estimates(next(self._calls), lambda: found(*arguments, **named))
             return self._moved(deepcopy(kept))  # `measure` may change it in place
 
         return method
 
-    def _moved(self, estimate: Any) -> Any:
+    def _moved(self, estimate: object) -> object:
         if self._block is None or not (scatter := scatter_of(estimate)):
             return estimate
         if scatter.deviations is None:

@@ -1,13 +1,13 @@
 """The search for the best parameters: SciPy's trust-region method, on smooth derivatives.
 
 A trial point is solved as any population is, so its results jump by up to tol from one point to the
-next. Differences are therefore taken on the point's own discretisation, and the search ends once
-the Gauss–Newton step would gain less than the data, or that tolerance, can tell.
+next. Differences are therefore taken on the point's own discretisation. The search ends once the
+Gauss–Newton move would change the predictions by far less than the data's scatter or that tol.
 """
 
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,20 +18,17 @@ from ..model.population import Population
 from ..tuning import Fitted
 from .bounds import INFEASIBLE, Bounds, Build
 from .data import Data
-from .parts import Part, joined, magnitudes
+from .parts import DataPart, joined, magnitudes
 
-# A parameter's first difference, as a share of its size; and the first trust radius, in those.
-FIT_STEP: Fitted[float] = 0.01
-FIT_RADIUS: Fitted[float] = 30.0
-# A difference changes some statistic by so many tols, and none by more than that share.
-LEAST_CHANGE: Fitted[float] = 1.0
+# The first increment of a difference quotient, as a share of the parameter's start. It is adapted
+# afterwards: with a tenth or ten times this value, fits take a fifth more solves on average.
+FIRST_INCREMENT: Fitted[float] = 0.01
+# The largest relative change of a statistic that an increment may cause. It bounds the relative
+# error of a one-sided quotient, and its square that of a central one. With 0.3, a fit's standard
+# errors move by 1 %, and parameters must differ 25 times as much in their effects to be told apart.
 MOST_CHANGE: Fitted[float] = 0.06
-# The least singular value of a scaled Jacobian that central differences can tell from 0, and that
-# which one-sided ones can.
-INSEPARABLE: Fitted[float] = 3e-3
-NEARLY_INSEPARABLE: Fitted[float] = 0.1
 
-Predict = Callable[[Population, State | None], tuple[State, list[Part]]]
+Predict = Callable[[Population, State | None], tuple[State, list[DataPart]]]
 
 
 class Point(NamedTuple):
@@ -39,7 +36,7 @@ class Point(NamedTuple):
 
     x: np.ndarray
     state: State
-    parts: list[Part]
+    parts: list[DataPart]
     warnings: list[str]
 
 
@@ -55,8 +52,8 @@ class Search:
     ) -> None:
         self._build, self._predict, self._data = build, predict, data
         self._bounds, self._trials = Bounds(build, bounds), 0
-        self._steps = FIT_STEP * np.where(start != 0, np.abs(start), 1.0)
-        self._steps = np.minimum(self._steps, 0.4 * (bounds[1] - bounds[0]))
+        self._increments = FIRST_INCREMENT * np.where(start != 0, np.abs(start), 1.0)
+        self._increments = np.minimum(self._increments, 0.4 * (bounds[1] - bounds[0]))
         first = self._point(start)
         self.best = first._replace(parts=data.matched(first.parts))
         if not np.isfinite(joined(self.best.parts)).all():
@@ -70,13 +67,18 @@ class Search:
         return np.ones(len(self._data.values)) if self._data.errors is None else self._data.errors
 
     @property
+    def _scales(self) -> np.ndarray:
+        """The size of each parameter: that of its start, unless its increment had to be adapted."""
+        return np.abs(self._increments) / FIRST_INCREMENT
+
+    @property
     def jacobian(self) -> np.ndarray:
-        """That of the `residuals`."""
+        """The derivatives of the `residuals` by the parameters."""
         return self._slopes / self._errors[:, None]
 
     @property
     def residuals(self) -> np.ndarray:
-        """Those of the best point, over their errors."""
+        """The best point's deviations from the data, each over its error."""
         return self._residuals(self.best)
 
     def run(self) -> None:
@@ -96,8 +98,8 @@ class Search:
         """Run SciPy's method from the best point, until that is good or a new bound turns up."""
         from scipy.optimize import least_squares  # slow to load, so not at the top
 
-        # SciPy takes the size of the start for its first radius, so the start is moved to 1.
-        first, scales = self.best, FIT_RADIUS * np.abs(self._steps)
+        # SciPy takes the size of the start for its first trust radius, so the start is moved to 1.
+        first, scales = self.best, self._scales
         latest = first
 
         def residuals(z: np.ndarray) -> np.ndarray:
@@ -110,7 +112,7 @@ class Search:
                 return self._residuals(latest := found)
             if self._bounds.learn(self.best.x, x):
                 raise StopIteration
-            return np.full(len(self._errors), np.inf)  # which makes SciPy take a shorter step
+            return np.full(len(self._errors), np.inf)  # which makes SciPy try a nearer point
 
         def jacobian(_: np.ndarray) -> np.ndarray:  # SciPy asks at each point that it accepts
             if latest is not self.best:
@@ -126,24 +128,25 @@ class Search:
         ends = {"ftol": None, "gtol": None, "xtol": 1e-4, "max_nfev": left + 1}
         least_squares(residuals, np.ones(len(scales)), jacobian, tuple(bounds), **ends)
 
-    def _passable(self, move: Any = 0.0) -> np.ndarray:
-        """Mark the learnt bounds in the way that are none, once the best point makes a `move`."""
-        return self._bounds.passable(self.best.x + move, self.newton_step()[1], self._steps)
+    def _passable(self, move: np.ndarray | float = 0.0) -> np.ndarray:
+        """Mark the learnt bounds that block the search, but are gone after a `move` of `best`."""
+        return self._bounds.passable(self.best.x + move, self.newton_move()[1], self._increments)
 
     @property
     def has_converged(self) -> bool:
-        """Whether it is at a minimum, and not just held by an edge that other parameters move."""
-        moves = np.diag(FIT_RADIUS / 3 * self._steps)
+        """Whether it is at a minimum, and not just at a bound that other parameters would shift."""
+        moves = np.diag(tuning.NEGLIGIBLE_SHARE * self._scales)
         is_held = any(self._passable(move).any() for move in (*moves, *-moves))
         return self.is_within(tuning.FIT_CONVERGED) and not is_held
 
-    def undetermined(self, limit: float = INSEPARABLE) -> np.ndarray:
-        """Return orthonormal changes (count, parameters) that change nothing, in `units`.
+    def undetermined(self, central: bool = True) -> np.ndarray:
+        """Return the orthonormal directions (count, parameters), in `units`, that have no effect.
 
-        A difference is exact to a share of its statistic, whatever that weighs. So a change counts
-        as seen if it shows either in the weighted residuals or in the statistics themselves.
+        An effect counts as none if `central` differences, or else one-sided ones, cannot resolve
+        it. Their error is a share of the statistic, whatever its weight. So an effect counts if it
+        shows either in the weighted residuals or in the statistics themselves.
         """
-        found = []
+        found, limit = [], MOST_CHANGE**2 if central else _most_change(self.best)
         for rows in (self.jacobian, self._slopes / (magnitudes(self.best.parts)[:, None] + 1e-300)):
             lengths = _lengths(rows)
             squares, vectors = np.linalg.eigh((rows / lengths).T @ (rows / lengths))
@@ -155,33 +158,33 @@ class Search:
         """The change of each parameter that alone changes the residuals by 1."""
         return 1 / _lengths(self.jacobian)
 
-    def newton_step(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the Gauss–Newton step within the bounds, and which of those it meets."""
+    def newton_move(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the Gauss–Newton move within the bounds, and a mask of the bounds it meets."""
         from scipy.optimize import lsq_linear
 
         # It must not follow the round-off of a direction that changes nothing.
         units, free = self.units, self.undetermined()
-        matrix = np.vstack([self.jacobian * units, NEARLY_INSEPARABLE * free])
+        matrix = np.vstack([self.jacobian * units, MOST_CHANGE * free])
         room = tuple((self._bounds.current - self.best.x) / units)
         found = lsq_linear(matrix, -np.pad(self.residuals, (0, len(free))), room, "bvls")
         return found.x * units, found.active_mask == np.array([[-1], [1]])
 
     def is_within(self, share: float) -> bool:
-        """Tell whether the minimum is within a `share` of the data's scatter, or tol's blur."""
+        """Tell whether the minimum is within a `share` of the data's scatter, or of tol's blur."""
         residuals, count = self.residuals, len(self.best.x)
         scatter = np.linalg.norm(residuals) / np.sqrt(max(len(residuals) - count, 1))
         scatter = scatter if self._data.errors is None else min(scatter, 1.0)
         shares = np.abs(np.linalg.qr(self.jacobian)[0])  # of each value in what parameters change
         sizes = np.abs(joined(self.best.parts)) / self._errors
         blur = self.best.state.tol * np.linalg.norm(sizes @ shares)
-        gain = np.linalg.norm(self.jacobian @ self.newton_step()[0])
+        gain = np.linalg.norm(self.jacobian @ self.newton_move()[0])
         return bool(gain <= share * max(scatter, tuning.FIT_BLUR * blur))
 
     def sharpen(self) -> None:
         """Make `jacobian` one of central differences, where both sides are feasible."""
-        for k, step in enumerate(self._steps):
-            if (other := self._change(self.best, k, -step)) is not None:
-                self._slopes[:, k] = 0.5 * (self._slopes[:, k] - other / step)
+        for k, increment in enumerate(self._increments):
+            if (other := self._change(self.best, k, -increment)) is not None:
+                self._slopes[:, k] = 0.5 * (self._slopes[:, k] - other / increment)
 
     def _residuals(self, point: Point) -> np.ndarray:
         return (joined(point.parts) - self._data.values) / self._errors
@@ -191,7 +194,7 @@ class Search:
             return Point(x, *self._predict(self._build(x), like), warnings)
 
     def _trial(self, x: np.ndarray, like: State | None = None) -> Point | None:
-        """Return that point; or if it is infeasible, note why."""
+        """Return the point at `x`. If it is infeasible, note why in `refusal` and return None."""
         try:
             found = self._point(x, like)
         except INFEASIBLE as error:
@@ -203,9 +206,9 @@ class Search:
         self.refusal = " ".join(["measure is not finite there.", *found.warnings])
         return None
 
-    def _change(self, point: Point, k: int, step: float) -> np.ndarray | None:
-        """Return what a `step` in parameter k changes, on the point's own discretisation."""
-        x = point.x + step * (np.arange(len(point.x)) == k)
+    def _change(self, point: Point, k: int, increment: float) -> np.ndarray | None:
+        """Return what an `increment` of parameter k changes, on the point's own discretisation."""
+        x = point.x + increment * (np.arange(len(point.x)) == k)
         low, high = self._bounds.given[:, k]
         found = self._trial(x, point.state) if low <= x[k] <= high else None
         return joined(found.parts) - joined(point.parts) if found else None
@@ -216,27 +219,37 @@ class Search:
         return np.transpose(columns)
 
     def _slope(self, point: Point, k: int, scales: np.ndarray) -> np.ndarray:
-        """Return a difference quotient, whose step is too short to curve and too long to drown."""
-        step, slope = self._steps[k], None
-        least, most = point.state.tol * LEAST_CHANGE, MOST_CHANGE
+        """Return a difference quotient, with an increment that is adapted to the statistics.
+
+        It must change some statistic by more than tol, and none by more than `_most_change`.
+        """
+        increment, slope, least = self._increments[k], None, point.state.tol
         for _ in range(tuning.STEP_TRIES):
-            if (change := self._change(point, k, step)) is None:
-                change = self._change(point, k, step := -step)
+            if (change := self._change(point, k, increment)) is None:
+                change = self._change(point, k, increment := -increment)
             if change is None:
                 if slope is not None:
                     break
-                step /= 10
+                increment /= 10
                 continue
-            self._steps[k], slope = step, change / step
-            if least <= (size := np.max(np.abs(change) / scales)) <= max(most, 10 * least):
+            self._increments[k], slope = increment, change / increment
+            if least <= (size := np.max(np.abs(change) / scales)) <= _most_change(point):
                 break
-            step *= min(3 * least / (size or 1e-300), 30.0) if size < least else most / 3 / size
+            if size < least:
+                increment *= min(3 * least / (size or 1e-300), 30.0)
+            else:
+                increment *= MOST_CHANGE / 3 / size
         if slope is None:
             raise ValueError(f"No parameters around {point.x} are feasible. {self.refusal}")
         return slope
 
 
+def _most_change(point: Point) -> float:
+    """Return the largest change that an increment may cause. It stays well above a loose tol."""
+    return max(MOST_CHANGE, point.state.tol / tuning.NEGLIGIBLE_SHARE)
+
+
 def _lengths(matrix: np.ndarray) -> np.ndarray:
-    """Return those of the columns, or 1 for an empty one."""
+    """Return the lengths of the columns, with 1 for a column of zeros."""
     lengths = np.linalg.norm(matrix, axis=0)
     return np.where(lengths > 0, lengths, 1.0)

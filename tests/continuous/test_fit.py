@@ -207,7 +207,7 @@ def test_an_infeasible_trial_does_not_end_it():
     refused, data = [], alone(ll.solve(build()))
 
     def narrow(mu, sigma):
-        if 10.5 < mu < 11.9 and len(refused) < 3:
+        if mu > 10.5 and len(refused) < 3:
             refused.append(mu)
             raise ll.AccuracyError("Not here.")
         return build(mu, sigma)
