@@ -149,7 +149,7 @@ def test_plans_are_reused_and_state_their_cost():
     plan = operator.plan(np.zeros((30, 20, 10)))
     assert plan.flops == 3 * 2 * 6000 * (30 + 20 + 10)
     assert 8 * 6000 <= plan.memory <= 8 * 6000 * 6
-    assert (2 * operator).plan()._steps is plan._steps
+    assert (2 * operator).plan()._products is plan._products
     low_rank = ll.Tucker.from_dense(np.ones((30, 20, 10)))
     assert 0 < operator.plan(low_rank).flops < plan.flops
 

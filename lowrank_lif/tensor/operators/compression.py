@@ -6,7 +6,6 @@ independent terms are kept and their weights refitted.
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -14,13 +13,14 @@ import scipy.sparse
 
 from ..arguments import tolerance
 from ..linalg import narrowed, svd
+from .terms import Family
 
-_CONSERVED = 2e-13
+_CONSERVED = 2e-13  # the round-off that is allowed in the column sums of a stochastic operator
 
 
 def compress_terms(
-    weights: np.ndarray, factors: Sequence[Any], tol: float
-) -> tuple[np.ndarray, list[Any]]:
+    weights: np.ndarray, factors: Sequence[Family], tol: float
+) -> tuple[np.ndarray, list[Family]]:
     """Return weights and factors within relative Frobenius distance `tol` of the given ones."""
     tol, count = tolerance(tol), len(weights)
     if len(factors) == 1:
@@ -83,7 +83,7 @@ def select_terms(
     return np.array(picks), scipy.linalg.solve_triangular(factor[:, picks], factor @ weights)
 
 
-def _entries(family: Any) -> np.ndarray:
+def _entries(family: Family) -> np.ndarray:
     """Return one row a matrix, holding the entries where any of them is not zero."""
     if isinstance(family, np.ndarray):
         return family.reshape(len(family), -1)
@@ -147,7 +147,7 @@ def _fewest(
     return None
 
 
-def _mix(mixtures: np.ndarray, family: Any) -> Any:
+def _mix(mixtures: np.ndarray, family: Family) -> Family:
     if isinstance(family, np.ndarray):
         return np.tensordot(mixtures, family, axes=1)
     return [

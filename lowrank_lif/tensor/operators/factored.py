@@ -1,15 +1,20 @@
-"""The step of one large chain, in factors: sparse drifts, and then a matrix along each axis."""
+"""The transition matrix of one large chain, in factors: sparse drifts, then a matrix an axis."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property, reduce
 from math import prod
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse
 
 from ..._resources import check_memory
 from ..linalg import without_denormals
+from .operator import Precision
+
+LinearMap: TypeAlias = Callable[[np.ndarray], np.ndarray]
+#: One dense matrix for each axis, or None for the identity.
+AxisFactors: TypeAlias = Sequence[np.ndarray | None]
 
 
 class Applied:
@@ -18,7 +23,7 @@ class Applied:
     __array_ufunc__ = None  # so that NumPy leaves ``array @ self`` to us
     ndim = 2
 
-    def __init__(self, forward: Any, backward: Any, size: int) -> None:
+    def __init__(self, forward: LinearMap, backward: LinearMap, size: int) -> None:
         self._forward, self._backward, self.shape = forward, backward, (size, size)
 
     @property
@@ -26,7 +31,7 @@ class Applied:
         """The transpose."""
         return Applied(self._backward, self._forward, self.shape[0])
 
-    def followed_by(self, change: Any, transposed: Any) -> "Applied":
+    def followed_by(self, change: LinearMap, transposed: LinearMap) -> "Applied":
         """Return it followed by a linear map `change` of rows, whose transpose is `transposed`."""
         return Applied(
             lambda x: change((self @ x).T).T, lambda x: self.T @ transposed(x.T).T, self.shape[0]
@@ -45,7 +50,9 @@ class FactoredStep(Applied):
     The `factors` F are dense, or None for the identity. They need not be square.
     """
 
-    def __init__(self, drifts: Sequence[Any], factors: Sequence[Any], sizes: Sequence[int]) -> None:
+    def __init__(
+        self, drifts: Sequence[scipy.sparse.csr_array], factors: AxisFactors, sizes: Sequence[int]
+    ) -> None:
         self.drifts, self.factors, self.sizes = drifts, factors, tuple(sizes)
         self._inner = [n if f is None else f.shape[1] for f, n in zip(factors, sizes, strict=True)]
         self.shape = (prod(sizes), prod(sizes))
@@ -62,22 +69,22 @@ class FactoredStep(Applied):
             columns = drift @ columns
         return columns
 
-    def mixed(self, columns: np.ndarray, factors: Sequence[Any]) -> np.ndarray:
+    def mixed(self, columns: np.ndarray, factors: AxisFactors) -> np.ndarray:
         """Apply the Kronecker product of `factors` to what has `drifted`."""
         return _along_axes(columns, factors, self.sizes)
 
-    def transposed(self, columns: np.ndarray, factors: Sequence[Any]) -> np.ndarray:
-        """Apply the transpose of the step that has other `factors`."""
+    def transposed(self, columns: np.ndarray, factors: AxisFactors) -> np.ndarray:
+        """Apply the transpose of the transition that has other `factors`."""
         columns = _along_axes(columns, [f if f is None else f.T for f in factors], self._inner)
         for drift in self._transposed_drifts:
             columns = drift @ columns
         return columns
 
     @cached_property
-    def _transposed_drifts(self) -> list[Any]:
+    def _transposed_drifts(self) -> list[scipy.sparse.csr_array]:
         return [drift.T.tocsr() for drift in reversed(self.drifts)]
 
-    def astype(self, dtype: Any) -> "FactoredStep":
+    def astype(self, dtype: Precision) -> "FactoredStep":
         """Return it in another precision."""
         if self.drifts[0].dtype == dtype:
             return self
@@ -91,11 +98,11 @@ class FactoredStep(Applied):
         per_row += [drift.nnz / drift.shape[0] for drift in self.drifts]
         return self.shape[0] * min(prod(per_row), self.shape[0])
 
-    def assembled(self, product: np.ndarray | None = None) -> Any:
+    def assembled(self, product: np.ndarray | None = None) -> scipy.sparse.csr_array:
         """Return it as one sparse matrix, with another `product` of the factors if one is given."""
         axes = [k for k, factor in enumerate(self.factors) if factor is not None]
         if product is None:
-            product = _kron(self.factors[k] for k in axes)
+            product = _kron(self.factors)
         # Number the states with the factors' axes last, where the product is block diagonal.
         order = [k for k in range(len(self.sizes)) if k not in axes] + axes
         rows, columns = (
@@ -110,20 +117,20 @@ class FactoredStep(Applied):
 
 
 class FactoredStack:
-    """R steps that have the drifts of `step`, each with its own list of factors.
+    """R matrices that have the drifts of `step`, each with its own list of factors.
 
     It multiplies as an array (R, n, n) would.
     """
 
     __array_ufunc__ = None
 
-    def __init__(self, step: FactoredStep, terms: Sequence[Sequence[Any]]) -> None:
+    def __init__(self, step: FactoredStep, terms: Sequence[AxisFactors]) -> None:
         self.step, self.terms = step, terms
 
     def __getitem__(self, picks: np.ndarray) -> "FactoredStack":
         return FactoredStack(self.step, [self.terms[k] for k in picks])
 
-    def astype(self, dtype: Any) -> "FactoredStack":
+    def astype(self, dtype: Precision) -> "FactoredStack":
         """Return it in another precision."""
         return FactoredStack(self.step.astype(dtype), [_cast(term, dtype) for term in self.terms])
 
@@ -136,7 +143,7 @@ class FactoredStack:
         """Yield each matrix's transpose times `columns`."""
         return (self.step.transposed(columns, factors) for factors in self.terms)
 
-    def assembled(self, mixtures: np.ndarray) -> list[Any]:
+    def assembled(self, mixtures: np.ndarray) -> list[scipy.sparse.csr_array]:
         """Return `step` plus each of `mixtures` (count, R) of the matrices, as sparse ones."""
         job = f"An operator of {len(mixtures)} terms on {self.step.shape[0]} states"
         check_memory(16.0 * (len(mixtures) + 3) * self.step.filling, job, "Take a looser tol.")
@@ -154,18 +161,19 @@ class FactoredStack:
         )
 
 
-def _kron(factors: Iterable[np.ndarray]) -> np.ndarray:
+def _kron(factors: Iterable[np.ndarray | None]) -> np.ndarray:
+    """Return the Kronecker product of those `factors` that are given."""
     found: np.ndarray = np.ones((1, 1))
     for factor in factors:
-        found = np.kron(found, factor)
+        found = found if factor is None else np.kron(found, factor)
     return found
 
 
-def _cast(factors: Sequence[Any], dtype: Any) -> list[Any]:
+def _cast(factors: AxisFactors, dtype: Precision) -> AxisFactors:
     return [f if f is None else without_denormals(f, dtype) for f in factors]
 
 
-def _along_axes(columns: np.ndarray, factors: Sequence[Any], sizes: Sequence[int]) -> np.ndarray:
+def _along_axes(columns: np.ndarray, factors: AxisFactors, sizes: Sequence[int]) -> np.ndarray:
     """Apply a Kronecker product, whose factors have `sizes` rows, without any transposing."""
     before, rest = 1, columns.shape[1:]
     for factor, size in zip(factors, sizes, strict=True):

@@ -12,24 +12,24 @@ from typing import Any, Self
 
 import numpy as np
 import scipy.sparse
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from ... import tuning
 from ..._masks import unmasked
 from ..._progress import status
 from ..._resources import check_memory, one_blas_thread
-from ..formats.lowrank import with_error, written_out
+from ..formats.lowrank import LowRank, Rank, with_error, written_out
 from ..formats.sampling import BATCH_ENTRIES
-from ..formats.tensors import Tucker
-from ..linalg import column_sums, dense, each_once, off_diagonal, without_denormals
+from ..formats.tensors import TensorTrain, Tucker
+from ..linalg import Matrix, column_sums, dense, each_once, off_diagonal, without_denormals
 from ..trains.linear_system import solution
 from ..trains.operator_train import OperatorTrain
 from ..trains.refinement import checked_tol
 from .compression import compress_terms
-from .operator import Kernel, TensorMap
+from .operator import DenseKernel, Precision, TensorMap
 from .plan import Plan, plan_for
 from .products import apply_terms
-from .terms import Term, checked_terms, require_events
+from .terms import Family, Term, checked_terms, require_events
 from .tiles import TiledSum
 
 
@@ -45,7 +45,7 @@ class KroneckerOperator(TensorMap):
         terms = self._as_sum()
         return OperatorTrain.of_terms(terms.weights, terms._factors)
 
-    def _low_rank_plan(self, x: Any) -> Plan:
+    def _low_rank_plan(self, x: Tucker | TensorTrain) -> Plan:
         return self._as_sum()._low_rank_plan(x)
 
     @status("solve")
@@ -92,11 +92,11 @@ class KroneckerOperator(TensorMap):
             return self._as_sum()._product(other._as_sum())
         return self.apply(other)
 
-    def __add__(self, other: Any) -> SumOfKronecker:
+    def __add__(self, other: object) -> SumOfKronecker:
         # NumPy then adds the dense matrix.
         return NotImplemented if isinstance(other, np.ndarray) else self.__radd__(other)
 
-    def __radd__(self, other: Any) -> SumOfKronecker:
+    def __radd__(self, other: object) -> SumOfKronecker:
         terms = self._as_sum()
         if isinstance(other, KroneckerOperator):
             return terms._sum(other._as_sum())
@@ -106,11 +106,11 @@ class KroneckerOperator(TensorMap):
             return terms._sum(terms._of_matrix(other))
         return NotImplemented
 
-    def __sub__(self, other: Any) -> SumOfKronecker:
+    def __sub__(self, other: object) -> SumOfKronecker:
         difference = (-self).__add__(other)
         return difference if difference is NotImplemented else -difference
 
-    def __rsub__(self, other: Any) -> SumOfKronecker:
+    def __rsub__(self, other: object) -> SumOfKronecker:
         return (-self).__radd__(other)
 
     @status("compress")
@@ -139,7 +139,7 @@ class KroneckerOperator(TensorMap):
         )
         return self._as_sum()._matrix()
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return written_out(self, dtype, copy)
 
 
@@ -218,15 +218,15 @@ class SumOfKronecker(KroneckerOperator):
         )
 
     @classmethod
-    def _trusted(cls, weights: np.ndarray, factors: Sequence[Any]) -> Self:
+    def _trusted(cls, weights: np.ndarray, factors: Sequence[Family]) -> Self:
         """Build from one family a mode: an array (T, m, n), or a list of sparse matrices."""
         operator = cls.__new__(cls)
         operator._set(weights, factors)
         return operator
 
-    def _set(self, weights: np.ndarray, factors: Sequence[Any]) -> None:
+    def _set(self, weights: np.ndarray, factors: Sequence[Family]) -> None:
         self._weights, self._factors = weights, tuple(factors)
-        self._batches: dict[Any, list[tuple[Plan, list[np.ndarray]]]] = {}
+        self._batches: dict[Precision, list[tuple[Plan, list[np.ndarray]]]] = {}
         self._is_dense = all(isinstance(family, np.ndarray) for family in factors)
         for array in (weights, *factors):
             if isinstance(array, np.ndarray):
@@ -238,7 +238,7 @@ class SumOfKronecker(KroneckerOperator):
         return self._weights
 
     @property
-    def terms(self) -> tuple[tuple[Any, ...], ...]:
+    def terms(self) -> tuple[tuple[Matrix, ...], ...]:
         """``terms[t][mode]`` is that mode's matrix in term t."""
         return tuple(zip(*self._factors, strict=True))
 
@@ -274,7 +274,7 @@ class SumOfKronecker(KroneckerOperator):
         size = self._batch_size()
         return self._batch_plan(size)._repeated(len(self._weights), size)
 
-    def _low_rank_plan(self, x: Any) -> Plan:
+    def _low_rank_plan(self, x: Tucker | TensorTrain) -> Plan:
         """Plan the products of every term with every factor or core, which come before rounding."""
         ranks = list(x.ranks)
         if not isinstance(x, Tucker):
@@ -297,20 +297,20 @@ class SumOfKronecker(KroneckerOperator):
         total = reduce(np.add, products)
         return total.sum(axis=0) if self.ndim == 1 else total
 
-    def _other_kernels(self, dtype: Any, floor: float, symmetric: bool) -> list[Kernel]:
+    def _other_kernels(self, dtype: Precision, floor: float, symmetric: bool) -> list[DenseKernel]:
         is_square_pair = self.ndim == 2 and self.input_shape == self.output_shape
         entries = len(self._weights) * max(self.input_shape) ** 2
         if not (is_square_pair and self._is_dense) or entries > tuning.MAX_TILED:
             return []
-        first, second = self._factors
+        first, second = map(np.asarray, self._factors)
         if np.any(self._weights != 1):
             first = first * self._weights[:, None, None]
         tiled = TiledSum(first, second, dtype, floor, symmetric and first is second)
-        return [Kernel(replace(self._einsum_plan(), flops=tiled.flops, kernel="tiles"), tiled)]
+        return [DenseKernel(replace(self._einsum_plan(), flops=tiled.flops, kernel="tiles"), tiled)]
 
-    def _lay_out(self, dtype: Any) -> list[tuple[Plan, list[np.ndarray]]]:
-        """Store the factors as the plan reads them, so that no step has to copy."""
-        families = list(self._factors)
+    def _lay_out(self, dtype: Precision) -> list[tuple[Plan, list[np.ndarray]]]:
+        """Store the factors as the plan reads them, so that no product has to copy."""
+        families = list(map(np.asarray, self._factors))
         if np.any(self._weights != 1):
             families[0] = families[0] * self._weights[:, None, None]
         if self.ndim == 1:
@@ -324,7 +324,7 @@ class SumOfKronecker(KroneckerOperator):
         ]
         return [(self._batch_plan(len(batch[0])), batch) for batch in batches]
 
-    def _apply_low_rank(self, x: Any, tol: float | None, rank: Any) -> Any:
+    def _apply_low_rank(self, x: LowRank, tol: float | None, rank: Rank) -> LowRank:
         return apply_terms(self._weights, self._factors, x, tol=tol, rank=rank)
 
     def _as_sum(self) -> SumOfKronecker:
@@ -339,7 +339,7 @@ class SumOfKronecker(KroneckerOperator):
         families = [_family([*a, *b]) for a, b in zip(self._factors, other._factors, strict=True)]
         return self._trusted(np.concatenate([self._weights, other._weights]), families)
 
-    def _of_matrix(self, matrix: Any) -> SumOfKronecker:
+    def _of_matrix(self, matrix: Matrix) -> SumOfKronecker:
         """Return a matrix that is added to this operator, if it has a Kronecker form at sight."""
         if np.shape(matrix) == self.shape and self.ndim == 1:
             return SumOfKronecker([1.0], [[matrix]])
@@ -385,25 +385,25 @@ class SumOfKronecker(KroneckerOperator):
 
 def in_coordinates(
     operator: KroneckerOperator, lefts: Sequence[np.ndarray], rights: Sequence[np.ndarray]
-) -> Any:
+) -> SumOfKronecker:
     """Return `operator` with each dense factor ``a`` of mode k as ``lefts[k] @ a @ rights[k]``."""
     terms = operator._as_sum()
     sides = zip(lefts, terms._factors, rights, strict=True)
     return terms._trusted(terms.weights, [left @ family @ right for left, family, right in sides])
 
 
-def _apply_term(factors: Sequence[Any], x: np.ndarray) -> np.ndarray:
+def _apply_term(factors: Sequence[Matrix], x: np.ndarray) -> np.ndarray:
     # Each product consumes the first axis and appends its own, so that N of them restore the order.
     for factor in factors:
         x = (factor @ x.reshape(len(x), -1)).T.reshape(*x.shape[1:], -1)
     return x
 
 
-def _family(matrices: Sequence[Any]) -> Any:
+def _family(matrices: Sequence[Matrix]) -> Family:
     if any(map(scipy.sparse.issparse, matrices)):
         return each_once(_compressed_rows, matrices)
     return np.stack(matrices)
 
 
-def _compressed_rows(matrix: Any) -> Any:
+def _compressed_rows(matrix: Matrix) -> scipy.sparse.csr_array:
     return matrix if isinstance(matrix, scipy.sparse.csr_array) else scipy.sparse.csr_array(matrix)

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from ..._resources import check_memory
+from ..formats.lowrank import LowRank, Rank
 from ..formats.tensors import Tucker
 from ..linalg import without_denormals
 from .kronecker import KroneckerOperator, SumOfKronecker
+from .operator import Precision
 from .plan import Plan, plan_for
 from .products import apply_network
 
@@ -21,9 +23,11 @@ class KroneckerNetwork(KroneckerOperator):
     It has the methods of `SumOfKronecker` but no list of terms, and is applied by one plan.
     """
 
+    _factors: tuple[np.ndarray, ...]
+
     def __init__(self, core: np.ndarray, factors: Sequence[np.ndarray]) -> None:
         self._core, self._factors = core, tuple(factors)
-        self._operands: dict[Any, list[np.ndarray]] = {}
+        self._operands: dict[Precision, list[np.ndarray]] = {}
 
     @property
     def T(self) -> Self:
@@ -48,7 +52,7 @@ class KroneckerNetwork(KroneckerOperator):
             self._operands[x.dtype] = [without_denormals(array, x.dtype) for array in arrays]
         return self._einsum_plan()._run(x, *self._operands[x.dtype])
 
-    def _apply_low_rank(self, x: Any, tol: float | None, rank: Any) -> Any:
+    def _apply_low_rank(self, x: LowRank, tol: float | None, rank: Rank) -> LowRank:
         if isinstance(x, Tucker):
             return apply_network(self._core, self._factors, x, tol=tol, rank=rank)
         return self._as_sum()._apply_low_rank(x, tol, rank)

@@ -5,22 +5,26 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from math import prod
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..._masks import unmasked
 from ..._resources import check_memory
 from ..arguments import real_array
-from ..formats.lowrank import LowRank, with_undershoot
-from ..formats.tensors import TensorTrain
+from ..formats.lowrank import LowRank, Rank, with_undershoot
+from ..formats.tensors import TensorTrain, Tucker
 from .plan import Plan, Shape
+from .terms import Family
 
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
 
+Precision: TypeAlias = type[np.floating] | np.dtype[np.floating]
 
-class Kernel(NamedTuple):
+
+class DenseKernel(NamedTuple):
     """One way to `apply` an operator to dense tensors of one precision, with its `plan`."""
 
     plan: Plan
@@ -32,7 +36,7 @@ class TensorMap(ABC):
 
     __array_priority__ = 100.0  # so that NumPy scalars and arrays defer to the operators below
 
-    _factors: tuple[Any, ...]
+    _factors: tuple[Family, ...]
 
     @property
     def ndim(self) -> int:
@@ -65,17 +69,17 @@ class TensorMap(ABC):
     @abstractmethod
     def _einsum(self, x: np.ndarray) -> np.ndarray: ...
 
-    def _other_kernels(self, dtype: Any, floor: float, symmetric: bool) -> list[Kernel]:
+    def _other_kernels(self, dtype: Precision, floor: float, symmetric: bool) -> list[DenseKernel]:
         return []
 
-    def _kernel(self, dtype: Any, floor: float = 0.0, symmetric: bool = False) -> Kernel:
+    def _kernel(self, dtype: Precision, floor: float = 0.0, symmetric: bool = False) -> DenseKernel:
         """Return the kernel whose plan has the fewest operations.
 
-        It may take entries up to `floor` for zeros, and if told so, its operands for `symmetric`.
+        It may treat entries up to `floor` as zeros. If `symmetric`, all its operands must be so.
         """
         known, key = vars(self).setdefault("_kernels", {}), (np.dtype(dtype), floor, symmetric)
         if key not in known:
-            kernels = [Kernel(self._einsum_plan(), self._einsum), *self._other_kernels(*key)]
+            kernels = [DenseKernel(self._einsum_plan(), self._einsum), *self._other_kernels(*key)]
             known[key] = min(kernels, key=lambda kernel: kernel.plan.flops)
         return known[key]
 
@@ -83,21 +87,21 @@ class TensorMap(ABC):
         """Apply to a tensor of the right shape, unchecked, and in that tensor's precision."""
         return self._kernel(x.dtype).apply(x)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         # What earlier products have set up is large, and says nothing about the operator.
         kept = {name: x for name, x in vars(self).items() if name != "_kernels"}
         return {name: {} if isinstance(x, dict) else x for name, x in kept.items()}
 
     @abstractmethod
-    def _apply_low_rank(self, x: Any, tol: float | None, rank: Any) -> Any: ...
+    def _apply_low_rank(self, x: LowRank, tol: float | None, rank: Rank) -> LowRank: ...
 
     @abstractmethod
-    def _low_rank_plan(self, x: Any) -> Plan: ...
+    def _low_rank_plan(self, x: Tucker | TensorTrain) -> Plan: ...
 
     @abstractmethod
     def _scaled(self, factor: float) -> Self: ...
 
-    def plan(self, x: Any = None) -> Plan:
+    def plan(self, x: ArrayLike | Tucker | TensorTrain | None = None) -> Plan:
         """Return the plan for applying the operator, without running it.
 
         Parameters
@@ -111,7 +115,7 @@ class TensorMap(ABC):
             With ``flops``, ``memory`` (bytes), ``equation``, ``path`` and the ``kernel`` that will
             run it. For a low-rank operand it is the plan of the exact product, before rounding.
         """
-        if isinstance(x, LowRank):
+        if isinstance(x, Tucker | TensorTrain):
             self._check_operand(x.shape)
             return self._low_rank_plan(x)
         if x is not None:
@@ -120,7 +124,7 @@ class TensorMap(ABC):
                 self._check_operand(shape)
         return self._kernel(np.float64).plan
 
-    def apply(self, x: Any, tol: float | None = None, rank: Any = None) -> Any:
+    def apply(self, x: Any, tol: float | None = None, rank: Rank = None) -> Any:
         """Apply the operator to a tensor; ``operator @ x`` is the same without rounding.
 
         Parameters

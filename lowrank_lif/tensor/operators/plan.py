@@ -1,10 +1,10 @@
 """Contraction plans: ordered by opt_einsum once per shape, and run by matrix products."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from math import prod
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import opt_einsum
@@ -12,7 +12,7 @@ import opt_einsum
 Shape = tuple[int, ...]
 
 
-class _Step(NamedTuple):
+class _Matmul(NamedTuple):
     """One batched matrix product, with the transpositions and shapes that set it up."""
 
     operands: tuple[int, int]
@@ -46,7 +46,7 @@ class Plan:
     path: tuple[tuple[int, ...], ...]
     flops: int
     memory: int
-    _steps: tuple[_Step, ...] = field(repr=False)
+    _products: tuple[_Matmul, ...] = field(repr=False)
     _final_axes: Shape = field(repr=False)
     kernel: str = "einsum"
 
@@ -66,14 +66,14 @@ class Plan:
         )
 
     def _run(self, *operands: np.ndarray) -> np.ndarray:
-        # opt_einsum would run steps with a batch index without BLAS, several times slower.
+        # opt_einsum would run products with a batch index without BLAS, several times slower.
         pending = list(operands)
-        for step in self._steps:
-            a, b = step.operands
-            left = pending[a].transpose(step.left_axes).reshape(step.left_shape)
-            right = pending[b].transpose(step.right_axes).reshape(step.right_shape)
+        for product in self._products:
+            a, b = product.operands
+            left = pending[a].transpose(product.left_axes).reshape(product.left_shape)
+            right = pending[b].transpose(product.right_axes).reshape(product.right_shape)
             del pending[max(a, b)], pending[min(a, b)]
-            pending.append(np.matmul(left, right).reshape(step.result_shape))
+            pending.append(np.matmul(left, right).reshape(product.result_shape))
         return pending[0].transpose(self._final_axes)
 
 
@@ -87,7 +87,7 @@ def plan_for(inputs: tuple[Shape, ...], output: Shape, shapes: tuple[Shape, ...]
     equation = f"{','.join(words[:-1])}->{words[-1]}"
     sizes = dict(zip(sum(inputs, ()), sum(shapes, ()), strict=True))
     # contract_path would take several times as long, to parse and to describe.
-    search: Any = opt_einsum.paths.auto if len(inputs) < 7 else opt_einsum.paths.greedy
+    search = opt_einsum.paths.auto if len(inputs) < 7 else opt_einsum.paths.greedy
     best = search(list(map(frozenset, inputs)), frozenset(output), sizes)
     # Absorbing the operands in their given order needs no copies, so it wins a near tie.
     in_order = [(0, 1), *((0, left) for left in range(len(inputs) - 2, 0, -1))]
@@ -97,15 +97,19 @@ def plan_for(inputs: tuple[Shape, ...], output: Shape, shapes: tuple[Shape, ...]
 
 
 def _compile(
-    equation: str, path: Any, inputs: tuple[Shape, ...], output: Shape, sizes: dict[int, int]
+    equation: str,
+    path: Iterable[Sequence[int]],
+    inputs: tuple[Shape, ...],
+    output: Shape,
+    sizes: dict[int, int],
 ) -> Plan:
-    def size(labels: Any) -> int:
+    def size(labels: Iterable[int]) -> int:
         return prod(sizes[label] for label in labels)
 
     pending, flops, peak = list(inputs), 0, 0
-    steps: list[_Step] = []
+    products: list[_Matmul] = []
     for a, b in path:
-        if len(steps) and max(a, b) == len(pending) - 1:
+        if products and max(a, b) == len(pending) - 1:
             a, b = max(a, b), min(a, b)  # the running result stays on the left
         left, right = pending[a], pending[b]
         del pending[max(a, b)], pending[min(a, b)]
@@ -118,8 +122,8 @@ def _compile(
         front = columns[:1] if len(columns) > 1 and not batch and right[0] == columns[0] else []
         columns = columns[len(front) :]
         result = (*batch, *front, *rows, *columns)
-        steps.append(
-            _Step(
+        products.append(
+            _Matmul(
                 (a, b),
                 tuple(map(left.index, batch + rows + summed)),
                 (size(batch), size(rows), size(summed)),
@@ -132,4 +136,4 @@ def _compile(
         flops += 2 * size(result) * size(summed)
         peak = max(peak, size(left) + size(result))
     final_axes = tuple(map(pending[0].index, output))
-    return Plan(equation, tuple(map(tuple, path)), flops, 8 * peak, tuple(steps), final_axes)
+    return Plan(equation, tuple(map(tuple, path)), flops, 8 * peak, tuple(products), final_axes)

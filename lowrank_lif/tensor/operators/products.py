@@ -13,17 +13,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ... import tuning
-from ...tuning import Fitted
 from ..arguments import rank_caps, real_array, tolerance
 from ..formats.lowrank import Format, Rank, warn_of_missed_sums, with_error
 from ..formats.tensors import TensorTrain, Tucker
 from ..linalg import norm_bound, outer
+from .terms import Family
 from .train_product import TermsOnTrain
 from .tucker_product import NetworkOnTucker, TermsOnTucker
-
-# The share of the error that sampling may cause, and the samples beyond the rank.
-SAMPLING_SHARE: Fitted[float] = 0.2
-OVERSAMPLING: Fitted[int] = 8
 
 
 class _Product(Protocol):
@@ -47,7 +43,7 @@ class _Product(Protocol):
 
 def apply_terms(
     weights: ArrayLike,
-    factors: Sequence[Any],
+    factors: Sequence[Family],
     x: Format,
     tol: float | None = None,
     rank: Rank = None,
@@ -80,7 +76,11 @@ def apply_terms(
 
 
 def apply_network(
-    core: ArrayLike, factors: Sequence[Any], x: Tucker, tol: float | None = None, rank: Rank = None
+    core: ArrayLike,
+    factors: Sequence[Family],
+    x: Tucker,
+    tol: float | None = None,
+    rank: Rank = None,
 ) -> Tucker:
     """Return ``Σ core[a, b, …] · factors[0][a] ⊗ factors[1][b] ⊗ …`` applied to `x`.
 
@@ -94,7 +94,7 @@ def apply_network(
     return _applied(NetworkOnTucker, core, factors, x, growth, tol, rank)
 
 
-def _check_factors(factors: Sequence[Any], counts: Sequence[int], shape: Sequence[int]) -> None:
+def _check_factors(factors: Sequence[Family], counts: Sequence[int], shape: Sequence[int]) -> None:
     if len(factors) != len(shape):
         raise ValueError(f"factors has {len(factors)} modes, but x has shape {shape}.")
     for mode, (family, count, size) in enumerate(zip(factors, counts, shape, strict=True)):
@@ -106,14 +106,14 @@ def _check_factors(factors: Sequence[Any], counts: Sequence[int], shape: Sequenc
             )
 
 
-def _norm_bounds(factors: Sequence[Any]) -> list[np.ndarray]:
+def _norm_bounds(factors: Sequence[Family]) -> list[np.ndarray]:
     return [np.array([norm_bound(matrix) for matrix in family]) for family in factors]
 
 
 def _applied(
-    kind: Callable[[np.ndarray, Sequence[Any], Any], _Product],
+    kind: Callable[[np.ndarray, Sequence[Family], Any], _Product],
     weights: np.ndarray,
-    factors: Sequence[Any],
+    factors: Sequence[Family],
     x: Format,
     growth: float,
     tol: float | None,
@@ -140,17 +140,17 @@ def _formed(
     """Return the truncated `product`, and a bound on its error."""
     largest_cap = max((cap or product.full_rank for cap in caps), default=1)
     expected_rank = min(largest_cap, rank_guess) if tol else largest_cap
-    width = 2 * expected_rank + OVERSAMPLING
-    rng = np.random.default_rng(0)
+    # Sampling may cause a small share of the error, and truncation the rest.
+    width, share, rng = 2 * (expected_rank + 1), tuning.NEGLIGIBLE_SHARE, np.random.default_rng(0)
     while width < product.full_rank:
-        projected, missed = product.sampled(width, SAMPLING_SHARE * tol / tuning.PROBE_SAFETY, rng)
-        allowed = SAMPLING_SHARE * tol * projected.norm()
+        projected, missed = product.sampled(width, share * tol / tuning.PROBE_SAFETY, rng)
+        allowed = share * tol * projected.norm()
         if tuning.PROBE_SAFETY * missed <= allowed or largest_cap < width:
-            result = projected._truncated(mass, (1 - SAMPLING_SHARE) * tol, caps)
+            result = projected._truncated(mass, (1 - share) * tol, caps)
             # Where the cap and not `tol` sets the error, sampling need only add little to it.
-            capped = result.error > allowed / SAMPLING_SHARE
+            capped = result.error > allowed / share
             if tuning.PROBE_SAFETY * missed <= allowed or (
-                capped and missed <= SAMPLING_SHARE * result.error
+                capped and missed <= share * result.error
             ):
                 return result, result.error + tuning.PROBE_SAFETY * missed
         width *= 2

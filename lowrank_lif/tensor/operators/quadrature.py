@@ -11,13 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ... import tuning
-from ...tuning import Fitted
+from ...tuning import Derived
 from .compression import select_terms
 
-# The most outcomes of a Gaussian rule, which takes their Gram matrix; and the sweeps that refit it.
-RULE_SWEEPS: Fitted[int] = 4
-
-_FINEST_TOL = 1e-7  # errors come from inner products, which have half the digits
+# The errors of rules are found from inner products, which keep only half of the digits.
+FINEST_TOL: Derived[float] = 1e-7
 
 
 class Rule(NamedTuple):
@@ -35,7 +33,7 @@ def shortest_rule(mean: Rule, tol: float) -> Rule:
     """Return few terms within `tol` of `mean`, whose weights are probabilities."""
     picks, weights = select_terms(*mean, tol)
     best = Rule(weights, [block[picks] for block in mean.coordinates])
-    if tol < _FINEST_TOL or len(mean.weights) > tuning.GAUSSIAN_OUTCOMES or len(picks) <= 2:
+    if tol < FINEST_TOL or len(mean.weights) > tuning.GAUSSIAN_OUTCOMES or len(picks) <= 2:
         return best
     functions, norm2 = _principal_functions(mean), mean.inner(mean)
     # Nodes need a variable that tells the terms apart. Their order does where they are sorted by
@@ -71,9 +69,10 @@ def _kernel(first: Sequence[np.ndarray], second: Sequence[np.ndarray]) -> np.nda
 
 
 def _principal_functions(mean: Rule) -> np.ndarray:
-    """Return orthonormal functions of the term, times its weight's root: 1, then the weightiest.
+    """Return orthonormal functions of the term's number, each times the root of the term's weight.
 
-    They are those that pass from one half of the modes to the other.
+    The first is constant. The others are the principal components of what ties one half of the
+    modes to the other, largest first.
     """
     roots, half = np.sqrt(mean.weights), (len(mean.coordinates) + 1) // 2
     sides = mean.coordinates[:half], mean.coordinates[-half:]
@@ -92,11 +91,11 @@ def _gaussian(mean: Rule, functions: np.ndarray, variable: np.ndarray) -> Rule:
 
 
 def _refitted(rule: Rule, mean: Rule) -> Rule:
-    """Improve `rule` by alternating least squares."""
+    """Improve `rule` by one sweep of alternating least squares. Further sweeps save no term."""
     weights, own = rule.weights, list(rule.coordinates)
     grams = np.array([x @ x.T for x in own])
     overlaps = np.array([x @ y.T for x, y in zip(own, mean.coordinates, strict=True)])
-    for k in [*range(len(own))] * RULE_SWEEPS:
+    for k in range(len(own)):
         others, given = np.arange(len(own)) != k, mean.coordinates[k]
         target = overlaps[others].prod(axis=0) * mean.weights @ given
         scaled = np.linalg.solve(grams[others].prod(axis=0), target)

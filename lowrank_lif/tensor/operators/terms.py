@@ -3,19 +3,25 @@
 from collections.abc import Mapping, Sequence
 from functools import cache
 from numbers import Integral
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse
+from numpy.typing import ArrayLike
 
 from ..._masks import unmasked
 from ..arguments import distinct_modes, mode_sizes
-from ..linalg import each_once, entries
+from ..linalg import Matrix, each_once, entries
 
-Term = Sequence[Any] | Mapping[int, Any]
+#: A matrix as users give it, dense or sparse. None stands for the identity.
+GivenMatrix: TypeAlias = ArrayLike | scipy.sparse.sparray | scipy.sparse.spmatrix | None
+Term: TypeAlias = Sequence[GivenMatrix] | Mapping[int, GivenMatrix]
+#: One mode's matrices in all terms: an array (terms, rows, columns), or a list of sparse matrices.
+Family: TypeAlias = np.ndarray | Sequence[scipy.sparse.csr_array]
+_Checked: TypeAlias = dict[int, tuple[GivenMatrix, Matrix]]
 
 
-def checked_terms(terms: Sequence[Term], shape: Any) -> list[list[Any]]:
+def checked_terms(terms: Sequence[Term], shape: Sequence[int] | None) -> list[list[Matrix]]:
     """Return each term as one matrix of floats a mode."""
     if isinstance(terms, Mapping):
         raise TypeError("terms must be a list of terms: put a single one in brackets.")
@@ -23,7 +29,7 @@ def checked_terms(terms: Sequence[Term], shape: Any) -> list[list[Any]]:
     listed = [term if isinstance(term, Mapping) else list(term) for term in terms]
     if not listed or not (ndim := len(sizes) if sizes else _mode_count(listed)):
         raise ValueError("terms is empty; give at least one term of at least one matrix.")
-    known: dict[int, Any] = {}
+    known: _Checked = {}
     named = [_named_matrices(term, t, ndim, known) for t, term in enumerate(listed)]
     shapes = [_common_shape(named, mode, sizes) for mode in range(ndim)]
     identity = cache(lambda size: scipy.sparse.eye_array(size, format="csr"))
@@ -33,7 +39,7 @@ def checked_terms(terms: Sequence[Term], shape: Any) -> list[list[Any]]:
     ]
 
 
-def require_events(rates: np.ndarray, families: Sequence[Any]) -> None:
+def require_events(rates: np.ndarray, families: Sequence[Family]) -> None:
     """Refuse negative rates, and moves that are negative or lead to other states."""
     if rates.min() < 0:
         raise ValueError(f"rates[{rates.argmin()}] is {rates.min():g}; rates must be zero or more.")
@@ -50,7 +56,7 @@ def require_events(rates: np.ndarray, families: Sequence[Any]) -> None:
 def _mode_count(terms: Sequence[Term]) -> int:
     if lists := [term for term in terms if not isinstance(term, Mapping)]:
         return len(lists[0])
-    modes = [mode for term in terms for mode in term]
+    modes = [mode for term in terms if isinstance(term, Mapping) for mode in term]
     if others := [mode for mode in modes if not isinstance(mode, Integral)]:
         raise TypeError(f"The keys of a term are the numbers of modes, not {others[0]!r}.")
     if not modes or min(modes) < 0:
@@ -58,7 +64,7 @@ def _mode_count(terms: Sequence[Term]) -> int:
     return int(max(modes)) + 1
 
 
-def _named_matrices(term: Term, t: int, ndim: int, known: dict[int, Any]) -> dict[int, Any]:
+def _named_matrices(term: Term, t: int, ndim: int, known: _Checked) -> dict[int, Matrix]:
     """Return ``{mode: matrix}``. A matrix that is `known` from another term is checked once."""
     if isinstance(term, Mapping):
         term = dict(zip(distinct_modes(term, ndim), term.values(), strict=True))
@@ -76,7 +82,9 @@ def _named_matrices(term: Term, t: int, ndim: int, known: dict[int, Any]) -> dic
     return {mode: known[id(matrix)][1] for mode, matrix in term.items() if matrix is not None}
 
 
-def _common_shape(terms: list[dict[int, Any]], mode: int, sizes: Any) -> tuple[int, int]:
+def _common_shape(
+    terms: list[dict[int, Matrix]], mode: int, sizes: Sequence[int] | None
+) -> tuple[int, int]:
     shapes = {t: term[mode].shape for t, term in enumerate(terms) if mode in term}
     if sizes:
         source, expected = f"shape[{mode}] asks for", (sizes[mode], sizes[mode])
@@ -98,9 +106,9 @@ def _common_shape(terms: list[dict[int, Any]], mode: int, sizes: Any) -> tuple[i
     return expected
 
 
-def _checked_matrix(matrix: Any, name: str) -> Any:
-    sparse = scipy.sparse.issparse(matrix)
-    matrix = matrix if sparse else unmasked(matrix, name)
+def _checked_matrix(given: GivenMatrix, name: str) -> Matrix:
+    sparse = scipy.sparse.issparse(given)
+    matrix: Matrix = given if sparse else unmasked(given, name)
     if matrix.dtype.kind not in "biuf":
         raise TypeError(f"{name} has entries of type {matrix.dtype}; they must be real numbers.")
     if matrix.ndim != 2 or 0 in matrix.shape:

@@ -1,23 +1,25 @@
 """A sum of Kronecker products of two modes, applied tile by tile to skip the factors' zeros.
 
-A step of a chain moves mass a short way, so its matrices are bands, perhaps with a few stripes.
+A chain moves mass only a short way in a time step, so its transition matrices are bands, perhaps
+with a few stripes.
 """
 
 from collections.abc import Callable
 from functools import partial
 from itertools import pairwise
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from ... import tuning
 from ...tuning import Fitted
 from ..linalg import without_denormals
+from .operator import Precision
 
-# Bytes in a tile's column. Fewer skip more zeros, but small products run far below BLAS's rate.
+# The height of a strip of rows, in bytes of one column. Lower strips skip more zeros, but small
+# products run far below BLAS's rate: with half as many, a pair of 170 states takes a fifth longer.
+# With twice as many, pairs gain or lose up to 5 %.
 TILE_BYTES: Fitted[int] = 136
-# So few zero columns are cheaper to multiply than to skip, and so few products are one tile.
-TILE_GAP: Fitted[int] = 6
-FEWEST_TILED: Fitted[float] = 1.5e6
 
 T = TypeVar("T")
 
@@ -31,14 +33,15 @@ class _Tile(NamedTuple):
 
 
 class TiledSum:
-    """Applies ``Σ_t first[t] ⊗ second[t]`` in `dtype`, taking entries up to `floor` for zeros.
+    """Applies ``Σ_t first[t] ⊗ second[t]`` in `dtype`, treating entries up to `floor` as zeros.
 
-    Both families have the shape (terms, n, n). The first term goes apart, as the others often leave
-    whole states alone. If the modes are one and the operands `symmetric`, half of the work will do.
+    Both families have the shape (terms, n, n). The first term is applied on its own, as the others
+    often have whole rows and columns of zeros. If both families are the same and the operands are
+    `symmetric`, only half of the result is computed.
     """
 
     def __init__(
-        self, first: np.ndarray, second: np.ndarray, dtype: Any, floor: float, symmetric: bool
+        self, first: np.ndarray, second: np.ndarray, dtype: Precision, floor: float, symmetric: bool
     ) -> None:
         tiled = partial(_TiledPair, dtype=dtype, floor=floor, symmetric=symmetric)
         self._leading = tiled(*_each(lambda family: family[:1], first, second))
@@ -85,7 +88,7 @@ class _TiledPair:
     """Some of a `TiledSum`'s terms."""
 
     def __init__(
-        self, first: np.ndarray, second: np.ndarray, dtype: Any, floor: float, symmetric: bool
+        self, first: np.ndarray, second: np.ndarray, dtype: Precision, floor: float, symmetric: bool
     ) -> None:
         self._dtype, self._shape = dtype, (second.shape[1], first.shape[1])
         terms, _, self._width = second.shape
@@ -126,9 +129,9 @@ class _TiledPair:
         return image
 
 
-def _strips(family: np.ndarray, dtype: Any, floor: float) -> list[list[_Tile]]:
+def _strips(family: np.ndarray, dtype: Precision, floor: float) -> list[list[_Tile]]:
     by_column, size = family.transpose(2, 0, 1), family.shape[1]
-    if family.size * size < FEWEST_TILED:
+    if 2 * family.size * size < tuning.PRODUCT_OVERHEAD:  # more calls would cost more than zeros
         whole = without_denormals(by_column, dtype)
         return [[_Tile(slice(0, size), slice(0, len(whole)), whole)]]
     count = max(2, round(size * np.dtype(dtype).itemsize / TILE_BYTES))
@@ -139,7 +142,8 @@ def _strips(family: np.ndarray, dtype: Any, floor: float) -> list[list[_Tile]]:
         pairwise(tops), np.maximum.reduceat(largest, tops[:-1]) > floor, strict=True
     ):
         rows, used = slice(*strip), np.flatnonzero(filled).tolist() or [0]
-        gaps = [n for n in range(1, len(used)) if used[n] - used[n - 1] > TILE_GAP]
+        # A gap is worth a further product if it is wider than the strip is high.
+        gaps = [n for n in range(1, len(used)) if used[n] - used[n - 1] > size // count]
         runs = [slice(used[a], used[b - 1] + 1) for a, b in pairwise([0, *gaps, len(used)])]
         strips.append(
             [_Tile(rows, run, without_denormals(by_column[run, :, rows], dtype)) for run in runs]
@@ -147,9 +151,9 @@ def _strips(family: np.ndarray, dtype: Any, floor: float) -> list[list[_Tile]]:
     return strips
 
 
-def _joined(strip: list[_Tile]) -> tuple[slice, Any, np.ndarray]:
+def _joined(strip: list[_Tile]) -> tuple[slice, slice | np.ndarray, np.ndarray]:
     """Return a strip's rows, its columns, and its entries as a matrix with one row a column."""
-    columns: Any = strip[0].columns
+    columns: slice | np.ndarray = strip[0].columns
     entries = strip[0].entries
     if len(strip) > 1:
         columns = np.concatenate([np.arange(t.columns.start, t.columns.stop) for t in strip])

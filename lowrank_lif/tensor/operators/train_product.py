@@ -2,23 +2,25 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
+from ...tuning import Fitted
 from ..arguments import check_entries
 from ..formats.tensors import TensorTrain
 from ..linalg import frobenius, mode_product, qr, span
+from .terms import Family
 
-# The spread of a random train's estimate grows with its length over its rank, so the probes'
-# rank is the number of modes plus this.
-_EXTRA_PROBES = 16
+# The rank of the random train that estimates what a sampled product misses, beyond the number of
+# modes. The estimate's spread grows with the length over that rank. With 0 on five modes, 8 % of
+# the estimates are over three times too small.
+EXTRA_PROBES: Fitted[int] = 16
 
 
 class TermsOnTrain:
     """A product held as one train a term. Their block-diagonal sum is never formed."""
 
-    def __init__(self, weights: np.ndarray, factors: Sequence[Any], x: TensorTrain) -> None:
+    def __init__(self, weights: np.ndarray, factors: Sequence[Family], x: TensorTrain) -> None:
         self.weights, self.factors, self.cores = weights, factors, x.cores
         self.shape = [family[0].shape[0] for family in factors]
         self.full_rank = max(
@@ -44,7 +46,7 @@ class TermsOnTrain:
         self, width: int, tol: float, rng: np.random.Generator
     ) -> tuple[TensorTrain, float]:
         self._check_memory(width)
-        sketches = self._sketches([width, _EXTRA_PROBES + len(self.shape)], rng)
+        sketches = self._sketches([width, EXTRA_PROBES + len(self.shape)], rng)
         missed = []
 
         def basis_for(bond: int, unfolding: np.ndarray) -> np.ndarray:

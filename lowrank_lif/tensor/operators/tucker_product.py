@@ -3,28 +3,29 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import opt_einsum
 
+from ... import tuning
+from ...tuning import Fitted
 from ..arguments import check_entries
 from ..formats.tensors import Tucker
 from ..formats.truncation import tail_norms
 from ..linalg import frobenius, mode_products, qr, span, svd, unfold
+from .terms import Family
 
-# Products of Gaussians have heavy tails, so the estimate of the error takes many probes.
-_PROBES = 48
-# Sampled directions are left out only when this far below the tolerance.
-_NEGLIGIBLE = 0.25
-_BATCH_ENTRIES = 2**21
+# The random probes that estimate the norm which a sampled product misses. Products of Gaussians
+# have heavy tails. With 8 probes on five modes, 9 % of the estimates are over 3 times too small.
+PROBES: Fitted[int] = 48
+
 _WAY_OUT = "Give a larger tol or a lower rank, or use a TensorTrain."
 
 
 class _OnTucker(ABC):
     """A product held as the operator's `weights`, the tensor's core, and its factors' images."""
 
-    def __init__(self, weights: np.ndarray, factors: Sequence[Any], x: Tucker) -> None:
+    def __init__(self, weights: np.ndarray, factors: Sequence[Family], x: Tucker) -> None:
         self.weights, self.core = weights, x.core
         #: For each mode, an array of shape (matrices, rows, rank).
         self.images = [
@@ -48,7 +49,7 @@ class _OnTucker(ABC):
         return self._projected([span(unfold(image, 1)) for image in self.images])
 
     def sampled(self, width: int, tol: float, rng: np.random.Generator) -> tuple[Tucker, float]:
-        probed = [rng.standard_normal((width + _PROBES, i.shape[1])) @ i for i in self.images]
+        probed = [rng.standard_normal((width + PROBES, i.shape[1])) @ i for i in self.images]
         bases, missed = [], []
         for mode, image in enumerate(self.images):
             if _span_size(image) <= width:
@@ -57,11 +58,12 @@ class _OnTucker(ABC):
             samples = np.tensordot(image, self._coefficients(probed, mode), ([0, 2], [0, 2]))
             vectors, values, _ = svd(samples[:, :width])
             tails = tail_norms(values)
-            count = np.argmax(tails <= _NEGLIGIBLE * tol * tails[0] / math.sqrt(self.core.ndim))
+            negligible = tuning.NEGLIGIBLE_SHARE * tol * tails[0] / math.sqrt(self.core.ndim)
+            count = np.argmax(tails <= negligible)
             # With the ones in every basis, projection keeps the mass.
             basis, _ = qr(np.column_stack([np.ones(len(vectors)), vectors[:, :count]]))
             checks = samples[:, width:]
-            missed.append(frobenius(checks - basis @ (basis.T @ checks)) / math.sqrt(_PROBES))
+            missed.append(frobenius(checks - basis @ (basis.T @ checks)) / math.sqrt(PROBES))
             bases.append(basis)
         return self._projected(bases), math.hypot(*missed)
 
@@ -79,7 +81,7 @@ class TermsOnTucker(_OnTucker):
         first, *others = images
         shape = [image.shape[1] for image in images]
         core = np.zeros((shape[0], math.prod(shape[1:])))
-        batch = max(_BATCH_ENTRIES // (len(self.core) * core.shape[1]), 1)
+        batch = max(tuning.BLOCK_ENTRIES // (len(self.core) * core.shape[1]), 1)
         for start in range(0, len(self.weights), batch):
             terms = range(len(self.weights))[start : start + batch]
             # One matrix product takes the first mode and the sum over the batch together.
@@ -105,7 +107,7 @@ class NetworkOnTucker(_OnTucker):
     def _core(self, images: list[np.ndarray]) -> np.ndarray:
         n = self.core.ndim
         members, rows, ranks = (list(range(k * n, (k + 1) * n)) for k in range(3))
-        operands: list[Any] = [self.weights, members, self.core, ranks]
+        operands: list[object] = [self.weights, members, self.core, ranks]
         for image, *axes in zip(images, members, rows, ranks, strict=True):
             operands += [image, axes]
         path, cost = opt_einsum.contract_path(*operands, rows, optimize="dp")

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...tuning import Fitted
 from ..linalg import svd
-from .dense_solver import Effort, FixedPointSolver
+from .dense_solver import Cycle, FixedPointSolver
 
 # Iterations that make each of those vectors. With the preconditioner alone, more are needed.
 CORRECTION_ITERATIONS: Fitted[int] = 4
@@ -50,9 +50,9 @@ class CountingChain:
 
     def roughly_summed(self, rows: np.ndarray) -> np.ndarray:
         """Return roughly the sum of `rows` over all later steps, by a few iterations of GMRES."""
-        effort = Effort(0.0, CORRECTION_ITERATIONS, np.float32, True, skipped_levels=1)
+        cycle = Cycle(CORRECTION_ITERATIONS, np.float32, True, skipped=1)
         return self._each(
-            lambda x: self.solver.correction(x, 0.0, effort)[0] if x.any() else x, rows
+            lambda x: self.solver.correction(x, 0.0, cycle)[0] if x.any() else x, rows
         )
 
     def counting(self, parts: np.ndarray) -> np.ndarray:

@@ -1,12 +1,17 @@
 """Fixed points and resolvents of a Markov chain in Kronecker form, on dense tensors.
 
 GMRES is preconditioned with the exact inverse for independent modes. It runs in single precision,
-on an operator that may be rough; residuals in double precision, of the true operator, correct it.
+on an operator that may be rough. Residuals of the true operator, in double precision, correct it.
+
+A solve ends when the preconditioned residual is below `tol` times the norm of the solution, and
+also below `tol` times the preconditioned source. The ratio of those two norms measures how much the
+coupling amplifies a residual. It is about 1 for weak coupling, and can be in the thousands where
+strongly coupled modes visit rare states together.
 """
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,25 +23,31 @@ from ...tuning import Fitted
 from ..krylov.gmres import gmres
 from ..linalg import outer
 from ..operators.kronecker import KroneckerOperator
-from ..operators.operator import Kernel
+from ..operators.operator import DenseKernel, Precision
 from .marginal_chain import MarginalChain
-from .preconditioner import levels, preconditioner
+from .preconditioner import factor_count, preconditioner
 
-# The rough operator drops this share of the coupling for each unit of 1 − c, and smaller entries.
+# Entries of the rough operator's matrices below this size count as zeros, which narrows their
+# bands. It affects the speed alone: with 0, a pair of over 100 states each takes 6 % longer.
 ROUGH_FLOOR: Fitted[float] = 1e-5
-# What one cycle of GMRES gains on it, and the last factors of the preconditioner that it skips.
-CYCLE_GAIN: Fitted[float] = 3e-3
+# The quickest cycle leaves out so many of the preconditioner's last factors. It affects the speed
+# alone: with 0, a strongly correlated pair takes 7 to 11 % longer, and with 5, weakly correlated
+# ones need up to twice the iterations.
 SKIPPED_POWERS: Fitted[int] = 3
 
+TensorFunction = Callable[[np.ndarray], np.ndarray]
 
-class Effort(NamedTuple):
-    """How one cycle of GMRES is run: to what `gain` at most, in how many `iterations`."""
 
-    gain: float
+class Cycle(NamedTuple):
+    """How one cycle of GMRES is run: for so many `iterations` at most, in the precision `dtype`.
+
+    It may take the `rough` operator, and leave out the preconditioner's last `skipped` factors.
+    """
+
     iterations: int
-    dtype: Any
+    dtype: Precision
     rough: bool = False
-    skipped_levels: int = 0
+    skipped: int = 0
 
 
 class FixedPointSolver:
@@ -77,105 +88,119 @@ class FixedPointSolver:
 
         For an operator that does not conserve mass, it is the leading eigenvector.
         """
-        step = self.kernel(False, np.float64, self._are_twins).apply
+        transition = self.kernel(False, np.float64, self._are_twins).apply
 
         def residual(deviation: np.ndarray) -> np.ndarray:
             x = self.independent + deviation
-            image = step(x)
+            image = transition(x)
             return image - np.vdot(self.mass, image) * x
 
         guess = None if start is None else start - self.independent
-        floor = 2e-15 * 2 ** levels(self.marginals) * float(np.linalg.norm(self.independent))
-        return self.independent + self._correct(residual, guess, tol, floor, self._are_twins)
+        floor = self._round_off * float(np.linalg.norm(self.independent))
+        return self.independent + self._refined(residual, guess, tol, floor, self._are_twins)
 
     def resolvent(self, source: np.ndarray, tol: float) -> np.ndarray:
-        """Return the sum of all the operator's powers, applied to `source` less its mass."""
+        """Return the sum of all the operator's powers, applied to `source` without its mass."""
         symmetric = self._are_twins and bool(
             np.linalg.norm(source - source.T) <= 1e-13 * np.linalg.norm(source)
         )
         source = self._tidied(source, symmetric)
-        step = self.kernel(False, np.float64, symmetric).apply
-        return self._correct(lambda x: source + step(x) - x, None, tol, 0.0, symmetric)
+        transition = self.kernel(False, np.float64, symmetric).apply
+        return self._refined(lambda x: source + transition(x) - x, None, tol, 0.0, symmetric)
 
     @cached_property
     def affordable_iterations(self) -> int:
         """The iterations after which a solve gives up."""
-        squares = 2.0 * levels(self.marginals) * sum(self.operator.input_shape) * self.mass.size
+        squares = (
+            2.0 * factor_count(self.marginals) * sum(self.operator.input_shape) * self.mass.size
+        )
         flops = self.kernel(True, np.float32, self._are_twins).plan.flops + squares
         return int(min(tuning.MAX_ITERATIONS, tuning.MAX_WORK / flops))
 
-    def kernel(self, rough: bool, dtype: Any, symmetric: bool) -> Kernel:
+    def kernel(self, rough: bool, dtype: Precision, symmetric: bool) -> DenseKernel:
         """Return the product with the operator or the `rough` one, as the cheapest plan runs it."""
         operator, floor = (self.rough, ROUGH_FLOOR) if rough else (self.operator, 0.0)
         return operator._kernel(dtype, floor, symmetric)
 
-    def distance(self, residual: np.ndarray, dtype: Any) -> float:
-        """Estimate how far a tensor with this `residual` lies from the solution."""
+    def distance(self, residual: np.ndarray, dtype: Precision = np.float32) -> float:
+        """Return the norm of `residual` after preconditioning."""
         scale = float(np.abs(residual).max()) or 1.0
         image = self.precondition(dtype, 0)((residual / scale).astype(dtype))
         return scale * float(np.linalg.norm(image))
 
     def correction(
-        self, residual: np.ndarray, gain: float, effort: Effort, symmetric: bool = False
+        self, residual: np.ndarray, gain: float, cycle: Cycle, symmetric: bool = False
     ) -> tuple[np.ndarray, int]:
-        """Return what a GMRES cycle adds to shrink `residual` by `gain`, and its iterations."""
-        precondition = self.precondition(effort.dtype, effort.skipped_levels)
-        step = self.kernel(effort.rough, effort.dtype, symmetric).apply
+        """Return what a `cycle` adds to shrink `residual` by the factor `gain`, and its iterations.
+
+        One cycle is trusted with half of the digits of its precision.
+        """
+        precondition = self.precondition(cycle.dtype, cycle.skipped)
+        transition = self.kernel(cycle.rough, cycle.dtype, symmetric).apply
 
         def apply(x: np.ndarray) -> np.ndarray:
-            image = precondition(x - step(x))
+            image = precondition(x - transition(x))
             # Round-off that is not symmetric would grow from one iteration to the next.
             return 0.5 * (image + image.T) if symmetric else image
 
-        scale = float(np.abs(residual).max())
-        source = precondition((residual / scale).astype(effort.dtype))
-        found, count = gmres(apply, source, max(gain, effort.gain), effort.iterations)
+        scale, gain = float(np.abs(residual).max()), max(gain, np.finfo(cycle.dtype).eps ** 0.5)
+        source = precondition((residual / scale).astype(cycle.dtype))
+        found, count = gmres(apply, source, float(gain), cycle.iterations)
         return scale * found.astype(np.float64), count
 
-    def precondition(self, dtype: Any, skipped: int = 0) -> Callable[[np.ndarray], np.ndarray]:
+    def precondition(self, dtype: Precision, skipped: int = 0) -> TensorFunction:
         """Return the inverse for independent modes, without its last `skipped` factors."""
         return self._preconditioners(
-            (dtype, skipped), lambda: preconditioner(self.marginals, dtype, skipped)
+            (np.dtype(dtype), skipped), lambda: preconditioner(self.marginals, dtype, skipped)
         )
+
+    @cached_property
+    def _round_off(self) -> float:
+        """The relative round-off of a residual, which the preconditioner sums over many steps."""
+        return 2e-15 * 2.0 ** factor_count(self.marginals)
 
     def _tidied(self, x: np.ndarray, symmetric: bool) -> np.ndarray:
         """Take out the mass, and the round-off that would make `x` less than `symmetric`."""
         x = x - np.vdot(self.mass, x) * self.independent
         return 0.5 * (x + x.T) if symmetric else x
 
-    def _correct(
+    def _refined(
         self,
-        residual: Callable[[np.ndarray], np.ndarray],
+        residual: TensorFunction,
         guess: np.ndarray | None,
         tol: float,
         floor: float,
         symmetric: bool,
     ) -> np.ndarray:
-        x = np.zeros_like(self.independent) if guess is None else self._tidied(guess, symmetric)
-        # Iterative refinement, from the fastest cycle to the safest, which takes over on a stall.
-        efforts = [
-            Effort(CYCLE_GAIN, self.restart, np.float32, True, SKIPPED_POWERS),
-            Effort(CYCLE_GAIN, self.restart, np.float32),
-            Effort(1e-8, self.restart, np.float64),
+        """Return the zero of `residual`, by iterative refinement. One below `floor` will do."""
+        x = np.zeros_like(self.independent)
+        source = size = self.distance(defect := residual(x))
+        if guess is not None:
+            size = self.distance(defect := residual(x := self._tidied(guess, symmetric)))
+        # From the quickest kind of cycle to the safest. Each takes over when the last one stalls.
+        cycles = [
+            Cycle(self.restart, np.float32, True, SKIPPED_POWERS),
+            Cycle(self.restart, np.float32),
+            Cycle(self.restart, np.float64),
         ]
         before, spent = np.inf, 0
         while True:
-            defect = residual(x)
-            size = self.distance(defect, efforts[0].dtype)
-            goal = max(tol * (float(np.linalg.norm(x)) or size), floor)
+            norm = float(np.linalg.norm(x)) or size
+            goal = max(tol * min(norm, source), min(tol, self._round_off) * norm, floor)
             if size <= goal:
                 return x
             left = self.affordable_iterations - spent
             if not size < 0.5 * before:
-                del efforts[0]
-            if not (efforts and np.isfinite(size) and left > 0):
+                del cycles[0]
+            if not (cycles and np.isfinite(size) and left > 0):
                 raise AccuracyError(
                     f"The solver did not converge: after {spent} iterations its residual is "
                     f"{size / goal:.2g} times the one allowed. The chain may be nearly periodic, "
                     "its modes almost perfectly correlated, or its fixed point not unique."
                 )
-            effort = efforts[0]._replace(iterations=min(self.restart, left))
-            change, count = self.correction(defect, 0.6 * goal / size, effort, symmetric)
+            cycle = cycles[0]._replace(iterations=min(self.restart, left))
+            change, count = self.correction(defect, 0.6 * goal / size, cycle, symmetric)
             x, spent = self._tidied(x + change, symmetric), spent + count
             # A cycle that was cut short need only have made some progress.
             before = size if count < self.restart else 1.9 * size
+            size = self.distance(defect := residual(x), cycle.dtype)
