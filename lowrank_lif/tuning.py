@@ -10,7 +10,7 @@ Sizes hold on level 0, which aims at 1e-3. "The aim" is a level's `accuracy`. Gu
 round-off, and the numbers of a formula, stand where they are used.
 """
 
-from typing import Annotated, NamedTuple, TypeVar
+from typing import Annotated, TypeVar
 
 T = TypeVar("T")
 Derived = Annotated[T, "derived"]
@@ -182,18 +182,6 @@ MAX_TERMS: Limit[int] = 80
 MAX_GRAMIAN_WORK: Limit[float] = 7e11
 # Terms that a series has in any case, by which its work is foreseen.
 FEWEST_TERMS: Derived[int] = 5
-
-
-class TrainNorm(NamedTuple):
-    """What counts in the squared norm of a train's coordinates, beside the mass."""
-
-    later: float  # the deviations in all later steps; below 1, or volleys take up the whole norm
-    at_once: float  # the outputs themselves
-
-
-# The norm in general; and for the voltages of neurons without synapses, where it lowers the ranks.
-TRAIN_NORM: Fitted[TrainNorm] = TrainNorm(0.64, 0.0)
-VOLTAGE_TRAIN_NORM: Fitted[TrainNorm] = TrainNorm(0.36, 0.3)
 # By the number of neurons, the steps of a window past which a dense system is the quicker.
 LOW_RANK_WINDOWS: Limit[dict[int, int]] = {2: 30, 3: 50, 4: 300}
 # Operations up to which it is stepped through the window: with fewer spikes a neuron than

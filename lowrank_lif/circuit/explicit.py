@@ -1,4 +1,4 @@
-"""A circuit's step on the neurons' own states, as users see it.
+"""A circuit's transition operator on the neurons' own states, as users see it.
 
 Where a neuron's state does not tell which of its spikes are in flight, those get a further mode.
 Its states are all their possible patterns, so that nothing is predicted or left out.
@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
 from itertools import product
 from operator import add
-from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -18,10 +17,12 @@ from .._resources import TooLargeError
 from ..inputs.connections import Connections
 from ..neuron.protocol import NeuronChain
 from ..tensor.operators.kronecker import SumOfKronecker
+from ..tensor.operators.terms import Family
 from .modes import Arrivals, arrivals_of
 
-#: The delays whose spikes arrive, the neuron's states in which they may, and the step in flight.
-Case = tuple[tuple[int, ...], np.ndarray, list[Any]]
+#: The delays whose spikes arrive next; a mask of the neuron's states in which they may; and the
+#: transition matrix of its spikes in flight, if those have a mode of their own.
+Case = tuple[tuple[int, ...], np.ndarray, list[scipy.sparse.csr_array]]
 
 
 def operator_on_states(
@@ -29,21 +30,18 @@ def operator_on_states(
     connections: Connections,
     given: Callable[[list[Arrivals]], SumOfKronecker],
 ) -> SumOfKronecker:
-    """Return the step of a closed circuit, from the one that is `given` each neuron's arrivals."""
+    """Return the transition of a closed circuit, from the one `given` each neuron's arrivals."""
     found = []
     cases = (_cases(chain, connections.delays(k)) for k, chain in enumerate(chains))
     for due, masks, flights in (zip(*each, strict=True) for each in product(*cases)):
-        step, further = given(arrivals_of(connections, due)), [x for own in flights for x in own]
-        factors = list(map(_masked, step._factors, masks))
-        found.append(
-            SumOfKronecker._trusted(
-                step.weights, factors + [[x] * len(step.weights) for x in further]
-            )
-        )
+        terms = given(arrivals_of(connections, due))
+        factors = list(map(_masked, terms._factors, masks))
+        factors += [[matrix] * len(terms.weights) for own in flights for matrix in own]
+        found.append(SumOfKronecker._trusted(terms.weights, factors))
     return reduce(add, found)
 
 
-def _masked(family: Any, mask: np.ndarray) -> Any:
+def _masked(family: Family, mask: np.ndarray) -> Family:
     if isinstance(family, np.ndarray):
         return family * mask
     return [scipy.sparse.csr_array(matrix * mask) for matrix in family]
@@ -58,17 +56,18 @@ def _cases(chain: NeuronChain, delays: tuple[int, ...]) -> Iterator[Case]:
         yield from (((delay,), 1.0 * (ages + 1 == delay), []) for delay in delays)
     else:
         patterns = _patterns(delays[-1], chain.dead_steps)
-        numbers, moves = {own: k for k, own in enumerate(patterns)}, dict[Any, Any]()
+        numbers = {own: k for k, own in enumerate(patterns)}
+        moves: dict[tuple[tuple[int, ...], int], list[tuple[int, int]]] = {}
         for fired, own in product((0, 1), patterns):
-            # A spike too soon after another does not happen, and its state needs only some step.
+            # A spike too soon after another never happens, so its state may lead anywhere.
             now = (0,) * (fired and (not own or own[0] > chain.dead_steps)) + own
             later = numbers[tuple(age + 1 for age in now if age + 1 < delays[-1])]
             due = tuple(age + 1 for age in now if age + 1 in delays)
             moves.setdefault((due, fired), []).append((later, numbers[own]))
         for (due, fired), pairs in moves.items():
             entries = np.ones(len(pairs)), tuple(np.transpose(pairs))
-            step = scipy.sparse.csr_array(entries, (len(patterns),) * 2)
-            yield due, 1.0 * (chain.spike == fired), [step]
+            matrix = scipy.sparse.csr_array(entries, (len(patterns),) * 2)
+            yield due, 1.0 * (chain.spike == fired), [matrix]
 
 
 def _ages(chain: NeuronChain, delay: int) -> np.ndarray | None:

@@ -1,13 +1,12 @@
-"""A neuron of a circuit as a mode: its step for any spikes that arrive, and its own in flight.
+"""A neuron of a circuit as a mode: its transition for any spikes that arrive, and its axon.
 
 Its states and its basis are those of a surrogate, which gets each synapse's events at random, at
-about their rate. That decides only how well the mode converges. The steps are the true ones.
+about their rate. That decides only how well the mode converges. The transitions are the true ones.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 
@@ -19,11 +18,14 @@ from ..neuron.protocol import NeuronChain
 from ..reduction.full_model import FullModel, Member
 from ..reduction.hankel import stabilised
 from ..reduction.modes import Mode
+from ..tensor.linalg import Matrix
 from ..tensor.solvers.marginal_chain import MarginalChain
 from ..tuning import Fitted
 from .axon import Axon, AxonTarget, axon_of
 
-# For each spike that arrives in it, so many times more may be dropped of a step's shared terms.
+# For each spike that arrives in a time step, so many times more may be dropped of the terms that
+# shared input adds to its transition, as such steps are rare. With 1, a pair takes a fifth longer.
+# If all of those terms are dropped, a covariance is off by up to 5 tol.
 RARE_ARRIVAL: Fitted[float] = 60.0
 
 Arrivals = tuple[Stream, ...]
@@ -37,16 +39,16 @@ class CircuitMode(Mode):
     """
 
     axon: Axon
-    stepping: Callable[[Arrivals], Mode]
-    _steps: Memo = field(default_factory=Memo)
+    _make_receiving: Callable[[Arrivals], Mode]
+    _received: Memo = field(default_factory=Memo)
 
     @property
     def footprint(self) -> float:
         return 2 * super().footprint + sum(age.part.nbytes for age in self.axon.ages)
 
     def receiving(self, arrivals: Arrivals) -> Mode:
-        """Return its step when these events arrive, as the `marginal` and expansion of a mode."""
-        return self._steps(arrivals, lambda: self.stepping(arrivals))
+        """Return the mode whose `marginal` and expansion hold when these events arrive."""
+        return self._received(arrivals, lambda: self._make_receiving(arrivals))
 
     def spiking_part(self, states: np.ndarray, transposed: bool = False) -> np.ndarray:
         return states @ (self.axon.part(0) if transposed else self.axon.part(0).T)
@@ -55,14 +57,19 @@ class CircuitMode(Mode):
         own, flight = super().outputs(voltages), np.eye(self.size)[len(self.axon.ages[0].part) :]
         return np.vstack([own, flight * np.linalg.norm(own @ self.marginal.stationary)])
 
-    def transfer(self, old: Any, states: Any = None) -> np.ndarray:
-        """Return the map from another mode of this neuron, given that of their `states`."""
+    def transfer(self, old: Mode, states: Matrix | None = None) -> np.ndarray:
+        """Return the map from another mode of this neuron. `states` is that between the chains."""
+        assert isinstance(old, CircuitMode)
         states = self.chain.transfer(old.chain) if states is None else states
         own, older = (len(mode.axon.ages[0].part) for mode in (self, old))
         return self.axon.transfer(old.axon, self.test[:, :own].T @ (states @ old.trial[:, :older]))
 
     def departures(self, delays: Sequence[int]) -> dict[tuple[int, ...], np.ndarray]:
-        """Split it by those of `delays` whose spikes arrive next. The matrices add up to 1."""
+        """Split the mode's states by which of its synapses deliver a spike in the next time step.
+
+        Each key is a subset of `delays`, and its value keeps the states in which just those
+        synapses do. The matrices add up to the identity.
+        """
         together: dict[tuple[int, ...], np.ndarray] = {(): np.eye(self.size)}
         for delay in delays:
             for some, part in list(together.items()):
@@ -77,32 +84,27 @@ class CircuitMode(Mode):
 
 
 def with_synapses(member: Member, chain: NeuronChain) -> Member:
-    """Return `member` as its basis must see it: partners know of its synapses' events too."""
+    """Return `member` with its synaptic events counted as shared input, as the senders know it."""
     if not (synaptic := member.neuron.synaptic):
         return member
     return member._replace(shares=member.shares + shares(synaptic, (chain.routes(synaptic, 0),)))
 
 
 def arrivals_of(connections: Connections, due: Sequence[tuple[int, ...]]) -> list[Arrivals]:
-    """Return the events of each neuron, if each has fired the delays that are `due` of it ago."""
+    """Return the events that each neuron gets, if the synapses with the delays `due` deliver."""
     incoming = (connections.incoming.get(k, ()) for k in range(len(due)))
     return [tuple(x.stream() for x in links if x.steps in due[x.pre]) for links in incoming]
 
 
-def rarity(arrivals: int) -> float:
-    """Return how many times more may be dropped of a step in which so many spikes arrive."""
-    return RARE_ARRIVAL**arrivals
-
-
 def circuit_mode(
-    member: Member, model: FullModel, reduced: Mode, tol: float, needs: AxonTarget
+    member: Member, model: FullModel, reduced: Mode, tol: float, flight: AxonTarget
 ) -> CircuitMode:
-    """Return `member` in the basis that is `reduced` from its `model` with synapses.
+    """Return `member` in the basis of `reduced`, which comes from its `model` with synapses.
 
-    A share `tol` of its step's variance may be dropped.
+    A share `tol` of its transition's variance may be dropped.
     """
     reduced = reduced if reduced.trial.ndim == 1 else stabilised(reduced)
-    axon = axon_of(reduced, needs)
+    axon = axon_of(reduced, flight)
     mean = axon.steps(reduced.dense_marginal.matrix)
     extra = axon.size - reduced.size
     marginal = MarginalChain(
@@ -111,19 +113,19 @@ def circuit_mode(
         np.pad(reduced.marginal.mass, (0, extra)),
     )
 
-    def stepping(arrivals: Arrivals) -> Mode:
+    def receiving(arrivals: Arrivals) -> Mode:
         own = reduced
         if member.neuron.synaptic:
-            looser = min(tol * rarity(len(arrivals)), 0.5)
+            looser = min(tol * RARE_ARRIVAL ** len(arrivals), 0.5)
             own = _projected(
                 model.receiving(member, arrivals, looser).mode, model.mode, reduced, looser
             )
-        step = MarginalChain(
+        chain = MarginalChain(
             axon.steps(own.dense_marginal.matrix), marginal.stationary, marginal.mass
         )
-        return replace(own, marginal=step, directions=axon.steps(own.dense_directions))
+        return replace(own, marginal=chain, directions=axon.steps(own.dense_directions))
 
-    quiet = stepping(())
+    quiet = receiving(())
     trial, test = (
         np.pad(np.diag(x) if x.ndim == 1 else x, ((0, 0), (0, extra)))
         for x in (reduced.trial, reduced.test)
@@ -138,17 +140,17 @@ def circuit_mode(
         test,
         dropped=reduced.dropped + axon.dropped,
         axon=axon,
-        stepping=lambda arrivals: stepping(arrivals) if arrivals else quiet,
+        _make_receiving=lambda arrivals: receiving(arrivals) if arrivals else quiet,
     )
 
 
-def _projected(step: Mode, full: Mode, reduced: Mode, tol: float) -> Mode:
-    """Write another `step` on the states of `full` in the basis of `reduced`."""
+def _projected(other: Mode, full: Mode, reduced: Mode, tol: float) -> Mode:
+    """Write an `other` mode, which has the coordinates of `full`, in the basis of `reduced`."""
     if reduced.trial.ndim == 1:
-        return step
+        return other
     trial, test = reduced.trial / full.trial[:, None], reduced.test / full.test[:, None]
-    found = step.projected(trial, test, reduced.weights, tol)
-    # What the reduction has done to keep the mean step stable holds for this one too.
+    found = other.projected(trial, test, reduced.weights, tol)
+    # What the reduction has done to keep the mean transition stable applies to this one too.
     mended = reduced.marginal.matrix - test.T @ (full.marginal.matrix @ trial)
     first = reduced.marginal.mass
     return replace(found, marginal=MarginalChain(found.marginal.matrix + mended, first, first))

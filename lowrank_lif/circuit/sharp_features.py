@@ -3,7 +3,8 @@
 A spike that arrives, or one that a statistic fixes, leaves sharp features: a drop from one step to
 the next, or the ripples of fixed jumps. They are small in a basis's norm, and may be all of a
 covariance's peak. So the surrogate's firing is also followed on all its states, or on finer ones,
-and the difference is added: once as it is, and once for each spike on its way to the neuron.
+and the difference is added. That is done once for the neuron's present state, and once for each
+spike that is on its way to the neuron.
 """
 
 from collections.abc import Sequence
@@ -26,7 +27,7 @@ def firing_gaps(
 ) -> np.ndarray:
     """Return what to add to a mode's probability of a spike after 0, 1, … `count` − 1 steps.
 
-    `states` has one more axis in front of the modes', and `links` are those that reach the mode.
+    `states` has the shape (any, r_1, …, r_N), and `links` are the synapses that reach the mode.
     """
     mode, found = modes[position], np.zeros((len(states), count))
 

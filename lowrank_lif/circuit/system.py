@@ -1,7 +1,8 @@
-"""A closed circuit at one level: its joint step, and the step's fixed point.
+"""A closed circuit at one level: its transition operator and stationary distribution.
 
-Which spikes arrive in a step is a function of the state before it. So the step is a sum over the
-patterns e of arrivals: keep the part P_k(e) of each neuron, and then take the usual joint step.
+Which spikes arrive in a time step is a function of the state before it. So the transition is a sum
+over the patterns e of arrivals. P_k(e) keeps those states of neuron k that lead to the pattern, and
+the usual mean over the shared input's outcomes s follows.
 
     M = Σ_e Σ_s p(s) · A_1(s, e) P_1(e) ⊗ … ⊗ A_N(s, e) P_N(e)
 """
@@ -10,7 +11,6 @@ from collections.abc import Sequence
 from functools import cached_property
 from itertools import product
 from math import prod
-from typing import Any
 
 import numpy as np
 
@@ -23,15 +23,15 @@ from ..joint.system import JointSystem
 from ..tensor.linalg import outer
 from ..tensor.operators.kronecker import KroneckerOperator, SumOfKronecker
 from ..tensor.solvers.joint_chain import joint_chain
+from ..tensor.solvers.propagator import Propagator
 from ..tuning import Fitted
-from .modes import CircuitMode, arrivals_of, rarity
+from .modes import RARE_ARRIVAL, CircuitMode, arrivals_of
 from .sharp_features import firing_gaps
 
-# A circuit's residual, in units of its operator's tolerance; and the same if it has a loop.
-CIRCUIT_RESIDUAL: Fitted[float] = 0.1
+# The residual of a circuit with a loop, in units of the system's tol. A loop may switch rarely
+# between two states, and a small residual then hides a large error. For two neurons that silence
+# each other, a rate is off by 0.05 tol with this value, by 4 tol with 1e-3, and by 33 % with 0.1.
 LOOP_RESIDUAL: Fitted[float] = 1e-5
-# The error of one step of a sequence, in the same units, and the least in single precision.
-SEQUENCE_SHARE: Fitted[float] = 0.01
 
 
 class NotUniqueError(AccuracyError):
@@ -65,38 +65,42 @@ class CircuitSystem(JointSystem):
         options = [
             mode.departures(self.connections.delays(k)).items() for k, mode in enumerate(self.modes)
         ]
-        terms = [self._pattern(*zip(*pattern, strict=True)) for pattern in product(*options)]
+        terms = [self._terms(*zip(*pattern, strict=True)) for pattern in product(*options)]
         weights, *families = map(np.concatenate, zip(*terms, strict=True))
         return SumOfKronecker._trusted(weights, families), None
 
-    def _pattern(self, due: Sequence[tuple[int, ...]], parts: Sequence[np.ndarray]) -> list[Any]:
-        """Return weights and factors of the step in which the delays `due` of each neuron end."""
-        steps = list(map(CircuitMode.receiving, self.modes, arrivals_of(self.connections, due)))
-        tol = 0.5 * self.tol * rarity(sum(map(len, due)))
+    def _terms(
+        self, due: Sequence[tuple[int, ...]], parts: Sequence[np.ndarray]
+    ) -> list[np.ndarray]:
+        """Return the weights, and then each mode's factors, for one pattern of arrivals.
+
+        In that pattern, each neuron's spikes arrive by the synapses whose delays are its entry of
+        `due`. `parts` has the matrices P_k(e), which keep the states in which that happens.
+        """
+        modes = list(map(CircuitMode.receiving, self.modes, arrivals_of(self.connections, due)))
+        tol = 0.5 * self.tol * RARE_ARRIVAL ** sum(map(len, due))
         coupling = self.coupling if tol < 1 else self.coupling.keeping(())
-        found = cheapest_operator(coupling, steps, tol, listed=True)[0]._as_sum()
+        found = cheapest_operator(coupling, modes, tol, listed=True)[0]._as_sum()
         return [found.weights, *map(np.matmul, found._factors, parts)]
 
     def step(self, state: np.ndarray) -> np.ndarray:
         return self.operator._apply_dense(state)
 
     def summed(self, state: np.ndarray) -> np.ndarray:
-        return self.solver.resolvent(self.step(state), self._solver_tol)
+        return self.solver.resolvent(self.step(state), self._residual_tol)
 
     @property
-    def _solver_tol(self) -> float:
-        # A loop may switch slowly between two states, and its residual then hides a large error.
-        share = LOOP_RESIDUAL if self.connections.have_loop else CIRCUIT_RESIDUAL
-        return max(share * self.tol, 1e-11)
+    def _residual_tol(self) -> float:
+        return max(LOOP_RESIDUAL * self.tol if self.connections.have_loop else self.tol, 1e-11)
 
     def solve(self, start: np.ndarray | None = None) -> np.ndarray:
         """Return the stationary distribution. No marginal is known beforehand."""
         if prod(mode.size for mode in self.modes) <= tuning.SMALL_MESH:
             return self._solved_directly()
         may_last = self.connections.have_loop or sum(x.chain.is_exact for x in self.modes) > 1
-        if may_last and not self.forgets(min(self._solver_tol, 1e-7)):
+        if may_last and not self.forgets(min(self._residual_tol, 1e-7)):
             raise NotUniqueError(_NOT_UNIQUE)
-        return self.solver.stationary(self._solver_tol, start)
+        return self.solver.stationary(self._residual_tol, start)
 
     def _solved_directly(self) -> np.ndarray:
         guess = outer(mode.marginal.stationary for mode in self.modes)
@@ -124,11 +128,11 @@ class CircuitSystem(JointSystem):
         return tuple(positions)
 
     def firing_gaps(self, position: int, states: np.ndarray, count: int) -> np.ndarray:
-        """Return what the steps miss of a mode's firing from `states` on; see `sharp_features`."""
+        """Return what the bases miss of a mode's firing from `states` on; see `sharp_features`."""
         links = self.connections.incoming.get(position, ())
         return firing_gaps(self.modes, position, links, states, count)
 
-    def as_chain(self, core: np.ndarray) -> Any:
-        """Return it as one chain on flat tensors, whose fixed point is `core`."""
-        tol = SEQUENCE_SHARE * self.tol
+    def as_chain(self, core: np.ndarray) -> Propagator:
+        """Return the circuit as one chain on flat tensors, whose fixed point is `core`."""
+        tol = tuning.NEGLIGIBLE_SHARE * self.tol
         return self._parts("chain", lambda: joint_chain(self.solver, core, tol))

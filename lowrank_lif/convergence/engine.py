@@ -128,9 +128,7 @@ class Engine:
             outputs = [mode.outputs(for_voltages) for mode in system.modes]
             # A train's error grows with its length.
             tol = key.solver * length_share(len(outputs)) ** 2
-            is_plain = for_voltages and not key.links
-            norm = tuning.VOLTAGE_TRAIN_NORM if is_plain else tuning.TRAIN_NORM
-            return stationary_train(system, outputs, tol, start, norm)
+            return stationary_train(system, outputs, tol, start, for_voltages)
 
         name = "train", keys, for_voltages
         return self.solutions.in_modes(name, system.modes, [system.tol], solve)

@@ -1,13 +1,14 @@
-"""The joint step of several neurons: the mean, over the shared outcomes, of their steps' product.
+"""The transition operator of several neurons, as a mean over the outcomes s of the shared input.
 
     M = Σ_s p(s) · A_1(s) ⊗ … ⊗ A_N(s)
 
-It can be written in four ways, among which `costs` chooses.
+A_i(s) is the transition matrix of neuron i in that outcome. `Coupling` can write this sum in four
+ways, among which `costs` chooses.
 """
 
 from collections.abc import Sequence
 from math import prod
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import opt_einsum
@@ -27,14 +28,17 @@ from ..tensor.operators.network import KroneckerNetwork
 from ..tensor.operators.quadrature import Rule, shortest_rule
 from ..tuning import Fitted
 
-# The most that an outcome's squared norm grows from three modes to all, as a power of e.
+# In the norm in which terms are dropped, the rarest outcome's square may grow by e to this power
+# from three modes to all. Without that bound, a rare large jump hides all other outcomes among ten
+# neurons, whose pairs are then wrong by 750 tol. With 1, a fourth cumulant's error grows tenfold.
 RARE_OUTCOME_EXPONENT: Fitted[float] = 8.0
 
 
 class Coupling(NamedTuple):
     """The groups of shared input that each neuron is in, and their outcomes' `probabilities`.
 
-    An outcome of all groups together is known by its number, in C order.
+    An outcome of all groups together is known by its number, in C order. `decorrelation` is 1 − c
+    for the most correlated neurons.
     """
 
     memberships: tuple[tuple[int, ...], ...]
@@ -56,14 +60,14 @@ class Coupling(NamedTuple):
         """Return one term for each outcome. Equal `models` share their matrices."""
         outcomes, weights = np.arange(self.outcomes), outer(self.probabilities.values()).ravel()
         keys = list(zip(models, self.memberships, strict=True))
-        steps = {key: key[0].steps(self._within(key[1], outcomes), weights) for key in set(keys)}
-        return SumOfKronecker._trusted(weights, [steps[key] for key in keys])
+        found = {key: key[0].steps(self._within(key[1], outcomes), weights) for key in set(keys)}
+        return SumOfKronecker._trusted(weights, [found[key] for key in keys])
 
     def quadrature(self, modes: Sequence[Mode], tol: float) -> SumOfKronecker:
-        """Return a few terms that stand for all outcomes."""
+        """Return a few terms whose sum is within `tol` of that over all outcomes."""
         check_memory(
             8.0 * self.outcomes * (1000 + sum(len(mode.variances) for mode in modes)),
-            f"The joint step of {len(modes)} neurons in {len(self.probabilities)} shared groups",
+            f"The operator of {len(modes)} neurons in {len(self.probabilities)} shared groups",
             "Ask for at most four of them at once.",
         )
         probabilities = outer(self.probabilities.values()).ravel()
@@ -79,19 +83,21 @@ class Coupling(NamedTuple):
         given = {key: _with_ones(own / scales[key[0]]) for key, own in rows.items()}
         rule = shortest_rule(Rule(probabilities[likely], [given[key] for key in keys]), tol)
         weights = rule.weights / rule.weights.sum()
-        steps = {
+        found = {
             (mode, groups): mode.mixed(scales[mode] * own[:, 1:], weights)
             for (mode, groups), own in dict(zip(keys, rule.coordinates, strict=True)).items()
         }
-        return SumOfKronecker._trusted(weights, [steps[key] for key in keys])
+        return SumOfKronecker._trusted(weights, [found[key] for key in keys])
 
     def network(self, modes: Sequence[Mode]) -> KroneckerNetwork:
         """Sum the outcomes into a core, which ties the modes' directions together."""
         stacks = [mode.stack(np.ones(len(mode.variances))) for mode in modes]
         return KroneckerNetwork(self._core(modes), stacks)
 
-    def diagonalised(self, modes: Sequence[Mode], tol: float) -> tuple[Any, Any]:
-        """Return the fewest terms for a core that is a matrix, by its SVD; and a rough operator."""
+    def diagonalised(
+        self, modes: Sequence[Mode], tol: float
+    ) -> tuple[SumOfKronecker, SumOfKronecker]:
+        """Return the fewest terms for two modes, by the SVD of their core; and a rough operator."""
         first, second = modes
         if first is second and len(set(self.memberships)) == 1:  # the core is diagonal already
             twins = Twins(first, 1.0, self.decorrelation)
@@ -104,7 +110,7 @@ class Coupling(NamedTuple):
         return pair_operators(values[:count], stacks, self.decorrelation)
 
     def _within(self, groups: tuple[int, ...], outcomes: np.ndarray) -> np.ndarray:
-        """Number `outcomes` by the `groups` alone."""
+        """Return the numbers that `outcomes` have when only `groups` are counted."""
         found, stride = np.zeros_like(outcomes), self.outcomes
         for group, own in self.probabilities.items():
             stride //= len(own)
@@ -122,7 +128,7 @@ class Coupling(NamedTuple):
 def couple(
     subsystem: Subsystem, levels: Sequence[Level], chains: Sequence[NeuronChain]
 ) -> tuple[list[Member], Coupling]:
-    """Return each neuron, at its own of `levels`, with what it shares; and how they are tied."""
+    """Return each neuron with the input that it shares, on its entry of `levels`; and the ties."""
     found: list[dict[int, Share]] = [{} for _ in subsystem.neurons]
     for g, group in enumerate(subsystem.groups):
         routes = tuple(chains[k].routes(group.streams, at) for at, k in enumerate(group.members))

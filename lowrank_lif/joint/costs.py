@@ -6,40 +6,53 @@ The kernel that applies an operator is chosen likewise, by the operator's own pl
 
 from collections.abc import Sequence
 from math import prod
-from typing import Any
+from typing import Protocol
 
 from .. import tuning
 from .._resources import TooLargeError, check_memory
 from ..reduction.full_model import FullModel, LargeModel
 from ..reduction.modes import Mode
 from ..tensor.operators.kronecker import KroneckerOperator, SumOfKronecker
+from ..tensor.operators.quadrature import FINEST_TOL
 from ..tuning import Fitted
 from .assembly import Coupling
 
-# A balanced basis costs so many solves of twins, and each solve this much beside its products.
+# The cost of a balanced basis, in solves of a pair on all states. It decides from how many partners
+# on the pairs of a matrix are reduced, and affects only the speed. Under dense input, reducing
+# loses a fifth of the time with 3 to 7 partners, and saves a tenth with 23.
 BASIS_COST: Fitted[float] = 3.0
-SOLVE_OVERHEAD: Fitted[float] = 2e4
 
 
 def reduction_pays(models: Sequence[FullModel], partners: float = 1.0) -> bool:
     """Tell whether finding the bases costs less than solving on all states.
 
-    A basis takes solves of twin pairs. It serves equal neurons, and all the `partners` with which a
-    neuron will be solved.
+    One basis serves equal neurons, and all the `partners` with which a neuron will be solved.
     """
     if any(isinstance(model, LargeModel) for model in models):
         return True
     sizes, distinct = [x.chain.size for x in models], {x.member: x.chain.size for x in models}
-    # If the system is larger than any twin pair, memory and limits are on the side of the bases.
-    share = BASIS_COST * (prod(sizes) <= max(sizes) ** 2)
-    bases = sum(share * term_cost([n, n]) + SOLVE_OVERHEAD for n in distinct.values())
-    return bases / partners < term_cost(sizes)
+    if prod(sizes) <= tuning.DENSE_STATES:
+        return False
+    # If the system is larger than any pair of twins, only the bases keep it within the limits.
+    bases = sum(BASIS_COST * term_cost([n, n]) for n in distinct.values())
+    return prod(sizes) > max(sizes) ** 2 or bases / partners < term_cost(sizes)
+
+
+class SizedSystem(Protocol):
+    """What `needs_train` reads of a `JointSystem`."""
+
+    @property
+    def coupling(self) -> Coupling: ...
+    @property
+    def modes(self) -> Sequence[Mode]: ...
+    @property
+    def operator(self) -> KroneckerOperator: ...
 
 
 def cheapest_operator(
     coupling: Coupling, modes: Sequence[Mode], tol: float, listed: bool = False
 ) -> tuple[KroneckerOperator, KroneckerOperator | None]:
-    """Return the joint step, within `tol` of its coupling, and perhaps a cheaper, rough one.
+    """Return the transition operator, within `tol` of its coupling, and perhaps a rough one.
 
     If its terms are to be `listed` anyway, a network serves only where outcomes are too many.
     """
@@ -61,29 +74,30 @@ def cheapest_operator(
 def operator_on_states(
     coupling: Coupling, models: Sequence[FullModel], on_users_mesh: bool
 ) -> KroneckerOperator:
-    """Return the joint step as users see it: a term for each outcome, if those are few enough.
+    """Return the transition operator as users see it: with a term for each outcome, if few.
 
-    On the user's mesh, that is worth more terms, as they are then all non-negative.
+    On the user's mesh that form is kept for overlapping groups too, as its terms are non-negative.
     """
     if coupling.outcomes > tuning.FEW_LISTED and any(isinstance(x, LargeModel) for x in models):
         modes = {model: model.mode.on_states() for model in set(models)}
-        return coupling.quadrature([modes[model] for model in models], 1e-7)
+        return coupling.quadrature([modes[model] for model in models], FINEST_TOL)
     overlaps = len(coupling.probabilities) > 1 and len(models) > 2
     if coupling.outcomes > tuning.MAX_LISTED or (overlaps and not on_users_mesh):
         modes = {model: model.mode.on_states() for model in set(models)}
-        return cheapest_operator(coupling, [modes[model] for model in models], 1e-7)[0]
+        return cheapest_operator(coupling, [modes[model] for model in models], FINEST_TOL)[0]
     entries = sum(min(model.chain.size, tuning.SMALL_MESH) ** 2 for model in set(models))
     job = f"An operator of {coupling.outcomes} terms on {len(models)} neurons"
     check_memory(8.0 * coupling.outcomes * entries, job, "Name fewer neurons.")
     return coupling.listed(models)
 
 
-def needs_train(systems: Sequence[Any], format: str | None, dense_flops: float) -> bool:
-    """Tell whether to solve for a train the `JointSystem`s of the levels that will be needed.
+def needs_train(systems: Sequence[SizedSystem], format: str | None, dense_flops: float) -> bool:
+    """Tell whether to solve for a train, given the `systems` of the levels that will be needed.
 
-    It is so if the last does not fit. It is also so if asked, or if a dense step of the first takes
-    over `dense_flops`; but a network must be far slower, as a train needs its terms listed. The
-    train of a matrix is just its dense SVD.
+    A train is needed if the last system does not fit in a dense core. It is also taken if `format`
+    asks for it, or if a dense product on the first level takes over `dense_flops`. A network must
+    be far slower than that, as a train needs its terms listed. Two modes never need the train
+    solver, since the train of a matrix is just its SVD.
     """
     first, last = systems[0], systems[-1]
     if format == "tucker" or len(first.modes) <= 2:

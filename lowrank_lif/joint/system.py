@@ -1,8 +1,9 @@
-"""A closed group of neurons at one level: its joint step, and the step's fixed point."""
+"""A closed group of neurons at one level: its transition operator and stationary distribution."""
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from math import log
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,23 +16,21 @@ from ..tensor.formats.tensors import Tucker
 from ..tensor.linalg import mode_products, outer
 from ..tensor.operators.kronecker import KroneckerOperator, SumOfKronecker
 from ..tensor.solvers.dense_solver import FixedPointSolver
-from ..tuning import Fitted
 from .assembly import Coupling
-from .costs import cheapest_operator, term_cost
+from .costs import cheapest_operator
 from .embedded import Embedded
-
-# A joint solve takes about so many iterations, over √(1 − c).
-ITERATIONS: Fitted[float] = 10.0
-# Its residual may exceed the operator's tolerance by this over √(1 − c), as it is amplified less.
-RESIDUAL_LEEWAY: Fitted[float] = 0.7
 
 
 class JointSystem:
-    """The joint step of any number of modes, compressed and solved to about `tol`."""
+    """The transition operator of any number of modes, compressed and solved to about `tol`.
+
+    All that is inexact in it tightens with `tol`, which is relative to the coupling between the
+    modes. What the modes themselves leave out is not part of that.
+    """
 
     def __init__(self, coupling: Coupling, modes: Sequence[Mode], tol: float) -> None:
         self.coupling, self.modes, self.tol, self._parts = coupling, tuple(modes), tol, Memo()
-        #: For small results that are slow to find from its fixed point.
+        #: A cache for small results that are slow to find from the stationary distribution.
         self.remembered = Memo(tuning.CACHED_ITEMS)
 
     @property
@@ -45,16 +44,15 @@ class JointSystem:
 
     @property
     def operator(self) -> KroneckerOperator:
-        """The joint step, in the modes' coordinates."""
+        """The transition operator, in the modes' coordinates."""
         return self._operators[0]
 
     @cached_property
     def terms(self) -> SumOfKronecker:
-        """The same as a list of terms, which is all that the train solver takes."""
-        is_listed = isinstance(found := self.operator, SumOfKronecker)
-        return (
-            found._as_sum() if is_listed else self.coupling.quadrature(self.modes, 0.5 * self.tol)
-        )
+        """The transition operator as a list of terms, which the train solver needs."""
+        if isinstance(self.operator, SumOfKronecker):
+            return self.operator
+        return self.coupling.quadrature(self.modes, 0.5 * self.tol)
 
     @property
     def footprint(self) -> float:
@@ -63,7 +61,7 @@ class JointSystem:
 
     @cached_property
     def solver(self) -> FixedPointSolver:
-        """The solver for the joint step."""
+        """The solver for fixed points and resolvents of the transition operator."""
         marginals = [mode.dense_marginal for mode in self.modes]
         periodic = [mode.chain for mode in self.modes if not mode.marginal.mixes]
         if len(periodic) > 1 and not all(chain.is_exact for chain in periodic):
@@ -74,13 +72,13 @@ class JointSystem:
         return FixedPointSolver(self.operator, marginals, self._operators[1])
 
     def step(self, state: np.ndarray) -> np.ndarray:
-        """Return `state` (r_1, …, r_N) one step later. One mode alone may be too large to list."""
-        if len(self.modes) == 1:
+        """Return `state` (r_1, …, r_N) one time step later."""
+        if len(self.modes) == 1:  # a lone mode may be too large for a dense matrix
             return self.modes[0].marginal.matrix @ state
         return self.operator._apply_dense(state)
 
     def summed(self, state: np.ndarray) -> np.ndarray:
-        """Return the sum of `state`, less its mass, over all later steps."""
+        """Return the sum of `state`, without its mass, over all later time steps."""
         if len(self.modes) == 1:
             chain = self.modes[0].marginal
             return chain.T.summed(state - (chain.mass @ state) * chain.stationary)
@@ -90,28 +88,35 @@ class JointSystem:
         """Return the stationary distribution (r_1, …, r_N), in the modes' coordinates."""
         if self.is_independent:
             return outer(mode.marginal.stationary for mode in self.modes)
-        self.require_affordable(self.operator.input_shape)
+        self._require_affordable()
         self.require_unique()
-        leeway = np.clip(RESIDUAL_LEEWAY * self._difficulty, 1.0, 3.0)
-        found = self.solver.stationary(leeway * self.tol, start)
+        found = self.solver.stationary(self._residual_tol, start)
         return self._with_exact_marginals(found) if all(m.conserves for m in self.modes) else found
 
     @property
-    def _difficulty(self) -> float:
-        """The factor by which iterations and the operator's errors grow with the correlation."""
-        return float(1 / np.sqrt(self.coupling.decorrelation))
+    def _residual_tol(self) -> float:
+        """The tolerance of the stationary solve.
 
-    def require_affordable(self, shape: Sequence[int]) -> None:
-        """Refuse a solve that would be too much work if its modes had the sizes `shape`."""
-        growth = term_cost(shape) / term_cost(self.operator.input_shape)
-        if self.solver.affordable_iterations < ITERATIONS * self._difficulty * growth:
+        `tol` allows for an amplification of errors by 1 / (1 − c). The solver measures about the
+        root of that by itself, which is therefore taken out here.
+        """
+        return self.tol / self.coupling.decorrelation**0.5
+
+    def _require_affordable(self) -> None:
+        """Refuse a solve that would be too much work."""
+        # GMRES gains a factor of e in about √κ iterations, at a condition number κ of 1 / (1 − c).
+        iterations = -log(self._residual_tol) / self.coupling.decorrelation**0.5
+        if self.solver.affordable_iterations < iterations:
             raise TooLargeError(
-                f"A joint distribution of shape {tuple(shape)} is past the limit of about a "
-                "minute's work at this correlation. Take a looser tol or a lower rank."
+                f"A joint distribution of shape {self.operator.input_shape} is past the limit of "
+                "about a minute's work at this correlation. Take a looser tol or a lower rank."
             )
 
     def forgets(self, tol: float) -> bool:
-        """Tell whether a disturbance dies out: whether its later changes add up to its negative."""
+        """Tell whether a random disturbance dies out, solving to `tol`.
+
+        If it does, its changes in all later time steps add up to its negative.
+        """
         solver, rng = self.solver, np.random.default_rng(0)
         disturbance = rng.standard_normal(solver.mass.shape)
         disturbance -= np.vdot(solver.mass, disturbance) * solver.independent
@@ -121,7 +126,7 @@ class JointSystem:
     def require_unique(self) -> None:
         """Refuse chains that together conserve something, as two counters of the same events do.
 
-        Only a chain with exact states can: a voltage forgets.
+        Only chains with exact states can do so, since a voltage forgets its start.
         """
         exact = sum(mode.chain.is_exact and mode.conserves for mode in self.modes)
         if exact > 1 and not self.forgets(1e-7):
@@ -132,7 +137,7 @@ class JointSystem:
             )
 
     def _with_exact_marginals(self, core: np.ndarray) -> np.ndarray:
-        """Take out the solver's error along each mode, where the answer is known."""
+        """Correct `core` so that each marginal is the mode's own stationary distribution."""
         masses = [mode.marginal.mass[None] for mode in self.modes]
         fixed = [mode.marginal.stationary for mode in self.modes]
         for k, own in enumerate(fixed):
@@ -157,10 +162,8 @@ class JointSystem:
 
     def canonical(self, positions: Sequence[int]) -> tuple[int, ...]:
         """Renumber `positions` among exchangeable modes, so that equivalent requests are equal."""
-        kinds, renamed = (
-            list(zip(self.modes, self.coupling.memberships, strict=True)),
-            dict[int, int](),
-        )
+        kinds = list(zip(self.modes, self.coupling.memberships, strict=True))
+        renamed: dict[int, int] = {}
         for k in dict.fromkeys(positions):
             alike = (other for other, kind in enumerate(kinds) if kind == kinds[k])
             renamed[k] = next(other for other in alike if other not in renamed.values())
@@ -170,7 +173,7 @@ class JointSystem:
         """Return the matrices that carry a fixed point over from the same neurons' `old` system."""
         return [new.transfer(mode) for new, mode in zip(self.modes, old.modes, strict=True)]
 
-    def distribution(self, core: Any) -> Tucker:
+    def distribution(self, core: np.ndarray) -> Tucker:
         """Return `core`, in the modes' coordinates, as a distribution over the states."""
         if len(self.modes) == 1:
             return Tucker._of([self.modes[0].to_states(core[:, None]), np.ones(1)])
@@ -185,11 +188,11 @@ class Solved(NamedTuple):
 
     @property
     def distribution(self) -> Tucker:
-        """The same over the states."""
+        """The stationary distribution over the neurons' states."""
         return self.system.distribution(self.core)
 
     def keeping(self, positions: Sequence[int]) -> "Solved":
-        """Return some of the modes, ascending, which must include all that reach them."""
+        """Sum out all modes but `positions`, which ascend and include all that reach them."""
         masses = [
             None if k in positions else x.marginal.mass[None]
             for k, x in enumerate(self.system.modes)
@@ -199,8 +202,8 @@ class Solved(NamedTuple):
             self.system.keeping(positions), mode_products(self.core, masses).reshape(shape)
         )
 
-    def alone(self, position: int) -> Any:
-        """Return the least chain that has a mode's spikes: the mode itself, or an `Embedded`."""
+    def alone(self, position: int) -> Mode | Embedded:
+        """Return a mode as one chain: on its own, or together with all modes that reach it."""
         if not self.system.is_reached(position):
             return self.system.modes[position]
         closed = self.system.upstream([position])

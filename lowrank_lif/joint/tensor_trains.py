@@ -1,9 +1,10 @@
 """A system's stationary distribution as a tensor train.
 
-A train is cut in the Euclidean norm of its coordinates, so these decide what stays accurate. Here
-a neuron's coordinates measure what some outputs will show of a state, summed over all later steps.
-In that norm the step also shrinks every deviation, which keeps the projected chains stable. Sharp
-features fade too soon to count in that sum, so what the outputs show at once may be added.
+A train is truncated in the Euclidean norm of its coordinates, so these decide what stays accurate.
+Here a neuron's coordinates measure what some outputs will show of a state, summed over all later
+time steps. In that norm the transition also shrinks every deviation, which keeps the projected
+chains stable. Sharp features of the voltage's density fade too soon to count in that sum, so for
+voltages the norm also has what the outputs show at once.
 """
 
 from collections.abc import Sequence
@@ -12,7 +13,6 @@ from itertools import combinations
 
 import numpy as np
 
-from .. import tuning
 from ..reduction.modes import Mode
 from ..reduction.twins import Twins
 from ..tensor.formats.tensors import TensorTrain
@@ -21,10 +21,11 @@ from ..tensor.trains.operator_train import OperatorTrain
 from ..tuning import Fitted
 from .system import JointSystem
 
-# The twins' sharing in its Gramians, and their tolerance.
-TRAIN_SHARING: Fitted[float] = 0.95
-TRAIN_GRAMIANS: Fitted[float] = 1e-3
-# A train's tolerance, in aims; and the length beyond which it and those weights shrink.
+# The weight of a neuron's deviations in the squared norm, beside a weight of 1 for its mass. For
+# six neurons' voltages, half of it triples the error, and twice it raises the ranks by a third.
+DEVIATION_WEIGHT: Fitted[float] = 0.64
+# The number of neurons beyond which that weight shrinks, so that volleys do not take up the whole
+# norm. Without it, the marginal of a pair among 30 neurons has 18 times the error.
 LONG_TRAIN: Fitted[float] = 16.0
 
 
@@ -33,14 +34,16 @@ def stationary_train(
     outputs: Sequence[np.ndarray],
     tol: float,
     start: TensorTrain | None = None,
-    norm: tuning.TrainNorm = tuning.TRAIN_NORM,
+    voltages: bool = False,
 ) -> TensorTrain:
-    """Solve to about `tol` as seen by `outputs`: one matrix (count, r) a mode."""
+    """Solve to about `tol`, as seen by the `outputs`, which are one matrix (count, r) a mode.
+
+    `voltages` tells that the outputs are the probabilities of the states.
+    """
     pairs = combinations([k for k, mode in enumerate(system.modes) if mode.chain.is_exact], 2)
     for pair in {(system.modes[i], system.modes[j]): (i, j) for i, j in pairs}.values():
         system.keeping(pair).require_unique()
-    share = length_share(len(outputs))
-    coordinates = partial(_coordinates, share * norm.later, share * norm.at_once)
+    coordinates = partial(_coordinates, system, voltages)
     there, back = zip(*map(coordinates, system.modes, outputs), strict=True)
     if start is None:
         start = TensorTrain([mode.marginal.stationary[None, :, None] for mode in system.modes])
@@ -57,15 +60,19 @@ def length_share(ndim: int) -> float:
 
 
 def _coordinates(
-    later: float, at_once: float, mode: Mode, outputs: np.ndarray
+    system: JointSystem, voltages: bool, mode: Mode, outputs: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the map (r, r) to the train's coordinates, and its inverse; see `TrainNorm`."""
+    """Return the map (r, r) from a mode's coordinates to the train's, and its inverse."""
     if not Twins.have_gramians(mode):
         return np.eye(mode.size), np.eye(mode.size)
-    twins, mass, tol = Twins(mode, TRAIN_SHARING), mode.marginal.mass, TRAIN_GRAMIANS
+    weight = DEVIATION_WEIGHT * length_share(len(system.modes))
+    later, at_once = (weight / 2, weight / 2) if voltages else (weight, 0.0)
+    # Twins that shared all their input would coalesce, so their coupling is scaled by c, below 1.
+    twins, mass = Twins(mode, 1 - system.coupling.decorrelation), mode.marginal.mass
     outputs = outputs / np.linalg.norm(outputs @ mode.marginal.stationary)
     seen = (deviations := outputs @ twins.massless).T @ deviations
-    reachable, observable = twins.reachability(None, tol), twins.observability(seen, tol)
+    reachable = twins.reachability(None, system.tol)
+    observable = twins.observability(seen, system.tol)
     # The deviations that shared input causes get the size that they have in the outputs.
     size = abs(np.vdot(seen, reachable)) / (abs(np.vdot(observable, reachable)) or 1.0)
     gram = (1 - at_once) * np.outer(mass, mass) + at_once * outputs.T @ outputs

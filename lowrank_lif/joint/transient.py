@@ -28,7 +28,7 @@ def represented(system: JointSystem, start: Tucker) -> np.ndarray:
 def snapshot_bases(
     start: Tucker, models: Sequence[FullModel], steps: int, for_spikes: bool = False
 ) -> list[SnapshotBasis]:
-    """Return a basis for each neuron's way from `start`."""
+    """Return a basis for the states that each neuron passes in so many `steps` from `start`."""
     scalings = [scipy.sparse.diags_array(model.mode.test) for model in models]
     (bases, core), found = start.map_modes(scalings)._orthogonalised(), []
     for axis, basis in enumerate(bases):
@@ -43,7 +43,7 @@ def stepped(system: JointSystem, core: np.ndarray, steps: int, accuracy: float) 
 
 
 def with_marginals(joint: Tucker, marginals: Sequence[np.ndarray]) -> Tucker:
-    """Put in each neuron's own distribution, which is known without any reduction."""
+    """Correct `joint` so that it has the `marginals`, which are known without any reduction."""
     joint, factors = joint / conserved(joint.sum()), []
     for axis, (factor, marginal) in enumerate(zip(joint.factors, marginals, strict=True)):
         gap = marginal - joint.marginal(axis).to_dense()
