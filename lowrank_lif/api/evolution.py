@@ -151,7 +151,8 @@ class Evolution:
         cells some may be negative. As in `State.joint`, the mesh is that on which the rates are
         right, and ``error`` is the Frobenius error of ranks and time stepping on it, held to `tol`
         times the tensor's norm. Soon after a start from voltages, it also allows for what the mesh
-        misses of each distribution function.
+        misses of each distribution function. The mixed central moments of two and of three
+        voltages are held to `tol` too, on the scale that `State.voltage_moment` takes.
         """
         step = self._step(time)
         return self._results.joint(self._named(neurons, step), step)

@@ -32,7 +32,9 @@ class JointTensors(StateBase):
 
         The entries are the probabilities of the states of `voltages`, and sum to 1. On polynomial
         cells some are negative, beside atoms of the voltage. ``error`` is the Frobenius distance
-        from the fixed point of `operator`, and is held to `tol` times the tensor's norm.
+        from the fixed point of `operator`, and is held to `tol` times the tensor's norm. So are the
+        mixed central moments of two and of three voltages, on the scale that `voltage_moment`
+        takes; in a train, those of the first three modes.
 
         Parameters
         ----------

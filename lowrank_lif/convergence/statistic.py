@@ -19,6 +19,8 @@ from .needs import Needs
 from .resolution import Resolution
 
 T = TypeVar("T")
+#: Relative errors that no refinement would show, by the part of the budget.
+Unseen = Mapping[Part, float]
 
 #: The parts that are measured by refining them. The cheap ones come first, so that they are
 #: measured on the coarsest mesh.
@@ -26,21 +28,21 @@ REFINED_PARTS: tuple[Part, ...] = ("solver", "basis", "mesh")
 
 _SLOW = "It converges too slowly, as with very little noise or very sparse input."
 _BLURRED = (
-    "No finer mesh helps, as with intervals that vary by less than a step, a lattice of voltages "
-    "that no leak blurs, or a MarkovNeuron whose step changes sharply with its input."
+    "No finer mesh helps, as with intervals that vary by less than a step, a MarkovNeuron whose "
+    "step changes sharply with its input, or a lattice of voltages that no leak has blurred: the "
+    "comb that equal jumps make from one point. In an evolution, ask for a later time."
 )
 
 
 class Measured(NamedTuple, Generic[T]):
     """Values at one resolution, and the magnitudes that their errors are judged against.
 
-    `unseen` gives the relative errors that no refinement would show, by part. By default they are
-    `Approximation.unseen`, those of the chains that were read.
+    By default, `unseen` is `Approximation.unseen`, which asks the chains that were read.
     """
 
     values: T
     scales: Sizes
-    unseen: Callable[[], Mapping[Part, float]] | None = None
+    unseen: Callable[[], Unseen] | None = None
 
 
 def _absolute_difference(first: object, second: object) -> Sizes:
@@ -61,15 +63,12 @@ class Statistic(Generic[T]):
         Gives its values at one resolution.
     distance
         Gives the absolute difference between two such values.
-    if_blurred
-        What a warning says if an error that no mesh can lower holds it back.
     """
 
     name: str
     needs: Needs
     measure: Callable[[Approximation], Measured[T]]
     distance: Callable[[T, T], Sizes] = _absolute_difference
-    if_blurred: str = _BLURRED
 
 
 class Refinement(Generic[T]):
@@ -108,7 +107,7 @@ class Refinement(Generic[T]):
     def finer(self, part: Part) -> Budgeted[T]:
         """Refine `part`, or note why that cannot be done, and return the result."""
         if part == "mesh" and (self.resolution.meshes or self._is_blurred()):
-            self._obstacles[part] = self._statistic.if_blurred
+            self._obstacles[part] = _BLURRED
         elif len(self._changes[part]) + 1 >= tuning.MAX_LEVELS:
             self._obstacles[part] = _SLOW
         else:

@@ -9,13 +9,14 @@ from ..convergence.approximation import Approximation
 from ..convergence.engine import Engine
 from ..convergence.error_control import ErrorControl
 from ..convergence.needs import Needs
-from ..convergence.statistic import Measured, Statistic
 from ..joint.costs import needs_train
+from ..model.neurons import VoltageModel
 from ..neuron.level import Level
 from ..tensor.chains.transient import DENSE_FLOPS
 from ..tensor.formats.independent import train_of_parts, tucker_of_parts
 from ..tensor.formats.lowrank import with_error
 from ..tensor.formats.tensors import TensorTrain, Tucker
+from .distributions import converged_distribution
 
 
 def joint(
@@ -92,25 +93,23 @@ def _fit_one_core(tensors: Sequence[Tucker | TensorTrain]) -> bool:
 
 def _part(control: ErrorControl, needs: Needs, as_train: bool) -> Tucker | TensorTrain:
     """Return the distribution of neurons that shared input ties together."""
-    part = needs.neurons
-
-    def measure(at: Approximation) -> Measured[Tucker | TensorTrain]:
-        found: Tucker | TensorTrain
-        if as_train:
-            found = at.train(part).map_modes([mode.to_states() for mode in at.system(part).modes])
-        else:
-            found = at.solved(part).distribution
-        return Measured(found, found.norm(), dict)  # it is that of these very meshes
-
-    name = f"the joint distribution of neurons {part}"
-    result = control.converge(Statistic(name, needs, measure, lambda a, b: (a - b).norm()))
-    found, error = result.values, float(result.errors)
-    if len(part) == 1:
-        found = found.truncate()
+    part, cells = needs.neurons, control.population.neurons
+    name, usual = f"the joint distribution of neurons {part}", control.at(needs)
+    if len(part) == 1 and usual.system(part).is_independent:  # there is nothing to refine
+        found = usual.solved(part).distribution.truncate()
         return found / found.sum()
-    found = with_error(found / found.sum(), float(error))
-    if not control.engine.choices.is_adaptive:
-        return found
-    room = max(control.tol - error / found.norm(), 0.0)
-    # A train's marginals of few neurons are a small part of its norm, and suffer more from a cut.
-    return found.truncate(tol=(0.02 if as_train else 0.1) * room, keep_marginals=True)
+    # A train has too many moments to hold them all. Those of its first modes stand for the rest.
+    voltages = {
+        k: usual.chain(neuron).voltage.values
+        for k, neuron in enumerate(part[: 3 if as_train else None])
+        if isinstance(cells[neuron], VoltageModel)
+    }
+
+    def train(at: Approximation) -> TensorTrain:
+        return at.train(part).map_modes([mode.to_states() for mode in at.system(part).modes])
+
+    if as_train:
+        return converged_distribution(control, name, needs, train, voltages)
+    return converged_distribution(
+        control, name, needs, lambda at: at.solved(part).distribution, voltages
+    )

@@ -15,20 +15,17 @@ from ..convergence.approximation import Approximation
 from ..convergence.needs import Needs
 from ..convergence.stages import StagedControl, StagedEngine
 from ..convergence.statistic import Measured, Statistic
+from ..model.neurons import VoltageModel
 from ..model.variables import Shown
 from ..neuron.level import Level
 from ..neuron.protocol import Grid, NeuronChain
 from ..neuron.transient import History
 from ..results.classes import Density, RateCourse
-from ..tensor.formats.lowrank import with_error, with_undershoot
+from ..tensor.formats.lowrank import with_undershoot
 from ..tensor.formats.tensors import Tucker
 from ..tensor.linalg import mode_products
+from .distributions import converged_distribution
 from .voltages import checked_spacing, density_on_grids, with_refractory
-
-_ON_LATTICE = (
-    "The voltages still lie on the comb, or lattice, that equal jumps from one point make. Ask for "
-    "a later time, or take a looser tol."
-)
 
 
 class Transients:
@@ -90,7 +87,7 @@ class Transients:
             return found._replace(unseen=lambda: self._unseen(at, stage, steps, grids))
 
         name, needs = self._name("density", neurons, step), Needs(neurons, voltages=True)
-        found = self.control.converge(Statistic(name, needs, measure, if_blurred=_ON_LATTICE))
+        found = self.control.converge(Statistic(name, needs, measure))
         return density_on_grids(found, grids, variable)
 
     def joint(self, neurons: tuple[int, ...], step: int) -> Tucker:
@@ -98,18 +95,19 @@ class Transients:
         meshes = {neuron: self.mesh(neuron) for neuron in self.staged.closed(neurons)}
         own = [self.staged.transient(neuron, meshes[neuron]) for neuron in neurons]
         stage, steps = self.staged.locate(step)
-
-        def measure(at: Approximation) -> Measured[Tucker]:
-            found = self._at(at, stage, steps).map_modes([each.output(stage) for each in own])
-            return Measured(found, found.norm(), lambda: self._unseen(at, stage, steps, None))
-
-        name = self._name("joint distribution", neurons, step)
-        needs = Needs(neurons, voltages=True, meshes=tuple(meshes.items()))
-        statistic = Statistic(name, needs, measure, lambda a, b: (a - b).norm(), _ON_LATTICE)
-        result = self.control.converge(statistic)
-        spare = max(self.control.tol - result.miss, 0.0)
-        found = with_error(result.values, float(result.errors))
-        found = found.truncate(tol=0.1 * spare, keep_marginals=True)
+        cells = self.control.population.neurons
+        found = converged_distribution(
+            self.control,
+            self._name("joint distribution", neurons, step),
+            Needs(neurons, voltages=True, meshes=tuple(meshes.items())),
+            lambda at: self._at(at, stage, steps).map_modes([each.output(stage) for each in own]),
+            {
+                k: self.chain(neuron).voltage.values
+                for k, neuron in enumerate(neurons)
+                if isinstance(cells[neuron], VoltageModel)
+            },
+            lambda at: self._unseen(at, stage, steps, None),
+        )
         alone = (found.marginal(k).to_dense() for k in range(len(neurons)))
         return with_undershoot(found, -min(masses.min() for masses in alone))
 

@@ -181,15 +181,20 @@ def _smoothed(
     return control.converge(Statistic(name, needs, measure)), grids
 
 
+def moment_scale(value: float, spreads: Sequence[float], tol: float) -> float:
+    """Return what the error of a moment of voltages with these `spreads` (mV) is judged against.
+
+    It may vanish by cancellation, so its scale is at least a tenth of their product.
+    """
+    return max(abs(value), 0.1 * float(np.prod(np.maximum(spreads, tuning.STILL_VOLTAGE / tol))))
+
+
 def voltage_moment(control: ErrorControl, neurons: tuple[int, ...], central: bool) -> Estimate:
     """Return the mean of the product of the neurons' voltages."""
 
     def measure(at: Approximation) -> Measured[float]:
         value = _moment(at, neurons, central)
-        # A moment may vanish by cancellation, so it is judged against the spreads too.
-        least = tuning.STILL_VOLTAGE / control.tol
-        spreads = [max(_spread(at, neuron), least) for neuron in neurons]
-        return Measured(value, max(abs(value), 0.1 * float(np.prod(spreads))))
+        return Measured(value, moment_scale(value, [_spread(at, i) for i in neurons], control.tol))
 
     name, engine = f"the voltage moment of neurons {neurons}", control.engine
     needs = Needs(neurons, voltages=True, power=max(len(neurons), 2))
