@@ -1,191 +1,163 @@
 """Does the default tolerance hold, and does the error estimate, over the whole range of use?
 
-Each seeded population is solved at the default tolerance (1e-2 with two further variables) and at a
-tenth of it, by two sweeps that resume. After a change to the library, delete the store "default".
-The store "tighter" then has two of its points computed again: if they differ it is refused, and
-must be deleted too. Seeds below 10,458 have served to find faults. Time is CPU time, so that other
-jobs do not change which results are judged. Its limit needs a POSIX system.
+Each statistic of a seeded population is solved at the default tolerance (1e-2 with two further
+variables), and judged by the same at a tenth of it. That judge shares the library's blind spots, so
+every third population with a time step is also judged by the simulator.
+
+A population's time is limited, so each starts at another place in the list of statistics. Time is
+CPU time, so that other jobs do not change which results are judged; its limit needs a POSIX system.
+The sweep resumes when it is run again. After a change to the library, delete its store. Seeds below
+11,000 have served to find faults.
 """
 
 import argparse
 import signal
 import time
 import warnings
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
 from trust_draws import KINDS, kind_of, population_of, tolerance_of
+from trust_statistics import SIMULATED, STATISTICS, Found
 
 import lowrank_lif as ll
 
-FREQUENCIES = [1.0, 10.0, 40.0, 150.0, 400.0]
-
-
-def number(found):
-    """Return the values, their error, and the scale that tol refers to for each."""
-    return float(found), found.error, abs(found)
-
-
-def curve(found, kinds=0):
-    """The same for an array, whose `kinds` of entries each have a scale of their own."""
-    scales = np.empty(found.values.shape)
-    for kind in np.unique(kinds := np.broadcast_to(kinds, scales.shape)):
-        scales[kinds == kind] = np.abs(found.values[kinds == kind]).max()
-    return found.values, found.error, scales
-
-
-def covariance(state, j):
-    found = state.covariance(0, j, 50.0, bin_width=None if state.population.dt else 1.0)
-    return curve(found, found.lags == 0)
-
-
-def of_voltages(statistic):
-    """A neuron that is a bare Markov chain has none."""
-    return lambda state: None if np.isnan(state.population.mu).any() else number(statistic(state))
-
-
-def third_cumulant(state):
-    if len(state.population) < 3:
-        return None
-    found = state.third_cumulant(0, 1, 2, 5.0)
-    first, second = np.ix_(found.lags, found.lags)
-    return curve(found, 1 * (first == 0) + (second == 0) + (first == second))
-
-
-# The most used come first, since a population's time may run out.
-STATISTICS = {
-    "rates": lambda state: (state.rates, state.rates_error, state.rates),
-    "covariance": lambda state: covariance(state, 1),
-    "correlation": lambda state: number(state.correlation(0, 1)),
-    "cross spectrum": lambda state: curve(state.spectrum(0, 1, FREQUENCIES)),
-    "third cumulant": third_cumulant,
-    "CV": lambda state: (state.cv, state.cv_error, state.cv),
-    "voltage variance": of_voltages(lambda state: state.voltage_moment(0, 0, central=True)),
-    "power spectrum": lambda state: curve(state.spectrum(0, 0, FREQUENCIES)),
-    "intervals": lambda state: curve(state.intervals(0, 100.0)),
-    "autocovariance": lambda state: covariance(state, 0),
-    "voltage correlation": of_voltages(lambda state: state.voltage_correlation(0, 1)),
-}
+SIMULATED_STEPS = 5e6
+# With fewer spikes of a neuron, a simulation's standard errors are not to be trusted.
+FEWEST_SPIKES = 1000
+# The standard errors beyond tol by which a simulation must differ to count as a miss.
+SIGNIFICANT = 5.0
 
 
 def out_of_time(*_):
     raise TimeoutError
 
 
-def solved(seed, tightening, patience):
-    """Return the statistics as plain arrays. All get `patience` seconds, and each half of that."""
-    state, found = ll.solve(population_of(seed), tolerance_of(seed) / tightening), {}
+def attempt(job, seconds):
+    """Return how `job` has ended within so many CPU `seconds`, and its result."""
     signal.signal(signal.SIGPROF, out_of_time)
-    end = time.process_time() + patience
-    for name, statistic in STATISTICS.items():
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
         try:
-            signal.setitimer(
-                signal.ITIMER_PROF, np.clip(end - time.process_time(), 0.1, patience / 2)
-            )
-            found[name] = attempt(statistic, state)
+            signal.setitimer(signal.ITIMER_PROF, seconds)
+            found = job()
         except TimeoutError:
-            found[name] = {"outcome": "out of time"}
+            return "out of time", None
+        except (ll.AccuracyError, MemoryError):
+            return "refused", None
         finally:
             signal.setitimer(signal.ITIMER_PROF, 0)
+    if isinstance(found, Found):
+        found = Found(*map(np.ravel, np.broadcast_arrays(*found)))
+    return "warned" if any(x.category is ll.AccuracyWarning for x in caught) else "quiet", found
+
+
+def largest_ratio(misses, sizes):
+    return float(np.max(misses / np.maximum(sizes, 1e-300)))
+
+
+def by_tighter_solve(statistic, state, tighter, seconds):
+    """Return the outcome, and if it is judged, the true error over tol and over its estimate."""
+    outcome, found = attempt(lambda: statistic(state), seconds)
+    right = found and attempt(lambda: statistic(tighter), 2 * seconds)[1]
+    if not right or right.errors.max() > state.tol / 2 * right.scales.max():
+        return {"outcome": outcome}
+    misses = np.abs(found.values - right.values)
+    return {
+        "outcome": outcome,
+        "over_tol": largest_ratio(misses, state.tol * right.scales),
+        "over_error": largest_ratio(misses, found.errors),
+    }
+
+
+def by_simulation(state, seed, seconds):
+    """Return for each statistic the most standard errors by which it is off, beyond tol."""
+    population, scores = state.population, {}
+    duration = SIMULATED_STEPS * population.dt
+    outcome, run = attempt(lambda: ll.simulate(population, duration, seed=seed), 2 * seconds)
+    if outcome != "quiet" or run.rates.min() * duration / 1000 < FEWEST_SPIKES:
+        return scores
+    for name, statistic in SIMULATED.items():
+        outcome, found = attempt(lambda own=statistic: own(state, population), seconds)
+        if outcome == "quiet":
+            seen = attempt(lambda own=statistic: own(run, population), 10 * seconds)[1]
+            excess = np.abs(found.values - seen.values) - state.tol * found.scales
+            scores[name] = largest_ratio(excess, seen.errors)
+    return scores
+
+
+def judged(seed, patience):
+    """Judge statistics for `patience` seconds. Each gets a fifth of that, its judge two fifths."""
+    population, tol, turn = population_of(seed), tolerance_of(seed), seed // len(KINDS)
+    state, tighter = ll.solve(population, tol), ll.solve(population, tol / 10)
+    names = [name for name, (_, exists) in STATISTICS.items() if exists(population)]
+    first, found, end = 3 * turn % len(names), {}, time.process_time() + patience
+    for name in dict.fromkeys(["rates", *names[first:], *names[:first]]):
+        if time.process_time() < end:
+            found[name] = by_tighter_solve(STATISTICS[name][0], state, tighter, patience / 5)
+    if population.dt and turn % 3 == 0:
+        found["simulated"] = by_simulation(state, seed, patience / 5)
     return found
 
 
-def attempt(statistic, state):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        start = time.process_time()
-        try:
-            found = statistic(state)
-        except (ll.AccuracyError, MemoryError):
-            return {"outcome": "refused"}
-    if found is None:
-        return {"outcome": "none"}
-    values, errors, scales = (np.ravel(part) for part in np.broadcast_arrays(*found))
-    warned = any(warning.category is ll.AccuracyWarning for warning in caught)
-    summary = {"outcome": "warned" if warned else "quiet", "seconds": time.process_time() - start}
-    return summary | {"values": values + 0j, "errors": errors, "scales": scales}
-
-
-def judged(default, tighter, name, tol):
-    """Return an outcome, the true error over tol, and the true error over the estimate."""
-    outcome, is_solved = default[f"{name}_outcome"].item(), ("quiet", "warned")
-    if outcome not in is_solved:
-        return outcome, np.nan, np.nan
-    if tighter[f"{name}_outcome"].item() not in is_solved:
-        return "no judge", np.nan, np.nan
-
-    def parts(point):
-        found = [point[f"{name}_{part}"].values for part in ("values", "errors", "scales")]
-        return [part[~np.isnan(found[1])] for part in found]
-
-    (values, errors, _), (right, doubt, scales) = parts(default), parts(tighter)
-    if doubt.max() > tol / 2 * scales.max():
-        return "no judge", np.nan, np.nan
-    misses = np.abs(values - right)
-    return outcome, *(np.max(misses / np.maximum(x, 1e-300)) for x in (tol * scales, errors))
+def results_of(dataset):
+    """Return the outcome of each result, and its true error over tol and over its estimate."""
+    found = {}
+    for seed in dataset.seed.values.tolist():
+        point = {name: own.item() for name, own in dataset.sel(seed=seed).items()}
+        for name in STATISTICS:
+            if isinstance(outcome := point.get(f"{name}_outcome"), str) and outcome:
+                ratios = (point.get(f"{name}_over_{x}", np.nan) for x in ("tol", "error"))
+                found[seed, name] = outcome, *ratios
+    return found
 
 
 def table(title, groups):
-    """Print a row for each group of results, which are lists of what `judged` returns."""
-    print(f"\n| {title} | Judged | Meet `tol` | Miss, and warn | Miss quietly | Worst quiet error, over `tol` | True error ≤ 3 × `error` | Refused | Out of time | No judge |")  # fmt: skip # noqa: E501
-    print("|---" * 10 + "|")
-    for name, results in groups.items():
+    """Print a row for each group of results."""
+    columns = "Judged | Miss quietly | Worst quiet error, over `tol` | True error ≤ `error` | Warn"
+    print(f"\n| {title} | {columns} | No judge | Refused | Out of time |\n{'|---' * 9}|")
+    for name, results in ((name, own) for name, own in groups.items() if own):
         outcomes, misses, ratios = map(np.array, zip(*results, strict=True))
-        row = [
-            np.isfinite(misses).sum(),
-            np.sum(misses <= 1),
-            *(np.sum((misses > 1) & (outcomes == each)) for each in ("warned", "quiet")),
-            f"{misses[outcomes == 'quiet'].max(initial=0):.2f}",
-            np.sum(ratios <= 3),
-            *(np.sum(outcomes == each) for each in ("refused", "out of time", "no judge")),
-        ]
-        print(f"| {name} | {' | '.join(map(str, row))} |")
+        counts, quiet = Counter(outcomes), misses[(outcomes == "quiet") & np.isfinite(misses)]
+        judged = np.isfinite(misses).sum()
+        row = [judged, np.sum(quiet > 1), f"{quiet.max(initial=0):.2f}", np.sum(ratios <= 1)]
+        row += [counts["warned"], counts["quiet"] + counts["warned"] - judged]
+        print("|", name, *(f"| {x}" for x in [*row, counts["refused"], counts["out of time"]]), "|")
 
 
-def report(default, tighter):
-    seeds = default.seed.values[(default.failure == "") & (tighter.failure == "")].tolist()
-    results = {
-        (seed, name): judged(
-            default.sel(seed=seed), tighter.sel(seed=seed), name, tolerance_of(seed)
-        )
-        for seed in seeds
-        for name in STATISTICS
-    }
+def report(dataset):
+    results = results_of(dataset)
+    for seed in dataset.seed.values[dataset.failure != ""]:
+        print(f"{seed}, {kind_of(seed)}: {dataset.failure.sel(seed=seed).item()}")
     for (seed, name), (outcome, miss, ratio) in results.items():
         if miss > 1 or ratio > 3:
             print(f"{seed}, {kind_of(seed)}, {name}: {outcome}, {miss:.2f} tol, {ratio:.1f} errors")
-    table("Statistic", {name: [results[seed, name] for seed in seeds] for name in STATISTICS})
-    kinds = {kind: [x for key, x in results.items() if kind_of(key[0]) == kind] for kind in KINDS}
-    table("Population", {k: x for k, x in kinds.items() if x} | {"all": list(results.values())})
-    print("\nThe median seconds of a covariance, where one that ran out of time counts as longest:")
-    for kind in dict.fromkeys(map(kind_of, seeds)):
-        own = default.covariance_seconds.sel(seed=[x for x in seeds if kind_of(x) == kind])
-        print(f"  {kind}: {np.median(own.fillna(np.inf)):.2g}")
-    missed = {seed for (seed, _), (_, miss, _) in results.items() if miss > 1}
-    print(f"\nOf {len(seeds)} populations, {len(missed)} miss tol in some statistic.")
+    table(
+        "Statistic", {x: [own for key, own in results.items() if key[1] == x] for x in STATISTICS}
+    )
+    kinds = {x: [own for key, own in results.items() if kind_of(key[0]) == x] for x in KINDS}
+    table("Population", kinds | {"all": list(results.values())})
+    scores = {x: dataset[f"simulated_{x}"] for x in SIMULATED if f"simulated_{x}" in dataset}
+    seeds = {seed for own in scores.values() for seed in own.dropna("seed").seed.values}
+    print(f"\nOf {dataset.seed.size} populations, the simulator has judged {len(seeds)}.")
+    for name, own in scores.items():
+        missed = own.seed.values[own > SIGNIFICANT].tolist()
+        print(f"{name}: {own.count():d}, within {own.max():.1f} standard errors; misses: {missed}")
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "--seeds", type=int, nargs=2, default=(10458, 10764), metavar=("FIRST", "END")
+        "--seeds", type=int, nargs=2, default=(11007, 11313), metavar=("FIRST", "END")
     )
     parser.add_argument("--kinds", nargs="+", default=list(KINDS), choices=list(KINDS))
-    parser.add_argument("--patience", type=int, default=24, help="seconds for a population")
-    parser.add_argument("--stores", type=Path, default=Path("output/trust"))
+    parser.add_argument("--patience", type=float, default=12.0, help="seconds for a population")
+    parser.add_argument("--store", type=Path, default=Path("output/trust"))
     options = parser.parse_args()
-
-    def sweep(store, tightening, patience):
-        grid = {
-            "seed": [seed for seed in range(*options.seeds) if kind_of(seed) in options.kinds],
-            "tightening": [tightening],
-            "patience": [patience],
-        }
-        found = ll.sweep(solved, grid, store=options.stores / store)
-        return found.squeeze(["tightening", "patience"], drop=True)
-
-    patience = options.patience
-    report(sweep("default", 1, patience), sweep("tighter", 10, 2 * patience))
+    seeds = [seed for seed in range(*options.seeds) if kind_of(seed) in options.kinds]
+    found = ll.sweep(judged, {"seed": seeds, "patience": [options.patience]}, store=options.store)
+    report(found.squeeze("patience", drop=True))
 
 
 if __name__ == "__main__":
