@@ -24,7 +24,7 @@ from ..reduction.twins import terms_for
 from ..tuning import Fitted
 
 # What an axon leaves out, in aims, and the share of the shared input that its Gramians ignore.
-AXON_TAIL: Fitted[float] = 0.02
+AXON_TAIL: Fitted[float] = 0.05
 AXON_NOISE: Fitted[float] = 0.02
 # The weight of the neuron's states beside its later spikes, where voltages are asked for.
 AXON_VOLTAGES: Fitted[float] = 1e-3

@@ -18,12 +18,11 @@ from ..neuron.registry import discretise
 from ..tuning import Fitted
 from .choices import Choices
 
-# Two rounds let a rate pass through a synapse and back, as in a loop of two neurons.
-_ROUNDS = 2
-# Hz. The rate that the iteration starts from.
-USUAL_RATE: Fitted[float] = 10.0
-# Hz. The least rate of a surrogate's synapse. With less, its range and its basis leave out the
-# states to which an arriving spike leads.
+# The rounds of that iteration. With one, a neuron that its synapses drive gets a basis for a rate
+# that is far from its own, and needs further refinements.
+ROUNDS: Fitted[int] = 2
+# Hz. The least rate of a surrogate's synapse, at which the iteration also starts. With less, the
+# surrogate's range and basis leave out the states to which an arriving spike leads.
 LEAST_RATE: Fitted[float] = 1.0
 
 
@@ -47,7 +46,7 @@ class Chains:
         """Return its chain on one level."""
         return self.neuron(which).chain(level)
 
-    def surrogate(self, neuron: int, rounds: int = _ROUNDS, lasting: bool = True) -> DrivenNeuron:
+    def surrogate(self, neuron: int, rounds: int = ROUNDS, lasting: bool = True) -> DrivenNeuron:
         """Return the neuron with all its input. One that no synapse reaches stays as it is.
 
         A sender whose input never makes it fire is left out only for a `lasting` state, since it
@@ -61,13 +60,13 @@ class Chains:
         rates = ((link, self.rough_rate(link.pre, rounds) or least) for link in links)
         return own._replace(streams=(*own.streams, *(x.stream(rate) for x, rate in rates if rate)))
 
-    def rough_rate(self, neuron: int, rounds: int = _ROUNDS) -> float:
+    def rough_rate(self, neuron: int, rounds: int = ROUNDS) -> float:
         """Return about the probability of a spike in a step; 0 only if the neuron never fires."""
         return self._rates((neuron, rounds), partial(self._rough_rate, neuron, rounds))
 
     def _rough_rate(self, neuron: int, rounds: int) -> float:
         per_step = self._wiring.population.dt / 1000
-        found = USUAL_RATE * per_step
+        found = LEAST_RATE * per_step
         if rounds or not self._wiring.is_reached(neuron):
             with suppress(ValueError, AccuracyError):  # a stage need not have a stationary state
                 rough = Level(PILOT_ACCURACY, detail=Detail(from_reset=False))

@@ -41,16 +41,16 @@ from .chains import Chains
 from .choices import Choices
 from .solutions import Solutions
 
-# The neurons of a group beyond which volleys make up its voltages' norm, and need a longer basis.
+# The number of neurons in a shared group beyond which the aim of a basis for voltages tightens, as
+# the square of their number. Volleys then make up the norm of the joint distribution, and without
+# this a long train has to be solved again on several further bases.
 VOLLEY_NEURONS: Fitted[float] = 4.0
-# A factor on the Hankel tail. A synapse meets only one neuron's basis, so the error is not squared.
-CIRCUIT_TAIL: Fitted[float] = 0.1
-# Without shared input, a further factor on the tail: so few vectors would miss the state that an
-# arrival meets.
-UNSHARED_TAIL: Fitted[float] = 0.1
-# The first factor for the bases of a stage in time.
-STAGE_TAIL: Fitted[float] = 0.2
-# No basis for a voltage has fewer vectors, so that a chain of so few states is not reduced.
+# In a circuit, the aim of a neuron's basis and axon is multiplied by its input correlation, or by
+# this if that is less. What synapses alone cause can be a thousandth of a neuron's variance, and
+# under the plain aim two bases in a row then leave out the same part of it.
+LEAST_CORRELATION: Fitted[float] = 0.01
+# The fewest vectors that a basis for a voltage has in practice. A circuit does not reduce a chain
+# of so few states, and is refused at once if it would be too large even at this rank.
 LEAST_RANK: Fitted[int] = 12
 
 
@@ -212,7 +212,7 @@ class Systems:
             seen = map(with_synapses, members, chains)
             models = list(map(full_model, seen, chains, [tol / 2] * len(chains), stage.occupations))
             reductors = _snapshot_reductors(stage, models, bool(key.purpose.delays))
-            target = Target(key.basis * (STAGE_TAIL if key.purpose.delays else 1.0), tol / 2)
+            target = Target(key.basis, tol / 2)
             each = zip(members, models, reductors, strict=True)
             modes = [self._mode(key, k, *own, target) for k, own in enumerate(each)]
             costs.require_dense_room([mode.size for mode in modes])
@@ -273,8 +273,7 @@ class Systems:
         if is_balanced := bool(key.reduced and key.reduced[k]):
             reductor = BalancedTruncation(self.bases.in_modes, *kept)
         if purpose.delays:
-            aim *= CIRCUIT_TAIL
-            aim *= UNSHARED_TAIL if member.neuron.synaptic and not member.shares else 1.0
+            aim *= max(member.neuron.input_correlation, LEAST_CORRELATION)
         elif purpose.voltages:  # volleys make up the norm of many neurons' voltages
             largest = max((len(group.members) for group in key.subsystem.groups), default=1)
             aim *= min(1.0, VOLLEY_NEURONS / largest) ** 2
@@ -287,7 +286,7 @@ class Systems:
         model = self._model(with_synapses(member, chain), chain, key.dropped)
         if not (is_balanced or purpose.delays):  # the model and the projector remember their modes
             return self._mode(key, k, member, model, reductor, target)
-        axon = purpose.delays and (purpose.delays[k], key.basis, purpose.repeats)
+        axon = purpose.delays and (purpose.delays[k], purpose.repeats)
         make = partial(self._mode, key, k, member, model, reductor, target)
         return self._modes((member, is_balanced, kept, target, axon), make)
 
@@ -310,7 +309,7 @@ class Systems:
                 warn(note, UserWarning)
         if not purpose.delays:
             return mode
-        flight = AxonTarget(purpose.delays[k], key.basis, purpose.voltages, purpose.repeats)
+        flight = AxonTarget(purpose.delays[k], target.accuracy, purpose.voltages, purpose.repeats)
         return circuit_mode(member, model, mode, target.tol, flight)
 
     def _tolerance(self, aim: float, chains: Sequence[NeuronChain]) -> float:
