@@ -6,7 +6,6 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from ..inputs.streams import ONCE
 from ..neuron.level import Detail, Level
 from ..neuron.protocol import Discretisation, Smoothness
 from .engine import Engine
@@ -36,8 +35,6 @@ class Needs(NamedTuple):
         For a density of the voltage, the distance over which it is smoothed, mV.
     power
         The highest power of the voltage that it averages.
-    derivative
-        Whether it differentiates a neuron's transition by the drive.
     partners
         The number of systems in which each neuron will be solved, as for a matrix of pairs.
     meshes
@@ -52,7 +49,6 @@ class Needs(NamedTuple):
     voltages: bool = False
     spacing: float | None = None
     power: int = 0
-    derivative: bool = False
     partners: float = 1.0
     meshes: tuple[tuple[int, Level], ...] = ()
 
@@ -92,11 +88,7 @@ def detail_of(engine: Engine, needs: Needs, first: Level) -> Detail:
         widest = own[0].ripple_width
     cancels = needs.is_moment and not refires and is_erratic
     from_reset = not (cancels and all(each.ripples_cancel(first) for each in own))
-    # Between sparse events the voltage waits at one point, where each atom of a drawn amplitude
-    # makes a discontinuity in what is to come.
-    streams = (stream for i in distinct for stream in engine.wiring.neurons[i].streams)
-    is_drawn = needs.derivative and any(x.amplitude and x.events != ONCE for x in streams)
-    return Detail(widest, from_reset, is_drawn and is_erratic, needs.power)
+    return Detail(widest, from_reset, needs.power)
 
 
 def smoothness_of(engine: Engine, needs: Needs, first: Level) -> Smoothness:

@@ -13,7 +13,9 @@ from ..model.population import Population
 from ..model.sources import WhiteNoise
 from ..tuning import Fitted
 
-# Time constants count as about the same within this difference of their logarithms.
+# Two membrane time constants count as alike if their logarithms differ by less than this. Only such
+# neurons can move as one, for which they need narrow cells. Given those cells in any case, a pair
+# of 10 and 15 ms under sparse input took 3.5 times as long, though it met its aim without.
 ALIKE_TAU: Fitted[float] = 0.2
 
 

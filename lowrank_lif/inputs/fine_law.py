@@ -15,26 +15,30 @@ from scipy.special import ndtr
 from .. import tuning
 from ..model.amplitudes import Exponential
 from ..model.scipy_laws import ScipyAmplitude
+from ..tuning import Derived, Fitted
 from . import laws
 from .jumps import StepInput
 from .laws import Law
 from .streams import ONCE, Normal, Stream
 
-# The widest spacing of the grid, in mean amplitudes. Probabilities are off by an eighth of its
-# square, and a heavy tail that stretches the grid further is served better by a quadrature.
-_WIDEST = 0.02
+# The least number of points of the grid, for each atom of the budget. The density counts as
+# constant between two points, which misplaces the probability of a feature that is narrower.
+POINTS_PER_ATOM: Fitted[int] = 100
+# The widest spacing of the grid, in mean amplitudes. A probability is off by an eighth of its
+# square, which is 5e-5: past that, the grid is no better than a quadrature.
+_WIDEST: Derived[float] = 0.02
 # The probability beyond each end of the grid, which a heavy tail would otherwise stretch.
 _BEYOND = 1e-11
 
 
 @lru_cache(maxsize=tuning.CACHED_ITEMS)
 def law_with_cuts(
-    streams: tuple[Stream, ...], cuts: tuple[float, ...], budget: int, panels: int, size: int
+    streams: tuple[Stream, ...], cuts: tuple[float, ...], budget: int, panels: int
 ) -> Law | None:
     """Return the law of the shift (mV) in about so many `panels`, as maps (shift, 0).
 
-    Panels also end at the `cuts`. The grid has about `size` points, and the streams of fixed
-    weights keep `budget` atoms. It is None if there is a conductance or no continuous amplitude.
+    Panels also end at the `cuts`, and the streams of fixed weights keep `budget` atoms. It is None
+    if there is a conductance, no continuous amplitude, or a tail too long for the grid.
     """
     drawn = [(x, cdf) for x in streams if (cdf := _distribution_function(x.amplitude))]
     if not drawn or any(x.reversal is not None for x in streams):
@@ -42,7 +46,11 @@ def law_with_cuts(
     others = tuple(x for x in streams if not _distribution_function(x.amplitude))
     whole, discrete = (StepInput.of(own, 0.0, budget).law for own in (streams, others))
     low, high = _range(whole.points[:, 0], whole.masses)
-    size = scipy.fft.next_fast_len(size, real=True)
+    scaled = [(x.weights[0], x.amplitude._table(budget)) for x, _ in drawn]
+    smallest = min(shares @ np.abs(weight * values) for weight, (values, shares) in scaled)
+    if (needed := int((high - low) / (_WIDEST * smallest))) > tuning.BLOCK_ENTRIES:
+        return None
+    size = scipy.fft.next_fast_len(max(POINTS_PER_ATOM * budget, needed), real=True)
     spacing = (high - low) / (size - 1)
 
     def transform(places: np.ndarray, masses: np.ndarray) -> np.ndarray:
@@ -50,13 +58,10 @@ def law_with_cuts(
 
     # Where no continuous amplitude is drawn, the atoms of the other streams stay as they are.
     smooth, undrawn = np.ones(size // 2 + 1, complex), 1.0
-    for stream, cdf in drawn:
-        values, shares = stream.amplitude._table(budget)
-        if spacing > _WIDEST * shares @ np.abs(values * stream.weights[0]):
-            return None
-        ends = np.sort(_range(values, shares) * stream.weights[0]) / spacing
+    for (stream, cdf), (weight, table) in zip(drawn, scaled, strict=True):
+        ends = np.sort(_range(*table) * weight) / spacing
         places = np.arange(max(np.floor(ends[0]), -size), min(np.ceil(ends[1]), size) + 1)
-        edges = np.append(places - 0.5, places[-1] + 0.5) * spacing / stream.weights[0]
+        edges = np.append(places - 0.5, places[-1] + 0.5) * spacing / weight
         masses = np.abs(np.diff(cdf(edges)))
         single = transform(places, masses / masses.sum())
         smooth *= single if stream.events == ONCE else np.exp(stream.events * (single - 1))

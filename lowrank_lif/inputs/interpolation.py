@@ -10,9 +10,11 @@ from ..tuning import Fitted
 from . import laws
 from .laws import ROUND_OFF, Law
 
-# Atoms for each panel of interpolation: of the shift, of it beside a conductance, and of that.
+# The atoms of a law's budget for each panel in which the shift is interpolated. Beside a
+# conductance it is the square of this. Wider panels blur the probability of firing.
 ATOMS_PER_PANEL: Fitted[float] = 3.0
-ATOMS_PER_SHARED_PANEL: Fitted[float] = 8.0
+# The same for each panel of the conductance, on which a transition depends far more smoothly. With
+# two panels on every level, an interval density under drawn conductances was 8 times further off.
 ATOMS_PER_CONDUCTANCE_PANEL: Fitted[float] = 120.0
 
 
@@ -44,7 +46,7 @@ class JumpNodes:
         """
         edges, varied = [], np.ptp(law.points, axis=0) > 0
         for axis, values in enumerate(law.points.T):
-            first = ATOMS_PER_SHARED_PANEL if varied[1:].any() else ATOMS_PER_PANEL
+            first = ATOMS_PER_PANEL ** (1 + varied[1:].any())
             count = max(2, int(budget / (ATOMS_PER_CONDUCTANCE_PANEL if axis else first)))
             edges.append(np.unique(laws.panel_edges(values, law.masses, count)))
         inside = [shift for shift in discontinuities if edges[0][0] < shift < edges[0][-1]]

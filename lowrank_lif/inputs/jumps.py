@@ -12,9 +12,9 @@ import numpy as np
 import scipy.sparse
 from scipy.special import exprel, gammaln, xlogy
 
-from ..tuning import Fitted
+from ..tuning import Derived, Fitted
 from . import laws
-from .laws import MIN_ATOMS, Law
+from .laws import Law
 from .streams import (
     ONCE,
     AtMostOne,
@@ -26,12 +26,17 @@ from .streams import (
     rounded,
 )
 
-# Values that it keeps along one axis; the growth of that from level to level; and the most.
+# The atoms that the law of a step's input keeps in one dimension, on level 0. The error of the
+# transition matrix falls with their square, and the time to build it grows in proportion.
 ATOMS: Fitted[int] = 300
-# Times as many for each further axis, and for the step from a single point.
+# A law keeps this many times as many atoms for its second dimension, and as many again for its
+# third, as with conductances. With fewer, its bins are wider than the cells at threshold.
 ATOMS_PER_AXIS: Fitted[int] = 8
-# White noise gets the share of them that they are of this number.
+# The budget of atoms from which on white noise gets all of it. Below, it gets the share that the
+# budget is of this number: a Gaussian is so smooth that more atoms only cost time.
 GAUSSIAN_ATOMS: Fitted[int] = 1200
+# The fewest points on which the table of `Normal` has its variance to 1e-10.
+_FEWEST_GAUSSIAN: Derived[int] = 24
 
 _MOST_CONDUCTANCE = 30.0  # more would leave a map without an inverse
 
@@ -237,10 +242,10 @@ def _law_of(compound: CompoundSum, budget: int) -> Law:
 
 
 def _atoms_for(amplitude: Any, budget: int) -> int:
-    """A Gaussian needs few on a coarse level, but its error falls only with their square."""
+    """Return the size of an amplitude's table, in a law of `budget` atoms."""
     if not isinstance(amplitude, Normal):
         return budget
-    return max(int(budget * min(budget / GAUSSIAN_ATOMS, 1.0)), MIN_ATOMS)
+    return max(int(budget * min(budget / GAUSSIAN_ATOMS, 1.0)), _FEWEST_GAUSSIAN)
 
 
 def _of_many_fixed(parts: list[Any], budget: int) -> Law:

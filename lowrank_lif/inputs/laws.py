@@ -1,24 +1,24 @@
 """Discrete probability laws on a vector space: sums of them, and fewer atoms for the same law."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import gammaln, xlogy
 
 from ..tuning import Fitted
 
-# The fewest for a rare number of events.
-MIN_ATOMS: Fitted[int] = 24
-# The share of them that may stay as they are, and how much lighter than their mean such may be.
+# The share of a thinned law's atoms that is set aside for its heaviest, which stay as they are.
+# They make discontinuities in the voltage's density, which binning would move.
 HEAVY_SHARE: Fitted[float] = 0.25
-HEAVY_RANGE: Fitted[float] = 16.0
-# Two laws are added exactly up to so many pairs for each atom that is kept.
-EXACT_PAIRS: Fitted[float] = 60.0
-# Beyond, atoms with this share of the mass stay, and the rest gets so many times √atoms.
-PEAK_MASS: Fitted[float] = 0.03
+# An atom counts as a jump that really occurs, and not as a node of a quadrature, from this share of
+# the probability of any event on. Much less, and cells get edges for the nodes of a smooth law.
+REAL_ATOM: Fitted[float] = 0.05
+# In a sum or product of two smooth laws, each keeps this many times the square root of the atoms
+# that the result may have. The cost of the sum grows with the square of this factor.
 SMOOTH_ATOMS: Fitted[float] = 4.0
 
+# A probability that is lost in the round-off of 1.
 NEGLIGIBLE = 1e-16
 # A voltage this close (mV) below an edge is on it, as the round-off of a sum of weights.
 ROUND_OFF = 1e-9
@@ -59,7 +59,7 @@ def compound_poisson(mean: float, amplitude: Law, budget: int) -> Law:
     powers = [certain(amplitude.points.shape[1]), amplitude][: len(counts.masses)]
     for mass in counts.masses[2:]:
         # The rarer the count, the fewer atoms it deserves.
-        few = max(MIN_ATOMS, int(budget * (mass / counts.masses[1]) ** 0.25))
+        few = max(math.isqrt(budget), int(budget * (mass / counts.masses[1]) ** 0.25))
         powers.append(added(powers[-1], amplitude, few))
     masses = [mass * power.masses for mass, power in zip(counts.masses, powers, strict=True)]
     total = Law(np.concatenate([power.points for power in powers]), np.concatenate(masses))
@@ -71,11 +71,9 @@ def compound_poisson(mean: float, amplitude: Law, budget: int) -> Law:
 
 def added(first: Law, second: Law, budget: int) -> Law:
     """Return the law of the sum of two independent vectors, in about `budget` atoms at most."""
-    pairs = [(first, second)]
-    if len(first.masses) * len(second.masses) > EXACT_PAIRS * budget and not _on_lattice(first):
-        # Two smooth parts smooth each other, so that few atoms of each will do.
+    pairs, few = [(first, second)], smooth_atoms(budget)
+    if min(len(first.masses), len(second.masses)) > few and not _on_lattice(first):
         (peaks, rest), (other_peaks, other_rest) = _split(first), _split(second)
-        few = int(SMOOTH_ATOMS * int(np.sqrt(budget)))
         smooth = thinned(rest, few), thinned(other_rest, few)
         pairs = [(peaks, second), (rest, other_peaks), smooth]
     points, masses = [], []
@@ -88,12 +86,17 @@ def added(first: Law, second: Law, budget: int) -> Law:
     return thinned(pruned(*merged), budget)
 
 
+def smooth_atoms(budget: int) -> int:
+    """Return the atoms for each of two laws that smooth each other, in a result of `budget`."""
+    return int(SMOOTH_ATOMS * math.isqrt(budget))
+
+
 def _on_lattice(law: Law) -> bool:
     return len(law.masses) < 3 or bool(np.ptp(np.diff(np.sort(sort_keys(law.points)))) < 1e-9)
 
 
 def _split(law: Law) -> tuple[Law, Law]:
-    heavy = law.masses > PEAK_MASS * (1 - law.masses.max())
+    heavy = law.masses > REAL_ATOM * (1 - law.masses.max())
     return Law(law.points[heavy], law.masses[heavy]), Law(law.points[~heavy], law.masses[~heavy])
 
 
@@ -113,10 +116,10 @@ def sort_keys(points: np.ndarray) -> np.ndarray:
 
 
 def heaviest(masses: np.ndarray, budget: int) -> np.ndarray:
-    """Mark the atoms that stand out, as far as `budget` allows: they make steps in the solution."""
-    marks, count = np.zeros(len(masses), dtype=bool), int(HEAVY_SHARE * budget)
-    marks[np.argsort(-masses)[:count]] = True
-    return marks & (masses > (masses.sum() - masses.max()) / (HEAVY_RANGE * count))
+    """Mark the heaviest atoms, of those that outweigh the average one of a law of `budget`."""
+    marks = np.zeros(len(masses), dtype=bool)
+    marks[np.argsort(-masses)[: int(HEAVY_SHARE * budget)]] = True
+    return marks & (masses > (masses.sum() - masses.max()) / budget)
 
 
 def thinned(law: Law, budget: int) -> Law:
@@ -161,7 +164,9 @@ def in_panels(law: Law, edges: np.ndarray) -> Law:
     return _two_point_rules(law.points, law.masses, cells, 1)
 
 
-def _two_point_rules(points: np.ndarray, masses: np.ndarray, cells: Any, dimension: int) -> Law:
+def _two_point_rules(
+    points: np.ndarray, masses: np.ndarray, cells: np.ndarray, dimension: int
+) -> Law:
     totals = np.bincount(cells, masses)
     shares = masses / totals[cells]
 

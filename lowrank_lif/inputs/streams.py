@@ -14,12 +14,7 @@ from .. import tuning
 from ..model.amplitudes import Discrete, Exponential
 from ..model.quadrature import Atoms, compress, merge, moments
 from ..model.variables import signs
-from ..tuning import Fitted
-
-# A stream with a smaller share of the events is light: it is too rare to make a lattice.
-LIGHT_STREAM: Fitted[float] = 1 / 16
-# Atoms for the factor on a pooled continuous law, whose product with it is smooth.
-FACTOR_ATOMS: Fitted[int] = 64
+from .laws import REAL_ATOM, smooth_atoms
 
 _UNIT_EXPONENTIAL = Exponential(1.0)
 _FIXED = np.ones(1), np.ones(1)
@@ -104,7 +99,7 @@ def spelling(description: Any) -> str:
 
 def heavy_and_light(events: Sequence[float]) -> tuple[list[int], list[int]]:
     """Split streams by their `events`. A light one is of many, too rare to make a lattice alone."""
-    least = LIGHT_STREAM * fsum(events) if len(events) > tuning.MANY_STREAMS else 0.0
+    least = REAL_ATOM * fsum(events) if len(events) > tuning.MANY_STREAMS else 0.0
     light = [k for k, own in enumerate(events) if own < least]
     return [k for k, own in enumerate(events) if own >= least], light
 
@@ -185,7 +180,7 @@ class _Derived:
     _table: Any
 
     def _moments(self) -> tuple[float, float]:
-        return moments(*self._table(FACTOR_ATOMS))
+        return moments(*self._table(tuning.MAX_ATOMS))
 
 
 @dataclass(frozen=True)
@@ -225,10 +220,8 @@ class _Mixture(_Derived):
 def _mixture_table(mixture: _Mixture, count: int) -> Atoms:
     values, masses = [], []
     for share, factor, law in mixture.parts:
-        (factors, weights), own = (
-            factor._table(FACTOR_ATOMS if law else count),
-            amplitudes(law, count),
-        )
+        factors, weights = factor._table(smooth_atoms(count) if law else count)
+        own = amplitudes(law, count)
         values.append(np.outer(factors, own[0]).ravel())
         masses.append(share * np.outer(weights, own[1]).ravel())
     return compress(merge(np.concatenate(values), np.concatenate(masses)), count, None)

@@ -7,22 +7,24 @@ from .. import tuning
 from ..inputs.jumps import ATOMS
 from ..tuning import Fitted
 
-# Times as many atoms for that derivative, where sparse input has drawn amplitudes.
-DERIVATIVE_ATOMS: Fitted[int] = 8
-# Values that it keeps along one axis; the growth of that from level to level; and the most.
+# The factor from level to level on the atoms of the input's law and on the states of a refractory
+# period. It matches the growth of the cells, so that no one of the three is left behind.
 SIZE_GROWTH: Fitted[float] = 1.3
-# Times as many for each further axis, and for the step from a single point.
+# The factor on the atoms of a law that meets a discontinuity from a single point, as from the reset
+# or in a `MarkovNeuron`. The error of a quadrature is then of first order, and not of second.
 POINT_ATOMS: Fitted[int] = 12
-# States for a refractory period, their growth by level, and the most for sharp intervals.
-DELAY_STATES: Fitted[int] = 15
-DELAY_GROWTH: Fitted[float] = 1.5
-# Standard deviations by which atoms may outrun their mean: a probability of 3e-7.
+# The states for a refractory period on level 0, and the fewest on any. With fewer, the spikes
+# of a regular neuron are blurred in time, and its chain must be built twice to find that out.
+DELAY_STATES: Fitted[int] = 19
+# The standard deviations by which a voltage may outrun its mean, which leaves a probability of
+# 3e-7. With fewer, a lattice that rarely gets to threshold is taken for one that never does.
 REACH: Fitted[float] = 5.0
 # Where ripples cancel, as between two neurons, a lattice counts from a probability of so many aims.
 FAINT_LATTICE: Fitted[float] = 100.0
 # The aim of the rough solution that sets the ranges of the cells, and how often it may be repeated.
 PILOT_ACCURACY: Fitted[float] = 2e-2
-# States that a neuron alone hardly visits can still matter in a volley: their share of the weight.
+# The share of a uniform distribution in the one by which errors are weighed. Without it, a state
+# that a neuron hardly visits would get an unbounded weight, and its round-off would fill the basis.
 UNIFORM_SHARE: Fitted[float] = 1e-3
 # The steps after a spike or an arrival whose sharp features are taken from the unreduced neuron.
 SHARP_STEPS: Fitted[int] = 48
@@ -38,9 +40,6 @@ class Detail(NamedTuple):
     from_reset
         Whether the neuron is followed from one of its spikes to the next. If not, a faint lattice
         of voltages that starts at the reset cancels, and needs no cells.
-    more_atoms
-        Whether the slope of a function is taken at an atom of the voltage, which needs a finer
-        law of the input.
     power
         The highest power of the voltage that is averaged. It weighs the tails, which the range
         and the cells must then serve.
@@ -48,7 +47,6 @@ class Detail(NamedTuple):
 
     widest: float | None = None
     from_reset: bool = True
-    more_atoms: bool = False
     power: int = 0
 
 
@@ -112,10 +110,9 @@ class Level(NamedTuple):
     @property
     def atoms(self) -> int:
         """Values that a one-dimensional law of jumps may keep."""
-        usual = int(min(ATOMS * SIZE_GROWTH**self.number, tuning.MAX_ATOMS))
-        return usual * (DERIVATIVE_ATOMS if self.detail.more_atoms else 1)
+        return int(min(ATOMS * SIZE_GROWTH**self.number, tuning.MAX_ATOMS))
 
     @property
     def delay_states(self) -> int:
         """States that may stand for a refractory period."""
-        return max(int(DELAY_STATES * DELAY_GROWTH**self.number), 10)
+        return int(DELAY_STATES * SIZE_GROWTH ** max(self.number, 0))

@@ -38,13 +38,12 @@ class MarkovChain(MatrixChain):
         affordable = max(level.atoms, tuning.MAX_STEP_ENTRIES / (10 * size**2))
         is_few = len(law.masses) < affordable and not is_thinned
         # Quadrature is of first order where the step has sharp features, and needs far more atoms.
-        is_sharp = not is_few and len(self._features.cuts) > 0
-        sizes = level.atoms, level.atoms, 1000 * level.atoms
-        if is_sharp and (cut := law_with_cuts(neuron.streams, tuple(self._features.cuts), *sizes)):
+        cuts = () if is_few else tuple(self._features.cuts)
+        if cuts and (cut := law_with_cuts(neuron.streams, cuts, many, level.atoms)):
             law, is_few = cut, len(cut.masses) < affordable
         found = StepInput(law, is_few, is_thinned)
         super().__init__(neuron, level, found, size, neuron.model.spiking)
-        self.atoms = many if is_few or is_sharp else level.atoms
+        self.atoms = many if is_few or cuts else level.atoms
 
     def entries(self, jumps: np.ndarray) -> list[Entries]:
         found, job = [], f"A step of {self.size} states for {len(jumps)} values of the input"

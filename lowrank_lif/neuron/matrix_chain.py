@@ -111,14 +111,19 @@ class MatrixChain(NeuronChain):
         shares, parts = masses[likely] / masses[likely].sum(), self.entries(nodes.points[likely])
         return flattened(*(x._replace(values=x.values * shares[x.maps]) for x in parts))
 
+    @property
+    def anchor(self) -> int:
+        """The state that makes up for the probability which round-off loses in a step."""
+        return 0
+
     @cached_property
     def _solution(self) -> tuple[np.ndarray, np.ndarray]:
         """Solve the balance equations, and Poisson's equation for the spikes, by one LU."""
-        # The first equation follows from the others, so the total mass is added to it.
-        source = np.eye(1, self.size)[0]
+        # One equation follows from the others, so the total mass is added to it.
+        source = np.eye(1, self.size, self.anchor)[0]
         if scipy.sparse.issparse(self.mean):
-            total = scipy.sparse.csr_array(np.ones((1, self.size)))
-            total.resize(self.size, self.size)
+            ones = scipy.sparse.csr_array(np.ones((1, self.size)))
+            total = scipy.sparse.csr_array(source[:, None]) @ ones
             matrix = scipy.sparse.eye_array(self.size) - self.mean + total
             factors = scipy.sparse.linalg.splu(matrix.tocsc())
             stationary, future = factors.solve(source), factors.solve(self.spike, trans="T")

@@ -9,13 +9,15 @@ from .. import tuning
 from ..inputs.jumps import ATOMS
 from ..inputs.laws import ROUND_OFF, Law, panel_edges
 from ..model.markov import MarkovNeuron
+from ..tuning import Fitted, Limit
 
 # A scan calls `step` at most and at least so often. In between, it reads about so many entries.
-_MOST_CALLS, _FEWEST_CALLS, _ENTRIES = 2**14, 2**8, 2**23
-# The scan is cut into so many panels, which are about as wide as those of the input's quadrature.
-_PANELS = 256
-# A panel is halved if it may spoil this share of an entry of the mean step: 1 % of the usual tol.
-_FAINTEST = 1e-5
+_MOST_CALLS: Limit[int] = 2**14
+_FEWEST_CALLS: Limit[int] = 2**8
+_ENTRIES: Limit[int] = 2**23
+# A panel is halved if it may spoil this share of an entry of the mean transition matrix. A fainter
+# feature is left to the plain quadrature, whose levels may all miss it.
+FAINTEST_FEATURE: Fitted[float] = 1e-5
 
 
 class Features(NamedTuple):
@@ -38,14 +40,15 @@ def scan(model: MarkovNeuron, law: Law, step: Callable[[float], np.ndarray]) -> 
     below = np.interp(inputs, values, np.cumsum(masses) - masses / 2)
     entries /= np.abs(np.gradient(below) @ entries) + tuning.SILENT
 
-    width = max(count // _PANELS, 4)
+    # The first panels are about as many as the atoms of the input's quadrature.
+    width = max(count // 2 ** int(np.log2(ATOMS)), 4)
     starts, cuts = np.arange(0, count, width), []
     shares = np.repeat(np.diff(below[::width]), width)
     while width >= 4 and len(starts):
         panels = starts[:, None] + np.arange(width + 1)
         errors = shares[starts] * _off_parabola(inputs[panels], entries[panels])
         worst = np.argsort(-errors)[:ATOMS]
-        starts, width = starts[worst[errors[worst] > _FAINTEST]], width // 2
+        starts, width = starts[worst[errors[worst] > FAINTEST_FEATURE]], width // 2
         starts = np.append(starts, starts + width)
         cuts += [*inputs[starts], *inputs[starts + width]]
     jumps: dict[float, np.ndarray] = {}

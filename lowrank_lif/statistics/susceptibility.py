@@ -34,10 +34,7 @@ def susceptibility(
 ) -> Susceptibility:
     """Return the response to the drive, or to the rate of the source at that position."""
     control, listed = with_frequencies(control, frequencies)
-    name, needs = (
-        f"the susceptibility of neuron {neuron}",
-        Needs((neuron,), derivative=source is None),
-    )
+    name, needs = f"the susceptibility of neuron {neuron}", Needs((neuron,))
     if control.engine.wiring.is_reached(neuron):
         raise ValueError(
             f"Cannot give {name}: it is given only for a neuron that no synapse reaches. Replace "

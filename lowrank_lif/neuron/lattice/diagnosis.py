@@ -11,11 +11,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...inputs.laws import REAL_ATOM
 from ...inputs.streams import ONCE, Stream, amplitudes, heavy_and_light
 from ...tuning import Fitted
 from ..level import FAINT_LATTICE, REACH
 from ..protocol import Smoothness
-from ..voltage.motion import REAL_ATOM, Motion
+from ..voltage.motion import Motion
 
 # If one value of a step's input is likelier than these, the solution has steps, and lasting atoms.
 STEPPED_INPUT: Fitted[float] = 0.15

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ... import tuning
-from ...tuning import Fitted
+from ...tuning import Derived, Fitted
 from ..lattice.diagnosis import diagnose
 from ..lattice.discontinuities import discontinuities
 from ..lattice.fine_chain import STATES_PER_CELL
@@ -15,38 +15,38 @@ from ..voltage.motion import Motion
 from ..voltage.rheobase import bottleneck
 from ..voltage.tails import LEAST_SPAN
 
-# Widths in units of one step's noise: at threshold, at a floor, and at the reset, if the density
-# there matters, if it does not, and if it is followed in time.
-AT_THRESHOLD: Fitted[float] = 1.0
+# All widths are those of level 0. A cell is as wide as one step's noise at threshold, and as wide
+# as the spread of the free voltage in the bulk.
+
+# The width of a cell over the length on which a smooth feature varies: the noise of the step from
+# the reset, the private spread across a pair's ridge, or the distance in which a tail falls by a
+# factor of e. Without that rule on the ridge, covariances at c = 0.9 had twice the error.
+SMOOTH_WIDTH: Fitted[float] = 3.0
+# The width at a floor, in units of one step's noise. At 1, the rate and the intervals of a neuron
+# with its floor at the reset had 15 times the error.
 AT_FLOOR: Fitted[float] = 0.5
-AT_RESET: Fitted[float] = 3.0
-AT_PLAIN_RESET: Fitted[float] = 6.0
-# That noise counts as at least this share of the voltage's range.
+# One step's noise counts as at least this share of the voltage's range. Without that, a neuron
+# with hardly any noise would get ever more cells toward threshold.
 THINNEST_LAYER: Fitted[float] = 3e-3
-# Widths grow by these shares of the distance from there, in the same three cases.
+# A cell is wider than the one at a feature by this share of its distance from the feature.
+# Faster growth leaves the boundary layer at threshold unresolved, and biases the rate.
 GROWTH: Fitted[float] = 0.6
-PLAIN_GROWTH: Fitted[float] = 1.4
-# Widths in units of the free voltage's spread, and of its private part, which is a pair's ridge.
-IN_BULK: Fitted[float] = 1.2
-ON_RIDGE: Fitted[float] = 3.0
-# The most cells that those two ask for.
+# A factor on that growth, and on the width at the reset, where the shape of the density does not
+# matter. With 1 at the reset alone, meshes were 4 % larger for errors that were 3 % smaller.
+PLAIN_WIDENING: Fitted[float] = 2.3
+# That growth along the way of a narrow packet of probability: from a release that is followed in
+# time, or through a bottleneck. At 0.6, densities in time had two to three times the error.
+PACKET_GROWTH: Fitted[float] = 0.4
+# The bulk asks for no cells narrower than the voltage's range over this number.
+# Without that, the cells of a neuron with little noise would grow in number without bound.
 BULK_CELLS: Fitted[int] = 30
-# The width in units of the distance over which the density falls by a factor of e.
-ON_SLOPE: Fitted[float] = 3.0
-# The most cells that this asks for below the reset and the rest.
-TAIL_CELLS: Fitted[int] = 6
-# The width in jumps, over the share of the time that two voltages move as one.
+# The width for two voltages that move as one, in jumps over the share of the time that they do.
+# Without it, a covariance under sparse input at c = 0.93 converged at first order, from 5 % off.
 WHEN_LOCKED: Fitted[float] = 0.06
-# The width in units of a bottleneck's length plus the distance from it.
-AT_BOTTLENECK: Fitted[float] = 0.4
-# Widths in a lattice's periods: the one wanted, and the one that holds nothing of it.
-ON_LATTICE: Fitted[float] = 1.1
-OFF_LATTICE: Fitted[float] = 1.3
-# A cell with a share x of its width gets x to this power of the states; below that share, one.
-DEGREE_POWER: Fitted[float] = 0.6
-SLIVER: Fitted[float] = 0.003
-# For so many steps' noise below threshold, the cells of a neuron with synapses hold a lattice.
-ARRIVAL_DEPTH: Fitted[float] = 2.0
+# The relative error of a cell of the wanted width, which is the aim of level 0.
+_CELL_ERROR: Derived[float] = 1e-3
+#: The factor by which each state of such a cell lowers its error.
+GAIN_PER_STATE = _CELL_ERROR ** (1 / STATES_PER_CELL)
 
 
 class Widths(NamedTuple):
@@ -68,13 +68,13 @@ def equidistributed(wanted: Widths, needed: np.ndarray) -> Cells:
     """Return cells of the `wanted` widths, with an edge at each of the `needed` ones."""
     probes, widths = wanted
     count = np.cumsum(np.append(0.0, np.diff(probes) * 2 / (widths[1:] + widths[:-1])))
-    gap = min(1e-6 * (probes[-1] - probes[0]), SLIVER * widths.min())
+    gap = min(1e-6 * (probes[-1] - probes[0]), _CELL_ERROR * widths.min())
     fixed = with_edges(probes[[0, -1]], needed, gap)
     marks, most = np.interp(fixed, probes, count), STATES_PER_CELL
     counts = np.maximum(np.ceil(np.diff(marks) - 0.1), 1).astype(np.intp)
-    # A cell far narrower than asked for gets by with a lower degree.
-    fill = np.diff(marks) / counts
-    sizes = np.clip(np.ceil(most * fill**DEGREE_POWER), 1 + (fill > SLIVER), most)
+    # A cell with a share x of the wanted width and p states has an error of (x · gain)^p.
+    shares = np.clip(np.diff(marks) / counts, _CELL_ERROR, 1.0)
+    sizes = np.minimum(np.ceil(np.log(_CELL_ERROR) / np.log(shares * GAIN_PER_STATE)), most)
     even = Cells(marks, np.ones_like(counts)).split(counts, sizes.astype(np.intp))
     edges = np.interp(even.edges, count, probes)
     edges[np.append(0, np.cumsum(counts))] = fixed
@@ -88,8 +88,8 @@ def _lattice_widths(motion: Motion, probes: np.ndarray) -> np.ndarray | float:
         return np.inf
     period, life = traits.lattice
     foot = model.v_reset - period - 1.5 * traits.noise * min(life, 2.0) ** 0.5
-    width = max(ON_LATTICE * period, (model.v_th - foot) / tuning.LATTICE_CELLS) * scale
-    if width > OFF_LATTICE * period:
+    width = max(period, (model.v_th - foot) / tuning.LATTICE_CELLS) * scale
+    if width * tuning.CELL_SHRINKAGE > period:  # not even the next level would hold it
         return np.inf
     return width + GROWTH * scale * np.maximum(foot - probes, 0.0)
 
@@ -102,13 +102,13 @@ def cell_widths(motion: Motion, widest: float | None, at_threshold: float = 1.0)
     """
     model, neuron, foot = motion.model, motion.neuron, motion.lowest
     flow = motion.flow(foot)
-    at_reset, away = AT_RESET, GROWTH
-    if widest is None:
-        at_reset, away, widest = AT_PLAIN_RESET, PLAIN_GROWTH, np.inf
+    widening, widest = (PLAIN_WIDENING, np.inf) if widest is None else (1.0, widest)
     top = max(float(flow.inverse(model.v_th)), model.v_reset)
     near = np.geomspace(1e-5, 1.0, 40) * (model.v_th - foot)
     around = [centre + side * near for centre in (top, model.v_reset, foot) for side in (-1, 1)]
-    if slow := bottleneck(model, motion.dt, flow, motion.law, motion.level.accuracy):
+    if slow := bottleneck(
+        model, motion.dt, flow, motion.law, motion.level.accuracy, 1 / BULK_CELLS
+    ):
         near = np.geomspace(0.1 * slow.length, model.v_th - foot, 100)
         around += [slow.voltage - near, np.array([slow.voltage]), slow.voltage + near]
     probes = np.concatenate([np.linspace(foot, model.v_th, 150), *around])
@@ -127,22 +127,24 @@ def cell_widths(motion: Motion, widest: float | None, at_threshold: float = 1.0)
         reach = REACH * float(np.interp(last, probes, spread))
         highest = min(highest, last + max(reach, LEAST_SPAN))
     extent = highest - home
+    narrowest = extent / BULK_CELLS
     layer = np.maximum(noise, THINNEST_LAYER * extent)
-    ridge = ON_RIDGE * np.sqrt(max(1 - neuron.input_correlation, 0.004))
-    bulk = np.maximum(min(IN_BULK, ridge) * spread, extent / BULK_CELLS)
+    ridge = SMOOTH_WIDTH * np.sqrt(max(1 - neuron.input_correlation, 0.004))
+    bulk = np.maximum(min(ridge, 1.0) * spread, narrowest)
     bulk = np.minimum(bulk, widest)
     # Until a private event comes, two voltages move as one: on a ridge that has no width at all.
     events = sum(stream.events for stream in neuron.streams) * model.tau_m / motion.dt
     locked = neuron.alike_correlation * np.exp(-2 * (1 - neuron.alike_correlation) * events)
     if locked > 0.01:
         narrow = WHEN_LOCKED * np.maximum(step.rise, step.fall) / locked
-        narrow = np.maximum(narrow, 0.5 * extent / BULK_CELLS) * motion.level.cell_scale
+        narrow = np.maximum(narrow, 0.5 * narrowest) * motion.level.cell_scale
         bulk = np.minimum(bulk, narrow)
     dwelling = min(home, resting - np.interp(resting, probes, spread))
     climb = np.where((probes > resting) & (step.most > 0), np.maximum(step.steepness(+1), 0), 0)
+    at_reset = SMOOTH_WIDTH * np.interp(model.v_reset, probes, layer)
     wanted = [
-        at_reset * np.interp(model.v_reset, probes, layer) + away * np.abs(probes - model.v_reset),
-        bulk + away * np.abs(probes - np.clip(probes, dwelling, highest)),
+        widening * (at_reset + GROWTH * np.abs(probes - model.v_reset)),
+        bulk + widening * GROWTH * np.abs(probes - np.clip(probes, dwelling, highest)),
     ]
     on_slope = _slope_widths(probes, climb)
     is_between = (probes > resting) & (probes < last) & (step.least < 0) & (step.most > 0)
@@ -151,24 +153,23 @@ def cell_widths(motion: Motion, widest: float | None, at_threshold: float = 1.0)
         slopes = np.maximum(step.steepness(-1), step.steepness(+1))
         wanted.append(0.5 * _slope_widths(probes, is_between * slopes))
     if model._fires:
-        at_top = at_threshold * AT_THRESHOLD * np.interp(top, probes, layer)
+        at_top = at_threshold * np.interp(top, probes, layer)
         wanted += [on_slope, at_top + GROWTH * np.abs(probes - top)]
-    else:  # no spike comes from the upper tail, which matters no more than the lower one
-        wanted.append(np.maximum(on_slope, (model.v_th - last) / TAIL_CELLS))
+    else:  # no spike comes from the upper tail, which needs no narrower cells than the bulk
+        wanted.append(np.maximum(on_slope, bulk))
     if motion.level.detail.power:
         # A wider cell's polynomial does not vanish at the foot, which then pushes the voltage up.
         fall = np.where(probes < home, step.steepness(-1), 0.0)
-        steep = ON_SLOPE / np.maximum(fall, 1e-9)
-        wanted.append(np.maximum(steep, (home - foot) / TAIL_CELLS) + 1e-3 * extent)
+        wanted.append(np.maximum(SMOOTH_WIDTH / np.maximum(fall, 1e-9), bulk))
     if foot == model.v_min:
         wanted.append(AT_FLOOR * min(layer[0], widest) + GROWTH * (probes - foot))
     if neuron.synaptic and (traits := diagnose(motion)).ripples:
         # An arrival takes the density's steps below threshold across it, or lays them bare.
-        below = np.maximum(model.v_th - ARRIVAL_DEPTH * traits.noise - probes, 0.0)
-        width = max(ON_LATTICE * traits.least_jump, 0.5 * np.interp(top, probes, layer))
-        wanted.append(width + PLAIN_GROWTH * below)
+        below = np.maximum(model.v_th - traits.noise - probes, 0.0)
+        width = max(traits.least_jump, 0.5 * np.interp(top, probes, layer))
+        wanted.append(width + PLAIN_WIDENING * GROWTH * below)
     if slow:
-        wanted.append(AT_BOTTLENECK * (slow.length + np.abs(probes - slow.voltage)))
+        wanted.append(PACKET_GROWTH * (slow.length + np.abs(probes - slow.voltage)))
     return Widths(probes, np.min(wanted, axis=0) * motion.level.cell_scale)
 
 
@@ -176,4 +177,4 @@ def _slope_widths(probes: np.ndarray, steepness: np.ndarray) -> np.ndarray:
     """Return the widths that follow a density which decays at the rate `steepness` (1/mV)."""
     # A climb so steep that it is as good as never made needs no more cells than any other.
     steepness = steepness * min(1.0, 40 / (np.trapezoid(steepness, probes) + 1e-9))
-    return ON_SLOPE / np.maximum(steepness, 1e-9)
+    return SMOOTH_WIDTH / np.maximum(steepness, 1e-9)

@@ -6,7 +6,6 @@ import numpy as np
 
 from ... import tuning
 from ..._resources import TooLargeError
-from ...tuning import Fitted
 from ..lattice.diagnosis import diagnose
 from ..lattice.discontinuities import discontinuities
 from ..lattice.fine_chain import STATES_PER_CELL
@@ -16,13 +15,7 @@ from ..voltage.cells import Cells
 from ..voltage.chain import VoltageChain
 from ..voltage.motion import Motion
 from ..voltage.refractory import states_for_band
-from .grading import cell_widths, graded_cells
-
-# Rounds of refinement by the solution, and the factor by which they may add to the states.
-REFINEMENT_ROUNDS: Fitted[int] = 3
-REFINEMENT_GROWTH: Fitted[float] = 1.5
-# On a smooth solution, the error is under this share of what the highest degree contributes.
-LAST_DEGREE: Fitted[float] = 0.05
+from .grading import GAIN_PER_STATE, cell_widths, graded_cells
 
 
 def adaptive_chain(motion: Motion, kind: type[VoltageChain]) -> VoltageChain:
@@ -33,10 +26,9 @@ def adaptive_chain(motion: Motion, kind: type[VoltageChain]) -> VoltageChain:
     widest = level.detail.widest or (np.inf if diagnose(motion).atoms_arrive else None)
     cells = graded_cells(motion, cell_widths(motion, widest), True)
     chain = within(tuning.MAX_STATES, kind(motion, cells, level.delay_states))
-    most = min(REFINEMENT_GROWTH * cells.size, 0.5 * tuning.MAX_STATES)
-    for _ in range(REFINEMENT_ROUNDS):
-        if not (finer := _refined(chain, most)):
-            break
+    # Refinement may give it the states that the graded mesh has two levels on.
+    most = min(SIZE_GROWTH**2 * cells.size, 0.5 * tuning.MAX_STATES)
+    while finer := _refined(chain, most):
         chain = within(tuning.MAX_STATES, kind(motion, finer, level.delay_states))
     return _with_delay_line(chain)
 
@@ -101,7 +93,8 @@ def _refined(chain: VoltageChain, most: float) -> Cells | None:
         return None
     rough = cells.roughness(chain.stationary[inside], chain.future_spikes[inside], cells.sizes - 1)
     full = cells.sizes >= STATES_PER_CELL
-    if LAST_DEGREE * rough[full].sum() < allowed and not diagnose(chain.motion).smoothness:
+    # On a smooth solution, the first degree that is left out adds less than the last that is kept.
+    if GAIN_PER_STATE * rough[full].sum() < allowed and not diagnose(chain.motion).smoothness:
         return None
     richer = VoltageChain(
         chain.motion, Cells(cells.edges, cells.sizes + 2), chain.level.delay_states

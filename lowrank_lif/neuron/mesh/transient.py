@@ -15,7 +15,6 @@ from ... import tuning
 from ..._memo import Memo
 from ...inputs.laws import ROUND_OFF
 from ...inputs.wiring import DrivenNeuron
-from ...tuning import Fitted
 from ..lattice.diagnosis import diagnose
 from ..lattice.fine_chain import CorrectedChain
 from ..lattice.first_steps import Atoms, while_on_lattice
@@ -30,15 +29,9 @@ from ..level import REACH, Level
 from ..transient import History, NeuronTransient
 from ..voltage.cells import Cells
 from ..voltage.chain import VoltageChain
-from ..voltage.motion import DEPTH_MARGIN, Motion
-from .grading import THINNEST_LAYER, Widths, cell_widths, graded_cells
+from ..voltage.motion import Motion
+from .grading import PACKET_GROWTH, THINNEST_LAYER, Widths, cell_widths, graded_cells
 from .refinement import within
-
-# Widths in units of one step's noise: at threshold, at a floor, and at the reset, if the density
-# there matters, if it does not, and if it is followed in time.
-AT_RELEASE: Fitted[float] = 1.2
-# Widths grow by these shares of the distance from there, in the same three cases.
-RELEASE_GROWTH: Fitted[float] = 0.4
 
 
 class VoltageTransient(NeuronTransient):
@@ -142,17 +135,17 @@ class VoltageTransient(NeuronTransient):
         return graded_cells(motion, self._widths, traits.gap < REACH * traits.noise)
 
     def _common_widths(self, lowest: float) -> Widths:
-        releases = [(motion, AT_RELEASE) for motion in self._motions.values()]
+        releases = [(motion, 1.0) for motion in self._motions.values()]
         if (voltage := self.history.voltage) is not None:
             first = self._motions[self.history.inputs[1]]
-            releases.append((first.released_at(voltage), 0.5 * AT_RELEASE))
+            releases.append((first.released_at(voltage), 0.5))
         wanted, scale = [], self._level.cell_scale
         for motion, share in releases:
             model, (probes, widths) = motion.model, cell_widths(motion, np.inf)
             point = np.array([model.v_reset])
             noise = np.sqrt(motion.displacement(point, motion.flow(lowest)(point)).variance)
             near = share * np.maximum(noise, THINNEST_LAYER * (model.v_th - lowest))
-            near = (near + RELEASE_GROWTH * np.abs(probes - point)) * scale
+            near = (near + PACKET_GROWTH * np.abs(probes - point)) * scale
             wanted.append((probes, np.minimum(widths, near)))
         if lowest == model.v_min:  # a floor gathers mass in a point
             heights = np.append(0.0, np.geomspace(1e-4, 1.0, 40)) * (model.v_th - lowest)
@@ -179,7 +172,7 @@ def lowest_voltage(history: History, motions: dict[DrivenNeuron, Motion]) -> flo
 def _fall(motion: Motion, top: float, steps: int) -> float:
     """Bound how far below `top` a voltage that nothing pushes back gets in `steps` steps."""
     model, fall = motion.model, 0.0
-    spreads = np.sqrt(2 * (DEPTH_MARGIN - np.log(motion.level.tail)))
+    spreads = np.sqrt(2 * motion.rarity)
     for _ in range(8):
         step = motion.rough_displacement(top - np.linspace(0.0, fall, 20))
         reach = steps * np.maximum(-step.mean, 0) + spreads * np.sqrt(steps * step.variance)

@@ -22,8 +22,7 @@ from ..kronecker_chain import tightening
 from ..lattice.diagnosis import diagnose
 from ..lattice.discontinuities import discontinuities
 from ..level import REACH, Level
-from ..mesh.grading import AT_RESET, GROWTH, Widths, cell_widths, equidistributed
-from ..mesh.transient import RELEASE_GROWTH
+from ..mesh.grading import GROWTH, PACKET_GROWTH, SMOOTH_WIDTH, Widths, cell_widths, equidistributed
 from ..voltage.cells import BoundedCells, Cells
 from ..voltage.motion import Motion
 from . import events
@@ -302,7 +301,7 @@ class Needs:
             away = np.maximum(np.abs(probes - model.v_reset) - self.upswing, 0.0)
             widths = np.minimum(widths, (near + GROWTH * away) * scale)
         if widest is not None:
-            near = AT_RESET * layer + GROWTH * np.abs(probes - model.v_reset)
+            near = SMOOTH_WIDTH * layer + GROWTH * np.abs(probes - model.v_reset)
             widths = np.minimum(widths, near * scale)
         return Widths(probes, widths)
 
@@ -374,7 +373,7 @@ def axes_for(
     widths = np.where(probes > visited, np.minimum(widths, usual), widths)
     edges = needs[-1].voltage_edges(lowest)
     if start is not None:
-        growth = RELEASE_GROWTH * needs[0].level.cell_scale
+        growth = PACKET_GROWTH * needs[0].level.cell_scale
         widths = np.minimum(widths, widths.min() + growth * np.abs(probes - start))
     if widest is not None:
         edges = np.append(edges, needs[0].neuron.model.v_reset)

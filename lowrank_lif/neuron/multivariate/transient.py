@@ -7,7 +7,7 @@ overshoots, and it or a slow inhibition outlasts the drive. A rough run finds th
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import lru_cache
-from math import log, sqrt
+from math import sqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +19,6 @@ from ...inputs.wiring import DrivenNeuron
 from ..level import PILOT_ACCURACY, Level
 from ..mesh.transient import lowest_voltage
 from ..transient import History, NeuronTransient
-from ..voltage.motion import DEPTH_MARGIN
 from . import events
 from .basins import solvable_basins
 from .chain import MultivariateChain
@@ -48,7 +47,7 @@ class MultivariateTransient(NeuronTransient):
         beside = [Needs(own, variables, x, level) for own in inputs for x in _other_places(own)]
         lowest = min([lowest, *(each.lowest for each in beside)])
         self._noise = max(each.spread for each in needs) + 0.1
-        spreads = sqrt(2 * (DEPTH_MARGIN - log(level.tail)))
+        spreads = sqrt(2 * needs[0].motion.rarity)
         lowest = min(lowest, beyond.lowest - spreads * self._noise)
         if (floor := inputs[0].model.v_min) is not None:
             lowest = max(lowest, floor)

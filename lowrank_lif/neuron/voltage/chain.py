@@ -27,11 +27,12 @@ from .observables import CellVoltage
 from .refractory import delay_line
 from .splitting import Chain
 
-# mV. The drive by which a step is differentiated. It moves the voltage by far less than any cell.
+# The extra drive (mV) by which a transition matrix is differentiated. It moves the voltage by far
+# less than any cell in a step. A much smaller one would magnify the error of the flow's table.
 DRIVE_DIFFERENCE: Fitted[float] = 0.02
-# In the norm, a density counts as at most this over the voltage's range; in time, as at least that.
+# In the norm, a density counts as at most this many times the uniform one, so that an atom does not
+# make light of all voltages below it. At 1, a reduced chain was unstable, and another too rough.
 DENSEST: Fitted[float] = 3.0
-UNIFORM_DENSITY: Fitted[float] = 0.05
 
 
 class VoltageChain(MatrixChain):
@@ -67,6 +68,12 @@ class VoltageChain(MatrixChain):
     def voltage(self) -> CellVoltage:
         return CellVoltage(self.cells, self.size, self.neuron.model)
 
+    @property
+    def anchor(self) -> int:
+        # The lowest state matters least to the rate, but most to a moment of the voltage.
+        at_reset = self.cells.starts[self.cells.find(np.array(self.motion.model.v_reset))]
+        return int(at_reset) if self.level.detail.power else 0
+
     def view(self) -> Chain:
         return Chain(self)
 
@@ -100,7 +107,7 @@ class VoltageChain(MatrixChain):
     def interpolation(self) -> JumpNodes:
         # From the reset, the step is discontinuous in the jump that just reaches threshold.
         law, model = self.input.law, self.motion.model
-        firing = [] if law.points[:, 1].any() else [model.v_th - float(self.flow(model.v_reset))]
+        firing = [] if law.points[:, 1].any() else [model.v_th - self._release]
         return JumpNodes.interpolating(law, self.level.atoms, self.is_positive, firing)
 
     def corrected(self, mean: Matrix) -> Matrix:
@@ -110,15 +117,16 @@ class VoltageChain(MatrixChain):
         density averages the stairs out, but the point mass that leaves the reset does not. What
         the quadrature puts on the wrong side of threshold is moved back from just beside it.
         """
-        if (law := self._finer_law) is None:
+        if not (self._is_quadrature and any(map(self.motion.may_fire_from, self._point_masses()))):
             return mean
+        law = self._finer_law
         cells, fired, v_th = self.cells, self.fired, self.motion.model.v_th
         spike, last = np.eye(1, self.size, fired)[0], np.eye(1, self.size, self.size - 1)[0]
         firing = cells.above(self.flow.inverse(Maps.of(law.points, v_th).before(v_th)), law.masses)
         held = self.size - fired
         missed = np.pad(firing - (spike @ mean)[:fired], (0, held)) * self.motion.model._fires
         crossing = spike - np.pad(cells.point(v_th - 2 * ROUND_OFF), (0, held))
-        released = np.pad(self._released_by(law), (0, held - 1)) - mean @ last
+        released = np.pad(self._finer_release(), (0, held - 1)) - mean @ last
         left, right = np.stack([crossing, released], axis=1), np.stack([missed, last])
         if isinstance(mean, np.ndarray):
             return mean + left @ right
@@ -126,19 +134,37 @@ class VoltageChain(MatrixChain):
 
     def exact_release(self) -> np.ndarray | None:
         """Return the step from the reset (fired + 1,), if it needs a finer law than the others."""
-        return None if self._finer_law is None else self._released_by(self._finer_law)
+        is_needed = self._is_quadrature and self.motion.may_fire_from(self._release)
+        return self._finer_release() if is_needed else None
+
+    @property
+    def _is_quadrature(self) -> bool:
+        """Whether a finer law would do better. Bins are left as they are, and so stay positive."""
+        return self.input.is_thinned and not self.cells.are_bins
+
+    @property
+    def _release(self) -> float:
+        """Where the first step after the refractory period drifts to from the reset, mV."""
+        return float(self.flow(self.motion.model.v_reset))
+
+    def _point_masses(self) -> list[float]:
+        """Return where the point mass from the reset starts, and about how high it gets, mV."""
+        (points, masses), model = self.input.law, self.motion.model
+        if not any(stream.amplitude for stream in self.neuron.streams):
+            return [self._release]  # the edges at discontinuities serve jumps of fixed size
+        # It follows the likeliest jump until it has faded to the aim, or has come to rest.
+        life = min(np.log(self.level.accuracy) / np.log(masses.max()), self.time_constant)
+        rise = self._release - model.v_reset + points[np.argmax(masses), 0]
+        return [self._release, min(model.v_reset + life * rise, model.v_th - 2 * ROUND_OFF)]
 
     @cached_property
-    def _finer_law(self) -> Law | None:
-        if self.cells.are_bins:
-            return None
-        law = self.motion.law_from(float(self.flow(self.motion.model.v_reset)))
-        return None if law is self.motion.law else law
+    def _finer_law(self) -> Law:
+        return self.motion.finer_law(self._release)
 
-    def _released_by(self, law: Law) -> np.ndarray:
-        model = self.motion.model
-        ends = Maps.of(law.points, model.v_th).after(self.flow(model.v_reset))
-        return self.cells.gathered(ends, law.masses)
+    def _finer_release(self) -> np.ndarray:
+        points, masses = self._finer_law
+        ends = Maps.of(points, self.motion.model.v_th).after(self._release)
+        return self.cells.gathered(ends, masses)
 
     def released(self) -> np.ndarray:
         last = np.eye(1, self.size, self.size - 1)[0]
@@ -165,7 +191,7 @@ class VoltageChain(MatrixChain):
                 densities /= self._moment_weights(masses)
         else:
             held = masses[self.fired :].sum() / volumes.sum() + 0.1 * UNIFORM_SHARE
-            densities += UNIFORM_DENSITY / cells.widths.sum()
+            densities += UNIFORM_SHARE / cells.widths.sum()
         return np.append(densities[cells.owners] * cells.volumes, held * volumes)
 
     @cached_property

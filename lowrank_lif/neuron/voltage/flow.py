@@ -7,10 +7,6 @@ import numpy as np
 
 from ..._errors import AccuracyError
 from ...model.neurons import LIF, VoltageModel
-from ...tuning import Fitted
-
-# mV. Where a drift that is still growing exceeds this, that error is relative to it.
-FAST_RISE: Fitted[float] = 1.0
 
 _MAX_SUBSTEPS = 5000
 _PIECES = 12
@@ -21,7 +17,8 @@ class Flow:
     """The flow over `dt` of the voltages from `lowest` to `highest`, as a monotone table.
 
     That is the threshold by default. Beyond `ceiling` a spike is certain, so the flow is followed
-    no further. `accuracy` bounds the table's error, as an error of the drift in mV.
+    no further. `accuracy` bounds the table's error, as an error of the drift in mV. It is relative
+    where the drift is below 1 mV, and where it is above that and still growing.
     """
 
     def __init__(
@@ -72,7 +69,7 @@ def _tabulate(
         moves = ends - starts
         allowed = accuracy * np.clip(np.abs(moves[1:]), least_drift * time, time)
         # On the way up to a spike, little time is spent, and only a relative error matters.
-        allowed *= np.maximum(moves[:-1] * (np.diff(moves) > 0) / (FAST_RISE * time), 1.0)
+        allowed *= np.maximum(moves[:-1] * (np.diff(moves) > 0) / time, 1.0)
         widths, slopes = np.diff(starts), np.diff(ends) / np.diff(starts)
         turns = np.abs(np.diff(slopes, prepend=slopes[0], append=slopes[-1]))
         # Where the graph is steep, what counts is the error of the inverse.

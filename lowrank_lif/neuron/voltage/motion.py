@@ -2,6 +2,7 @@
 
 from copy import copy
 from functools import cached_property
+from math import log
 from typing import NamedTuple
 
 import numpy as np
@@ -9,22 +10,14 @@ import numpy as np
 from ... import tuning
 from ...inputs.fine_law import law_with_cuts
 from ...inputs.jumps import Maps, StepInput
-from ...inputs.laws import Law
+from ...inputs.laws import REAL_ATOM, Law
 from ...inputs.streams import Stream
 from ...inputs.wiring import DrivenNeuron
 from ...model.checks import store
 from ...model.neurons import VoltageModel
-from ...tuning import Fitted
 from ..level import POINT_ATOMS, Level
 from .flow import Flow
 from .tails import Tails, may_have_several_wells, wandering_off
-
-# In a thinned law, an atom with this share of the mass is a jump that really occurs.
-REAL_ATOM: Fitted[float] = 0.05
-# The mesh ends where the density has fallen to the aim, and by a further e to this power.
-DEPTH_MARGIN: Fitted[float] = 3.0
-# The share of the aim for the table of the drift, in mV.
-FLOW_SHARE: Fitted[float] = 0.03
 
 _DEPTHS = np.append(0.0, np.geomspace(1e-4, 1e4, 160))
 
@@ -57,7 +50,7 @@ class Motion:
     """
 
     def __init__(self, neuron: DrivenNeuron, level: Level, drift_error: float = 0.0) -> None:
-        self._drift_error = drift_error or FLOW_SHARE * level.accuracy
+        self._drift_error = drift_error or tuning.NEGLIGIBLE_SHARE * level.accuracy
         self.neuron, self.dt, self.level = neuron, neuron.dt, level
         self.model: VoltageModel = neuron.model
         self.input = StepInput.of(neuron.streams, neuron.v_th, level.atoms)
@@ -66,19 +59,17 @@ class Motion:
         self.is_atom = self.law.masses >= least
         self._flows: dict[float, Flow] = {}
 
-    def law_from(self, voltage: float) -> Law:
-        """Return `law`, with far more atoms if a jump may well take `voltage` to threshold.
-
-        From a single point, firing is a step function of the jump, which quadrature gets wrong.
-        """
+    def may_fire_from(self, voltage: float) -> bool:
+        """Tell whether it depends on the step's jump if a neuron at `voltage` fires."""
         masses, v_th = self.law.masses, self.model.v_th
         fires = Maps.of(self.law.points, v_th).after(voltage) >= v_th
         rarer = min(masses[fires].sum(), masses[~fires].sum())
-        negligible = tuning.NEGLIGIBLE_SHARE * self.level.accuracy * (1 - masses.max())
-        if not self.input.is_thinned or rarer < negligible:
-            return self.law
-        streams, many = self.neuron.streams, POINT_ATOMS * self.level.atoms
-        if cut := law_with_cuts(streams, (v_th - voltage,), self.level.atoms, many // 2, 16 * many):
+        return bool(rarer >= tuning.NEGLIGIBLE_SHARE * self.level.accuracy * (1 - masses.max()))
+
+    def finer_law(self, voltage: float) -> Law:
+        """Return `law` with far more atoms; if it can, with the exact firing from `voltage`."""
+        streams, v_th, many = self.neuron.streams, self.model.v_th, POINT_ATOMS * self.level.atoms
+        if cut := law_with_cuts(streams, (v_th - voltage,), self.level.atoms, many // 2):
             return cut
         return StepInput.of(streams, v_th, many // (4 if self.law.points[:, 1].any() else 1)).law
 
@@ -137,6 +128,11 @@ class Motion:
         moved.lowest = lowest
         return moved
 
+    @property
+    def rarity(self) -> float:
+        """Minus the logarithm of the share of the probability that may lie below `lowest`."""
+        return -log(tuning.NEGLIGIBLE_SHARE * self.level.tail)
+
     @cached_property
     def lowest(self) -> float:
         """A voltage so low that what happens below it does not matter."""
@@ -144,7 +140,7 @@ class Motion:
 
     def depth(self) -> float:
         """Work out `lowest`: the bulk's depth, or lower for rare jumps, other wells or a moment."""
-        model, needed = self.model, DEPTH_MARGIN - np.log(self.level.tail)
+        model, needed = self.model, self.rarity
         home, lowest = self._bulk_depth(needed)
         # The largest jumps take the voltage from where it dwells to below that, unless rare enough.
         ends = Maps.of(self.law.points, model.v_th).after(home)

@@ -9,10 +9,7 @@ import scipy.sparse
 from ... import tuning
 from ..._resources import TooLargeError
 from ...tensor.linalg import svd
-from ...tuning import Fitted
-
-# Up to so many, a state for each step costs no more than it saves.
-EXACT_DELAY: Fitted[int] = 24
+from ..level import SIZE_GROWTH
 
 # The state "has fired", the release, and the neighbour of each.
 _EXACT_AT_EACH_END = 2
@@ -50,7 +47,7 @@ def delay_line(steps: int, budget: int, late: float = 0.0) -> DelayLine:
             f"({tuning.MAX_STATES} on a fixed mesh). Take a larger dt."
         )
     ends, inner = _EXACT_AT_EACH_END, steps + 1 - 2 * _EXACT_AT_EACH_END
-    if steps + 1 <= max(1.3 * budget, EXACT_DELAY):
+    if steps + 1 <= SIZE_GROWTH * budget:  # the next level would have them all anyway
         return DelayLine(np.eye(steps + 1, k=-1), np.eye(steps + 1), np.ones(steps + 1))
     size = budget - 2 * ends
     basis = np.zeros((steps + 1, budget))

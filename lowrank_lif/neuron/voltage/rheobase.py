@@ -6,7 +6,7 @@ distance from there, so the mesh must narrow toward it, however short the last d
 """
 
 from collections.abc import Callable
-from math import ceil
+from math import ceil, log
 from typing import NamedTuple
 
 import numpy as np
@@ -16,13 +16,7 @@ from ...inputs.jumps import Maps
 from ...inputs.laws import Law
 from ...inputs.wiring import DrivenNeuron
 from ...model.neurons import Unrounded, VoltageModel, refractory_steps
-from ...tuning import Fitted
 from .flow import Flow
-
-# A bottleneck wider than this share of the way from reset to threshold fits the ordinary mesh.
-NARROW_BOTTLENECK: Fitted[float] = 0.01
-# Up to so many events in a membrane time constant leave the voltage time to creep through it.
-RARE_EVENTS: Fitted[float] = 4.0
 
 _SHORTEST = 1e-8  # mV; ten times the distance at which two voltages count as one
 _NO_DRIFT = 1e-12  # mV; the round-off of a drift, at voltages of some 100 mV
@@ -37,14 +31,19 @@ class Bottleneck(NamedTuple):
 
 
 def bottleneck(
-    model: VoltageModel, dt: float, flow: Flow, law: Law, accuracy: float
+    model: VoltageModel, dt: float, flow: Flow, law: Law, accuracy: float, narrow: float
 ) -> Bottleneck | None:
-    """Return the bottleneck on the way to threshold, if there is one that a mesh would miss."""
+    """Return the bottleneck on the way to threshold, if there is one that a mesh would miss.
+
+    The mesh holds one that is wider than the share `narrow` of the way from reset to threshold.
+    """
     steps, span = model.tau_m / dt, model.v_th - model.v_reset
-    usual, rare_events = _without_rare(law, min(RARE_EVENTS / steps, 0.5))
+    # With ν events in a time constant, a share (d / span)^ν of the voltages gets as close as d. So
+    # events are rare enough to leave a narrow bottleneck up to ν = log(accuracy) / log(narrow).
+    usual, rare_events = _without_rare(law, min(log(accuracy, narrow) / steps, 0.5))
     shifts = usual.points[:, 0]
     noise = np.sqrt(usual.masses @ (shifts - usual.masses @ shifts) ** 2)
-    if (spread := noise * np.sqrt(0.5 * steps)) > NARROW_BOTTLENECK * span:
+    if (spread := noise * np.sqrt(0.5 * steps)) > narrow * span:
         return None
     maps = Maps.of(usual.points, model.v_th)
 
@@ -52,12 +51,11 @@ def bottleneck(
         return (maps.after(flow(voltages)[:, None]) @ usual.masses - voltages) * steps
 
     voltage, least = _minimum(drift, model.v_reset, model.v_th)
-    if not _NO_DRIFT - 6 * spread < least < NARROW_BOTTLENECK * span:
+    if not _NO_DRIFT - 6 * spread < least < narrow * span:
         return None  # it never gets there, or never slows
     around = np.clip(voltage + np.outer([-1, 1], span * _OFFSETS), model.v_reset, model.v_th)
     faster = drift(around.ravel()) > least + max(abs(least), spread)
     length = np.abs(around.ravel() - voltage)[faster].min(initial=span)
-    # With ν events a time constant, a share (d / span)^ν of the voltages gets as close as d.
     reached = span * accuracy ** (1 / max(rare_events * steps, 1e-3))
     return Bottleneck(voltage, max(length, reached, _SHORTEST))
 
