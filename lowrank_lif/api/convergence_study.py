@@ -30,14 +30,14 @@ from .state import State, solve
 def convergence_study(
     population: Population,
     ranks: Sequence[int] = (5, 10, 20, 30, 50),
-    bases: Any = ("balanced", "right_singular", "left_singular", "eigen"),
+    bases: object = ("balanced", "right_singular", "left_singular", "eigen"),
     *,
     mesh: Mesh | None = None,
     neurons: Sequence[int] = (0, 1),
     max_lag: float = 50.0,
     reference: str = "full",
     tol: float = 1e-3,
-    statistic: Callable[[State], Any] | None = None,
+    statistic: Callable[[State], object] | None = None,
 ) -> ConvergenceStudy:
     """Measure the error of rates and covariances, or of any statistic, by basis and rank.
 
@@ -94,7 +94,7 @@ def convergence_study(
         Engine(population, Choices(mesh, "balanced", (1,) * len(population))), tol
     )
 
-    def engine_of(basis: Any, rank: int) -> Engine:
+    def engine_of(basis: object, rank: int) -> Engine:
         each = (rank,) * len(population)
         shares_gramians = isinstance(basis, str) and basis == "balanced"
         shared = control.engine.systems.bases if shares_gramians else None
@@ -132,10 +132,10 @@ def convergence_study(
     )
 
 
-def _labelled(bases: Any) -> dict[str, Any]:
+def _labelled(bases: object) -> dict[str, object]:
     if isinstance(bases, Mapping):
         return {str(label): basis for label, basis in bases.items()}
-    found: dict[str, Any] = {}
+    found: dict[str, object] = {}
     for k, basis in enumerate(bases if isinstance(bases, list | tuple) else [bases]):
         label = basis if isinstance(basis, str) else getattr(basis, "__name__", f"basis {k}")
         found[f"{label} {k}" if label in found else label] = basis
@@ -147,7 +147,7 @@ class _Covariances:
 
     row: Any = StudyRow
 
-    def __init__(self, control: ErrorControl, neurons: Any, max_lag: float) -> None:
+    def __init__(self, control: ErrorControl, neurons: Sequence[int], max_lag: float) -> None:
         if np.ndim(neurons) != 1 or len(neurons) < 2:
             raise ValueError(f"neurons={neurons!r} must be two neurons or more, such as (0, 1).")
         self._named = named = neuron_numbers(list(neurons), len(control.population))
@@ -194,18 +194,18 @@ class _Statistic:
 
     row: Any = StatisticRow
 
-    def __init__(self, function: Callable[[State], Any], tol: float) -> None:
+    def __init__(self, function: Callable[[State], object], tol: float) -> None:
         self.converged, self._tol = function, tol
 
     def neurons(self, population: Population) -> Sequence[int]:
         return range(len(population))
 
-    def measured(self, engine: Engine) -> Any:
+    def measured(self, engine: Engine) -> object:
         state = State.__new__(State)
         state._control = _Unjudged(engine, self._tol)
         return self.converged(state)
 
-    def errors(self, engine: Engine, right: Any) -> tuple[float]:
+    def errors(self, engine: Engine, right: object) -> tuple[float]:
         return (_relative_error(self.measured(engine), right),)
 
 

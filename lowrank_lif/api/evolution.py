@@ -3,7 +3,6 @@
 import reprlib
 from collections.abc import Iterable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -67,7 +66,12 @@ class Evolution:
     carries ``error``, its estimate of the largest absolute error.
     """
 
-    def __init__(self, stages: Any, start: Any, tol: Any) -> None:
+    def __init__(
+        self,
+        stages: Iterable[tuple[Population, float]],
+        start: Population | State | ArrayLike | None,
+        tol: float,
+    ) -> None:
         populations, steps = _stages(stages)
         first, voltages = populations[0], None
         stages = [(each, count * first.dt) for each, count in zip(populations, steps, strict=True)]
@@ -89,7 +93,7 @@ class Evolution:
         self._results = Transients(self._staged, number("tol", tol, "", above=0, below=1))
         self._arguments = stages, origin if voltages is None else voltages, self.tol
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         # Chains and operators are large, and quick to build again.
         return Evolution, self._arguments
 
@@ -183,7 +187,7 @@ class Evolution:
                 )
         return named
 
-    def _step(self, time: Any) -> int:
+    def _step(self, time: float) -> int:
         time = number("time", time, "ms", minimum=0)
         step = _steps_in("time", time, self._dt)
         if step > sum(self._staged.steps):
@@ -200,7 +204,7 @@ def _steps_in(name: str, time: float, dt: float) -> int:
     return whole_steps(name, time, dt, slack=2e-7)  # the round-off of single precision
 
 
-def _stages(stages: Any) -> tuple[list[Population], list[int]]:
+def _stages(stages: object) -> tuple[list[Population], list[int]]:
     form = "give a list of pairs, as in [(population, 50.0)]"
     if not isinstance(stages, Iterable):
         raise TypeError(f"stages={reprlib.repr(stages)} is not a list: {form}.")
@@ -268,7 +272,7 @@ def _require_stationary(population: Population) -> None:
         raise ValueError(f"{error} Or give start as voltages, or as another population.") from None
 
 
-def _voltages(start: Any, population: Population) -> list[float]:
+def _voltages(start: ArrayLike, population: Population) -> list[float]:
     require_voltage(population.neurons, range(len(population)), "give a population as start")
     voltages = one_or_each("start", start, "mV", len(population), "neuron").tolist()
     for neuron, (voltage, model) in enumerate(zip(voltages, population.neurons, strict=True)):

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from functools import cached_property
 from math import prod
-from typing import Any
 
 import numpy as np
 
@@ -138,7 +137,7 @@ class Reduction:
         """Return the paper's E: the L1 norm of the terms that `lost_mass` sums."""
         return float(np.abs(_expanded(*self._corner(first))).sum())
 
-    def _corner(self, first: Sequence[Any]) -> tuple[np.ndarray, list[np.ndarray]]:
+    def _corner(self, first: Sequence[int]) -> tuple[np.ndarray, list[np.ndarray]]:
         count = len(self.neurons)
         if len(first) not in (1, count):
             raise ValueError(f"first={first} must be one number, or one a neuron ({count}).")

@@ -34,7 +34,7 @@ def solve(
     tol: float = 1e-3,
     *,
     mesh: Mesh | None = None,
-    basis: Any = None,
+    basis: object = None,
     rank: int | Sequence[int] | None = None,
 ) -> "State":
     """Return the stationary state of a population.
@@ -97,7 +97,7 @@ def _require_one_state_of_loops(population: Population) -> None:
         steps_to_agree(population, looped, advice, most_spikes=2.0)
 
 
-def load_file(path: container.PathLike, custom: Mapping[str, Any]) -> "State | lowrank.LowRank":
+def load_file(path: container.PathLike, custom: Mapping[str, object]) -> "State | lowrank.LowRank":
     """Return the state or the low-rank tensor that its ``save`` wrote to a file."""
     kind, data = container.read_any(path, [states.KIND, lowrank.KIND])
     if kind == lowrank.KIND:
@@ -117,7 +117,14 @@ class State(SpikeStatistics, VoltageStatistics, JointTensors, MethodInternals):
     tol : float
     """
 
-    def __init__(self, population: Population, tol: Any, mesh: Any, basis: Any, rank: Any) -> None:
+    def __init__(
+        self,
+        population: Population,
+        tol: float,
+        mesh: Mesh | None,
+        basis: object,
+        rank: int | Sequence[int] | None,
+    ) -> None:
         self._start(population, tol, mesh, basis, rank)
 
     def _nearby(self, population: Population) -> "State":
@@ -132,7 +139,13 @@ class State(SpikeStatistics, VoltageStatistics, JointTensors, MethodInternals):
         return state
 
     def _start(
-        self, population: Population, tol: Any, mesh: Any, basis: Any, rank: Any, like: Any = None
+        self,
+        population: Population,
+        tol: float,
+        mesh: Mesh | None,
+        basis: object,
+        rank: int | Sequence[int] | None,
+        like: Any = None,
     ) -> None:
         if not isinstance(population, Population):
             raise TypeError(f"population must be a Population, not {population!r}.")
@@ -184,7 +197,9 @@ class State(SpikeStatistics, VoltageStatistics, JointTensors, MethodInternals):
         return states.contents(self._settings(), self.__getstate__())
 
     @classmethod
-    def _restored(cls, data: Any, custom: Mapping[str, Any], path: Any) -> "State":
+    def _restored(
+        cls, data: Any, custom: Mapping[str, object], path: container.PathLike
+    ) -> "State":
         """Return the state of which `data`, read from `path`, are the `_contents`."""
         settings, solutions = states.restored(data, custom, path)
         with states.rebuilding(path):
@@ -196,7 +211,7 @@ class State(SpikeStatistics, VoltageStatistics, JointTensors, MethodInternals):
             warn(f"The statistics of the state in {path} mean nothing. {error}")
         return state
 
-    def _settings(self) -> tuple[Population, float, Mesh | None, Any, Any]:
+    def _settings(self) -> tuple[Population, float, Mesh | None, object, tuple[int, ...] | None]:
         """Return the arguments that make this state again."""
         engine = self._control.engine
         return (
@@ -213,7 +228,7 @@ class State(SpikeStatistics, VoltageStatistics, JointTensors, MethodInternals):
     def __setstate__(self, solutions: dict[str, dict[str, Solution]]) -> None:
         self._control.restore(solutions)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         # Chains and operators are large, and quick to build again.
         return State, self._settings(), self.__getstate__()
 
@@ -221,10 +236,10 @@ class State(SpikeStatistics, VoltageStatistics, JointTensors, MethodInternals):
         return f"<State of {len(self.population)} neurons, tol={self.tol:g}>"
 
 
-def _ranks(rank: Any, size: int) -> tuple[int, ...] | None:
+def _ranks(rank: int | Sequence[int] | None, size: int) -> tuple[int, ...] | None:
     if rank is None:
         return None
-    listed = list(rank) if np.ndim(rank) else [rank] * size
+    listed = list(np.asarray(rank, object)) if np.ndim(rank) else [rank] * size
     if len(listed) != size:
         raise ValueError(
             f"rank={rank!r} has {len(listed)} entries: give one, or one a neuron ({size})."

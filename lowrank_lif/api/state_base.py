@@ -1,7 +1,6 @@
 """What all of a state's methods need: its error control, and checked neuron numbers."""
 
 from collections.abc import Sequence
-from typing import Any
 
 from ..convergence.error_control import ErrorControl
 from ..model.checks import index, neuron_numbers
@@ -31,19 +30,19 @@ class StateBase:
         """Return the level on which the neuron's rate is right."""
         return self._control.level_of(moments.rate_statistic(neuron, self.tol))
 
-    def _chain(self, i: Any) -> Chain:
+    def _chain(self, i: object) -> Chain:
         """Return neuron `i`'s chain, on the mesh on which its rate is right."""
         (i,), engine = self._named(i=i), self._control.engine
         return engine.chain(i, self._mesh(i)).view()
 
-    def _named(self, **neurons: Any) -> tuple[int, ...]:
+    def _named(self, **neurons: object) -> tuple[int, ...]:
         return tuple(index(name, value, len(self.population)) for name, value in neurons.items())
 
-    def _pair(self, i: Any, j: Any) -> tuple[int, int]:
+    def _pair(self, i: object, j: object) -> tuple[int, int]:
         first, second = self._named(i=i, j=j)
         return first, second
 
-    def _all(self, neurons: Sequence[Any]) -> tuple[int, ...]:
+    def _all(self, neurons: Sequence[object]) -> tuple[int, ...]:
         return neuron_numbers(neurons, len(self.population))
 
     def _with_voltages(self, neurons: tuple[int, ...]) -> tuple[int, ...]:

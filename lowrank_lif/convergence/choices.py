@@ -1,7 +1,5 @@
 """What the user has fixed of the discretisation: the mesh, the basis and the ranks."""
 
-from collections.abc import Sequence
-
 from ..model.population import Population
 from ..model.variables import require_one_variable
 from ..neuron.registry import Mesh
@@ -21,7 +19,7 @@ class Choices:
         self,
         mesh: Mesh | None = None,
         basis: object = None,
-        ranks: Sequence[int] | None = None,
+        ranks: tuple[int, ...] | None = None,
         tol: float = 0.0,
     ) -> None:
         if isinstance(basis, str) and basis not in (names := (*_ADAPTIVE_BASES, *NAMED)):

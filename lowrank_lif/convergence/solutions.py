@@ -6,7 +6,7 @@ may choose other signs for a basis. The fingerprint then differs, and the work i
 """
 
 import hashlib
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple, TypeVar
 
@@ -56,23 +56,29 @@ class Solutions:
         self._population, self._found = population, Memo()
         self.known: dict[str, Solution] = {}
 
-    def in_modes(self, key: Any, modes: Sequence[Mode], settings: Any, solve: Callable[[], T]) -> T:
+    def in_modes(
+        self,
+        key: Hashable,
+        modes: Sequence[Mode],
+        settings: Sequence[float],
+        solve: Callable[[], T],
+    ) -> T:
         """Return what `solve` finds in the coordinates of `modes`, with positive `settings`."""
         return self._found(key, lambda: self._kept(key, _mode_fingerprint(modes, settings), solve))
 
-    def on_chains(self, key: Any, chains: Iterable[NeuronChain], solve: Callable[[], T]) -> T:
+    def on_chains(self, key: Hashable, chains: Iterable[NeuronChain], solve: Callable[[], T]) -> T:
         """Return what `solve` finds from `chains`, in no coordinates of theirs."""
         parts = (part for chain in chains for part in (chain.signature, chain.mean))
         sketches = (x for part in parts for x in _sketch(part))
         return self._found(key, lambda: self._kept(key, list(sketches), solve))
 
-    def _kept(self, key: Any, fingerprint: list[float], solve: Callable[[], T]) -> T:
+    def _kept(self, key: Hashable, fingerprint: list[float], solve: Callable[[], T]) -> T:
         """Return the solution for `key` if one fits, and otherwise solve and keep it."""
         digest = hashlib.sha256(self._spelled(key).encode()).hexdigest()[:32]
         fingerprint = [_REVISION, *fingerprint]
         if (kept := self.known.get(digest)) and kept.fits(fingerprint):
             return kept.value()
-        found: Any = solve()
+        found = solve()
         if isinstance(found, TensorTrain):
             self.known[digest] = Solution(fingerprint, "train", list(found.cores), found.error)
         elif isinstance(found, np.ndarray):
@@ -82,12 +88,12 @@ class Solutions:
         return found
 
     @cached_property
-    def _names(self) -> dict[Any, str]:
+    def _names(self) -> dict[Hashable, str]:
         """Models and amplitudes go by their place, since custom code has no stable spelling."""
         amplitudes = [getattr(source, "_amplitude", None) for source in self._population.sources]
         return {item: f"#{k}" for k, item in enumerate([*self._population.neurons, *amplitudes])}
 
-    def _spelled(self, key: Any) -> str:
+    def _spelled(self, key: Hashable) -> str:
         if isinstance(key, tuple):
             return f"({','.join(map(self._spelled, key))})"
         if isinstance(key, float | int | np.number | np.bool_):

@@ -8,7 +8,6 @@ with drift, Chang & Peres 1997). A floor is raised likewise.
 from collections import defaultdict
 from copy import copy
 from math import ceil, floor, log2, sqrt
-from typing import Any
 
 import numpy as np
 from scipy.special import exprel, ndtr
@@ -16,7 +15,7 @@ from scipy.special import exprel, ndtr
 from .. import tuning
 from .._resources import TooLargeError
 from ..model.checks import Stated, store
-from ..model.neurons import Unrounded
+from ..model.neurons import Unrounded, VoltageModel
 from ..model.population import Population
 from ..model.slips.asking import unquestioned
 from ..model.sources import WhiteNoise
@@ -75,7 +74,7 @@ def known_synchrony(population: Population, i: int, j: int) -> float | None:
     return np.nan if sudden_noise(population)[[i, j]].any() else None
 
 
-def _stepped(cell: Any, drive: float, sigma: float, step: float) -> Any:
+def _stepped(cell: VoltageModel, drive: float, sigma: float, step: float) -> VoltageModel:
     found, spread = copy(cell), sigma * sqrt(step / cell.tau_m)
     store(found, drive=drive, t_ref=Unrounded(cell.t_ref))
     if spread:

@@ -7,12 +7,12 @@ With each spike less its mean, the same steps give central moments, which up to 
 cumulants.
 """
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise, permutations
 from math import factorial
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -20,10 +20,11 @@ from .._memo import Memo
 from .._resources import check_memory
 from ..joint.embedded import Embedded
 from ..joint.system import JointSystem, Solved
+from ..reduction.modes import Mode
 from ..tensor.solvers.propagator import Propagator
 
 
-class LastGap(Protocol):
+class LastGap(Hashable, Protocol):
     """The times to be tried between the last two spikes."""
 
     def read(self, chain: Propagator, functional: np.ndarray, states: np.ndarray) -> np.ndarray:
@@ -107,7 +108,7 @@ class Conditioning:
         self._solved, self._system, self._alone = solved, solved.system, Memo()
         self._central, self._evolved = central, Memo(2)
 
-    def ordered(self, spikes: Sequence[int], gaps: Sequence[Any]) -> np.ndarray:
+    def ordered(self, spikes: Sequence[int], gaps: Sequence[LastGap]) -> np.ndarray:
         """Return the probability of spikes of the modes `spikes`, in that order in time.
 
         The result has one axis for each of `gaps`, the times between successive spikes. Every mode
@@ -128,19 +129,12 @@ class Conditioning:
         functional = last.spike - self._mean(spikes[-1]) * last.marginal.mass
         if not gaps:
             return (states @ functional)[0]
-        count = gap.last + 1 if isinstance(gap := gaps[-1], Steps) else 0
-        if count and len(gaps) == 1 and isinstance(last, Embedded):
-            found = self._after_each(spikes[1], gap, functional)[[spikes[0]]]
-        else:
+        if not isinstance(gap := gaps[-1], Steps):
             found = gap.read(last.marginal, functional, states)
-        if count > 1 and isinstance(last, Embedded):
-            found += last.firing_gaps(states, count)[:, gap.first :]
-        elif count > 1 and len(refined := last.chain.refined_firing(count)):
-            rows = last.observe(refined[gap.first :])
-            # The fixed point keeps its own rate, so that central moments stay centred.
-            rows *= (last.rate / (rows @ last.marginal.stationary))[:, None]
-            rows += functional - last.spike
-            found[:, : len(rows)] = states @ rows.T
+        elif isinstance(last, Embedded):
+            found = self._through_circuit(spikes, last, gap, functional, states)
+        else:
+            found = _with_ripples(last, gap, functional, states)
         return found.reshape(*shape, -1)
 
     def at_steps(self, spikes: Sequence[int], steps: Sequence[np.ndarray]) -> np.ndarray:
@@ -160,7 +154,7 @@ class Conditioning:
                 found[fits], open_[fits] = table[tuple(picks)], False
         return found
 
-    def summed(self, spikes: Sequence[int], gap: Any) -> np.ndarray:
+    def summed(self, spikes: Sequence[int], gap: LastGap) -> np.ndarray:
         """Sum the moment over the times of all spikes but one, weighted as `gap` weighs them."""
         total = np.zeros(())
         for order in permutations(spikes):
@@ -171,21 +165,31 @@ class Conditioning:
                 total = total + table[apart] / np.prod([factorial(size) for size in sizes])
         return total
 
-    def _after_each(self, position: int, gap: Steps, functional: np.ndarray) -> np.ndarray:
-        """Return a mode's `functional` after a spike of each mode.
+    def _through_circuit(
+        self,
+        spikes: Sequence[int],
+        last: Embedded,
+        gap: Steps,
+        functional: np.ndarray,
+        states: np.ndarray,
+    ) -> np.ndarray:
+        """Read the last of `spikes` as `LastGap` does, where synapses reach its neuron."""
 
-        Following it through a circuit is the costly part, and serves all its partners alike.
-        """
-
-        def make() -> np.ndarray:
-            core, needed = self._solved.core[None], self._system.upstream([position])
+        def after_each() -> np.ndarray:
+            core, needed = self._solved.core[None], self._system.upstream([spikes[-1]])
             every = list(range(core.ndim - 1))
-            states = np.array([self._conditioned(core, k, every, needed).ravel() for k in every])
-            return gap.read(self._last(position).marginal, functional, states)
+            fired = np.array([self._conditioned(core, k, every, needed).ravel() for k in every])
+            return gap.read(last.marginal, functional, fired)
 
-        return self._system.remembered((position, gap, self._central), make)
+        if len(spikes) == 2:  # following the circuit is costly, and serves all partners alike
+            found = self._system.remembered((spikes[1], gap, self._central), after_each)[
+                [spikes[0]]
+            ]
+        else:
+            found = gap.read(last.marginal, functional, states)
+        return found + last.firing_gaps(states, gap.last + 1)[:, gap.first :] if gap.last else found
 
-    def _last(self, position: int) -> Any:
+    def _last(self, position: int) -> Mode | Embedded:
         return self._alone(position, partial(self._solved.alone, position))
 
     def _mean(self, position: int) -> float:
@@ -206,6 +210,18 @@ class Conditioning:
             states = np.tensordot(states, rows[k], (1 + alive.index(k), 0))
         return states
 
-    def _evolve(self, states: np.ndarray, alive: Sequence[int], gap: Any) -> np.ndarray:
+    def _evolve(self, states: np.ndarray, alive: Sequence[int], gap: LastGap) -> np.ndarray:
+        assert isinstance(gap, Steps | Ever), "only these can lie between earlier spikes"
         rest = self._system.keeping(alive)
         return np.array([gap.evolve(rest, state) for state in states])
+
+
+def _with_ripples(last: Mode, gap: Steps, functional: np.ndarray, states: np.ndarray) -> np.ndarray:
+    """Read a spike as `LastGap` does, and the first steps on finer states, if there are any."""
+    found = gap.read(last.marginal, functional, states)
+    if gap.last and len(refined := last.chain.refined_firing(gap.last + 1)):
+        rows = last.observe(refined[gap.first :])
+        # The fixed point keeps its own rate, so that central moments stay centred.
+        rows *= (last.rate / (rows @ last.marginal.stationary))[:, None]
+        found[:, : len(rows)] = states @ (rows + functional - last.spike).T
+    return found

@@ -65,9 +65,7 @@ def _central_moments(
     spreads = {k: np.sqrt(abs(own**2 @ masses[k])) for k, own in deviations.items()}
     values, scales = [], []
     for modes in (each for order in (2, 3) for each in combinations(voltages, order)):
-        value = float(
-            joint.marginal(*modes).contract(dict(enumerate(deviations[k] for k in modes)))
-        )
+        value = joint.marginal(*modes).map_modes([deviations[k][None] for k in modes]).sum()
         values.append(value)
         scales.append(moment_scale(value, [spreads[k] for k in modes], tol))
     return np.array(values), np.array(scales)

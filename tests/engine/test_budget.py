@@ -1,0 +1,148 @@
+"""The error budget: each part is measured alone, and the largest is refined."""
+
+import pickle
+from contextlib import contextmanager
+from dataclasses import astuple, replace
+
+import numpy as np
+import pytest
+from cases import CELL, paper_neurons, solved
+
+import lowrank_lif as ll
+from lowrank_lif import _refinement
+from lowrank_lif._refinement import remaining_error
+from lowrank_lif._resources import TooLargeError
+from lowrank_lif.convergence.needs import Needs
+from lowrank_lif.convergence.statistic import Measured, Statistic
+
+TRIPLE = paper_neurons(3, c=0.5, h=0.25, dt=0.5)
+PARTS = ["mesh", "basis", "ranges", "solver"]
+
+
+def with_known_errors(factors, limit=0.0):
+    """A statistic of value 1, whose error from each part is a factor times that part's aim."""
+
+    def measure(at):
+        at.parts_used |= {"basis", "solver"}
+        aims = {part: at.resolution.aim(part) for part in factors}
+        if "ranges" in aims:  # without what a finer mesh does for them
+            aims["ranges"] *= 1.5e-4 / at.resolution.level.accuracy
+        if min(aims.values()) < limit:
+            raise TooLargeError("Past the limit.")
+        errors = {part: factor * aims[part] for part, factor in factors.items()}
+        return Measured(1 + sum(errors.values()), 1.0, lambda: {"ranges": errors.get("ranges", 0)})
+
+    return Statistic("it", Needs((0,)), measure)
+
+
+@pytest.mark.parametrize("part", PARTS)
+def test_only_the_part_at_fault_is_refined(part):
+    control = ll.solve(paper_neurons(1))._control
+    found = control.converge(with_known_errors({part: 200.0}))
+    assert found.values - 1 <= found.errors <= control.tol
+    assert found.budget().largest == part
+    reached = control.reached["it"][-1]
+    # A finer mesh takes the ranges with it.
+    expected = {part, "ranges"} if part == "mesh" else {part}
+    assert {x for x in PARTS if reached.aim(x) < control.usual.aim(x)} == expected
+
+
+@pytest.mark.parametrize("part", PARTS)
+def test_a_warning_names_the_part_that_held_the_result_back(part):
+    control = ll.solve(paper_neurons(1))._control
+    with pytest.warns(ll.AccuracyWarning, match=f"comes from the {part}.*Past the limit"):
+        found = control.converge(with_known_errors({part: 200.0}, limit=3e-5))
+    assert control.tol < found.values - 1 <= found.errors
+
+
+@pytest.mark.parametrize("ratio", [0.1, 0.25, 0.5, 0.6])
+def test_what_is_left_of_a_geometric_series_is_covered(ratio):
+    changes = [1 - ratio, ratio * (1 - ratio)]
+    assert ratio**2 <= remaining_error(changes, 1.0) * (1 + 1e-12) < 0.4
+
+
+def test_a_last_change_of_nothing_is_taken_for_luck():
+    assert remaining_error([1.0, 0.0], 1.0) >= 0.25
+
+
+def test_each_result_shows_the_parts_that_it_depends_on():
+    state = solved(TRIPLE, 1e-2)
+    course = ll.evolve([(TRIPLE, 2.0)], tol=1e-2)
+    lone, pair = {"mesh", "ranges"}, {"mesh", "ranges", "solver"}
+    results = [
+        (state.fano_factor(0), lone),
+        (state.intervals(0, 20.0), lone),
+        (course.rates, lone),
+        (state.covariance(0, 1, 5.0), pair),
+        (state.density(0, 1), pair),
+        (state.correlation_matrix(), pair),
+        (state.third_cumulant(0, 1, 2, 1.0), pair | {"basis"}),
+        (ll.solve(paper_neurons(1, h=0, dt=0), 1e-2).fano_factor(0), lone | {"time_step"}),
+    ]
+    for result, parts in results:
+        budget = pickle.loads(pickle.dumps(result)).budget
+        assert sum(astuple(budget)) == pytest.approx(result.error, rel=1e-12)
+        assert parts - {"ranges"} <= {name for name, x in vars(budget).items() if x} <= parts
+    assert [budget.total for budget in state.rates_budget] == list(state.rates_error)
+    assert [budget.total for budget in state.cv_budget] == list(state.cv_error)
+    assert "mesh=" in repr(state.rates_budget[0])
+
+
+def test_the_error_of_a_fixed_rank_is_that_of_the_basis():
+    with pytest.warns(ll.AccuracyWarning, match="With your"):
+        found = ll.solve(TRIPLE, 1e-2, rank=3).correlation(0, 1)
+    assert found.budget.basis == found.error > 1e-2 * found
+
+
+def test_progress_tells_the_level_and_the_error_so_far(monkeypatch):
+    lines = []
+
+    @contextmanager
+    def status(_):
+        yield lines.append
+
+    monkeypatch.setattr(_refinement, "status", status)
+    ll.solve(paper_neurons(1))._control.converge(with_known_errors({"mesh": 30.0}))
+    assert lines[0] == "level 1 (solver), error not yet known"
+    assert lines[3].startswith("level 4 (mesh), error 9.")
+
+
+@pytest.mark.parametrize("in_time", [False, True])
+def test_a_weak_covariance_from_a_joint_distribution_is_campbells(in_time):
+    cell, rate, weight, dt = replace(CELL, v_th=60.0), 4000.0, 0.25, 0.5
+    sources = [ll.Poisson(0.05 * rate, weight, (0, 1))]
+    sources += [ll.Poisson(0.95 * rate, weight, i) for i in (0, 1)]
+    pair = ll.Population([cell, replace(cell, drive=1.0)], sources, dt)
+    found = ll.evolve([(pair, 5.0)]) if in_time else ll.solve(pair)
+    joint = found.joint(time=5.0) if in_time else found.joint()
+    deviations = {
+        k: found.voltages(k) - joint.contract({k: found.voltages(k)}).sum() for k in (0, 1)
+    }
+    variance = rate * dt / 1000 * weight**2 / (1 - np.exp(-2 * dt / cell.tau_m))
+    # A moment is judged against a tenth of the product of the spreads, if that is more.
+    assert joint.contract(deviations) == pytest.approx(0.05 * variance, abs=1e-3 * 0.1 * variance)
+
+
+@pytest.mark.slow
+def test_a_weak_correlation_through_a_synapse_whose_sender_has_an_autapse():
+    cells = [ll.LIF(11.37, 20.0, 10.0), ll.LIF(19.15, 20.0, 0.0, 2.0)]
+    rates = [(183556.0, 172547.0), (109864.0, 101537.0)]
+    sources = [
+        ll.Poisson(rate, weight, i)
+        for i in (0, 1)
+        for rate, weight in zip(rates[i], (0.11, -0.11), strict=True)
+    ]
+    synapses = [ll.Synapse(0, 0, 0.2135, 2.5), ll.Synapse(0, 1, 0.02557, 1.6, reversal=-10.0)]
+    circuit = ll.Population(cells, sources, synapses=synapses)
+    found, right = (ll.solve(circuit, tol).voltage_correlation(0, 1) for tol in (1e-3, 3e-5))
+    assert abs(found - right) < 1e-3 * max(abs(right), 1e-3)
+
+
+@pytest.mark.slow
+def test_the_power_of_a_nearly_periodic_neuron_in_continuous_time():
+    # The CV is 0.04. These are the values of Lindner & Schimansky-Geier's (2001) closed form.
+    right = np.array([0.339470761, 811.498397, 33.3009938])
+    cell = ll.LIF(5.048868201412111, 20.0, 0.0)
+    pair = ll.Population.from_moments([cell] * 2, 27.04472943, 0.59036244, 1e-4, h=0, dt=0)
+    found = ll.solve(pair).spectrum(0, 0, [40.0, 150.0, 500.0])
+    assert np.abs(found.values - right).max() < min(found.error, 1e-3 * right.max())
