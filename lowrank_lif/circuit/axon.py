@@ -19,6 +19,7 @@ import scipy.linalg
 
 from .. import tuning
 from .._resources import TooLargeError
+from ..reduction.balancing import factor
 from ..reduction.modes import Mode, dropped_share
 from ..reduction.twins import terms_for
 from ..tuning import Fitted
@@ -245,8 +246,7 @@ def _observability(mode: Mode, memory: float, voltages: bool) -> np.ndarray:
         own = mode.to_states() @ chain.stationary
         states = (mode.to_states() - np.outer(own, chain.mass)) / np.linalg.norm(own)
         seen += AXON_VOLTAGES * min(mode.rate * memory, 1.0) ** 2 * states.T @ states
-    values, vectors = np.linalg.eigh(seen)
-    return (vectors * np.sqrt(np.abs(values))).T
+    return factor(seen).T
 
 
 def _summed(step: np.ndarray, gramian: np.ndarray, memory: float) -> np.ndarray:

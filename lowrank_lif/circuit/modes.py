@@ -15,8 +15,8 @@ from ..inputs.connections import Connections
 from ..inputs.jumps import shares
 from ..inputs.streams import Stream
 from ..neuron.protocol import NeuronChain
+from ..reduction.balancing import stabilised
 from ..reduction.full_model import FullModel, Member
-from ..reduction.hankel import stabilised
 from ..reduction.modes import Mode
 from ..tensor.linalg import Matrix
 from ..tensor.solvers.marginal_chain import MarginalChain

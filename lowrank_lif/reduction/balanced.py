@@ -1,152 +1,112 @@
-"""Balanced truncation: keep the directions that shared input both reaches and makes observable.
+"""The basis for stationary statistics: what shared input reaches, and what the spikes then show.
 
-It is the square-root method, on the Gramians of `Twins`. The basis does not depend on the neuron's
-real partners, nor on their number.
+Its Gramians are those of `Twins`. So it depends neither on the neuron's real partners, nor on their
+number.
 """
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from .. import tuning
-from .._memo import Memo
-from .._resources import TooLargeError
 from ..neuron.kronecker_chain import tightening
 from ..tensor.solvers.count_polynomials import counted
 from ..tensor.solvers.event_counts import RECURRING
 from ..tuning import Fitted
+from .balancing import Balancing, Bases, Gramians, factor
 from .full_model import FullModel, LargeModel
-from .hankel import square_root_method, truncated
-from .low_rank_balancing import Bases, LowRankBalancing
+from .low_rank_balancing import LowRankGramians
 from .modes import Mode
 from .reductor import Target
-from .snapshots import HANKEL_TAIL, LARGE_TAIL
 from .twins import Twins
 
-# The Gramians' tolerance, over the root of the aim: the basis enters the error squared.
-GRAMIAN_SHARE: Fitted[float] = 0.3
+# The relative error of dense Gramians. It need not follow the target: their noise only adds vectors
+# that a tight target keeps in vain. With 4e-3, that noise pushed a slow direction out of a sender's
+# basis on three levels alike, and a correlation missed tol 2.8-fold. With 2e-6, the Gramians take
+# 1.4 to 2 times as long, and no basis is better.
+GRAMIAN_TOL: Fitted[float] = 1e-4
 # The weight of the state after a spike among the Gramian's inputs.
 SPIKE_INPUT: Fitted[float] = 1e-3
-# For that reason too, the Gramians' tolerance over the root of the aim. With the usual one, their
-# noise pushes a slow direction out of the basis on several levels alike.
-CIRCUIT_GRAMIAN_SHARE: Fitted[float] = 0.01
-
-# Hankel values below this share of the largest are round-off, and so are their vectors.
-_ROUND_OFF = 1e-11
-_EXHAUSTED = "further vectors would add nothing but round-off"
 
 
-class BalancedTruncation:
-    """Balances for the spikes, and if `for_voltages` for all states too.
+@dataclass(frozen=True)
+class BalancedTruncation(Balancing):
+    """Keeps what a neuron's spikes show of the shared input.
 
-    A large neuron keeps the way from one spike to the next only if it `refires`. If partners
-    know of a neuron's spikes, it `sends`, and they weigh as shared events do. For its count in a
-    `window` of steps, it also keeps the states that rare counts pass through.
-
-    ``kept(key, modes, settings, solve)`` returns what `solve` finds, and remembers it.
+    Attributes
+    ----------
+    kept
+        ``kept(key, modes, settings, solve)`` returns what `solve` finds, and remembers it.
+    for_voltages
+        Whether all states are outputs too.
+    refires
+        Whether a statistic follows the neuron from one spike to the next. Only a large neuron needs
+        to be told.
+    sends
+        Whether partners learn of its spikes, which then weigh as shared events do.
+    window
+        The time steps in which its spikes are counted, if any. The basis then also keeps the states
+        that rare counts pass through.
     """
 
-    def __init__(
-        self,
-        kept: Callable[..., Any],
-        for_voltages: bool,
-        refires: bool = False,
-        sends: bool = False,
-        window: int = 0,
-    ) -> None:
-        self._kept, self._for_voltages, self._refires = kept, for_voltages, refires
-        self._sends, self._window, self._modes = sends, window, Memo()
+    kept: Callable[[Hashable, Sequence[Mode], Sequence[float], Callable[[], Bases]], Bases]
+    for_voltages: bool
+    refires: bool = False
+    sends: bool = False
+    window: int = 0
 
     def reduce(self, model: FullModel, target: Target) -> Mode:
-        return self._modes((model.member, target[:3]), lambda: self._reduced(model, target))
+        if Twins.have_gramians(mode := model.mode):
+            return super().reduce(model, target)
+        is_asked = target.rank not in (None, mode.size)
+        return replace(mode, shortfall="it has no balanced basis") if is_asked else mode
 
-    def _reduced(self, model: FullModel, target: Target) -> Mode:
-        member, mode = model.member, model.mode
-        if not Twins.have_gramians(mode):
-            is_asked = target.rank not in (None, mode.size)
-            return replace(mode, shortfall="it has no balanced basis") if is_asked else mode
-        tail = HANKEL_TAIL * target.accuracy * member.evenness**0.5
-        if self._window:  # once spikes recur, rare counts magnify errors by the mean count's root
-            tail /= max(self._window * mode.rate / RECURRING, 1.0) ** 0.5
-        key: tuple[Any, ...] = "balance", member, self._for_voltages, *["sends"] * self._sends
-        has_synapses = self._sends or bool(member.neuron.synaptic)
-        share = CIRCUIT_GRAMIAN_SHARE if has_synapses else GRAMIAN_SHARE
-        settings = member.twin_sharing, share * member.level.accuracy**0.5
-        key += ("window", self._window) * bool(self._window)
-        shortfall = _EXHAUSTED
+    def _tail(self, model: FullModel, target: Target) -> float:
+        tail = super()._tail(model, target) * model.member.evenness**0.5
+        # Once spikes recur in a window, rare counts magnify errors by the root of the mean count.
+        tail /= max(self.window * model.mode.rate / RECURRING, 1.0) ** 0.5
+        return tail * tightening(model.member.neuron) if model.mode.is_large else tail
+
+    def _bases(self, model: FullModel, tol: float) -> Bases:
+        mode, member, solve = model.mode, model.member, partial(super()._bases, model, tol)
+        # The same dense Gramians serve every target.
+        own = (self.refires, tol) if mode.is_large else ()
+        key = "balance", member, self.for_voltages, self.sends, self.window, *own
+        return self.kept(key, [mode], (member.twin_sharing, GRAMIAN_TOL), solve)
+
+    def _gramians(self, model: FullModel, tol: float) -> Gramians:
         if isinstance(model, LargeModel):
+            low_rank = LowRankGramians(model, tol)
+            return low_rank.stationary(self.for_voltages, self.refires, self.sends)
+        mode = model.mode
+        twins, stationary = Twins(mode, model.member.twin_sharing), mode.marginal.stationary
+        massless = twins.massless
+        kicks = (mode.directions @ stationary).T * np.sqrt(mode.variances)
+        if self.sends:
+            shares = np.sqrt(np.abs(mode.spike_rows @ stationary))
+            kicks = np.hstack([kicks, massless @ mode.spike_states.T * shares])
+        inputs = _unit(kicks) + SPIKE_INPUT * _unit(massless @ mode.spike_states.T)
+        passed, counting = _count_gramians(mode, massless, self.window)
+        reachable = factor(_with(twins.reachability(inputs, GRAMIAN_TOL), passed))
 
-            def resolved(tail: float) -> Bases:
-                low_rank = LowRankBalancing(model, tail, member.twin_sharing)
-                solve = partial(low_rank.stationary, self._for_voltages, self._refires, self._sends)
-                return self._kept((*key, self._refires, tail), [mode], settings, solve)
-
-            tail *= LARGE_TAIL * tightening(member.neuron)
-            bases, shortfall = _up_to_rank(resolved, tail, target.rank or 0)
-        else:
-            solve = partial(balance, mode, self._for_voltages, *settings, self._sends, self._window)
-            bases = self._kept(key, [mode], settings, solve)
-        found = truncated(mode, *bases, tail, target)
-        return replace(found, shortfall=shortfall) if found.rank < (target.rank or 0) else found
-
-
-def _up_to_rank(resolved: Callable[[float], Bases], tail: float, rank: int) -> tuple[Bases, str]:
-    """Return low-rank bases of at least `rank` vectors, or else the largest, and why they stop.
-
-    They have only the vectors that leave out a `tail` of the Hankel values, so that is lowered
-    tenfold until they are enough.
-    """
-    bases = resolved(tail)
-    while 1 + len(bases[2]) < rank and (tail := tail / 10) > _ROUND_OFF:
-        try:
-            bases = max(bases, resolved(tail), key=lambda each: len(each[2]))
-        except TooLargeError:
-            return bases, "further vectors are past the limit of work or memory"
-    return bases, _EXHAUSTED
+        outputs = [massless.T @ mode.spike_rows.T]
+        outputs += [massless.T * mode.trial] if self.for_voltages else []
+        # Each output is scaled to the same variance among the states that are reached.
+        seen = sum(c @ c.T / (np.sum((reachable.T @ c) ** 2) or 1.0) for c in outputs)
+        observable = factor(_with(twins.observability(np.asarray(seen), GRAMIAN_TOL), counting))
+        return Gramians(reachable * (np.linalg.norm(kicks) or 1.0), observable)
 
 
-def balance(
-    mode: Mode, for_voltages: bool, sharing: float, tol: float, sends: bool = False, window: int = 0
-) -> tuple[np.ndarray, ...]:
-    """Return the trial and test bases (n, 1 + m), and m Hankel singular values that sum to 1.
-
-    The bases start with the fixed point and the mass, so that both are exact at every rank.
-    """
-    twins, stationary = Twins(mode, sharing), mode.marginal.stationary
-    massless = twins.massless
-    kicks = (mode.directions @ stationary).T * np.sqrt(mode.variances)
-    if sends:
-        shares = np.sqrt(np.abs(mode.spike_rows @ stationary))
-        kicks = np.hstack([kicks, massless @ mode.spike_states.T * shares])
-    inputs = _unit(kicks) + SPIKE_INPUT * _unit(massless @ mode.spike_states.T)
-    passed, counting = _count_gramians(mode, massless, window) if window else (None, None)
-    reachable = _root(_with(twins.reachability(inputs, tol), passed))
-
-    outputs = [massless.T @ mode.spike_rows.T]
-    outputs += [massless.T * mode.trial] if for_voltages else []
-    # Each output weighs by its variance among the states that are reached.
-    seen = sum(c @ c.T / (np.sum((reachable.T @ c) ** 2) or 1.0) for c in outputs)
-    observable = _root(_with(twins.observability(np.asarray(seen), tol), counting))
-
-    trial, test, values = square_root_method(reachable, observable, _ROUND_OFF)
-    # Scale so that the coordinates' variances under the shared input are the Hankel values.
-    scale = np.sqrt(values.sum() * np.sum(kicks**2)) or 1.0
-    return (
-        np.column_stack([stationary, massless @ trial * scale]),
-        np.column_stack([mode.marginal.mass, massless.T @ test / scale]),
-        values / (values.sum() or 1.0),
-    )
-
-
-def _count_gramians(mode: Mode, massless: np.ndarray, steps: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return those of the neuron's own way through a window, in which all counts weigh alike."""
+def _count_gramians(mode: Mode, massless: np.ndarray, steps: int) -> Sequence[np.ndarray | None]:
+    """Return the Gramians of a neuron's own count in a window, in which all counts weigh alike."""
+    if not steps:
+        return None, None
     chain, later = mode.marginal, mode.dense_marginal.matrix.T
     fired = mode.spiking_part(later)
-    step, smallest = np.array([later - fired, fired]), tuning.SMALLEST_COUNT
-    found, gramians = counted(step, chain.stationary, chain.mass, steps, smallest**2), []
+    transitions, smallest = np.array([later - fired, fired]), tuning.SMALLEST_COUNT
+    found, gramians = counted(transitions, chain.stationary, chain.mass, steps, smallest**2), []
     for snapshots, total in ((found.forward, chain.mass), (found.backward, chain.stationary)):
         gramian = np.zeros_like(later)
         for parts, own, span in found.weighted(snapshots, smallest):
@@ -157,17 +117,12 @@ def _count_gramians(mode: Mode, massless: np.ndarray, steps: int) -> tuple[np.nd
 
 
 def _with(gramian: np.ndarray, other: np.ndarray | None) -> np.ndarray:
-    """Add any `other` Gramian, at the same trace."""
+    """Add any `other` Gramian, scaled to the same trace."""
     if other is None or not np.trace(other) > 0:
         return gramian
     return gramian + other * ((np.trace(gramian) or 1.0) / np.trace(other))
 
 
 def _unit(columns: np.ndarray) -> np.ndarray:
+    """Return the Gram matrix of `columns`, scaled to a trace of 1."""
     return columns @ columns.T / (np.sum(columns**2) or 1.0)
-
-
-def _root(gramian: np.ndarray) -> np.ndarray:
-    """Factor a Gramian. Small negative eigenvalues are error, but their directions still count."""
-    values, vectors = np.linalg.eigh(gramian + gramian.T)
-    return vectors * np.sqrt(0.5 * np.abs(values))

@@ -1,4 +1,4 @@
-"""Balanced bases for a large neuron, from Gramians in low rank.
+"""The two Gramians of a large neuron, in low rank.
 
 Of the two Gramians, the one that has few directions in a norm of its own is found first. It then
 tells which directions of the other matter.
@@ -10,34 +10,24 @@ import numpy as np
 
 from .. import tuning
 from ..tuning import Fitted
+from .balancing import Gramians
 from .full_model import LargeModel
-from .hankel import square_root_method
 from .low_rank_gramians import Series
 from .trajectories import Norm
 
-# What they drop: a share of that tail; so many times as much in Hankel values; in the first term.
-GRAMIAN_CUTS: Fitted[float] = 0.3
 # The part of what may be dropped that is put back evenly. Less lets pairs at c = 0.9 resonate, and
 # more lowers their peak by more than a level aims at.
 DROPPED_SHARE: Fitted[float] = 0.15
 
-Bases = tuple[np.ndarray, np.ndarray, np.ndarray]
 
+class LowRankGramians:
+    """Those of `model` over so many `steps`, with Hankel values that are right to a share `tol`."""
 
-class LowRankBalancing:
-    """Finds what `balanced.balance` does, with Hankel values that are right to about `tail`.
+    def __init__(self, model: LargeModel, tol: float, steps: float = np.inf) -> None:
+        self._model, self._tol, self._steps = model, tol, steps
 
-    The twin shares `sharing` times what the `model` does, for `steps` steps.
-    """
-
-    def __init__(
-        self, model: LargeModel, tail: float, sharing: float, steps: float = np.inf
-    ) -> None:
-        self._model, self._steps, self._tol = model, steps, GRAMIAN_CUTS * tail
-        self._sharing = sharing
-
-    def stationary(self, for_voltages: bool, refires: bool, sends: bool = False) -> Bases:
-        """Return bases for the spikes, and for more as `BalancedTruncation` describes."""
+    def stationary(self, for_voltages: bool, refires: bool, sends: bool = False) -> Gramians:
+        """Return those for the spikes, and for more as `BalancedTruncation` describes."""
         mode, tol, likelihood = self._model.mode, self._tol, self._model.likelihood
         (forward, backward), fixed = self._series(), mode.marginal.stationary[:, None]
         spike, kicks = mode.spike[:, None], forward.kicked(fixed)
@@ -60,10 +50,10 @@ class LowRankBalancing:
             norm = Norm.of(reachable, tol, other=observable)
             after = forward.followed(fired * np.hstack([fixed, reachable]), norm)
             reachable = np.hstack([reachable, forward.summed(after, norm)])
-        return self._bases(reachable, self._with_remainder(observable, reachable), total)
+        return Gramians(reachable, self._with_remainder(observable, reachable), total, tol)
 
-    def transient(self, start: np.ndarray, for_spikes: bool = False) -> Bases:
-        """Return bases for all states, on the way from the twins' ``start @ start.T``.
+    def transient(self, start: np.ndarray, for_spikes: bool = False) -> Gramians:
+        """Return those for all states, on the way from the twins' ``start @ start.T``.
 
         If they are `for_spikes` too, those weigh as much, however rare they are.
         """
@@ -85,12 +75,10 @@ class LowRankBalancing:
             spikes = backward.gramian(self._model.mode.spike[:, None], self._model.likelihood)
             spikes = spikes * (total / (self._total(reachable, spikes) or 1.0))
             observable = self._with_remainder(np.hstack([observable, spikes]), reachable)
-        return self._bases(reachable, observable, total)
+        return Gramians(reachable, observable, total, self._tol)
 
     def _series(self) -> list[Series]:
-        return [
-            Series(self._model, x, self._sharing, self._tol, self._steps) for x in (False, True)
-        ]
+        return [Series(self._model, backward, self._tol, self._steps) for backward in (False, True)]
 
     def _with_remainder(self, observable: np.ndarray, reachable: np.ndarray) -> np.ndarray:
         """Put back what the cuts have dropped, as a share that all reachable directions have alike.
@@ -106,16 +94,3 @@ class LowRankBalancing:
     def _total(reachable: np.ndarray, observable: np.ndarray) -> float:
         product = observable.T.astype(float) @ reachable
         return float(np.linalg.norm(product, "nuc")) if product.size else 0.0
-
-    def _bases(self, reachable: np.ndarray, observable: np.ndarray, total: float) -> Bases:
-        """Balance, and put the fixed point and the mass first. The values are shares of `total`."""
-        fixed = self._model.mode.marginal.stationary[:, None]
-        if not total > 0:  # nothing that is shared shows in it
-            return fixed, np.ones_like(fixed), np.zeros(0)
-        reachable, observable = reachable.astype(float), observable.astype(float)
-        reachable -= fixed * reachable.sum(axis=0)
-        observable -= fixed.T @ observable
-        least = self._tol * total / np.linalg.norm(observable.T @ reachable, 2)
-        trial, test, values = square_root_method(reachable, observable, max(least, 1e-11))
-        trial, test = trial * sqrt(total), test / sqrt(total)
-        return np.hstack([fixed, trial]), np.hstack([np.ones_like(fixed), test]), values / total

@@ -36,19 +36,18 @@ KICK_CUT: Fitted[float] = 2.0
 class Series:
     """The series for a Gramian: of distributions, or if `backward`, of functionals.
 
-    The twin shares `sharing` times what the `model` does. Stretches are fine enough for a share
-    `tol`. A trajectory is followed for `steps` steps, or until it has died.
+    It may neglect a share `tol`. A trajectory is followed for `steps` steps, or until it has died.
     """
 
     def __init__(
-        self, model: LargeModel, backward: bool, sharing: float, tol: float, steps: float = np.inf
+        self, model: LargeModel, backward: bool, tol: float, steps: float = np.inf
     ) -> None:
         mode, self._memory, self._steps = model.mode, model.chain.time_constant, steps
         assert isinstance(mode.directions, FactoredStack)
         noise, chain = mode.directions.astype(np.float32), mode.marginal
         self._step = noise.step.T if backward else noise.step
         self._kicks = noise.transposed_images if backward else noise.images
-        self._spreads = np.sqrt(sharing * mode.variances).astype(np.float32)
+        self._spreads = np.sqrt(model.member.twin_sharing * mode.variances).astype(np.float32)
         ends = (chain.stationary, chain.mass)[:: -1 if backward else 1]
         self._fixed, self._conserved = (x.astype(np.float32) for x in ends)
         self._tol, self._step_cost = tol, model.chain.step_cost

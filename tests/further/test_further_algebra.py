@@ -80,7 +80,7 @@ def test_low_rank_gramians_give_the_unreduced_pair(further):
         joint = step @ joint @ step.T + (kicks @ joint @ kicks.swapaxes(1, 2)).sum(axis=0)
     deviation = joint - np.outer(fixed, fixed)
 
-    series = Series(model, False, 1.0, 1e-7)
+    series = Series(model, False, 1e-7)
     factor = series.gramian(series.kicked(fixed[:, None]), np.ones(len(fixed)))
     assert np.linalg.norm(factor @ factor.T - deviation) < 5e-3 * np.linalg.norm(deviation)
 
