@@ -7,7 +7,8 @@ but few products of s_b with the state matter, and fewer still cannot be told fr
 So the line is built age by age. The part with s_b = 1 is the part with s_{b−1} = 1, a step later.
 Of that part, a few functionals become new coordinates: its mass, and those that a partner would see
 most of. This is balanced truncation, one block at a time. The rest is predicted from the masses of
-all ages, by least squares. No coordinate depends on a later one, so the neuron's own step stays.
+all ages, by least squares. No coordinate depends on a later one, so the neuron's own transition
+is unchanged.
 """
 
 from collections.abc import Sequence
@@ -21,18 +22,19 @@ from .. import tuning
 from .._resources import TooLargeError
 from ..reduction.balancing import factor
 from ..reduction.modes import Mode, dropped_share
-from ..reduction.twins import terms_for
 from ..tuning import Fitted
 
-# What an axon leaves out, in aims, and the share of the shared input that its Gramians ignore.
+# The share of what partners see of the spikes in flight that all ages together may drop, in units
+# of the target's accuracy. With 0.2, axons are 7 % shorter, and one covariance of five was off by
+# 12 times that accuracy, in place of 0.6 times.
 AXON_TAIL: Fitted[float] = 0.05
-AXON_NOISE: Fitted[float] = 0.02
-# The weight of the neuron's states beside its later spikes, where voltages are asked for.
+# The weight of the neuron's states beside its later spikes, where voltages are asked for. With 0,
+# a joint distribution is off by up to 30 times as much. With 1, axons are half as long again.
 AXON_VOLTAGES: Fitted[float] = 1e-3
-# The ridge of its regressions, which keeps them from leaning on what hardly varies.
+# The ridge of the regressions, as a share of each regressor's variance. It keeps the slopes bounded
+# where the masses of the ages are linearly dependent, as those of a regular neuron are. Noisy
+# neurons get the same results with 1e-12.
 AXON_RIDGE: Fitted[float] = 1e-6
-# In a solver's norm, so many of its ages at most weigh as much as the neuron.
-AXON_WEIGHT: Fitted[float] = 500.0
 
 
 class AxonTooLargeError(TooLargeError):
@@ -60,7 +62,7 @@ class Axon:
         self.ages, self.size, self._parts = ages, len(ages[-1].part), dict[int, np.ndarray]()
 
     def steps(self, own: np.ndarray) -> np.ndarray:
-        """Extend steps (..., r, r) of the neuron itself to all coordinates. This is linear."""
+        """Extend the neuron's own transitions (..., r, r) to all coordinates. This is linear."""
         found = _padded(own, self.size, 2)
         for before, (kept, part) in zip(self.ages, self.ages[1:], strict=False):
             n = len(before.part)
@@ -81,12 +83,12 @@ class Axon:
         """Return the same without the rows of older spikes."""
         return _padded(self.ages[age].part, self.size, 2)
 
-    def settled(self, step: np.ndarray, own: np.ndarray) -> np.ndarray:
-        """Extend a fixed point `own` (r,) to one of the extended `step`."""
+    def settled(self, transition: np.ndarray, own: np.ndarray) -> np.ndarray:
+        """Extend a fixed point `own` (r,) to one of the extended `transition`."""
         found = _padded(own, self.size, 1)
         for kept, part in self.ages[1:]:
             new = slice(kept.shape[1], len(part))
-            found[new] = step[new] @ found
+            found[new] = transition[new] @ found
         return found
 
     def transfer(self, old: "Axon", own: np.ndarray) -> np.ndarray:
@@ -102,8 +104,8 @@ class Axon:
 class AxonTarget(NamedTuple):
     """What an axon is for: a delay of `steps`, to about `accuracy`.
 
-    Statistics may look at all the neuron's states, for its `voltages`. They fix one of its spikes
-    in time, and so many `repeats` more.
+    With `voltages`, a statistic reads all the neuron's states. It conditions on one of the
+    neuron's spikes, and on so many `repeats` more.
     """
 
     steps: int
@@ -138,11 +140,11 @@ class _Line:
         self._mean, self._mass = mode.marginal.stationary, mode.marginal.mass
         self._spikes = mode.spike[None]  # the probability of a spike at each age
         self._rate = max(mode.rate, tuning.SILENT)
-        count = terms_for(mode.variances, AXON_NOISE)
-        self._steps = mode.stack(np.sqrt(mode.variances))[: 1 + count]
+        self._transitions = mode.stack(np.sqrt(mode.variances))
         memory = max(mode.chain.time_constant, 1.0)
-        # In this unit a slice weighs in a solver's norm as much, however rare the spikes are.
-        self._unit = self._rate * sqrt(min(1 / self._rate, AXON_WEIGHT))
+        # The unit of the new coordinates. In a solver's norm, the ages within one interval or one
+        # time constant then weigh as much as the neuron itself, however rare the spikes are.
+        self._unit = self._rate * sqrt(min(1 / self._rate, memory))
         self._seen = _observability(mode, memory, target.voltages)
         first = _reachability(mode, surprise := self._surprise(fired, self._mean), memory)
         now = surprise @ (first + np.outer(self._mean, self._mean)) @ surprise.T
@@ -154,13 +156,14 @@ class _Line:
 
     def lengthened(self) -> Age:
         """Add the next age."""
-        n, steps, age = len(self._mass), self._steps, self._ages[-1] + 1
-        moved = np.concatenate([steps, steps @ self._last], axis=1)
-        # A basis only nearly keeps spikes a refractory period apart, and the rest would need room.
+        n, own, age = len(self._mass), self._transitions, self._ages[-1] + 1
+        moved = np.concatenate([own, own @ self._last], axis=1)
+        # Two spikes within a refractory period are impossible. A reduced neuron gives them a small
+        # probability, which would take up coordinates.
         moved[:, n:][:, (self._ages > 0) & (age - self._ages <= self._dead)] = 0.0
         again = self._fired * (age > self._dead)
         mean = moved[0] @ self._mean
-        reached = [np.sum(moved @ own @ moved.swapaxes(1, 2), axis=0) for own in self._reached]
+        reached = [np.sum(moved @ x @ moved.swapaxes(1, 2), axis=0) for x in self._reached]
         kicks = moved[1:] @ self._mean
         reached[0] += kicks.T @ kicks
         surprise = self._surprise(scipy.linalg.block_diag(self._fired, again), mean)
@@ -171,7 +174,7 @@ class _Line:
 
         kept, part = self._split(np.sum(reached, axis=0))
         size, self._ages = n + len(kept), np.append(self._ages, [age] * len(kept))
-        # Older spikes need about as many, so that the limit is foreseen.
+        # The ages to come need nearly as many coordinates each, so a refusal need not wait.
         if size + 0.7 * (self._target.steps - 1 - age) * len(kept) > tuning.MAX_AXON:
             raise AxonTooLargeError(
                 f"A neuron's spikes in flight over {self._target.steps} steps need over "
@@ -180,17 +183,17 @@ class _Line:
             )
         chosen, new = scipy.linalg.block_diag(np.eye(n), kept), np.eye(size)[n:]
         self._mean, self._mass = chosen @ mean, _padded(self._mass, size, 1)
-        self._reached = [chosen @ own @ chosen.T for own in reached]
+        self._reached = [chosen @ x @ chosen.T for x in reached]
         part += np.outer(mean[n:] - part @ self._mean, self._mass)
         self._last = np.vstack([part, new])
-        self._steps = _padded(chosen @ moved, size, 2)
+        self._transitions = _padded(chosen @ moved, size, 2)
         self._fired = np.vstack([_padded(self._fired, size, 1), kept @ again @ part])
         self._spikes = np.vstack([_padded(self._spikes, size, 1), self._unit * new[0]])
         self._seen = scipy.linalg.block_diag(self._seen, self._unit * np.eye(len(kept)))
         return Age(kept, self._last)
 
     def _surprise(self, fired: np.ndarray, mean: np.ndarray) -> np.ndarray:
-        """Return what it changes to learn whether the neuron has just fired, at unit variance."""
+        """Return the change of the state on learning whether it has fired, at unit variance."""
         rate = self._spikes[0] @ mean[: len(self._mass)]
         return (fired - rate * np.eye(len(mean))) / sqrt(self._rate)
 
@@ -200,8 +203,8 @@ class _Line:
         `reached` is the covariance of the n old coordinates, and of the n entries of the part.
         """
         n, mass = len(self._mass), self._mass
-        # The part is mostly its mass times one state. Only the rest is left to the regression,
-        # and that not on the own state: what a surrogate shows of that does not hold in a loop.
+        # The part is mostly its mass times one state. The rest is regressed on the masses of all
+        # ages. The neuron's own state is no regressor, as its slopes would be wrong in a loop.
         spread = mass @ reached[n:, n:] @ mass + 1e-290
         state = reached[n:, n:] @ mass / spread
         rest = np.eye(n) - np.outer(state, mass)
@@ -225,11 +228,11 @@ class _Line:
 
 def _reachability(mode: Mode, surprise: np.ndarray, memory: float) -> np.ndarray:
     """Return how the neuron's own state varies, to first order in the events and in its spikes."""
-    step, mean = mode.dense_marginal.matrix, mode.marginal.stationary
+    matrix, mean = mode.dense_marginal.matrix, mode.marginal.stationary
     kicks = np.sqrt(mode.variances)[:, None] * (mode.directions @ mean)
-    shared = _summed(step, kicks.T @ kicks, memory)
-    fired = _summed(step, surprise @ (shared + np.outer(mean, mean)) @ surprise.T, memory)
-    return shared + step @ fired @ step.T  # a spike of this very step is one in flight
+    shared = _summed(matrix, kicks.T @ kicks, memory)
+    fired = _summed(matrix, surprise @ (shared + np.outer(mean, mean)) @ surprise.T, memory)
+    return shared + matrix @ fired @ matrix.T  # a spike of this very step is one in flight
 
 
 def _observability(mode: Mode, memory: float, voltages: bool) -> np.ndarray:
@@ -249,10 +252,10 @@ def _observability(mode: Mode, memory: float, voltages: bool) -> np.ndarray:
     return factor(seen).T
 
 
-def _summed(step: np.ndarray, gramian: np.ndarray, memory: float) -> np.ndarray:
+def _summed(matrix: np.ndarray, gramian: np.ndarray, memory: float) -> np.ndarray:
     """Add up `gramian` over a few times `memory` steps, by doubling (Smith's method)."""
     for _ in range(ceil(log2(4 * memory))):
-        gramian, step = gramian + step @ gramian @ step.T, step @ step
+        gramian, matrix = gramian + matrix @ gramian @ matrix.T, matrix @ matrix
     return gramian
 
 

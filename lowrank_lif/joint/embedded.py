@@ -6,6 +6,7 @@ import numpy as np
 
 from ..neuron.protocol import NeuronChain
 from ..tensor.linalg import outer
+from ..tensor.solvers.propagator import Propagator
 
 
 class Embedded:
@@ -25,8 +26,8 @@ class Embedded:
         self.rate = float(self.spike @ core.ravel())
 
     @property
-    def marginal(self) -> Any:
-        """The chain."""
+    def marginal(self) -> Propagator:
+        """The chain of the whole circuit."""
         return self._system.as_chain(self._core)
 
     def spiking_part(self, states: np.ndarray, transposed: bool = False) -> np.ndarray:
@@ -44,7 +45,7 @@ class Embedded:
     def first_passage(self, count: int) -> np.ndarray:
         """Return the probability of the next spike in each of `count` steps after `dead_steps`."""
         found = self._until_next(self.spike @ self.marginal.matrix, count)
-        if self.chain.renews:  # it may know its way from the reset better than its states tell
+        if self.chain.renews:  # add what the neuron's own chain resolves beyond its states
             found = (
                 found
                 + self.chain.first_passage(count)

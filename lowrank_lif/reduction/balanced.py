@@ -27,8 +27,6 @@ from .twins import Twins
 # basis on three levels alike, and a correlation missed tol 2.8-fold. With 2e-6, the Gramians take
 # 1.4 to 2 times as long, and no basis is better.
 GRAMIAN_TOL: Fitted[float] = 1e-4
-# The weight of the state after a spike among the Gramian's inputs.
-SPIKE_INPUT: Fitted[float] = 1e-3
 
 
 @dataclass(frozen=True)
@@ -87,16 +85,15 @@ class BalancedTruncation(Balancing):
         if self.sends:
             shares = np.sqrt(np.abs(mode.spike_rows @ stationary))
             kicks = np.hstack([kicks, massless @ mode.spike_states.T * shares])
-        inputs = _unit(kicks) + SPIKE_INPUT * _unit(massless @ mode.spike_states.T)
         passed, counting = _count_gramians(mode, massless, self.window)
-        reachable = factor(_with(twins.reachability(inputs, GRAMIAN_TOL), passed))
+        reachable = factor(_with(twins.reachability(kicks @ kicks.T, GRAMIAN_TOL), passed))
 
         outputs = [massless.T @ mode.spike_rows.T]
         outputs += [massless.T * mode.trial] if self.for_voltages else []
         # Each output is scaled to the same variance among the states that are reached.
         seen = sum(c @ c.T / (np.sum((reachable.T @ c) ** 2) or 1.0) for c in outputs)
         observable = factor(_with(twins.observability(np.asarray(seen), GRAMIAN_TOL), counting))
-        return Gramians(reachable * (np.linalg.norm(kicks) or 1.0), observable)
+        return Gramians(reachable, observable)
 
 
 def _count_gramians(mode: Mode, massless: np.ndarray, steps: int) -> Sequence[np.ndarray | None]:
@@ -121,8 +118,3 @@ def _with(gramian: np.ndarray, other: np.ndarray | None) -> np.ndarray:
     if other is None or not np.trace(other) > 0:
         return gramian
     return gramian + other * ((np.trace(gramian) or 1.0) / np.trace(other))
-
-
-def _unit(columns: np.ndarray) -> np.ndarray:
-    """Return the Gram matrix of `columns`, scaled to a trace of 1."""
-    return columns @ columns.T / (np.sum(columns**2) or 1.0)

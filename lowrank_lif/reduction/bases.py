@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -37,7 +37,7 @@ Maker = Callable[[Chain, int | None], Basis]
 
 
 def singular_basis(chain: Chain, rank: int | None, right: bool) -> Basis:
-    """Return the leading singular vectors of the neuron's step on its mesh."""
+    """Return the leading singular vectors of the neuron's transition on its mesh."""
     rank = min(rank or _PAPER_RANK, chain.mesh_states)
     # The norm is that of the density, which on equal bins is the paper's.
     step, widths = chain._on_mesh()
@@ -54,7 +54,7 @@ def singular_basis(chain: Chain, rank: int | None, right: bool) -> Basis:
 
 
 def eigenbasis(chain: Chain, rank: int | None) -> Basis:
-    """Return the slowest eigenvectors of the whole step and their duals, in real form.
+    """Return the slowest eigenvectors of the whole transition and their duals, in real form.
 
     A complex pair is never split, so there may be one vector more than `rank`.
     """
@@ -82,7 +82,7 @@ NAMED: dict[str, Maker] = {
 }
 
 
-def own_basis(given: Any, chain: Chain, rank: int | None) -> Basis:
+def own_basis(given: object, chain: Chain, rank: int | None) -> Basis:
     """Check the user's matrices, or those that their function makes, and keep `rank` columns."""
     trial, test = own_matrices(given(chain, rank) if callable(given) else given)
     if len(trial) not in (chain.mesh_states, chain._chain.size):
@@ -99,10 +99,12 @@ def own_basis(given: Any, chain: Chain, rank: int | None) -> Basis:
     return Basis(trial, test)
 
 
-def own_matrices(given: Any) -> tuple[np.ndarray, np.ndarray]:
+def own_matrices(given: object) -> tuple[np.ndarray, np.ndarray]:
     """Return copies of the trial and test matrices, from one matrix or a pair."""
-    is_pair = isinstance(given, tuple | list) and len(given) == 2 and np.ndim(given[0]) == 2
-    trial, test = map(_real_matrix, given if is_pair else (given, given))
+    if isinstance(given, tuple | list) and len(given) == 2 and np.ndim(given[0]) == 2:
+        trial, test = map(_real_matrix, given)
+    else:
+        trial, test = _real_matrix(given), _real_matrix(given)
     if trial.shape != test.shape:
         raise ValueError(
             f"basis has the wrong shape: trial is {trial.shape} and test is {test.shape}. "
@@ -112,7 +114,9 @@ def own_matrices(given: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 def leading_eigenpairs(
-    operator: Any, count: int, tol: float = 0.0
+    operator: scipy.sparse.sparray | scipy.sparse.linalg.LinearOperator,
+    count: int,
+    tol: float = 0.0,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the `count` eigenvalues of largest modulus of a matrix or operator, with vectors."""
     size = operator.shape[0]
@@ -131,8 +135,10 @@ def leading_eigenpairs(
     return values[order], vectors[:, order]
 
 
-def _real_matrix(given: Any) -> np.ndarray:
-    matrix = unmasked(given.toarray() if scipy.sparse.issparse(given) else given, "basis")
+def _real_matrix(given: object) -> np.ndarray:
+    matrix = unmasked(
+        scipy.sparse.coo_array(given).toarray() if scipy.sparse.issparse(given) else given, "basis"
+    )
     if matrix.dtype.kind == "c":
         raise TypeError("basis is complex: give the real and imaginary parts as separate columns.")
     if matrix.dtype.kind not in "biuf" or not matrix.ndim:

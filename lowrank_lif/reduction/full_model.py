@@ -1,10 +1,11 @@
 """A neuron of a joint system before any reduction: the full-order model."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import numpy as np
+import scipy.sparse
 
 from .. import tuning
 from .._resources import TooLargeError, check_memory
@@ -21,22 +22,19 @@ from ..tensor.solvers.marginal_chain import MarginalChain
 from ..tuning import Fitted
 from .modes import Mode
 
-# mV. A typical driving force, to weigh conductances against currents.
-DRIVING_FORCE: Fitted[float] = 30.0
-# Among unequal neurons, a step drops only this share of the usual variance; in larger groups, each
-# further term costs too much.
+# Among a few unequal neurons, a transition drops only this share of the variance that it would drop
+# among equal ones. A partner that fires rarely does so on just the rare events that would be lost.
 AMONG_OTHERS: Fitted[float] = 0.02
-# Groups of shared input within this factor of each other need no tighter truncation.
-EVEN_GROUPS: Fitted[float] = 3.0
-# Low-rank Gramians. In the norm of a step's terms, this share of the weight is spread evenly.
-EVEN_SHARE: Fitted[float] = 0.02
+
+#: Transition matrices: an array (count, n, n), or for many states a list of sparse ones.
+Transitions = np.ndarray | list[scipy.sparse.csr_array]
 
 
 class Member(NamedTuple):
     """A neuron at some `level`, with its input split as a subsystem splits it.
 
-    Each of its `shares` has `budget` outcomes at most. It does not name its partners, so that work
-    on it serves with any of them.
+    Each of its `shares` has `budget` outcomes at most, and it is `among_others` if its partners
+    differ from it. It does not name them, so that work on it serves with any of them.
     """
 
     neuron: DrivenNeuron
@@ -48,7 +46,7 @@ class Member(NamedTuple):
 
     @property
     def strictness(self) -> float:
-        """A factor on the share of its step's variance that may be dropped.
+        """A factor on the share of its transition's variance that may be dropped.
 
         For equal neurons the truncation error is quadratic in what is dropped. A partner that
         fires more rarely, though, depends on just the rare events that this neuron would drop.
@@ -57,26 +55,31 @@ class Member(NamedTuple):
 
     @property
     def evenness(self) -> float:
-        """How much tighter to truncate, so that the weakest group is not lost beside the others."""
+        """The variance of its weakest group of shared input, over that of its strongest.
+
+        Truncations are tighter by this factor, so that the weakest group is not lost.
+        """
         if len(self.shares) < 2:
             return 1.0
         variances = [share.variance(self.budget) for share in self.shares]
-        return float(np.clip(EVEN_GROUPS * min(variances) / max(variances), 1e-4, 1.0))
+        return float(np.clip(min(variances) / max(variances), 1e-4, 1.0))
 
     @property
     def twin_sharing(self) -> float:
-        """The factor on what it shares with a twin, which would coalesce if it shared all."""
+        """A factor below 1 on its coupling to a twin, if the two would otherwise move as one."""
         if any(share.p_copy < 1 for share in self.shares) or not self.shares:
             return 1.0
-        private = _power(self.private) / _power(self.neuron.streams)
+        streams, v_th = self.neuron.streams, self.neuron.v_th
+        private = _power(self.private, v_th) / (_power(streams, v_th) or 1.0)
         least = max(0.5 * (1 - self.neuron.input_correlation), 0.002)
         return min(1.0, (1 - least) / max(1 - private, 1e-9))
 
 
 class FullModel:
-    """A `member` on the states of `chain`, whose `mode` drops a share `tol` of the step's variance.
+    """A `member` on all states of `chain`.
 
-    It is weighed by its stationary distribution, or on its way in time by an `occupation` (n,).
+    Its `mode` drops a share `tol` of the variance that shared input gives the transition matrix.
+    There, states weigh by the stationary distribution, or in a stage by an `occupation` (n,).
     """
 
     def __init__(
@@ -91,13 +94,13 @@ class FullModel:
         return self.mode.footprint if "mode" in vars(self) else 0.0
 
     def conditional_step(self) -> ConditionalStep:
-        """Return how its step depends on what it shares, which must be something."""
+        """Return how its transition depends on the shared input, of which it must have some."""
         member = self.member
         return conditional_step(
             cast(MatrixChain, self.chain), member.private, member.shares, member.budget
         )
 
-    def expansion(self, size: int, of: Any) -> Expansion:
+    def expansion(self, size: int, of: Callable[[ConditionalStep], Expansion]) -> Expansion:
         """Return ``of(conditional_step())``, or if it shares nothing, no matrices of `size`."""
         if self.member.shares:
             return of(self.conditional_step())
@@ -106,7 +109,7 @@ class FullModel:
     @cached_property
     def mode(self) -> Mode:
         """The neuron as an unreduced mode."""
-        chain: Any = self.chain
+        chain = cast(MatrixChain, self.chain)
         size, masses = chain.size, self._occupation
         limit = tuning.MAX_JOINT_STATES if masses is None else tuning.MAX_JOINT_EVOLVING_STATES
         if self.member.shares and size > limit:
@@ -121,7 +124,7 @@ class FullModel:
             'Take a coarser mesh, or reduce it, as with basis="right_singular", rank=50.',
         )
         # Under an occupation's own weights, it and the total mass are one and the same vector.
-        weighed: Any = self._weighed_as
+        weighed = cast(MatrixChain, self._weighed_as)
         scale = weighed.scaling if masses is None else masses**-0.5
         fixed = scale * (weighed.stationary if masses is None else masses)
         marginal = MarginalChain(scale[:, None] * chain.dense_mean / scale, fixed, 1 / scale)
@@ -140,11 +143,8 @@ class FullModel:
         found._weighed_as = self.chain
         return found
 
-    def steps(self, outcomes: np.ndarray, weights: np.ndarray) -> Any:
-        """Return its step in each of `outcomes` on its states, with nothing dropped.
-
-        They are an array (count, n, n), or for many states a list of sparse matrices.
-        """
+    def steps(self, outcomes: np.ndarray, weights: np.ndarray) -> Transitions:
+        """Return its transition in each of `outcomes`, on its states and with nothing dropped."""
         chain = cast(MatrixChain, self.chain)
         count, is_dense = len(outcomes), chain.size <= tuning.SMALL_MESH
         if not self.member.shares:
@@ -173,17 +173,22 @@ class LargeModel(FullModel):
         return self.chain.spread_out(self.chain.stationary, True)
 
     @cached_property
-    def mode(self) -> Mode:
-        chain, member, ones = self.chain, self.member, np.ones(self.chain.size)
+    def marginal(self) -> LargeChain:
+        """The chain of its mean transition."""
+        chain, ones = self.chain, np.ones(self.chain.size)
         if self._occupation is None:
-            marginal = LargeChain(chain.stationary_powers(), chain.stationary, ones)
-        else:
-            marginal = LargeChain(chain.powers(), self._occupation, ones)
-        weights = self.likelihood + EVEN_SHARE * chain.uniform
-        found = chain.expansion(member.private, member.shares, member.budget, weights, self._tol)
-        return Mode(chain, marginal, *found, ones, ones)
+            return LargeChain(chain.stationary_powers(), chain.stationary, ones)
+        return LargeChain(chain.powers(), self._occupation, ones)
 
-    def steps(self, outcomes: np.ndarray, weights: np.ndarray) -> Any:
+    @cached_property
+    def mode(self) -> Mode:
+        chain, member, ones = self.chain, self.member, self.marginal.mass
+        found = chain.expansion(
+            member.private, member.shares, member.budget, self.likelihood, self._tol
+        )
+        return Mode(chain, self.marginal, *found, ones, ones)
+
+    def steps(self, outcomes: np.ndarray, weights: np.ndarray) -> Transitions:
         if not self.member.shares:
             return [self.chain.view().step] * len(outcomes)
         return self.mode.mixed(self.mode.rows(outcomes), weights)
@@ -197,11 +202,12 @@ def full_model(
     return kind(member, chain, tol, occupation)
 
 
-def _power(streams: Sequence[Stream]) -> float:
+def _power(streams: Sequence[Stream], voltage: float) -> float:
+    """Return the variance (mV²) of the jumps that `streams` cause in a time step at `voltage`."""
     total = 0.0
     for stream in streams:
         mean, variance = stream.amplitude._moments() if stream.amplitude else (1.0, 0.0)
-        force = 1.0 if stream.reversal is None else DRIVING_FORCE
+        force = 1.0 if stream.reversal is None else stream.reversal - voltage
         square = variance + mean**2 * (stream.events != ONCE)
         total += stream.events * (stream.weights[0] * force) ** 2 * square
     return total

@@ -1,7 +1,7 @@
 """The two Gramians of a large neuron, in low rank.
 
-Of the two Gramians, the one that has few directions in a norm of its own is found first. It then
-tells which directions of the other matter.
+The one that has few directions in a fixed norm is found first: that of the spikes, or in a stretch
+of time that of the states. It then gives the norm in which the other one is cut.
 """
 
 from math import sqrt
@@ -15,8 +15,9 @@ from .full_model import LargeModel
 from .low_rank_gramians import Series
 from .trajectories import Norm
 
-# The part of what may be dropped that is put back evenly. Less lets pairs at c = 0.9 resonate, and
-# more lowers their peak by more than a level aims at.
+# The share of the tolerance that is added evenly to the observability Gramian, for what the cuts
+# have dropped. Without it, a reduced pair at c = 0.9 can resonate: a covariance was off by 9 times
+# the target's accuracy, in place of 0.6 times. More of it lowers the covariance's peak too far.
 DROPPED_SHARE: Fitted[float] = 0.15
 
 
@@ -50,7 +51,16 @@ class LowRankGramians:
             norm = Norm.of(reachable, tol, other=observable)
             after = forward.followed(fired * np.hstack([fixed, reachable]), norm)
             reachable = np.hstack([reachable, forward.summed(after, norm)])
-        return Gramians(reachable, self._with_remainder(observable, reachable), total, tol)
+        observable = self._with_remainder(observable, reachable)
+        if mode.rate > tuning.SILENT:
+            # A count over a long window sums the spikes of all later steps. That sum can be far
+            # smaller than its terms, as under adaptation, so it weighs as much as they all do.
+            centred = mode.spike - mode.rate
+            counted = self._model.marginal.T.solve(centred, tol * float(np.linalg.norm(centred)))
+            counted = (counted - counted @ fixed)[:, None]
+            counted *= total / (self._total(reachable, counted) or 1.0)
+            observable = np.hstack([observable, counted])
+        return Gramians(reachable, observable, total, tol)
 
     def transient(self, start: np.ndarray, for_spikes: bool = False) -> Gramians:
         """Return those for all states, on the way from the twins' ``start @ start.T``.
@@ -81,7 +91,7 @@ class LowRankGramians:
         return [Series(self._model, backward, self._tol, self._steps) for backward in (False, True)]
 
     def _with_remainder(self, observable: np.ndarray, reachable: np.ndarray) -> np.ndarray:
-        """Put back what the cuts have dropped, as a share that all reachable directions have alike.
+        """Make every reachable direction a little observable, for what the cuts have dropped.
 
         Directions that seem less observable than they are get oblique test vectors, with which a
         reduced pair can resonate. This makes their projection orthogonal (Tikhonov regularisation).

@@ -1,13 +1,13 @@
 """The Gramians of `Twins` in low rank, for a neuron that is too large for dense ones.
 
-A Gramian is a series. Its first term sums the trajectories of some sources under the mean step. The
-shared input's kicks to those are the sources of the next term, and so on (a Neumann series of Smith
-iterations). Trajectories are averaged over ever longer stretches and cut to their principal
-components, as in balanced proper orthogonal decomposition. It takes only products with the step.
+A Gramian is a series. Its first term sums the trajectories of sources under the mean transition.
+The changes that the shared input makes to those, its kicks, are the sources of the next term, and
+so on (a Neumann series of Smith iterations). Trajectories are averaged over ever longer stretches
+and cut to their principal components, as in balanced proper orthogonal decomposition. All of this
+takes only products with the transition matrices.
 """
 
 from math import log, log2, sqrt
-from typing import Any
 
 import numpy as np
 
@@ -18,19 +18,15 @@ from ..tuning import Fitted
 from .full_model import LargeModel
 from .trajectories import Norm, Stretches
 
-# What they drop: a share of that tail; so many times as much in Hankel values; in the first term.
-FIRST_TERM: Fitted[float] = 0.3
-# In roots of that share: what a stretch's mean may lose, what may be left of a trajectory, and how
-# much the last term may change the sum of the series.
-STRETCH_LOSS: Fitted[float] = 0.7
-LAST_STRETCH: Fitted[float] = 0.5
-LAST_TERM: Fitted[float] = 0.5
-# A stretch grows by this factor at most, and is at least the time so far over that number.
+# Three errors enter the Hankel values squared: what the mean of a stretch loses, what is left of a
+# trajectory at its end, and the change of the series' sum by its last term. Each may be this
+# multiple of the root of the tolerance. With 1, the Gramians take 15 % less time, and the
+# covariance of a pair at c = 0.9 has twice the error.
+ROOT_SHARE: Fitted[float] = 0.5
+# The largest ratio of a stretch's length to that of the one before. Below 2, each power of 2 can
+# serve twice, so that what is remembered of it pays. With 2, the Gramians take 15 % longer, and the
+# worst error doubles.
 STRETCH_GROWTH: Fitted[float] = 1.5
-MOST_STRETCHES: Fitted[float] = 15.0
-# What is dropped of the shared input's kicks, in units of what may be, over a time constant. It is
-# above 1, as small kicks are rough, and soon die.
-KICK_CUT: Fitted[float] = 2.0
 
 
 class Series:
@@ -45,7 +41,7 @@ class Series:
         mode, self._memory, self._steps = model.mode, model.chain.time_constant, steps
         assert isinstance(mode.directions, FactoredStack)
         noise, chain = mode.directions.astype(np.float32), mode.marginal
-        self._step = noise.step.T if backward else noise.step
+        self._transition = noise.step.T if backward else noise.step
         self._kicks = noise.transposed_images if backward else noise.images
         self._spreads = np.sqrt(model.member.twin_sharing * mode.variances).astype(np.float32)
         ends = (chain.stationary, chain.mass)[:: -1 if backward else 1]
@@ -55,7 +51,7 @@ class Series:
 
     def kicked(self, columns: np.ndarray, norm: Norm | None = None) -> np.ndarray:
         """Return what the shared input does to `columns`, without the parts that `norm` drops."""
-        least = 0.25 * KICK_CUT / self._memory  # alone, as several may point one way
+        least = 0.25 / self._memory  # half the norm that `followed` drops, as two may point one way
         found = [columns[:, :0].astype(np.float32)]
         images = self._kicks(columns.astype(np.float32, copy=False))
         for spread, image in zip(self._spreads, images, strict=True):
@@ -66,9 +62,9 @@ class Series:
     def followed(self, sources: np.ndarray, norm: Norm) -> np.ndarray:
         """Return the factor of the sum over all steps from `sources` (n, k), less their mass."""
         if self._stretches is None or self._stretches.norm is not norm:
-            self._stretches = Stretches(self._step, norm)
+            self._stretches = Stretches(self._transition, norm)
         # A source may last for the neuron's whole memory, and so counts for that much more.
-        least = KICK_CUT / self._memory
+        least = 1 / self._memory
         columns, left = norm.cut(self._centred(sources.astype(np.float32, copy=False)), least)
         means, done, size, length = [columns[:, :0]], 0, 0.0, 1.0
         while columns.size and done < self._steps:
@@ -80,21 +76,25 @@ class Series:
             done, size = done + count, size + count * left
             # A mean loses the change within its stretch, which grows as the cube of the length.
             lost = count * float(norm.squares(end - columns).sum()) / 12
-            room = STRETCH_LOSS * sqrt(self._tol) * size / (lost or 1.0)
-            length = min(count * room ** (1 / 3), length * STRETCH_GROWTH)
-            length = max(length, 1 + done / MOST_STRETCHES)
+            room = ROOT_SHARE * sqrt(self._tol) * size / (lost or 1.0)
+            length = max(min(count * room ** (1 / 3), length * STRETCH_GROWTH), 1.0)
             columns, left = norm.cut(end, least)
             # What is left decays at about the rate of the last stretch.
             lasts = min(count / log(max(before / (left or 1.0), 1 + 1e-6)), self._steps - done)
-            is_spent = left * lasts < LAST_STRETCH * sqrt(self._tol) * size
+            is_spent = left * lasts < ROOT_SHARE * sqrt(self._tol) * size
             if done > self._memory * (1.0 if is_spent else tuning.LONGEST_STRETCH):
                 means.append(columns * sqrt(max(min(lasts, 3 * done), 0)))
                 break
         return norm.cut(np.hstack(means))[0]
 
-    def gramian(self, sources: np.ndarray, weights: Any = None, other: Any = None) -> np.ndarray:
+    def gramian(
+        self,
+        sources: np.ndarray,
+        weights: np.ndarray | None = None,
+        other: np.ndarray | None = None,
+    ) -> np.ndarray:
         """Return the factor of the Gramian of `sources`, cut in the norm that `Norm.of` makes."""
-        first = self.followed(sources, Norm.of(sources, FIRST_TERM * self._tol, weights, other))
+        first = self.followed(sources, Norm.of(sources, self._tol, weights, other))
         return self.summed(first, Norm.of(first, self._tol, weights, other))
 
     def summed(self, term: np.ndarray, norm: Norm) -> np.ndarray:
@@ -112,7 +112,7 @@ class Series:
             ratio = min(size / (before or 1.0), 0.99)
             total, rest = total + size, ratio / (1 - ratio)
             guessed, whole = whole, total + rest * size
-            if abs(whole - guessed) <= LAST_TERM * sqrt(self._tol) * total:
+            if abs(whole - guessed) <= ROOT_SHARE * sqrt(self._tol) * total:
                 break
             if (factor := np.hstack([factor, term])).shape[1] > 2 * rank:
                 rank = (factor := norm.cut(factor)[0]).shape[1]

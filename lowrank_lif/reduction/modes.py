@@ -1,4 +1,4 @@
-"""One neuron as a mode of a joint tensor: its step in some basis, as a function of the outcome."""
+"""One neuron as a mode of a joint tensor: its transition in some basis, for each outcome."""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -16,7 +16,10 @@ from ..tensor.solvers.propagator import Propagator
 
 @dataclass(frozen=True, eq=False)
 class Mode:
-    """A chain of n states in r coordinates. Its step is ``marginal.matrix`` plus an `Expansion`.
+    """A chain of n states in r coordinates.
+
+    Its transition matrix for a shared outcome is ``marginal.matrix`` plus the `directions`,
+    weighted by that outcome's `coefficients`. Those are uncorrelated, with the `variances`.
 
     `trial` (n, r) takes coordinates to states, and ``test.T`` takes them back. Without reduction
     both are diagonal, and are held as vectors. An unreduced `KroneckerChain` has a `LargeChain`
@@ -32,7 +35,7 @@ class Mode:
     test: np.ndarray
     #: What orders the basis, such as singular values.
     values: np.ndarray | None = None
-    #: The step was divided by this, so that it has a fixed point.
+    #: The transition was divided by this, so that it has a fixed point.
     gain: float = 1.0
     #: Where a basis was given, its vectors' coordinates (r, r), and how many are not single states.
     given: tuple[np.ndarray, int] | None = None
@@ -56,7 +59,7 @@ class Mode:
 
     @property
     def is_large(self) -> bool:
-        """Whether its step can only be applied, so that it must be reduced to join others."""
+        """Whether its transition can only be applied, so that it must be reduced to join others."""
         return not isinstance(self.marginal, MarginalChain)
 
     @property
@@ -73,7 +76,7 @@ class Mode:
 
     @property
     def footprint(self) -> float:
-        """About the bytes that it keeps alive, once the powers of its step are known."""
+        """About the bytes that it keeps alive, once the powers of its matrix are known."""
         squares = 0 if self.is_large else self.size**2 * (len(self.variances) + 20)
         return 8.0 * (squares + 2 * self.trial.size) + 2e6
 
@@ -135,7 +138,7 @@ class Mode:
 
     @cached_property
     def conserves(self) -> bool:
-        """Whether every outcome's step keeps the mass, as a one-sided projection does not."""
+        """Whether every outcome's transition keeps the mass, as a one-sided projection does not."""
         mass = self.marginal.mass
         losses = np.append(mass @ self.marginal.matrix - mass, mass @ self.directions)
         return bool(np.abs(losses).max() < 1e-9 * np.abs(mass).max())
@@ -148,14 +151,14 @@ class Mode:
     def mixed(
         self, rows: np.ndarray, weights: np.ndarray
     ) -> np.ndarray | list[scipy.sparse.csr_array]:
-        """Return the steps (count, r, r) of `rows`, shifted so that `weights` give the mean."""
+        """Return the transitions of `rows`, shifted so that `weights` give the mean one."""
         shifted = rows - weights @ rows
         if isinstance(self.directions, FactoredStack):
             return self.directions.assembled(shifted)
         return self.dense_marginal.matrix + np.tensordot(shifted, self.directions, axes=1)
 
     def stack(self, mixtures: np.ndarray) -> np.ndarray:
-        """Return the mean step, then `mixtures` (count, R) or multiples (R,) of the directions.
+        """Stack the mean transition on `mixtures` (count, R) or multiples (R,) of `directions`.
 
         Each matrix is laid out by columns, as the kernels read it, so that it is never copied.
         """
@@ -181,7 +184,7 @@ class Mode:
     ) -> "Mode":
         """Reduce an unreduced mode by bases (n, r) that start with its fixed point and its mass.
 
-        A share `tol` of the step's variance is dropped, with entry (i, j) judged by
+        A share `tol` of the transition's variance is dropped, with entry (i, j) judged by
         ``weights[i] · weights[j]``.
         """
         first, directions = np.eye(1, trial.shape[1])[0], self.between(test, trial)

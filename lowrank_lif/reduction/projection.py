@@ -1,22 +1,24 @@
-"""Petrov–Galerkin projection of a neuron's step on any trial and test basis.
+"""Petrov–Galerkin projection of a neuron's transition on any trial and test basis.
 
-It works on the sparse steps, so that the mesh may be fine. Such a basis need not conserve mass. The
-reduced step is divided by its leading eigenvalue, whose eigenvectors then stand for the stationary
-distribution and for the total mass.
+It works on sparse matrices, so that the mesh may be fine. Such a basis need not conserve mass. The
+reduced transition is divided by its leading eigenvalue, whose eigenvectors then stand for the
+stationary distribution and for the total mass.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse
 
 from .._errors import AccuracyError, warn
 from .._memo import Memo
 from .._resources import check_memory
 from ..neuron.conditional_step import ConditionalStep, Expansion
 from ..neuron.matrix_chain import MatrixChain
+from ..neuron.protocol import NeuronChain
 from ..neuron.step_table import StepTable
 from ..tensor.linalg import qr
 from ..tensor.solvers.marginal_chain import MarginalChain
@@ -43,11 +45,11 @@ class Projection:
 
     @cached_property
     def mean(self) -> np.ndarray:
-        """The reduced step (r, r), averaged over the input."""
+        """The reduced transition (r, r), averaged over the input."""
         return self._reduced(self.chain.mean, None)
 
     def expansion(self, step: ConditionalStep, tol: float) -> Expansion:
-        """Reduce the step of each jump, and expand those."""
+        """Reduce the transition of each jump, and expand those."""
         table, size, points = step.table, self.trial.shape[1], step.table.nodes.points
         job = f"A basis of {size} vectors, with {len(points)} jumps,"
         check_memory(32.0 * len(points) * size**2, job, "Take a lower rank.")
@@ -67,26 +69,30 @@ class Projection:
         moved = np.abs(self.chain.mean @ masses - masses).sum() / np.abs(masses).sum()
         return min(float(moved) * max(self.chain.time_constant, 1.0), 1.0)
 
-    def _reduced(self, matrix: Any, jump: np.ndarray | None) -> np.ndarray:
+    def _reduced(
+        self, matrix: np.ndarray | scipy.sparse.csr_array, jump: np.ndarray | None
+    ) -> np.ndarray:
         return self.test.T @ (matrix @ self.trial - (self._loss(jump) if self.basis.staged else 0))
 
     @cached_property
-    def _loss(self) -> Any:
+    def _loss(self) -> Callable[[np.ndarray | None], np.ndarray]:
         return self.chain.view()._splitting_loss(self.trial, self.test)
 
 
 class PetrovGalerkin:
     """The `Reductor` of a named basis, or of the user's. Growth beyond `tol` warns."""
 
-    def __init__(self, given: Any, tol: float) -> None:
+    def __init__(self, given: object, tol: float) -> None:
         self._tol, self._projections, self._modes = tol, Memo(), Memo()
         self.given = given if isinstance(given, str) or callable(given) else own_matrices(given)
-        named = isinstance(given, str)
-        self._make: Maker = NAMED[given] if named else partial(own_basis, self.given)
-        self._name = f'basis="{given}"' if named else "your basis"
+        self._make: Maker = partial(own_basis, self.given)
+        self._name = "your basis"
+        if isinstance(given, str):
+            self._make, self._name = NAMED[given], f'basis="{given}"'
 
-    def projection(self, chain: Any, rank: int | None) -> Projection:
-        """Return the basis of `chain`."""
+    def projection(self, chain: NeuronChain, rank: int | None) -> Projection:
+        """Return the basis of `chain`, which must have no further variables."""
+        assert isinstance(chain, MatrixChain)
         return self._projections(
             (chain, rank), lambda: Projection(chain, self._make(chain.view(), rank))
         )
@@ -127,8 +133,8 @@ def _mode(projection: Projection, model: FullModel, tol: float, what: str) -> tu
     # The paper's orthogonal projections cannot amplify as oblique ones can, so they are spared.
     if basis.staged or not len(mode.variances):
         return mode, gain
-    # Shared input can destabilise a stable mean step. No partner does so more than a twin, by the
-    # Cauchy–Schwarz inequality.
+    # Shared input can destabilise a stable mean transition. No partner does so more than a twin, by
+    # the Cauchy–Schwarz inequality.
     twins = Twins(mode).operator.as_linear_operator()
     return mode, gain * float(np.abs(leading_eigenpairs(twins, 1, 1e-7)[0][0])) ** 0.5
 

@@ -9,7 +9,7 @@ from .modes import Mode
 class Target(NamedTuple):
     """How far to reduce: to `rank`, or without one, to a relative error of about `accuracy`.
 
-    A share `tol` of the step's variance may be dropped. `name` is the neuron's, for messages.
+    A share `tol` of the transition's variance may be dropped. `name` is the neuron's, for messages.
     """
 
     accuracy: float

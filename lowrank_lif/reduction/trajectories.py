@@ -1,24 +1,27 @@
-"""Many trajectories of one large step, kept in low rank.
+"""Many trajectories of one large transition matrix, kept in low rank.
 
 They are followed a stretch of steps at a time, and cut to their principal components in between.
 Single precision is enough for a basis.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import dpstrf
 
+from ..tensor.solvers.propagator import Matrix
 from ..tuning import Fitted
 
-# What they drop: a share of that tail; so many times as much in Hankel values; in the first term.
+# The largest Hankel value that a cut may drop, in units of the tolerance times their Euclidean
+# norm. With 1, ranks are 22 % higher for errors that are only 23 % smaller.
 HANKEL_CUTS: Fitted[float] = 4.0
-# Pivots stop at this share of what may be dropped, as many small columns can add up.
+# The pivoted Cholesky factorisation stops at this share of the square that may be dropped, as many
+# small columns can add up. With 1, a covariance's error is up to twice as large. With 1e-4, it is
+# no smaller, and the Gramians take 8 % longer.
 PIVOT_SHARE: Fitted[float] = 0.03
-# The steps from which on a stretch costs more than projecting on what it has met.
+# The shortest stretch, in time steps, that is projected on earlier ones. If all are, the Gramians
+# take 17 % longer, and errors are up to three times as large. If none are, they take 75 % longer.
 REMEMBERED_STRETCH: Fitted[int] = 8
-# Steps spread columns out, and seldom gather them. A projection that grows by more is redone.
-SUSPECT_GROWTH: Fitted[float] = 2.0
 
 
 class Norm(NamedTuple):
@@ -31,7 +34,13 @@ class Norm(NamedTuple):
     views: np.ndarray | None = None
 
     @classmethod
-    def of(cls, columns: np.ndarray, tol: float, weights: Any = None, other: Any = None) -> "Norm":
+    def of(
+        cls,
+        columns: np.ndarray,
+        tol: float,
+        weights: np.ndarray | None = None,
+        other: np.ndarray | None = None,
+    ) -> "Norm":
         """Return the norm that drops a share `tol` of `columns`.
 
         That is of their squares under `weights` (n,), and of their Hankel values with the factor of
@@ -81,14 +90,14 @@ def _components(matrix: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarra
 
 
 class Stretches:
-    """Takes columns through some steps of `step` at once, as far as `norm` can tell.
+    """Takes columns through some steps of `transition` at once, as far as `norm` can tell.
 
     A long stretch is linear, and later trajectories mostly lie in the span of earlier ones. So it
     remembers where an orthonormal basis went, and takes the steps only for what is new.
     """
 
-    def __init__(self, step: Any, norm: Norm) -> None:
-        self._step, self.norm = step, norm
+    def __init__(self, transition: Matrix, norm: Norm) -> None:
+        self._transition, self.norm = transition, norm
         self._known: dict[int, list[np.ndarray]] = {}
 
     def __call__(self, columns: np.ndarray, count: int, least: float) -> list[np.ndarray]:
@@ -110,8 +119,9 @@ class Stretches:
             known[:] = map(np.hstack, zip(known, parts, strict=True))
             shares = np.vstack([shares, (axes * sizes).T])
         total, end = known[2] @ shares, known[3] @ shares
-        # The basis also holds what the norm hardly sees, and that can feed on itself.
-        if np.linalg.norm(end) > SUSPECT_GROWTH * np.linalg.norm(columns):
+        # The basis also holds parts that the norm hardly sees, and these can grow without bound.
+        # True trajectories seldom grow, so any that do are computed again, step by step.
+        if np.linalg.norm(end) > np.linalg.norm(columns):
             del self._known[count]
             return self._stepped(columns, count)
         return [total, end]
@@ -119,5 +129,5 @@ class Stretches:
     def _stepped(self, columns: np.ndarray, count: int) -> list[np.ndarray]:
         total = columns.copy()
         for _ in range(count - 1):
-            total += (columns := self._step @ columns)
-        return [total, self._step @ columns]
+            total += (columns := self._transition @ columns)
+        return [total, self._transition @ columns]

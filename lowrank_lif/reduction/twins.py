@@ -14,7 +14,9 @@ from ..tensor.solvers.dense_solver import FixedPointSolver
 from ..tuning import Fitted
 from .modes import Mode
 
-# The rough operator drops this share of the coupling for each unit of 1 − c, and smaller entries.
+# The share of a pair's coupling that its rough operator drops, for each unit of 1 − c. The solver
+# iterates with that operator. With 0, a solve takes 1.5 times as long under drawn amplitudes, and
+# 2.7 times at c = 0.98. With 1, everyday solves take 1.7 times as long.
 ROUGH_SHARE: Fitted[float] = 0.05
 
 

@@ -21,8 +21,8 @@ from .dense_solver import FixedPointSolver
 from .marginal_chain import MarginalChain
 from .propagator import MatrixFree, Propagator, RowMap, Stride
 
-# A step's error is relative to the norm of the vector, until that has faded to this share of the
-# first norm.
+# A step's error is relative to the vector's norm, until that has faded to this share of the first
+# norm. With 1, a circuit's covariance is off by up to 5 times the accuracy that is aimed at.
 FADED: Fitted[float] = 0.1
 
 _CHECKED = 16  # vectors between two tests of how far a space reaches
@@ -71,7 +71,7 @@ def strides(
         yield Stride(norm * rows[:-1], basis)
         vector = norm * (rows[-1].astype(dtype) @ basis).astype(float)
         if not np.linalg.norm(vector) < 1e6 * least:
-            raise AccuracyError("The joint chain is unstable: the powers of its step grow.")
+            raise AccuracyError("The joint chain is unstable: the powers of its matrix grow.")
 
 
 def _followed(hessenberg: np.ndarray, steps: int, allowed: float, rest: float) -> np.ndarray:
