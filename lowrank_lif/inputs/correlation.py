@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from math import sqrt
-from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -49,7 +48,9 @@ def largest_correlations(
     return [rounded[kind_of[original]] for original in originals]
 
 
-def _products(values: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> Iterator[Any]:
+def _products(
+    values: np.ndarray, rows: np.ndarray, columns: np.ndarray
+) -> Iterator[tuple[np.ndarray, ...]]:
     """Yield rows, columns and values of ``L @ L.T`` in blocks, for L with the entries given."""
     shape = rows.max() + 1, columns.max() + 1
     if max(shape) <= 100:  # setting up a sparse product would take far longer than this one

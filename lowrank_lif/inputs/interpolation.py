@@ -1,7 +1,6 @@
 """A modest set of jumps that stands for any other, exactly or by interpolation."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -90,7 +89,7 @@ class JumpNodes:
         shares = (weights * law.masses[:, None]).ravel()
         return np.bincount(nodes.ravel(), shares, len(self.points))
 
-    def spread(self, points: np.ndarray) -> Any:
+    def spread(self, points: np.ndarray) -> scipy.sparse.csr_array:
         """Return `weights` as a sparse matrix, points by nodes."""
         nodes, weights = self.weights(points)
         starts = np.arange(len(points) + 1) * nodes.shape[1]

@@ -6,7 +6,7 @@ by two numbers: where it sends the threshold (the shift), and G.
 """
 
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -21,6 +21,7 @@ from .streams import (
     ExactlyOne,
     Normal,
     Stream,
+    Tabulated,
     conductance,
     heavy_and_light,
     rounded,
@@ -53,38 +54,47 @@ class Maps(NamedTuple):
         """Return the maps whose (shift, G) run along the last axis of `points`."""
         return cls(points[..., 0], np.exp(-np.minimum(points[..., 1], _MOST_CONDUCTANCE)), v_th)
 
-    def picked(self, index: Any) -> "Maps":
+    def picked(self, index: np.ndarray) -> "Maps":
         """Return some of the maps."""
         return Maps(self.shifts[index], self.gains[index], self.v_th)
 
-    def after(self, voltages: Any) -> np.ndarray:
+    def after(self, voltages: np.ndarray | float) -> np.ndarray:
         """Return where they take `voltages`."""
         return self.v_th + self.gains * (voltages - self.v_th) + self.shifts
 
-    def before(self, voltages: Any) -> np.ndarray:
+    def before(self, voltages: np.ndarray | float) -> np.ndarray:
         """Return from where they reach `voltages`."""
         return self.v_th + (voltages - self.v_th - self.shifts) / self.gains
 
 
+class _Term(NamedTuple):
+    """A stream's `events` in a step, each of which adds its `amplitude` times a `direction`."""
+
+    events: float
+    direction: tuple[float, ...]
+    amplitude: Tabulated | None
+    is_conductance: bool
+
+
 class CompoundSum(NamedTuple):
-    """A random vector: the sum of streams, each (count, direction, amplitude, is conductance).
+    """A random vector: the sum of independent `parts`.
 
     If it is a `counted` one, it is a single stream's number of events, and keeps every whole value.
     """
 
-    parts: tuple[tuple[float, tuple[float, ...], Any, bool], ...]
+    parts: tuple[_Term, ...]
     counted: bool
 
     def law(self, budget: int) -> Law:
         """Return its law; `budget` is the number of atoms for one dimension."""
-        may_be_exact = budget > ATOMS and not any(part[2] for part in self.parts)
+        may_be_exact = budget > ATOMS and not any(part.amplitude for part in self.parts)
         if may_be_exact and len((few := _law_of(self, ATOMS)).masses) < ATOMS / 2:
             return few  # nothing was thinned, so it serves every level
         return _law_of(self, budget)
 
 
 class Share(NamedTuple):
-    """One neuron's view of a group's events: a latent vector, and its effect on the channels.
+    """A group's shared events as one neuron gets them: a latent vector, and its effect.
 
     It does not name the other neurons, so that work on a neuron serves with any partner. `loadings`
     has three columns for each of the neuron's ports, as `Routes` numbers them.
@@ -112,7 +122,7 @@ class Share(NamedTuple):
             points if self.p_copy == 1 else np.arange(points.max() + 1)[:, None]
         ) @ self.loadings
 
-    def received(self, budget: int) -> Any:
+    def received(self, budget: int) -> scipy.sparse.csr_array:
         """Return the probability of `values` in each outcome, sparse (outcomes, values)."""
         points = self.latent.law(budget).points
         if self.p_copy == 1:
@@ -151,7 +161,7 @@ def shares(streams: tuple[Stream, ...], routes: tuple[Routes, ...]) -> tuple[Sha
     directions = np.linalg.lstsq(effects[pivots].T, effects.T)[0].T
     directions[np.abs(directions) < 1e-13] = 0.0
     parts = tuple(
-        (s.events, tuple(map(rounded, direction)), s.amplitude, s.reversal is not None)
+        _Term(s.events, tuple(map(rounded, direction)), s.amplitude, s.reversal is not None)
         for s, direction in zip(streams, directions.tolist(), strict=True)
     )
     latent = CompoundSum(parts, counted=streams[0].p_copy < 1)
@@ -213,11 +223,13 @@ def _effect(stream: Stream, number: int, routes: tuple[Routes, ...]) -> list[flo
 
 @lru_cache(maxsize=256)
 def _law_of(compound: CompoundSum, budget: int) -> Law:
-    dimension = len(compound.parts[0][1])
+    dimension = len(compound.parts[0].direction)
     joint_budget = budget * max(1, ATOMS_PER_AXIS * min(dimension - 1, 2))
-    _, light = heavy_and_light([part[0] for part in compound.parts])
-    together = {k for k in light if compound.parts[k][2] is None}
-    together -= {k for k in together if isinstance(compound.parts[k][0], AtMostOne | ExactlyOne)}
+    _, light = heavy_and_light([part.events for part in compound.parts])
+    together = {k for k in light if compound.parts[k].amplitude is None}
+    together -= {
+        k for k in together if isinstance(compound.parts[k].events, AtMostOne | ExactlyOne)
+    }
     apart = [part for k, part in enumerate(compound.parts) if k not in together]
     total = laws.certain(dimension)
     for number, (count, direction, amplitude, is_conductance) in enumerate(apart):
@@ -241,15 +253,15 @@ def _law_of(compound: CompoundSum, budget: int) -> Law:
     return total
 
 
-def _atoms_for(amplitude: Any, budget: int) -> int:
+def _atoms_for(amplitude: Tabulated, budget: int) -> int:
     """Return the size of an amplitude's table, in a law of `budget` atoms."""
     if not isinstance(amplitude, Normal):
         return budget
     return max(int(budget * min(budget / GAUSSIAN_ATOMS, 1.0)), _FEWEST_GAUSSIAN)
 
 
-def _of_many_fixed(parts: list[Any], budget: int) -> Law:
+def _of_many_fixed(parts: list[_Term], budget: int) -> Law:
     """Return the law of many streams of fixed weights, as one whose events draw a direction."""
-    counts, directions = np.array([p[0] for p in parts]), np.array([p[1] for p in parts])
+    counts, directions = np.array([p.events for p in parts]), np.array([p.direction for p in parts])
     event, _ = laws.distinct(Law(directions, counts / counts.sum()))
     return laws.compound_poisson(counts.sum(), laws.thinned(event, budget), budget)

@@ -1,12 +1,13 @@
 """Streams of events, and the fewest that have the same effect."""
 
 import re
+from abc import ABC, abstractmethod
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from math import fsum, log1p
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -18,6 +19,13 @@ from .laws import REAL_ATOM, smooth_atoms
 
 _UNIT_EXPONENTIAL = Exponential(1.0)
 _FIXED = np.ones(1), np.ones(1)
+
+
+class Tabulated(Hashable, Protocol):
+    """The law of an amplitude, as far as the solver needs it. Equal laws hash alike."""
+
+    def _table(self, count: int) -> Atoms:
+        """Return about `count` ascending values and their probabilities."""
 
 
 class Stream(NamedTuple):
@@ -92,19 +100,22 @@ def rounded(value: float) -> float:
     return float(f"{value:.13g}")
 
 
-def spelling(description: Any) -> str:
+def spelling(description: object) -> str:
     """Spell a description for sorting, without the addresses that differ between processes."""
     return re.sub(r" at 0x\w+", "", repr(description))
 
 
 def heavy_and_light(events: Sequence[float]) -> tuple[list[int], list[int]]:
-    """Split streams by their `events`. A light one is of many, too rare to make a lattice alone."""
+    """Return the numbers of the heavy streams and of the light ones, by their `events` a step.
+
+    Only among very many streams are any light: those too rare to make a lattice of their own.
+    """
     least = REAL_ATOM * fsum(events) if len(events) > tuning.MANY_STREAMS else 0.0
     light = [k for k, own in enumerate(events) if own < least]
     return [k for k, own in enumerate(events) if own >= least], light
 
 
-def amplitudes(amplitude: Any, atoms: int) -> Atoms:
+def amplitudes(amplitude: Tabulated | None, atoms: int) -> Atoms:
     """Return about `atoms` values of a stream's amplitude, and their probabilities."""
     return _FIXED if amplitude is None else amplitude._table(atoms)
 
@@ -174,10 +185,11 @@ def as_increments(stream: Stream) -> Stream:
     return stream._replace(amplitude=_Conductances(stream.amplitude), reversal=None)
 
 
-class _Derived:
+class _Derived(ABC):
     """An amplitude that is known by its table alone."""
 
-    _table: Any
+    @abstractmethod
+    def _table(self, count: int) -> Atoms: ...
 
     def _moments(self) -> tuple[float, float]:
         return moments(*self._table(tuning.MAX_ATOMS))
@@ -187,7 +199,7 @@ class _Derived:
 class _OneSign(_Derived):
     """The amplitudes of one `sign`, and 0 for the others. The two are independent, by thinning."""
 
-    law: Any
+    law: Tabulated
     sign: float
 
     def _table(self, count: int) -> Atoms:
@@ -199,7 +211,7 @@ class _OneSign(_Derived):
 class _Conductances(_Derived):
     """The `conductance` of each fraction of `law`."""
 
-    law: Any
+    law: Tabulated
 
     def _table(self, count: int) -> Atoms:
         values, masses = self.law._table(count)
@@ -210,7 +222,7 @@ class _Conductances(_Derived):
 class _Mixture(_Derived):
     """An amplitude that comes from one of its parts: (probability, law of a factor, amplitude)."""
 
-    parts: tuple[tuple[float, Discrete, Any], ...]
+    parts: tuple[tuple[float, Discrete, Tabulated | None], ...]
 
     def _table(self, count: int) -> Atoms:
         return _mixture_table(self, count)

@@ -5,7 +5,7 @@ their neurons' numbers get equal descriptions here, and are solved once.
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from copy import copy
 from functools import cached_property
 from itertools import combinations
@@ -89,7 +89,7 @@ class Wiring:
         """Each neuron with the input of its sources."""
         dt, found = self.population.dt, []
         correlations = largest_correlations(self.population, self._weights, self.originals)
-        distinct: dict[Any, DrivenNeuron] = {}
+        distinct: dict[Hashable, DrivenNeuron] = {}
         for i, model in enumerate(self.population.neurons):
             streams = tuple(stream for _, stream in self._streams([i]))
             if (key := (model, streams, correlations[i])) not in distinct:
@@ -114,7 +114,7 @@ class Wiring:
         return Connections.of(self.population).from_originals(self.originals)
 
     def _copies(self, connections: Connections) -> list[int]:
-        first: dict[Any, int] = {}
+        first: dict[Hashable, int] = {}
         found = []
         for i, (model, weights) in enumerate(
             zip(self.population.neurons, self._weights, strict=True)

@@ -1,5 +1,6 @@
 """One neuron's chain, as users and their bases see it."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -34,16 +35,18 @@ class Chain:
         return self._chain.stationary.copy()
 
     @property
-    def step(self) -> Any:
-        """The whole step, averaged over the input."""
+    def step(self) -> scipy.sparse.csr_array:
+        """The transition matrix of one time step, averaged over the input."""
         return scipy.sparse.csr_array(self._chain.mean, copy=True)
 
-    def _on_mesh(self) -> tuple[Any, np.ndarray]:
-        """Return a step on the m `mesh_states` alone, and the volume (m,) of each of them."""
+    def _on_mesh(self) -> tuple[scipy.sparse.csr_array, np.ndarray]:
+        """Return a transition matrix on the m `mesh_states` alone, and their volumes (m,)."""
         return self.step, np.ones(self.mesh_states)
 
-    def _splitting_loss(self, trial: np.ndarray, test: np.ndarray) -> Any:
-        """Return what is lost by projecting within the step too, if it splits into stages.
+    def _splitting_loss(
+        self, trial: np.ndarray, test: np.ndarray
+    ) -> Callable[[np.ndarray], np.ndarray | float]:
+        """Return what is lost by projecting within the transition too, if it splits into stages.
 
         That is a function from a jump to a matrix of the shape of `trial`, (n, rank).
         """

@@ -23,7 +23,7 @@ from ..tensor.operators.factored import Applied, FactoredStack, FactoredStep
 from ..tensor.solvers.large_chain import LargePowers
 from ..tuning import Fitted
 from .chain_view import Chain
-from .conditional_step import Expansion, conditional_step
+from .conditional_transition import Expansion, conditional_transition
 from .level import UNIFORM_SHARE, Level
 from .matrix_chain import MatrixChain
 from .protocol import NeuronChain
@@ -161,7 +161,7 @@ class KroneckerChain(NeuronChain):
         weights: np.ndarray,
         tol: float,
     ) -> Expansion:
-        """Expand its step over the shared outcomes, as `ConditionalStep.expansion` does.
+        """Expand its step over the shared outcomes, as `ConditionalTransition.expansion` does.
 
         Each port is expanded on its own, in the norm of the positive distribution `weights`.
         Ports receive different streams, so the products of their terms are uncorrelated too.
@@ -174,7 +174,7 @@ class KroneckerChain(NeuronChain):
             if port and any(np.any(share.loadings) for share in own):
                 masses = np.moveaxis(weights.reshape(self.sizes), axis, 0).reshape(port.rows, -1)
                 scale = port.chain.spread_out(masses.sum(axis=1), False) ** -0.5
-                step = conditional_step(
+                step = conditional_transition(
                     port.chain, self.arriving(private, port.number), own, budget
                 )
                 directions, coefficients, variances = step.expansion(scale, tol)

@@ -19,14 +19,14 @@ from .level import POINT_ATOMS, UNIFORM_SHARE, Level
 from .matrix_chain import MatrixChain
 from .protocol import Discretisation, NeuronChain, Smoothness
 from .step_scan import Features, scan
-from .step_table import Entries, flattened
 from .transient import History, NeuronTransient
+from .transition_table import Entries, flattened
 
 
-class MarkovChain(MatrixChain):
+class MarkovNeuronChain(MatrixChain):
     """The user's chain, under its input as `level` resolves it.
 
-    `matrices` caches its steps, and `scans` their features under each input.
+    `matrices` caches its transition matrices, and `scans` their features under each input.
     """
 
     is_exact = True
@@ -37,7 +37,7 @@ class MarkovChain(MatrixChain):
         law, _, is_thinned = self._quadrature = StepInput.of(neuron.streams, 0.0, many)
         affordable = max(level.atoms, tuning.MAX_STEP_ENTRIES / (10 * size**2))
         is_few = len(law.masses) < affordable and not is_thinned
-        # Quadrature is of first order where the step has sharp features, and needs far more atoms.
+        # Quadrature is of first order at sharp features, and needs far more atoms.
         cuts = () if is_few else tuple(self._features.cuts)
         if cuts and (cut := law_with_cuts(neuron.streams, cuts, many, level.atoms)):
             law, is_few = cut, len(cut.masses) < affordable
@@ -53,9 +53,9 @@ class MarkovChain(MatrixChain):
             found.append(Entries(np.array(k), rows, columns, matrix[rows, columns]))
         return [flattened(*found)]
 
-    def under(self, streams: tuple[Stream, ...]) -> "MarkovChain":
+    def under(self, streams: tuple[Stream, ...]) -> "MarkovNeuronChain":
         neuron = self.neuron._replace(streams=streams)
-        return MarkovChain(neuron, self.level, self._matrices, self._scans)
+        return MarkovNeuronChain(neuron, self.level, self._matrices, self._scans)
 
     def interpolation(self) -> JumpNodes:
         edges = [shift + ROUND_OFF for shift in self._features.cuts]
@@ -110,14 +110,14 @@ class MarkovChain(MatrixChain):
             return 0.0
         law, effects = self._quadrature.law, []
         # Half of the atom beside a discontinuity may belong on its other side.
-        for shift, change in self._features.jumps.items():
+        for shift, change in self._features.discontinuities.items():
             beside = law.masses[np.argsort(np.abs(law.points[:, 0] - shift))[:2]].min()
             effects.append(0.5 * beside * self.future_spikes @ change @ self.stationary)
         return float(np.linalg.norm(effects))
 
     @property
     def _features(self) -> Features:
-        """Where the step is sharp. All levels share one scan."""
+        """Where the transition matrix changes sharply with the input. All levels share one scan."""
         streams = self.neuron.streams
 
         def make() -> Features:
@@ -157,9 +157,9 @@ class MarkovDiscretisation(Discretisation):
     def shared_noise(self, level: Level) -> float:
         return self.chain(level).shared_noise
 
-    def chain(self, level: Level, neuron: DrivenNeuron | None = None) -> MarkovChain:
+    def chain(self, level: Level, neuron: DrivenNeuron | None = None) -> MarkovNeuronChain:
         key = neuron or self._neuron, Level(level.accuracy)
-        return self._chains(key, lambda: MarkovChain(*key, self._matrices, self._scans))
+        return self._chains(key, lambda: MarkovNeuronChain(*key, self._matrices, self._scans))
 
     def transient(self, history: History, level: Level) -> NeuronTransient:
         return _MarkovTransient(history, self, level)

@@ -1,8 +1,9 @@
-"""A chain of so few states that its step is a matrix for each value of the summed input."""
+"""A chain of so few states that it has a transition matrix for each value of the summed input."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from functools import cached_property, lru_cache
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import scipy.linalg
@@ -17,40 +18,45 @@ from ..inputs.wiring import DrivenNeuron
 from ..tensor.solvers.marginal_chain import Powers
 from .level import Level
 from .protocol import NeuronChain
-from .step_table import Entries, StepTable, flattened
+from .transition_table import Entries, TransitionTable, flattened
 
 Matrix = TypeVar("Matrix", np.ndarray, scipy.sparse.csr_array)
 
 
 class MatrixChain(NeuronChain):
-    """A chain under its whole `input`, which supplies the `entries` of its step for any jump."""
+    """A chain under its whole `input`, which supplies the `entries` of any jump's transition."""
 
-    #: (m, m) The part of the step that ignores the input, which acts on the last m states.
+    #: (m, m) The part of the transition that ignores the input, which acts on the last m states.
     countdown = np.zeros((0, 0))
-    #: Whether all entries of its steps are probabilities, and must stay so under interpolation.
+    #: Whether all entries of its transitions are probabilities, which interpolation must keep.
     is_positive = True
     #: Jumps that are no likelier are left out of `mean`, for a chain that only judges another.
     negligible = 0.0
 
     def __init__(
-        self, neuron: DrivenNeuron, level: Level, input: StepInput, size: int, spiking: Any
+        self,
+        neuron: DrivenNeuron,
+        level: Level,
+        input: StepInput,
+        size: int,
+        spiking: Sequence[int],
     ) -> None:
         super().__init__(neuron, level, size, spiking)
         self.input = input
 
     @abstractmethod
     def entries(self, jumps: np.ndarray) -> list[Entries]:
-        """Return the step for each of `jumps` (count, 2), less `countdown`, in any parts."""
+        """Return the transition for each of `jumps` (count, 2), less `countdown`, in any parts."""
 
     @abstractmethod
     def under(self, streams: tuple[Stream, ...]) -> "MatrixChain": ...
 
     @abstractmethod
     def interpolation(self) -> JumpNodes:
-        """Return jumps between which the step for any other can be interpolated."""
+        """Return jumps between which the transition for any other can be interpolated."""
 
     @cached_property
-    def constant(self) -> Any:
+    def constant(self) -> scipy.sparse.csr_array:
         """`countdown` as a sparse matrix (n, n)."""
         (rows, columns), first = np.nonzero(self.countdown), self.size - len(self.countdown)
         entries = self.countdown[rows, columns], (rows + first, columns + first)
@@ -66,13 +72,13 @@ class MatrixChain(NeuronChain):
         """Return the jumps of the input if `exact`, and otherwise the `interpolation`."""
         return JumpNodes(self.input.law.points, []) if exact else self.interpolation()
 
-    def table(self, exact: bool) -> StepTable:
-        """Return the step for each of the `nodes`."""
+    def table(self, exact: bool) -> TransitionTable:
+        """Return the transition matrix for each of the `nodes`."""
         return _recent_table(self, exact)
 
     @cached_property
-    def mean(self) -> Any:
-        """The step (n, n), averaged over the input: dense, or sparse if it is large."""
+    def mean(self) -> np.ndarray | scipy.sparse.csr_array:
+        """The transition matrix (n, n), averaged over the input: dense, or sparse if large."""
         if self.size > tuning.DENSE_STATES:
             return self.sparse_mean(self.negligible)
         if self.negligible:
@@ -93,9 +99,9 @@ class MatrixChain(NeuronChain):
     @property
     def dense_mean(self) -> np.ndarray:
         """`mean` as a dense matrix."""
-        return self.mean.toarray() if scipy.sparse.issparse(self.mean) else self.mean
+        return self.mean if isinstance(self.mean, np.ndarray) else self.mean.toarray()
 
-    def sparse_mean(self, negligible: float) -> Any:
+    def sparse_mean(self, negligible: float) -> scipy.sparse.csr_array:
         """Return `mean` as a sparse matrix, without the jumps that are no likelier than given."""
         _, rows, columns, values = self._likely_entries(negligible)
         kept = values != 0
@@ -167,7 +173,7 @@ class MatrixChain(NeuronChain):
 
 
 @lru_cache(maxsize=12)
-def _recent_table(chain: MatrixChain, exact: bool) -> StepTable:
+def _recent_table(chain: MatrixChain, exact: bool) -> TransitionTable:
     """Tables are large and quick to make, so chains do not hold on to them."""
     nodes = chain.nodes(exact)
-    return StepTable.of(nodes, chain.entries(nodes.points), chain.size)
+    return TransitionTable.of(nodes, chain.entries(nodes.points), chain.size)

@@ -1,6 +1,6 @@
 """Which discretisation serves which model. A new kind of neuron is entered here."""
 
-from typing import Any
+from collections.abc import Callable
 
 from ..inputs.wiring import DrivenNeuron
 from ..model.markov import MarkovNeuron
@@ -10,7 +10,10 @@ from .markov import MarkovDiscretisation
 from .mesh.uniform import Mesh
 from .protocol import Discretisation
 
-_KINDS: dict[type, Any] = {VoltageModel: integrate_and_fire, MarkovNeuron: MarkovDiscretisation}
+_KINDS: dict[type, Callable[[DrivenNeuron, Mesh | None, bool], Discretisation]] = {
+    VoltageModel: integrate_and_fire,
+    MarkovNeuron: MarkovDiscretisation,
+}
 
 
 def discretise(neuron: DrivenNeuron, mesh: Mesh | None, corrected: bool) -> Discretisation:

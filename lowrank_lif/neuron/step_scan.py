@@ -1,4 +1,4 @@
-"""Where a `MarkovNeuron`'s step changes too quickly with its input for a quadrature to follow."""
+"""Where a `MarkovNeuron`'s matrix changes too quickly with its input for a quadrature to follow."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -21,16 +21,16 @@ FAINTEST_FEATURE: Fitted[float] = 1e-5
 
 
 class Features(NamedTuple):
-    """`cuts` (mV) between which the step is smooth, and what it changes by at its `jumps`."""
+    """`cuts` (mV) between which the matrix is smooth, and its change at each discontinuity."""
 
     cuts: np.ndarray
-    jumps: dict[float, np.ndarray]
+    discontinuities: dict[float, np.ndarray]
 
 
 def scan(model: MarkovNeuron, law: Law, step: Callable[[float], np.ndarray]) -> Features:
     """Look for sharp features over the range of `law`, most closely where that is dense.
 
-    `step` is the model's checked step. A smooth one has no features.
+    `step` gives the model's checked transition matrix for an input. A smooth one has no features.
     """
     order = np.argsort(law.points[:, 0])
     values, masses = law.points[order, 0], law.masses[order]
@@ -51,10 +51,10 @@ def scan(model: MarkovNeuron, law: Law, step: Callable[[float], np.ndarray]) -> 
         starts, width = starts[worst[errors[worst] > FAINTEST_FEATURE]], width // 2
         starts = np.append(starts, starts + width)
         cuts += [*inputs[starts], *inputs[starts + width]]
-    jumps: dict[float, np.ndarray] = {}
+    found: dict[float, np.ndarray] = {}
     for k in np.append(starts, starts + 1):
-        jumps |= _jump_between(step, float(inputs[k]), float(inputs[k + 1]))
-    return Features(np.unique([*cuts, *jumps]), jumps)
+        found |= _discontinuity(step, float(inputs[k]), float(inputs[k + 1]))
+    return Features(np.unique([*cuts, *found]), found)
 
 
 def _off_parabola(inputs: np.ndarray, entries: np.ndarray) -> np.ndarray:
@@ -64,10 +64,10 @@ def _off_parabola(inputs: np.ndarray, entries: np.ndarray) -> np.ndarray:
     return np.abs(entries - basis @ (basis.swapaxes(1, 2) @ entries)).max(axis=(1, 2))
 
 
-def _jump_between(
+def _discontinuity(
     step: Callable[[float], np.ndarray], low: float, high: float
 ) -> dict[float, np.ndarray]:
-    """Bisect for an input at which the step changes at once; return it, with that change."""
+    """Bisect for an input at which the matrix changes at once; return it, with that change."""
     while high - low > 0.1 * ROUND_OFF * max(1.0, 1e-4 * abs(high)):
         middle = 0.5 * (low + high)
         first, second = (abs(step(x) - step(middle)).sum() for x in (low, high))

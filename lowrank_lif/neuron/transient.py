@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,15 +28,8 @@ class History(NamedTuple):
 class NeuronTransient(ABC):
     """A neuron's distributions through its `history`.
 
-    A neuron that can start from a point replaces `start`, and may know the first steps from it
-    better than its chains do: `opening` then lists those distributions by stage.
+    A neuron that can start from a point replaces `start`, and may supply an `opening`.
     """
-
-    opening: Mapping[int, Sequence[np.ndarray]] = {}
-    #: A relative error of the rates that no comparison of levels would show.
-    bias = 0.0
-    #: The relative error of its results that the ends of its variables' ranges cause.
-    range_error = 0.0
 
     def __init__(self, history: History) -> None:
         self.history, self._powers = history, Memo(2)
@@ -45,12 +39,27 @@ class NeuronTransient(ABC):
     def chain(self, stage: int) -> Any:
         """Return a stage's `NeuronChain`, the same object for the same input."""
 
+    @cached_property
+    def opening(self) -> Mapping[int, Sequence[np.ndarray]]:
+        """By stage, the first distributions, where it knows them better than its chains do."""
+        return {}
+
+    @cached_property
+    def bias(self) -> float:
+        """A relative error of the rates that no comparison of levels would show."""
+        return 0.0
+
+    @cached_property
+    def range_error(self) -> float:
+        """The relative error of its results that the ends of its variables' ranges cause."""
+        return 0.0
+
     def start(self) -> np.ndarray:
         """Return the distribution of stage 0."""
         return self.chain(0).stationary
 
     def powers(self, stage: int) -> Any:
-        """Return a stage's mean step."""
+        """Return the powers of a stage's mean transition operator."""
         chain = self.chain(stage)
         return self._powers(chain, chain.powers)
 

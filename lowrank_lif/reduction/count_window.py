@@ -13,7 +13,7 @@ import numpy as np
 
 from .. import tuning
 from .._resources import TooLargeError, check_memory
-from ..neuron.conditional_step import principal_axes
+from ..neuron.conditional_transition import principal_axes
 from ..neuron.level import UNIFORM_SHARE
 from ..tensor.formats.truncation import Cutter
 from ..tensor.linalg import frobenius

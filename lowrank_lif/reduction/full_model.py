@@ -12,7 +12,7 @@ from .._resources import TooLargeError, check_memory
 from ..inputs.jumps import Share
 from ..inputs.streams import ONCE, Stream
 from ..inputs.wiring import DrivenNeuron
-from ..neuron.conditional_step import ConditionalStep, Expansion, conditional_step
+from ..neuron.conditional_transition import ConditionalTransition, Expansion, conditional_transition
 from ..neuron.kronecker_chain import KroneckerChain
 from ..neuron.level import Level
 from ..neuron.matrix_chain import MatrixChain
@@ -93,17 +93,17 @@ class FullModel:
         """About the bytes that it keeps alive."""
         return self.mode.footprint if "mode" in vars(self) else 0.0
 
-    def conditional_step(self) -> ConditionalStep:
+    def conditional_transition(self) -> ConditionalTransition:
         """Return how its transition depends on the shared input, of which it must have some."""
         member = self.member
-        return conditional_step(
+        return conditional_transition(
             cast(MatrixChain, self.chain), member.private, member.shares, member.budget
         )
 
-    def expansion(self, size: int, of: Callable[[ConditionalStep], Expansion]) -> Expansion:
-        """Return ``of(conditional_step())``, or if it shares nothing, no matrices of `size`."""
+    def expansion(self, size: int, of: Callable[[ConditionalTransition], Expansion]) -> Expansion:
+        """Return ``of(conditional_transition())``; if it shares nothing, no matrices of `size`."""
         if self.member.shares:
-            return of(self.conditional_step())
+            return of(self.conditional_transition())
         return Expansion(np.zeros((0, size, size)), np.zeros(0), np.zeros(0))
 
     @cached_property
@@ -151,7 +151,7 @@ class FullModel:
             if isinstance(chain.mean, np.ndarray):
                 return np.broadcast_to(chain.mean, (count, *chain.mean.shape))
             return [chain.mean] * count
-        step = self.conditional_step()
+        step = self.conditional_transition()
         table, mixtures = step.table, step.per_outcome(step.mixtures)[outcomes]
         job = f"An operator of {count} terms on {chain.size} states"
         check_memory(24.0 * count * len(table.rows), job, "Take a coarser mesh or a looser tol.")

@@ -7,7 +7,7 @@ from math import prod
 import numpy as np
 import scipy.sparse
 
-from ..neuron.conditional_step import principal_axes
+from ..neuron.conditional_transition import principal_axes
 from ..neuron.protocol import NeuronChain
 from ..tensor.operators.factored import FactoredStack
 from ..tensor.solvers.marginal_chain import MarginalChain

@@ -16,10 +16,10 @@ import scipy.sparse
 from .._errors import AccuracyError, warn
 from .._memo import Memo
 from .._resources import check_memory
-from ..neuron.conditional_step import ConditionalStep, Expansion
+from ..neuron.conditional_transition import ConditionalTransition, Expansion
 from ..neuron.matrix_chain import MatrixChain
 from ..neuron.protocol import NeuronChain
-from ..neuron.step_table import StepTable
+from ..neuron.transition_table import TransitionTable
 from ..tensor.linalg import qr
 from ..tensor.solvers.marginal_chain import MarginalChain
 from .bases import NAMED, Basis, Maker, leading_eigenpairs, own_basis, own_matrices
@@ -48,7 +48,7 @@ class Projection:
         """The reduced transition (r, r), averaged over the input."""
         return self._reduced(self.chain.mean, None)
 
-    def expansion(self, step: ConditionalStep, tol: float) -> Expansion:
+    def expansion(self, step: ConditionalTransition, tol: float) -> Expansion:
         """Reduce the transition of each jump, and expand those."""
         table, size, points = step.table, self.trial.shape[1], step.table.nodes.points
         job = f"A basis of {size} vectors, with {len(points)} jumps,"
@@ -57,7 +57,7 @@ class Projection:
         for k, point in enumerate(points):
             matrix = table.sparse(np.eye(1, len(points), k)[0] @ table.values)
             values[k] = self._reduced(matrix, point).ravel()
-        table = StepTable(table.nodes, values, *np.divmod(np.arange(size**2), size), size)
+        table = TransitionTable(table.nodes, values, *np.divmod(np.arange(size**2), size), size)
         return step._replace(table=table).expansion(np.ones(size), tol)
 
     def residual(self, stationary: np.ndarray) -> float:

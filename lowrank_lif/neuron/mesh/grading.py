@@ -45,7 +45,7 @@ BULK_CELLS: Fitted[int] = 30
 WHEN_LOCKED: Fitted[float] = 0.06
 # The relative error of a cell of the wanted width, which is the aim of level 0.
 _CELL_ERROR: Derived[float] = 1e-3
-#: The factor by which each state of such a cell lowers its error.
+# The factor by which each state of such a cell lowers its error.
 GAIN_PER_STATE = _CELL_ERROR ** (1 / STATES_PER_CELL)
 
 
@@ -82,7 +82,10 @@ def equidistributed(wanted: Widths, needed: np.ndarray) -> Cells:
 
 
 def _lattice_widths(motion: Motion, probes: np.ndarray) -> np.ndarray | float:
-    """Return widths that hold the lattice. Wider cells erase it on every level alike, unseen."""
+    """Return widths that resolve the lattice of voltages from the reset, if that is affordable.
+
+    Wider cells would erase it on every level alike, so that no comparison of levels shows it.
+    """
     model, scale, traits = motion.model, motion.level.cell_scale, diagnose(motion)
     if not traits.lattice:
         return np.inf
@@ -164,7 +167,7 @@ def cell_widths(motion: Motion, widest: float | None, at_threshold: float = 1.0)
     if foot == model.v_min:
         wanted.append(AT_FLOOR * min(layer[0], widest) + GROWTH * (probes - foot))
     if neuron.synaptic and (traits := diagnose(motion)).ripples:
-        # An arrival takes the density's steps below threshold across it, or lays them bare.
+        # An arriving spike moves the density's discontinuities to threshold, or away from it.
         below = np.maximum(model.v_th - traits.noise - probes, 0.0)
         width = max(traits.least_jump, 0.5 * np.interp(top, probes, layer))
         wanted.append(width + PLAIN_WIDENING * GROWTH * below)
@@ -175,6 +178,6 @@ def cell_widths(motion: Motion, widest: float | None, at_threshold: float = 1.0)
 
 def _slope_widths(probes: np.ndarray, steepness: np.ndarray) -> np.ndarray:
     """Return the widths that follow a density which decays at the rate `steepness` (1/mV)."""
-    # A climb so steep that it is as good as never made needs no more cells than any other.
+    # A density that falls by more than e^40 is lost in round-off, and needs no further cells.
     steepness = steepness * min(1.0, 40 / (np.trapezoid(steepness, probes) + 1e-9))
     return SMOOTH_WIDTH / np.maximum(steepness, 1e-9)

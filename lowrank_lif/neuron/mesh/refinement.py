@@ -1,11 +1,12 @@
 """A neuron's chain, on a mesh and a delay line that its own solution has confirmed."""
 
-from typing import Any
+from collections.abc import Collection
 
 import numpy as np
 
 from ... import tuning
 from ..._resources import TooLargeError
+from ...model.neurons import VoltageModel
 from ..lattice.diagnosis import diagnose
 from ..lattice.discontinuities import discontinuities
 from ..lattice.fine_chain import STATES_PER_CELL
@@ -46,7 +47,7 @@ def _with_delay_line(chain: VoltageChain) -> VoltageChain:
 
 
 def held_chain(motion: Motion, like: VoltageChain) -> VoltageChain:
-    """Return the chain of `motion` on the cells of a chain `like` it, moved with its edges."""
+    """Return the chain of `motion` on the cells of one `like` it, moved with discontinuities."""
     cells, old, new = like.cells, np.zeros(0), np.zeros(0)
     if diagnose(like.motion).smoothness:
         old, new = (np.sort(discontinuities(x)) for x in (like.motion, motion))
@@ -62,15 +63,19 @@ def held_chain(motion: Motion, like: VoltageChain) -> VoltageChain:
 
 
 def moved_edges(
-    edges: np.ndarray, before: Any, now: Any, old: Any = (), new: Any = ()
+    edges: np.ndarray,
+    before: VoltageModel,
+    now: VoltageModel,
+    old: Collection[float] = (),
+    new: Collection[float] = (),
 ) -> np.ndarray:
     """Return `edges` as they follow the model's threshold and floor, and points `old` to `new`."""
     foot = min(edges[0], now.v_reset - (before.v_reset - edges[0]))
     foot = now.v_min if before.v_min == edges[0] and now.v_min is not None else foot
-    old, new = np.array([edges[0], *old, edges[-1]]), np.array([foot, *new, now.v_th])
-    inside = (old > old[0]) & (old < old[-1]) & (new > new[0]) & (new < new[-1])
+    sources, images = np.array([edges[0], *old, edges[-1]]), np.array([foot, *new, now.v_th])
+    inside = (sources > edges[0]) & (sources < edges[-1]) & (images > foot) & (images < now.v_th)
     inside[[0, -1]] = True
-    return np.interp(edges, old[inside], new[inside])
+    return np.interp(edges, sources[inside], images[inside])
 
 
 def within(limit: int, chain: VoltageChain) -> VoltageChain:

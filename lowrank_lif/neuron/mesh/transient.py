@@ -46,13 +46,13 @@ class VoltageTransient(NeuronTransient):
         lowest = lowest_voltage(history, self._motions)
         self._motions = {n: motion.down_to(lowest) for n, motion in self._motions.items()}
         self._widths = self._common_widths(lowest)
-        # One step from a point makes no lattice to speak of, and `opening` follows it anyway.
+        # The single step that leaves a point makes no lattice, and `opening` follows it anyway.
         self._broken = broken_lattices(history.inputs[0 if history.voltage is None else 2 :])
         most = tuning.BROKEN_LATTICE_BINS if self._broken else tuning.LATTICE_BINS
         self._bins = lattice_bins(self._motions[history.inputs[0]], period, most)
 
     def chain(self, stage: int) -> VoltageChain:
-        """Return a stage's chain. That which leaves a point has the point as its last state."""
+        """Return a stage's chain. If the stage starts at a point, that is its last state."""
         neuron, point = self.history.inputs[stage], self.history.voltage if stage < 2 else None
 
         def make() -> VoltageChain:
@@ -77,7 +77,7 @@ class VoltageTransient(NeuronTransient):
         return matrix
 
     @cached_property
-    def bias(self) -> float:  # type: ignore[override]
+    def bias(self) -> float:
         count, found = len(self.history.steps), [self._unseen_ripple()]
         for chain in {self.chain(stage) for stage in (0, count // 2, count - 1)}:
             with suppress(ValueError):  # the stage has no stationary rate
@@ -85,18 +85,18 @@ class VoltageTransient(NeuronTransient):
         return max(found)
 
     @cached_property
-    def range_error(self) -> float:  # type: ignore[override]
+    def range_error(self) -> float:
         errors = [self.chain(0).range_error if self.history.voltage is None else 0.0]
         for stage, steps in enumerate(self.history.steps[1:], 1):
             # The voltage is lowest at the stage's end, or before it has forgotten the stage before.
             chain = self.chain(stage)
             early = 4 ** np.arange(np.log(max(min(steps, chain.time_constant), 1)) / np.log(4))
             distributions = np.array([self.at(stage, int(k)) for k in (0, *early, steps)])
-            errors.append(chain.cut_off(distributions, sum(self.history.steps[stage:])))
+            errors.append(chain.range_error_of(distributions, sum(self.history.steps[stage:])))
         return max(errors)
 
     @cached_property
-    def opening(self) -> dict[int, list[np.ndarray]]:  # type: ignore[override]
+    def opening(self) -> dict[int, list[np.ndarray]]:
         (inputs, steps, _), found = self.history, defaultdict(list)
         if first := self._first_atoms():
             stages, again = tee(k for k, count in enumerate(steps) for _ in range(count))
@@ -135,6 +135,9 @@ class VoltageTransient(NeuronTransient):
         return graded_cells(motion, self._widths, traits.gap < REACH * traits.noise)
 
     def _common_widths(self, lowest: float) -> Widths:
+        """Return the narrowest widths that any stage needs, also to follow its releases in time."""
+        # At the reset, a cell is as wide as one step's noise. All neurons leave a starting point
+        # at once, so there it is half as wide.
         releases = [(motion, 1.0) for motion in self._motions.values()]
         if (voltage := self.history.voltage) is not None:
             first = self._motions[self.history.inputs[1]]

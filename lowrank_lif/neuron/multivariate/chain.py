@@ -28,7 +28,7 @@ from ...tuning import Fitted
 from ..kronecker_chain import KroneckerChain, Port
 from ..level import PILOT_ACCURACY, Level
 from ..protocol import Voltage
-from ..step_table import Entries, flattened
+from ..transition_table import Entries, flattened
 from ..voltage.cells import Cells, for_voltage, with_edges
 from ..voltage.chain import DRIVE_DIFFERENCE
 from ..voltage.observables import CellVoltage

@@ -16,7 +16,7 @@ from ...model.neurons import VoltageModel
 from ...model.variables import Variable, further_variables, receiver
 from ..level import Level
 from ..matrix_chain import MatrixChain
-from ..step_table import Entries
+from ..transition_table import Entries
 from ..voltage.cells import Cells
 
 

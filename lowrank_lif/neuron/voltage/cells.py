@@ -13,7 +13,7 @@ from numpy.polynomial.legendre import leggauss, legvander
 
 from ...inputs.laws import ROUND_OFF
 from ...model.neurons import VoltageModel
-from ..step_table import Entries, flattened
+from ..transition_table import Entries, flattened
 
 MOST_STATES = 8  # of a cell
 

@@ -1,4 +1,4 @@
-"""An integrate-and-fire neuron's step on given cells.
+"""An integrate-and-fire neuron's transition matrix on given cells.
 
 The states are those of the cells, from low voltage to high, and then those of the delay line.
 The line's first state, number `fired`, means "fired in this step".
@@ -19,13 +19,13 @@ from ...model.neurons import late_release, refractory_steps
 from ...tuning import Fitted
 from ..level import UNIFORM_SHARE
 from ..matrix_chain import Matrix, MatrixChain
-from ..step_table import Entries, flattened
+from ..transition_table import Entries, flattened
 from .cells import Cells, for_voltage, with_edges
 from .flow import Flow
 from .motion import Motion
 from .observables import CellVoltage
 from .refractory import delay_line
-from .splitting import Chain
+from .splitting import SplitChain
 
 # The extra drive (mV) by which a transition matrix is differentiated. It moves the voltage by far
 # less than any cell in a step. A much smaller one would magnify the error of the flow's table.
@@ -74,8 +74,8 @@ class VoltageChain(MatrixChain):
         at_reset = self.cells.starts[self.cells.find(np.array(self.motion.model.v_reset))]
         return int(at_reset) if self.level.detail.power else 0
 
-    def view(self) -> Chain:
-        return Chain(self)
+    def view(self) -> SplitChain:
+        return SplitChain(self)
 
     def under(self, streams: tuple[Stream, ...]) -> "VoltageChain":
         return VoltageChain(self.motion.under(streams), self.cells, self.delay_states)
@@ -105,13 +105,13 @@ class VoltageChain(MatrixChain):
         return [moved, released._replace(columns=np.array(self.size - 1))]
 
     def interpolation(self) -> JumpNodes:
-        # From the reset, the step is discontinuous in the jump that just reaches threshold.
+        # From the reset, the transition is discontinuous at the jump that just reaches threshold.
         law, model = self.input.law, self.motion.model
         firing = [] if law.points[:, 1].any() else [model.v_th - self._release]
         return JumpNodes.interpolating(law, self.level.atoms, self.is_positive, firing)
 
     def corrected(self, mean: Matrix) -> Matrix:
-        """Take the step from the reset, and each state's probability of firing, from a finer law.
+        """Take the column of the reset, and each state's probability of firing, from a finer law.
 
         Under a quadrature of the input, that probability is a staircase in the voltage. A smooth
         density averages the stairs out, but the point mass that leaves the reset does not. What
@@ -133,7 +133,7 @@ class VoltageChain(MatrixChain):
         return mean + scipy.sparse.csr_array(left) @ scipy.sparse.csr_array(right)
 
     def exact_release(self) -> np.ndarray | None:
-        """Return the step from the reset (fired + 1,), if it needs a finer law than the others."""
+        """Return the transition from the reset (fired + 1,), if that needs a finer law."""
         is_needed = self._is_quadrature and self.motion.may_fire_from(self._release)
         return self._finer_release() if is_needed else None
 
@@ -196,9 +196,9 @@ class VoltageChain(MatrixChain):
 
     @cached_property
     def range_error(self) -> float:  # type: ignore[override]
-        return self.cut_off(self.stationary[None], np.inf)
+        return self.range_error_of(self.stationary[None], np.inf)
 
-    def cut_off(self, distributions: np.ndarray, longest: float) -> float:
+    def range_error_of(self, distributions: np.ndarray, longest: float) -> float:
         """Return the largest relative error that the mesh's foot causes in `distributions` (k, n).
 
         The foot stops a voltage that would land a depth d below it. That spares the neuron the

@@ -1,7 +1,6 @@
 """Where the voltage drifts in one step, and back."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -44,13 +43,13 @@ class Flow:
 
         self._starts, self._ends = _tabulate(advance, lowest, highest, accuracy, time)
 
-    def __call__(self, voltages: Any) -> np.ndarray:
+    def __call__(self, voltages: np.ndarray | float) -> np.ndarray:
         """Return where `voltages` are one step later."""
-        return np.interp(voltages, self._starts, self._ends)
+        return np.asarray(np.interp(voltages, self._starts, self._ends))
 
-    def inverse(self, voltages: Any) -> np.ndarray:
+    def inverse(self, voltages: np.ndarray | float) -> np.ndarray:
         """Return where `voltages` were one step earlier, clipped to the table's range."""
-        return np.interp(voltages, self._ends, self._starts)
+        return np.asarray(np.interp(voltages, self._ends, self._starts))
 
 
 def _tabulate(

@@ -1,10 +1,8 @@
 """The voltage as a function of the state: its powers, densities and distribution functions.
 
-Finite jumps put atoms and steps into the voltage's distribution, so its density has no value at a
-point. What is reported is the density under a cubic B-spline, mirrored at threshold.
+Finite jumps put atoms and discontinuities into the voltage's distribution, so its density has no
+value at a point. What is reported is the density under a cubic B-spline, mirrored at threshold.
 """
-
-from typing import Any
 
 import numpy as np
 
@@ -101,7 +99,7 @@ def spline_rows(cells: Cells, grid: Grid, cumulative: bool, mirrored: bool) -> n
     return rows if cumulative else rows / spacing
 
 
-def _spline(offsets: np.ndarray, integrated: bool) -> Any:
+def _spline(offsets: np.ndarray, integrated: bool) -> np.ndarray:
     """Return the cubic B-spline on unit knots around 0, or its integral."""
     near, nearer = (np.maximum(knot - np.abs(offsets), 0.0) for knot in (2, 1))
     if not integrated:

@@ -1,7 +1,7 @@
 """The states that count down a refractory period."""
 
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -61,7 +61,7 @@ def delay_line(steps: int, budget: int, late: float = 0.0) -> DelayLine:
     return DelayLine(sums[:, None] * matrix / sums, basis / sums, sums**2)
 
 
-def skipping(size: int, fired: int, late: float) -> Any:
+def skipping(size: int, fired: int, late: float) -> scipy.sparse.csr_array:
     """Return what moves the state `fired` one step on, before the step, unless it is `late`."""
     entries = [late - 1, 1 - late], ([fired, fired + 1], [fired, fired])
     return scipy.sparse.eye_array(size) + scipy.sparse.csr_array(entries, (size, size))

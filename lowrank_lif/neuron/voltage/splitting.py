@@ -1,21 +1,22 @@
-"""Operator splitting: a voltage neuron's step as the product of decay, jump and threshold."""
+"""Operator splitting: a transition matrix as the product of decay, jump and threshold."""
 
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from ..._resources import check_memory
+from ...inputs.interpolation import JumpNodes
 from ...inputs.jumps import Maps
-from .. import chain_view
-from ..step_table import Entries, flattened
+from ..chain_view import Chain
+from ..transition_table import Entries, flattened
 from .cells import Cells
 
 _SAME_EDGE = 1e-10  # mV
 
 
-class Chain(chain_view.Chain):
+class SplitChain(Chain):
     """One neuron's Markov chain, as `State.chain` returns it.
 
     The first `mesh_states` states lie on the voltage mesh. The rest count down from the step of a
@@ -46,8 +47,8 @@ class Chain(chain_view.Chain):
         return self._chain.cells.volumes.copy()
 
     @property
-    def voltage_step(self) -> Any:
-        """The step on the mesh alone, where a spike leads straight to the reset: the paper's M."""
+    def voltage_step(self) -> scipy.sparse.csr_array:
+        """The transition on the mesh alone, where a spike leads to the reset (the paper's M)."""
         step, count = self.step, self.mesh_states
         reset = scipy.sparse.csr_array(
             self._chain.cells.point(self._chain.motion.model.v_reset)[:, None]
@@ -55,20 +56,20 @@ class Chain(chain_view.Chain):
         return step[:count, :count] + reset @ step[[count], :count]
 
     @property
-    def decay(self) -> Any:
+    def decay(self) -> scipy.sparse.csr_array:
         """The drift over one step, and the countdown of the refractory states."""
         blocks = self._decay(self._between), self._chain.constant[self.mesh_states :]
         return scipy.sparse.vstack(blocks, format="csr")
 
     @property
-    def jump(self) -> Any:
+    def jump(self) -> scipy.sparse.csr_array:
         """The input of one step, which may lift the voltage above threshold."""
         moved = self._jump(None, self._between, self._extended)[:-1]
         held = scipy.sparse.eye_array(self._chain.size - self.mesh_states)
         return scipy.sparse.csr_array(scipy.sparse.block_diag([moved, held]))
 
     @property
-    def threshold(self) -> Any:
+    def threshold(self) -> scipy.sparse.csr_array:
         """The move of all that is above threshold to the state "fired in this step"."""
         count, size = self.mesh_states, self._chain.size
         rows = np.append(np.minimum(np.arange(self._extended.size), count), np.arange(count, size))
@@ -79,7 +80,7 @@ class Chain(chain_view.Chain):
         """The cells after the decay: no jump takes one of them across an edge of the mesh."""
         cells, points = self._chain.cells, self._nodes.points
         foot, top = cells.edges[[0, -1]]
-        low, high = self._chain.flow([foot, top])
+        low, high = self._chain.flow(cells.edges[[0, -1]])
         # An escaping voltage stops at the flow's ceiling, which must still be inside.
         ends = np.array([min(low, foot), high + 1e-6 if high > top else top])
         origins = Maps.of(points, self._chain.motion.model.v_th).before(cells.edges[:, None])
@@ -104,11 +105,11 @@ class Chain(chain_view.Chain):
         return Cells(np.append(cells.edges, above), sizes)
 
     @cached_property
-    def _nodes(self) -> Any:
-        """The jumps that the mean step is made of."""
+    def _nodes(self) -> JumpNodes:
+        """The jumps that the mean transition matrix is made of."""
         return self._chain.nodes(self._chain.input.is_few)
 
-    def _decay(self, target: Cells) -> Any:
+    def _decay(self, target: Cells) -> scipy.sparse.csr_array:
         """Return the drift from the chain's states to `target`, less what passes its top.
 
         The last refractory state drifts from the reset, and the others take no part.
@@ -120,7 +121,9 @@ class Chain(chain_view.Chain):
         last = scipy.sparse.csr_array(start[:, None] * np.eye(1, held, held - 1))
         return scipy.sparse.hstack([moved, last], format="csr")
 
-    def _jump(self, jump: np.ndarray | None, source: Cells, target: Cells) -> Any:
+    def _jump(
+        self, jump: np.ndarray | None, source: Cells, target: Cells
+    ) -> scipy.sparse.csr_array:
         """Return one `jump`, or the mean of all, with a last row for what passes `target`'s top."""
         if jump is None:
             law = zip(self._nodes.points, self._nodes.masses(self._chain.input.law), strict=True)
@@ -129,12 +132,14 @@ class Chain(chain_view.Chain):
         edges = maps.before(target.edges)[None]
         return _matrix(target.transport(source, edges, lambda _, v: maps.after(v)), target, source)
 
-    def _on_mesh(self) -> tuple[Any, np.ndarray]:
+    def _on_mesh(self) -> tuple[scipy.sparse.csr_array, np.ndarray]:
         return self.voltage_step, self.widths
 
-    def _splitting_loss(self, trial: np.ndarray, test: np.ndarray) -> Any:
-        # Taking this from the whole step gives the paper's product of projected stages, and stays
-        # right on meshes where the step is no product of square stages.
+    def _splitting_loss(
+        self, trial: np.ndarray, test: np.ndarray
+    ) -> Callable[[np.ndarray], np.ndarray | float]:
+        # Taking this from the whole transition gives the paper's product of projected stages, and
+        # stays right on meshes where the transition is no product of square stages.
         cells, count = self._chain.cells, self.mesh_states
         decayed = self._decay(cells) @ trial
         dropped = decayed - trial[:count] @ (test[:count].T @ decayed)
@@ -142,7 +147,7 @@ class Chain(chain_view.Chain):
         return lambda jump: np.pad(self._jump(jump, cells, cells) @ dropped, padding)
 
 
-def _matrix(found: Entries, target: Cells, source: Cells) -> Any:
+def _matrix(found: Entries, target: Cells, source: Cells) -> scipy.sparse.csr_array:
     found = flattened(found)
     # Edges that differ by round-off leave slivers, which would double the entries.
     kept = np.abs(found.values) * source.volumes[found.columns] > 1e-14

@@ -167,7 +167,7 @@ class Tails:
     def _refuse_second_well(self, tail: Tail, side: float) -> None:
         voltages, rarity = tail
         # The flux is about e^−barrier · dt / tau_m a step. It must be known to four digits,
-        # beside a round-off of 1e-14 in the columns of the step.
+        # beside a round-off of 1e-14 in the columns of the transition matrix.
         passable = log(1e-4 / 1e-14 * min(self._time, 1.0))
         there, least = np.maximum.accumulate(tail.barrier), np.minimum.accumulate(rarity)
         # For each voltage, the top of the highest barrier on the way to it.

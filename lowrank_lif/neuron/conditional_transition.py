@@ -1,7 +1,7 @@
-"""How one neuron's step depends on the events that it shares.
+"""How one neuron's transition matrix depends on the events that it shares.
 
-An outcome is one value of each group of shared streams. Given the outcome, the neuron's step is an
-average over its private input. The steps of all outcomes span few directions.
+An outcome is one value of each group of shared streams. Given the outcome, the transition is an
+average over the neuron's private input. The transitions of all outcomes span few directions.
 """
 
 from functools import reduce
@@ -20,13 +20,13 @@ from ..inputs.jumps import Share, as_maps, channel_law
 from ..inputs.laws import Law
 from ..inputs.streams import Stream
 from .matrix_chain import MatrixChain
-from .step_table import StepTable
+from .transition_table import TransitionTable
 
 _POINTS_AT_ONCE = tuning.BLOCK_ENTRIES // 4
 
 
 class Expansion(NamedTuple):
-    """In outcome s, a step differs from its mean by ``Σ_a coefficients[s, a] · directions[a]``.
+    """In outcome s, a transition is its mean plus ``Σ_a coefficients[s, a] · directions[a]``.
 
     `directions` has the shape (R, n, n), and `coefficients` one axis a group and a last of size R.
     The coefficients are uncorrelated, with the `variances` (R,).
@@ -37,15 +37,15 @@ class Expansion(NamedTuple):
     variances: np.ndarray
 
 
-class ConditionalStep(NamedTuple):
+class ConditionalTransition(NamedTuple):
     """Outcome s takes the jumps of `table` with the weights ``(picks @ mixtures)[s]``.
 
     `probabilities` holds each outcome's, with one axis a group. `picks` is sparse, or None for the
     identity.
     """
 
-    table: StepTable
-    picks: Any
+    table: TransitionTable
+    picks: scipy.sparse.csr_array | None
     mixtures: np.ndarray
     probabilities: np.ndarray
 
@@ -54,7 +54,7 @@ class ConditionalStep(NamedTuple):
         return rows if self.picks is None else self.picks @ rows
 
     def expansion(self, scaling: np.ndarray, tol: float) -> Expansion:
-        """Return the principal components of the steps (Karhunen–Loève), largest first.
+        """Return the principal components of the transitions (Karhunen–Loève), largest first.
 
         They act on the states times `scaling` (n,), and leave out a share `tol` of the variance.
         """
@@ -110,10 +110,10 @@ def principal_axes(gram: np.ndarray, tol: float) -> tuple[np.ndarray, np.ndarray
     return values[kept][::-1], vectors[:, kept][:, ::-1]
 
 
-def conditional_step(
+def conditional_transition(
     chain: MatrixChain, private: tuple[Stream, ...], shares: tuple[Share, ...], budget: int
-) -> ConditionalStep:
-    """Work out the neuron's step in every outcome of `shares`, of `budget` atoms each."""
+) -> ConditionalTransition:
+    """Work out the neuron's transition in every outcome of `shares`, of `budget` atoms each."""
     atoms = chain.atoms
     masses = [share.latent.law(budget).masses for share in shares]
     check_memory(
@@ -140,13 +140,13 @@ def conditional_step(
     if chain.input.is_few:
         table = chain.table(True)
         if (mixtures := _mixtures(table, shared, own, True)) is not None:
-            return ConditionalStep(table, picks, mixtures, probabilities)
+            return ConditionalTransition(table, picks, mixtures, probabilities)
     table = chain.table(False)
     own = laws.thinned(own, max(chain.level.atoms, _POINTS_AT_ONCE // len(shared.masses)))
-    return ConditionalStep(table, picks, _mixtures(table, shared, own, False), probabilities)
+    return ConditionalTransition(table, picks, _mixtures(table, shared, own, False), probabilities)
 
 
-def _mixtures(table: StepTable, shared: Law, private: Law, exact: bool) -> Any:
+def _mixtures(table: TransitionTable, shared: Law, private: Law, exact: bool) -> Any:
     """Average over the private jumps, in shape (shared, nodes); None if `exact` nodes miss some."""
     count, blocks = len(table.nodes.points), []
     job = f"The step for {len(shared.masses)} shared and {count} summed values of the input"

@@ -1,7 +1,7 @@
-"""A neuron's step for each of several jumps, on the matrix positions that any of them fills."""
+"""A neuron's transition matrices for several jumps, on the positions that any of them fills."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -28,17 +28,17 @@ def flattened(*parts: Entries) -> Entries:
     return Entries(*(np.concatenate(each, axis=None) for each in arrays))
 
 
-class StepTable(NamedTuple):
+class TransitionTable(NamedTuple):
     """`values` (nodes, positions), dense or sparse, at the positions (`rows`, `columns`)."""
 
     nodes: JumpNodes
-    values: Any
+    values: np.ndarray | scipy.sparse.csr_array
     rows: np.ndarray
     columns: np.ndarray
     size: int
 
     @classmethod
-    def of(cls, nodes: JumpNodes, parts: Sequence[Entries], size: int) -> "StepTable":
+    def of(cls, nodes: JumpNodes, parts: Sequence[Entries], size: int) -> "TransitionTable":
         """Gather the entries that were found for `nodes`, in matrices of `size` rows."""
         count, table = len(nodes.points), None
         if size <= tuning.DENSE_STATES:  # marking is quicker than sorting, and copies less
@@ -63,7 +63,7 @@ class StepTable(NamedTuple):
         matrices[:, self.columns * self.size + self.rows] = entries
         return matrices.reshape(-1, self.size, self.size).swapaxes(1, 2)
 
-    def sparse(self, entries: np.ndarray) -> Any:
+    def sparse(self, entries: np.ndarray) -> scipy.sparse.csr_array:
         """Lay `entries` (positions,) out as one sparse matrix."""
         kept = entries != 0
         positions = self.rows[kept], self.columns[kept]
