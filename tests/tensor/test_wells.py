@@ -20,7 +20,7 @@ from chains import (
 
 import lowrank_lif as ll
 from lowrank_lif.tensor.chains import wells
-from lowrank_lif.tensor.chains.markov_chain import MarkovChain
+from lowrank_lif.tensor.chains.markov_chain import CheckedChain
 from lowrank_lif.tensor.chains.subspace import Subspace
 from lowrank_lif.tensor.chains.walkers import Walkers
 from lowrank_lif.tensor.linalg import outer
@@ -117,7 +117,7 @@ def test_wells_of_the_mean_field_alone_are_no_obstacle(sweeps, short_paths, pace
     spins, law = landscape(4, np.array([0, 0.3]), 6.0)
     chain = Sum(spins.weights, [[*term, None] for term in spins.terms], [2] * 5)
     chain += Sum.from_events([pace], [{4: cycle(2)}], [2] * 5)
-    assert len(wells.Wells(MarkovChain(chain), Subspace.whole([2] * 5)).lasting) > 1
+    assert len(wells.Wells(CheckedChain(chain), Subspace.whole([2] * 5)).lasting) > 1
     assert_within(ll.stationary_distribution(chain), law.to_dense()[..., None] * [0.5, 0.5], 1e-6)
 
 
@@ -131,7 +131,7 @@ def test_a_nearly_conserved_quantity_makes_no_wells(sweeps):
 
 def test_sample_paths_spend_their_time_as_the_chain_does():
     signed = line(2, 3) + Sum([1, -2], [{0: 2 * cycle(3)}, {0: cycle(3)}], (3, 3))
-    paths = Walkers(MarkovChain(signed).loss, np.zeros((500, 2), int), np.random.default_rng(0))
+    paths = Walkers(CheckedChain(signed).loss, np.zeros((500, 2), int), np.random.default_rng(0))
     spent = np.zeros((3, 3))
     for count in range(100):
         states, before = paths.states.copy(), paths.times.copy()

@@ -11,9 +11,9 @@ from ..formats.tensors import TensorTrain
 from ..formats.train import marginals
 from ..linalg import EPS, off_diagonal
 from ..trains.coordinates import Coordinates, distribution_distance
-from ..trains.refinement import Estimate
+from ..trains.refinement import Approximation
 from . import listed
-from .markov_chain import PIVOT_COST, MarkovChain, loss_of
+from .markov_chain import PIVOT_COST, CheckedChain, loss_of
 from .structure import QUICK_ELIMINATION, Structure, never_leads, not_unique, structure
 from .subspace import Subspace
 from .train_limits import StartsDisagree, fixed_point, limit_from
@@ -24,7 +24,7 @@ _NEGATIVE_MASS = 0.02
 _SLOWED_BY_WELLS = 10  # about the factor on the time of sweeps, which elimination may then take
 
 
-def long_run(chain: MarkovChain, start: TensorTrain | None, tol: float) -> Estimate:
+def long_run(chain: CheckedChain, start: TensorTrain | None, tol: float) -> Approximation:
     """Return the long-run distribution as a train. The `start` has mass 1."""
     if chain.is_signed:
         chain.require_stable_modes()
@@ -58,21 +58,21 @@ def long_run(chain: MarkovChain, start: TensorTrain | None, tol: float) -> Estim
             raise chain.negative_entries(
                 f"its fixed point has a mass of {least:.2g} in mode {mode}"
             )
-    return Estimate(found, error + trimmed + cut)
+    return Approximation(found, error + trimmed + cut)
 
 
-def _trimmed(train: TensorTrain, tol: float) -> Estimate:
+def _trimmed(train: TensorTrain, tol: float) -> Approximation:
     """Drop the directions that the sweeps added on trial."""
     frame = Coordinates.nearest_plain(train)
     for cut in tol, 0.01 * tol:
         if (lost := distribution_distance(found := frame.rounded(train, 0.8 * cut), train)) <= tol:
-            return Estimate(found, 1.01 * lost)  # which has only a few digits
-    return Estimate(train, 0.0)
+            return Approximation(found, 1.01 * lost)  # which has only a few digits
+    return Approximation(train, 0.0)
 
 
 def _eliminated(
-    chain: MarkovChain, subspace: Subspace, start: TensorTrain | None, most: float
-) -> tuple[Subspace, Estimate] | None:
+    chain: CheckedChain, subspace: Subspace, start: TensorTrain | None, most: float
+) -> tuple[Subspace, Approximation] | None:
     """Solve directly, if that takes at `most` so many operations and no move is negative."""
     size = int(subspace.size)
     entries = size * min(chain.entries_per_state, size)
@@ -91,16 +91,18 @@ def _eliminated(
         raise not_unique(never_leads(*map(tuple, subspace.named([x[:1] for x in closed[:2]]))))
     found = np.full(size, 1 / size) if start is None else subspace.restricted(start).to_dense()
     found[order] = listed.long_run(moves[order][:, order], found[order])
-    return subspace, Estimate(TensorTrain._of([found[None, :, None]]), 16 * EPS * math.sqrt(size))
+    return subspace, Approximation(
+        TensorTrain._of([found[None, :, None]]), 16 * EPS * math.sqrt(size)
+    )
 
 
 def _swept(
-    chain: MarkovChain, known: Structure, start: Any, wells: Wells | None, tol: float
-) -> Estimate:
+    chain: CheckedChain, known: Structure, start: Any, wells: Wells | None, tol: float
+) -> Approximation:
     """Solve by sweeps: from a `start`, or else for the one fixed point that has the `wells`."""
     start = start and known.subspace.restricted(start)
     if not chain.fastest:  # nothing moves
-        return Estimate(start or TensorTrain._of([np.ones((1, 1, 1))] * len(chain.shape)), 0.0)
+        return Approximation(start or TensorTrain._of([np.ones((1, 1, 1))] * len(chain.shape)), 0.0)
     stiffness = chain.fastest / chain.slowest
     try:
         # Cuts and round-off would carry more across a barrier than the chain does, from any start.

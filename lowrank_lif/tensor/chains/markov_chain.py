@@ -42,7 +42,7 @@ _MANY_MODES = 30
 _SINGLE_PRECISION = 4 * float(np.finfo(np.float32).eps)
 
 
-class MarkovChain:
+class CheckedChain:
     """The chain of `operator`, which is refused unless it is a step or a generator."""
 
     def __init__(self, operator: KroneckerOperator) -> None:

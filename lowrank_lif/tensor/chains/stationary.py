@@ -15,7 +15,7 @@ from ..formats.train import marginals
 from ..operators.kronecker import KroneckerOperator
 from ..trains.refinement import checked_tol, report
 from .long_run import long_run
-from .markov_chain import MarkovChain
+from .markov_chain import CheckedChain
 
 # Operations of a dense step past which a train is the quicker: for `joint`, for the start of spike
 # counts, which go on as a train, and for `stationary_distribution`.
@@ -67,7 +67,7 @@ def stationary_distribution(
     """
     tol, format = checked_tol(tol), format_name(format)
     with one_blas_thread():
-        chain = MarkovChain(operator)
+        chain = CheckedChain(operator)
         format = format or _cheaper_format(operator)
         if format == "tucker":
             modes = sum(size > 1 for size in chain.shape)

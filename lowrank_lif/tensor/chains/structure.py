@@ -17,7 +17,7 @@ from ..formats.tensors import TensorTrain
 from ..formats.train import marginals
 from ..linalg import EPS
 from .listed import closed_classes
-from .markov_chain import MarkovChain
+from .markov_chain import CheckedChain
 from .state_sets import EMPTY, StateSets, TooIntricate
 from .subspace import Subspace, mass_within
 
@@ -42,7 +42,7 @@ class Structure(NamedTuple):
     classes: Sequence[Subspace] | None = None
 
 
-def structure(chain: MarkovChain, start: TensorTrain | None, tol: float) -> Structure:
+def structure(chain: CheckedChain, start: TensorTrain | None, tol: float) -> Structure:
     """Search the states, unless they are few enough to list, or their moves cannot be told."""
     if math.prod(chain.shape) ** 3 > QUICK_ELIMINATION and not chain.is_signed:
         try:
@@ -54,7 +54,7 @@ def structure(chain: MarkovChain, start: TensorTrain | None, tol: float) -> Stru
     return Structure(Subspace.whole(chain.shape))
 
 
-def _searched(chain: MarkovChain, start: TensorTrain | None, tol: float) -> Structure:
+def _searched(chain: CheckedChain, start: TensorTrain | None, tol: float) -> Structure:
     sets, rng = StateSets(chain.moves), np.random.default_rng(0)
     first = [0] * len(chain.shape) if start is None else _drawn(start, 1, rng)[0]
     closed, reaching = sets.closed_class(first, rng)
@@ -118,7 +118,7 @@ def not_unique(reason: str) -> ValueError:
     )
 
 
-def _fault_of_modes(chain: MarkovChain) -> str:
+def _fault_of_modes(chain: CheckedChain) -> str:
     """Name closed sets of one mode's states, or modes that cycle in step."""
     floor = 64 * EPS * chain.fastest * chain.is_signed
     ones, periods = [np.ones(size) for size in chain.shape], []

@@ -26,7 +26,7 @@ from ..trains.coordinates import PLAIN_NORM
 from ..trains.operator_train import OperatorTrain
 
 
-class _Mode(NamedTuple):
+class _JoinedMode(NamedTuple):
     """Some `modes` as one. Its `states` have one column each; its `arcs` number those rows."""
 
     modes: range
@@ -38,7 +38,7 @@ class Subspace:
     """The set of `arcs` among all states of `shape`. It has one mode if it `is_listed`."""
 
     def __init__(self, shape: Sequence[int], arcs: Arcs, is_listed: bool = False) -> None:
-        self._shape, self._arcs, self._modes = shape, arcs, list[_Mode]()
+        self._shape, self._arcs, self._modes = shape, arcs, list[_JoinedMode]()
         #: The number of its states, up to 1e100.
         self.size = _count(arcs)
         bonds = [0, *(k + 1 for k, rows in enumerate(arcs) if not rows[:, 2].any())]
@@ -46,12 +46,12 @@ class Subspace:
             if is_listed or _count(arcs[first:end]) <= tuning.MAX_JOINED_STATES:
                 states = _listed(arcs[first:end])
                 rows = free_arcs(len(states))
-                self._modes.append(_Mode(range(first, end), states, rows))
+                self._modes.append(_JoinedMode(range(first, end), states, rows))
                 continue
             for k in range(first, end):
                 states, numbers = np.unique(arcs[k][:, 1], return_inverse=True)
                 rows = np.column_stack([arcs[k][:, 0], numbers, arcs[k][:, 2]])
-                self._modes.append(_Mode(range(k, k + 1), states[:, None], rows))
+                self._modes.append(_JoinedMode(range(k, k + 1), states[:, None], rows))
         # Of three modes, the largest is cheapest at an end, where it has only one rank.
         sizes = [len(mode.states) for mode in self._modes]
         self._is_swapped = self.is_product and len(sizes) == 3 and sizes[1] > 4 * max(sizes[::2])

@@ -18,10 +18,10 @@ from ..formats.train import marginals
 from ..linalg import EPS
 from ..trains.amen import PILOT_CHANGE, ROUGH_CUTS, THOROUGH, Problem, Sweeper, solved_train
 from ..trains.coordinates import Coordinates, distribution_distance, marginal_distance
-from ..trains.local_system import Effort
+from ..trains.local_system import CoreEffort
 from ..trains.operator_train import OperatorTrain
 from ..trains.preconditioner import KeptSteps
-from ..trains.refinement import COARSEST_AIM, FINEST_AIM, Estimate, refined, relative_distance
+from ..trains.refinement import COARSEST_AIM, FINEST_AIM, Approximation, refined, relative_distance
 from .subspace import Subspace
 from .wells import Wells
 
@@ -44,7 +44,7 @@ class StartsDisagree(AccuracyError):
     """Two starts led to different fixed points."""
 
 
-def fixed_point(wells: Wells, tol: float, slowest_time: float) -> Estimate:
+def fixed_point(wells: Wells, tol: float, slowest_time: float) -> Approximation:
     """Return the stationary distribution of the chain that has these `wells`.
 
     Sweeps can stand still far from it, in a chain that is slow or has several. So two starts are
@@ -106,7 +106,7 @@ class _Solver:
     ) -> TensorTrain:
         """Improve `x` from its `accuracy`, which is 1 if nothing is known of it, to `aim`."""
 
-        def swept(frame: Coordinates, effort: Effort = THOROUGH) -> TensorTrain:
+        def swept(frame: Coordinates, effort: CoreEffort = THOROUGH) -> TensorTrain:
             start = frame.entered(x)
             return frame.left(solved_train(_within(problem, frame), start, aim, effort, accuracy))
 
@@ -162,7 +162,7 @@ def limit_from(
     tol: float,
     slowest_time: float,
     has_arrived: Callable[[TensorTrain], bool],
-) -> Estimate:
+) -> Approximation:
     """Return the long-run mean from `start`, in a chain that may have several fixed points.
 
     Implicit Euler steps keep all that the chain conserves, and damp its cycles. They grow longer

@@ -18,15 +18,15 @@ from ...tuning import Fitted
 from ..formats.lowrank import with_error
 from ..formats.tensors import TensorTrain, Tucker
 from ..formats.truncation import round_off
-from ..krylov.krylov_steps import KRYLOV_SPACE, Step, after_steps
+from ..krylov.krylov_steps import KRYLOV_SPACE, Transition, after_steps
 from ..linalg import EPS, dense, frobenius
 from ..operators.kronecker import KroneckerOperator
 from ..trains.coordinates import Coordinates, distribution_distance
 from ..trains.operator_core import OperatorCore, product
-from ..trains.refinement import SOLVER_SHARE, Estimate, checked_tol, refined, report
+from ..trains.refinement import SOLVER_SHARE, Approximation, checked_tol, refined, report
 from . import listed
 from .long_run import long_run
-from .markov_chain import MarkovChain
+from .markov_chain import CheckedChain
 from .subspace import Subspace
 from .wells import SeveralWells, Wells
 
@@ -82,7 +82,7 @@ def propagate(
     """
     tol = checked_tol(tol)
     with one_blas_thread():
-        chain = MarkovChain(operator)
+        chain = CheckedChain(operator)
         start, time = chain.state(x, "x"), _checked_time(time, chain.is_generator)
         if not (time and chain.fastest and (start._sum() or start.norm())):
             return start
@@ -116,7 +116,7 @@ def _checked_time(time: Any, is_generator: bool) -> Any:
     return float(time) if is_generator else math.trunc(time)
 
 
-def _dense_loss(chain: MarkovChain) -> Step | None:
+def _dense_loss(chain: CheckedChain) -> Transition | None:
     """Return the quicker product of the chain's loss with all entries, if there is a quick one."""
     operator, states = chain.operator, chain.operator.shape[0]
     if states > tuning.MAX_DENSE_TRANSIENT:
@@ -131,7 +131,9 @@ def _dense_loss(chain: MarkovChain) -> Step | None:
     return lambda x: sums * x - operator._apply_dense(x)
 
 
-def _written_out(chain: MarkovChain, loss: Step, x: np.ndarray, time: Any, tol: float) -> Estimate:
+def _written_out(
+    chain: CheckedChain, loss: Transition, x: np.ndarray, time: Any, tol: float
+) -> Approximation:
     """Follow all entries, as the neurons' transients do; a few states' matrix is squared."""
     rate = chain.fastest if chain.is_generator else 1.0
     # Each step's round-off stays for as long as the chain takes to settle. That is known only if
@@ -144,7 +146,9 @@ def _written_out(chain: MarkovChain, loss: Step, x: np.ndarray, time: Any, tol: 
     most = tuning.MAX_SQUARED if lasting > 0.01 * tol else min(tuning.DENSE_STATES, time * rate)
     if x.size <= max(most, KRYLOV_SPACE):
         found = listed.after(dense(chain.moves.matrix()), x.ravel(), time, chain.is_generator)
-        return Estimate(found.reshape(x.shape), round_off(math.ceil(math.log2(2 + time * rate))))
+        return Approximation(
+            found.reshape(x.shape), round_off(math.ceil(math.log2(2 + time * rate)))
+        )
     is_endless, end = lasting >= 0.01, None
     steps = time * rate if chain.is_generator else time
     if has_wells and 10 * lasting > tol and EPS * slowest_time < 0.01:
@@ -167,13 +171,13 @@ def _written_out(chain: MarkovChain, loss: Step, x: np.ndarray, time: Any, tol: 
         if end is not None or not is_endless:
             found, error = refined(solve, distance, tol)
             if end is not None and (gap := distance(found, end.to_dense())) <= 0.5 * tol:
-                return Estimate(found, max(error, gap + 0.25 * tol))
+                return Approximation(found, max(error, gap + 0.25 * tol))
             if not is_endless:
-                return Estimate(found, max(error, 10 * lasting))
+                return Approximation(found, max(error, 10 * lasting))
     raise _too_long(chain, time * rate)
 
 
-def _in_low_rank(chain: MarkovChain, x: TensorTrain, time: Any, tol: float) -> Estimate:
+def _in_low_rank(chain: CheckedChain, x: TensorTrain, time: Any, tol: float) -> Approximation:
     """Take steps that are rounded. A generator's are Poisson in number (uniformisation)."""
     rate = chain.fastest if chain.is_generator else 1.0
     step = [OperatorCore(edges) for edges in (chain.loss * (-1 / rate)).shifted(1.0).edges]
@@ -206,15 +210,15 @@ def _in_low_rank(chain: MarkovChain, x: TensorTrain, time: Any, tol: float) -> E
         raise _too_long(chain, mean)
     found, error = refined(solve, distribution_distance, tol)
     # Two runs that stop at the limit agree, however far from it they still were.
-    return Estimate(found, max(error, 0.75 * tol) if found is limit() else error)
+    return Approximation(found, max(error, 0.75 * tol) if found is limit() else error)
 
 
-def _has_wells(chain: MarkovChain) -> bool:
+def _has_wells(chain: CheckedChain) -> bool:
     """Tell whether far starts may stay apart for longer than any single mode shows."""
     return len(Wells(chain, Subspace.whole(chain.shape))) > 1
 
 
-def _limit(chain: MarkovChain, x: TensorTrain, tol: float, is_needed: bool) -> TensorTrain | None:
+def _limit(chain: CheckedChain, x: TensorTrain, tol: float, is_needed: bool) -> TensorTrain | None:
     """Return the long run from `x`, if it can be found. If it `is_needed`, wells are an error."""
     if abs(mass := x.sum()) < 1e-9 * x.norm():
         return None
@@ -249,7 +253,7 @@ def _poisson(count: int, mean: float) -> float:
     return math.exp(scipy.special.xlogy(count, mean) - mean - math.lgamma(count + 1))
 
 
-def _too_long(chain: MarkovChain, steps: float) -> TooLargeError:
+def _too_long(chain: CheckedChain, steps: float) -> TooLargeError:
     wells = Wells(chain, Subspace.whole(chain.shape))
     return TooLargeError(
         f"This time is {steps:.3g} steps at the chain's fastest rate, and it does not settle "

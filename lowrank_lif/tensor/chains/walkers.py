@@ -13,7 +13,7 @@ from ..trains.operator_core import OperatorCore
 from ..trains.operator_train import OperatorTrain
 
 
-class _Mode:
+class _MoveTable:
     """For each state, its `targets`, and each block's entries there. The first target is itself."""
 
     def __init__(self, core: OperatorCore) -> None:
@@ -41,7 +41,7 @@ class Walkers:
     """Paths of the chain of `loss` that begin in `states`, which have one row each."""
 
     def __init__(self, loss: OperatorTrain, states: np.ndarray, rng: np.random.Generator) -> None:
-        self._modes = [_Mode(OperatorCore(edges)) for edges in (loss * -1.0).edges]
+        self._modes = [_MoveTable(OperatorCore(edges)) for edges in (loss * -1.0).edges]
         self._rng, self.states = rng, states.copy()
         #: For each path, the sum of the mean times in the states that it has left.
         self.times = np.zeros(len(states))

@@ -18,7 +18,7 @@ from ..formats.tensors import TensorTrain
 from ..linalg import EPS
 from ..trains.mean_field import are_drifting, settled_starts
 from .listed import classes
-from .markov_chain import MarkovChain, loss_of
+from .markov_chain import CheckedChain, loss_of
 from .subspace import Subspace
 from .walkers import Walkers
 
@@ -46,7 +46,7 @@ class SeveralWells(AccuracyError):
 class Wells:
     """Where `chain` lingers within a `subspace`, according to the mean field. It must move."""
 
-    def __init__(self, chain: MarkovChain, subspace: Subspace) -> None:
+    def __init__(self, chain: CheckedChain, subspace: Subspace) -> None:
         self.subspace = subspace
         #: The chain on the subspace, with a fastest rate of 1.
         self.loss = loss_of(subspace.operator(chain.moves)) * (1 / chain.fastest)

@@ -20,12 +20,12 @@ from .arnoldi import Arnoldi
 KRYLOV_SPACE: Fitted[int] = 60
 FAR_STRIDES: Fitted[int] = 10
 
-Step = Callable[[np.ndarray], np.ndarray]
+Transition = Callable[[np.ndarray], np.ndarray]
 _POISSON_TAIL = 24  # steps beyond twice the mean, whose chance is below the round-off
 
 
 def after_steps(
-    step: Step, state: np.ndarray, steps: Any, tol: float, **options: bool
+    step: Transition, state: np.ndarray, steps: Any, tol: float, **options: bool
 ) -> np.ndarray:
     """Return the last state of `krylov_steps`."""
     strides = krylov_steps(step, state, steps, tol, **options)
@@ -33,7 +33,7 @@ def after_steps(
 
 
 def krylov_steps(
-    step: Step,
+    step: Transition,
     state: np.ndarray,
     steps: Any,
     tol: float,

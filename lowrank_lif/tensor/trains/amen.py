@@ -26,7 +26,7 @@ from ..formats.tensors import TensorTrain
 from ..formats.train import right_orthogonalised
 from ..formats.truncation import NOISE, Cutter
 from ..linalg import frobenius, qr, svd
-from .local_system import Effort, LocalSystem
+from .local_system import CoreEffort, LocalSystem
 from .operator_core import OperatorCore
 from .operator_train import OperatorTrain
 from .preconditioner import KeptSteps
@@ -43,8 +43,8 @@ PILOT_CHANGE: Fitted[float] = 0.1
 
 Arcs = Sequence[np.ndarray]  # a set of states, as `Problem` describes it
 # A sweep revisits each core, so one cycle there need not gain much.
-QUICK = Effort(0.1, 40, has_many_terms=True)
-THOROUGH = Effort(0.03, 40)
+QUICK = CoreEffort(0.1, 40, has_many_terms=True)
+THOROUGH = CoreEffort(0.03, 40)
 
 
 class Problem(NamedTuple):
@@ -81,7 +81,7 @@ def solved_train(
     problem: Problem,
     start: TensorTrain,
     tol: float,
-    effort: Effort = QUICK,
+    effort: CoreEffort = QUICK,
     accuracy: float | None = None,
 ) -> TensorTrain:
     """Sweep until a sweep changes the train by at most `tol` times its norm.
@@ -124,7 +124,7 @@ class Sweeper:
     """
 
     def __init__(
-        self, problem: Problem, start: TensorTrain, effort: Effort, is_close: bool = False
+        self, problem: Problem, start: TensorTrain, effort: CoreEffort, is_close: bool = False
     ) -> None:
         self.effort, self.turned, self.rng = effort, False, np.random.default_rng(0)
         self.is_homogeneous, self.conserves = problem.source is None, problem.masses is not None

@@ -17,7 +17,7 @@ from ..linalg import EPS, Matrix, each_once
 from .operator_train import OperatorTrain
 
 
-class _Mode(NamedTuple):
+class _EdgeValues(NamedTuple):
     """A mode's edges: the channel that each leaves, its value in each state, and where it leads."""
 
     lefts: np.ndarray
@@ -31,12 +31,12 @@ class ColumnValues:
     def __init__(
         self, operator: OperatorTrain, values: Callable[[Matrix], np.ndarray], offset: float = 0.0
     ) -> None:
-        self._offset, self._modes = offset, list[_Mode]()
+        self._offset, self._modes = offset, list[_EdgeValues]()
         for edges, rank in zip(operator.edges, operator.ranks[1:], strict=True):
             lefts, rights, weights, matrices = zip(*edges, strict=True)
             onward = scipy.sparse.eye_array(rank, format="csr")[list(rights)]
             own = np.transpose(each_once(values, matrices)) * weights
-            self._modes.append(_Mode(np.array(lefts), own, onward))
+            self._modes.append(_EdgeValues(np.array(lefts), own, onward))
 
     def at(self, states: np.ndarray) -> np.ndarray:
         """Return the entries at `states`, which have one row each."""

@@ -20,7 +20,7 @@ from .amen import THOROUGH, Problem, solved_train
 from .mean_field import Product, slow_directions
 from .operator_core import OperatorCore, product
 from .operator_train import OperatorTrain
-from .refinement import COARSEST_AIM, FINEST_TOL, Estimate, refined, relative_distance, report
+from .refinement import COARSEST_AIM, FINEST_TOL, Approximation, refined, relative_distance, report
 
 _ADVICE = (
     " The operator may be singular, as a generator and I − P are, or so stiff that it needs a "
@@ -56,7 +56,7 @@ class _Direction(NamedTuple):
         return found / (max(tuning.SOLVE_RESIDUAL * image, floor) or math.ulp(0.0))
 
 
-def solution(operator: OperatorTrain, source: TensorTrain, tol: float) -> Estimate:
+def solution(operator: OperatorTrain, source: TensorTrain, tol: float) -> Approximation:
     """Return x with ``operator @ x = source``, which has length 1."""
     largest = operator.unsigned().path_sums(lambda _, a: norm_bound(a))[0][-1].item() or 1.0
     operator = operator * (1 / largest)
@@ -67,12 +67,12 @@ def solution(operator: OperatorTrain, source: TensorTrain, tol: float) -> Estima
     report(error, tol, lambda: _ADVICE)
     # The sweeps leave directions on trial in the bases.
     found = found._truncated(found._sum(), 0.5 * max(tol - error, 0.0), [None] * len(found.ranks))
-    return Estimate(found / largest, error)
+    return Approximation(found / largest, error)
 
 
 def _solved(
     operator: OperatorTrain, source: TensorTrain, tol: float, directions: Sequence[_Direction]
-) -> Estimate:
+) -> Approximation:
     """Sweep until the residual is small, also along the `directions`. A failure has error inf."""
     cores, size = [OperatorCore(edges) for edges in operator.edges], source.norm()
 
@@ -95,9 +95,9 @@ def _solved(
     try:
         found, error = refined(solve, distance, tol, source)
     except AccuracyError:
-        return Estimate(source, math.inf)
+        return Approximation(source, math.inf)
     is_lost = error > tol and (error >= tuning.MEANINGLESS or residual(found)[1] > 1)
-    return Estimate(found, math.inf if is_lost else error)
+    return Approximation(found, math.inf if is_lost else error)
 
 
 def _measured(operator: OperatorTrain, direction: _Direction, source: TensorTrain) -> _Direction:

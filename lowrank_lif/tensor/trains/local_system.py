@@ -29,7 +29,7 @@ Map = Callable[[np.ndarray], np.ndarray]
 Vectors = Sequence[np.ndarray]  # one for each axis of a core
 
 
-class Effort(NamedTuple):
+class CoreEffort(NamedTuple):
     """One visit to a core: its residual's `gain` at most, in how many `iterations`."""
 
     gain: float
@@ -44,7 +44,7 @@ class Effort(NamedTuple):
         """That of the preconditioner's steps. More of them pay where a product costs more."""
         return FINE_EULER_RATIO if self.has_many_terms else EULER_RATIO
 
-    def raised(self) -> "Effort":
+    def raised(self) -> "CoreEffort":
         """Return that for sweeps which have stalled, as on a mode that the mean fields miss."""
         iterations = min(3 * self.iterations // 2, tuning.RESTART)
         return self._replace(gain=max(0.01 * self.gain, 1e-13), iterations=iterations)
@@ -62,7 +62,7 @@ class LocalSystem:
         return self.own.applied(self.left, core, self.right)
 
     def toward_null_vector(
-        self, core: np.ndarray, masses: Vectors, allowed: Any, tol: float, effort: Effort
+        self, core: np.ndarray, masses: Vectors, allowed: Any, tol: float, effort: CoreEffort
     ) -> np.ndarray:
         """Improve a `core` of mass 1 that the operator should take to 0.
 
@@ -84,7 +84,7 @@ class LocalSystem:
         return core / np.vdot(mass, core)
 
     def toward_solution(
-        self, core: np.ndarray, masses: Any, source: np.ndarray, tol: float, effort: Effort
+        self, core: np.ndarray, masses: Any, source: np.ndarray, tol: float, effort: CoreEffort
     ) -> np.ndarray:
         """Improve a `core` that the operator should take to `source`; a chain has `masses`."""
         near, size = core if core.any() else source, frobenius(core)
@@ -105,7 +105,7 @@ class LocalSystem:
         return core + change
 
     def _singular_inverse(
-        self, core: np.ndarray, masses: Vectors, allowed: Any, effort: Effort
+        self, core: np.ndarray, masses: Vectors, allowed: Any, effort: CoreEffort
     ) -> tuple[Map, Any]:
         """Return an approximate inverse on cores without mass, and its precision."""
         if allowed is not None and allowed.sum() <= tuning.FACTORED_ENTRIES:
@@ -149,7 +149,9 @@ class LocalSystem:
 
         return inverse
 
-    def _inverse(self, core: np.ndarray, masses: Vectors | None, effort: Effort) -> tuple[Map, Any]:
+    def _inverse(
+        self, core: np.ndarray, masses: Vectors | None, effort: CoreEffort
+    ) -> tuple[Map, Any]:
         """Return an approximate inverse near `core`, and its precision."""
         if core.size <= SMALL_CORE:
             return DenseInverse(self._matrix()), np.float64
@@ -189,7 +191,7 @@ class LocalSystem:
         return np.tensordot(blocks, sides, (0, 0)).swapaxes(1, 2).reshape(size, size)
 
     def _correction(
-        self, residual: np.ndarray, precondition: Map, dtype: Any, goal: float, effort: Effort
+        self, residual: np.ndarray, precondition: Map, dtype: Any, goal: float, effort: CoreEffort
     ) -> tuple[Any, bool]:
         """Return what a cycle of GMRES adds to get within half of `goal`, and if it ended early."""
         if not (scale := float(abs(residual).max())):

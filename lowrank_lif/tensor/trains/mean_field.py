@@ -125,7 +125,7 @@ def _nearest_within(states: np.ndarray, arcs: Arcs) -> np.ndarray:
     return found
 
 
-class _Mode:
+class _FieldMode:
     """One mode's blocks, and the arcs of its states. A last block and channel hold the identity.
 
     A side sums all modes on one side of a bond. It has the axes (node, start, channel).
@@ -140,9 +140,9 @@ class _Mode:
         self._lefts, self._rights = np.append(core.lefts, -1), np.append(core.rights, -1)
         self._by_state, self._by_node = (_summing(arcs[:, k]) for k in (1, 2))
 
-    def turned(self) -> "_Mode":
+    def turned(self) -> "_FieldMode":
         """Return the same in the train of reversed modes."""
-        return _Mode(self.core.turned, self.arcs[:, ::-1])
+        return _FieldMode(self.core.turned, self.arcs[:, ::-1])
 
     def extended(self, left: np.ndarray, states: np.ndarray, tests: np.ndarray) -> np.ndarray:
         """Return the side that `left` becomes with this mode."""
@@ -196,7 +196,7 @@ class _MeanField:
 
     def __init__(self, operator: OperatorTrain, arcs: Arcs | None, is_chain: bool) -> None:
         pairs = zip(operator.edges, arcs or map(free_arcs, operator.shape), strict=True)
-        self._forward = [_Mode(OperatorCore(edges), own) for edges, own in pairs]
+        self._forward = [_FieldMode(OperatorCore(edges), own) for edges, own in pairs]
         self._backward = [mode.turned() for mode in self._forward]
         self._order, self._is_chain = range(len(self._forward)), is_chain
 

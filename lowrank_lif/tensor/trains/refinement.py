@@ -25,7 +25,7 @@ FINEST_AIM = 0.02 * FINEST_TOL  # round-off
 SOLVER_SHARE = 0.8
 
 
-class Estimate(NamedTuple):
+class Approximation(NamedTuple):
     """A result, and its estimated error relative to its norm."""
 
     value: Any
@@ -45,14 +45,14 @@ def refined(
     tol: float,
     start: Any = None,
     accuracy: float = 1.0,
-) -> Estimate:
+) -> Approximation:
     """Call ``solve(last result, its aim, new aim)`` until two results lie within `tol`.
 
     The first call gets `start` and its `accuracy`. Where the solver can go no further, the last
     estimate is returned, however large its error.
     """
     aim = min(FIRST_AIM * tol, COARSEST_AIM)
-    found = Estimate(solve(start, accuracy, aim), math.inf)
+    found = Approximation(solve(start, accuracy, aim), math.inf)
     # Errors of close aims can be alike, and so hide. A small result can afford a surer test.
     largest = max(part.size for part in getattr(found.value, "cores", [found.value]))
     factor = first = NEXT_AIM if largest > CHEAP_CORE else tuning.NEGLIGIBLE_SHARE
@@ -65,7 +65,7 @@ def refined(
                 raise
             break
         # Two results can agree better than either was solved.
-        found = Estimate(finer, max(distance(finer, found.value), aim))
+        found = Approximation(finer, max(distance(finer, found.value), aim))
         factor = float(np.clip(tol / found.error, 0.01, first))
     return found
 
