@@ -236,8 +236,7 @@ KRYLOV_ENTRIES: Limit[int] = 2**27
 LARGEST_FACTORED: Limit[int] = 3500
 # The same for those that a conserved quantity allows, whose equations are sparse.
 FACTORED_ENTRIES: Limit[int] = 20_000
-# A core's preconditioner: the ratio of each step to the last, for any chain and for one of many
-# terms; and the growth of a probe at which it ends.
+# The growth of a random vector at which a core's preconditioner is unstable, and ends.
 EULER_GROWTH: Limit[float] = 10.0
 # Sampled products: so many times the probes' random estimate is a bound but for a rare draw.
 PROBE_SAFETY: Derived[float] = 3.0
@@ -253,12 +252,11 @@ MAX_PRODUCTS: Limit[int] = 50_000
 
 # A linear system's residual over its source, whatever the tol. A slow mode with less can be missed.
 SOLVE_RESIDUAL: Limit[float] = 1e-3
-# Coordinates are fitted anew while a rough sweep changes a marginal by this share, so many times.
+# Rough sweeps that fit the coordinates anew, and passes over which the mean field's pace is judged.
 MAX_PILOTS: Limit[int] = 20
 # States up to which a mode's matrices may be made dense.
 SMALL_MODE: Limit[int] = 100
-# Operations of a direct solve: up to which it is quicker than sweeps, up to which it stands in for
-# those that fail (about a minute), and what each state costs beside its arithmetic.
+# Operations of an elimination that stands in for sweeps: about a minute.
 MAX_ELIMINATION: Limit[float] = 2e10
 # Entries of an operator up to which it is assembled as one sparse matrix.
 MAX_ASSEMBLED: Limit[float] = 2e7
@@ -269,12 +267,9 @@ MAX_DIAGRAM_WORK: Limit[int] = 5_000_000
 STIFF: Limit[float] = 1e4
 # A mode's time to settle times the fastest rate, past which sweeps cannot see its slowest change.
 MAX_SETTLING: Limit[float] = 1e12
-# Operations up to which that time is found, by elimination: about a second a mode.
-MAX_SETTLING_WORK: Limit[float] = 5e8
 # States up to which the matrix of a stiff chain is squared for a transient, in half a minute.
 MAX_SQUARED: Limit[int] = 2000
-# Transients: the states that are written out; and of trains, the steps from which on the long run
-# is solved for so as to stop there, and the most steps.
+# Transients: the most states that are written out, and the most rounded steps of a train.
 MAX_DENSE_TRANSIENT: Limit[int] = 2_000_000
 MAX_ROUNDED_STEPS: Limit[int] = 20_000
 

@@ -51,7 +51,8 @@ def stationary_train(
     families = [a @ family @ b for a, family, b in zip(there, terms._factors, back, strict=True)]
     loss = OperatorTrain.of_terms(-terms.weights, families).shifted(1.0)
     masses = [mode.marginal.mass @ b for mode, b in zip(system.modes, back, strict=True)]
-    return solved_train(Problem(loss, masses), start.map_modes(there), tol).map_modes(back)
+    problem = Problem(loss, masses, largest_core=tuning.MAX_TRAIN_CORE)
+    return solved_train(problem, start.map_modes(there), tol).map_modes(back)
 
 
 def length_share(ndim: int) -> float:

@@ -9,10 +9,10 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse
 
+from .. import tuning
 from ..neuron.transient import conserved
 from ..reduction.full_model import FullModel
 from ..reduction.snapshots import SnapshotBasis
-from ..tensor.chains.transient import KRYLOV_SHARE
 from ..tensor.formats.tensors import Tucker
 from ..tensor.krylov.krylov_steps import after_steps
 from ..tensor.linalg import mode_products, svd, unfold
@@ -39,7 +39,9 @@ def snapshot_bases(
 
 def stepped(system: JointSystem, core: np.ndarray, steps: int, accuracy: float) -> np.ndarray:
     """Return `core` after `steps` steps of `system`."""
-    return after_steps(system.operator._apply_dense, core, steps, KRYLOV_SHARE * accuracy)
+    return after_steps(
+        system.operator._apply_dense, core, steps, tuning.NEGLIGIBLE_SHARE * accuracy
+    )
 
 
 def with_marginals(joint: Tucker, marginals: Sequence[np.ndarray]) -> Tucker:

@@ -13,15 +13,14 @@ from ..linalg import EPS, off_diagonal
 from ..trains.coordinates import Coordinates, distribution_distance
 from ..trains.refinement import Approximation
 from . import listed
-from .markov_chain import PIVOT_COST, CheckedChain, loss_of
-from .structure import QUICK_ELIMINATION, Structure, never_leads, not_unique, structure
+from .markov_chain import PIVOT_COST, QUICK_ELIMINATION, CheckedChain, loss_of
+from .structure import Structure, never_leads, not_unique, structure
 from .subspace import Subspace
 from .train_limits import StartsDisagree, fixed_point, limit_from
 from .wells import SeveralWells, Wells
 
 # Polynomial cells give a few slightly negative masses; far more means that it is no Markov chain.
 _NEGATIVE_MASS = 0.02
-_SLOWED_BY_WELLS = 10  # about the factor on the time of sweeps, which elimination may then take
 
 
 def long_run(chain: CheckedChain, start: TensorTrain | None, tol: float) -> Approximation:
@@ -30,13 +29,13 @@ def long_run(chain: CheckedChain, start: TensorTrain | None, tol: float) -> Appr
         chain.require_stable_modes()
     known = structure(chain, start, tol)
     start = None if known.is_unique else start
-    # Sweeps are far slower where they must follow a start.
+    # Sweeps are far slower where they must follow a start, or weigh several wells.
     quick = QUICK_ELIMINATION if start is None else tuning.MAX_ELIMINATION
     solved, wells = _eliminated(chain, known.subspace, start, quick), None
     if not solved and start is None and chain.fastest:
         wells = Wells(chain, known.subspace)
         if len(wells.lasting) > 1:
-            solved = _eliminated(chain, known.subspace, None, _SLOWED_BY_WELLS * quick)
+            solved = _eliminated(chain, known.subspace, None, tuning.MAX_ELIMINATION)
     if not solved:
         try:
             solved = known.subspace, _swept(chain, known, start, wells, tol)

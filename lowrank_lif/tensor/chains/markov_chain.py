@@ -15,7 +15,7 @@ import numpy as np
 import scipy.sparse
 
 from ... import tuning
-from ...tuning import Fitted
+from ...tuning import Fitted, Limit
 from ..arguments import checked_index
 from ..formats.tensors import TensorTrain
 from ..linalg import (
@@ -33,9 +33,12 @@ from ..trains.columns import column_defects
 from ..trains.operator_train import Edge, OperatorTrain
 from .listed import classes, narrow_order, settling_time
 
-# Operations of a direct solve: up to which it is quicker than sweeps, up to which it stands in for
-# those that fail (about a minute), and what each state costs beside its arithmetic.
+# The time that elimination spends on each state beside its arithmetic (some 15 µs), in operations.
+# Without it, a narrow band of millions of states would seem quick, and take a minute or more.
 PIVOT_COST: Fitted[float] = 2e4
+# The operations of an elimination that takes under a second. Up to these, a chain is eliminated
+# before sweeps are tried, and so is each mode to find its time to settle.
+QUICK_ELIMINATION: Limit[float] = 5e8
 
 _COLUMN_SUMS = 1e-9
 _MANY_MODES = 30
@@ -123,7 +126,7 @@ class CheckedChain:
             moves = scipy.sparse.csr_array(off_diagonal(generator)).maximum(0)
             moves.eliminate_zeros()
             order, width = narrow_order(moves)
-            if len(order) * (width**2 + PIVOT_COST) <= tuning.MAX_SETTLING_WORK:
+            if len(order) * (width**2 + PIVOT_COST) <= QUICK_ELIMINATION:
                 times.append(settling_time(moves[order][:, order]))
         return max(times) * self.fastest
 

@@ -17,12 +17,11 @@ from ..formats.tensors import TensorTrain, Tucker
 from ..krylov.gmres import gmres
 from ..linalg import frobenius
 from ..operators.kronecker import KroneckerOperator
-from ..trains.amen import THOROUGH, Problem, solved_train
+from ..trains.amen import Problem, solved_train
 from ..trains.columns import worst_column
 from ..trains.coordinates import Coordinates
 
 ROUND_OFF = 1e-13  # of a step, relative to the norm
-_GAIN = 1e-3  # of one cycle of GMRES
 _CONSERVING = 1e-7  # columns that miss 1 by less than this, or than the tolerance, are a chain's
 
 
@@ -39,7 +38,7 @@ def nearby_fixed_point(
         frame = Coordinates.fitted(start := tensor.to_train() / mass)
         problem = Problem(frame.operator((step * -1.0).shifted(1.0)), frame.masses)
         start = frame.entered(frame.rounded(start, 0.5 * tol))
-        return frame.left(solved_train(problem, start, tol, THOROUGH, tol)) * mass
+        return frame.left(solved_train(problem, start, tol, accuracy=tol)) * mass
 
 
 def _without_mass(operator: KroneckerOperator, x: np.ndarray, tol: float) -> np.ndarray:
@@ -61,6 +60,6 @@ def _without_mass(operator: KroneckerOperator, x: np.ndarray, tol: float) -> np.
         defect = -loss_across(x)
         if frobenius(defect) <= ROUND_OFF * norm or change <= tol * norm:
             return operator @ x
-        step, _ = gmres(loss_across, defect, _GAIN, size)
+        step, _ = gmres(loss_across, defect, tol, size)
         x, change = x + step, frobenius(step)
     raise AccuracyError("The solver did not converge. The chain may mix very slowly.")

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._progress import status
 from ..._resources import one_blas_thread
-from ...tuning import Fitted
+from ...tuning import Limit
 from ..arguments import check_entries, format_name
 from ..formats.lowrank import with_error
 from ..formats.tensors import TensorTrain, Tucker
@@ -17,9 +17,9 @@ from ..trains.refinement import checked_tol, report
 from .long_run import long_run
 from .markov_chain import CheckedChain
 
-# Operations of a dense step past which a train is the quicker: for `joint`, for the start of spike
-# counts, which go on as a train, and for `stationary_distribution`.
-DENSE_CHAIN_FLOPS: Fitted[float] = 3e8
+# The default format is a `Tucker` up to so many states, and so many floating-point operations in
+# one product with all of them. It bounds the size of the result, and does not choose the solver.
+_LARGEST_TUCKER: Limit[float] = 3e8
 
 
 @status("stationary_distribution")
@@ -84,7 +84,7 @@ def stationary_distribution(
 
 
 def _cheaper_format(operator: KroneckerOperator) -> Literal["tucker", "train"]:
-    most = DENSE_CHAIN_FLOPS
+    most = _LARGEST_TUCKER
     is_small = operator.ndim <= 2 or (operator.shape[0] <= most and operator.plan().flops <= most)
     return "tucker" if is_small else "train"
 

@@ -11,22 +11,21 @@ import scipy.sparse
 import scipy.sparse.csgraph
 
 from ... import tuning
-from ...tuning import Fitted
+from ...tuning import Derived, Limit
 from ..formats.sampling import train_samples
 from ..formats.tensors import TensorTrain
 from ..formats.train import marginals
 from ..linalg import EPS
 from .listed import closed_classes
-from .markov_chain import CheckedChain
+from .markov_chain import QUICK_ELIMINATION, CheckedChain
 from .state_sets import EMPTY, StateSets, TooIntricate
 from .subspace import Subspace, mass_within
 
-# Operations of a direct solve: up to which it is quicker than sweeps, up to which it stands in for
-# those that fail (about a minute), and what each state costs beside its arithmetic.
-QUICK_ELIMINATION: Fitted[float] = 4e8
-
-_TRIED_STATES = 8  # a transient half of the mass escapes so many draws once in 256 times
-_LISTED_CLASSES = 32  # each costs a search of its own, and a mean field
+# States drawn from a result, to see if they are recurrent. If half of the mass is transient, it
+# escapes them once in 256 times.
+_TRIED_STATES: Derived[int] = 8
+# The most closed classes that are searched for wells. Each costs a search and a mean field.
+_LISTED_CLASSES: Limit[int] = 32
 
 
 class Structure(NamedTuple):

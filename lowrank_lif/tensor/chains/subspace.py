@@ -22,7 +22,7 @@ from ..formats.train import move_centre_right, right_orthogonalised
 from ..formats.truncation import NOISE, tail_norms
 from ..linalg import svd
 from ..trains.amen import Arcs, free_arcs
-from ..trains.coordinates import PLAIN_NORM
+from ..trains.coordinates import LARGEST_NORM
 from ..trains.operator_train import OperatorTrain
 
 
@@ -152,7 +152,7 @@ class Subspace:
             core = middle @ tucker.core.swapaxes(1, 2)
             train = TensorTrain._of([first[None], core, last.T[:, :, None]])
         # Over many modes, the Frobenius norm does not see the mass, and only round-off may be cut.
-        is_cut = splits and norm * math.prod(map(math.sqrt, self.shape)) <= PLAIN_NORM
+        is_cut = splits and norm * math.prod(map(math.sqrt, self.shape)) <= LARGEST_NORM
         given = right_orthogonalised(train.cores) if is_cut else list(train.cores)
         cores, missed = [], []
         for number, (modes, states, _) in enumerate(self._modes):

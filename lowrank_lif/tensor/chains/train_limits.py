@@ -4,40 +4,35 @@ The fastest rate of `loss` is 1 here.
 """
 
 import math
-from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
+from itertools import cycle
 
 import numpy as np
 
 from ... import tuning
 from ..._errors import AccuracyError
-from ...tuning import Fitted
+from ...tuning import Derived
 from ..formats.tensors import TensorTrain
 from ..formats.train import marginals
 from ..linalg import EPS
-from ..trains.amen import PILOT_CHANGE, ROUGH_CUTS, THOROUGH, Problem, Sweeper, solved_train
-from ..trains.coordinates import Coordinates, distribution_distance, marginal_distance
-from ..trains.local_system import CoreEffort
+from ..trains.amen import FAR_CHANGE, Problem, Sweeper, solved_train
+from ..trains.coordinates import SHRINKING, Coordinates, distribution_distance, marginal_distance
 from ..trains.operator_train import OperatorTrain
-from ..trains.preconditioner import KeptSteps
-from ..trains.refinement import COARSEST_AIM, FINEST_AIM, Approximation, refined, relative_distance
+from ..trains.preconditioner import EULER_RATIO, KeptSteps
+from ..trains.refinement import (
+    FINEST_AIM,
+    ROUGH_AIM,
+    Approximation,
+    converged,
+    relative_distance,
+    resumed,
+)
 from .subspace import Subspace
 from .wells import Wells
 
-# The distance of two starts over their aim, within which they have met, and within which one is
-# enough from then on.
-STARTS_AGREE: Fitted[float] = 100.0
-STARTS_MERGE: Fitted[float] = 2.5
-# The factor on its deviations: for each further try at that norm; for a first sweep, times the root
-# of the number of modes; and at most, once sweeps without it have been unstable.
-FIRST_SHRINKING: Fitted[float] = 3.0
-SAFE_SHRINKING: Fitted[float] = 0.5
-# The ratio of each step toward the long run to the last, whose train must be near enough to start.
-LONG_RUN_RATIO: Fitted[float] = 4.0
-
 # With so few modes, the middle core sees nearly all of the chain, and any coordinates are stable.
-_FEW_MODES = 3
+_FEW_MODES: Derived[int] = 3
 
 
 class StartsDisagree(AccuracyError):
@@ -51,7 +46,7 @@ def fixed_point(wells: Wells, tol: float, slowest_time: float) -> Approximation:
     followed until they have met. `slowest_time` is the longest that is known of the chain.
     """
     loss, subspace, solver = wells.loss, wells.subspace, _Solver()
-    kept, reached = KeptSteps(), COARSEST_AIM
+    kept, reached = KeptSteps(), ROUGH_AIM
 
     def solve(x: TensorTrain, accuracy: float, aim: float) -> TensorTrain:
         cut_share = min(tuning.STIFF / slowest_time, 1.0)
@@ -78,21 +73,17 @@ def fixed_point(wells: Wells, tol: float, slowest_time: float) -> Approximation:
                 raise wells.error(fullest, far) from None
     if len(found) == 1:
         found.append(solve(second, 1.0, reached))
-    while (gap := _gap(*found)) > min(STARTS_AGREE * reached, 0.1):
-        if (aim := 0.01 * reached) < math.sqrt(FINEST_AIM):
+    # The starts have met once they are no farther apart than the aim before the present one.
+    allowed = tuning.NEGLIGIBLE_SHARE
+    while (gap := _gap(*found)) > allowed:
+        if (aim := ROUGH_AIM * reached) < math.sqrt(FINEST_AIM):
             raise StartsDisagree(f"Two starts led to fixed points {gap:.2g} of their norm apart")
-        found, reached = [solve(x, reached, aim) for x in found], aim
-    if gap <= STARTS_MERGE * reached:
-        return refined(solve, distribution_distance, tol, found[0], reached)
-    # They show that a solution can miss its aim by far, so each goes on judging the other.
-    tracks = deque((x, reached) for x in found)
-
-    def in_turn(_: None, __: float, aim: float) -> TensorTrain:
-        x, accuracy = tracks.popleft()
-        tracks.append((solve(x, accuracy, min(aim, accuracy)), min(aim, accuracy)))
-        return tracks[-1][0]
-
-    return refined(in_turn, distribution_distance, tol)
+        found, allowed, reached = [solve(x, reached, aim) for x in found], reached, aim
+    if gap <= 2 * reached:  # as it is if both have met their aim
+        return converged(resumed(solve, found[0], reached), distribution_distance, tol)
+    # A solution can miss its aim by far, so both are refined in turn, and each judges the other.
+    tracks = cycle([resumed(solve, x, reached) for x in found])
+    return converged(lambda aim: next(tracks)(min(aim, reached)), distribution_distance, tol)
 
 
 class _Solver:
@@ -106,28 +97,29 @@ class _Solver:
     ) -> TensorTrain:
         """Improve `x` from its `accuracy`, which is 1 if nothing is known of it, to `aim`."""
 
-        def swept(frame: Coordinates, effort: CoreEffort = THOROUGH) -> TensorTrain:
-            start = frame.entered(x)
-            return frame.left(solved_train(_within(problem, frame), start, aim, effort, accuracy))
+        def swept(frame: Coordinates, is_patient: bool = True) -> TensorTrain:
+            own, start = _within(problem, frame), frame.entered(x)
+            return frame.left(solved_train(own, start, aim, accuracy, is_patient))
 
         if x.ndim <= _FEW_MODES and problem.arcs is None:
             return swept(
                 Coordinates.nearest_plain(x) if accuracy < 1 else Coordinates.plain(x.shape)
             )
         least = 0.0 if problem.arcs is None else 1.0  # shrinking would mix the sectors
-        shrinking = min(FIRST_SHRINKING / math.sqrt(x.ndim), self._shrinking)
+        # With this factor, the squared deviations of all modes add up to those of one.
+        shrinking = min(1 / math.sqrt(x.ndim), self._shrinking)
         # Rough sweeps show the marginals, and how strongly the modes depend on each other.
         for _ in range(tuning.MAX_PILOTS if accuracy == 1 else 0):
             frame, shrinking = Coordinates.fitted(x, max(shrinking, least), least), self._shrinking
-            sweeper = Sweeper(_within(problem, frame), frame.entered(x), THOROUGH)
-            before, x = x, frame.left(sweeper.sweep(ROUGH_CUTS * problem.cut_share))
-            if (accuracy := min(marginal_distance(x, before), 0.99)) < PILOT_CHANGE:
+            sweeper = Sweeper(_within(problem, frame), frame.entered(x))
+            before, x = x, frame.left(sweeper.sweep(ROUGH_AIM * problem.cut_share))
+            if (accuracy := min(marginal_distance(x, before), 0.99)) < FAR_CHANGE:
                 break
         if self._shrinking == 1 and not least:
             with suppress(AccuracyError):
-                return swept(Coordinates.fitted(x), THOROUGH._replace(is_patient=False))
+                return swept(Coordinates.fitted(x), is_patient=False)
             # Rare events that the rough sweeps did not show may make up the norm.
-            self._shrinking, accuracy = SAFE_SHRINKING, min(accuracy, COARSEST_AIM)
+            self._shrinking, accuracy = SHRINKING, min(accuracy, ROUGH_AIM)
         return swept(Coordinates.fitted(x, self._shrinking, least))
 
 
@@ -170,7 +162,7 @@ def limit_from(
     multiplies the error of a cut by its length.
     """
 
-    def solve(_: None, __: float, aim: float) -> TensorTrain:
+    def solve(aim: float) -> TensorTrain:
         x, length, change, solver = start, 1.0, math.inf, _Solver()
         while 10 * EPS * length <= tol:
             problem = Problem((loss * length).shifted(1.0), None, x, 1 / (1 + length))
@@ -181,11 +173,11 @@ def limit_from(
             is_late = length >= slowest_time
             if is_late and change <= small and has_arrived(x):
                 return x
-            if not (is_late and small < change < last / LONG_RUN_RATIO):
-                length *= LONG_RUN_RATIO
+            if not (is_late and small < change < last / EULER_RATIO):
+                length *= EULER_RATIO
         raise AccuracyError(
             f"The chain has not settled after {length:.2g} of its shortest times, where round-off "
             f"exceeds tol={tol:g}. It is stiff, or mixes slowly: take a looser tol."
         )
 
-    return refined(solve, distribution_distance, tol)
+    return converged(solve, distribution_distance, tol)

@@ -23,21 +23,19 @@ from ..linalg import EPS, dense, frobenius
 from ..operators.kronecker import KroneckerOperator
 from ..trains.coordinates import Coordinates, distribution_distance
 from ..trains.operator_core import OperatorCore, product
-from ..trains.refinement import SOLVER_SHARE, Approximation, checked_tol, refined, report
+from ..trains.refinement import SOLVER_SHARE, Approximation, checked_tol, converged, report
 from . import listed
 from .long_run import long_run
 from .markov_chain import CheckedChain
 from .subspace import Subspace
 from .wells import SeveralWells, Wells
 
-# Operations of a dense step past which a train is the quicker: for `joint`, for the start of spike
-# counts, which go on as a train, and for `stationary_distribution`.
+# The floating-point operations of one product with all entries, above which a train is taken. Each
+# vector of a Krylov space costs one such product. It chooses a route, and bears on time alone.
 DENSE_FLOPS: Fitted[float] = 1.5e9
-# Steps in time: a stride's share of the aim, the first Krylov space, and the strides still to go
-# from which on a larger one repays its cost.
-KRYLOV_SHARE: Fitted[float] = 0.3
-# Transients: the states that are written out; and of trains, the steps from which on the long run
-# is solved for so as to stop there, and the most steps.
+# The number of rounded steps from which on the long run is solved for first, so as to stop there.
+# On a line of queues, never doing so made a late time 4.5 times slower, and always doing so made an
+# early one a fifth slower.
 LONG_TRANSIENT: Fitted[int] = 300
 
 
@@ -159,8 +157,8 @@ def _written_out(
     def step(x: np.ndarray) -> np.ndarray:
         return x - loss(x) / rate
 
-    def solve(_: None, __: float, aim: float) -> np.ndarray:
-        share = KRYLOV_SHARE * aim / 10
+    def solve(aim: float) -> np.ndarray:
+        share = tuning.NEGLIGIBLE_SHARE * aim
         found = after_steps(step, x, steps, share, is_poisson=chain.is_generator, may_leak=True)
         return found + (x.sum() - found.sum()) * abs(found) / (abs(found).sum() or 1.0)
 
@@ -169,7 +167,7 @@ def _written_out(
 
     with suppress(AccuracyError), np.errstate(invalid="ignore"):  # strides on trial may overflow
         if end is not None or not is_endless:
-            found, error = refined(solve, distance, tol)
+            found, error = converged(solve, distance, tol)
             if end is not None and (gap := distance(found, end.to_dense())) <= 0.5 * tol:
                 return Approximation(found, max(error, gap + 0.25 * tol))
             if not is_endless:
@@ -190,7 +188,7 @@ def _in_low_rank(chain: CheckedChain, x: TensorTrain, time: Any, tol: float) -> 
     if is_long and not is_endless and _has_wells(chain):
         cuts = mean
 
-    def solve(_: None, __: float, aim: float) -> TensorTrain:
+    def solve(aim: float) -> TensorTrain:
         cut = 0.3 * aim / cuts
         first, last = _likely_counts(mean, 0.1 * aim) if chain.is_generator else (time, time)
         total, weight, powers = None, 0.0, _powers(step, x, cut)
@@ -208,7 +206,7 @@ def _in_low_rank(chain: CheckedChain, x: TensorTrain, time: Any, tol: float) -> 
 
     if is_endless and chain.fastest > tuning.MAX_ROUNDED_STEPS * chain.slowest:
         raise _too_long(chain, mean)
-    found, error = refined(solve, distribution_distance, tol)
+    found, error = converged(solve, distribution_distance, tol)
     # Two runs that stop at the limit agree, however far from it they still were.
     return Approximation(found, max(error, 0.75 * tol) if found is limit() else error)
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from ... import tuning
 from ..._errors import AccuracyError
+from ...tuning import Derived, Limit
 from ..formats.sampling import train_samples
 from ..formats.tensors import TensorTrain
 from ..linalg import EPS
@@ -22,11 +23,15 @@ from .markov_chain import CheckedChain, loss_of
 from .subspace import Subspace
 from .walkers import Walkers
 
-_PATHS = 16  # from each well, which give a share within 1/8; also the jumps between two looks
-_DRAWS = 256  # from a distribution, which show the wells that hold _MOST of its mass
-_MOST = 0.9
-_PAIRED = 4  # wells that are tried in pairs, where the classes are not known
-_MAX_WORK = 40_000  # jumps times modes, which take a few seconds
+# Sample paths from each well, which give a share to within 1/8. They are compared after as many
+# jumps.
+_PATHS: Derived[int] = 16
+# Draws from a distribution, which give each well's share of the mass to within 1/32.
+_DRAWS: Derived[int] = 256
+# The most wells that are tried in pairs, where the classes are not known.
+_PAIRED: Limit[int] = 4
+# The most jumps of a path, times the number of modes. They take a few seconds.
+_MAX_WORK: Limit[int] = 40_000
 
 
 class SeveralWells(AccuracyError):
@@ -72,7 +77,7 @@ class Wells:
         nearest = self._closeness(_drawn(x, _DRAWS)).argmax(axis=0)
         shares = np.bincount(nearest, minlength=len(self)) / _DRAWS
         order = np.argsort(-shares, kind="stable")
-        return order[: 1 + np.searchsorted(shares[order].cumsum(), _MOST)]
+        return order[: 1 + np.searchsorted(shares[order].cumsum(), 1 - tuning.NEGLIGIBLE_SHARE)]
 
     def mixing_times(self, well: int, others: np.ndarray | None = None) -> np.ndarray:
         """Return the time that paths from each well take to become like those from `well`.

@@ -10,11 +10,15 @@ from functools import partial
 
 import numpy as np
 
+from ...tuning import Fitted, Limit
 from ..linalg import frobenius, mode_products
 from .truncation import Swept
 
-_ITERATIONS = 5  # nearly all of the gain comes in the first few
-_LEAST_GAIN = 1e-4  # of the error, for which another iteration is worth its time
+# The most iterations, each of which costs about as much as the first truncation.
+_ITERATIONS: Limit[int] = 5
+# The relative fall of the error below which no further iteration is made. With 0, smooth tensors
+# took half as long again for the same error. With 0.1, a random one kept 0.04 % more error.
+_LEAST_GAIN: Fitted[float] = 1e-4
 
 
 def refitted(

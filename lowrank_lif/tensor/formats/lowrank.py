@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
+from ... import tuning
 from ..._container import PathLike, write
 from ..._errors import warn
 from ..arguments import (
@@ -26,7 +27,7 @@ from ..arguments import (
 )
 from ..linalg import frobenius, narrowed, norm_bound, outer, svd
 from .indexing import is_pointwise, selections
-from .sampling import BATCH_ENTRIES, samples
+from .sampling import samples
 from .stored import StoredTensor
 from .truncation import round_off, truncated
 
@@ -263,7 +264,7 @@ class LowRank(StoredTensor):
         if is_pointwise(selected):
             indices = np.broadcast_arrays(*selected)  # type: ignore[arg-type]
             rows, count = np.reshape(indices, (self.ndim, -1)).T, indices[0].size
-            batch = max(BATCH_ENTRIES // max(part.size for part in self._parts), 1)
+            batch = max(tuning.BLOCK_ENTRIES // max(part.size for part in self._parts), 1)
             found = [self._entries(rows[k : k + batch]) for k in range(0, count, batch)]
             return np.concatenate([[], *found]).reshape(indices[0].shape)[()]
         fixed = {k: np.ones(1) for k, x in enumerate(selected) if isinstance(x, int)}

@@ -6,12 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from ... import tuning
 from ..._errors import warn
-from ...tuning import Fitted
 from ..arguments import check_entries
-
-# Entries of a working array, and of a batch of terms, such that they stay in the caches.
-BATCH_ENTRIES: Fitted[int] = 2**17
 
 # The shares of negative mass at which a large sample would show it, and at which any would.
 _NOTICEABLE, _NO_DISTRIBUTION = 1e-3, 0.25
@@ -25,7 +22,7 @@ def samples(cores: Sequence[np.ndarray], n: Any, seed: Any) -> np.ndarray:
         raise ValueError(f"n must be zero or more, got {n!r}.")
     check_entries(count * len(cores), f"A sample of {count} states", "Draw it in parts.")
     rng, found, negative = np.random.default_rng(seed), np.empty((count, len(cores)), np.int64), 0.0
-    batch = max(BATCH_ENTRIES // max(max(core.shape) for core in cores), 1)
+    batch = max(tuning.BLOCK_ENTRIES // max(max(core.shape) for core in cores), 1)
     for rows in (found[k : k + batch] for k in range(0, count, batch)):
         rows[:], share = train_samples(cores, rng.random(rows.shape))
         negative += share * len(rows) / count

@@ -15,16 +15,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ... import tuning
+from ...tuning import Derived
 from ..linalg import EPS, frobenius, narrowed, outer, svd
 
 # Singular values and sums below this share of their scale are round-off.
 NOISE = 8 * EPS
-# The factor by which keeping sums may raise the error before the other way is tried.
-_TOLERATED_GROWTH = 1.1
-# The share of the tolerance that a first attempt spends on cuts; the rest pays for corrections.
-_SHARE_FOR_CUTS = 0.95
 # Dividing by a smaller cosine would leave round-off of more than 1e-12 in the marginals.
-_SMALLEST_COSINE = 1e-4
+_SMALLEST_COSINE: Derived[float] = 1e-4
 
 
 class _SumsDoNotFit(Exception):
@@ -173,10 +171,7 @@ def truncated(
     arithmetic = round_off(len(caps)) * norm
     budget = max(tol * norm - arithmetic, 0.0)
     correcting = Cutter(
-        _SHARE_FOR_CUTS * budget,
-        caps,
-        anchor_row_sums=keep_marginals,
-        correct_column_sums=keep_marginals,
+        budget, caps, anchor_row_sums=keep_marginals, correct_column_sums=keep_marginals
     )
     anchoring = Cutter(budget, caps, anchor_row_sums=True, anchor_ones=keep_marginals)
     results = []
@@ -186,7 +181,8 @@ def truncated(
         except _SumsDoNotFit:
             continue
         dropped = math.hypot(*cutter.dropped)
-        acceptable = budget if dropped <= budget else _TOLERATED_GROWTH * dropped
+        # Where a cap decides, a negligible addition to the error is not worth the second sweep.
+        acceptable = budget if dropped <= budget else (1 + tuning.NEGLIGIBLE_SHARE) * dropped
         acceptable = max(acceptable, arithmetic / 2)
         restored, correction = with_mass(swept, mass)
         if keep_marginals and correction > arithmetic:

@@ -15,10 +15,9 @@ from ...tuning import Fitted
 from ..linalg import EPS
 from .arnoldi import Arnoldi
 
-# Steps in time: a stride's share of the aim, the first Krylov space, and the strides still to go
-# from which on a larger one repays its cost.
+# The number of vectors in the first Krylov space. With 20, slow chains took 1.4 times the products.
+# With 200, a line of queues took three times as long, since orthogonalising costs the square.
 KRYLOV_SPACE: Fitted[int] = 60
-FAR_STRIDES: Fitted[int] = 10
 
 Transition = Callable[[np.ndarray], np.ndarray]
 _POISSON_TAIL = 24  # steps beyond twice the mean, whose chance is below the round-off
@@ -96,7 +95,7 @@ def krylov_steps(
             stride, state = longer, start + (change @ basis).reshape(start.shape)
             yield done + stride, state
         done = steps if stride == left else done + stride
-        if stride <= last_stride and left > FAR_STRIDES * stride:
+        if stride <= last_stride:
             wanted = min(3 * wanted // 2, most)
         last_stride = stride
 

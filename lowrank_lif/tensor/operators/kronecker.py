@@ -19,7 +19,6 @@ from ..._masks import unmasked
 from ..._progress import status
 from ..._resources import check_memory, one_blas_thread
 from ..formats.lowrank import LowRank, Rank, with_error, written_out
-from ..formats.sampling import BATCH_ENTRIES
 from ..formats.tensors import TensorTrain, Tucker
 from ..linalg import Matrix, column_sums, dense, each_once, off_diagonal, without_denormals
 from ..trains.linear_system import solution
@@ -259,7 +258,7 @@ class SumOfKronecker(KroneckerOperator):
 
     def _batch_size(self) -> int:
         largest = prod(map(max, self.input_shape, self.output_shape))
-        return min(len(self._weights), max(1, BATCH_ENTRIES // largest))
+        return min(len(self._weights), max(1, tuning.BLOCK_ENTRIES // largest))
 
     def _batch_plan(self, count: int) -> Plan:
         n = self.ndim

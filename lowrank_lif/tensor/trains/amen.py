@@ -30,21 +30,23 @@ from .local_system import CoreEffort, LocalSystem
 from .operator_core import OperatorCore
 from .operator_train import OperatorTrain
 from .preconditioner import KeptSteps
-from .refinement import CHEAP_CORE, COARSEST_AIM, relative_distance
+from .refinement import ROUGH_AIM, relative_distance
 
-# AMEn widens a bond by so many vectors, and by that share of its rank.
+# The least number of the residual's directions that a sweep adds to each bond. With 2, trains took
+# a quarter more sweeps and ended less accurate. With 18, those of neurons took up to 45 % longer.
 LEAST_WIDENING: Fitted[int] = 6
+# The further directions, as a share of the bond's rank. With 0, the Kanban system took 21 sweeps
+# instead of 16, and trains of neurons ended with twice the error.
 WIDENING: Fitted[float] = 0.3
-# It cuts this share of the tolerance, or while far from its goal, that share of the last change.
-SWEEP_CUTS: Fitted[float] = 0.5
-ROUGH_CUTS: Fitted[float] = 0.03
-# Coordinates are fitted anew while a rough sweep changes a marginal by this share, so many times.
-PILOT_CHANGE: Fitted[float] = 0.1
+# The relative change in one sweep above which a train is still far from any solution. With 0.03,
+# a cascade of 12 species took 34 sweeps instead of 21.
+FAR_CHANGE: Fitted[float] = 0.1
+# The number of entries up to which a core is solved far below the tolerance, which reveals slow
+# modes. With 0, a passage time missed its tolerance without a warning. With no bound, the Kanban
+# system of 5 tokens took twice as long.
+CHEAP_CORE: Fitted[int] = 20_000
 
 Arcs = Sequence[np.ndarray]  # a set of states, as `Problem` describes it
-# A sweep revisits each core, so one cycle there need not gain much.
-QUICK = CoreEffort(0.1, 40, has_many_terms=True)
-THOROUGH = CoreEffort(0.03, 40)
 
 
 class Problem(NamedTuple):
@@ -63,6 +65,8 @@ class Problem(NamedTuple):
     arcs: Arcs | None = None
     #: What earlier solves of the same operator have factored.
     kept: KeptSteps | None = None
+    #: The limit on the entries of one core, if it is not `tuning.MAX_CORE`.
+    largest_core: int | None = None
 
 
 class _Side(NamedTuple):
@@ -81,20 +85,21 @@ def solved_train(
     problem: Problem,
     start: TensorTrain,
     tol: float,
-    effort: CoreEffort = QUICK,
     accuracy: float | None = None,
+    is_patient: bool = True,
 ) -> TensorTrain:
     """Sweep until a sweep changes the train by at most `tol` times its norm.
 
     The `start` has about this relative `accuracy`. By default it is close, unless its rank is 1.
+    Unless it `is_patient`, it gives up once the sweeps stall far from any solution.
     """
-    is_close = accuracy is not None and accuracy <= COARSEST_AIM
-    sweeper = Sweeper(problem, start, effort, is_close)
-    cut = SWEEP_CUTS * tol * problem.cut_share
+    sweeper = Sweeper(problem, start, is_close=accuracy is not None and accuracy <= ROUGH_AIM)
+    # Two trains that are each cut by half of `tol` can still agree to `tol`.
+    cut = 0.5 * tol * problem.cut_share
     # While the train is far from its goal, fine cuts and exact solves would be wasted.
-    rough = ROUGH_CUTS if max(start.ranks, default=1) == 1 else 0.0
+    rough = ROUGH_AIM if max(start.ranks, default=1) == 1 else 0.0
     if accuracy is not None:
-        rough = ROUGH_CUTS * accuracy * problem.cut_share
+        rough = ROUGH_AIM * accuracy * problem.cut_share
     change, before, least, stalled = 1.0, start, math.inf, 0
     for _ in with_progress(range(tuning.MAX_SWEEPS), 0, "sweeps"):
         now = sweeper.sweep(max(cut, rough, NOISE))
@@ -102,12 +107,12 @@ def solved_train(
         if change <= tol and rough <= cut:
             return now
         least, stalled = (change, 0) if change < 0.9 * least else (least, stalled + 1)
-        is_far = not effort.is_patient and stalled and least > PILOT_CHANGE
+        is_far = not is_patient and stalled and least > FAR_CHANGE
         if is_far or stalled > tuning.STALLED_SWEEPS:
             break
         if 0.8 * last < change < 10 * tol and rough <= cut:
             cut *= 0.6  # what is cut in one sweep comes back in the next
-        rough = min(0.7 * rough, ROUGH_CUTS * change * problem.cut_share)
+        rough = min(0.7 * rough, ROUGH_AIM * change * problem.cut_share)
         if stalled > 2:  # a slow chain multiplies what is cut
             cut = rough = 0.2 * cut
             sweeper.effort = sweeper.effort.raised()
@@ -123,10 +128,9 @@ class Sweeper:
     Its cores have the axes (size, left rank, right rank).
     """
 
-    def __init__(
-        self, problem: Problem, start: TensorTrain, effort: CoreEffort, is_close: bool = False
-    ) -> None:
-        self.effort, self.turned, self.rng = effort, False, np.random.default_rng(0)
+    def __init__(self, problem: Problem, start: TensorTrain, is_close: bool = False) -> None:
+        self.effort, self.turned, self.rng = CoreEffort(), False, np.random.default_rng(0)
+        self.largest_core = problem.largest_core or tuning.MAX_CORE
         self.is_homogeneous, self.conserves = problem.source is None, problem.masses is not None
         self.operator = [OperatorCore(edges) for edges in problem.operator.edges]
         self.masses = list(problem.masses or map(np.zeros, start.shape))
@@ -190,9 +194,10 @@ class Sweeper:
     def _check_size(self, mode: int) -> None:
         size, left, right = self.cores[mode].shape
         job, way_out = f"A train with a core of shape {left, size, right}", "Take a looser tol."
-        most = tuning.MAX_TRAIN_CORE if self.effort.has_many_terms else tuning.MAX_CORE
-        if (count := left * size * right) > most:
-            raise TooLargeError(f"{job} is past the limit of {most} entries. {way_out}")
+        if (count := left * size * right) > self.largest_core:
+            raise TooLargeError(
+                f"{job} is past the limit of {self.largest_core} entries. {way_out}"
+            )
         copies = 2 * sum(self.operator[mode].ranks) + self.effort.iterations
         check_entries(copies * count, job, way_out)
 

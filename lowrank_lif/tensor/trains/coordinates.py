@@ -25,13 +25,14 @@ from ..linalg import frobenius
 from .operator_train import OperatorTrain
 from .refinement import relative_distance
 
-# The norm that a distribution may have in plain coordinates, and in weighted ones. Its mass is 1,
-# and loses as many digits.
-PLAIN_NORM: Fitted[float] = 100.0
-WEIGHTED_NORM: Fitted[float] = 1e3
-# The factor on its deviations: for each further try at that norm; for a first sweep, times the root
-# of the number of modes; and at most, once sweeps without it have been unstable.
-SHRINKING: Fitted[float] = 0.8
+# The largest norm of a distribution of mass 1 in the coordinates in which it is cut. The mass is
+# that many times less accurate than the cut. With 1e6, the sweeps over 80 dependent machines were
+# not done in 1.5 times their usual time.
+LARGEST_NORM: Fitted[float] = 1e3
+# The factor on each mode's deviations, for each further try at that norm and after unstable sweeps.
+# With 0.8, the sweeps over those 80 machines took 2.5 times the iterations. A smaller factor costs
+# single entries more digits.
+SHRINKING: Fitted[float] = 0.5
 
 
 class Coordinates:
@@ -52,7 +53,7 @@ class Coordinates:
     def nearest_plain(cls, train: TensorTrain) -> "Coordinates":
         """Return the plain ones if they keep the mass of `train` in sight, and else `fitted`."""
         norm, root = _rough_norm(train), math.prod(map(math.sqrt, train.shape))
-        is_even = norm * root <= PLAIN_NORM * max(abs(train._sum()), norm)
+        is_even = norm * root <= LARGEST_NORM * max(abs(train._sum()), norm)
         return cls.plain(train.shape) if is_even else cls.fitted(train)
 
     @classmethod
@@ -61,7 +62,7 @@ class Coordinates:
     ) -> "Coordinates":
         """Return those that suit `train`, shrunk by a factor from `least` to `shrinking`."""
         own, ndim = [abs(x) / (abs(x).sum() or 1.0) for x in marginals(train)], train.ndim
-        allowed = WEIGHTED_NORM * max(abs(train._sum()), _rough_norm(train))
+        allowed = LARGEST_NORM * max(abs(train._sum()), _rough_norm(train))
         while True:
             # A floor keeps states in sight that the train has not reached. A high one moves the
             # weights toward the rare events that make up the norm, so that less need be shrunk.

@@ -16,11 +16,19 @@ from ..._errors import AccuracyError
 from ..formats.sampling import train_samples
 from ..formats.tensors import TensorTrain
 from ..linalg import EPS, diagonal_like, frobenius, norm_bound
-from .amen import THOROUGH, Problem, solved_train
+from .amen import Problem, solved_train
 from .mean_field import Product, slow_directions
 from .operator_core import OperatorCore, product
 from .operator_train import OperatorTrain
-from .refinement import COARSEST_AIM, FINEST_TOL, Approximation, refined, relative_distance, report
+from .refinement import (
+    FINEST_TOL,
+    ROUGH_AIM,
+    Approximation,
+    converged,
+    relative_distance,
+    report,
+    resumed,
+)
 
 _ADVICE = (
     " The operator may be singular, as a generator and I − P are, or so stiff that it needs a "
@@ -90,10 +98,10 @@ def _solved(
 
     def solve(x: TensorTrain, accuracy: float, aim: float) -> TensorTrain:
         # Begun at half of the last result, the sweeps must show that they find its size again.
-        return solved_train(Problem(operator, None, source), 0.5 * x, aim, THOROUGH, accuracy)
+        return solved_train(Problem(operator, None, source), 0.5 * x, aim, accuracy)
 
     try:
-        found, error = refined(solve, distance, tol, source)
+        found, error = converged(resumed(solve, source, 1.0), distance, tol)
     except AccuracyError:
         return Approximation(source, math.inf)
     is_lost = error > tol and (error >= tuning.MEANINGLESS or residual(found)[1] > 1)
@@ -108,7 +116,7 @@ def _measured(operator: OperatorTrain, direction: _Direction, source: TensorTrai
     """
     if not direction.is_slow or abs(direction.right._inner(source)) > 0.5:
         return direction
-    found, error = _solved(operator, direction.right, COARSEST_AIM, [direction])
+    found, error = _solved(operator, direction.right, ROUGH_AIM, [direction])
     if math.isinf(error):
         raise _singular(direction, source)
     return direction._replace(value=1 / direction.left._inner(found))

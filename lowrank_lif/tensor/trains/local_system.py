@@ -11,38 +11,32 @@ import numpy as np
 import scipy.sparse
 
 from ... import tuning
-from ...tuning import Fitted
+from ...tuning import Fitted, Limit
 from ..krylov.gmres import gmres
 from ..linalg import EPS, dense, frobenius, mode_products, outer, without_denormals
 from .operator_core import OperatorCore
 from .operator_train import kronecker_part, summed
 from .preconditioner import DenseInverse, KeptSteps, SparseInverse, SplitSteps
+from .refinement import ROUGH_AIM
 
-# Entries of a core up to which its equations are factored, which is then quicker than iterating.
+# The number of entries of a core up to which its equations are factored instead of iterated. With
+# 100, small chains took a tenth longer and up to twice the iterations. Factoring costs its cube.
 SMALL_CORE: Fitted[int] = 300
-# A core's preconditioner: the ratio of each step to the last, for any chain and for one of many
-# terms; and the growth of a probe at which it ends.
-EULER_RATIO: Fitted[float] = 12.0
-FINE_EULER_RATIO: Fitted[float] = 4.0
+# The most iterations of GMRES in one visit to a core, until the sweeps stall.
+_FIRST_ITERATIONS: Limit[int] = 40
 
 Map = Callable[[np.ndarray], np.ndarray]
 Vectors = Sequence[np.ndarray]  # one for each axis of a core
 
 
 class CoreEffort(NamedTuple):
-    """One visit to a core: its residual's `gain` at most, in how many `iterations`."""
+    """When a visit to a core ends: its residual has shrunk by `gain`, or `iterations` are spent.
 
-    gain: float
-    iterations: int
-    #: Whether it is for small modes with many terms, as neurons have.
-    has_many_terms: bool = False
-    #: Whether sweeps go on that stall while they are still far from any solution.
-    is_patient: bool = True
+    Each sweep visits the core again, so a rough solve is enough.
+    """
 
-    @property
-    def ratio(self) -> float:
-        """That of the preconditioner's steps. More of them pay where a product costs more."""
-        return FINE_EULER_RATIO if self.has_many_terms else EULER_RATIO
+    gain: float = ROUGH_AIM
+    iterations: int = _FIRST_ITERATIONS
 
     def raised(self) -> "CoreEffort":
         """Return that for sweeps which have stalled, as on a mode that the mean fields miss."""
@@ -117,13 +111,7 @@ class LocalSystem:
         states = [_marginal(core, masses, axis) for axis in range(3)]
         fields, loss = self._mean_fields(masses, states)
         null = list(zip(masses, states, strict=True))
-        steps = SplitSteps(
-            [_shifted(field, -loss) for field in fields],
-            null,
-            effort.ratio,
-            effort.gain,
-            self._kept,
-        )
+        steps = SplitSteps([_shifted(x, -loss) for x in fields], null, effort.gain, self._kept)
         return steps if allowed is None else lambda x: steps(x) * allowed, steps.dtype
 
     def _restricted_inverse(self, allowed: np.ndarray) -> Map:
@@ -167,7 +155,7 @@ class LocalSystem:
         least = [float(np.linalg.eigvals(sign * side).real.min()) for side in sides]
         fields = [_shifted(sign * own, max(sum(least) - 2 * sign * mean, -abs(mean)))]
         fields += [_shifted(sign * side, -x) for side, x in zip(sides, least, strict=True)]
-        steps = SplitSteps(fields, None, effort.ratio, effort.gain, self._kept)
+        steps = SplitSteps(fields, None, effort.gain, self._kept)
         return lambda x: sign * steps(x), steps.dtype
 
     def _mean_fields(self, tests: Vectors, states: Vectors) -> tuple[list[Any], float]:

@@ -15,20 +15,20 @@ import numpy as np
 import scipy.sparse
 
 from ... import tuning
+from ...tuning import Derived
 from ..linalg import EPS, Matrix, dense
 from .amen import Arcs, free_arcs
 from .columns import ColumnValues
 from .operator_core import OperatorCore
 from .operator_train import OperatorTrain
 from .preconditioner import euler_step
+from .refinement import ROUGH_AIM
 
-_LONG_STEP = 1e12  # of the fastest rate's time, near the longest that round-off allows
-# Starts of each kind: along the diagonal, at random corners, and at random states. Those of one
-# kind find a basin that holds a fifth of their range nine times in ten.
-_STARTS = 11
-_SAME = 0.8  # the overlap of two products past which no barrier fits between them
-_SETTLED = 0.01  # the change of each mode in one pass, in the 1-norm, at which a start has settled
-_FIRST_PASSES = 3  # after which a start has left the place where it began
+# The length of an implicit step, in units of the fastest rate's time. Round-off allows little more.
+_LONG_STEP: Derived[float] = 1e12
+# The number of starts of each kind: along the diagonal, at random corners, and at random states.
+# Those of one kind find a basin that holds a fifth of their range nine times in ten.
+_STARTS: Derived[int] = 11
 
 Product = list[np.ndarray]  # one vector a mode
 
@@ -67,7 +67,7 @@ def are_drifting(loss: OperatorTrain, weights: Product, arcs: Arcs | None) -> np
     """
     is_drifting = np.ones(len(weights[0]), bool)
     # Under the short steps, a leak that has let the long ones settle stays below this.
-    least = _SETTLED * tuning.STIFF / _LONG_STEP
+    least = ROUGH_AIM * tuning.STIFF / _LONG_STEP
     for length in _LONG_STEP, tuning.STIFF:
         field, starts = _MeanField(loss, arcs, True), _begun(weights, None)
         rows = np.flatnonzero(is_drifting)
@@ -93,7 +93,7 @@ def slow_directions(operator: OperatorTrain) -> list[tuple[Product, Product]]:
     tests = [np.vstack([np.ones_like(x), x]) for x in peaks]
     with np.errstate(all="ignore"):  # starts that break down are dropped
         found = _MeanField(operator, None, False).settled(states, tests)
-    rows = np.flatnonzero(found.changes < _SETTLED)
+    rows = np.flatnonzero(found.changes < ROUGH_AIM)
     return [([x[row] for x in found.tests], [x[row] for x in found.states]) for row in rows]
 
 
@@ -203,21 +203,17 @@ class _MeanField:
     def settled(self, states: Product, tests: Product | None = None) -> _Starts:
         """Sweep until all starts have settled, and merge those that meet."""
         starts = _begun(states, tests)
-        for count in range(2 * tuning.MAX_PILOTS):
+        for _ in range(2 * tuning.MAX_PILOTS):
             # A start that has settled stays, even if the mean field is unstable there. The chain
             # itself may linger, as an epidemic does while nobody is ill.
-            if not len(rows := np.flatnonzero(starts.changes >= _SETTLED)):
+            if not len(rows := np.flatnonzero(starts.changes >= ROUGH_AIM)):
                 break
-            values = self.sweep(starts, rows)
-            kept = _distinct(starts.marginals, starts.changes < _SETTLED)
-            if count >= _FIRST_PASSES:  # a small eigenvalue would have drawn these to it by now
-                lost = rows[(abs(values) > 1 / tuning.STIFF) & (starts.changes[rows] >= _SETTLED)]
-                kept = [row for row in kept if self._is_chain or row not in lost]
-            starts = starts.chosen(kept)
+            self.sweep(starts, rows)
+            starts = starts.chosen(_distinct(starts.marginals, starts.changes < ROUGH_AIM))
         return starts
 
-    def sweep(self, starts: _Starts, rows: np.ndarray, length: float = _LONG_STEP) -> np.ndarray:
-        """Improve these `rows` of `starts` in place, and return their Rayleigh quotients."""
+    def sweep(self, starts: _Starts, rows: np.ndarray, length: float = _LONG_STEP) -> None:
+        """Improve these `rows` of `starts` in place, by an implicit step of each mode in turn."""
         states, tests, marginals, changes = starts
         left, changes[rows] = np.ones((1, len(rows), 2)), 0.0
         rights = [left]
@@ -240,7 +236,6 @@ class _MeanField:
             left = mode.extended(left, states[k][rows], tests[k][rows])
         self._forward, self._backward = self._backward, self._forward
         self._order = self._order[::-1]
-        return left[0, :, 0] / left[0, :, 1]
 
 
 def _begun(states: Product, tests: Product | None) -> _Starts:
@@ -259,7 +254,7 @@ def _distinct(marginals: Product, is_settled: np.ndarray) -> list[int]:
     for roots in map(np.sqrt, marginals):
         overlaps *= roots @ roots.T
     # One that only passes a settled start must not carry it off.
-    has_met = (overlaps > _SAME) & (is_settled | ~is_settled[:, None])
+    has_met = (overlaps > 1 - tuning.NEGLIGIBLE_SHARE) & (is_settled | ~is_settled[:, None])
     kept: list[int] = []
     for row in np.flatnonzero(np.isfinite(overlaps.diagonal())).tolist():
         if not has_met[row, kept].any():

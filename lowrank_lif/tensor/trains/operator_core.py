@@ -12,14 +12,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from ... import tuning
 from ..arguments import check_entries
-from ..formats.sampling import BATCH_ENTRIES
 from ..formats.tensors import TensorTrain
 from ..linalg import dense, entries, mode_product, without_denormals
 from .operator_train import Edge, summed
 from .preconditioner import SPARSE_COST
-
-_LEAST_BATCH = 16  # rows, below which matrix products lose their speed
 
 
 class OperatorCore:
@@ -76,8 +74,7 @@ class OperatorCore:
 
     def _batches(self, left: np.ndarray, core: np.ndarray) -> Iterator[slice]:
         """Split the test vectors, since the images in all channels are many times a core."""
-        count = BATCH_ENTRIES // (max(self.ranks) * self.size * core.shape[2])
-        count = max(count, _LEAST_BATCH)
+        count = max(tuning.BLOCK_ENTRIES // (max(self.ranks) * self.size * core.shape[2]), 1)
         return (slice(first, first + count) for first in range(0, left.shape[1], count))
 
     def _images(self, left: np.ndarray, core: np.ndarray) -> np.ndarray:

@@ -18,17 +18,25 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from ... import tuning
-from ...tuning import Fitted
+from ...tuning import Derived, Fitted
 from ..linalg import EPS, dense, frobenius, norm_bound, without_denormals
 
-# An entry of a sparse product costs as much as so many of a dense one.
+# The time of one entry of a sparse product, in entries of a dense one. It chooses how a mode's
+# matrices are stored. The Kanban system took a third longer with all dense, and a train of neurons
+# a fifth longer with all sparse.
 SPARSE_COST: Fitted[float] = 20.0
-# The share by which a large mode's rates may change before its steps are factored anew.
+# The relative change of a large mode's rates up to which its factored steps are used again. With 0,
+# the Kanban system of 5 tokens needed 61 factorisations instead of 35, and 40 % more time.
 SAME_FIELD: Fitted[float] = 0.3
+# The length of an implicit Euler step over that of the one before. A larger ratio needs fewer
+# steps and more iterations: with 12, trains of neurons took a tenth more, and ended less accurate.
+EULER_RATIO: Fitted[float] = 6.0
 
-_PROBES = 4  # random vectors, whose mean square estimates a squared Frobenius norm
+# Random vectors whose mean square estimates a squared Frobenius norm, to about a factor of 2.
+_PROBES: Derived[int] = 4
+# Below this Frobenius norm, the steps have taken at least half from every direction.
+_DECAYED: Derived[float] = 0.5
 _SINGLE_EPS = float(np.finfo(np.float32).eps)
-_DECAYED = 0.5  # a Frobenius norm below which every direction has lost at least half
 
 
 class SparseInverse:
@@ -79,12 +87,10 @@ class SplitSteps:
     """The inverse for the `matrices` of a core's mode and of its two sides.
 
     Where they conserve something, `null` has each one's pair of left and right null vectors, whose
-    product is 1. The cores must then have no mass. Each step is `ratio` times the last.
+    product is 1. The cores must then have no mass.
     """
 
-    def __init__(
-        self, matrices: Sequence[Any], null: Any, ratio: float, gain: float, kept: KeptSteps
-    ) -> None:
+    def __init__(self, matrices: Sequence[Any], null: Any, gain: float, kept: KeptSteps) -> None:
         self._sizes, self._null = [matrix.shape[0] for matrix in matrices], null
         self._makers: list[Any] = [
             kept.of(matrices[0], math.prod(self._sizes[1:])),
@@ -92,7 +98,7 @@ class SplitSteps:
         ]
         # A power of two, so that the kept steps have the same lengths.
         fastest = 2.0 ** math.frexp(max(map(norm_bound, matrices)))[1]
-        lengths = 0.7 / fastest * ratio ** np.arange(1, -math.log(EPS, ratio))
+        lengths = 0.7 / fastest * EULER_RATIO ** np.arange(1, -math.log(EPS, EULER_RATIO))
         #: Single precision, unless its round-off would keep GMRES from its `gain`.
         self.dtype: Any = np.float32
         if not self._has_decayed(lengths[lengths * fastest * _SINGLE_EPS <= 0.1 * gain]):

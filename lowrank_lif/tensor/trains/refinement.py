@@ -1,76 +1,99 @@
-"""An error estimate for any solver: tighten its aim until two results agree."""
+"""The error of a solver of trains: its aim is tightened until the result stops changing.
+
+An aim is the tolerance that one solve is given. The true error can be larger, as where a chain
+mixes slowly, so it is measured by the change from one aim to the next.
+"""
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from ... import tuning
 from ..._errors import AccuracyError, warn
-from ...tuning import Fitted
+from ..._refinement import Budgeted, Part, refined, remaining_error
+from ...tuning import Derived, Fitted, Limit
 from ..arguments import non_negative
-from ..formats.lowrank import LowRank
+from ..formats.tensors import TensorTrain
 
-# The first aim over tol, the next over the last, and the coarsest aim that is of any use.
-FIRST_AIM: Fitted[float] = 0.8
-NEXT_AIM: Fitted[float] = 0.5
-COARSEST_AIM: Fitted[float] = 1e-2
-# Entries of a core up to which a sweep's time is mostly overhead, and a far finer aim costs little.
-CHEAP_CORE: Fitted[int] = 20_000
+T = TypeVar("T")
 
-FINEST_TOL = 1e-12
-FINEST_AIM = 0.02 * FINEST_TOL  # round-off
+# The relative accuracy of all rough work: a first solve, the cuts of a sweep that is far from its
+# goal, one visit to a core, and the mean field. Without rough work, exact solves are spent on
+# trains that are still far off. Cuts of 0.03 took the same time and up to a third more sweeps.
+ROUGH_AIM: Fitted[float] = 1e-2
+#: The tightest relative tolerance that a user may ask for.
+FINEST_TOL: Limit[float] = 1e-12
+#: The tightest aim, which is about a hundred times the round-off.
+FINEST_AIM: Derived[float] = 0.02 * FINEST_TOL
 #: The share of `tol` for a solver's error. The rest is for converting its result.
-SOLVER_SHARE = 0.8
+SOLVER_SHARE: Derived[float] = 0.8
 
 
-class Approximation(NamedTuple):
+class Approximation(NamedTuple, Generic[T]):
     """A result, and its estimated error relative to its norm."""
 
-    value: Any
+    value: T
     error: float
 
 
-def checked_tol(tol: Any) -> float:
+def checked_tol(tol: float) -> float:
     """Return a solver's relative tolerance."""
     if not FINEST_TOL <= non_negative(tol, "tol") < 1:
         raise ValueError(f"tol={tol!r} is not allowed: give a value from 1e-12 up to below 1.")
     return float(tol)
 
 
-def refined(
-    solve: Callable[[Any, float, float], Any],
-    distance: Callable[[Any, Any], float],
-    tol: float,
-    start: Any = None,
-    accuracy: float = 1.0,
-) -> Approximation:
-    """Call ``solve(last result, its aim, new aim)`` until two results lie within `tol`.
+def converged(
+    solve: Callable[[float], T], distance: Callable[[T, T], float], tol: float
+) -> Approximation[T]:
+    """Call ``solve(aim)`` with ever tighter aims, until the relative error is within `tol`.
 
-    The first call gets `start` and its `accuracy`. Where the solver can go no further, the last
-    estimate is returned, however large its error.
+    Where the solver can go no further, the last result is returned, however large its error.
     """
-    aim = min(FIRST_AIM * tol, COARSEST_AIM)
-    found = Approximation(solve(start, accuracy, aim), math.inf)
-    # Errors of close aims can be alike, and so hide. A small result can afford a surer test.
-    largest = max(part.size for part in getattr(found.value, "cores", [found.value]))
-    factor = first = NEXT_AIM if largest > CHEAP_CORE else tuning.NEGLIGIBLE_SHARE
-    while found.error > SOLVER_SHARE * tol and aim > FINEST_AIM:
-        accuracy, aim = aim, max(factor * aim, FINEST_AIM)
+    goal, changes = SOLVER_SHARE * tol, list[float]()
+    aim = min(goal, ROUGH_AIM)
+    found = Budgeted(solve(aim), 1.0, {"solver": math.inf})
+
+    def finer(part: Part) -> Budgeted[T]:
+        nonlocal aim, found
+        if aim <= FINEST_AIM:
+            return found._replace(obstacles={part: "Round-off allows no tighter aim."})
+        # A result that is far from its goal skips the aims that cannot be enough.
+        gain = float(np.clip(found.miss / tol if changes else 0, tuning.LEVEL_GAIN, 1 / ROUGH_AIM))
+        aim = max(aim / gain, FINEST_AIM)
         try:
-            finer = solve(found.value, accuracy, aim)
-        except AccuracyError:
-            if math.isinf(found.error):
+            value = solve(aim)
+        except AccuracyError as failure:
+            if math.isinf(found.miss):
                 raise
-            break
+            return found._replace(obstacles={part: str(failure)})
+        if gain > tuning.LEVEL_GAIN:  # the earlier changes do not tell what to expect of this one
+            changes.clear()
+        changes.append(distance(value, found.values))
         # Two results can agree better than either was solved.
-        found = Approximation(finer, max(distance(finer, found.value), aim))
-        factor = float(np.clip(tol / found.error, 0.01, first))
-    return found
+        found = Budgeted(value, 1.0, {part: max(float(remaining_error(changes, 1.0)), aim)})
+        return found
+
+    last = refined(found, finer, goal, "The solver")
+    return Approximation(last.values, last.miss)
 
 
-def relative_distance(found: LowRank, other: Any) -> float:
+def resumed(
+    improve: Callable[[TensorTrain, float, float], TensorTrain], x: TensorTrain, accuracy: float
+) -> Callable[[float], TensorTrain]:
+    """Return a solver that calls ``improve(last result, its accuracy, aim)``, first with `x`."""
+
+    def solve(aim: float) -> TensorTrain:
+        nonlocal x, accuracy
+        x, accuracy = improve(x, accuracy, aim), aim
+        return x
+
+    return solve
+
+
+def relative_distance(found: TensorTrain, other: TensorTrain) -> float:
     """Return the Frobenius distance over the norm of `found`."""
     with np.errstate(all="ignore"):
         own, mixed = found._inner(found), other._inner(other) - 2 * found._inner(other)
