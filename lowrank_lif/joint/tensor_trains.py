@@ -13,6 +13,7 @@ from itertools import combinations
 
 import numpy as np
 
+from .. import tuning
 from ..reduction.modes import Mode
 from ..reduction.twins import Twins
 from ..tensor.formats.tensors import TensorTrain

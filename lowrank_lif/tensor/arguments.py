@@ -3,15 +3,18 @@
 import math
 from collections.abc import Iterable, Sequence
 from numbers import Integral, Real
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
-import scipy.sparse
+from numpy.typing import ArrayLike
 
 from .._masks import unmasked
 from .._resources import check_memory
+from .linalg import Matrix, is_sparse
 
-_MOST_AXES = 60  # NumPy allows 64, and products need a few of their own
+FormatName = TypeVar("FormatName", bound=str | None)
+# The most axes of a Tucker core. NumPy allows 64, and products need a few of their own.
+_MOST_AXES = 60
 
 
 class OutOfRange(IndexError, ValueError):
@@ -33,9 +36,9 @@ def check_axes(count: int) -> None:
         raise ValueError(f"A Tucker core can have {_MOST_AXES} axes, not {count}. Use a train.")
 
 
-def real_array(value: Any, name: str, ndim: int | None = None) -> np.ndarray:
+def real_array(value: ArrayLike, name: str, ndim: int | None = None) -> np.ndarray:
     """Return `value` as a dense, finite, non-empty array of floats. It may share its memory."""
-    if scipy.sparse.issparse(value):
+    if is_sparse(value):
         check_entries(math.prod(value.shape), f"{name} as a dense array", "Use a lower rank.")
         value = value.toarray()
     array = unmasked(value, name)
@@ -57,9 +60,9 @@ def real_array(value: Any, name: str, ndim: int | None = None) -> np.ndarray:
     return array.astype(float, copy=False)
 
 
-def real_matrix(value: Any, name: str, columns: int) -> Any:
+def real_matrix(value: ArrayLike, name: str, columns: int) -> Matrix:
     """Return `value` as a finite matrix that acts on a mode of size `columns`; sparse stays so."""
-    if scipy.sparse.issparse(value):
+    if is_sparse(value):
         matrix = value.tocsr()
         if matrix.nnz:
             real_array(matrix.data, f"the data of {name}")
@@ -73,7 +76,7 @@ def real_matrix(value: Any, name: str, columns: int) -> Any:
     return matrix
 
 
-def non_negative(value: Any, name: str) -> float:
+def non_negative(value: object, name: str) -> float:
     """Return `value` as a float that is zero or more."""
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be a number, got {value!r}.")
@@ -82,7 +85,7 @@ def non_negative(value: Any, name: str) -> float:
     return float(value)
 
 
-def tolerance(tol: Any) -> float:
+def tolerance(tol: float | None) -> float:
     """Return a relative tolerance; None asks for no loss."""
     if tol is None:
         return 0.0
@@ -94,12 +97,12 @@ def tolerance(tol: Any) -> float:
     return float(tol)
 
 
-def rank_caps(rank: Any, count: int) -> Sequence[int | None]:
+def rank_caps(rank: int | Iterable[int] | None, count: int) -> Sequence[int | None]:
     """Return `count` rank caps from None, one integer, or one for each."""
     if rank is None:
         return [None] * count
     several = isinstance(rank, Iterable)
-    caps = list(rank) if several else [rank]
+    caps = list(rank) if isinstance(rank, Iterable) else [rank]
     if any(isinstance(cap, bool) or not isinstance(cap, Integral) for cap in caps):
         raise TypeError(
             f"rank must be an integer or a sequence of integers, got {rank!r}. "
@@ -112,7 +115,7 @@ def rank_caps(rank: Any, count: int) -> Sequence[int | None]:
     return [int(cap) for cap in caps] * (1 if several else count)
 
 
-def distinct_modes(modes: Iterable[Any], ndim: int) -> list[int]:
+def distinct_modes(modes: Iterable[int], ndim: int) -> list[int]:
     """Return `modes` counted from 0. Negative ones count from the end, as axes do in NumPy."""
     named = tuple(modes)
     for mode in named:
@@ -126,7 +129,7 @@ def distinct_modes(modes: Iterable[Any], ndim: int) -> list[int]:
     return counted
 
 
-def checked_index(index: Any, mode: int, size: int) -> int:
+def checked_index(index: object, mode: int, size: int) -> int:
     """Return an index of a mode, counted from 0. A negative one counts from the end."""
     if isinstance(index, bool) or not isinstance(index, Integral):
         raise TypeError(f"The index of mode {mode} must be an integer, got {index!r}.")
@@ -135,7 +138,7 @@ def checked_index(index: Any, mode: int, size: int) -> int:
     return int(index) % size
 
 
-def mode_sizes(shape: Any) -> tuple[int, ...]:
+def mode_sizes(shape: int | Iterable[int]) -> tuple[int, ...]:
     """Return `shape` as the sizes of one or more modes."""
     sizes = list(shape) if isinstance(shape, Iterable) else [shape]
     if any(isinstance(size, bool) or not isinstance(size, Integral) for size in sizes):
@@ -145,7 +148,7 @@ def mode_sizes(shape: Any) -> tuple[int, ...]:
     return tuple(map(int, sizes))
 
 
-def mode_weights(weights: Any, shape: Sequence[int]) -> list[np.ndarray]:
+def mode_weights(weights: object, shape: Sequence[int]) -> list[np.ndarray]:
     """Return one vector of positive weights a mode; None stands for ones."""
     if not isinstance(weights, Sequence | np.ndarray) or len(weights) != len(shape):
         raise ValueError(
@@ -172,7 +175,7 @@ def finite(value: float, name: str) -> float:
     return float(value)
 
 
-def format_name(format: Any) -> Any:
+def format_name(format: FormatName) -> FormatName:
     """Return the name of a low-rank format, or None for the cheaper one."""
     if format is not None and not (isinstance(format, str) and format in ("tucker", "train")):
         raise ValueError(f'format={format!r} is not known: choose "tucker", "train" or None.')

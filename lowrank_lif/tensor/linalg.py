@@ -2,14 +2,21 @@
 
 import math
 from collections.abc import Callable, Iterable
-from typing import Any, TypeAlias
+from typing import TypeAlias, TypeGuard, TypeVar
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse
+from numpy.typing import DTypeLike
 
+T = TypeVar("T")
 EPS = float(np.finfo(float).eps)
 Matrix: TypeAlias = np.ndarray | scipy.sparse.csr_array
+
+
+def is_sparse(matrix: object) -> TypeGuard[scipy.sparse.csr_array]:
+    """Tell whether SciPy stores `matrix` as sparse, in a way that type checkers understand."""
+    return scipy.sparse.issparse(matrix)
 
 
 def svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -45,41 +52,41 @@ def frobenius(x: np.ndarray) -> float:
     return float(scipy.linalg.norm(x.ravel(order="K"), check_finite=False))
 
 
-def norm_bound(matrix: Any) -> float:
+def norm_bound(matrix: Matrix) -> float:
     """Return a cheap upper bound on the spectral norm of a dense or sparse matrix."""
     size = abs(matrix)
     return math.sqrt(size.sum(axis=0).max()) * math.sqrt(size.sum(axis=1).max())
 
 
-def entries(matrix: Any) -> np.ndarray:
+def entries(matrix: Matrix) -> np.ndarray:
     """Return the stored entries of a dense or sparse matrix."""
-    return matrix.data if scipy.sparse.issparse(matrix) else matrix
+    return matrix.data if is_sparse(matrix) else matrix
 
 
-def dense(matrix: Any) -> np.ndarray:
+def dense(matrix: Matrix) -> np.ndarray:
     """Return a dense or sparse matrix as an array."""
-    return matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
+    return matrix.toarray() if is_sparse(matrix) else matrix
 
 
-def diagonal_like(matrix: Any, values: np.ndarray) -> Any:
+def diagonal_like(matrix: Matrix, values: np.ndarray) -> Matrix:
     """Return the diagonal matrix of `values`, which is sparse if `matrix` is."""
-    if scipy.sparse.issparse(matrix):
+    if is_sparse(matrix):
         return scipy.sparse.diags_array(values, format="csr")
     return np.diag(values)
 
 
-def column_sums(matrix: Any) -> Any:
+def column_sums(matrix: Matrix) -> Matrix:
     """Return the diagonal matrix of the sums of `matrix`'s columns."""
     return diagonal_like(matrix, matrix.sum(axis=0))
 
 
-def off_diagonal(matrix: Any) -> Any:
+def off_diagonal(matrix: Matrix) -> Matrix:
     """Return a square matrix with zeros on its diagonal."""
     return matrix - diagonal_like(matrix, matrix.diagonal())
 
 
-def each_once(function: Callable[[Any], Any], matrices: Iterable[Any]) -> list[Any]:
-    """Map `matrices`, of which those that are one object stay one, as most identities are."""
+def each_once(function: Callable[[Matrix], T], matrices: Iterable[Matrix]) -> list[T]:
+    """Apply `function` to `matrices`, only once to an object that occurs several times."""
     listed = list(matrices)
     images = {key: function(matrix) for key, matrix in {id(a): a for a in listed}.items()}
     return [images[id(matrix)] for matrix in listed]
@@ -98,7 +105,7 @@ def outer(vectors: Iterable[np.ndarray]) -> np.ndarray:
     return product
 
 
-def mode_product(x: np.ndarray, matrix: Any, mode: int) -> np.ndarray:
+def mode_product(x: np.ndarray, matrix: Matrix, mode: int) -> np.ndarray:
     """Apply a dense or sparse `matrix` along one mode of `x`.
 
     With a dense matrix and a C-contiguous `x`, nothing is copied or transposed.
@@ -106,7 +113,7 @@ def mode_product(x: np.ndarray, matrix: Any, mode: int) -> np.ndarray:
     mode = range(x.ndim)[mode]
     before, size, after = x.shape[:mode], x.shape[mode], x.shape[mode + 1 :]
     rows = matrix.shape[0]
-    if scipy.sparse.issparse(matrix):
+    if is_sparse(matrix):
         return np.moveaxis((matrix @ unfold(x, mode)).reshape(rows, *before, *after), 0, mode)
     if math.prod(after) == 1:
         product = x.reshape(-1, size) @ matrix.T
@@ -115,16 +122,16 @@ def mode_product(x: np.ndarray, matrix: Any, mode: int) -> np.ndarray:
     return product.reshape(*before, rows, *after)
 
 
-def mode_products(x: np.ndarray, matrices: Iterable[Any]) -> np.ndarray:
+def mode_products(x: np.ndarray, matrices: Iterable[Matrix | None]) -> np.ndarray:
     """Apply one matrix, or None, a mode. Those that shrink `x` most go first."""
-    steps = [(mode, matrix) for mode, matrix in enumerate(matrices) if matrix is not None]
-    for mode, matrix in sorted(steps, key=lambda step: step[1].shape[0] / step[1].shape[1]):
+    maps = [(mode, matrix) for mode, matrix in enumerate(matrices) if matrix is not None]
+    for mode, matrix in sorted(maps, key=lambda pair: pair[1].shape[0] / pair[1].shape[1]):
         x = mode_product(x, matrix, mode)
     return x
 
 
-def without_denormals(array: np.ndarray, dtype: Any) -> np.ndarray:
-    """Convert to C order and `dtype`, zeroing entries whose products would underflow, slowly."""
+def without_denormals(array: np.ndarray, dtype: DTypeLike) -> np.ndarray:
+    """Convert to C order and `dtype`, without tiny entries, whose denormal products are slow."""
     if np.dtype(dtype) != np.float32:
         return np.ascontiguousarray(array, dtype)
     copy = np.array(array, dtype=dtype, order="C")

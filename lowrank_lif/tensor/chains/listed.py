@@ -5,19 +5,18 @@ chain is. Entry (i, j) of `moves` leads from j to i, and the diagonal is ignored
 """
 
 import math
-from typing import Any
 
 import numpy as np
 import scipy.sparse
 import scipy.sparse.csgraph
 
-from ..linalg import EPS, off_diagonal
+from ..linalg import EPS, Matrix, off_diagonal
 
-_NO_TRANSITION = 1e-14  # the round-off of a step that was computed
+_NO_TRANSITION = 1e-14  # the round-off in a computed transition matrix
 _TAYLOR_TERMS = 20  # 1 / 20! is below the round-off
 
 
-def classes(pattern: Any) -> tuple[np.ndarray, np.ndarray]:
+def classes(pattern: Matrix) -> tuple[np.ndarray, np.ndarray]:
     """Return each state's communicating class, and the classes that are never left."""
     graph = scipy.sparse.csr_array(pattern)
     count, labels = scipy.sparse.csgraph.connected_components(graph, connection="strong")
@@ -25,21 +24,21 @@ def classes(pattern: Any) -> tuple[np.ndarray, np.ndarray]:
     return labels, np.setdiff1d(np.arange(count), origins[targets != origins])
 
 
-def closed_classes(moves: Any, floor: float = _NO_TRANSITION) -> list[np.ndarray]:
+def closed_classes(moves: Matrix, floor: float = _NO_TRANSITION) -> list[np.ndarray]:
     """Return the states of each class that is never left. Moves up to `floor` do not count."""
     labels, closed = classes(abs(moves) > floor)
     members = _members(labels)
     return [members[label] for label in closed]
 
 
-def narrow_order(moves: Any) -> tuple[np.ndarray, int]:
+def narrow_order(moves: scipy.sparse.csr_array) -> tuple[np.ndarray, int]:
     """Return an order of the states in which moves go a short way, and the longest way."""
     orders = [np.arange(moves.shape[0]), scipy.sparse.csgraph.reverse_cuthill_mckee(moves)]
     widths = [_bandwidth(moves[order][:, order]) for order in orders]
     return orders[np.argmin(widths)], min(widths)
 
 
-def long_run(moves: Any, start: np.ndarray) -> np.ndarray:
+def long_run(moves: scipy.sparse.csr_array, start: np.ndarray) -> np.ndarray:
     """Return the mean over all times of the distribution that begins as `start`.
 
     The sparse `moves` have no diagonal. The work is the states times their bandwidth squared.
@@ -62,7 +61,7 @@ def long_run(moves: Any, start: np.ndarray) -> np.ndarray:
     return found
 
 
-def settling_time(moves: Any) -> float:
+def settling_time(moves: scipy.sparse.csr_array) -> float:
     """Return the mean time from any state to the likeliest one of a closed class, up to 1e100."""
     labels, closed = classes(moves)
     law, members = long_run(moves, np.ones(len(labels))), _members(labels)
@@ -77,15 +76,16 @@ def after(moves: np.ndarray, start: np.ndarray, time: float, is_generator: bool)
     """Return `start` after so many steps or so much `time`, by repeated squaring."""
     moves = off_diagonal(moves)
     mean = time * (rate := (is_generator and moves.sum(axis=0).max()) or 1.0)
-    # Products of tiny chances would underflow, slowly. Only those go that cannot add up in time.
+    # Products of tiny chances are slow denormals. A chance is dropped only if it cannot add up to
+    # round-off over the whole time.
     floor = min(1e-150, EPS / max(mean, 1.0))
     if is_generator:
         squarings = max(math.frexp(mean)[1], 0)
-        step = _with_diagonal(moves / rate, floor)
+        transition = _with_diagonal(moves / rate, floor)
         moves, term = np.zeros_like(moves), np.eye(len(moves))
         mean = math.ldexp(mean, -squarings)
         for count in range(1, _TAYLOR_TERMS):  # uniformisation
-            term = step @ term * (mean / count)
+            term = transition @ term * (mean / count)
             moves += math.exp(-mean) * term
         time = 2**squarings
     for bit in range(int(time).bit_length()):
@@ -108,13 +108,16 @@ def _members(labels: np.ndarray) -> list[np.ndarray]:
     return np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels)))
 
 
-def _bandwidth(moves: Any) -> int:
+def _bandwidth(moves: scipy.sparse.csr_array) -> int:
     return int(abs(np.subtract(*moves.nonzero(), dtype=int)).max(initial=0))
 
 
-def _occupation(moves: Any, states: np.ndarray, entering: np.ndarray) -> tuple[np.ndarray, float]:
-    """Return the times spent in `states` by what is `entering` them, times a factor; and that.
+def _occupation(
+    moves: scipy.sparse.csr_array, states: np.ndarray, entering: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """Return the times that the mass `entering` the `states` spends in each, and a factor.
 
+    The times are multiplied by that factor, which is below 1 only where they would overflow.
     The states are bypassed one by one, from the last. A pivot is the sum of the rates that leave,
     which is the method of Grassmann, Taksar & Heyman (1985).
     """

@@ -1,9 +1,9 @@
 """The long-run distribution of a chain, by elimination or by sweeps, whichever suits it."""
 
 import math
-from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from ... import tuning
 from ..._errors import AccuracyError
@@ -23,7 +23,9 @@ from .wells import SeveralWells, Wells
 _NEGATIVE_MASS = 0.02
 
 
-def long_run(chain: CheckedChain, start: TensorTrain | None, tol: float) -> Approximation:
+def long_run(
+    chain: CheckedChain, start: TensorTrain | None, tol: float
+) -> Approximation[TensorTrain]:
     """Return the long-run distribution as a train. The `start` has mass 1."""
     if chain.is_signed:
         chain.require_stable_modes()
@@ -49,7 +51,7 @@ def long_run(chain: CheckedChain, start: TensorTrain | None, tol: float) -> Appr
     found, trimmed = _trimmed(found, 0.2 * spare)
     for share in 0.35, 0.01:
         expanded, cut = subspace.expanded(found, share * spare)
-        if (lost := abs(1 - expanded.sum())) <= 0.25 * spare:  # which those cuts do not keep
+        if (lost := abs(1 - expanded.sum())) <= 0.25 * spare:  # those cuts do not keep the mass
             break
     found, cut = expanded / expanded.sum(), cut + lost * (1 + cut)
     for mode, marginal in enumerate(marginals(found) if chain.is_signed else ()):
@@ -60,25 +62,25 @@ def long_run(chain: CheckedChain, start: TensorTrain | None, tol: float) -> Appr
     return Approximation(found, error + trimmed + cut)
 
 
-def _trimmed(train: TensorTrain, tol: float) -> Approximation:
-    """Drop the directions that the sweeps added on trial."""
+def _trimmed(train: TensorTrain, tol: float) -> Approximation[TensorTrain]:
+    """Drop the directions by which the sweeps widened the bases in vain."""
     frame = Coordinates.nearest_plain(train)
     for cut in tol, 0.01 * tol:
         if (lost := distribution_distance(found := frame.rounded(train, 0.8 * cut), train)) <= tol:
-            return Approximation(found, 1.01 * lost)  # which has only a few digits
+            return Approximation(found, 1.01 * lost)  # the distance has only a few digits
     return Approximation(train, 0.0)
 
 
 def _eliminated(
     chain: CheckedChain, subspace: Subspace, start: TensorTrain | None, most: float
-) -> tuple[Subspace, Approximation] | None:
+) -> tuple[Subspace, Approximation[TensorTrain]] | None:
     """Solve directly, if that takes at `most` so many operations and no move is negative."""
     size = int(subspace.size)
     entries = size * min(chain.entries_per_state, size)
     if size * PIVOT_COST > most or entries > min(most / 100, tuning.MAX_ASSEMBLED):
         return None
     subspace = subspace.listed()
-    moves = off_diagonal(subspace.operator(chain.moves).matrix())
+    moves = scipy.sparse.csr_array(off_diagonal(subspace.operator(chain.moves).matrix()))
     if chain.is_signed:
         magnitudes = subspace.operator(chain.moves.unsigned()).matrix()
         moves = moves * (abs(moves) > 64 * EPS * magnitudes)
@@ -96,8 +98,12 @@ def _eliminated(
 
 
 def _swept(
-    chain: CheckedChain, known: Structure, start: Any, wells: Wells | None, tol: float
-) -> Approximation:
+    chain: CheckedChain,
+    known: Structure,
+    start: TensorTrain | None,
+    wells: Wells | None,
+    tol: float,
+) -> Approximation[TensorTrain]:
     """Solve by sweeps: from a `start`, or else for the one fixed point that has the `wells`."""
     start = start and known.subspace.restricted(start)
     if not chain.fastest:  # nothing moves
@@ -109,6 +115,7 @@ def _swept(
             raise AccuracyError("The slowest changes of the chain are below round-off")
         if wells is not None:
             return fixed_point(wells, tol, max(stiffness, chain.settling))
+        assert start is not None
         times = [stiffness, 0.1 * chain.settling]
         if known.classes is None:
             times.append(Wells(chain, known.subspace).mixing_time(False))

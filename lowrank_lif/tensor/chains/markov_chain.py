@@ -1,4 +1,4 @@
-"""A user's Markov chain, checked: a step or a generator, and how fast and how slowly it moves.
+"""A user's Markov chain, checked: a transition matrix or a generator, and its range of rates.
 
 A chain is defined by its moves between different states. Its diagonal is made anew from those,
 since ``1 − e`` has lost most digits of a small e.
@@ -17,9 +17,10 @@ import scipy.sparse
 from ... import tuning
 from ...tuning import Fitted, Limit
 from ..arguments import checked_index
-from ..formats.tensors import TensorTrain
+from ..formats.tensors import TensorTrain, Tucker
 from ..linalg import (
     EPS,
+    Matrix,
     column_sums,
     dense,
     diagonal_like,
@@ -40,13 +41,15 @@ PIVOT_COST: Fitted[float] = 2e4
 # before sweeps are tried, and so is each mode to find its time to settle.
 QUICK_ELIMINATION: Limit[float] = 5e8
 
+# The relative error that a column's sum may have, if the entries are in double precision.
 _COLUMN_SUMS = 1e-9
+# The number of modes above which a warning says that marginals are more accurate than entries.
 _MANY_MODES = 30
 _SINGLE_PRECISION = 4 * float(np.finfo(np.float32).eps)
 
 
 class CheckedChain:
-    """The chain of `operator`, which is refused unless it is a step or a generator."""
+    """The chain of `operator`, which is refused unless it is a transition or a generator."""
 
     def __init__(self, operator: KroneckerOperator) -> None:
         if not isinstance(operator, KroneckerOperator):
@@ -61,10 +64,10 @@ class CheckedChain:
             )
         self.operator, self.shape, self.moves = operator, operator.input_shape, operator._as_train()
         self.is_generator = _is_generator(self.moves, self._summed_over_terms(_column_size, True))
-        #: Whether terms take from each other's moves, so that their patterns do not tell them.
+        #: Whether terms may cancel each other's moves, so that a nonzero entry proves no move.
         self.is_signed = _has_negative_moves(self.moves)
 
-    def state(self, x: Any, name: str) -> Any:
+    def state(self, x: Any, name: str) -> Tucker | TensorTrain:
         """Return a tensor, an array or one index a mode as a low-rank tensor of its shape."""
         if isinstance(x, Integral):
             x = [x]
@@ -83,11 +86,11 @@ class CheckedChain:
 
     @cached_property
     def loss(self) -> OperatorTrain:
-        """The generator's negative, or the identity less the step."""
+        """The generator's negative, or the identity less the transition matrix."""
         return loss_of(self.moves)
 
     @cached_property
-    def mode_generators(self) -> list[Any]:
+    def mode_generators(self) -> list[Matrix]:
         """Each mode's generator while all states of the others are equally likely."""
         ones = [np.ones(size) for size in self.shape]
         return [-field for field in self.loss.mean_fields(ones, [x / len(x) for x in ones])]
@@ -108,7 +111,7 @@ class CheckedChain:
         """The mean number of entries in a column of all terms' matrices."""
         return self._summed_over_terms(lambda a: np.count_nonzero(entries(a)) / a.shape[0], False)
 
-    def _summed_over_terms(self, size: Callable[[Any], float], is_weighted: bool) -> float:
+    def _summed_over_terms(self, size: Callable[[Matrix], float], is_weighted: bool) -> float:
         """Return the sum over the terms of the product of their matrices' sizes."""
         terms = self.operator._as_sum()
         with np.errstate(over="ignore"):
@@ -154,12 +157,12 @@ class CheckedChain:
         for mode, generator in enumerate(self.mode_generators):
             if generator.shape[0] > tuning.DENSE_STATES:
                 continue
-            step = np.eye(generator.shape[0]) + dense(generator) / (
+            transition = np.eye(generator.shape[0]) + dense(generator) / (
                 (self.fastest or 1.0) if self.is_generator else 1.0
             )
             if (
-                step.min() < -_COLUMN_SUMS
-                and (radius := abs(np.linalg.eigvals(step)).max()) > 1.001
+                transition.min() < -_COLUMN_SUMS
+                and (radius := abs(np.linalg.eigvals(transition)).max()) > 1.001
             ):
                 raise self.negative_entries(f"mode {mode} grows {radius:.3g}-fold in a step")
 
@@ -181,24 +184,25 @@ def loss_of(moves: OperatorTrain) -> OperatorTrain:
 
     With D for the column sums of A, ``D_1 ⊗ D_2 − A_1 ⊗ A_2`` is
     ``(D_1 − A_1) ⊗ D_2 + A_1 ⊗ (D_2 − A_2)``, and so on. Each path has one such difference, which
-    is made of the entries off the diagonal alone. A channel tells whether that lies behind it.
+    is made of the entries off the diagonal alone. Each channel a is split in two: 2a before that
+    difference, and 2a + 1 after it.
     """
     last, found = len(moves.shape) - 1, []
     for mode, edges in enumerate(moves.edges):
         own: list[Edge] = []
         parts = each_once(_sums_and_loss, (edge.matrix for edge in edges))
         for (a, b, weight, matrix), (sums, loss) in zip(edges, parts, strict=True):
-            own.append(Edge((a, False), (b, True), weight * entries(loss).any(), loss))
+            own.append(Edge(2 * a, 2 * b + 1, weight * entries(loss).any(), loss))
             if mode < last:
-                own.append(Edge((a, False), (b, False), weight, matrix))
+                own.append(Edge(2 * a, 2 * b, weight, matrix))
             if mode > 0:
-                own.append(Edge((a, True), (b, True), weight, sums))
+                own.append(Edge(2 * a + 1, 2 * b + 1, weight, sums))
         found.append(own)
     return OperatorTrain(found)
 
 
 def _is_generator(moves: OperatorTrain, size: float) -> bool:
-    """Tell a generator from a step, and refuse what is neither. Its terms sum to about `size`."""
+    """Tell a generator from a transition, and refuse the rest. The terms sum to about `size`."""
     coarse = _SINGLE_PRECISION * sum(
         any(_is_single(x) for edge in edges for x in (edge.weight, entries(edge.matrix)))
         for edges in moves.edges
@@ -218,8 +222,8 @@ def _is_generator(moves: OperatorTrain, size: float) -> bool:
             found.append((tuple(tried[worst].tolist()), missed[worst]) if is_wrong else None)
         return found
 
-    as_generator, as_step = faults(moves)
-    if as_generator is None or as_step is None:
+    as_generator, as_transition = faults(moves)
+    if as_generator is None or as_transition is None:
         return as_generator is None
     kinds = (0, "a generator"), (1, "a transition matrix")
     for (target, kind), fault in zip(kinds, faults(moves.transposed()), strict=True):
@@ -236,17 +240,18 @@ def _is_generator(moves: OperatorTrain, size: float) -> bool:
             "the diagonal. Probability that is lost needs a state of its own."
         )
     raise ValueError(
-        f"operator is not stochastic: its columns must sum to 1, and miss that by {as_step[1]:.2g} "
-        f"in state {as_step[0]}. Divide each column by its sum. If its entries are rates, "
-        "SumOfKronecker.from_events makes their generator, whose columns sum to 0."
+        f"operator is not stochastic: its columns must sum to 1, and miss that by "
+        f"{as_transition[1]:.2g} in state {as_transition[0]}. Divide each column by its sum. If "
+        "its entries are rates, SumOfKronecker.from_events makes their generator, whose columns "
+        "sum to 0."
     )
 
 
-def _column_size(matrix: Any) -> float:
+def _column_size(matrix: Matrix) -> float:
     return frobenius(abs(matrix).sum(axis=0)) / math.sqrt(matrix.shape[1])
 
 
-def _is_single(values: Any) -> bool:
+def _is_single(values: np.ndarray | float) -> bool:
     """Tell whether `values` use the digits of single precision, and no more. Counts are exact."""
     values = np.asarray(values)
     with np.errstate(over="ignore"):
@@ -257,7 +262,7 @@ def _is_single(values: Any) -> bool:
 def _has_negative_moves(moves: OperatorTrain) -> bool:
     """Tell whether some path has a negative entry off the diagonal."""
 
-    def kinds(matrix: Any) -> set[tuple[bool, float]]:
+    def kinds(matrix: Matrix) -> set[tuple[bool, float]]:
         parts = (False, matrix.diagonal()), (True, entries(off_diagonal(matrix)))
         return {(is_off, sign) for is_off, x in parts for sign in (1, -1) if np.any(sign * x > 0)}
 
@@ -273,7 +278,7 @@ def _has_negative_moves(moves: OperatorTrain) -> bool:
     return (True, -1) in seen[0]
 
 
-def _sums_and_loss(matrix: Any) -> tuple[Any, Any]:
+def _sums_and_loss(matrix: Matrix) -> tuple[Matrix, Matrix]:
     moves, sums = off_diagonal(matrix), matrix.sum(axis=0)
     if not entries(moves).any():
         return matrix, moves
@@ -282,7 +287,7 @@ def _sums_and_loss(matrix: Any) -> tuple[Any, Any]:
     return diagonal_like(matrix, sums), column_sums(moves) - moves
 
 
-def _bottleneck(generator: Any) -> float:
+def _bottleneck(generator: Matrix) -> float:
     """Return the largest rate such that slower moves make no difference to the classes."""
     moves = scipy.sparse.csr_array(off_diagonal(generator))
     if not len(rates := np.unique(moves.data[moves.data > 0])):

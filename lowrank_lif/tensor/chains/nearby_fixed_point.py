@@ -31,12 +31,12 @@ def nearby_fixed_point(
     """Return the fixed point of `tensor`'s mass, to about `tol` times its norm."""
     mass = tensor.sum()
     with one_blas_thread():
-        step = operator._as_train()
-        _, defect = worst_column(step)
+        transition = operator._as_train()
+        _, defect = worst_column(transition)
         if abs(defect) > max(_CONSERVING, tol) or abs(mass) <= 1e-9 * tensor.norm():
             return Tucker.from_dense(_without_mass(operator, tensor.to_dense(), tol))
         frame = Coordinates.fitted(start := tensor.to_train() / mass)
-        problem = Problem(frame.operator((step * -1.0).shifted(1.0)), frame.masses)
+        problem = Problem(frame.operator((transition * -1.0).shifted(1.0)), frame.masses)
         start = frame.entered(frame.rounded(start, 0.5 * tol))
         return frame.left(solved_train(problem, start, tol, accuracy=tol)) * mass
 
@@ -60,6 +60,6 @@ def _without_mass(operator: KroneckerOperator, x: np.ndarray, tol: float) -> np.
         defect = -loss_across(x)
         if frobenius(defect) <= ROUND_OFF * norm or change <= tol * norm:
             return operator @ x
-        step, _ = gmres(loss_across, defect, tol, size)
-        x, change = x + step, frobenius(step)
+        correction, _ = gmres(loss_across, defect, tol, size)
+        x, change = x + correction, frobenius(correction)
     raise AccuracyError("The solver did not converge. The chain may mix very slowly.")

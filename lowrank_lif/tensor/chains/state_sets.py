@@ -6,29 +6,29 @@ set reaches is found by saturation (Ciardo, Lüttgen & Siminiceanu 2001): each n
 the events that begin at its mode before any node above it is.
 """
 
-from collections.abc import Generator, Iterable, Sequence
+from collections.abc import Callable, Generator, Hashable, Iterable, Sequence
 from functools import wraps
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse
 
 from ... import tuning
-from ..linalg import each_once
+from ..linalg import Matrix, each_once
 from ..trains.operator_train import OperatorTrain
 
 EMPTY, _END = 0, 1
 # A recursion that yields its calls, so that hundreds of modes do not exhaust Python's stack.
-Recursion = Generator[Any, int, int]
+Recursion: TypeAlias = Generator["Recursion | int", int, int]
 
 
 class TooIntricate(Exception):
     """The diagrams have taken more work than they are allowed."""
 
 
-def _remembered(method: Any) -> Any:
+def _remembered(method: Callable[..., Recursion]) -> Callable[..., Recursion | int]:
     @wraps(method)
-    def recursion(self: "StateSets", *arguments: Any) -> Any:
+    def recursion(self: "StateSets", *arguments: Hashable) -> Recursion | int:
         if (key := (method, *arguments)) in self._known:
             return self._known[key]
         return _storing(self._known, key, method(self, *arguments))
@@ -36,7 +36,7 @@ def _remembered(method: Any) -> Any:
     return recursion
 
 
-def _storing(known: dict[Any, int], key: Any, recursion: Recursion) -> Recursion:
+def _storing(known: dict[Hashable, int], key: Hashable, recursion: Recursion) -> Recursion:
     known[key] = yield from recursion
     return known[key]
 
@@ -68,7 +68,7 @@ class _Moves:
     """The pattern of an operator's entries, or of its transpose's."""
 
     def __init__(self, operator: OperatorTrain, backward: bool) -> None:
-        def targets(matrix: Any) -> list[list[int]]:
+        def targets(matrix: Matrix) -> list[list[int]]:
             return scipy.sparse.lil_array((matrix if backward else matrix.T) != 0).rows.tolist()
 
         #: For each mode, the moves that leave each channel, and those with which an event begins.
@@ -96,8 +96,8 @@ class StateSets:
         self._forward, self._backward = _Moves(operator, False), _Moves(operator, True)
         #: For each node, ``{state: node}``.
         self.children: list[dict[int, int]] = [{}, {}]
-        self._numbers: dict[Any, int] = {}
-        self._known: dict[Any, int] = {}
+        self._numbers: dict[Hashable, int] = {}
+        self._known: dict[Hashable, int] = {}
 
     def product(self, states: Sequence[Iterable[int]]) -> int:
         """Return the set of all combinations of each mode's `states`."""
@@ -180,7 +180,7 @@ class StateSets:
         if self._work > tuning.MAX_DIAGRAM_WORK:
             raise TooIntricate
 
-    def _added(self, children: dict[int, int], index: int, states: int) -> Any:
+    def _added(self, children: dict[int, int], index: int, states: int) -> Recursion | int:
         """Return the union of `states` with the child at `index`, or the recursion for it."""
         if (old := children.get(index, EMPTY)) in (EMPTY, states) or states == EMPTY:
             return old or states
@@ -234,7 +234,7 @@ class StateSets:
 
     def _moved(
         self, moves: _Moves, mode: int, move: _Move, index: int, child: int, into: dict[int, int]
-    ) -> Generator[Any, int, list[int]]:
+    ) -> Generator[Recursion | int, int, list[int]]:
         """Add what `move` makes of one state and its `child`; return the states that grew."""
         self._spend(len(targets := move.targets[index]))
         grown = []

@@ -1,7 +1,7 @@
 """The stationary distribution of any Markov chain in Kronecker form."""
 
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
@@ -75,12 +75,13 @@ def stationary_distribution(
         begin = None if start is None else _distribution(chain.state(start, "start"))
         found, error = long_run(chain, begin, tol)
         norm = found.norm()
+        result: Tucker | TensorTrain = found
         if format == "tucker":
             # truncate() would warn of round-off in the marginals, which is far below `tol` here.
             cut = 0.5 * min(max(tol - error, 0.0), 0.5 * tol)
-            found = found.to_tucker()._truncated(1.0, cut, [None] * found.ndim, True)
+            result = found.to_tucker()._truncated(1.0, cut, [None] * found.ndim, True)
         report(error, tol, chain.advice)
-        return with_error(found / found.sum(), found.error + error * norm)
+        return with_error(result / result.sum(), result.error + error * norm)
 
 
 def _cheaper_format(operator: KroneckerOperator) -> Literal["tucker", "train"]:
@@ -89,7 +90,7 @@ def _cheaper_format(operator: KroneckerOperator) -> Literal["tucker", "train"]:
     return "tucker" if is_small else "train"
 
 
-def _distribution(start: Any) -> TensorTrain:
+def _distribution(start: Tucker | TensorTrain) -> TensorTrain:
     train = start.to_train()
     mass, least = train.sum(), min(np.minimum(x, 0).sum() for x in marginals(train))
     if not mass > 0 or least < -0.5 * mass:

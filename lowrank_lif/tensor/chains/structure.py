@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from itertools import combinations
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -118,13 +118,13 @@ def not_unique(reason: str) -> ValueError:
 
 
 def _fault_of_modes(chain: CheckedChain) -> str:
-    """Name closed sets of one mode's states, or modes that cycle in step."""
+    """Name closed sets of one mode's states, or modes that cycle in a fixed phase."""
     floor = 64 * EPS * chain.fastest * chain.is_signed
     ones, periods = [np.ones(size) for size in chain.shape], []
-    for mode, step in enumerate(chain.moves.mean_fields(ones, [x / len(x) for x in ones])):
-        if len(closed := closed_classes(step, floor)) > 1:
+    for mode, moves in enumerate(chain.moves.mean_fields(ones, [x / len(x) for x in ones])):
+        if len(closed := closed_classes(moves, floor)) > 1:
             return f"mode {mode} has {len(closed)} sets of states that it never leaves."
-        pattern = scipy.sparse.csr_array(abs(step) > floor)[closed[0]][:, closed[0]]
+        pattern = scipy.sparse.csr_array(abs(moves) > floor)[closed[0]][:, closed[0]]
         if not chain.is_generator and (period := _period(pattern)) > 1:
             periods.append((mode, period))
     for (first, a), (second, b) in combinations(periods, 2):
@@ -136,7 +136,7 @@ def _fault_of_modes(chain: CheckedChain) -> str:
     return ""
 
 
-def _period(moves: Any) -> int:
+def _period(moves: scipy.sparse.csr_array) -> int:
     """Return the period of a strongly connected graph."""
     depths = scipy.sparse.csgraph.dijkstra(moves, indices=0, unweighted=True).astype(int)
     origins, targets = moves.nonzero()

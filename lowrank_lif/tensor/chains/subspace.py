@@ -8,11 +8,12 @@ each mode keeps the states that occur, and the diagram's arcs tell which combina
 import math
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import scipy.sparse
 import scipy.sparse.csgraph
+from numpy.typing import ArrayLike
 
 from ... import tuning
 from ..arguments import check_entries
@@ -24,6 +25,8 @@ from ..linalg import svd
 from ..trains.amen import Arcs, free_arcs
 from ..trains.coordinates import LARGEST_NORM
 from ..trains.operator_train import OperatorTrain
+
+T = TypeVar("T")
 
 
 class _JoinedMode(NamedTuple):
@@ -70,13 +73,13 @@ class Subspace:
         """The sizes of its own modes."""
         return tuple(self._ordered([len(mode.states) for mode in self._modes]))
 
-    def _ordered(self, items: Sequence[Any]) -> list[Any]:
+    def _ordered(self, items: Sequence[T]) -> list[T]:
         """Take one item a mode from the chain's order to its own, or back."""
         return [items[k] for k in (0, 2, 1)] if self._is_swapped else list(items)
 
-    def named(self, rows: Any) -> list[list[int]]:
+    def named(self, rows: ArrayLike) -> list[list[int]]:
         """Return states that have one index for each of its own modes as those of the chain."""
-        columns = zip(self._modes, self._ordered(np.transpose(rows)), strict=True)  # type: ignore[arg-type]
+        columns = zip(self._modes, self._ordered(list(np.transpose(rows))), strict=True)
         return np.hstack([mode.states[column] for mode, column in columns]).tolist()
 
     @property

@@ -39,7 +39,7 @@ class StartsDisagree(AccuracyError):
     """Two starts led to different fixed points."""
 
 
-def fixed_point(wells: Wells, tol: float, slowest_time: float) -> Approximation:
+def fixed_point(wells: Wells, tol: float, slowest_time: float) -> Approximation[TensorTrain]:
     """Return the stationary distribution of the chain that has these `wells`.
 
     Sweeps can stand still far from it, in a chain that is slow or has several. So two starts are
@@ -118,7 +118,7 @@ class _Solver:
         if self._shrinking == 1 and not least:
             with suppress(AccuracyError):
                 return swept(Coordinates.fitted(x), is_patient=False)
-            # Rare events that the rough sweeps did not show may make up the norm.
+            # The norm may come from rare events that the rough sweeps did not show.
             self._shrinking, accuracy = SHRINKING, min(accuracy, ROUGH_AIM)
         return swept(Coordinates.fitted(x, self._shrinking, least))
 
@@ -154,7 +154,7 @@ def limit_from(
     tol: float,
     slowest_time: float,
     has_arrived: Callable[[TensorTrain], bool],
-) -> Approximation:
+) -> Approximation[TensorTrain]:
     """Return the long-run mean from `start`, in a chain that may have several fixed points.
 
     Implicit Euler steps keep all that the chain conserves, and damp its cycles. They grow longer

@@ -3,9 +3,8 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import scipy.special
@@ -91,15 +90,15 @@ def propagate(
             values, error = _written_out(chain, loss, start.to_dense(), time, tol)
             found = start.from_dense(values, (1 - SOLVER_SHARE) * tol)
         else:
-            found, error = _in_low_rank(chain, with_error(start, 0.0).to_train(), time, tol)
-            found = found.to_tucker() if isinstance(start, Tucker) else found
+            train, error = _in_low_rank(chain, with_error(start, 0.0).to_train(), time, tol)
+            found = train.to_tucker() if isinstance(start, Tucker) else train
         report(error, tol, chain.advice)
         norm = found.norm()
         inherited = start.error and start.error * max(norm / start.norm(), 1.0)
         return with_error(found, found.error + error * norm + inherited)
 
 
-def _checked_time(time: Any, is_generator: bool) -> Any:
+def _checked_time(time: float, is_generator: bool) -> float:
     if isinstance(time, bool) or not isinstance(time, Real):
         raise TypeError(f"time must be one number, got {time!r}.")
     if not 0 <= float(time) < math.inf:
@@ -130,9 +129,9 @@ def _dense_loss(chain: CheckedChain) -> Transition | None:
 
 
 def _written_out(
-    chain: CheckedChain, loss: Transition, x: np.ndarray, time: Any, tol: float
-) -> Approximation:
-    """Follow all entries, as the neurons' transients do; a few states' matrix is squared."""
+    chain: CheckedChain, loss: Transition, x: np.ndarray, time: float, tol: float
+) -> Approximation[np.ndarray]:
+    """Follow all entries in Krylov spaces, or for a few states, by squaring the matrix."""
     rate = chain.fastest if chain.is_generator else 1.0
     # Each step's round-off stays for as long as the chain takes to settle. That is known only if
     # it has a single well.
@@ -154,18 +153,23 @@ def _written_out(
     if is_endless and end is not None:  # which it may reach before round-off takes over
         steps = math.ceil(0.01 / EPS)
 
-    def step(x: np.ndarray) -> np.ndarray:
+    def transition(x: np.ndarray) -> np.ndarray:
         return x - loss(x) / rate
 
     def solve(aim: float) -> np.ndarray:
         share = tuning.NEGLIGIBLE_SHARE * aim
-        found = after_steps(step, x, steps, share, is_poisson=chain.is_generator, may_leak=True)
+        found = after_steps(
+            transition, x, steps, share, is_poisson=chain.is_generator, may_leak=True
+        )
         return found + (x.sum() - found.sum()) * abs(found) / (abs(found).sum() or 1.0)
 
     def distance(found: np.ndarray, other: np.ndarray) -> float:
         return frobenius(found - other) / (frobenius(found) or 1)
 
-    with suppress(AccuracyError), np.errstate(invalid="ignore"):  # strides on trial may overflow
+    with (
+        suppress(AccuracyError),
+        np.errstate(invalid="ignore"),
+    ):  # a stride that is tried may overflow
         if end is not None or not is_endless:
             found, error = converged(solve, distance, tol)
             if end is not None and (gap := distance(found, end.to_dense())) <= 0.5 * tol:
@@ -175,10 +179,12 @@ def _written_out(
     raise _too_long(chain, time * rate)
 
 
-def _in_low_rank(chain: CheckedChain, x: TensorTrain, time: Any, tol: float) -> Approximation:
+def _in_low_rank(
+    chain: CheckedChain, x: TensorTrain, time: float, tol: float
+) -> Approximation[TensorTrain]:
     """Take steps that are rounded. A generator's are Poisson in number (uniformisation)."""
     rate = chain.fastest if chain.is_generator else 1.0
-    step = [OperatorCore(edges) for edges in (chain.loss * (-1 / rate)).shifted(1.0).edges]
+    transition = [OperatorCore(edges) for edges in (chain.loss * (-1 / rate)).shifted(1.0).edges]
     mean = time * rate
     is_long, is_endless = mean >= LONG_TRANSIENT, mean > tuning.MAX_ROUNDED_STEPS
     limit = cache(lambda: _limit(chain, x, tol, is_endless) if is_long else None)
@@ -190,8 +196,10 @@ def _in_low_rank(chain: CheckedChain, x: TensorTrain, time: Any, tol: float) -> 
 
     def solve(aim: float) -> TensorTrain:
         cut = 0.3 * aim / cuts
-        first, last = _likely_counts(mean, 0.1 * aim) if chain.is_generator else (time, time)
-        total, weight, powers = None, 0.0, _powers(step, x, cut)
+        first, last = (
+            _likely_counts(mean, 0.1 * aim) if chain.is_generator else (int(time), int(time))
+        )
+        total, weight, powers = None, 0.0, _powers(transition, x, cut)
         for count in with_progress(range(min(last, tuning.MAX_ROUNDED_STEPS) + 1), 0, "steps"):
             power, rounded = next(powers)
             if count >= first:
@@ -230,14 +238,14 @@ def _limit(chain: CheckedChain, x: TensorTrain, tol: float, is_needed: bool) -> 
 
 
 def _powers(
-    step: Sequence[OperatorCore], x: TensorTrain, cut: float
+    transition: Sequence[OperatorCore], x: TensorTrain, cut: float
 ) -> Iterator[tuple[TensorTrain, Callable[[TensorTrain], TensorTrain]]]:
     """Yield `x` after 0, 1, … steps, each with the rounding that suits it."""
     while True:
         frame = Coordinates.nearest_plain(x)
         x = frame.rounded(x, cut)
-        yield x, lambda train, frame=frame: frame.rounded(train, cut)  # type: ignore[misc]
-        x = product(step, x)
+        yield x, partial(frame.rounded, tol=cut)
+        x = product(transition, x)
 
 
 def _likely_counts(mean: float, tail: float) -> tuple[int, int]:

@@ -67,7 +67,7 @@ class Wells:
 
     @cached_property
     def lasting(self) -> np.ndarray:
-        """The wells that are more than points on a slow way to another."""
+        """The wells in which the mean field stays, and does not drift on slowly to another."""
         if len(self) == 1:
             return np.zeros(1, int)
         return np.flatnonzero(~are_drifting(self.loss, self.weights, self.subspace.arcs))
@@ -155,7 +155,7 @@ class Wells:
         return SeveralWells(*map(tuple, states))
 
     def sentence(self) -> str:
-        """Return one that names two wells for another error, or none if there is one well."""
+        """Return a sentence for error messages that names two wells, if there are two."""
         if len(self.lasting) < 2:
             return ""
         first, second = self.error(self.lasting[0], self.farthest_from(self.lasting[0])).args

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from ..arguments import OutOfRange, checked_index
 Selection = int | slice | np.ndarray
 
 
-def selections(key: Any, shape: Sequence[int]) -> list[Selection]:
+def selections(key: object, shape: Sequence[int]) -> list[Selection]:
     """Return an integer, a slice or an array of integers for each mode."""
     parts = list(key) if isinstance(key, tuple) else [key]
     dots = [k for k, part in enumerate(parts) if part is Ellipsis]
@@ -39,7 +38,7 @@ def is_pointwise(selected: Sequence[Selection]) -> bool:
     return not any(isinstance(x, slice) for x in selected)
 
 
-def _selection(part: Any, mode: int, size: int) -> Selection:
+def _selection(part: object, mode: int, size: int) -> Selection:
     if isinstance(part, slice):
         if not range(size)[part]:
             raise IndexError(

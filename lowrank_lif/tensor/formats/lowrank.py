@@ -5,11 +5,11 @@ import reprlib
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
-from typing import Any, Self, TypeVar
+from typing import Any, Protocol, Self, TypeVar
 
 import numpy as np
 import scipy.sparse
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from ... import tuning
 from ..._container import PathLike, write
@@ -156,7 +156,7 @@ class LowRank(StoredTensor):
         keep_marginals: bool = False,
         masses: Sequence[np.ndarray] | None = None,
     ) -> Self:
-        """Cut it, keeping as `mass` its sum weighted by `masses`, which are ones by default."""
+        """Truncate so that the sum weighted by `masses` (by default, by ones) is `mass`."""
         with np.errstate(over="ignore", invalid="ignore"):
             sweep, norm = self._sweep_and_norm(masses)
         finite(norm, "norm")
@@ -165,8 +165,10 @@ class LowRank(StoredTensor):
         )
         return self._of([*swept.frames, swept.centre], self.error + error, self._undershoot)
 
-    def _refitted(self, full: Any, masses: Sequence[np.ndarray], mass: float) -> Self:
-        """Return a closer tensor than this cut of the array or tensor `full`, if one is found."""
+    def _refitted(
+        self, full: "np.ndarray | LowRank", masses: Sequence[np.ndarray], mass: float
+    ) -> Self:
+        """Return a tensor of the same ranks that is closer to `full`, or else itself."""
         return self
 
     def _scaled_by(self, vectors: Sequence[np.ndarray]) -> Self:
@@ -180,7 +182,7 @@ class LowRank(StoredTensor):
         """
         found: list[np.ndarray] = []
 
-        def recorded(matrix: np.ndarray, *sums: Any) -> tuple[np.ndarray, np.ndarray]:
+        def recorded(matrix: np.ndarray, *sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             basis, values, _ = svd(narrowed(matrix))
             found.append(values)
             return basis, basis.T @ matrix
@@ -205,7 +207,7 @@ class LowRank(StoredTensor):
         )
         return self._dense()
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return written_out(self, dtype, copy)
 
     def sum(self, **options: Any) -> Any:
@@ -237,7 +239,7 @@ class LowRank(StoredTensor):
         with np.errstate(over="ignore", invalid="ignore"):
             return finite(first._inner(second), "inner product")
 
-    def sample(self, n: int, seed: Any = None) -> np.ndarray:
+    def sample(self, n: int, seed: int | np.random.Generator | None = None) -> np.ndarray:
         """Draw states with probabilities in proportion to the entries.
 
         Parameters
@@ -258,18 +260,19 @@ class LowRank(StoredTensor):
         """
         return samples(self.to_train()._parts, n, seed)
 
-    def __getitem__(self, key: Any) -> Any:
+    def __getitem__(self, key: object) -> Any:
         """Return an entry, an array of entries, or the tensor of the modes that are sliced."""
         selected = selections(key, self.shape)
         if is_pointwise(selected):
-            indices = np.broadcast_arrays(*selected)  # type: ignore[arg-type]
+            indices = np.broadcast_arrays(*map(np.asarray, selected))
             rows, count = np.reshape(indices, (self.ndim, -1)).T, indices[0].size
             batch = max(tuning.BLOCK_ENTRIES // max(part.size for part in self._parts), 1)
             found = [self._entries(rows[k : k + batch]) for k in range(0, count, batch)]
             return np.concatenate([[], *found]).reshape(indices[0].shape)[()]
         fixed = {k: np.ones(1) for k, x in enumerate(selected) if isinstance(x, int)}
-        parts = self._selected_parts([[x] if k in fixed else x for k, x in enumerate(selected)])
-        repeats = max((np.bincount(x).max() for x in selected if np.ndim(x)), default=1)  # type: ignore[arg-type]
+        parts = self._selected_parts([np.array([x]) if isinstance(x, int) else x for x in selected])
+        listed = (x for x in selected if isinstance(x, np.ndarray))
+        repeats = max((np.bincount(x).max() for x in listed), default=1)
         return self._of(parts, self._amplified(math.sqrt(repeats)))._contracted(fixed)
 
     def marginal(self, *modes: int) -> Self:
@@ -315,7 +318,7 @@ class LowRank(StoredTensor):
             else with_undershoot(self._transposed(order), self._undershoot)
         )
 
-    def map_modes(self, matrices: Sequence[Any]) -> Self:
+    def map_modes(self, matrices: Sequence[ArrayLike | None]) -> Self:
         """Apply one dense or sparse matrix along each mode; None leaves a mode as it is."""
         if len(matrices) != self.ndim:
             raise ValueError(
@@ -332,7 +335,7 @@ class LowRank(StoredTensor):
     def _amplified(self, factor: float) -> float:
         return self.error * factor if self.error and factor else 0.0
 
-    def _matched(self, other: Any) -> tuple[Any, Any]:
+    def _matched(self, other: object) -> tuple[Any, Any]:
         """Return it and `other` in one format. Only a train is sure to fit in memory."""
         if not isinstance(other, LowRank):
             raise TypeError(
@@ -343,7 +346,7 @@ class LowRank(StoredTensor):
             raise ValueError(f"The shapes must be equal, got {self.shape} and {other.shape}.")
         return (self, other) if self._name == other._name else (self.to_train(), other.to_train())
 
-    def __add__(self, other: Any) -> Self:
+    def __add__(self, other: object) -> Self:
         if isinstance(other, int) and other == 0:  # where sum() begins
             return self
         if not isinstance(other, LowRank):
@@ -351,19 +354,19 @@ class LowRank(StoredTensor):
         a, b = self._matched(other)
         return a._of(a._sum_parts(b), a.error + b.error, a._undershoot + b._undershoot)
 
-    def __radd__(self, other: Any) -> Any:
+    def __radd__(self, other: object) -> Any:
         return other + self.to_dense() if isinstance(other, np.ndarray) else self.__add__(other)
 
     def __sub__(self, other: "LowRank") -> Self:
         return self + -other if isinstance(other, LowRank) else NotImplemented
 
-    def __rsub__(self, other: Any) -> Any:
+    def __rsub__(self, other: object) -> Any:
         return (-self).__radd__(other)
 
     def __neg__(self) -> Self:
         return self * -1.0
 
-    def __mul__(self, scalar: Any) -> Self:
+    def __mul__(self, scalar: object) -> Self:
         if isinstance(scalar, LowRank):
             a, b = self._matched(scalar)
             # No entry is larger than the norm.
@@ -380,7 +383,7 @@ class LowRank(StoredTensor):
             abs(factor) * self._undershoot,
         )
 
-    def __rmul__(self, scalar: Any) -> Any:
+    def __rmul__(self, scalar: object) -> Any:
         return scalar * self.to_dense() if isinstance(scalar, np.ndarray) else self.__mul__(scalar)
 
     def __truediv__(self, scalar: float) -> Self:
@@ -413,7 +416,7 @@ def with_error(tensor: Format, error: float) -> Format:
 
 
 def with_undershoot(tensor: Format, undershoot: float) -> Format:
-    """Return `tensor`, knowing that its basis takes marginals as far as this below zero."""
+    """Return `tensor`, with a note of how far its basis takes exact marginals below zero."""
     return tensor._of(tensor._parts, tensor.error, max(undershoot, 0.0))
 
 
@@ -432,7 +435,11 @@ def _round_off(tensor: LowRank) -> float:
     return round_off(tensor.ndim) * tensor.norm()
 
 
-def written_out(owner: Any, dtype: Any, copy: bool | None) -> np.ndarray:
+class _HasEntries(Protocol):
+    def to_dense(self) -> np.ndarray: ...
+
+
+def written_out(owner: _HasEntries, dtype: DTypeLike | None, copy: bool | None) -> np.ndarray:
     """Serve ``numpy.asarray`` for a tensor or an operator."""
     if copy is False:
         raise ValueError(f"{owner!r} holds no array of all its entries: allow a copy.")

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 
@@ -10,11 +9,13 @@ from ... import tuning
 from ..._errors import warn
 from ..arguments import check_entries
 
-# The shares of negative mass at which a large sample would show it, and at which any would.
+# The shares of negative mass above which sampling warns, and above which it refuses.
 _NOTICEABLE, _NO_DISTRIBUTION = 1e-3, 0.25
 
 
-def samples(cores: Sequence[np.ndarray], n: Any, seed: Any) -> np.ndarray:
+def samples(
+    cores: Sequence[np.ndarray], n: int, seed: int | np.random.Generator | None
+) -> np.ndarray:
     """Return `n` rows of indices from the train of `cores`."""
     if isinstance(n, bool) or not isinstance(n, Integral):
         raise TypeError(f"n must be an integer, got {n!r}.")

@@ -1,12 +1,14 @@
 """What a low-rank tensor holds, and the operations that each format must supply."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import Any, ClassVar, Self
+from collections.abc import Callable, Sequence
+from typing import ClassVar, Self
 
 import numpy as np
 
 from ..arguments import non_negative
+from ..linalg import Matrix
+from .indexing import Selection
 from .truncation import Sweep
 
 
@@ -17,7 +19,7 @@ class StoredTensor(ABC):
     _name: ClassVar[str]
     _parts: tuple[np.ndarray, ...]
     _error: float
-    # Of a distribution in a polynomial basis: how far the exact marginals reach below zero there.
+    # For a distribution in a polynomial basis, how far its exact marginals reach below zero.
     _undershoot: float
 
     def _adopt(self, parts: Sequence[np.ndarray], error: float) -> None:
@@ -34,7 +36,7 @@ class StoredTensor(ABC):
         tensor._undershoot = undershoot
         return tensor
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[Callable[..., Self], tuple[object, ...]]:
         return self._of, (self._parts, self._error, self._undershoot)
 
     @property
@@ -54,7 +56,7 @@ class StoredTensor(ABC):
 
     @property
     def error(self) -> float:
-        """A bound on the Frobenius distance to the tensor that no truncation had touched.
+        """A bound on the Frobenius distance to the tensor as it would be without truncation.
 
         It is absolute, and is carried through every later operation. Round-off in operations
         other than truncation is not counted.
@@ -101,7 +103,7 @@ class StoredTensor(ABC):
     def _contracted_parts(self, vectors: dict[int, np.ndarray]) -> list[np.ndarray]: ...
 
     @abstractmethod
-    def _mapped_parts(self, matrices: list[Any]) -> list[np.ndarray]: ...
+    def _mapped_parts(self, matrices: Sequence[Matrix | None]) -> list[np.ndarray]: ...
 
     @abstractmethod
     def _sum_parts(self, other: Self) -> list[np.ndarray]: ...
@@ -110,7 +112,7 @@ class StoredTensor(ABC):
     def _product_parts(self, other: Self) -> list[np.ndarray]: ...
 
     @abstractmethod
-    def _selected_parts(self, selected: list[Any]) -> list[np.ndarray]: ...
+    def _selected_parts(self, selected: Sequence[Selection]) -> list[np.ndarray]: ...
 
     @abstractmethod
     def _entries(self, rows: np.ndarray) -> np.ndarray: ...

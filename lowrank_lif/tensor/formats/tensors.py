@@ -32,7 +32,7 @@ class Tucker(TuckerFormat):
 
     __slots__ = ()
 
-    def __init__(self, core: ArrayLike, factors: Sequence[Any], error: float = 0.0) -> None:
+    def __init__(self, core: ArrayLike, factors: Sequence[ArrayLike], error: float = 0.0) -> None:
         core = real_array(core, "core")
         matrices = [real_array(f, f"factors[{mode}]", 2) for mode, f in enumerate(factors)]
         if tuple(matrix.shape[1] for matrix in matrices) != core.shape:

@@ -4,12 +4,13 @@ import math
 from collections.abc import Sequence
 from functools import partial
 from itertools import combinations, pairwise
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from ..arguments import check_axes, check_entries
-from ..linalg import frobenius, mode_product, narrowed, outer, qr, svd, unfold
+from ..linalg import Matrix, frobenius, mode_product, narrowed, outer, qr, svd, unfold
+from .indexing import Selection
 from .lowrank import LowRank
 from .truncation import NOISE, Cut, Sweep, Swept, round_off, tail_norms
 
@@ -129,7 +130,7 @@ class TrainFormat(LowRank):
             kept[-1] = kept[-1] @ pending
         return kept
 
-    def _mapped_parts(self, matrices: list[Any]) -> list[np.ndarray]:
+    def _mapped_parts(self, matrices: Sequence[Matrix | None]) -> list[np.ndarray]:
         pairs = zip(self.cores, matrices, strict=True)
         return [core if m is None else mode_product(core, m, 1) for core, m in pairs]
 
@@ -153,7 +154,7 @@ class TrainFormat(LowRank):
             for a, b in pairs
         ]
 
-    def _selected_parts(self, selected: list[Any]) -> list[np.ndarray]:
+    def _selected_parts(self, selected: Sequence[Selection]) -> list[np.ndarray]:
         return [core[:, own] for core, own in zip(self.cores, selected, strict=True)]
 
     def _entries(self, rows: np.ndarray) -> np.ndarray:
@@ -185,7 +186,9 @@ def marginals(train: TrainFormat) -> list[np.ndarray]:
     return found
 
 
-def _sums_from_the_right(cores: Sequence[np.ndarray], masses: Sequence[np.ndarray]) -> list[Any]:
+def _sums_from_the_right(
+    cores: Sequence[np.ndarray], masses: Sequence[np.ndarray]
+) -> list[np.ndarray]:
     """Return the sum over all modes after each core, from the last core to the first."""
     rights = [np.ones(1)]
     for core, mass in zip(cores[:0:-1], masses[:0:-1], strict=True):

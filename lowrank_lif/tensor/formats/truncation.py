@@ -2,7 +2,8 @@
 
 The plain SVD is tried first, and the lost mass is put back by the smallest change inside the
 kept subspace. That is costly when the subspace is nearly orthogonal to the all-ones tensor. Then
-each unfolding's row sums are anchored in its basis, so that the projection itself loses no mass.
+each unfolding's row sums are anchored: its basis is made to span them, so that the projection
+itself loses no mass.
 
 Marginals survive a cut that keeps both the row sums and the column sums of the unfolding. Row sums
 are anchored. Column sums are put back by the smallest change, or else by anchoring the ones too.
@@ -58,7 +59,7 @@ class Cutter:
 
         `left` and `right` are the all-ones vectors in the coordinates of its rows and columns.
         """
-        step = len(self.dropped)
+        done = len(self.dropped)
         narrow = narrowed(matrix)
         noise = NOISE * frobenius(narrow)
         anchors = []
@@ -66,10 +67,10 @@ class Cutter:
             anchors.append(sums)
         if self.anchor_ones and _stands_out(left @ matrix, matrix.T, left):
             anchors.append(left)
-        allowed = max(self.budget / math.sqrt(len(self.caps) - step), noise)
+        allowed = max(self.budget / math.sqrt(len(self.caps) - done), noise)
         # Corrections add up linearly, so each may take only its plain share of the budget.
-        affordable = self.budget / (len(self.caps) - step)
-        for basis, dropped in _leading_bases(narrow, anchors, allowed, noise, self.caps[step]):  # noqa: B007
+        affordable = self.budget / (len(self.caps) - done)
+        for basis, dropped in _leading_bases(narrow, anchors, allowed, noise, self.caps[done]):  # noqa: B007
             coefficients = basis.T @ matrix
             corrected = 0.0
             if self.correct_column_sums:

@@ -3,13 +3,14 @@
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from ..arguments import check_entries
-from ..linalg import frobenius, mode_products, outer, qr
+from ..linalg import Matrix, frobenius, mode_products, outer, qr
 from .hooi import refitted
+from .indexing import Selection
 from .lowrank import LowRank
 from .truncation import Cut, Sweep, Swept, round_off, with_mass
 
@@ -57,8 +58,12 @@ class TuckerFormat(LowRank):
         masses = masses or [np.ones(size) for size in self.shape]
         return partial(_sweep, core, bases, masses), frobenius(core)
 
-    def _refitted(self, full: Any, masses: Sequence[np.ndarray], mass: float) -> Self:
-        bases, core = full._orthogonalised() if isinstance(full, TuckerFormat) else (None, full)
+    def _refitted(
+        self, full: np.ndarray | LowRank, masses: Sequence[np.ndarray], mass: float
+    ) -> Self:
+        bases, core = (
+            full._orthogonalised() if isinstance(full, TuckerFormat) else (None, np.asarray(full))
+        )
         arithmetic = round_off(self.ndim) * frobenius(core)
         # For a matrix the SVD is the best already.
         if self.ndim < 3 or self.error <= 100 * arithmetic:
@@ -99,7 +104,7 @@ class TuckerFormat(LowRank):
         kept = [factor for mode, factor in enumerate(self.factors) if mode not in vectors]
         return [*kept, mode_products(self.core, rows).squeeze(tuple(vectors))]
 
-    def _mapped_parts(self, matrices: list[Any]) -> list[np.ndarray]:
+    def _mapped_parts(self, matrices: Sequence[Matrix | None]) -> list[np.ndarray]:
         pairs = zip(matrices, self.factors, strict=True)
         return [*(f if matrix is None else matrix @ f for matrix, f in pairs), self.core]
 
@@ -126,7 +131,7 @@ class TuckerFormat(LowRank):
             core[tuple(block)] = self.core[index] * other.core
         return [*factors, core]
 
-    def _selected_parts(self, selected: list[Any]) -> list[np.ndarray]:
+    def _selected_parts(self, selected: Sequence[Selection]) -> list[np.ndarray]:
         return [*(f[own] for f, own in zip(self.factors, selected, strict=True)), self.core]
 
     def _entries(self, rows: np.ndarray) -> np.ndarray:

@@ -10,8 +10,8 @@ class Arnoldi:
     """An orthonormal basis of the Krylov space of `apply` and `first`, of up to `limit` vectors.
 
     After m calls of `extend`, ``basis[:m]`` (m, first.size) holds the flattened vectors, and
-    ``hessenberg[:m + 1, :m]`` the operator in that basis. `norm` is that of `first`. A
-    `strict` one always orthogonalises twice, without which a long one in single precision decays.
+    ``hessenberg[:m + 1, :m]`` the operator in that basis. `norm` is that of `first`. If
+    `strict`, each vector is orthogonalised twice, which a long basis in single precision needs.
     """
 
     def __init__(

@@ -3,7 +3,6 @@
 from collections import deque
 from collections.abc import Callable, Iterator
 from itertools import chain
-from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -20,31 +19,32 @@ from .arnoldi import Arnoldi
 KRYLOV_SPACE: Fitted[int] = 60
 
 Transition = Callable[[np.ndarray], np.ndarray]
-_POISSON_TAIL = 24  # steps beyond twice the mean, whose chance is below the round-off
+# A Poisson number of steps exceeds twice its mean by this many only with a negligible chance.
+_POISSON_TAIL = 24
 
 
 def after_steps(
-    step: Transition, state: np.ndarray, steps: Any, tol: float, **options: bool
+    transition: Transition, state: np.ndarray, steps: float, tol: float, **options: bool
 ) -> np.ndarray:
     """Return the last state of `krylov_steps`."""
-    strides = krylov_steps(step, state, steps, tol, **options)
+    strides = krylov_steps(transition, state, steps, tol, **options)
     return deque(chain([(0, state)], strides), 1)[0][1]
 
 
 def krylov_steps(
-    step: Transition,
+    transition: Transition,
     state: np.ndarray,
-    steps: Any,
+    steps: float,
     tol: float,
     is_poisson: bool = False,
     may_leak: bool = False,
-) -> Iterator[tuple[int, np.ndarray]]:
+) -> Iterator[tuple[float, np.ndarray]]:
     """Yield the steps taken and the state, at growing intervals, until `steps` are taken.
 
     This is the Krylov approximation of a matrix function, with restarts. The changes from step to
-    step span the space, and a stride is lengthened for as long as a smaller space agrees to `tol`.
-    Strides grow as the fast modes die, so the cost is bounded by the time that the chain takes to
-    settle.
+    step span the space. A stride is the number of steps taken in one space, and is lengthened for
+    as long as a smaller space agrees to `tol`. Strides grow as the fast modes die, so the cost is
+    bounded by the time that the chain takes to settle.
 
     Each stride's error excites the fast modes again, and a small space is then spent on those. So
     the space grows whenever a stride is not longer than the last.
@@ -52,7 +52,8 @@ def krylov_steps(
     If the number of steps `is_poisson`, `steps` is its mean. That is the chain in continuous time.
 
     A chain that seems to have settled `may_leak` over a barrier, too slowly for either space to
-    see. A stride longer than all before it then needs a residual that cannot add up to `tol`.
+    see. A stride that is longer than all before it is then taken only if the Arnoldi residual,
+    summed over the stride, stays below `tol`.
     """
     most = int(np.clip(tuning.KRYLOV_ENTRIES // 4 // state.size, 12, tuning.MAX_KRYLOV_SPACE))
     check_memory(
@@ -60,11 +61,13 @@ def krylov_steps(
         f"Following a distribution of shape {state.shape}",
         "Ask for fewer neurons, or take a looser tol.",
     )
-    done, products, last_stride, wanted = 0, 0, 0, min(KRYLOV_SPACE, most)
+    done: float = 0
+    last_stride: float = 0
+    products, wanted = 0, min(KRYLOV_SPACE, most)
     while done < steps:
         left = steps - done
-        limit = min(wanted, int(2 * left) + _POISSON_TAIL if is_poisson else left)
-        space = Arnoldi(step, step(state) - state, limit)
+        limit = min(wanted, int(2 * left) + _POISSON_TAIL if is_poisson else int(left))
+        space = Arnoldi(transition, transition(state) - state, limit)
         while space.size < limit and space.extend() > 1e-13:
             pass
         size, start, allowed = space.size, state, tol * float(np.linalg.norm(state))
@@ -77,7 +80,8 @@ def krylov_steps(
             )
         smaller = size if size < limit else max(1, 3 * size // 4)
         # A space of some size holds that many steps exactly.
-        stride, exact = 0, 1 if is_poisson else size
+        stride: float = 0
+        exact = 1 if is_poisson else size
         while stride < left:
             longer = min(
                 left, max(stride + 1, int(1.4 * stride)), exact if stride < exact else left
@@ -100,11 +104,11 @@ def krylov_steps(
         last_stride = stride
 
 
-def _summed_powers(matrix: np.ndarray, count: Any, is_poisson: bool) -> np.ndarray:
+def _summed_powers(matrix: np.ndarray, count: float, is_poisson: bool) -> np.ndarray:
     """Return the first column of the sum of `matrix`'s powers from 0 to `count` − 1."""
     bordered = np.pad(matrix, (0, 1))
     bordered[[0, -1], -1] = 1.0
     with np.errstate(over="ignore", invalid="ignore"):
         if is_poisson:
             return scipy.linalg.expm(count * (bordered - np.eye(len(bordered))))[:-1, -1]
-        return np.linalg.matrix_power(bordered, count)[:-1, -1]
+        return np.linalg.matrix_power(bordered, int(count))[:-1, -1]

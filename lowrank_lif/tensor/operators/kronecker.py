@@ -344,7 +344,7 @@ class SumOfKronecker(KroneckerOperator):
             return SumOfKronecker([1.0], [[matrix]])
         if np.shape(matrix) == self.shape and self.input_shape == self.output_shape:
             values = scipy.sparse.coo_array(matrix)
-            if np.all(values.diagonal() == values.diagonal()[0]) and not off_diagonal(values).nnz:
+            if np.all(values.diagonal() == values.diagonal()[0]) and not off_diagonal(values).size:
                 return SumOfKronecker(values.diagonal()[:1], [{}], self.input_shape)
         what = f"a matrix of shape {np.shape(matrix)}" if np.ndim(matrix) else "a number"
         raise TypeError(

@@ -12,7 +12,7 @@ no cut can move mass to states with another value.
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -58,7 +58,7 @@ class Problem(NamedTuple):
     operator: OperatorTrain
     masses: Sequence[np.ndarray] | None
     source: TensorTrain | None = None
-    #: The factor on all cuts, for a problem that is known to multiply them.
+    #: A factor on the tolerance of all cuts, for a problem that is known to amplify their errors.
     cut_share: float = 1.0
     #: The states that a null vector is held to: for each mode, the rows (sector of the bond on its
     #: left, state, sector on its right). The state and either sector must decide the other.
@@ -70,7 +70,10 @@ class Problem(NamedTuple):
 
 
 class _Side(NamedTuple):
-    """All modes on one side of a bond, seen by that bond's basis, and by the residual's."""
+    """All modes on one side of a bond, projected on that bond's basis.
+
+    The `probed_` parts are tested with a basis of the residual instead.
+    """
 
     operator: np.ndarray
     source: np.ndarray
@@ -111,9 +114,9 @@ def solved_train(
         if is_far or stalled > tuning.STALLED_SWEEPS:
             break
         if 0.8 * last < change < 10 * tol and rough <= cut:
-            cut *= 0.6  # what is cut in one sweep comes back in the next
+            cut *= 0.6  # the change may be only what one sweep cuts and the next restores
         rough = min(0.7 * rough, ROUGH_AIM * change * problem.cut_share)
-        if stalled > 2:  # a slow chain multiplies what is cut
+        if stalled > 2:  # a slow chain amplifies the errors of the cuts
             cut = rough = 0.2 * cut
             sweeper.effort = sweeper.effort.raised()
     raise AccuracyError(
@@ -239,7 +242,12 @@ class Sweeper:
         )
 
     def _cut(
-        self, matrix: np.ndarray, rows: list[Any], mass: np.ndarray, right: Any, tol: float
+        self,
+        matrix: np.ndarray,
+        rows: list[np.ndarray],
+        mass: np.ndarray,
+        right: _Side | None,
+        tol: float,
     ) -> tuple[np.ndarray, list[np.ndarray]]:
         """Return a core's `matrix` at a lower rank, and a basis for each sector's `rows`."""
         budget, cut, bases = tol * frobenius(matrix) / math.sqrt(len(rows)), 0 * matrix, []

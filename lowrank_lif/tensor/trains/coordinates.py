@@ -5,14 +5,13 @@ N skewed modes and the functional of its mass are so close to a right angle that
 mass. So each state is divided by the root of its probability, which makes the two parallel for
 independent modes.
 
-Dependent modes then have a norm that grows exponentially with N, and that rare events make up.
+For dependent modes, that norm grows exponentially with N, and comes mostly from rare events.
 Shrinking each mode's deviations from its marginal keeps that norm bounded. It weighs the dependence
 of few modes above that of many.
 """
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -21,7 +20,7 @@ from ... import tuning
 from ...tuning import Fitted
 from ..formats.tensors import TensorTrain
 from ..formats.train import marginals
-from ..linalg import frobenius
+from ..linalg import Matrix, frobenius
 from .operator_train import OperatorTrain
 from .refinement import relative_distance
 
@@ -36,7 +35,7 @@ SHRINKING: Fitted[float] = 0.5
 
 
 class Coordinates:
-    """Those of one vector of positive `weights` a mode, with deviations times `shrinking`."""
+    """Each state is divided by the root of its weight, and deviations are times `shrinking`."""
 
     def __init__(self, weights: Sequence[np.ndarray], shrinking: float) -> None:
         #: The mass is the inner product with their outer product. Each has length 1.
@@ -120,8 +119,8 @@ def _rough_norm(train: TensorTrain) -> float:
         return math.sqrt(abs(train._inner(train)))
 
 
-def _scaling(mass: np.ndarray, factor: float, scales: np.ndarray, is_back: bool) -> Any:
-    """Return the map that has `scales`, and multiplies all across `mass` by `factor`."""
+def _scaling(mass: np.ndarray, factor: float, scales: np.ndarray, is_back: bool) -> Matrix:
+    """Return the map that scales each state, and multiplies deviations from `mass` by `factor`."""
     if len(mass) > tuning.SMALL_MODE:  # a large mode stays sparse
         return scipy.sparse.diags_array(scales, format="csr")
     across = factor * np.eye(len(mass)) + (1 - factor) * np.outer(mass, mass)

@@ -13,6 +13,7 @@ import numpy as np
 
 from ... import tuning
 from ..._errors import AccuracyError
+from ...tuning import Limit
 from ..formats.sampling import train_samples
 from ..formats.tensors import TensorTrain
 from ..linalg import EPS, diagonal_like, frobenius, norm_bound
@@ -34,7 +35,8 @@ _ADVICE = (
     " The operator may be singular, as a generator and I − P are, or so stiff that it needs a "
     "looser tol. For passage times, replace the target states' rows by the identity's."
 )
-_MOST_RESIDUAL = 0.1  # over the source, where round-off allows no less
+# The largest residual, relative to the source, that is excused as round-off.
+_MOST_RESIDUAL: Limit[float] = 0.1
 
 
 class _Direction(NamedTuple):
@@ -54,7 +56,7 @@ class _Direction(NamedTuple):
         return abs(self.value) <= math.sqrt(EPS) * self.magnitude
 
     def residual(self, x: TensorTrain, residual: TensorTrain, source: TensorTrain) -> float:
-        """Return the part of the `residual` of `x` along it, over the most that it may be."""
+        """Return the `residual` of `x` along this direction, in units of what is allowed."""
         size = x.norm()
         # As far as x is itself this direction, the source tells what the operator makes of it.
         share = abs(self.right._inner(x)) / (size or 1.0)
@@ -64,7 +66,9 @@ class _Direction(NamedTuple):
         return found / (max(tuning.SOLVE_RESIDUAL * image, floor) or math.ulp(0.0))
 
 
-def solution(operator: OperatorTrain, source: TensorTrain, tol: float) -> Approximation:
+def solution(
+    operator: OperatorTrain, source: TensorTrain, tol: float
+) -> Approximation[TensorTrain]:
     """Return x with ``operator @ x = source``, which has length 1."""
     largest = operator.unsigned().path_sums(lambda _, a: norm_bound(a))[0][-1].item() or 1.0
     operator = operator * (1 / largest)
@@ -73,19 +77,19 @@ def solution(operator: OperatorTrain, source: TensorTrain, tol: float) -> Approx
     if math.isinf(error) and (slow := [x for x in directions if x.is_slow]):
         raise _singular(slow[0], source)
     report(error, tol, lambda: _ADVICE)
-    # The sweeps leave directions on trial in the bases.
+    # The sweeps have widened the bases by directions that the solution may not need.
     found = found._truncated(found._sum(), 0.5 * max(tol - error, 0.0), [None] * len(found.ranks))
     return Approximation(found / largest, error)
 
 
 def _solved(
     operator: OperatorTrain, source: TensorTrain, tol: float, directions: Sequence[_Direction]
-) -> Approximation:
+) -> Approximation[TensorTrain]:
     """Sweep until the residual is small, also along the `directions`. A failure has error inf."""
     cores, size = [OperatorCore(edges) for edges in operator.edges], source.norm()
 
     def residual(x: TensorTrain) -> tuple[float, float]:
-        """Return its norm, and the most by which it or a part of it exceeds what it may be."""
+        """Return the residual's norm, and its largest part in units of what is allowed."""
         left = product(cores, x) - source
         norm, floor = left.norm(), min(FINEST_TOL * x.norm(), _MOST_RESIDUAL * size)
         along = [direction.residual(x, left, source) for direction in directions]

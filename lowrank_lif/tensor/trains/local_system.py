@@ -1,19 +1,21 @@
 """The equations for one core of a train, while all others are held.
 
 They have three modes: the core's own, all to its left, and all to its right. GMRES solves them,
-preconditioned by each of the three in the mean field of the other two. Few equations are factored.
+preconditioned by each of the three in the mean field of the other two. A small system is
+factored instead.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
+from numpy.typing import DTypeLike
 
 from ... import tuning
 from ...tuning import Fitted, Limit
 from ..krylov.gmres import gmres
-from ..linalg import EPS, dense, frobenius, mode_products, outer, without_denormals
+from ..linalg import EPS, Matrix, dense, frobenius, mode_products, outer, without_denormals
 from .operator_core import OperatorCore
 from .operator_train import kronecker_part, summed
 from .preconditioner import DenseInverse, KeptSteps, SparseInverse, SplitSteps
@@ -39,7 +41,7 @@ class CoreEffort(NamedTuple):
     iterations: int = _FIRST_ITERATIONS
 
     def raised(self) -> "CoreEffort":
-        """Return that for sweeps which have stalled, as on a mode that the mean fields miss."""
+        """Return a greater effort, for a slow mode that the preconditioner misses."""
         iterations = min(3 * self.iterations // 2, tuning.RESTART)
         return self._replace(gain=max(0.01 * self.gain, 1e-13), iterations=iterations)
 
@@ -56,7 +58,12 @@ class LocalSystem:
         return self.own.applied(self.left, core, self.right)
 
     def toward_null_vector(
-        self, core: np.ndarray, masses: Vectors, allowed: Any, tol: float, effort: CoreEffort
+        self,
+        core: np.ndarray,
+        masses: Vectors,
+        allowed: np.ndarray | None,
+        tol: float,
+        effort: CoreEffort,
     ) -> np.ndarray:
         """Improve a `core` of mass 1 that the operator should take to 0.
 
@@ -78,18 +85,20 @@ class LocalSystem:
         return core / np.vdot(mass, core)
 
     def toward_solution(
-        self, core: np.ndarray, masses: Any, source: np.ndarray, tol: float, effort: CoreEffort
+        self,
+        core: np.ndarray,
+        masses: Vectors | None,
+        source: np.ndarray,
+        tol: float,
+        effort: CoreEffort,
     ) -> np.ndarray:
         """Improve a `core` that the operator should take to `source`; a chain has `masses`."""
         near, size = core if core.any() else source, frobenius(core)
         inverse, dtype = self._inverse(near, masses, effort)
         # A solution far above what the preconditioner expects is a slow mode that it does not see.
         scale = float(abs(source).max()) or 1.0
-        if (
-            0
-            < (expected := scale * frobenius(inverse((source / scale).astype(dtype))))
-            < 0.1 * size
-        ):
+        expected = scale * frobenius(inverse((source / scale).astype(dtype)))
+        if 0 < expected < 0.1 * size:
             effort = effort._replace(gain=max(effort.gain * expected / size, 1e-13))
             (inverse, dtype), size = self._inverse(near, masses, effort), expected
         residual, goal = source - self @ core, tol * size
@@ -99,8 +108,8 @@ class LocalSystem:
         return core + change
 
     def _singular_inverse(
-        self, core: np.ndarray, masses: Vectors, allowed: Any, effort: CoreEffort
-    ) -> tuple[Map, Any]:
+        self, core: np.ndarray, masses: Vectors, allowed: np.ndarray | None, effort: CoreEffort
+    ) -> tuple[Map, DTypeLike]:
         """Return an approximate inverse on cores without mass, and its precision."""
         if allowed is not None and allowed.sum() <= tuning.FACTORED_ENTRIES:
             return self._restricted_inverse(allowed), np.float64
@@ -139,7 +148,7 @@ class LocalSystem:
 
     def _inverse(
         self, core: np.ndarray, masses: Vectors | None, effort: CoreEffort
-    ) -> tuple[Map, Any]:
+    ) -> tuple[Map, DTypeLike]:
         """Return an approximate inverse near `core`, and its precision."""
         if core.size <= SMALL_CORE:
             return DenseInverse(self._matrix()), np.float64
@@ -158,7 +167,7 @@ class LocalSystem:
         steps = SplitSteps(fields, None, effort.gain, self._kept)
         return lambda x: sign * steps(x), steps.dtype
 
-    def _mean_fields(self, tests: Vectors, states: Vectors) -> tuple[list[Any], float]:
+    def _mean_fields(self, tests: Vectors, states: Vectors) -> tuple[list[Matrix], float]:
         """Return the matrix of each axis with the other two in `states`, and the mean of all."""
         own = self.own
         middle = np.array([tests[0] @ (block @ states[0]) for block in own.blocks])
@@ -179,8 +188,13 @@ class LocalSystem:
         return np.tensordot(blocks, sides, (0, 0)).swapaxes(1, 2).reshape(size, size)
 
     def _correction(
-        self, residual: np.ndarray, precondition: Map, dtype: Any, goal: float, effort: CoreEffort
-    ) -> tuple[Any, bool]:
+        self,
+        residual: np.ndarray,
+        precondition: Map,
+        dtype: DTypeLike,
+        goal: float,
+        effort: CoreEffort,
+    ) -> tuple[np.ndarray | float, bool]:
         """Return what a cycle of GMRES adds to get within half of `goal`, and if it ended early."""
         if not (scale := float(abs(residual).max())):
             return 0.0, True
@@ -209,6 +223,6 @@ def _leading_directions(core: np.ndarray) -> list[np.ndarray]:
     return directions
 
 
-def _shifted(matrix: Any, shift: float) -> Any:
+def _shifted(matrix: Matrix, shift: float) -> Matrix:
     identity = scipy.sparse.eye_array if scipy.sparse.issparse(matrix) else np.eye
     return matrix + shift * identity(matrix.shape[0])

@@ -15,7 +15,7 @@ import scipy.sparse
 from ... import tuning
 from ..arguments import check_entries
 from ..formats.tensors import TensorTrain
-from ..linalg import dense, entries, mode_product, without_denormals
+from ..linalg import Matrix, dense, entries, mode_product, without_denormals
 from .operator_train import Edge, summed
 from .preconditioner import SPARSE_COST
 
@@ -24,7 +24,7 @@ class OperatorCore:
     """The `edges` of one mode, with those between the same two channels added up."""
 
     def __init__(self, edges: Sequence[Edge]) -> None:
-        parts: dict[tuple[int, int], list[Any]] = {}
+        parts: dict[tuple[int, int], list[tuple[float, Matrix]]] = {}
         for left, right, weight, matrix in edges:
             parts.setdefault((left, right), []).append((weight, matrix))
         self.edges, self.size = edges, edges[0].matrix.shape[0]
@@ -37,7 +37,7 @@ class OperatorCore:
             self.blocks = [scipy.sparse.csr_array(block) for block in self.blocks]
         else:
             self.blocks = np.stack([dense(block) for block in self.blocks])
-        self._factors: dict[Any, list[Any]] = {}
+        self._factors: dict[np.dtype, list[Any]] = {}
 
     @cached_property
     def turned(self) -> "OperatorCore":
@@ -46,7 +46,7 @@ class OperatorCore:
         vars(other)["turned"] = self
         return other
 
-    def mixed(self, shares: np.ndarray) -> Any:
+    def mixed(self, shares: np.ndarray) -> Matrix:
         """Return the sum of the blocks, with one of `shares` each."""
         if self.is_sparse:
             return summed(zip(shares, self.blocks, strict=True))
@@ -92,7 +92,7 @@ class OperatorCore:
             images = collect @ images.reshape(len(blocks), -1)
         return images.reshape(-1, self.size, *tail)
 
-    def _laid_out(self, dtype: Any) -> list[Any]:
+    def _laid_out(self, dtype: np.dtype) -> list[Any]:
         """Return one matrix of all blocks, or else a stack of them and the map to the channels."""
         (before, after), count = self.ranks, len(self.blocks)
         if self.is_sparse:

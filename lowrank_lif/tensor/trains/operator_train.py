@@ -9,21 +9,21 @@ that cross the bond, and not the terms.
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 
-from ..linalg import each_once
+from ..linalg import Matrix, each_once
 
 
 class Edge(NamedTuple):
     """``weight * matrix``, between two channels."""
 
-    left: Any
-    right: Any
+    left: int
+    right: int
     weight: float
-    matrix: Any
+    matrix: Matrix
 
     def turned(self) -> "Edge":
         """Return the edge as it is in the train of reversed modes."""
@@ -44,7 +44,7 @@ class OperatorTrain:
         self.edges = _numbered(merged)
 
     @classmethod
-    def of_terms(cls, weights: np.ndarray, families: Sequence[Any]) -> "OperatorTrain":
+    def of_terms(cls, weights: np.ndarray, families: Sequence[Iterable[Matrix]]) -> "OperatorTrain":
         """Return ``Σ_t weights[t] · families[0][t] ⊗ families[1][t] ⊗ …``."""
         last = len(families) - 1
         return cls(
@@ -78,7 +78,7 @@ class OperatorTrain:
         families = [[scipy.sparse.eye_array(size, format="csr")] for size in self.shape]
         return self + OperatorTrain.of_terms(np.array([shift]), families)
 
-    def mapped(self, change: Callable[[int, Any], Any]) -> "OperatorTrain":
+    def mapped(self, change: Callable[[int, Matrix], Matrix]) -> "OperatorTrain":
         """Return it with ``change(mode, matrix)`` in place of each matrix."""
         changed = []
         for k, mode in enumerate(self.edges):
@@ -90,23 +90,27 @@ class OperatorTrain:
         """Return the transpose."""
         return self.mapped(lambda _, matrix: matrix.T)
 
-    def path_sums(self, value: Callable[[int, Any], float]) -> tuple[list[Any], list[Any]]:
+    def path_sums(
+        self, value: Callable[[int, Matrix], float]
+    ) -> tuple[list[np.ndarray], list[np.ndarray]]:
         """Sum all paths to the left of each bond, and all to its right: one number a channel.
 
         Each matrix counts as the number ``value(mode, matrix)``.
         """
-        ranks, steps = self.ranks, []
+        ranks, tables = self.ranks, []
         for k, mode in enumerate(self.edges):
-            steps.append(np.zeros(ranks[k : k + 2]))
+            tables.append(np.zeros(ranks[k : k + 2]))
             for left, right, weight, matrix in mode:
-                steps[-1][left, right] += weight * value(k, matrix)
+                tables[-1][left, right] += weight * value(k, matrix)
         lefts, rights = [np.ones(1)], [np.ones(1)]
-        for forward, backward in zip(steps, steps[::-1], strict=True):
+        for forward, backward in zip(tables, tables[::-1], strict=True):
             lefts.append(lefts[-1] @ forward)
             rights.append(backward @ rights[-1])
         return lefts, rights[::-1]
 
-    def mean_fields(self, tests: Sequence[np.ndarray], states: Sequence[np.ndarray]) -> list[Any]:
+    def mean_fields(
+        self, tests: Sequence[np.ndarray], states: Sequence[np.ndarray]
+    ) -> list[Matrix]:
         """Return each mode's matrix while the others are in `states`, and summed by `tests`."""
         lefts, rights = self.path_sums(lambda k, matrix: tests[k] @ (matrix @ states[k]))
         return [
@@ -138,7 +142,7 @@ class OperatorTrain:
             products = {ends: summed(parts) for ends, parts in longer.items()}
         return [Edge(a, b, 1.0, product) for (a, b), product in products.items()]
 
-    def matrix(self) -> Any:
+    def matrix(self) -> scipy.sparse.csr_array:
         """Return it as one sparse matrix."""
         states = np.zeros((1, 0), int)
         for size in self.shape:
@@ -146,15 +150,17 @@ class OperatorTrain:
         return self.joined(range(len(self.shape)), states)[0].matrix
 
 
-def summed(parts: Iterable[tuple[float, Any]]) -> Any:
+def summed(parts: Iterable[tuple[float, Matrix]]) -> Matrix:
     """Return the weighted sum of matrices, which is sparse if all of them are."""
     (weight, first), *others = parts
     return sum((w * matrix for w, matrix in others), start=weight * first)
 
 
-def kronecker_part(first: Any, second: Any, before: np.ndarray, own: np.ndarray) -> Any:
-    """Return the rows and columns ``(before[i], own[i])`` of ``first ⊗ second``. They ascend."""
-    first, second = scipy.sparse.csr_array(first)[before], scipy.sparse.csr_array(second)[own]
+def kronecker_part(
+    left: Matrix, right: Matrix, before: np.ndarray, own: np.ndarray
+) -> scipy.sparse.csr_array:
+    """Return the rows and columns ``(before[i], own[i])`` of ``left ⊗ right``. They ascend."""
+    first, second = scipy.sparse.csr_array(left)[before], scipy.sparse.csr_array(right)[own]
     counts = [np.diff(matrix.indptr).astype(int) for matrix in (first, second)]
     lengths = counts[0] * counts[1]
     rows = np.arange(len(own)).repeat(lengths)
@@ -172,10 +178,10 @@ def kronecker_part(first: Any, second: Any, before: np.ndarray, own: np.ndarray)
 
 def _interned(edges: Iterable[Edge]) -> list[Edge]:
     """Make equal matrices one object, by whose `id` they are known from then on."""
-    listed, known = list(edges), dict[Hashable, Any]()
+    listed, known = list(edges), dict[Hashable, Matrix]()
 
-    def first_equal(matrix: Any) -> Any:
-        if not scipy.sparse.issparse(matrix):
+    def first_equal(matrix: Matrix) -> Matrix:
+        if isinstance(matrix, np.ndarray):
             return known.setdefault(matrix.tobytes(), matrix)
         matrix = matrix.tocsr()
         parts = matrix.indptr, matrix.indices, matrix.data
@@ -197,12 +203,12 @@ def _merged_channels(edges: list[list[Edge]]) -> list[list[Edge]]:
     merged, renamed = [], {edge.right: (edge.right, 1.0) for edge in edges[-1]}
     for mode in edges[::-1]:
         matrices = {id(edge.matrix): edge.matrix for edge in mode}
-        leaving: dict[Any, dict[Any, float]] = defaultdict(lambda: defaultdict(float))
+        leaving: dict[int, dict[tuple[int, int], float]] = defaultdict(lambda: defaultdict(float))
         for left, right, weight, matrix in mode:
             if right in renamed:
                 channel, factor = renamed[right]
                 leaving[left][channel, id(matrix)] += factor * weight
-        kept, renamed, known = [], {}, dict[Hashable, tuple[Any, float]]()
+        kept, renamed, known = [], {}, dict[Hashable, tuple[int, float]]()
         for left, weights in leaving.items():
             if not (weights := {key: w for key, w in weights.items() if w}):
                 continue

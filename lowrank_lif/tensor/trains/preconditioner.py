@@ -16,10 +16,11 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
+from numpy.typing import DTypeLike
 
 from ... import tuning
 from ...tuning import Derived, Fitted
-from ..linalg import EPS, dense, frobenius, norm_bound, without_denormals
+from ..linalg import EPS, Matrix, dense, frobenius, norm_bound, without_denormals
 
 # The time of one entry of a sparse product, in entries of a dense one. It chooses how a mode's
 # matrices are stored. The Kanban system took a third longer with all dense, and a train of neurons
@@ -42,7 +43,7 @@ _SINGLE_EPS = float(np.finfo(np.float32).eps)
 class SparseInverse:
     """The inverse of a sparse matrix, as its LU factors."""
 
-    def __init__(self, matrix: Any) -> None:
+    def __init__(self, matrix: scipy.sparse.csr_array) -> None:
         # The diagonal dominates, so the ordering for a symmetric pattern fills in least.
         self._factors = scipy.sparse.linalg.splu(
             matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01
@@ -61,14 +62,18 @@ class SparseInverse:
         return found.astype(columns.dtype, order="C")
 
 
+#: Returns `euler_step` of one matrix, for a length and a precision.
+_EulerSteps = Callable[[float, type], Any]
+
+
 class KeptSteps:
     """The steps of the last large mode, which serve again while its mean field changes little."""
 
     def __init__(self) -> None:
-        self._matrix: Any = None
-        self._steps: Any = None
+        self._matrix: Matrix | None = None
+        self._steps: _EulerSteps
 
-    def of(self, matrix: Any, columns: int) -> Callable[[float, Any], Any]:
+    def of(self, matrix: Matrix, columns: int) -> _EulerSteps:
         """Return `euler_step` with `matrix`, or one near it, as its first argument."""
         if matrix.shape[0] <= tuning.SMALL_MODE:
             return partial(euler_step, dense(matrix))
@@ -77,8 +82,11 @@ class KeptSteps:
         if matrix.shape[0] <= min(tuning.DENSE_STATES, SPARSE_COST * columns / 2):
             matrix = dense(matrix)
         old = self._matrix
-        is_alike = old is not None and (type(old), old.shape) == (type(matrix), matrix.shape)
-        if not (is_alike and (abs(matrix - old) - SAME_FIELD * abs(old)).max() <= 0):
+        if (
+            old is None
+            or (type(old), old.shape) != (type(matrix), matrix.shape)
+            or not (abs(matrix - old) - SAME_FIELD * abs(old)).max() <= 0
+        ):
             self._matrix, self._steps = matrix, cache(partial(euler_step, matrix))
         return self._steps
 
@@ -90,9 +98,15 @@ class SplitSteps:
     product is 1. The cores must then have no mass.
     """
 
-    def __init__(self, matrices: Sequence[Any], null: Any, gain: float, kept: KeptSteps) -> None:
+    def __init__(
+        self,
+        matrices: Sequence[Matrix],
+        null: Sequence[tuple[np.ndarray, np.ndarray]] | None,
+        gain: float,
+        kept: KeptSteps,
+    ) -> None:
         self._sizes, self._null = [matrix.shape[0] for matrix in matrices], null
-        self._makers: list[Any] = [
+        self._makers: list[_EulerSteps] = [
             kept.of(matrices[0], math.prod(self._sizes[1:])),
             *(partial(euler_step, x) for x in matrices[1:]),
         ]
@@ -100,7 +114,7 @@ class SplitSteps:
         fastest = 2.0 ** math.frexp(max(map(norm_bound, matrices)))[1]
         lengths = 0.7 / fastest * EULER_RATIO ** np.arange(1, -math.log(EPS, EULER_RATIO))
         #: Single precision, unless its round-off would keep GMRES from its `gain`.
-        self.dtype: Any = np.float32
+        self.dtype: type[np.floating] = np.float32
         if not self._has_decayed(lengths[lengths * fastest * _SINGLE_EPS <= 0.1 * gain]):
             self.dtype = np.float64
             self._has_decayed(lengths)
@@ -156,7 +170,9 @@ class DenseInverse:
         return found.reshape(core.shape)
 
 
-def euler_step(matrix: Any, length: float, dtype: Any = np.float64) -> Any:
+def euler_step(
+    matrix: Matrix, length: float, dtype: DTypeLike = np.float64
+) -> np.ndarray | SparseInverse | None:
     """Return the inverse of ``I + length * matrix``, or None if it has none."""
     size = matrix.shape[0]
     try:
