@@ -166,10 +166,8 @@ def _written_out(
     def distance(found: np.ndarray, other: np.ndarray) -> float:
         return frobenius(found - other) / (frobenius(found) or 1)
 
-    with (
-        suppress(AccuracyError),
-        np.errstate(invalid="ignore"),
-    ):  # a stride that is tried may overflow
+    # A stride that is tried may overflow.
+    with suppress(AccuracyError), np.errstate(invalid="ignore"):
         if end is not None or not is_endless:
             found, error = converged(solve, distance, tol)
             if end is not None and (gap := distance(found, end.to_dense())) <= 0.5 * tol:
@@ -196,9 +194,7 @@ def _in_low_rank(
 
     def solve(aim: float) -> TensorTrain:
         cut = 0.3 * aim / cuts
-        first, last = (
-            _likely_counts(mean, 0.1 * aim) if chain.is_generator else (int(time), int(time))
-        )
+        first, last = _likely_counts(mean, 0.1 * aim) if chain.is_generator else [int(time)] * 2
         total, weight, powers = None, 0.0, _powers(transition, x, cut)
         for count in with_progress(range(min(last, tuning.MAX_ROUNDED_STEPS) + 1), 0, "steps"):
             power, rounded = next(powers)

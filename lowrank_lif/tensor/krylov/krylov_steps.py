@@ -66,7 +66,7 @@ def krylov_steps(
     products, wanted = 0, min(KRYLOV_SPACE, most)
     while done < steps:
         left = steps - done
-        limit = min(wanted, int(2 * left) + _POISSON_TAIL if is_poisson else int(left))
+        limit = int(min(wanted, 2 * left + _POISSON_TAIL if is_poisson else left))
         space = Arnoldi(transition, transition(state) - state, limit)
         while space.size < limit and space.extend() > 1e-13:
             pass

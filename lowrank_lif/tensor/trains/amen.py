@@ -197,10 +197,8 @@ class Sweeper:
     def _check_size(self, mode: int) -> None:
         size, left, right = self.cores[mode].shape
         job, way_out = f"A train with a core of shape {left, size, right}", "Take a looser tol."
-        if (count := left * size * right) > self.largest_core:
-            raise TooLargeError(
-                f"{job} is past the limit of {self.largest_core} entries. {way_out}"
-            )
+        if (count := left * size * right) > (most := self.largest_core):
+            raise TooLargeError(f"{job} is past the limit of {most} entries. {way_out}")
         copies = 2 * sum(self.operator[mode].ranks) + self.effort.iterations
         check_entries(copies * count, job, way_out)
 

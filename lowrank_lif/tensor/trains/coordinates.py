@@ -35,7 +35,7 @@ SHRINKING: Fitted[float] = 0.5
 
 
 class Coordinates:
-    """Each state is divided by the root of its weight, and deviations are times `shrinking`."""
+    """Each state is divided by the root of its weight, and deviations shrink by `shrinking`."""
 
     def __init__(self, weights: Sequence[np.ndarray], shrinking: float) -> None:
         #: The mass is the inner product with their outer product. Each has length 1.
