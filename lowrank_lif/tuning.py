@@ -184,8 +184,7 @@ MAX_GRAMIAN_WORK: Limit[float] = 7e11
 FEWEST_TERMS: Derived[int] = 5
 # By the number of neurons, the steps of a window past which a dense system is the quicker.
 LOW_RANK_WINDOWS: Limit[dict[int, int]] = {2: 30, 3: 50, 4: 300}
-# Operations up to which it is stepped through the window: with fewer spikes a neuron than
-# RECURRING, and with more. A call of a product costs as much as so many.
+# The operations that take as long as the mere call of a product.
 PRODUCT_OVERHEAD: Derived[float] = 2e6
 
 # ---- Synapses

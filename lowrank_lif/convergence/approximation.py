@@ -1,7 +1,8 @@
 """A population at one resolution, as a statistic sees it."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from copy import copy
+from typing import TypeVar
 
 from .. import tuning
 from .._refinement import Part
@@ -17,6 +18,8 @@ from ..tuning import Fitted
 from .engine import Engine
 from .needs import Needs, purpose_of
 from .resolution import Resolution
+
+T = TypeVar("T")
 
 # Operations of one dense time step of a circuit, past which its rates come from a train. Below it
 # the dense solution is worth more, as the circuit's other statistics need that anyway.
@@ -52,6 +55,28 @@ class Approximation:
         """Return it for other `needs`, which a statistic has for one of its ingredients."""
         found = copy(self)  # which shares the notes of what was read
         found.needs, found.resolution = needs, self.resolution.with_detail(self._detail_of(needs))
+        return found
+
+    def coarsest(self) -> "Approximation":
+        """Return it at the resolution from which its own was refined, for a rough first pass."""
+        first = self.resolution
+        while first.coarser:
+            first = first.coarser
+        return Approximation(self.engine, first, self.needs, self._detail_of)
+
+    def with_larger_bases(self, pace: int = 1) -> "Approximation":
+        """Return it with bases that start one refinement ahead, as rare counts need.
+
+        Each later refinement of the basis then goes as far as `pace` usual ones.
+        """
+        first = self.coarsest().resolution
+
+        def ahead(own: Resolution) -> Resolution:
+            basis = first.finer("basis").basis * (own.basis / first.basis) ** pace
+            return own._replace(basis=basis, coarser=own.coarser and ahead(own.coarser))
+
+        found = copy(self)
+        found.resolution = ahead(self.resolution)
         return found
 
     def steps_in(self, time: float) -> int:
@@ -95,6 +120,27 @@ class Approximation:
         """Return the core of that distribution as a train."""
         self.system(group)
         return self.engine.train(group, self.resolution, purpose_of(self.engine, self.needs, group))
+
+    def unreduced(self, group: Sequence[int], dropped: float = 0.0) -> JointSystem:
+        """Return the system of a `group` on all its states, for a statistic with its own bases.
+
+        Each neuron leaves out a share `dropped` of the variance of its transition.
+        """
+        key = self.engine.systems.unreduced(group, self.resolution.levels(group))
+        return self.engine.systems.build(key._replace(dropped=dropped))
+
+    def kept(self, name: tuple[Hashable, ...], group: Sequence[int], solve: Callable[[], T]) -> T:
+        """Return what `solve` finds of a `group` in the window. It is found once, and is saved.
+
+        `name` must tell it from all else that is found of this group at this resolution.
+        """
+        solutions, chains = self.engine.solutions, list(map(self.chain, group))
+        key = name, tuple(group), self.steps_in(self.needs.window)
+        if len(group) == 1 and not self._is_reached(*group):  # it has no basis and no solver
+            return solutions.on_chains((*key, self.resolution.level), chains, solve)
+        if self.engine.choices.projector:  # a file may be opened with another basis
+            return solutions.in_modes((*key, self.resolution), self.system(group).modes, [], solve)
+        return solutions.on_chains((*key, self.resolution), chains, solve)
 
     def alone(self, neuron: int) -> Mode | Embedded:
         """Return the least system that has a neuron's spikes, as one chain in its coordinates."""

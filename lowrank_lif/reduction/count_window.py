@@ -5,7 +5,8 @@ from the window's end, each step keeps only the directions that can still change
 those coordinates the Euclidean norm is that of the weighted probabilities of the final counts.
 """
 
-from collections.abc import Iterator, Sequence
+from collections import deque
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -26,19 +27,19 @@ _SHORTER = "Take a shorter window; for a long one, fano_factor and correlation g
 class Window(NamedTuple):
     """One neuron's way through a window. In all its coordinates, the sum is the mass.
 
-    `entry` takes the chain's states to the first coordinates, each of `steps` takes them to the
-    next, and `exit` takes the last to the probabilities of the counts.
+    `entry` takes the chain's states to the first coordinates, each of the `transitions` takes them
+    to the next, and `exit` takes the last to the probabilities of the counts.
     """
 
     entry: np.ndarray
-    steps: list[Mode]
+    transitions: list[Mode]
     exit: np.ndarray
 
 
 def require_room(steps: int, rate: float, size: int, row: int, keeps_history: bool) -> None:
     """Refuse a window that is too long for a neuron of `size` states and that `rate` a step.
 
-    Its step takes about `row` products a state.
+    Its transition takes about `row` products a state.
     """
     counts = 2 + 0.5 * steps * rate  # on average over the window
     job = f"Counting about {steps * rate:.3g} spikes a neuron through {steps:.3g} steps"
@@ -52,12 +53,24 @@ def require_room(steps: int, rate: float, size: int, row: int, keeps_history: bo
         check_memory(8.0 * steps * counts * (size + counts), job, _SHORTER)
 
 
-def counting(mode: Mode, steps: int, negligible: float) -> Iterator[np.ndarray]:
+def own_law(mode: Mode, steps: int, tol: float) -> np.ndarray:
+    """Return the law of one neuron's count in so many `steps`; `tol` is that of `_history`."""
+    return deque(_history(mode, steps, tol), maxlen=1)[0] @ mode.marginal.mass
+
+
+def rarity(law: np.ndarray) -> np.ndarray:
+    """Return how many times rarer each count is than the likeliest, as far as that is resolved."""
+    return 1 / np.maximum(law / law.max(), tuning.SMALLEST_COUNT)
+
+
+def _history(mode: Mode, steps: int, tol: float) -> Iterator[np.ndarray]:
     """Yield a lone neuron's distribution over (count, coordinate) after 0, 1, … `steps` steps.
 
-    The last count stands for all higher ones, which have a `negligible` probability.
+    The last count stands for all higher ones. Their probability is negligible beside a relative
+    error `tol` of the smallest probability that is resolved.
     """
     chain, lost = mode.marginal, 0.0
+    negligible = tuning.NEGLIGIBLE_SHARE * tol * tuning.SMALLEST_COUNT
     state = chain.stationary[None]
     yield state
     for _ in range(steps):
@@ -71,29 +84,34 @@ def counting(mode: Mode, steps: int, negligible: float) -> Iterator[np.ndarray]:
         yield state
 
 
-def window(mode: Mode, history: Sequence[np.ndarray], weights: np.ndarray, tol: float) -> Window:
-    """Reduce an unreduced mode with its `history` from `counting`; `weights` has one a count."""
+def window(mode: Mode, steps: int, count_tol: float, power: float, tol: float) -> Window:
+    """Reduce an unreduced `mode` through so many `steps`, in each of which it may lose `tol`.
+
+    Each final count is weighted by that `power` of its rarity. `count_tol` is that of `_history`.
+    """
+    history = list(_history(mode, steps, count_tol))
+    weights = rarity(history[-1] @ mode.marginal.mass) ** power
     turn = _mass_to_sum(1 / weights)
     leaving = np.linalg.inv(turn * weights)
     # The functionals that the coordinates stand for, in shape (coordinate, count, state).
     functionals = np.multiply.outer(turn * weights, mode.marginal.mass)
-    steps, held = [], sum(state.nbytes for state in history)
+    transitions, held = [], sum(state.nbytes for state in history)
     for left, state in reversed(list(enumerate(history[:-1]))):
         on_spike = mode.spiking_part(functionals, transposed=True)
         change = np.diff(on_spike, axis=1, append=on_spike[:, -1:])
         functionals = (functionals + change)[:, : len(state)]
-        step, functionals = _step_back(mode, functionals, state, tol)
-        steps.append(step)
+        taken, functionals = _step_back(mode, functionals, state, tol)
+        transitions.append(taken)
         # Ranks show only on the way. Earlier steps have fewer counts, and on average take a third.
-        held += (latest := step.dense_directions.nbytes + step.dense_marginal.matrix.nbytes)
-        check_memory(held + left * latest / 3, f"A window of {len(history) - 1} steps", _SHORTER)
-    return Window(mode.represent(functionals[:, 0]), steps[::-1], leaving)
+        held += (latest := taken.dense_directions.nbytes + taken.dense_marginal.matrix.nbytes)
+        check_memory(held + left * latest / 3, f"A window of {steps} steps", _SHORTER)
+    return Window(mode.represent(functionals[:, 0]), transitions[::-1], leaving)
 
 
 def _step_back(
     mode: Mode, functionals: np.ndarray, state: np.ndarray, tol: float
 ) -> tuple[Mode, np.ndarray]:
-    """Return the step into the coordinates `functionals`, and those that it starts from."""
+    """Return the transition into the coordinates `functionals`, and those that it starts from."""
     masses = np.abs(state * mode.trial)
     masses += UNIFORM_SHARE * masses.mean(axis=1, keepdims=True) + 1e-30
     scales = (np.sqrt(masses) * mode.test).ravel()
@@ -113,14 +131,14 @@ def _step_back(
     blocks = (basis @ np.linalg.inv(turn)).reshape(1 + len(variances), len(mean), -1)
     earlier = turn @ earlier / scales
     shares = variances / (variances.sum() or 1.0)
-    step = replace(
+    transition = replace(
         mode,
         marginal=MarginalChain(blocks[0], earlier @ state.ravel(), np.ones(len(earlier))),
         directions=blocks[1:] / np.sqrt(shares)[:, None, None],
         coefficients=mode.coefficients @ (axes * np.sqrt(shares) / spreads[:, None]),
         variances=shares,
     )
-    return step, earlier.reshape(-1, *state.shape)
+    return transition, earlier.reshape(-1, *state.shape)
 
 
 def _mass_to_sum(mass: np.ndarray) -> np.ndarray:

@@ -10,11 +10,12 @@ from hypothesis import Phase, example, find, given, settings
 from hypothesis import strategies as st
 
 import lowrank_lif as ll
+from lowrank_lif.convergence.needs import Needs
 from lowrank_lif.convergence.systems import SPIKES, VOLTAGES
 from lowrank_lif.joint import transient as joint
 from lowrank_lif.neuron import transient as alone
 from lowrank_lif.neuron.level import Level
-from lowrank_lif.statistics.count_distribution import _Group
+from lowrank_lif.statistics.low_rank_counts import LowRankCounts
 from lowrank_lif.tensor.solvers.marginal_chain import Powers
 from lowrank_lif.testing import populations
 
@@ -84,8 +85,9 @@ def check_the_mass_of_an_evolution(population):
 
 def check_the_mass_of_counts(population):
     control, size = ll.solve(population, TOL)._control, len(population)
-    group = _Group(control.engine, tuple(range(size)), (1,) * size, 3, None)
-    assert group._carry(control.first, 0.3, 3e-3).sum() == pytest.approx(1, abs=ROUND_OFF)
+    at = control.at(Needs(group := tuple(range(size)), window=3 * population.dt), control.first)
+    counts = LowRankCounts(group, (1,) * size)._carry(at, 0.3, 3e-3, 3e-3)
+    assert counts.sum() == pytest.approx(1, abs=ROUND_OFF)
 
 
 LEAKY = {"models": ll.LIF, "kinds": ["fixed", "mip"]}

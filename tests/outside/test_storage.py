@@ -18,7 +18,7 @@ from lowrank_lif._container import FORMAT_VERSION
 from lowrank_lif.neuron.level import Level
 from lowrank_lif.neuron.voltage.cells import Cells
 from lowrank_lif.reduction import balanced
-from lowrank_lif.statistics import count_distribution as spike_counts
+from lowrank_lif.statistics.low_rank_counts import LowRankCounts
 from lowrank_lif.tensor.solvers.dense_solver import FixedPointSolver
 
 HEADER = "lowrank_lif.json"
@@ -39,7 +39,7 @@ def solves(monkeypatch):
 
     watch(FixedPointSolver, "stationary")
     watch(balanced, "balance")
-    watch(spike_counts._Group, "_carry")
+    watch(LowRankCounts, "_carry")
     return log
 
 

@@ -120,12 +120,12 @@ def test_distributions(size, data):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("size", [2, 3])
-@pytest.mark.parametrize("work", [0.0, np.inf], ids=["squared", "stepped"])
+@pytest.mark.parametrize("vectors", [1000, 0], ids=["squared", "stepped"])
 @settings(few, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(data=st.data())
-def test_counts_in_long_windows(size, work, monkeypatch, data):
-    monkeypatch.setattr("lowrank_lif.tensor.solvers.event_counts.STEPPED_COUNTS", (work, work))
-    monkeypatch.setattr("lowrank_lif.tensor.solvers.event_counts.SUBSPACE_COST", 1.0)
+def test_counts_in_long_windows(size, vectors, monkeypatch, data):
+    limit = "lowrank_lif.tensor.solvers.event_counts._affordable_vectors"
+    monkeypatch.setattr(limit, lambda *_, **__: vectors)
     state, dense, _ = drawn(data, size)
     found, expected = state.spike_counts(38.5).values, dense.spike_counts(77)
     found = np.pad(found, (0, len(expected) - len(found)))

@@ -6,11 +6,9 @@ from cases import CELL, paper_neurons, slow
 from everyday_draws import everyday
 
 import lowrank_lif as ll
-from lowrank_lif.convergence.engine import Engine
-from lowrank_lif.convergence.resolution import Resolution
-from lowrank_lif.statistics import dense_counts
-from lowrank_lif.statistics.count_distribution import spike_counts
-from lowrank_lif.tensor.solvers.event_counts import count_law
+from lowrank_lif.convergence.needs import Needs
+from lowrank_lif.statistics import count_distribution, low_rank_counts
+from lowrank_lif.tensor.solvers import event_counts
 
 TOL = 1e-2
 QUICK = {"h": 0.25, "dt": 0.5}
@@ -20,6 +18,11 @@ def assert_same_law(found, expected, tol):
     size = max(len(found), len(expected))
     found, expected = (np.pad(law, (0, size - len(law))) for law in (found, expected))
     assert np.max(np.abs(found - expected) / np.maximum(expected, 1e-6)) < tol
+
+
+def allow_vectors(monkeypatch, most):
+    """Send long windows to a subspace of at most so many vectors; with 0, through the steps."""
+    monkeypatch.setattr(event_counts, "_affordable_vectors", lambda *_, **__: most)
 
 
 def dense_law(state, steps):
@@ -54,14 +57,14 @@ def test_repeated_spikes_equal_a_dense_calculation():
 
 
 @pytest.mark.parametrize("steps", [1, slow(4)])
-def test_train_and_tucker_agree_in_the_tail(steps):
-    state = ll.solve(paper_neurons(4, 0.6, mu=[9.0, 10.0, 11.0, 12.0], **QUICK), TOL)
-    train, tucker = (
-        spike_counts(state._control, range(4), steps * state.population.dt, f)
-        for f in ("train", "tucker")
-    )
-    assert 1e-6 < tucker.values[4] < 1e-3
-    assert_same_law(train.values, tucker.values, TOL)
+def test_train_and_tucker_agree_in_the_tail(steps, monkeypatch):
+    population, laws = paper_neurons(4, 0.6, mu=[9.0, 10.0, 11.0, 12.0], **QUICK), []
+    for dense_flops in (0.0, np.inf):
+        monkeypatch.setattr(low_rank_counts, "DENSE_FLOPS", dense_flops)
+        laws.append(ll.solve(population, TOL).spike_counts(steps * population.dt).values)
+    train, tucker = laws
+    assert 1e-6 < tucker[4] < 1e-3
+    assert_same_law(train, tucker, TOL)
 
 
 @pytest.mark.slow
@@ -94,8 +97,7 @@ def test_a_long_window_of_one_neuron_has_its_fano_factor():
 
 @pytest.mark.parametrize("window", [40.0, slow(150.0)])
 def test_a_long_window_of_a_pair_equals_a_dense_calculation(window, monkeypatch):
-    monkeypatch.setattr("lowrank_lif.tensor.solvers.event_counts.STEPPED_COUNTS", (np.inf, 0.0))
-    monkeypatch.setattr("lowrank_lif.tensor.solvers.event_counts.SUBSPACE_COST", 1.0)
+    allow_vectors(monkeypatch, 1000)
     pair = paper_neurons(2, 0.7, mu=[11.0, 13.0], h=0.25, dt=1.0)
     counts, expected = (
         ll.solve(pair, TOL).spike_counts(window),
@@ -131,14 +133,24 @@ def test_the_far_tails_of_a_long_window_meet_tol(seed):
 @pytest.mark.slow
 def test_a_subspace_has_the_law_of_the_steps_in_either_precision(monkeypatch):
     chains = []
-    monkeypatch.setattr(dense_counts, "count_law", lambda x, *_: chains.append(x) or np.ones(1))
-    dense_counts.dense_counts(Engine(everyday(2)[1]), (0, 1), (1, 1), 2000, Resolution.of(6e-4))
-    monkeypatch.setattr("lowrank_lif.tensor.solvers.event_counts.STEPPED_COUNTS", (np.inf, np.inf))
-    stepped = count_law(chains[0], 2000, 1e-6, 1e-6)
-    monkeypatch.setattr("lowrank_lif.tensor.solvers.event_counts.STEPPED_COUNTS", (0.0, 0.0))
-    monkeypatch.setattr("lowrank_lif.tensor.solvers.event_counts.SUBSPACE_COST", 1.0)
+    monkeypatch.setattr(
+        count_distribution, "count_law", lambda x, *_: chains.append(x) or np.ones(1)
+    )
+    control, needs = ll.solve(everyday(2)[1])._control, Needs((0, 1), intervals=True, window=200.0)
+    count_distribution._dense_law((0, 1), (1, 1), needs, 1, control.at(needs, control.first))
+    allow_vectors(monkeypatch, 0)
+    stepped = event_counts.count_law(chains[0], 2000, 1e-6, 1e-6)
+    allow_vectors(monkeypatch, 1000)
     for tol in (1e-3, 2e-5):  # its errors scatter up to about 3 tol
-        assert_same_law(count_law(chains[0], 2000, tol, 1e-6), stepped, 5 * tol)
+        assert_same_law(event_counts.count_law(chains[0], 2000, tol, 1e-6), stepped, 5 * tol)
+
+
+@pytest.mark.slow
+def test_quick_repeated_spikes_meet_tol_where_the_basis_stalls():
+    """One refinement of the basis leaves the error of the rarest count at 1.1 %."""
+    pair = paper_neurons(2, 0.9, mu=9.0, h=0.2, dt=0.25)
+    found = ll.solve(pair, 1e-3).spike_counts(30.0).values
+    assert_same_law(found, dense_law(ll.solve(pair, 1e-4), 120), 1e-3)
 
 
 def test_copies_count_twice_beside_a_partner():

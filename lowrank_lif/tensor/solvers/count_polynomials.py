@@ -1,7 +1,8 @@
 """A small chain that counts its events, followed through many steps by repeated squaring.
 
-With z for each event, a step is a polynomial in z whose coefficients are matrices. It is held as an
-array (degree + 1, m, m) that acts on rows. Its powers hold the generating function of the count.
+With z for each event, the transition is a polynomial in z whose coefficients are matrices. It is
+held as an array (degree + 1, m, m) that acts on rows. Its powers hold the generating function of
+the count.
 """
 
 from collections.abc import Iterator
@@ -11,12 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ... import tuning
-from ...tuning import Fitted
 
-# A matrix product with fewer rows takes as long as one with so many, since it reads as much.
-FEWEST_ROWS: Fitted[int] = 60
-
-_BLOWN_UP = 1e3  # no norm of a distribution grows so much, unless its projected step is unstable
+_BLOWN_UP = 1e3  # no norm of a distribution grows so much, unless its projected chain is unstable
 
 
 class Snapshot(NamedTuple):
@@ -28,7 +25,7 @@ class Snapshot(NamedTuple):
 
 
 class _Stride(NamedTuple):
-    """The `power` of the step for so many `steps`, after which counts below `least` are dropped."""
+    """The transition's `power` for so many `steps`. Counts rarer than `least` are then dropped."""
 
     power: np.ndarray
     steps: int
@@ -38,7 +35,7 @@ class _Stride(NamedTuple):
 class Counted:
     """A distribution followed `forward`, the mass followed `backward`, and the count's `laws`.
 
-    They have their entries at the same growing times, from 0 on.
+    All three are lists, with one entry for each of the same growing times, from 0 on.
     """
 
     def __init__(self, forward: list[Snapshot], mass: np.ndarray, strides: list[_Stride]) -> None:
@@ -47,7 +44,7 @@ class Counted:
 
     @cached_property
     def backward(self) -> list[Snapshot]:
-        """It costs as much as `forward`, and ends early if it blows up."""
+        """The mass, followed backward until it blows up. It costs as much as `forward`."""
         found = [Snapshot(0, 0, self._mass[None])]
         for stride in self._strides:
             if not (later := _after(found, stride._replace(power=stride.power.swapaxes(1, 2)))):
@@ -73,7 +70,7 @@ class Counted:
 
 
 def counted(
-    step: np.ndarray,
+    transition: np.ndarray,
     start: np.ndarray,
     mass: np.ndarray,
     steps: int,
@@ -85,19 +82,23 @@ def counted(
     It goes over to single precision once the strides are too few to add up to an error of `tol`.
     """
     forward, strides, stride = [Snapshot(0, 0, start[None])], [], 1
-    rate = abs(np.arange(len(step)) @ (start @ step @ mass))
+    rate = abs(np.arange(len(transition)) @ (start @ transition @ mass))
     counts = 4 + 8 * np.sqrt(rate * steps)  # that matter at a time, on average
+    # Each product also has an overhead, which is that of so many further rows.
+    rows = counts + tuning.PRODUCT_OVERHEAD / (2 * len(start) ** 2)
     while (left := steps - (time := forward[-1].time)) > 0:
         least = negligible * stride / steps
         if left / stride * tuning.SINGLE_PRECISION < tol:
-            step = step.astype(np.float32, copy=False)
-        squaring_pays = 2 * len(step) * len(start) < left / stride * max(counts, FEWEST_ROWS)
+            transition = transition.astype(np.float32, copy=False)
+        squaring_pays = 2 * len(transition) * len(start) < left / stride * rows
         if squaring_pays and time >= stride and not left // stride % 2:
             with np.errstate(over="ignore", invalid="ignore"):
-                step, stride = _product(step, step), 2 * stride
-            step = step[: 1 + np.flatnonzero(~(np.abs(step).max(axis=(1, 2)) <= least))[-1]]
+                transition, stride = _product(transition, transition), 2 * stride
+            transition = transition[
+                : 1 + np.flatnonzero(~(np.abs(transition).max(axis=(1, 2)) <= least))[-1]
+            ]
             continue
-        if not (ahead := _after(forward, taken := _Stride(step, stride, least))):
+        if not (ahead := _after(forward, taken := _Stride(transition, stride, least))):
             break
         forward.append(ahead)
         strides.append(taken)

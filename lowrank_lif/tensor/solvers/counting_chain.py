@@ -10,7 +10,8 @@ from ...tuning import Fitted
 from ..linalg import svd
 from .dense_solver import Cycle, FixedPointSolver
 
-# Iterations that make each of those vectors. With the preconditioner alone, more are needed.
+# The iterations of GMRES that turn a residual into a new vector of the subspace for counts. With 1,
+# that subspace takes up to 1.5 times as many vectors and twice the time, and is less accurate.
 CORRECTION_ITERATIONS: Fitted[int] = 4
 
 
@@ -44,7 +45,7 @@ class CountingChain:
         law = self.counting(self.core.reshape(1, -1)) @ self.solver.mass.ravel()
         return abs(float(np.arange(len(law)) @ law))
 
-    def step(self, rows: np.ndarray) -> np.ndarray:
+    def advance(self, rows: np.ndarray) -> np.ndarray:
         """Return `rows` (count, n) a step later, in their precision."""
         return self._each(self.solver.kernel(False, rows.dtype.type, False).apply, rows)
 

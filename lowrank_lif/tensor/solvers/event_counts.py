@@ -15,20 +15,24 @@ from ...tuning import Fitted
 from .count_polynomials import Counted, Snapshot, counted
 from .counting_chain import CountingChain
 
-# Operations up to which it is stepped through the window: with fewer spikes a neuron than
-# RECURRING, and with more. A call of a product costs as much as so many.
-STEPPED_COUNTS: Fitted[tuple[float, float]] = (3e11, 4e10)
+# The mean count of each mode from which a small subspace is likely to hold the law. With 1, that of
+# a pair with 1.8 events each is tried and given up, which doubles the time.
 RECURRING: Fitted[float] = 2.0
-# Beyond, its subspace grows on each side by so many vectors, or that share.
+# The fewest vectors by which the subspace grows at a time, on each side. With fewer, each growth
+# changes the law so little that it seems to stand still, and the rounds are many.
 LEAST_CORRECTIONS: Fitted[int] = 8
+# The share of its size by which a large subspace grows on each side. Each round costs the cube of
+# that size, so without it the work would rise with the fourth power.
 CORRECTION_SHARE: Fitted[float] = 0.12
-# What is left of the law's error after such a growth, as a share of the change that it made.
-GROWTH_GAIN: Fitted[float] = 0.25
-# Finding one of m vectors costs about so many times m³ of those operations.
+# What is left of the law's error after such a growth, as a share of the change that it made. With
+# 1, counts take 1.1 to 2.3 times as long. With 1/4, the law scatters by up to 3 times its aim,
+# which the error control takes for an error of the mesh.
+GROWTH_GAIN: Fitted[float] = 0.5
+# The operations that finding a subspace of m vectors takes, over m³. It sets the size at which a
+# subspace is given up: too low a value wastes time on it, and too high a one takes the slow steps.
 SUBSPACE_COST: Fitted[float] = 7e3
 
 _SHORTER = "Take a shorter window or a looser tol."
-_SPARE_SAMPLES = 4  # with which random sums span the leading residuals
 
 
 def count_law(chain: CountingChain, steps: int, tol: float, smallest: float) -> np.ndarray:
@@ -39,20 +43,26 @@ def count_law(chain: CountingChain, steps: int, tol: float, smallest: float) -> 
     counts = 2 + chain.most + (mean := steps * chain.rate) / 4 + 3.5 * np.sqrt(mean)
     product = chain.solver.operator.plan().flops + tuning.PRODUCT_OVERHEAD
     work = steps * counts * product
-    # Until events recur, rare counts pass through ever new states, which no small subspace holds.
-    recur = mean > RECURRING * chain.most
-    if work > STEPPED_COUNTS[recur]:
-        # A subspace is given up where it would cost more than the steps. A vector takes a
-        # product, its share of those for residuals, and the preconditioner.
-        allowed = min(work, tuning.MAX_WORK)
-        most = int(min(np.cbrt(allowed / SUBSPACE_COST), allowed / (3 * product)))
-        try:
-            return _projected(chain, steps, tol / GROWTH_GAIN, smallest, most)
-        except TooLargeError:
-            if work > tuning.MAX_WORK:
-                raise
+    most = _affordable_vectors(work, product, events_recur=mean > RECURRING * chain.most)
+    try:
+        return _projected(chain, steps, tol / GROWTH_GAIN, smallest, most)
+    except TooLargeError:
+        if work > tuning.MAX_WORK:
+            raise
     check_memory(80.0 * counts * chain.core.size, f"Counting through {steps} steps", _SHORTER)
     return _stepped(chain, steps, tol, smallest)
+
+
+def _affordable_vectors(work: float, product: float, events_recur: bool) -> int:
+    """Return the size of a subspace that is worth a try, in place of steps that take `work`.
+
+    Until each mode's events recur, rare counts pass through ever new states. A small subspace
+    seldom holds those, so the try must then cost next to nothing, unless there is no other way.
+    """
+    share = 1.0 if events_recur or work > tuning.MAX_WORK else tuning.NEGLIGIBLE_SHARE
+    allowed = share * min(work, tuning.MAX_WORK)
+    # A vector takes one product itself, one for its residual, and one for the preconditioner.
+    return int(min(np.cbrt(allowed / SUBSPACE_COST), allowed / (3 * product)))
 
 
 def _stepped(chain: CountingChain, steps: int, tol: float, smallest: float) -> np.ndarray:
@@ -64,9 +74,9 @@ def _stepped(chain: CountingChain, steps: int, tol: float, smallest: float) -> n
     negligible = tuning.NEGLIGIBLE_SHARE * tol * smallest / steps
     for step in with_progress(range(steps), steps, "window"):
         if step % 2:
-            backward = chain.T.step(_trimmed(chain.T.counting(backward), core, negligible))
+            backward = chain.T.advance(_trimmed(chain.T.counting(backward), core, negligible))
         else:
-            forward = _trimmed(chain.counting(chain.step(forward)), mass, negligible)
+            forward = _trimmed(chain.counting(chain.advance(forward)), mass, negligible)
     both, law = forward.astype(float) @ backward.T, np.zeros(len(forward) + len(backward) - 1)
     for count, row in enumerate(both):
         law[count : count + len(row)] += row
@@ -83,7 +93,10 @@ def _trimmed(parts: np.ndarray, total: np.ndarray, negligible: float) -> np.ndar
 def _projected(
     chain: CountingChain, steps: int, tol: float, smallest: float, most: int
 ) -> np.ndarray:
-    """Return the law on at `most` so many vectors, the last of which change it by under `tol`."""
+    """Return the law on a subspace whose last growth changes it by under `tol`.
+
+    It raises a `TooLargeError` if that takes more than `most` vectors.
+    """
     space, rng, last = _Subspace(chain), np.random.default_rng(0), None
     negligible, change = tuning.NEGLIGIBLE_SHARE * tol * smallest, np.inf
     # With these two, mass is conserved and the mean count is exact on any subspace.
@@ -91,7 +104,7 @@ def _projected(
     space.extend(ends)
     while True:
         start, mass = ends @ space.basis.T
-        found = counted(space.step, start, mass, steps, negligible, GROWTH_GAIN * tol)
+        found = counted(space.transition, start, mass, steps, negligible, GROWTH_GAIN * tol)
         law = found.laws[-1] if found.forward[-1].time == steps else None
         before, change = change, _change(law, last, smallest)
         # Two laws can agree by luck, so the change before must foretell a small one too.
@@ -101,10 +114,10 @@ def _projected(
         if len(mass) + 2 * width > most:
             break
         forward, backward = (
-            _mixtures(found, snapshots, chain.most, width + _SPARE_SAMPLES, smallest, rng)
+            _mixtures(found, snapshots, chain.most, width, smallest, rng)
             for snapshots in (found.forward, found.backward)
         )
-        if not space.extend(space.corrections(forward, backward, width)):
+        if not space.extend(space.corrections(forward, backward)):
             if law is None:
                 break
             return law  # nothing is left outside
@@ -143,15 +156,15 @@ def _mixtures(
 
 
 class _Subspace:
-    """An orthonormal `basis` (m, n), and the chain's `step` in it, as a polynomial in z."""
+    """An orthonormal `basis` (m, n), and the chain's `transition` in it, as a polynomial in z."""
 
     def __init__(self, chain: CountingChain) -> None:
-        self._chain, self.step = chain, np.zeros((chain.most + 1, 0, 0))
+        self._chain, self.transition = chain, np.zeros((chain.most + 1, 0, 0))
         self.basis, self._images = np.zeros((2, 0, chain.core.size))
 
     def extend(self, rows: np.ndarray) -> int:
         """Add what is new in `rows`, and return the number of vectors that this takes."""
-        held = 3 * len(self.basis) + 6 * len(self.step) * len(rows)
+        held = 3 * len(self.basis) + 6 * len(self.transition) * len(rows)
         check_memory(8.0 * held * rows.shape[1], "A subspace for the counts", _SHORTER)
         rows = rows / (np.linalg.norm(rows, axis=1, keepdims=True) + 1e-300)
         for least in (1e-6, 0.5):  # the second pass mends the round-off of the first
@@ -161,24 +174,28 @@ class _Subspace:
             if not len(rows := (vectors[:, kept] / np.sqrt(values[kept])).T @ rows):
                 return 0
         chain, self.basis = self._chain, np.vstack([self.basis, rows])
-        images = chain.step(rows)
+        images = chain.advance(rows)
         columns = self._images @ chain.T.counting(rows[None]).swapaxes(1, 2)
         below = chain.counting(images[None]) @ self.basis.T
-        self.step = np.concatenate([np.concatenate([self.step, columns], axis=2), below], axis=1)
+        self.transition = np.concatenate(
+            [np.concatenate([self.transition, columns], axis=2), below], axis=1
+        )
         self._images = np.vstack([self._images, images])
         return len(rows)
 
-    def corrections(self, forward: np.ndarray, backward: np.ndarray, count: int) -> np.ndarray:
-        """Return `count` vectors that it lacks for a step from each of two `_mixtures`."""
-        chain, adjoint, found = self._chain, self._chain.T, []
-        # The entry to which all of a mixture's entries contribute.
+    def corrections(self, forward: np.ndarray, backward: np.ndarray) -> np.ndarray:
+        """Return what it lacks for a time step from each of the two `_mixtures`, preconditioned."""
+        chain, adjoint = self._chain, self._chain.T
+        # Only the count `chain.most` gets a contribution from every entry of a mixture.
         later = chain.counting(forward[::-1] @ self._images)[chain.most]
-        earlier = adjoint.step(adjoint.counting(backward[::-1] @ self.basis)[chain.most])
-        for own, images in ((chain, later), (adjoint, earlier)):
-            residuals = self._outside(images)
-            leading = np.linalg.eigh(residuals @ residuals.T)[1][:, -count:].T @ residuals
-            found.append(own.roughly_summed(leading))
-        return np.vstack(found)
+        earlier = adjoint.advance(adjoint.counting(backward[::-1] @ self.basis)[chain.most])
+        pairs = (chain, later), (adjoint, earlier)
+        return np.vstack([own.roughly_summed(_principal(self._outside(x))) for own, x in pairs])
 
     def _outside(self, rows: np.ndarray) -> np.ndarray:
         return rows - (rows @ self.basis.T) @ self.basis
+
+
+def _principal(rows: np.ndarray) -> np.ndarray:
+    """Return orthogonal rows of the same span, so that a rough solve keeps the weak ones."""
+    return np.linalg.eigh(rows @ rows.T)[1].T @ rows
