@@ -116,8 +116,10 @@ MIN_DECORRELATION: Limit[float] = 0.005
 
 # The factor on all widths from level to level. With an order of 5, it gains the factor of 4.
 CELL_SHRINKAGE: Derived[float] = 0.76
-# The most cells for a lattice that a joint system can afford.
-LATTICE_CELLS: Limit[int] = 45
+# The most cells for a lattice on level 0. Two levels on, they nearly fill a joint system's states.
+LATTICE_CELLS: Limit[int] = 100
+# The most periods of a lattice that the far fewer states of a joint system in time can hold.
+EVOLVING_PERIODS: Limit[int] = 55
 # The most bins for a lattice that lasts for ever. Their step is banded, and needs no corrections.
 LATTICE_BINS: Limit[int] = 400
 # The same where a stage leaves the lattice of the one before, which no other cells get right. The
@@ -133,9 +135,9 @@ DELAY_STATES_PER_RADIAN: Derived[float] = 0.55
 
 # ---- Lattices, and the edges at discontinuities
 
-# The search for runs: the likeliest jumps, the runs followed at once, and the longest.
+# The most steps for which a run of jumps, an atom, or the ripples after an arrival are followed.
 MAX_RUN: Limit[int] = 3000
-# Edges at discontinuities, and their growth by level. Larger indicators get more, up to the limit.
+# The most edges at discontinuities.
 MAX_EDGES: Limit[int] = 1000
 
 # ---- Further variables
@@ -156,17 +158,17 @@ MAX_KRONECKER_STATES: Limit[int] = 400_000
 MAX_STATE_STEPS: Limit[float] = 3e9
 STEP_STATES: Derived[int] = 1500
 
-# ---- The fine chain, for echoes two levels up. Each level doubles its sizes.
+# ---- The fine chain, and the first steps from a point
 
-# The most that it takes to hold a lattice. A finer one's ripples are smaller in proportion.
+# The most cells that hold a lattice. A finer one's ripples are smaller in proportion.
 FINE_LATTICE_CELLS: Limit[int] = 900
-# It goes on while it differs from the mesh by so many aims. A rate needs fewer steps.
+# The most steps of an interval for which it corrects a rate.
 STEPS_FOR_RATE: Limit[int] = 2000
-# Entries of its step times the steps, which triples by level; the most; and a step's own cost.
+# Entries of its matrix times the steps, which triples by level; the most; and a step's own cost.
 FINE_WORK: Limit[float] = 1.5e8
 MAX_FINE_WORK: Limit[float] = 1e10
 STEP_OVERHEAD: Derived[float] = 2e4
-# From a start at a point: the steps without a mesh, and the pairs of atom and jump in one and all.
+# The pairs of an atom and a jump that are formed in all steps from a point or from the reset.
 MAX_FIRST_PAIRS: Limit[float] = 8e7
 # The most such steps through a lattice that lasts. Each takes a millisecond or more, on each level.
 MAX_FIRST_STEPS: Limit[int] = 5000
@@ -189,7 +191,7 @@ PRODUCT_OVERHEAD: Derived[float] = 2e6
 
 # ---- Synapses
 
-# The cells that follow the steps after an arrival: their width in jumps, and the most on its way.
+# The most cells on level 0 that follow the steps after an arrival.
 ARRIVAL_CELLS: Limit[int] = 60
 # Hz. An error below this, one spike in four months, is not worth a warning.
 NO_RATE: Limit[float] = 1e-7

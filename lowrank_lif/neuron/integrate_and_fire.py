@@ -9,8 +9,8 @@ from .. import tuning
 from .._memo import Memo
 from ..inputs.wiring import DrivenNeuron
 from ..model.neurons import SWITCHED_OFF
+from .lattice.corrected import CorrectedChain
 from .lattice.diagnosis import diagnose
-from .lattice.fine_chain import CorrectedChain
 from .lattice.lasting import lattice_period, with_threshold_midway
 from .level import REACH, Level
 from .mesh.refinement import adaptive_chain, held_chain
@@ -64,6 +64,9 @@ class VoltageDiscretisation(Discretisation):
 
     def smoothness(self, level: Level) -> Smoothness:
         return diagnose(self._motion(level)).smoothness
+
+    def shared_noise(self, level: Level) -> float:
+        return chain.shared_noise if isinstance(chain := self.chain(level), CorrectedChain) else 0.0
 
     def ripples_cancel(self, level: Level) -> bool:
         # If one step can take it from the reset to threshold, ripples have no time to cancel.

@@ -19,14 +19,14 @@ DELAY_STATES: Fitted[int] = 19
 # The standard deviations by which a voltage may outrun its mean, which leaves a probability of
 # 3e-7. With fewer, a lattice that rarely gets to threshold is taken for one that never does.
 REACH: Fitted[float] = 5.0
-# Where ripples cancel, as between two neurons, a lattice counts from a probability of so many aims.
-FAINT_LATTICE: Fitted[float] = 100.0
 # The aim of the rough solution that sets the ranges of the cells, and how often it may be repeated.
 PILOT_ACCURACY: Fitted[float] = 2e-2
 # The share of a uniform distribution in the one by which errors are weighed. Without it, a state
 # that a neuron hardly visits would get an unbounded weight, and its round-off would fill the basis.
 UNIFORM_SHARE: Fitted[float] = 1e-3
-# The steps after a spike or an arrival whose sharp features are taken from the unreduced neuron.
+# The steps after a spike, an arrival or a start from one voltage that are followed without a basis
+# or on finer states. With fewer, the sharp peak of a covariance or a rate is left to states that
+# blur it.
 SHARP_STEPS: Fitted[int] = 48
 
 
@@ -96,11 +96,6 @@ class Level(NamedTuple):
     def number(self) -> float:
         """Levels above level 0, which aims at 1e-3. It need not be whole or positive."""
         return log(1e-3 / self.accuracy, tuning.LEVEL_GAIN)
-
-    @property
-    def faintness(self) -> float:
-        """How many times likelier than otherwise an atom from the reset must be to count."""
-        return 1.0 if self.detail.from_reset else FAINT_LATTICE
 
     @property
     def cell_scale(self) -> float:

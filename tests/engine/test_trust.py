@@ -106,6 +106,48 @@ def test_a_dense_lattice_beside_threshold_shifts_the_rate():
     assert np.abs(course.values - expected).max() < course.error
 
 
+def test_light_atoms_a_hair_apart_are_not_merged():
+    sources = [Poisson(3012.9, 0.4, 0), Poisson(8.906, -1.6, 0)]
+    population = Population([LIF(5.421594, 9.195747, 7.253883)], sources, dt=0.25)
+    passage = first_passage_on_a_grid(population, 7, 2e-5)
+    found = ll.solve(population)._control.engine.chain(0, Level(1.5e-4)).first_passage(7)
+    assert np.abs(found - passage).max() < 3e-4 * passage.max()
+
+
+def test_the_ripples_of_the_stationary_state_do_not_scale_the_autocovariance():
+    # The rest lies above threshold, so that the drift alone takes atoms across it.
+    population = Population([LIF(23.8, -1.268138, -3.084760)], [Poisson(1248.19, 1.43, 0)])
+    passage = first_passage_on_a_grid(population, 220, 1e-7)
+    rate, after = 1 / (passage @ np.arange(1, 221)), [1.0]
+    for step in range(1, 61):  # the renewal equation
+        after.append(passage[:step] @ after[::-1])
+    expected = rate * (np.array(after[1:]) - rate)
+    at = ll.solve(population)._control.at(Needs.of_spikes(0, 0), Resolution.of(1.5e-4))
+    found = Conditioning(at.solved((0,)), True).at_steps(
+        [0, 0], [np.arange(1, 61), np.zeros(1, int)]
+    )
+    assert np.abs(found - expected).max() < 3e-4 * np.abs(expected).max()
+
+
+def test_the_cells_of_a_pair_hold_a_lattice_of_90_periods():
+    population = two([LIF(200.0, 13.5, 0.0, 1.0)] * 2, [(5000.0, 0.15)], 0.5)
+    chain = ll.solve(population)._control.at(Needs.of_spikes(0, 1)).chain(0)
+    assert chain.cells.widths[chain.cells.edges[1:] > 0].max() < 0.15
+    assert chain.shared_noise == 0
+
+
+@pytest.mark.slow
+def test_a_pair_whose_cells_blur_a_lattice_warns_with_its_error(monkeypatch):
+    # So weak a leak never changes a spike, and without any the chain on the lattice is exact.
+    monkeypatch.setattr("lowrank_lif.tuning.LATTICE_CELLS", 10)
+    cells = LIF(1e6, 9.02, 0.0, 1.0), ll.Neuron(lambda v: 0 * v, 10.0, 9.02, 0.0, 1.0)
+    leaky, perfect = (ll.solve(two([x] * 2, [(5000.0, 0.15)], 0.8), 3e-3) for x in cells)
+    with pytest.warns(ll.AccuracyWarning, match="from the mesh"):
+        found = leaky.covariance(0, 1, 5.0)
+    misses = np.abs(found.values - perfect.covariance(0, 1, 5.0).values)
+    assert 3e-3 * found.values[found.lags != 0].max() < misses.max() < found.error
+
+
 def test_the_atoms_of_one_step_meet_the_steps_of_the_next():
     sources = [Poisson(167e3, 0.1, 0), Poisson(27.2e3, -0.6, 0)]
     population = Population([LIF(14.0, 7.2, 0.0)], sources, dt=0.5)

@@ -7,32 +7,37 @@ soon the lattice can reach threshold.
 
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from ... import tuning
 from ...inputs.laws import REAL_ATOM
 from ...inputs.streams import ONCE, Stream, amplitudes, heavy_and_light
 from ...tuning import Fitted
-from ..level import FAINT_LATTICE, REACH
+from ..level import REACH
 from ..protocol import Smoothness
 from ..voltage.motion import Motion
 
-# If one value of a step's input is likelier than these, the solution has steps, and lasting atoms.
+# The probability of the likeliest jump above which the density has marked discontinuities. Without
+# the finer cells that this asks for, all levels blur the ripples in a covariance's first lags.
 STEPPED_INPUT: Fitted[float] = 0.15
-SPARSE_INPUT: Fitted[float] = 0.5
-# The arrival of a spike lays fainter steps bare.
+# The same for a neuron with synapses, where an arrival shifts fainter discontinuities to threshold.
+# At 0.15, a covariance was off by 1.2e-3 in place of 3e-4. At 0, dense input took twice as long.
 STEPPED_ON_ARRIVAL: Fitted[float] = 0.08
-# Logarithms of factors: by which a lattice fades before it stops counting; with its rarity too.
-LATTICE_FADED: Fitted[float] = 6.0
-LATTICE_UNLIKELY: Fitted[float] = 10.5
-# Jumps of two sizes may share a lattice up to so many times finer.
+# The probability of the likeliest jump above which atoms and fronts outlast many steps. Results
+# then converge erratically, and two levels alone can agree by luck.
+SPARSE_INPUT: Fitted[float] = 0.5
+# Jumps of two sizes may share a lattice that is up to so many times finer than one of them. With 1,
+# the lattice of 0.4 mV that jumps of 0.8 and 1.2 mV make would not be found.
 HARMONICS: Fitted[int] = 5
-# The search for runs: the likeliest jumps, the runs followed at once, and the longest.
-RUN_JUMPS: Fitted[int] = 50
+# Where ripples from the reset cancel, an atom or a lattice counts only from a probability of so
+# many times the level's aim. At 1, sparse pairs took 1.7 times as long and gained nothing. At
+# 1,000, some covariances had up to six times the error.
+FAINT_LATTICE: Fitted[float] = 100.0
 
-_POWERS = np.linspace(0.0, 1.0, 16)  # of a lattice's longest life: the ages at which it is tried
-_WHEN = (np.arange(8) - 3.5) / 8  # times within those steps, from their middle
+_POWERS = np.linspace(0.0, 1.0, 16)  # a lattice is tried at these powers of its longest life
+_WHEN = (np.arange(8) - 3.5) / 8  # times within that life, as shares of it from its middle
 
 
 class Lattice(NamedTuple):
@@ -49,27 +54,33 @@ def diagnose(motion: Motion) -> "LatticeDiagnosis":
 
 
 class LatticeDiagnosis:
-    """Traits of a neuron's jumps. Lengths are in mV.
+    """Traits of a neuron's jumps. A jump is the summed input of one step, and lengths are in mV.
 
     Attributes
     ----------
     likeliest, eventful
-        The probability of the likeliest jump, and of any other. A rare jump has many steps in
-        which to happen, so it counts by its share of the latter.
+        The probability of the likeliest jump, and that of all others together. A rare jump has
+        many steps in which to happen, so it counts by its share of `eventful`.
     noise, jump, spacing
-        The spread of a step's jumps, the size of a likely one, and the gap between likely ones.
+        The standard deviation of a jump, the size of a likely one, and the gap between likely ones.
     least_jump
         The smallest size that single events have again and again, or 0.
     gap, least_rise
-        The way from reset to threshold, and the least mean rise in a step on it.
+        The distance from reset to threshold, and the least mean rise in a step between the two.
     leak
         The share by which two voltages draw together in a step.
     has_upswing
         Whether the drift at threshold is growing, and too strong for noise to turn a voltage back.
-    lasting, reach
-        The steps until the leak has blurred the atoms, and how far they may rise from the reset.
-    lattice
-        The finest lattice that lasts until it nears threshold, or None.
+    is_static, is_clocklike
+        Whether the voltage has no drift at all, and whether intervals jitter by less than a step.
+    faintness
+        The probability from which an atom from the reset counts, in units of the level's aim.
+    lattice, periods
+        A lattice that lasts until it nears threshold, or None; and its periods on the way, or 0.
+    reach
+        How far atoms may rise from the reset, before the leak has blurred them.
+    fading
+        The steps after which the ripples from an atom or a discontinuity no longer matter.
     atoms_arrive
         Whether atoms from the reset may last until they near threshold.
     ripples
@@ -86,7 +97,7 @@ class LatticeDiagnosis:
         self.noise = float(np.sqrt(masses @ (shifts - mean) ** 2))
         self.jump = float(np.abs(shifts[:2]).max()) or 1.0
         is_likely = masses > REAL_ATOM * masses[:2].min()
-        gaps = np.diff(np.sort(shifts[is_likely][:RUN_JUMPS]))
+        gaps = np.diff(np.sort(shifts[is_likely]))
         self.spacing = float(np.sort(gaps)[len(gaps) // 2]) if len(gaps) else np.inf
 
         self.gap = model.v_th - model.v_reset
@@ -107,24 +118,34 @@ class LatticeDiagnosis:
 
         sizes, rates, recurring = _single_jumps(streams, model.v_th)
         self.least_jump = min(recurring, default=0.0)
-        unlikely, reach = LATTICE_UNLIKELY, REACH
-        if not motion.level.detail.from_reset:
-            unlikely = min(-np.log(FAINT_LATTICE * motion.level.accuracy), unlikely)
-            reach *= np.sqrt(max(unlikely, 0.0) / LATTICE_UNLIKELY)
+        from_reset, accuracy = motion.level.detail.from_reset, motion.level.accuracy
+        self.faintness = 1.0 if from_reset else FAINT_LATTICE
+        # Both are −log of a probability: one that never matters, and one at which a lattice counts.
+        negligible = -np.log(tuning.NEGLIGIBLE_SHARE * accuracy)
+        unlikely = negligible if from_reset else max(-np.log(self.faintness * accuracy), 0.0)
         self.lattice = None if self.is_static else self._lattice(sizes, rates, recurring, unlikely)
-        self.lasting = max(self._blurred_after(self.spacing), (self.lattice or (0, 0))[1])
-        self.reach = self.lasting * self._rise + reach * self.noise * self.lasting**0.5
-        is_sparse = self.likeliest > SPARSE_INPUT
-        self.atoms_arrive = is_sparse or self.reach > self.gap or self.is_clocklike
+        self.periods = (self.gap + 2 * self.noise) / self.lattice.period if self.lattice else 0.0
+        lasting = max(self._blurred_after(self.spacing), self.lattice.life if self.lattice else 0.0)
+        spread = self.noise * np.sqrt(lasting * unlikely / negligible)
+        self.reach = lasting * self._rise + REACH * spread
+        self.fading = int(max(lasting, negligible / self.eventful)) + 1
+        self.is_sparse = self.likeliest > SPARSE_INPUT
+        self.atoms_arrive = self.is_sparse or self.reach > self.gap or self.is_clocklike
         is_stepped = self.likeliest > STEPPED_INPUT
         self.smoothness = Smoothness.ERRATIC if self.atoms_arrive else Smoothness(is_stepped)
         is_discrete = bool(recurring or not streams)
-        is_bared = bool(motion.neuron.synaptic) and self.likeliest > STEPPED_ON_ARRIVAL
-        self.ripples = self.is_clocklike or (is_discrete and bool(self.smoothness or is_bared))
+        shows_on_arrival = bool(motion.neuron.synaptic) and self.likeliest > STEPPED_ON_ARRIVAL
+        is_rough = bool(self.smoothness or shows_on_arrival)
+        self.ripples = self.is_clocklike or (is_discrete and is_rough)
 
     def _lattice(
         self, sizes: np.ndarray, rates: np.ndarray, recurring: list[float], unlikely: float
-    ) -> Any:
+    ) -> Lattice | None:
+        """Return the first lattice whose ripples at threshold may exceed exp(−`unlikely`).
+
+        Their size is the probability of getting there in some number of steps, times the modulus
+        of the voltage's characteristic function at the lattice's wave number after those steps.
+        """
         harmonics = np.arange(1, HARMONICS + 1)
         for size in sorted(set(recurring)):
             periods = size / harmonics
@@ -140,7 +161,7 @@ class LatticeDiagnosis:
             faintness = (fading + rarity).min(axis=1)
             faintness += np.log(max(self.noise / size, 1.0) * harmonics)
             if faintness[best := np.argmin(faintness)] < unlikely:
-                life = steps[fading[best] < LATTICE_FADED].max(initial=2.0)
+                life = steps[fading[best] < unlikely].max(initial=2.0)
                 return Lattice(float(periods[best]), float(life))
         return None
 
@@ -155,7 +176,9 @@ class LatticeDiagnosis:
         return 1 + min(period / (self.leak * self.noise + 1e-12), 1e9) ** (2 / 3)
 
 
-def _single_jumps(streams: Sequence[Stream], v_th: float) -> tuple[Any, Any, list[float]]:
+def _single_jumps(
+    streams: Sequence[Stream], v_th: float
+) -> tuple[np.ndarray, np.ndarray, list[float]]:
     """Return the sizes of single events at threshold, their rates, and the sizes that recur."""
     sizes, rates, recurring = [np.zeros(0)], [np.zeros(0)], []
     streams = [x for x in streams if x.amplitude or x.events != ONCE]  # a constant is a drift

@@ -1,10 +1,11 @@
 """The voltages at which cells need an edge.
 
-Finite jumps make the probability of firing a step function of the voltage: it steps wherever a run
-of jumps lands exactly on threshold. A step inside a cell is harmless where the density is smooth.
-But the density has steps of its own near threshold, and atoms along the likely runs from the reset.
-Where the two meet without an edge, convergence stalls, and two meshes can agree and both be wrong.
-Each step gets an error indicator: about the relative error that it causes without an edge.
+Finite jumps make the probability of firing discontinuous at each voltage from which a run of jumps
+lands exactly on threshold. Inside a cell that is harmless where the density is smooth. But the
+density has discontinuities of its own near threshold, and atoms along the likely runs from the
+reset. Where the two meet without an edge, convergence stalls, and two meshes can agree and both be
+wrong. Each discontinuity gets an error indicator: about the relative error that it causes without
+an edge.
 """
 
 from functools import lru_cache
@@ -17,61 +18,62 @@ from ..voltage.motion import Motion
 from .diagnosis import diagnose
 from .run_search import Runs, RunSearch
 
-# Error indicators, in units of: a step's height squared; that times an atom beside it; a front in a
-# cell as wide as a jump.
-STEP_ERROR: Fitted[float] = 0.25
-ATOM_ERROR: Fitted[float] = 0.3
+# The relative error of a missing edge, over the product of the two heights that meet there: that of
+# the probability of firing, and that of the density or of an atom. At a quarter of this, edges were
+# missing, and covariances under sparse input had up to five times the error.
+EDGE_ERROR: Fitted[float] = 0.25
+# The same for a front that drifts between sparse events, in a cell as wide as a jump. With 0, the
+# covariances of some sparse pairs had two to three times the error.
 FRONT_ERROR: Fitted[float] = 0.03
-# The least height that a step counts for beside a lattice.
-IN_PHASE: Fitted[float] = 0.1
-# Fronts count where a step has any event with less than this probability.
-SPARSE_FRONTS: Fitted[float] = 0.6
-# A factor on them on an upswing, where a step decides only when a spike comes, and not whether.
-ON_UPSWING: Fitted[float] = 0.003
-# Edges at discontinuities, and their growth by level. Larger indicators get more, up to the limit.
-EDGES: Fitted[int] = 45
-EDGE_GROWTH: Fitted[float] = 1.6
-LARGE_INDICATOR: Fitted[float] = 0.1
+# So many edges need only an indicator above the level's aim. The k-th edge needs more, by the
+# factor by which k edges cost more than these. At 10, covariances under sparse input had up to five
+# times the error. At 90, such pairs took half as long again, for errors that were 13 % smaller.
+EDGES: Fitted[int] = 30
 
 
 @lru_cache(maxsize=8)
-def discontinuities(motion: Motion) -> np.ndarray:
-    """Return the voltages (mV) whose indicators exceed the level's aim, the largest first."""
+def discontinuities(motion: Motion, cost_power: int = 3) -> np.ndarray:
+    """Return the voltages (mV) that are worth an edge, in descending order of their indicators.
+
+    The chain's cost grows with its states to the `cost_power`: 3 if it is solved densely, and 1 if
+    its sparse matrix is only applied.
+    """
     if not motion.model._fires:
         return np.zeros(0)
     accuracy, search, traits = motion.level.accuracy, RunSearch(motion), diagnose(motion)
-    faintest = accuracy * traits.eventful / ATOM_ERROR
-    # The coarser the lattice of jumps, the higher the density's own steps.
-    coarseness = STEP_ERROR * float(np.clip(traits.likeliest / 0.1, 1.0, 4.0)) ** 2
-    lowest_step = 0.5 * np.sqrt(accuracy / coarseness) * traits.eventful
+    faintest = accuracy * traits.eventful / EDGE_ERROR
+    # The coarser the lattice of jumps, the higher the density's own discontinuities.
+    coarseness = EDGE_ERROR * float(np.clip(traits.likeliest / 0.1, 1.0, 4.0)) ** 2
+    lowest = 0.5 * np.sqrt(accuracy / coarseness) * traits.eventful
     if traits.atoms_arrive:
-        points, weights, lengths = search.runs(False, min(faintest, lowest_step))
+        points, weights, lengths = search.runs(False, min(faintest, lowest))
     else:
-        points, weights, lengths = search.runs(False, lowest_step, fade=1.5)
+        points, weights, lengths = search.runs(False, lowest, fade=1.5)
     shares = np.minimum(weights / traits.eventful, 1.0)
     indicators = coarseness * np.where(lengths == 1, shares, weights) ** 2 / lengths**3
     if traits.atoms_arrive and len(points):
         reach = np.maximum(search.pace(points), 0.5 * traits.noise)
-        beside = _heaviest_near(search.runs(True, faintest * motion.level.faintness), points, reach)
-        # All points of a lattice meet the steps of single jumps alike, so their errors add up.
-        least = IN_PHASE * (lengths == 1) * bool(traits.lattice)
-        indicators = np.maximum(indicators, ATOM_ERROR * beside * np.maximum(shares, least))
-    if traits.eventful < SPARSE_FRONTS:
-        # Between sparse events, fronts of the density drift along with the steps, and a cell blurs
-        # them by its width. So edges are worth most at every 2nd, 4th, 8th … step of the drift.
-        strides = lengths.astype(int) & -lengths.astype(int)
+        beside = _heaviest_near(search.runs(True, faintest * traits.faintness), points, reach)
+        indicators = np.maximum(indicators, EDGE_ERROR * beside * shares)
+    if traits.is_sparse:
+        # Between events, fronts of the density drift along with the discontinuities, and a cell
+        # blurs them by its width. So edges are worth most at every 2nd, 4th, 8th … step of drift.
+        strides = lengths & -lengths
         blur = np.minimum(strides * search.pace(points) / traits.jump, 1.0)
         fronts = FRONT_ERROR * blur * shares**2
         indicators = np.maximum(indicators * (1 + 0.1 * np.log2(strides)), fronts)
-    if traits.has_upswing and not motion.level.detail.from_reset:
-        indicators *= ON_UPSWING
-    usual = int(EDGES * EDGE_GROWTH**motion.level.number)
-    needed = min(np.sum(indicators > LARGE_INDICATOR), tuning.MAX_EDGES)
-    best = np.argsort(-indicators, kind="stable")[: max(usual, needed)]
-    return points[best[indicators[best] > accuracy]]
+    if traits.has_upswing:  # there, a discontinuity decides only when a spike comes, not whether
+        indicators /= traits.faintness
+    best = np.argsort(-indicators, kind="stable")[: tuning.MAX_EDGES]
+    # A neuron that moves as one atom needs an edge for every step of its way.
+    costs = np.maximum(np.arange(len(best)) / EDGES, 1) ** (
+        0 if traits.is_clocklike else cost_power
+    )
+    return points[best[indicators[best] > costs * accuracy]]
 
 
 def _heaviest_near(atoms: Runs, points: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    """Return the largest probability of one of the `atoms` within `reach` of each point."""
     order = np.argsort(atoms.points)
     places, weights = atoms.points[order], np.append(atoms.weights[order], 0.0)
     bounds = np.searchsorted(places, np.stack([points - reach, points + reach], axis=1))

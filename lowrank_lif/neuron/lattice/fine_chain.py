@@ -2,13 +2,12 @@
 
 While the lattice passes threshold, the probability of firing ripples from step to step. Cells wider
 than its period miss that on every level alike, so that error control would not see it. A joint
-system cannot afford much narrower ones, but a single neuron's sparse step can.
+system cannot afford much narrower ones, but a single neuron's sparse transition matrix can.
 """
 
-from collections.abc import Iterator
-from functools import cached_property, lru_cache
+from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from itertools import islice
-from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -17,118 +16,60 @@ from ... import tuning
 from ..._resources import check_memory
 from ...inputs.jumps import Maps
 from ...inputs.laws import ROUND_OFF
-from ...inputs.streams import Stream
 from ...tuning import Fitted
 from ..voltage.cells import Cells, with_edges
 from ..voltage.chain import VoltageChain
 from ..voltage.motion import Motion
 from ..voltage.refractory import skipping
-from ..voltage.rheobase import period_without_input
 from .diagnosis import diagnose
 from .discontinuities import discontinuities
-from .near_threshold import FINE_RUN, near_threshold
 from .point_masses import Jumps, Points
 
-# Cubics: a higher degree gains little between the kinks that finite jumps make.
+# The most states of a cell, which then holds a cubic. A higher degree gains little between the
+# kinks that finite jumps make, and a lower one needs far more cells where the density is smooth.
 STATES_PER_CELL: Fitted[int] = 4
-# Its cells on the way that the lattice travels.
-FINE_CELLS: Fitted[int] = 50
-# With fewer jumps than this, the lattice is sharper and a step cheaper, so it gets more cells.
-FEW_JUMPS: Fitted[int] = 70
-# The atoms that it follows at once, for how many steps, and in how many pairs with a jump.
+# The cells on the lattice's way on level 0, times the root of the number of jumps: few jumps make a
+# sharper lattice and a cheaper step. With half as many, covariances had up to six times the error.
+FINE_CELLS: Fitted[int] = 250
+# The atoms from the reset that are followed at once on level 0. With a quarter as many, interval
+# densities under sparse input were off by up to 8e-3 in place of 4e-4.
 FINE_ATOMS: Fitted[int] = 500
-FINE_PAIRS: Fitted[float] = 4e5
-# A factor on its cells where ripples from the reset cancel, as it then stays on the chain's level.
-MORE_CELLS: Fitted[float] = 2.0
-# Atoms merge within this share of the finest lattice, unless their mass is so many aims.
-FINE_MERGING: Fitted[float] = 1 / 3
-HEAVY_ATOM: Fitted[float] = 100.0
-# It runs for so many lives of the lattice: if atoms arrive from the reset, and if they do not.
-ECHO_LIFETIMES: Fitted[float] = 2.0
-STEP_LIFETIMES: Fitted[float] = 0.6
-# It goes on while it differs from the mesh by so many aims. A rate needs fewer steps.
-RIPPLE: Fitted[float] = 3.0
 
+_SUBNORMAL = 1e-100  # smaller entries are dropped, before they make the arithmetic slow
 _FEW_WAITING = 1e-12  # the probability of no spike yet, below which no step matters
-
-
-class CorrectedChain(VoltageChain):
-    """A chain whose lone statistics come from a `FineChain`, where a lattice matters."""
-
-    def refined_firing(self, count: int) -> np.ndarray:
-        if not diagnose(self.motion).ripples:
-            return super().refined_firing(count)
-        if self.neuron.synaptic and not self.level.detail.from_reset:
-            return near_threshold(self).firing(count)
-        return _fine_chain(self, self.level.detail.from_reset).firing(count)
-
-    def arrival_effect(self, arrivals: tuple[Stream, ...]) -> np.ndarray:
-        if diagnose(self.motion).ripples:
-            return near_threshold(self).arrival_effect(arrivals)
-        return super().arrival_effect(arrivals)
-
-    def first_passage(self, count: int) -> np.ndarray:
-        if not diagnose(self.motion).ripples:
-            return super().first_passage(count)
-        early, left = _fine_chain(self, True).after_release(count)
-        later = self.taboo().sequence(self.spike, (self.mean @ left)[None], count)[0]
-        return np.convolve(np.append(early, later), [1 - self.late, self.late])[:count]
-
-    @cached_property
-    def rate_excess(self) -> float:  # type: ignore[override]
-        if period := period_without_input(self.neuron._replace(model=self.motion.model)):
-            return self.rate * period - 1
-        if not ((traits := diagnose(self.motion)).lattice or traits.is_clocklike):
-            return 0.0
-        # Ripples mostly cancel in a rate, so that far fewer cells will do than for a curve.
-        fine, future = _fine_chain(self, False), self.future_spikes
-        early, left = fine.after_release(max(tuning.STEPS_FOR_RATE, fine.followed))
-        waited = np.arange(1, len(early) + 1) @ early + len(early) * left.sum()
-        waited += self.dead_steps + self.late
-        # The mean wait for the next spike, times the rate, is the spikes to come that are lacking.
-        excess = float(self.rate * waited + (future[self.fired] - future) @ left - 1)
-        # The rare jumps that the fine chain leaves out account for this much.
-        return excess if abs(excess) > 2 * tuning.NEGLIGIBLE_SHARE * self.level.accuracy else 0.0
-
-
-@lru_cache(maxsize=6)
-def _fine_chain(chain: VoltageChain, is_for_echoes: bool) -> "FineChain":
-    """Fine chains are large, so chains do not hold on to them."""
-    return FineChain(chain, is_for_echoes)
 
 
 class FineChain:
     """Refines `chain` for as long as a lattice matters.
 
-    It lies two levels up if it `is_for_echoes` of a spike, and else on the chain's own level.
-    Its states are those of the cells, one for each step since a spike until the release, and one
-    for each of the later steps on which the likeliest runs of jumps are still `followed` exactly.
+    If it is to follow the neuron `from_reset` to its next spikes, it takes its jumps, edges and
+    atoms from two levels up. Otherwise most ripples cancel, and those of the chain's level will do.
+
+    Its states are those of the cells, one for each step from a spike to the release, and one for
+    each of the `followed` steps after that, in which the heaviest atoms keep their exact voltages.
     """
 
-    def __init__(self, chain: VoltageChain, is_for_echoes: bool) -> None:
-        echoing = chain.level.finer().finer()
-        motion = chain.motion.on_level(echoing) if is_for_echoes else chain.motion
-        traits, level = diagnose(motion), motion.level.number - 2
-        # On the chain's own level, it serves only where ripples mostly cancel.
-        least = _cells_for_lattice(motion, level) if is_for_echoes else 0.0
-        self._coarse, self._cells = chain, _fine_cells(chain.cells, motion, level, least)
-        self._echoes = traits.atoms_arrive
-        # Unless atoms arrive from the reset, only the steps below threshold have to fade.
-        lifetimes = ECHO_LIFETIMES if self._echoes else STEP_LIFETIMES
-        self._lasting = int(max(traits.lasting, 4 / traits.eventful) * lifetimes * 1.2**level) + 1
+    def __init__(self, chain: VoltageChain, from_reset: bool) -> None:
+        motion = chain.motion.on_level(chain.level.finer().finer()) if from_reset else chain.motion
+        traits, number = diagnose(chain.motion), motion.level.number - 2
+        self._coarse, self._cells = chain, _fine_cells(chain, motion, from_reset)
+        self._fading = traits.fading
 
         negligible = tuning.NEGLIGIBLE_SHARE * motion.level.accuracy * max(chain.rate, 0.0)
         fine = VoltageChain(motion, self._cells, chain.level.delay_states)
         free = fine.sparse_mean(negligible)[: fine.fired + 1, : fine.fired]
-        longest = min(self._lasting, int(FINE_RUN * 2**level)) * (traits.reach > traits.gap)
-        leaving, staying = zip(*_runs(fine, negligible, longest, level), strict=True)
+        longest = min(self._fading, tuning.MAX_RUN) if traits.reach > traits.gap else 0
+        runs = _runs(fine, negligible, longest, FINE_ATOMS * 2**number)
+        leaving, staying = zip(*runs, strict=True)
         self._held = len(chain.delay.ages) - 1
-        self._step = _assembled(free, self._held, leaving, staying[:-1])
+        self._transition = _assembled(free, self._held, leaving, staying[:-1])
         if chain.late:
-            self._step = self._step @ skipping(self._step.shape[0], fine.fired, chain.late)
-        work = min(tuning.FINE_WORK * 3**level, tuning.MAX_FINE_WORK)
+            early = skipping(self._transition.shape[0], fine.fired, chain.late)
+            self._transition = self._transition @ early
+        work = min(tuning.FINE_WORK * 3**number, tuning.MAX_FINE_WORK)
         self.followed = len(leaving)
-        self._affordable = max(int(work / (self._step.nnz + tuning.STEP_OVERHEAD)), self.followed)
+        cost = self._transition.nnz + tuning.STEP_OVERHEAD
+        self._affordable = max(int(work / cost), self.followed)
         self._rows, self._asked = np.zeros((0, chain.size)), 0
 
     def firing(self, count: int) -> np.ndarray:
@@ -141,118 +82,125 @@ class FineChain:
         return self._rows[:count]
 
     def after_release(self, most: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return the probability of a first spike in each early step, and the rest, coarsely."""
+        """Return the probability of a first spike in each of the `most` steps after a release.
+
+        It stops once the lattice has faded. The second array is the distribution that has not
+        fired by then, on the coarse chain's states.
+        """
         coarse, fired, early, waiting = self._coarse, self._cells.size, [], 1.0
-        state = np.eye(1, self._step.shape[0], fired + self._held)[0]
-        for _ in range(min(most, 2 * self._lasting, self._affordable)):
-            state = self._step @ state
+        state = np.eye(1, self._transition.shape[0], fired + self._held)[0]
+        for _ in range(min(most, 2 * self._fading, self._affordable)):
+            state = self._transition @ state
             early.append(state[fired])
             waiting, state[fired] = waiting - state[fired], 0.0
             if abs(waiting) < _FEW_WAITING:
                 break
-            state *= np.abs(state) > 1e-100
+            state *= np.abs(state) > _SUBNORMAL
         left = coarse.cells.recut(self._cells)[:-1] @ state[:fired]
         return np.array(early), np.pad(left, (0, coarse.size - coarse.fired))
 
     def _firing(self) -> Iterator[np.ndarray]:
-        """Yield rows until a spike's echo has been alike on both meshes for a lattice's life."""
-        coarse, dead = self._coarse, self._coarse.dead_steps
+        """Yield rows until both chains have agreed on the rate after a spike for a `fading`."""
+        coarse, dead, fired = self._coarse, self._coarse.dead_steps, self._coarse.fired
         lifts = self._cells.recut(coarse.cells)[:-1], scipy.sparse.csr_array(coarse.delay.ages)
-        restrict, backward = scipy.sparse.block_diag(lifts).T.tocsr(), self._step.T.tocsr()
+        restrict, backward = scipy.sparse.block_diag(lifts).T.tocsr(), self._transition.T.tocsr()
         row, own = np.eye(1, backward.shape[0], self._cells.size)[0], coarse.spike
-        highest, last_ripple = coarse.rate, 0
-        for step in range(dead + self._affordable if self._echoes else self._lasting + 1):
-            yield (restricted := restrict @ row[: restrict.shape[1]])
-            gap = restricted - own
-            highest = max(highest, own[coarse.fired] if step else 0.0)
-            ripple = abs(gap[coarse.fired] - gap @ coarse.stationary)
-            if ripple > RIPPLE * coarse.level.accuracy * highest:
+        free = max(coarse.stationary[:fired].sum(), coarse.level.accuracy)
+        highest, last_ripple, total = coarse.rate, 0, 0.0
+        for step in range(dead + self._affordable):
+            restricted = restrict @ row[: restrict.shape[1]]
+            rate = restricted @ coarse.stationary
+            ripple = abs(restricted[fired] - rate - (own[fired] - coarse.rate))
+            # The coarse stationary state is not quite stationary here, so its `rate` ripples. That
+            # is the cells' error, and must not be charged to the exact way from a spike.
+            total += rate
+            restricted[:fired] += (total / (step + 1) - rate) / free
+            yield restricted
+            highest = max(highest, own[fired] if step else 0.0)
+            if ripple > coarse.level.accuracy * highest:
                 last_ripple = step
-            if step > last_ripple + dead + self._lasting:
+            if step > last_ripple + dead + self._fading:
                 return
             row, own = backward @ row, own @ coarse.mean
-            row *= np.abs(row) > 1e-100
+            row *= np.abs(row) > _SUBNORMAL
 
 
-def _way_and_cells(motion: Motion, level: float) -> tuple[float, float]:
-    """Return the span (mV) below threshold that needs narrow cells, and about their number."""
-    traits, share = diagnose(motion), 0.5
-    way = min(traits.gap, traits.reach) + 2 * max(traits.jump, traits.noise)
-    if traits.atoms_arrive:
-        share = np.clip(FEW_JUMPS / np.sum(motion.law.masses > 1e-8), 0.5, 3.0)
-    share *= 1.0 if motion.level.detail.from_reset else MORE_CELLS
-    return way, share * FINE_CELLS * 2**level
+#: Fine chains are large, so chains do not hold on to them.
+fine_chain = lru_cache(maxsize=6)(FineChain)
 
 
-def _cells_for_lattice(motion: Motion, level: float) -> float:
-    """Return how many hold a lattice that arrives. Fewer would erase it on several levels alike."""
-    if not ((traits := diagnose(motion)).lattice and traits.atoms_arrive):
-        return 0.0
-    # At the far end of the way, cells are twice as wide as at threshold.
-    needed = 2 * _way_and_cells(motion, level)[0] / traits.lattice.period
-    return needed if needed <= tuning.FINE_LATTICE_CELLS else 0.0
+def refined_cells(cells: Cells, edges: np.ndarray, width: float, depth: float) -> Cells:
+    """Cut `cells` at `edges`, which include their own, and then into pieces of a higher degree.
 
-
-def _fine_cells(cells: Cells, motion: Motion, level: float, least: float) -> Cells:
-    """Cut `cells` at more discontinuities, and then into pieces that narrow toward threshold."""
-    # Without leak or drive, runs are long to follow, and end on the edges that `cells` has.
-    wanted = np.zeros(0) if diagnose(motion).is_static else discontinuities(motion)
-    edges = with_edges(cells.edges, wanted, 1e-7 * cells.widths.sum())
-    way, count = _way_and_cells(motion, level)
-    shares = np.diff(np.arctan((edges - edges[-1]) / way))
-    counts = np.ceil(shares * max(count, least)).astype(np.intp)
+    The pieces are `width` mV wide at threshold, and twice that at a `depth` below it.
+    """
+    counts = np.ceil(depth / width * np.diff(np.arctan((edges - edges[-1]) / depth)))
     sizes = np.minimum(cells.sizes[cells.find(edges[:-1])] + 1, STATES_PER_CELL)
-    return Cells(edges, sizes).split(counts, sizes)
+    return Cells(edges, sizes).split(counts.astype(np.intp), sizes)
+
+
+def _fine_cells(chain: VoltageChain, motion: Motion, from_reset: bool) -> Cells:
+    """Return cells with edges at the discontinuities of `motion`, and narrow where atoms go."""
+    cells, level, traits = chain.cells, chain.level, diagnose(chain.motion)
+    # Without leak or drive, runs are long to follow, and end on the edges that `cells` has.
+    wanted = np.zeros(0) if traits.is_static or not from_reset else discontinuities(motion, 1)
+    edges = with_edges(cells.edges, wanted, 1e-7 * cells.widths.sum())
+    way = min(traits.gap, traits.reach) + 2 * max(traits.jump, traits.noise)
+    width = way * np.sqrt(np.sum(motion.law.masses > 1e-8)) / (FINE_CELLS * 2**level.number)
+    # Cells that are wider than a period at the reset would erase the lattice on all levels alike.
+    needed = traits.lattice.period / 2 if traits.lattice and from_reset else 0.0
+    if needed * tuning.FINE_LATTICE_CELLS >= way:
+        width = min(width, needed * level.cell_scale)
+    return refined_cells(cells, edges, width, way)
 
 
 def _runs(
-    fine: VoltageChain, negligible: float, longest: int, level: float
+    fine: VoltageChain, negligible: float, longest: int, most: float
 ) -> Iterator[tuple[np.ndarray, float]]:
     """Follow the heaviest atoms from the reset, so that no cell blurs where they are.
 
     For each step, yield how a unit mass on them is left to the cells or fires, and what stays.
+    At `most` so many atoms stay, for the `longest` number of steps.
     """
     if (released := fine.exact_release()) is not None:  # it has too many atoms to follow
         yield released, 0.0
         return
-    motion, cells, accuracy = fine.motion, fine.cells, fine.level.accuracy
-    model, law, traits = motion.model, motion.law, diagnose(motion)
+    motion, cells, model, law = fine.motion, fine.cells, fine.motion.model, fine.motion.law
     likely = law.masses > negligible
     masses = law.masses[likely] / law.masses[likely].sum()
     jumps = Jumps(fine.flow, Maps.of(law.points[likely], model.v_th), masses)
-    # A weak leak splits each lattice point into a finer lattice, whose own are followed as atoms.
-    split, (way, count) = traits.leak * traits.least_jump, _way_and_cells(motion, level)
-    close = max(FINE_MERGING * min(split / 2**level, 0.09 * way / count), 1e-11)
-    points, mass, pairs = Points(np.array([model.v_reset]), np.ones(1)), 1.0, 0
+    lightest = fine.level.accuracy * diagnose(motion).faintness
+    most = min(most, tuning.MAX_FIRST_PAIRS / (longest + 1) / len(masses))
+    points, mass = Points(np.array([model.v_reset]), np.ones(1)), 1.0
     for step in range(longest + 1):
         are_real = np.tile(motion.is_atom[likely], len(points.masses))
         ends = jumps.forward(points)
-        pairs += len(ends.masses)
-        fires = ends.voltages >= model.v_th - ROUND_OFF
-        are_atoms = are_real & (ends.voltages > cells.edges[0]) & ~fires
-        leaving = cells.gathered(*ends.picked(~are_atoms & ~fires))
-        leaving[-1] += ends.masses[fires].sum()
-        # A heavy atom stays where it is: a hair may decide on which step it fires.
-        ends = ends.picked(are_atoms)
-        widths = np.where(mass * ends.masses > HEAVY_ATOM * accuracy, 1e-11, close)
-        bins = (np.floor(ends.voltages / widths) + 0.5) * widths
-        ends = ends.merged(np.unique(bins, return_inverse=True)[1])
-        kept = mass * ends.masses > accuracy * fine.level.faintness
-        kept &= step < longest and pairs < FINE_PAIRS * 2**level
-        kept[np.argsort(-ends.masses)[int(FINE_ATOMS * 2**level) :]] = False
-        staying = float(ends.masses[kept].sum())
-        yield leaving + cells.gathered(*ends.picked(~kept)), staying
+        are_atoms = are_real & (ends.voltages > cells.edges[0])
+        are_atoms &= ends.voltages < model.v_th - ROUND_OFF
+        # Only atoms that coincide are merged, as a hair may decide in which step one fires.
+        atoms = ends.picked(are_atoms)
+        atoms = atoms.merged(np.unique(atoms.voltages.round(11), return_inverse=True)[1])
+        kept = mass * atoms.masses > lightest
+        kept[np.argsort(-atoms.masses)[int(most) if step < longest else 0 :]] = False
+        staying = float(atoms.masses[kept].sum())
+        left = map(np.append, ends.picked(~are_atoms), atoms.picked(~kept))
+        yield cells.gathered(*left), staying
         if not staying:
             return
-        points, mass = Points(ends.voltages[kept], ends.masses[kept] / staying), mass * staying
+        points, mass = Points(atoms.voltages[kept], atoms.masses[kept] / staying), mass * staying
 
 
-def _assembled(free: Any, refractory: int, leaving: Any, staying: Any) -> scipy.sparse.csr_array:
-    """Join the step from the cells with one line of states, from the spike to the last run."""
+def _assembled(
+    free: scipy.sparse.csr_array,
+    refractory: int,
+    leaving: Sequence[np.ndarray],
+    staying: Sequence[float],
+) -> scipy.sparse.csr_array:
+    """Join the transition from the cells with one line of states, from a spike to the last run."""
     line = np.append(np.ones(refractory), staying)
     size = free.shape[0] + len(line)
     blocks = free, scipy.sparse.csr_array((free.shape[0], refractory)), np.transpose(leaving)
-    step = scipy.sparse.hstack([scipy.sparse.csr_array(block) for block in blocks], format="csr")
-    step.resize(size, size)
+    matrix = scipy.sparse.hstack([scipy.sparse.csr_array(block) for block in blocks], format="csr")
+    matrix.resize(size, size)
     places = free.shape[1] + np.arange(len(line))
-    return step + scipy.sparse.csr_array((line, (places + 1, places)), (size, size))
+    return matrix + scipy.sparse.csr_array((line, (places + 1, places)), (size, size))

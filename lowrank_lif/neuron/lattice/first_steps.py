@@ -15,13 +15,14 @@ from ..._resources import TooLargeError
 from ...inputs.jumps import Maps
 from ...inputs.laws import ROUND_OFF
 from ...tuning import Fitted
+from ..level import SHARP_STEPS
 from ..voltage.chain import VoltageChain
 from ..voltage.motion import Motion
 from .lasting import LatticeChain
 from .point_masses import Jumps, Points
 
-# From a start at a point: the steps without a mesh, and the pairs of atom and jump in one and all.
-FIRST_STEPS: Fitted[int] = 50
+# The pairs of an atom and a jump in one step on level 0. Beyond that, atoms are merged. Without
+# that, their number grows by the number of jumps in each step. With fewer, they blur sooner.
 FIRST_PAIRS: Fitted[float] = 6e4
 
 _WAVES = np.linspace(0.0, 150.0, 3001)  # in units of one over the step's noise
@@ -29,7 +30,7 @@ _UNRESOLVED = _WAVES > 2.0
 
 
 class Atoms(NamedTuple):
-    """`points`, each spread evenly with one of `variances`, and the mass `held` at each age."""
+    """`points`, each spread evenly with one of `variances`, and the refractory mass by its age."""
 
     points: Points
     variances: np.ndarray
@@ -37,12 +38,12 @@ class Atoms(NamedTuple):
 
     @classmethod
     def at(cls, voltage: float, refractory: int) -> "Atoms":
-        """Return a single one, of a neuron with so many `refractory` steps."""
+        """Return a single atom, of a neuron with so many `refractory` steps."""
         return cls(Points(np.array([voltage]), np.ones(1)), np.zeros(1), np.zeros(refractory + 1))
 
     @classmethod
     def stationary(cls, chain: LatticeChain) -> "Atoms":
-        """Return those of the stationary distribution."""
+        """Return the atoms of the stationary distribution."""
         points = Points(chain.cells.voltages, np.maximum(chain.stationary[: chain.fired], 0.0))
         return cls(points, np.zeros(chain.fired), np.full(chain.dead_steps + 1, chain.rate))
 
@@ -80,7 +81,7 @@ def while_on_lattice(atoms: Atoms, motions: Iterable[Motion], to_the_end: bool) 
         # The magnitude of the free voltage's characteristic function, which a lattice keeps high.
         spectrum = np.interp(_WAVES * shrinking, _WAVES, spectrum) * fading
         ripple = np.max(spectrum[_UNRESOLVED] / _WAVES[_UNRESOLVED])
-        longest = FIRST_STEPS * 2**motion.level.number * (1 if noise else 200)
+        longest = SHARP_STEPS * 2**motion.level.number * (1 if noise else 200)
         if ripple < tuning.NEGLIGIBLE_SHARE * motion.level.accuracy or step >= longest:
             return
 
@@ -98,7 +99,7 @@ def _blurring(motion: Motion) -> tuple[np.ndarray, float, float]:
 
 
 def _reach(motion: Motion) -> np.ndarray:
-    """Return how far each jump stands for its surroundings (mV), if the law is but a table."""
+    """Return how far each jump stands for its surroundings (mV), if the law is a quadrature."""
     (shifts, totals), masses = motion.law.points.T, motion.law.masses
     reach, order = np.zeros(len(masses)), np.argsort(shifts)
     if len(masses) > motion.level.atoms / 2 and not totals.any():

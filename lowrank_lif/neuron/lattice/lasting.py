@@ -1,8 +1,8 @@
 """A lattice that lasts for ever, since no leak blurs it.
 
 Any threshold between the same two of its points then gives the same spikes. With the one midway, a
-bin around each point makes the chain exact. Where those are too many, wider cells spread each point
-evenly to both sides, which does no harm for that threshold alone.
+bin around each point makes the chain exact. Where the points are too many, wider cells spread each
+point evenly to both sides, which changes no spike as long as the threshold is midway.
 """
 
 from collections.abc import Collection, Sequence

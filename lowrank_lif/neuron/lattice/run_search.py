@@ -9,13 +9,12 @@ from ...inputs.jumps import Maps
 from ...inputs.laws import ROUND_OFF
 from ...tuning import Fitted
 from ..voltage.motion import Motion
-from .diagnosis import RUN_JUMPS, diagnose
+from .diagnosis import diagnose
 from .point_masses import Jumps, Points
 
-# The search for runs: the likeliest jumps, the runs followed at once, and the longest.
+# The likeliest jumps that the search tries, and the runs that it follows at once. With 10, edges
+# were missed, and covariances under sparse input had up to 1.5 times the error.
 BEAM: Fitted[int] = 100
-# Runs merge within this share of the blur of one step.
-RUN_MERGING: Fitted[float] = 0.5
 
 
 class Runs(NamedTuple):
@@ -33,15 +32,13 @@ class RunSearch:
         model, law, traits = motion.model, motion.law, diagnose(motion)
         self._model, self._lowest, self._traits = model, motion.lowest, traits
         # Dense input has many light atoms, which add up where they form a lattice.
-        most = RUN_JUMPS * (5 if traits.lattice else 1)
-        count = int(np.clip(4 / traits.likeliest, RUN_JUMPS, most))
-        order = np.argsort(-law.masses)[:count]
+        self._beam = max(BEAM, int(4 / traits.likeliest) if traits.lattice else 0)
+        order = np.argsort(-law.masses)[: self._beam]
         order = order[motion.is_atom[order]]
         maps = Maps.of(law.points[order], model.v_th)
         self._jumps = Jumps(motion.flow(motion.lowest), maps, law.masses[order])
-        self._beam = max(BEAM, count)
         blur = max(traits.drift_at_threshold, 3 * traits.leak * traits.noise)
-        close = RUN_MERGING * min(traits.spacing / 4, blur)
+        close = min(traits.spacing / 4, blur)
         self._close = 0.5 * traits.least_rise if traits.is_clocklike else max(close, 1e-8)
         # Finer levels tell closer runs apart, so that no edge stays misplaced among the atoms.
         splits = traits.atoms_arrive and not (traits.is_clocklike or traits.is_static)
@@ -52,7 +49,10 @@ class RunSearch:
         return np.abs(self._jumps.flow(points) - points)
 
     def runs(self, forward: bool, faintest: float, fade: float = 0) -> Runs:
-        """Return the runs that stand out by more than ``faintest * length**fade``."""
+        """Return the runs that go `forward` from the reset, or else end on threshold.
+
+        Only those count whose probability exceeds their neighbours' by ``faintest * length**fade``.
+        """
         model, parts = self._model, self._parts
         points = Points(np.array([model.v_reset if forward else model.v_th]), np.ones(1))
         found, apart = [Points(*np.zeros((2, 0)))], 2 * parts * np.array([[-1], [1]])
@@ -68,7 +68,7 @@ class RunSearch:
             order = inside[ends[inside].argsort()]
             keys = np.rint((ends := ends[order]) * (parts / self._close))
             bins, (ends, masses) = Points(ends, masses[order]).merged_in_order(keys)
-            # Only what rises above its neighbours is an atom or a step; the rest is smooth.
+            # Only what rises above its neighbours is an atom or a discontinuity.
             sides = bins[:-1].searchsorted(beside := bins + apart)
             around = masses[sides] * (bins[sides] == beside)
             excess = masses - np.maximum(around[0], around[1])

@@ -15,8 +15,8 @@ from ... import tuning
 from ..._memo import Memo
 from ...inputs.laws import ROUND_OFF
 from ...inputs.wiring import DrivenNeuron
+from ..lattice.corrected import CorrectedChain
 from ..lattice.diagnosis import diagnose
-from ..lattice.fine_chain import CorrectedChain
 from ..lattice.first_steps import Atoms, while_on_lattice
 from ..lattice.lasting import (
     LatticeChain,
@@ -132,7 +132,8 @@ class VoltageTransient(NeuronTransient):
     def _graded_cells(self, motion: Motion) -> Cells:
         # Spikes are spread in time, so a lattice shows only if it meets threshold at once.
         traits = diagnose(motion)
-        return graded_cells(motion, self._widths, traits.gap < REACH * traits.noise)
+        shows = traits.gap < REACH * traits.noise and traits.periods < tuning.EVOLVING_PERIODS
+        return graded_cells(motion, self._widths, shows)
 
     def _common_widths(self, lowest: float) -> Widths:
         """Return the narrowest widths that any stage needs, also to follow its releases in time."""
