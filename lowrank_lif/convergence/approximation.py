@@ -64,15 +64,15 @@ class Approximation:
             first = first.coarser
         return Approximation(self.engine, first, self.needs, self._detail_of)
 
-    def with_larger_bases(self, pace: int = 1) -> "Approximation":
+    def with_larger_bases(self, lead: int = 1) -> "Approximation":
         """Return it with bases that start one refinement ahead, as rare counts need.
 
-        Each later refinement of the basis then goes as far as `pace` usual ones.
+        Once the basis has been refined, they are `lead` refinements ahead.
         """
         first = self.coarsest().resolution
 
         def ahead(own: Resolution) -> Resolution:
-            basis = first.finer("basis").basis * (own.basis / first.basis) ** pace
+            basis = own.basis / tuning.LEVEL_GAIN ** (lead if own.basis < first.basis else 1)
             return own._replace(basis=basis, coarser=own.coarser and ahead(own.coarser))
 
         found = copy(self)

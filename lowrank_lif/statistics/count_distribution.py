@@ -104,7 +104,7 @@ def _route(
     if is_circuit or (is_short and len(group) == 2):
         return partial(_dense_law, group, copies, at.needs._replace(window=0.0), 1)
     # Until spikes recur, the error of a rare count can stay the same through one refinement of such
-    # bases, so that no change would show it. Two refinements at a time do show it.
+    # bases, so that no change would show it. So the first goes twice as far.
     spikes_recur = steps * min(chain.rate for chain in chains) > 1
     return partial(_dense_law, group, copies, at.needs, 1 if spikes_recur else 2)
 
@@ -121,10 +121,10 @@ def _lone_law(group: tuple[int, ...], copies: tuple[int, ...], at: Approximation
 
 
 def _dense_law(
-    group: tuple[int, ...], copies: tuple[int, ...], needs: Needs, pace: int, at: Approximation
+    group: tuple[int, ...], copies: tuple[int, ...], needs: Needs, lead: int, at: Approximation
 ) -> np.ndarray:
-    """Count on the joint system that serves `needs`, whose bases are refined at that `pace`."""
-    joint = at.needing(needs).with_larger_bases(pace)
+    """Count on the joint system that serves `needs`, with the `lead` of `with_larger_bases`."""
+    joint = at.needing(needs).with_larger_bases(lead)
 
     def solve() -> np.ndarray:
         system, core = joint.solved(group)
@@ -136,4 +136,4 @@ def _dense_law(
 
     joint.system(group)  # which notes the parts that even a stored law depends on
     at.parts_used.add("solver")
-    return at.kept(("dense counts", copies, needs.window, pace), group, solve)
+    return at.kept(("dense counts", copies, needs.window, lead), group, solve)

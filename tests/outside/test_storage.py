@@ -38,7 +38,7 @@ def solves(monkeypatch):
         monkeypatch.setattr(owner, name, lambda *a, **k: log.append(name) or original(*a, **k))
 
     watch(FixedPointSolver, "stationary")
-    watch(balanced, "balance")
+    watch(balanced.BalancedTruncation, "_gramians")
     watch(LowRankCounts, "_carry")
     return log
 
@@ -116,7 +116,7 @@ def test_bases_trains_and_counts_survive_saving_twice(tmp_path, solves):
 
     state = ll.solve(paper_neurons(3, c=0.3), 0.05)
     expected = ask(state)
-    assert set(solves) == {"stationary", "balance", "_carry"}
+    assert set(solves) == {"stationary", "_gramians", "_carry"}
     solves.clear()
     found = ask(again(again(state, tmp_path), tmp_path))
     assert not solves

@@ -1,9 +1,12 @@
 """The law of a population's spike count, against dense products, other statistics, simulation."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from cases import CELL, paper_neurons, slow
 from everyday_draws import everyday
+from scipy.stats import binom, poisson
 
 import lowrank_lif as ll
 from lowrank_lif.convergence.needs import Needs
@@ -153,6 +156,13 @@ def test_quick_repeated_spikes_meet_tol_where_the_basis_stalls():
     assert_same_law(found, dense_law(ll.solve(pair, 1e-4), 120), 1e-3)
 
 
+def test_the_tails_magnify_an_unseen_error_of_the_rate():
+    counts, mean, excess = np.arange(100), 30.0, 1e-5
+    law, off = poisson.pmf(counts, mean), poisson.pmf(counts, mean * (1 + excess))
+    found = count_distribution._unseen(SimpleNamespace(unseen=lambda: {"mesh": excess}), law)
+    assert found["mesh"] == pytest.approx(np.max(abs(off - law) / np.maximum(law, 1e-6)), rel=1e-3)
+
+
 def test_copies_count_twice_beside_a_partner():
     sources = [
         ll.Poisson(900.0, 0.5, (0, 1, 2)),
@@ -168,8 +178,6 @@ def test_copies_count_twice_beside_a_partner():
 
 
 def test_independent_neurons_are_binomial_and_copies_fire_together():
-    from scipy.stats import binom
-
     state = ll.solve(paper_neurons(20, 0.0, **QUICK))
     chance = state.rates[0] * 1e-3
     assert_same_law(state.spike_counts(1.0).values, binom.pmf(range(21), 20, chance), 2e-3)
