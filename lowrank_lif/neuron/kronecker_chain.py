@@ -1,4 +1,4 @@
-"""A chain of several variables, whose step is held in factors.
+"""A chain of several variables, whose transition operator is held in factors.
 
 Its states are the product of one axis for each variable. A step first moves all variables as their
 equations say, which is a sparse matrix, and the same in every step. Then events arrive, each at one
@@ -11,9 +11,10 @@ from copy import copy
 from functools import cached_property
 from itertools import product
 from math import prod
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from .._resources import check_memory
 from ..inputs.jumps import Share
@@ -21,31 +22,34 @@ from ..inputs.streams import Stream
 from ..inputs.wiring import DrivenNeuron
 from ..tensor.operators.factored import Applied, FactoredStack, FactoredStep
 from ..tensor.solvers.large_chain import LargePowers
-from ..tuning import Fitted
+from ..tuning import Fitted, Limit
 from .chain_view import Chain
 from .conditional_transition import Expansion, conditional_transition
 from .level import UNIFORM_SHARE, Level
 from .matrix_chain import MatrixChain
 from .protocol import NeuronChain
 
-# Below the first 1 − c, the cell at threshold and the Hankel tail shrink with it, down to the
-# second. Otherwise pairs at c = 0.9 take one or two levels more, or stop with their peak still off.
+# The private share of the input, 1 − c, below which the cell at threshold and the dropped Hankel
+# singular values shrink in proportion to it. Without that, pairs at c = 0.9 take one or two levels
+# more, or stop with the peak of their covariance still off.
 TIGHTENS_BELOW: Fitted[float] = 0.3
-TIGHTEST_AT: Fitted[float] = 0.08
-# Steps taken at once by a solver, in time constants.
+# The private share at which that shrinking ends, which bounds the states and ranks as c nears 1.
+TIGHTEST_AT: Limit[float] = 0.08
+# The time steps in one iteration of a Krylov solver, as a share of the chain's time constant. With
+# fewer, orthogonalising takes most of the time; with more, steps are spent on modes that have died.
 STRIDE: Fitted[float] = 0.15
-# The stationary residual, and where a sequence counts as settled, in aims times the rate.
+# The norm of the stationary residual, as a share of the aim times the rate. Slow adaptation
+# magnifies a residual by the spikes in its time constant, which may be hundreds.
 RESIDUAL_SHARE: Fitted[float] = 1e-3
+# What a sum over later steps may leave out in each state, as a share of the error that it is
+# allowed. At 0.1, an adjoint solution misses slow adaptation, and is up to 14 times too small.
 SETTLED: Fitted[float] = 1e-2
-# The root mean square residual of an adjoint solution that weighs an error, over the mean of its
-# functional. At 0.1 it misses slow adaptation, and an error comes out up to 14 times too small.
-ADJOINT_RESIDUAL: Fitted[float] = 1e-2
 
 
 class Port(NamedTuple):
-    """The step along one axis, for any events that arrive at the port `number`.
+    """The transition along one axis, for any events that arrive at the port `number`.
 
-    It need not be square, so it is the upper right block of `chain`'s step, with so many `rows`.
+    It need not be square, so it is the upper right block of `chain`'s matrix, with so many `rows`.
     """
 
     number: int
@@ -53,7 +57,7 @@ class Port(NamedTuple):
     rows: int
 
     def block(self, matrices: np.ndarray) -> np.ndarray:
-        """Cut its step out of `matrices` (..., size, size) on the states of `chain`."""
+        """Cut its block out of `matrices` (..., size, size) on the states of `chain`."""
         return np.ascontiguousarray(matrices[..., : self.rows, self.rows :])
 
 
@@ -71,8 +75,8 @@ class KroneckerChain(NeuronChain):
         neuron: DrivenNeuron,
         level: Level,
         sizes: Sequence[int],
-        spiking: Any,
-        drifts: Sequence[Any],
+        spiking: np.ndarray,
+        drifts: Sequence[csr_array],
         ports: Sequence[Port | None],
         time_constant: float,
     ) -> None:
@@ -81,7 +85,7 @@ class KroneckerChain(NeuronChain):
         self.mean = self._mean(drifts)
         self.stride = int(np.clip(STRIDE * time_constant, 1, 1000))
 
-    def _mean(self, drifts: Sequence[Any]) -> FactoredStep:
+    def _mean(self, drifts: Sequence[csr_array]) -> FactoredStep:
         factors = [port and port.block(port.chain.dense_mean) for port in self.ports]
         return FactoredStep(drifts, factors, self.sizes)
 
@@ -112,15 +116,15 @@ class KroneckerChain(NeuronChain):
 
     @cached_property
     def stationary(self) -> np.ndarray:  # type: ignore[override]
-        return self._solved(1.0)
+        return self._solved(RESIDUAL_SHARE)
 
-    def _solved(self, tightening: float) -> np.ndarray:
-        """Return the stationary distribution, to the usual residual times `tightening`."""
+    def _solved(self, share: float) -> np.ndarray:
+        """Return the stationary distribution, to a residual of this `share` of aim times rate."""
         # The residual must be small beside the rate, which is known only afterwards.
         found, rate, powers = self.guess / self.guess.sum(), 1.0, self._powers(self.mean, 0.0)
         while rate > (seen := max(abs(found @ self.spike), 1e-3 * min(rate, 0.1), 1e-12)) * 3:
-            goal = RESIDUAL_SHARE * min(self.level.accuracy, 1e-4) * (rate := seen)
-            found = found + powers.solve(self.mean @ found - found, tightening * goal)
+            goal = share * min(self.level.accuracy, 1e-4) * (rate := seen)
+            found = found + powers.solve(self.mean @ found - found, goal)
         return found / found.sum()
 
     def _rough_adjoint(self, functional: np.ndarray) -> np.ndarray:
@@ -129,7 +133,7 @@ class KroneckerChain(NeuronChain):
         It is good to about one digit, which is enough to weigh an error.
         """
         source = functional - functional @ self.stationary
-        goal = ADJOINT_RESIDUAL * abs(float(functional @ self.stationary)) * self.size**0.5
+        goal = SETTLED * abs(float(functional @ self.stationary)) * self.size**0.5
         return self._powers(self.mean.T, 0.0).solve(source, goal)
 
     def powers(self) -> LargePowers:
@@ -146,7 +150,7 @@ class KroneckerChain(NeuronChain):
         )
         return self._powers(matrix, max(self.rate, 1e-9) ** 1.5)
 
-    def _powers(self, matrix: Any, scale: float) -> LargePowers:
+    def _powers(self, matrix: Applied, scale: float) -> LargePowers:
         return LargePowers(matrix, self.stride, SETTLED * self.level.accuracy * scale)
 
     def spread_out(self, masses: np.ndarray, lasting: bool) -> np.ndarray:
@@ -161,7 +165,7 @@ class KroneckerChain(NeuronChain):
         weights: np.ndarray,
         tol: float,
     ) -> Expansion:
-        """Expand its step over the shared outcomes, as `ConditionalTransition.expansion` does.
+        """Expand it over the shared outcomes, as `ConditionalTransition.expansion` does.
 
         Each port is expanded on its own, in the norm of the positive distribution `weights`.
         Ports receive different streams, so the products of their terms are uncorrelated too.
@@ -205,8 +209,8 @@ class _Assembled(Chain):
         return f"<Chain: {' × '.join(map(str, self._chain.sizes))} states>"
 
     @property
-    def step(self) -> Any:
-        """The whole step, averaged over the input."""
+    def step(self) -> csr_array:
+        """The whole transition matrix, averaged over the input."""
         job = f"The step of {self._chain.size} states, written out,"
         check_memory(40.0 * self._chain.mean.filling, job, "Take a looser tol.")
         return self._chain.mean.assembled()

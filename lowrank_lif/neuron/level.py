@@ -19,7 +19,9 @@ DELAY_STATES: Fitted[int] = 19
 # The standard deviations by which a voltage may outrun its mean, which leaves a probability of
 # 3e-7. With fewer, a lattice that rarely gets to threshold is taken for one that never does.
 REACH: Fitted[float] = 5.0
-# The aim of the rough solution that sets the ranges of the cells, and how often it may be repeated.
+# The relative error that the pilot aims at: the rough solution that sets the ranges of a neuron
+# with further variables. It is repeated until they fit, so it must be far cheaper than any level.
+# On coarser cells, ripples outweigh the spikes of a quiet neuron, and the ranges come out wrong.
 PILOT_ACCURACY: Fitted[float] = 2e-2
 # The share of a uniform distribution in the one by which errors are weighed. Without it, a state
 # that a neuron hardly visits would get an unbounded weight, and its round-off would fill the basis.

@@ -78,7 +78,7 @@ FILTERED = poisson_driven(ll.LIF(10.0, 15.0, 5.0, 2.0, tau_syn=5.0), (2000, 1.0)
     ("population", "level"),
     [
         (REBOUNDS, Level(6e-4)),
-        (FILTERED, Level(6e-4)),
+        (FILTERED, Level(6e-4, widenings=-2)),  # its usual ranges leave nothing to measure
         (REBOUNDS, Level(6e-4, None, Detail(power=4))),
     ],
 )
@@ -92,4 +92,10 @@ def test_the_range_error_is_what_longer_ranges_change(population, level):
     short, long = map(Engine(population, None).neuron(0).chain, (level, level.wider().wider()))
     change = abs(statistic(short) / statistic(long) - 1)
     assert 0.3 * change < short.range_error < 3 * change
-    assert long.range_error < 0.5 * short.range_error
+    assert long.range_error < 0.1 * short.range_error
+
+
+def test_a_rate_is_solved_on_ranges_that_hold_rebounds():
+    right = Engine(REBOUNDS, None).neuron(0).chain(Level(1.5e-4, widenings=2))
+    assert right.range_error < 1e-5
+    assert ll.solve(REBOUNDS, 2e-3).rates[0] == pytest.approx(1e4 * right.rate, rel=2e-3)

@@ -16,25 +16,28 @@ import numpy as np
 from ... import tuning
 from ..._errors import AccuracyError
 from ...inputs.wiring import DrivenNeuron
+from ...tuning import Derived, Fitted, Limit
 from ..voltage.tails import Tails
 from .mean_field import MeanField, Rest
-from .trials import Averages, Trials
+from .trials import RESOLUTION, Averages, Trials
 
-_STARTS, _TRIALS_A_START = 12, 32
-# Time constants before the first averages. Stretches then double, from the same length on.
-_SETTLING = 4
-# Each of two rival states is watched for `_WATCHED` ms in all its trials together. With fewer than
-# `_CHANGES` changes of side, it lasts over four minutes. Cells would then leak from it faster than
-# the neuron does.
-_WATCHED, _CHANGES = 1e6, 4
+# The starts from the reset, and the trials from each start. Together they take about as long as
+# one trial does, as NumPy's overhead is then most of the work.
+_STARTS: Limit[int] = 12
+_TRIALS_A_START: Limit[int] = 32
+# The time before the first averages, and the length of their first stretch, in time constants of
+# the neuron. With less, trials that are still on their way to one state look like two.
+SETTLING: Fitted[float] = 4.0
+# ms. The time for which each of two rival states is watched, in all its trials together.
+_WATCHED: Limit[float] = 1e6
 # The least and most trials that share that time. More of them finish sooner, up to NumPy's limits.
-_RIVAL_TRIALS = 128, 512
-# Within one state, the adaptation never strays by so many standard deviations. That leaves seven of
-# them even if its fluctuations double on the way.
-_DEEP = 14.0
-# Rough trials cannot tell two states whose rates differ by less than the first share, and whose
-# voltages differ by less than the second share of the way to threshold.
-_SAME_RATE, _SAME_VOLTAGE = 0.03, 0.05
+_RIVAL_TRIALS: Limit[tuple[int, int]] = (128, 512)
+# The least Poisson count that lies two standard deviations above 0. With fewer changes of side, a
+# state lasts over four minutes, and cells would leak from it faster than the neuron does.
+_CHANGES: Derived[int] = 4
+# Standard deviations by which the adaptation never strays within one state. That is twice as many
+# as for a Gaussian, since its fluctuations may grow on the way.
+_DEEP: Fitted[float] = 14.0
 
 
 class Place(NamedTuple):
@@ -112,7 +115,7 @@ def basins(neuron: DrivenNeuron) -> Basins:
     voltages, adaptations = _starts(field)
     trials = Trials(field, *np.repeat([voltages, adaptations], _TRIALS_A_START, axis=1))
     groups = np.arange(len(voltages) * _TRIALS_A_START).reshape(len(voltages), -1)
-    trials.run(duration := _SETTLING * trials.time_constant)
+    trials.run(duration := SETTLING * trials.time_constant)
     lingering: tuple[Place, ...] = ()
     for stretch in (duration, 2 * duration):
         found = trials.run(stretch)
@@ -239,8 +242,8 @@ def _most_apart(
     model, rate = field.model, float(found.rate[groups].mean(axis=1).max())
     resolutions = {
         # Intervals lock to whole steps, and neighbouring ones are not worth telling apart.
-        "rate": rate * max(_SAME_RATE, 2e-3 * rate * field.neuron.dt) + 1000 / stretch,
-        "voltage": _SAME_VOLTAGE * (model.v_th - min(model.v_reset, model.v_rest)),
+        "rate": rate * max(RESOLUTION, 2e-3 * rate * field.neuron.dt) + 1000 / stretch,
+        "voltage": RESOLUTION * (model.v_th - min(model.v_reset, model.v_rest)),
     }
     for quantity, resolution in resolutions.items():
         values = getattr(found, quantity)[groups]

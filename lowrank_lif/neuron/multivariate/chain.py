@@ -1,4 +1,4 @@
-"""The step of an integrate-and-fire neuron with further variables, on given cells.
+"""The transition operator of an integrate-and-fire neuron with further variables, on given cells.
 
 There is one axis for each further variable, and the last is that of a `VoltageChain`: the cells,
 and then the delay line. Along its own axis, each variable moves by a Galerkin projection, with the
@@ -7,12 +7,13 @@ others held at their Gauss points (collocation).
 
 from collections.abc import Sequence
 from functools import cached_property, partial, reduce
-from math import exp, pi, prod
-from typing import Any, NamedTuple
+from math import ceil, exp, log, pi, prod
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse
+from scipy.sparse import csr_array
 
 from ... import tuning
 from ..._errors import AccuracyError
@@ -24,27 +25,20 @@ from ...inputs.wiring import DrivenNeuron
 from ...model.neurons import late_release, refractory_steps
 from ...model.variables import Variable
 from ...tensor.linalg import mode_products, outer
-from ...tuning import Fitted
-from ..kronecker_chain import KroneckerChain, Port
+from ..kronecker_chain import RESIDUAL_SHARE, KroneckerChain, Port
 from ..level import PILOT_ACCURACY, Level
 from ..protocol import Voltage
 from ..transition_table import Entries, flattened
 from ..voltage.cells import Cells, for_voltage, with_edges
-from ..voltage.chain import DRIVE_DIFFERENCE
+from ..voltage.chain import DRIVE_DIFFERENCE, VoltageChain
 from ..voltage.observables import CellVoltage
 from ..voltage.refractory import delay_line
 from . import events
 from .basins import Basins, resting_point
 from .flow import DrivenFlow
+from .mean_field import MeanField, Rest
 from .observables import AlongLastAxis, further_observable
 from .range_ends import AxisStep, end_effects
-
-# In aims, the error of a neuron with further variables whose only events are its synapses'.
-PATH_BLUR: Fitted[float] = 150.0
-
-# Mass in the wrong one of two states leaves a residual that is smaller by the spikes of one stay
-# there. The usual goal for the residual allows for so many.
-_SPIKES_A_STAY = 100.0
 
 
 class Axes(NamedTuple):
@@ -61,11 +55,18 @@ class Axes(NamedTuple):
     noise: float
 
 
-def membrane_time(neuron: DrivenNeuron, variables: Sequence[Variable], values: Any) -> float:
+def membrane_time(
+    neuron: DrivenNeuron, variables: Sequence[Variable], values: Sequence[float]
+) -> float:
     """Return the voltage's time constant (ms), with the conductances among `values`."""
     pairs = zip(variables, values, strict=True)
     opened = sum(x / v.tau for v, x in pairs if v.kind == "synapse" and v.reversal is not None)
     return 1 / (1 / neuron.model.tau_m + opened)
+
+
+def is_noiseless(neuron: DrivenNeuron) -> bool:
+    """Tell whether it has synapses, and no other events. Each arrival then starts a single path."""
+    return bool(neuron.streams) and neuron.streams == neuron.synaptic
 
 
 class MultivariateChain(KroneckerChain):
@@ -130,13 +131,16 @@ class MultivariateChain(KroneckerChain):
     def arriving(self, streams: tuple[Stream, ...], port: int) -> tuple[Stream, ...]:
         return events.arriving(self.neuron.model, self.axes.variables, streams, port)
 
-    @property
+    @cached_property
     def rate_noise(self) -> float:  # type: ignore[override]
-        """Intervals that jitter by less than a step lock to whole steps, which cells blur.
+        return max(self._locking_error(), self._path_error())
 
-        That moves them by up to half a step, times the first harmonic of the jitter's law.
-        Intervals without any event do not jitter at all. Spikes that excite the neuron amplify the
-        error.
+    def _locking_error(self) -> float:
+        """Return the rate's relative error from intervals that lock to whole steps.
+
+        They do so if they jitter by less than a step, and cells blur that. The error of an interval
+        is up to half a step, times the first harmonic of the jitter's law. Intervals without any
+        event do not jitter at all. Spikes that excite the neuron amplify the error.
         """
         model, rate = self.neuron.model, max(self.rate, tuning.SILENT)
         free = max(1 / rate - self.dead_steps, 1.0)  # steps from the reset to threshold
@@ -146,10 +150,24 @@ class MultivariateChain(KroneckerChain):
         harmonic = max(exp(-2 * (pi * jitter) ** 2), exp(-free * sum(counts)))
         excitation = -model.adaptation.jump * model.adaptation.tau if model.adaptation else 0.0
         gain = np.clip(excitation * rate**2 * free / (model.tau_m * speed), 0.0, 0.9)
-        # With synapses alone, each spike leads along one path, and cells blur whether that fires.
-        is_noiseless = 0 < len(self.neuron.synaptic) == len(self.neuron.streams)
-        blur = PATH_BLUR * self.level.accuracy * is_noiseless
-        return max(float(0.5 * rate * harmonic / (1 - gain)), blur)
+        return float(0.5 * rate * harmonic / (1 - gain))
+
+    def _path_error(self) -> float:
+        """Return the rate's relative error, if its only events are those of its synapses.
+
+        One arrival at rest then leads along a single path, with a whole number of spikes. The
+        cells blur that path, and their error shows in how far their mean count is from whole.
+        """
+        streams, quiet = self.neuron.streams, self.neuron._replace(streams=())
+        if not is_noiseless(self.neuron) or not (rests := MeanField(quiet).rests):
+            return 0.0
+        start, powers, wrong = self._at_rest(rests[0]), self.under(()).powers(), 0.0
+        steps = ceil(-log(self.level.accuracy) * self.time_constant)
+        for stream in streams:
+            after = self.under((stream._replace(events=ONCE),)).mean @ start
+            spikes = float(powers.sequence(self.spike, after[None], steps).sum())
+            wrong += stream.events * abs(spikes - max(round(spikes), 0))
+        return wrong / max(abs(self.rate), tuning.SILENT)
 
     @cached_property
     def range_error(self) -> float:  # type: ignore[override]
@@ -200,7 +218,11 @@ class MultivariateChain(KroneckerChain):
         return AlongLastAxis(own, len(self._nodes))
 
     def observable(self, variable: str) -> Voltage:
-        return self.voltage if variable == "voltage" else further_observable(self, variable)
+        return (
+            self.voltage
+            if variable == "voltage"
+            else further_observable(self, self.axes.variables, self.axes.further, variable)
+        )
 
     @cached_property
     def uniform(self) -> np.ndarray:
@@ -212,12 +234,14 @@ class MultivariateChain(KroneckerChain):
     @cached_property
     def stationary(self) -> np.ndarray:  # type: ignore[override]
         if rest := resting_point(self.neuron):
-            return self.at_point(rest.voltage, [rest.adaptation, 0.0][: len(self.variables)])
+            return self._at_rest(rest)
         if not self.basins.rivals:
             return super().stationary
+        # Mass in the wrong state leaves a residual that is smaller by the spikes of one stay there.
         spikes = max(x.rate for x in self.basins.rivals) * self.basins.stay / 1000
+        share = min(RESIDUAL_SHARE, tuning.NEGLIGIBLE_SHARE / max(spikes, 1.0))
         try:
-            found = self._solved(_SPIKES_A_STAY / max(spikes, _SPIKES_A_STAY))
+            found = self._solved(share)
         except AccuracyError as error:
             raise self.basins.refusal(self.neuron) from error
         rate = float(found @ self.spike)
@@ -240,23 +264,23 @@ class MultivariateChain(KroneckerChain):
         points = [cells.point(x) for cells, x in zip(self.axes.further, values, strict=True)]
         return outer([*points, own]).ravel()
 
-    def transfer(self, source: Any) -> Any:
-        if getattr(source, "axes", None) is self.axes:
+    def _at_rest(self, rest: Rest) -> np.ndarray:
+        values = [rest.adaptation if x.kind == "adaptation" else 0.0 for x in self.variables]
+        return self.at_point(rest.voltage, values)
+
+    def transfer(self, source: "MultivariateChain | VoltageChain") -> csr_array:
+        if isinstance(source, MultivariateChain) and source.axes is self.axes:
             return scipy.sparse.eye_array(self.size, format="csr")
         parts = self._projections(source)
-        sparse = (scipy.sparse.csr_array(np.where(np.abs(x) > 1e-15, x, 0.0)) for x in parts)
+        sparse = (csr_array(np.where(np.abs(x) > 1e-15, x, 0.0)) for x in parts)
         return reduce(lambda a, b: scipy.sparse.kron(a, b, format="csr"), sparse)
 
-    def _projections(self, source: Any) -> list[np.ndarray]:
+    def _projections(self, source: "MultivariateChain | VoltageChain") -> list[np.ndarray]:
         """Return the transfer along each axis. Further variables that `source` lacks are 0."""
         known = {}
-        if getattr(getattr(source, "axes", None), "further", None) is self.axes.further:
-            known = dict(zip((x.role for x in self.axes.variables), self.axes.further, strict=True))
-        elif isinstance(source, MultivariateChain):
-            known = {
-                x.role: own
-                for x, own in zip(source.axes.variables, source.axes.further, strict=True)
-            }
+        if isinstance(source, MultivariateChain):
+            owner = self.axes if source.axes.further is self.axes.further else source.axes
+            known = dict(zip((x.role for x in owner.variables), owner.further, strict=True))
         parts = [
             cells.projection(known[x.role]) if x.role in known else cells.point(0.0)[:, None]
             for x, cells in zip(self.axes.variables, self.axes.further, strict=True)
@@ -300,8 +324,8 @@ class MultivariateChain(KroneckerChain):
         edges = with_edges(edges, own[around > 2 * np.gradient(own)], 1e-5)
         return Cells(edges, np.full(len(edges) - 1, self.cells.sizes.max()))
 
-    def _voltage_drift(self, target: Cells) -> Any:
-        """Return the voltage's drift onto `target`, with the countdown and the release."""
+    def _voltage_drift(self, target: Cells) -> csr_array:
+        """Return the voltage's drift onto `target`, with the refractory countdown and its end."""
         count, flow, held = len(self._nodes), self._flow, len(self.delay.volumes)
         moved = target.transport(self.cells, flow.inverse(target.edges)[:-1], flow)
         released = target.point_masses(flow(np.arange(count), self.neuron.model.v_reset))
@@ -347,14 +371,14 @@ class MultivariateChain(KroneckerChain):
         shifts = shifts.reshape(1, *self.sizes[1:])
         return np.broadcast_to(decay + pull * slopes, shifts.shape), shifts
 
-    def _alpha_drift(self, voltages: int) -> Any:
-        """Return the step along the first axis, which the second feeds."""
+    def _alpha_drift(self, voltages: int) -> csr_array:
+        """Return the transition along the first axis, which the second feeds."""
         own = _shifted(self.axes.further[0], *self._linear_drift(0))
         return scipy.sparse.kron(own, scipy.sparse.eye_array(voltages), format="csr")
 
 
-def _shifted(cells: Cells, decays: np.ndarray, shifts: np.ndarray) -> Any:
-    """Return the step ``x → decays[k] · x + shifts[k]`` on the states (x, k)."""
+def _shifted(cells: Cells, decays: np.ndarray, shifts: np.ndarray) -> csr_array:
+    """Return the transition ``x → decays[k] · x + shifts[k]`` on the states (x, k)."""
     decays, shifts, count = np.maximum(decays.ravel(), 1e-12), shifts.ravel(), shifts.size
     preimages = (cells.edges - shifts[:, None]) / decays[:, None]
     maps, rows, columns, values = flattened(
@@ -364,8 +388,8 @@ def _shifted(cells: Cells, decays: np.ndarray, shifts: np.ndarray) -> Any:
     return _sparse(values, (rows * count + maps, columns * count + maps), (size, size))
 
 
-def _sparse(values: np.ndarray, places: tuple[np.ndarray, ...], shape: tuple[int, int]) -> Any:
+def _sparse(
+    values: np.ndarray, places: tuple[np.ndarray, ...], shape: tuple[int, int]
+) -> csr_array:
     kept = values != 0
-    return scipy.sparse.csr_array(
-        (values[kept], tuple(x[kept].astype(np.int32) for x in places)), shape
-    )
+    return csr_array((values[kept], tuple(x[kept].astype(np.int32) for x in places)), shape)

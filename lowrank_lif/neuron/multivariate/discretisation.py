@@ -17,7 +17,7 @@ from . import events
 from .basins import resting_point, solvable_basins
 from .chain import MultivariateChain
 from .mean_field import MeanField
-from .meshes import Needs, Pilot, unfiltered
+from .meshes import MeshPlan, Pilot, unfiltered
 from .pilot import chain_on, piloted
 from .return_map import orbits
 from .transient import MultivariateTransient
@@ -45,10 +45,10 @@ class MultivariateDiscretisation(Discretisation):
     def smoothness(self, level: Level) -> Smoothness:
         if self.orbits(level):  # they may be chaotic, and cells can only blur them
             return Smoothness.ERRATIC
-        needs = Needs(self._neuron, self._variables, self._piloted[0], level)
-        if needs.blurs_bursts:
+        plan = MeshPlan(self._neuron, self._variables, self._piloted[0], level)
+        if plan.blurs_bursts:
             return Smoothness.ERRATIC
-        own = diagnose(needs.motion).smoothness if needs.is_sudden else Smoothness.SMOOTH
+        own = diagnose(plan.motion).smoothness if plan.is_sudden else Smoothness.SMOOTH
         # A filter that is over within a step holds the input's atoms, which its cells only sample.
         if own and any(variable.tau < self._neuron.dt for variable in self._variables):
             return Smoothness.ERRATIC
@@ -60,8 +60,8 @@ class MultivariateDiscretisation(Discretisation):
         # Cells that are wider than the lattice all blur it alike, so their levels would agree.
         if self._like:
             return self._like.ripple_width
-        needs = Needs(self._neuron, self._variables, self._piloted[0], Level(PILOT_ACCURACY))
-        return needs.ripple_width
+        plan = MeshPlan(self._neuron, self._variables, self._piloted[0], Level(PILOT_ACCURACY))
+        return plan.ripple_width
 
     def chain(self, level: Level) -> MultivariateChain:
         def make() -> MultivariateChain:

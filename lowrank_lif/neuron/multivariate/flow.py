@@ -8,7 +8,6 @@ second order however short `tau_syn` is.
 
 from collections.abc import Sequence
 from math import ceil, sqrt
-from typing import Any
 
 import numpy as np
 from scipy.special import exprel, gammainc
@@ -16,13 +15,7 @@ from scipy.special import exprel, gammainc
 from ... import tuning
 from ...model.neurons import VoltageModel
 from ...model.variables import Variable
-from ...tuning import Fitted
 from ..voltage.flow import Flow
-
-# mV. The error of the drift by which cells are chosen; and in aims, of that which is solved.
-DRIVEN_FLOW_SHARE: Fitted[float] = 0.3
-# The share of the aim for splitting a step, whose error is the square of a part's pace; the most.
-SPLITTING_SHARE: Fitted[float] = 0.1
 
 
 class DrivenFlow:
@@ -46,13 +39,15 @@ class DrivenFlow:
         opened = np.abs(values[:, is_conductance]).sum(axis=1).max()
         quickest = min((x.tau for x in variables if x.reversal is not None), default=dt)
         pace = dt / model.tau_m + 0.3 * opened * min(dt / quickest, 1.0)
-        parts = min(ceil(pace / sqrt(SPLITTING_SHARE * accuracy)), tuning.MAX_PARTS)
+        # The splitting's error is the square of one part's pace.
+        allowed = tuning.NEGLIGIBLE_SHARE * accuracy
+        parts = min(ceil(pace / sqrt(allowed)), tuning.MAX_PARTS)
         # Each kick, before and after each part's drift, takes V to gain · V + shift.
         shifts, totals = np.zeros((2, parts, 2, len(values)))
         for variable, own in zip(variables, values.T, strict=True):
-            if variable.kind == "adaptation":
+            if variable.kind == "adaptation" and model.adaptation:
                 weights = _adaptation(variable.tau, dt, parts) / model.tau_m
-                pull = model.adaptation.coupling * (dt / parts / 2 / model.tau_m - weights)  # type: ignore[union-attr]
+                pull = model.adaptation.coupling * (dt / parts / 2 / model.tau_m - weights)
                 shifts, totals = shifts - weights * own + pull * model.v_rest, totals + pull
             elif variable.reversal is None:
                 shifts = shifts + _delivered(variable, dt, parts) * own
@@ -67,19 +62,19 @@ class DrivenFlow:
             return float((drops.sum(axis=(0, 1)) / self._gains.prod(axis=(0, 1))).max()) + leak
 
         ceiling = model.v_th + 1.5 * (rescue + fall(model.v_th)) + 0.2
-        foot, allowed = lowest - 1.5 * fall(lowest) - 0.1, DRIVEN_FLOW_SHARE * accuracy
+        foot = lowest - 1.5 * fall(lowest) - 0.1
         self._drift = Flow(model, dt / parts, foot, ceiling, allowed, ceiling)
         self._v_th = model.v_th
 
-    def __call__(self, rows: Any, voltages: Any) -> np.ndarray:
+    def __call__(self, rows: np.ndarray, voltages: np.ndarray) -> np.ndarray:
         """Return where `voltages` are one step later. They broadcast against `rows`."""
         for gains, shifts in zip(self._gains[..., rows], self._shifts[..., rows], strict=True):
             voltages = gains[1] * self._drift(gains[0] * voltages + shifts[0]) + shifts[1]
         return voltages
 
-    def mean(self, rows: Any, voltages: Any) -> np.ndarray:
-        """Return the mean over the step of the same, which counts as at most the threshold."""
-        total: Any = 0.0
+    def mean(self, rows: np.ndarray, voltages: np.ndarray) -> np.ndarray:
+        """Return the mean over the step of `voltages`, each capped at the threshold."""
+        total = np.zeros(())
         for gains, shifts in zip(self._gains[..., rows], self._shifts[..., rows], strict=True):
             drifted = self._drift(kicked := gains[0] * voltages + shifts[0])
             total = total + np.minimum(kicked, self._v_th) + np.minimum(drifted, self._v_th)

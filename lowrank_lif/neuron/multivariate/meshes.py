@@ -15,64 +15,61 @@ from scipy.special import gammainc
 
 from ... import tuning
 from ...inputs.jumps import StepInput
+from ...inputs.streams import sign_of
 from ...inputs.wiring import DrivenNeuron
-from ...model.variables import Variable
-from ...tuning import Fitted
+from ...model.variables import Variable, receiver
+from ...tuning import Fitted, Limit
 from ..kronecker_chain import tightening
 from ..lattice.diagnosis import diagnose
 from ..lattice.discontinuities import discontinuities
-from ..level import REACH, Level
+from ..level import PILOT_ACCURACY, REACH, Level
 from ..mesh.grading import GROWTH, PACKET_GROWTH, SMOOTH_WIDTH, Widths, cell_widths, equidistributed
-from ..voltage.cells import BoundedCells, Cells
+from ..voltage.cells import MOST_STATES, BoundedCells, Cells
 from ..voltage.motion import Motion
 from . import events
-from .chain import Axes, membrane_time
+from .chain import Axes, is_noiseless, membrane_time
 from .shot_noise import Extent, shot_noise
 
-# A range ends where Chernoff's bound has fallen to the aim, and by a further e to this power.
-RANGE_MARGIN: Fitted[float] = 1.0
-# Each further spike of a burst counts as rarer by e to this power.
-BURST_RARITY: Fitted[float] = 4.0
-# A synaptic variable's widths, in units of its spread and of one event; the same for adaptation.
-FURTHER_BULK: Fitted[float] = 1.3
-FURTHER_JUMP: Fitted[float] = 0.3
-ADAPTATION_BULK: Fitted[float] = 3.0
-ADAPTATION_JUMP: Fitted[float] = 1.0
-# They shrink by this times √(1 − c), a pair's ridge, and grow by that share of the distance.
-FURTHER_RIDGE: Fitted[float] = 2.2
-# Below the first 1 − c, the cell at threshold and the Hankel tail shrink with it, down to the
-# second. Otherwise pairs at c = 0.9 take one or two levels more, or stop with their peak still off.
-FURTHER_GROWTH: Fitted[float] = 0.4
-# Where the drift at threshold turns, they are this share of those, and grow so.
-AT_CROSSING: Fitted[float] = 0.7
-CROSSING_GROWTH: Fitted[float] = 0.8
-# But they need not be below this share of what another variable blurs that place by.
-AT_BLUR: Fitted[float] = 0.7
-# Where adaptation stops the firing: its width in the voltage's noise, and the least share of those.
-AT_SILENCING: Fitted[float] = 2.5
-LEAST_AT_SILENCING: Fitted[float] = 0.1
-# If it is idle for this share of the time: its width at 0, in events, and the growth from there.
-IDLE: Fitted[float] = 0.01
-AT_ZERO: Fitted[float] = 0.1
-ZERO_GROWTH: Fitted[float] = 1.5
-# Jumps leave a lattice under an adaptation of less spread (mV), or with so few in a time constant.
-FAINT_ADAPTATION: Fitted[float] = 0.2
-FEW_EVENTS: Fitted[float] = 10.0
-# Cells that follow a lattice are this share of its period wide; at 1, the first levels still blur
-# it. There are at most so many from reset to threshold, before a level's own factor.
-ON_RIPPLES: Fitted[float] = 0.4
-# mV. The error of the drift by which cells are chosen; and in aims, of that which is solved.
-ROUGH_DRIFT: Fitted[float] = 0.05
-# Filtered input leaves the voltage's density smoother, which widens its cells by this share.
-LOOSENING: Fitted[float] = 0.4
-# At threshold they are so many layers, each of at least that share of the spread, and grow so.
-AT_FILTERED_THRESHOLD: Fitted[float] = 1.5
-FILTERED_LAYER: Fitted[float] = 0.02
-FILTERED_GROWTH: Fitted[float] = 1.0
+# The widths below are those of level 0, and shrink by `Level.cell_scale`.
 
-# Cells between a quiet neuron's adaptation and that at which it fires, before a level's own factor.
-# A neuron that would need more is as good as silent.
-_MOST_ON_THE_WAY = 16
+# The adaptation's range holds bursts, in which each further spike counts as rarer by e to this
+# power. Without them, the rate of a quiet neuron that its spikes excite is off by up to 3 %.
+BURST_RARITY: Fitted[float] = 4.0
+# The width of a synaptic variable's cells around its mean, in its standard deviations. It sets the
+# number of states along that axis, and wider cells need further levels.
+FURTHER_BULK: Fitted[float] = 1.3
+# The share of one event's size that counts as the least standard deviation of a further variable.
+# Under rare events the true one is tiny, and would ask for hundreds of cells.
+FURTHER_JUMP: Fitted[float] = 0.3
+# The width of cells where the adaptation decides whether the neuron fires, in standard deviations
+# of the voltage. Without these cells, the rate of a neuron with large jumps is off by 2e-3.
+AT_SILENCING: Fitted[float] = 2.5
+# Their least width, as a share of the bulk's width, or for the voltage of the reset's height on the
+# upswing. Narrower cells blur weak noise so little that the stationary solver can stall on bursts.
+LEAST_AT_SILENCING: Fitted[float] = 0.1
+# The width of cells at 0 of a synaptic variable that rests there, in sizes of one event. They hold
+# the end of each decay, which is most of the time for a variable that only a synapse feeds.
+AT_ZERO: Fitted[float] = 0.1
+# mV. An adaptation with a smaller standard deviation does not smear a lattice of voltages. The
+# cells then need edges at its discontinuities, or levels can agree and all be wrong.
+FAINT_ADAPTATION: Fitted[float] = 0.2
+# With fewer events than this in a membrane time constant, single events decide about spikes, and
+# no filter smooths the discontinuities that they cause. Such a neuron gets the same edges.
+FEW_EVENTS: Fitted[float] = 10.0
+# The width of cells that follow a lattice of voltages, as a share of its period. At 1, the first
+# levels all blur the lattice alike, and miss the ripples in the first spikes after a reset.
+ON_RIPPLES: Fitted[float] = 0.4
+# The share by which the voltage's cells are wider if all input is filtered, since its density is
+# then smoother. Without it, a neuron has a fifth more states for about the same error.
+LOOSENING: Fitted[float] = 0.4
+# The least width of the cell at threshold under filtered input, in standard deviations of the
+# voltage. A tenth of it adds 14 % to the states and gains little; without that cell's rule, errors
+# are up to 8 times larger.
+FILTERED_LAYER: Fitted[float] = 0.03
+
+# The most cells across a range in which weak noise makes the decision about a spike sharp. A neuron
+# without noise would ask for infinitely many.
+_MOST_SHARP_CELLS: Limit[int] = 16
 
 
 class Pilot(NamedTuple):
@@ -107,7 +104,19 @@ class Crossing(NamedTuple):
     sharpness: float
 
 
-class Needs:
+class Atoms(NamedTuple):
+    """Ascending `values` at or near which a variable is found with a large probability.
+
+    Each gets a cell of so many `states`, which extends by one of the `reaches` to either side. With
+    three states, the middle Gauss point is the value itself.
+    """
+
+    values: np.ndarray
+    reaches: np.ndarray
+    states: int
+
+
+class MeshPlan:
     """The ranges and widths that a `neuron` needs at one `level`, for its further `variables`."""
 
     def __init__(
@@ -133,7 +142,7 @@ class Needs:
 
     def _extent(self, axis: int) -> Extent:
         variable, model, pilot = self.variables[axis], self.neuron.model, self.pilot
-        rarity = RANGE_MARGIN - log(self.level.tail)
+        rarity = -log(tuning.NEGLIGIBLE_SHARE * self.level.tail)
         if variable.kind != "adaptation":
             is_fed = variable.kind == "synapse" and model.psc == "alpha"
             streams = events.arriving(model, self.variables, self.neuron.streams, axis + 1 + is_fed)
@@ -194,6 +203,36 @@ class Needs:
         sharpness = min(1.0, sqrt(self._membrane / variable.tau))
         return Crossing(value, blur / abs(slopes[axis]), sharpness)
 
+    def _is_likely(self, masses: np.ndarray) -> np.ndarray:
+        """Tell which atoms need cells: blurring one costs about the square of its probability."""
+        return masses**2 > self.level.accuracy
+
+    def rests(self, axis: int) -> bool:
+        """Tell whether a variable is at 0, or nearly so, for a share of the time that matters."""
+        return bool(self._is_likely(np.array(self.extents[axis].idle)))
+
+    def atoms(self, axis: int) -> Atoms | None:
+        """Return the likely values of a filter that holds little but the last step's events.
+
+        Other Gauss points would replace its jumps by sizes that never occur.
+        """
+        model, extent, aim = self.neuron.model, self.extents[axis], self.level.accuracy
+        streams = events.arriving(model, self.variables, self.neuron.streams, axis + 1)
+        (points, masses), _, is_thinned = StepInput.of(streams, model.v_th, self.level.atoms)
+        values = np.sort(points[self._is_likely(masses), 0])
+        if len(values) < 2 or (is_thinned and any(stream.amplitude for stream in streams)):
+            return None
+        gaps = np.diff(values, prepend=-np.inf, append=np.inf)
+        reaches = np.minimum(gaps[1:], gaps[:-1]) / 2
+        left = exp(-self.neuron.dt / self.variables[axis].tau) * extent.spread
+        if REACH * left > np.median(reaches):
+            return None
+        if left < aim * np.median(reaches):
+            return Atoms(values, reaches * min(self.level.cell_scale, 1.0), 3)
+        # What is left of earlier events spreads each atom, and finer levels must resolve that.
+        states = int(np.clip(round(3 / self.level.cell_scale), 2, MOST_STATES))
+        return Atoms(values, np.minimum(reaches, REACH * left), states)
+
     def _nullcline(self, lowest: float) -> tuple[np.ndarray, np.ndarray]:
         """Return voltages from `lowest` up, and the adaptation that cancels the mean move there."""
         model = self.neuron.model
@@ -222,24 +261,27 @@ class Needs:
     def further_widths(self, axis: int, probes: np.ndarray) -> np.ndarray:
         """Return the widths that one further variable needs at `probes`."""
         variable, (_, _, mean, spread, jump, idle) = self.variables[axis], self.extents[axis]
-        bulk = max(FURTHER_BULK * spread, FURTHER_JUMP * jump)
-        if variable.kind == "adaptation":
-            bulk = max(ADAPTATION_BULK * spread, ADAPTATION_JUMP * jump)
-        else:
-            ridge = sqrt(max(1 - self.neuron.input_correlation, 0.01))
-            bulk *= min(1.0, FURTHER_RIDGE * ridge)
+        share = SMOOTH_WIDTH
+        if variable.kind != "adaptation":
+            # A pair's joint density is a ridge, as wide as the private part of that spread.
+            private = max(1 - self.neuron.input_correlation, 0.01)
+            share = min(FURTHER_BULK, SMOOTH_WIDTH * sqrt(private))
+        bulk = share * max(spread, FURTHER_JUMP * jump)
         # Rare spikes come from the tails, which then need the widths of the bulk.
-        growth = FURTHER_GROWTH / (1 + self.pilot.rarity)
+        growth = GROWTH / (1 + self.pilot.rarity)
         widths = bulk + growth * np.maximum(np.abs(probes - mean) - spread, 0.0)
         if crossing := self.crossing(axis):
             away = np.maximum(np.abs(probes - crossing.value) - crossing.blur, 0.0)
-            near = AT_CROSSING * bulk * crossing.sharpness + CROSSING_GROWTH * away
+            near = bulk * crossing.sharpness + away
             # Across what the other variable blurs, there is nothing to resolve.
-            widths = np.minimum(widths, np.maximum(near, AT_BLUR * crossing.blur))
+            widths = np.minimum(widths, np.maximum(near, crossing.blur))
         if variable.kind == "adaptation":
             widths = np.minimum(widths, self._adaptation_widths(probes, bulk))
-        if idle > IDLE:  # it rests at 0, or decays toward that
-            near = AT_ZERO * jump / sqrt(idle) + ZERO_GROWTH * np.abs(probes)
+        if variable.kind != "adaptation" and is_noiseless(self.neuron):
+            beyond = np.maximum(np.abs(probes) - jump, 0.0)
+            widths = np.minimum(widths, jump / _MOST_SHARP_CELLS + GROWTH * beyond)
+        if self.rests(axis):  # it rests at 0, or decays toward that
+            near = AT_ZERO * jump / sqrt(idle) + np.abs(probes)
             widths = np.minimum(widths, near)
         return widths * self.level.cell_scale
 
@@ -252,26 +294,26 @@ class Needs:
         away = np.abs(probes - stops)
         if self.upswing:  # every value that a burst passes leads to that decision
             away = np.minimum(away, np.maximum(np.abs(probes - mean) - 2 * spread, 0.0))
-        widths = near + CROSSING_GROWTH * away
+        widths = near + away
         if model.adaptation.jump >= 0 or mean <= stops:
             return widths
         # If spikes excite a quiet neuron, its rate rises by orders of magnitude on the way to that
         # value. A ripple in a cell that spans several of them would outweigh all real spikes.
         e_fold = self.spread / sqrt(2 * (self.pilot.rarity + 2))
-        near = max(AT_SILENCING * e_fold, (mean - stops) / _MOST_ON_THE_WAY)
+        near = max(AT_SILENCING * e_fold, (mean - stops) / _MOST_SHARP_CELLS)
         away = np.abs(probes - np.clip(probes, stops, mean))
-        return np.minimum(widths, near + FURTHER_GROWTH * away)
+        return np.minimum(widths, near + GROWTH * away)
 
     @cached_property
     def _variances(self) -> tuple[float, float, float]:
         """The variance (mV²) of a step's input: all, what shows in that step, and what lasts."""
         model, dt, membrane = self.neuron.model, self.neuron.dt, self._membrane
         whole = sudden = lasting = self._at_threshold[1]
-        for port, (kind, tau, reversal) in enumerate(self.variables, 1):
+        for port, variable in enumerate(self.variables, 1):
             streams = events.arriving(model, self.variables, self.neuron.streams, port)
-            force = 1.0 if reversal is None else reversal - model.v_th
+            force = 1.0 if variable.reversal is None else variable.reversal - model.v_th
             own = (force * shot_noise(streams, 1e3, False, 1.0).spread) ** 2
-            delay = tau * (1 + (kind == "rise"))
+            delay = _delay(variable)
             whole, sudden = whole + own, sudden + own * expm1(-dt / delay) ** 2
             lasting += own * membrane / (delay + membrane)
         return whole, sudden, lasting
@@ -294,8 +336,10 @@ class Needs:
         # Where the drift sweeps all across the threshold, no layer forms there.
         is_filtered = any(x.kind != "adaptation" for x in self.variables)
         if model._fires and is_filtered and self._at_threshold[0] < REACH * sqrt(whole):
-            growth = FILTERED_GROWTH * (model.v_th - probes)
-            widths = np.minimum(widths, (AT_FILTERED_THRESHOLD * layer + growth) * scale)
+            near = layer + model.v_th - probes
+            widths = np.minimum(widths, near * scale)
+        if is_filtered and is_noiseless(self.neuron):
+            widths = np.minimum(widths, (model.v_th - lowest) / _MOST_SHARP_CELLS * scale)
         if self.upswing:
             near = max(AT_SILENCING * spread, LEAST_AT_SILENCING * self.upswing)
             away = np.maximum(np.abs(probes - model.v_reset) - self.upswing, 0.0)
@@ -309,16 +353,16 @@ class Needs:
     def is_sudden(self) -> bool:
         """Whether jumps keep the voltage on a lattice, as they can without further variables.
 
-        Those smear it, unless they are faint, or idle beside jumps that act at once, or unless
-        events come one at a time.
+        Further variables smear a lattice, with three exceptions: they are faint or brief, they
+        often rest at 0 while other jumps act at once, or events are few.
         """
         model, dt = self.neuron.model, self.neuron.dt
         jumps = bool(events.arriving(model, self.variables, self.neuron.streams, 0))
         are_faint = (
-            x.spread < FAINT_ADAPTATION
-            if v.kind == "adaptation"
-            else v.tau < dt or (jumps and x.idle > IDLE)
-            for v, x in zip(self.variables, self.extents, strict=True)
+            self.extents[axis].spread < FAINT_ADAPTATION
+            if variable.kind == "adaptation"
+            else variable.tau < dt or (jumps and self.rests(axis))
+            for axis, variable in enumerate(self.variables)
         )
         count = sum(stream.events for stream in self.neuron.streams) * self._membrane / dt
         return all(are_faint) or count < FEW_EVENTS
@@ -342,57 +386,73 @@ class Needs:
     def voltage_edges(self, lowest: float) -> np.ndarray:
         """Return the voltages at which a jump just reaches threshold, where those matter."""
         is_filtered = any(x.kind != "adaptation" and x.tau > self.neuron.dt for x in self.variables)
-        # A variable that only a few synapses feed rests until just the time that is asked about.
+        # A variable that only synapses feed is at 0 until an arrival, and smooths nothing before.
         if (is_filtered and not self.neuron.synaptic) or not self.is_sudden:
             return np.zeros(0)
-        return discontinuities(self.motion.down_to(lowest))
+        # A brief filter delivers an event early in the step, and the leak then takes its share.
+        model, dt, streams = self.neuron.model, self.neuron.dt, []
+        for stream in self.neuron.streams:
+            variable, share = receiver(model, sign_of(stream, 0), stream.reversal), 1.0
+            if variable and variable.tau < dt and stream.reversal is None:
+                share = exp(-max(dt - _delay(variable), 0.0) / model.tau_m)
+            streams.append(stream._replace(weights=(share * stream.weights[0],)))
+        leaked = self.neuron._replace(streams=tuple(streams))
+        return discontinuities(unfiltered(leaked, self.pilot.mean, self.level).down_to(lowest))
+
+
+def _delay(variable: Variable) -> float:
+    """Return the mean time (ms) in which an event at this synaptic variable reaches the voltage."""
+    return variable.tau * (1 + (variable.kind == "rise"))
 
 
 def unfiltered(neuron: DrivenNeuron, adaptation: float, level: Level) -> Motion:
-    """Return the voltage's motion if all input acted at once, under a constant `adaptation`."""
-    return Motion(neuron.driven(-adaptation), level, ROUGH_DRIFT)
+    """Return the voltage's motion if all input acted at once, under a constant `adaptation`.
+
+    It only serves to choose cells, so its drift is as rough as the pilot's.
+    """
+    return Motion(neuron.driven(-adaptation), level, PILOT_ACCURACY)
 
 
 def axes_for(
-    needs: Sequence[Needs],
+    plans: Sequence[MeshPlan],
     lowest: float,
     widest: float | None,
     start: float | None = None,
     visited: float = np.inf,
-    beside: Sequence[Needs] = (),
+    beside: Sequence[MeshPlan] = (),
 ) -> Axes:
-    """Return cells that meet all `needs`; with a `start`, also at that voltage and at rest.
+    """Return cells that serve all `plans`, and a `start` at that voltage with variables at 0.
 
-    Down to a voltage that is `visited` in passing, they are no wider than above the reset. They
-    also serve the states `beside` those, to which the neuron goes only now and then.
+    The cells between the reset and a voltage that is `visited` in passing are no wider than those
+    above the reset. The plans `beside` are for states that the neuron enters only now and then.
     """
-    wanted = [each.voltage_widths(lowest, widest) for each in (*needs, *beside)]
+    wanted = [each.voltage_widths(lowest, widest) for each in (*plans, *beside)]
     probes = np.unique(np.concatenate([own for own, _ in wanted]))
     widths = np.min([np.interp(probes, *own) for own in wanted], axis=0)
-    usual = widths[probes >= needs[0].neuron.model.v_reset].max()
+    usual = widths[probes >= plans[0].neuron.model.v_reset].max()
     widths = np.where(probes > visited, np.minimum(widths, usual), widths)
-    edges = needs[-1].voltage_edges(lowest)
+    edges = plans[-1].voltage_edges(lowest)
     if start is not None:
-        growth = PACKET_GROWTH * needs[0].level.cell_scale
+        growth = PACKET_GROWTH * plans[0].level.cell_scale
         widths = np.minimum(widths, widths.min() + growth * np.abs(probes - start))
     if widest is not None:
-        edges = np.append(edges, needs[0].neuron.model.v_reset)
-    variables = needs[0].variables
+        edges = np.append(edges, plans[0].neuron.model.v_reset)
+    variables = plans[0].variables
     further = tuple(
-        _further_cells(needs, beside, axis, start is not None) for axis in range(len(variables))
+        _further_cells(plans, beside, axis, start is not None) for axis in range(len(variables))
     )
-    centres = tuple(extent.mean for extent in needs[-1].extents)
+    centres = tuple(extent.mean for extent in plans[-1].extents)
     voltage = equidistributed(Widths(probes, widths), edges)
-    return Axes(variables, further, voltage, centres, needs[-1].spread)
+    return Axes(variables, further, voltage, centres, plans[-1].spread)
 
 
 def _further_cells(
-    needs: Sequence[Needs], beside: Sequence[Needs], axis: int, from_rest: bool
+    plans: Sequence[MeshPlan], beside: Sequence[MeshPlan], axis: int, from_rest: bool
 ) -> Cells:
-    extents = [each.extents[axis] for each in (*beside, *needs)]
-    # A stage without such input only passes through what the others need.
+    extents = [each.extents[axis] for each in (*beside, *plans)]
+    # A stage in which the variable has no input asks for no widths of its own.
     widest = max(x.high - x.low for x in extents)
-    pairs = zip((*beside, *needs), extents, strict=True)
+    pairs = zip((*beside, *plans), extents, strict=True)
     active = [each for each, x in pairs if x.high - x.low > 1e-3 * widest]
     ends = [end for x in extents for end in x[:2]] + [0.0] * from_rest
     low, high = min(ends), max(ends)
@@ -400,22 +460,31 @@ def _further_cells(
     probes = np.unique(np.clip([*np.linspace(low, high, 60), *near, *-near, 0.0], low, high))
     widths = np.min([each.further_widths(axis, probes) for each in active], axis=0)
     means = [x.mean for x in extents[len(beside) :]] + [0.0] * from_rest
-    if len(needs) > 1:  # it travels from one stage's mean to the next
+    if len(plans) > 1:  # it travels from one stage's mean to the next
         on_the_way = (probes > min(means)) & (probes < max(means))
         widths[on_the_way] = np.interp(means, probes, widths).min()
-    rests = low <= 0 <= high and max(x.idle for x in extents) > IDLE
-    crossing = needs[-1].crossing(axis)
-    needed = np.array([crossing.value] if crossing else [])
-    if not rests:
-        cells = equidistributed(Widths(probes, widths), needed)
-        return BoundedCells(cells.edges, cells.sizes)
-    # A cell of three states, centred on 0, has a Gauss point there, and holds what rests exactly.
-    half = 0.25 * float(np.interp(0.0, probes, widths))
-    edges, sizes = [np.array([-half, half])], [np.array([3])]
-    for place, (first, last) in enumerate([(low, -half), (half, high)]):
-        if first < last:
+    crossing = plans[-1].crossing(axis)
+    wanted, needed = Widths(probes, widths), np.array([crossing.value] if crossing else [])
+    atoms = plans[-1].atoms(axis)
+    if atoms is None and low <= 0 <= high and any(each.rests(axis) for each in (*beside, *plans)):
+        atoms = Atoms(np.zeros(1), 0.25 * np.interp([0.0], probes, widths), 3)
+    cells = _around(atoms, wanted, needed) if atoms else equidistributed(wanted, needed)
+    return BoundedCells(cells.edges, cells.sizes)
+
+
+def _around(atoms: Atoms, wanted: Widths, needed: np.ndarray) -> Cells:
+    """Return a cell around each of the `atoms`, and cells of the `wanted` widths between those."""
+    probes = wanted.probes
+    bounds = np.ravel([atoms.values - atoms.reaches, atoms.values + atoms.reaches], order="F")
+    gaps = np.concatenate([probes[:1], bounds, probes[-1:]]).reshape(-1, 2)
+    edges, sizes = [min(probes[0], bounds[0])], []
+    for number, (first, last) in enumerate(gaps):
+        if last - first > 1e-6 * atoms.reaches.min():
             own = np.unique(np.clip(probes, first, last))
-            cells = equidistributed(Widths(own, np.interp(own, probes, widths)), needed)
-            edges.append(cells.edges)
-            sizes.insert(2 * place, cells.sizes)
-    return BoundedCells(np.unique(np.concatenate(edges)), np.concatenate(sizes))
+            cells = equidistributed(Widths(own, np.interp(own, *wanted)), needed)
+            edges += cells.edges[1:].tolist()
+            sizes += np.maximum(cells.sizes, 2).tolist()  # one state would not keep the mean
+        if number < len(atoms.values):
+            edges.append(bounds[2 * number + 1])
+            sizes.append(atoms.states)
+    return Cells(np.array(edges), np.array(sizes))

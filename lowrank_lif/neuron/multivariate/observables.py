@@ -1,12 +1,13 @@
 """Each variable of a neuron that has several, as a function of the state."""
 
+from collections.abc import Sequence
 from math import prod
-from typing import Any
 
 import numpy as np
 
 from ... import tuning
 from ...model.variables import Variable, variable_named
+from ..kronecker_chain import KroneckerChain
 from ..protocol import Grid, Voltage
 from ..voltage.cells import Cells
 from ..voltage.observables import regular_grid, spline_rows
@@ -30,13 +31,14 @@ class AlongLastAxis:
 
 
 class _Further:
-    """The variable along one `axis` of `chain`, which is `unit` times what the axis holds.
+    """The variable along one `axis` of `chain`, in `unit` times the values of its `own` cells.
 
     In a state that has just fired, it is larger by `jump`, which the next step takes in.
     """
 
-    def __init__(self, chain: Any, axis: int, unit: float, jump: float) -> None:
-        own = chain.axes.further[axis]
+    def __init__(
+        self, chain: KroneckerChain, axis: int, own: Cells, unit: float, jump: float
+    ) -> None:
         self._both = [Cells(unit * own.edges + shift, own.sizes) for shift in (0.0, jump)]
         states = np.arange(chain.size) // prod(chain.sizes[axis + 1 :]) % own.size
         self._states = states + own.size * chain.spike.astype(np.intp)
@@ -59,13 +61,15 @@ class _Further:
         return np.hstack(rows)[:, self._states]
 
 
-def further_observable(chain: Any, name: str) -> Voltage:
+def further_observable(
+    chain: KroneckerChain, variables: tuple[Variable, ...], further: Sequence[Cells], name: str
+) -> Voltage:
     """Return a further variable in the manual's units: mV, or 1/ms for a conductance."""
     model = chain.neuron.model
-    variable: Variable = variable_named(model, chain.axes.variables, name)
-    axis = chain.axes.variables.index(variable)
+    variable = variable_named(model, variables, name)
+    axis = variables.index(variable)
     if variable.kind == "adaptation":
-        return _Further(chain, axis, 1.0, model.adaptation.jump if model.adaptation else 0.0)
-    return _Further(
-        chain, axis, (model.tau_m if variable.reversal is None else 1) / variable.tau, 0.0
-    )
+        jump = model.adaptation.jump if model.adaptation else 0.0
+        return _Further(chain, axis, further[axis], 1.0, jump)
+    unit = (model.tau_m if variable.reversal is None else 1) / variable.tau
+    return _Further(chain, axis, further[axis], unit, 0.0)

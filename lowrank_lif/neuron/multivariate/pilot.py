@@ -2,7 +2,6 @@
 
 from dataclasses import astuple
 from math import log, sqrt
-from typing import Any
 
 import numpy as np
 
@@ -13,17 +12,19 @@ from ..level import PILOT_ACCURACY, Level
 from . import events
 from .basins import Place, basins, resting_point, solvable_basins
 from .chain import MultivariateChain
-from .meshes import Needs, Pilot, axes_for, unfiltered
+from .meshes import MeshPlan, Pilot, axes_for, unfiltered
 
 
-def chain_on(neuron: DrivenNeuron, pilot: Pilot, level: Level, coarser: Any) -> MultivariateChain:
+def chain_on(
+    neuron: DrivenNeuron, pilot: Pilot, level: Level, coarser: MultivariateChain | None
+) -> MultivariateChain:
     """Return a neuron's chain on the ranges of `pilot`. Its solver starts from `coarser`."""
     variables = events.variables([neuron])
-    needs, found = Needs(neuron, variables, pilot, level), basins(neuron)
+    plan, found = MeshPlan(neuron, variables, pilot, level), basins(neuron)
     others = [] if found.is_final else other_places(neuron, pilot)
-    beside = [Needs(neuron, variables, place, level) for place in others]
-    lowest = min(each.lowest for each in (needs, *beside))
-    axes = axes_for([needs], lowest, level.detail.widest, beside=beside)
+    beside = [MeshPlan(neuron, variables, place, level) for place in others]
+    lowest = min(each.lowest for each in (plan, *beside))
+    axes = axes_for([plan], lowest, level.detail.widest, beside=beside)
     return MultivariateChain(neuron, level, axes, coarser, found)
 
 

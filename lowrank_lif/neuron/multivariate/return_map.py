@@ -11,37 +11,41 @@ import numpy as np
 from ... import tuning
 from ..._errors import AccuracyError
 from ...model.neurons import Unrounded, refractory_steps
+from ...tuning import Derived, Fitted, Limit
 from ..level import Level
 from ..orbits import Orbits
 from ..voltage.flow import runge_kutta
+from ..voltage.tails import NEVER
 from .basins import Place
 from .mean_field import MeanField
 
-# Entries of the table and spikes of each orbit on level 0, and the most. A level halves the table's
-# spacing and doubles the spikes.
-_ENTRIES, _SPIKES, _MOST = 512, 2048, 2**14
-_ORBITS = 64
-# Time constants of the adaptation, and spikes, that an orbit is given to settle.
-_SETTLING, _SETTLING_SPIKES = 30.0, 256
-# mV. The error of one Runge–Kutta step, and the drift below which a neuron has come to rest.
-_STEP_ERROR, _AT_REST = 1e-8, 1e-6
-_MOST_STEPS = 20_000
+# The entries of the table, and the spikes of each orbit, on level 0. Each level doubles them. With
+# fewer, the mean over chaotic orbits scatters by more than the aim, and results take more levels.
+ORBIT_LENGTH: Fitted[int] = 2048
+# The most of those, the orbits followed side by side, and the Runge–Kutta steps to a spike.
+_LONGEST: Limit[int] = 2**14
+_ORBITS: Limit[int] = 64
+_MOST_STEPS: Limit[int] = 20_000
+# mV. The error of one Runge–Kutta step: the square root of double precision, and far below any aim.
+_STEP_ERROR: Derived[float] = 1e-8
+# mV. A neuron has come to rest if its drift is below this, two digits above that error.
+_AT_REST: Derived[float] = 100 * _STEP_ERROR
 
 
 def orbits(field: MeanField, around: Place, level: Level) -> Orbits | None:
     """Return the orbits that start `around` a place; None if they stop firing."""
-    own, growth = field.adaptation, 2 ** max(level.number, 0.0)
-    entries, spikes = (min(ceil(count * growth), _MOST) for count in (_ENTRIES, _SPIKES))
-    settling = _SETTLING_SPIKES + ceil(_SETTLING * own.tau * around.rate / 1000)
+    own, size = field.adaptation, min(ceil(ORBIT_LENGTH * 2 ** max(level.number, 0.0)), _LONGEST)
+    # An orbit settles for its own length, and until the adaptation has forgotten its start.
+    settling = size + ceil(NEVER * own.tau * around.rate / 1000)
     reach = 3 * around.spread + abs(own.jump) + 1e-3
     values = around.adaptation + reach * np.linspace(-1.0, 1.0, _ORBITS)
     low, high = values[0] - reach, values[-1] + reach
     for _ in range(tuning.PILOT_ROUNDS):
-        table = _Table(field, np.linspace(low, high, entries))
+        table = _Table(field, np.linspace(low, high, size))
         values, _, _ = table.follow(values, settling)
         if not len(values):
             return None
-        values, intervals, (least, most) = table.follow(values, spikes)
+        values, intervals, (least, most) = table.follow(values, size)
         if not len(values):
             return None
         # The table must hold the orbits, and spend a fair part of its entries on them.

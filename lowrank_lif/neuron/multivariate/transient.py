@@ -22,7 +22,7 @@ from ..transient import History, NeuronTransient
 from . import events
 from .basins import solvable_basins
 from .chain import MultivariateChain
-from .meshes import Needs, Pilot, axes_for
+from .meshes import MeshPlan, Pilot, axes_for
 from .pilot import other_places, piloted
 
 
@@ -41,18 +41,18 @@ class MultivariateTransient(NeuronTransient):
         self._level, self._chains = level, Memo(tuning.CACHED_ITEMS)
         self._beyond = beyond = beyond or _excursions(history)
         variables, inputs = events.variables(history.inputs), list(dict.fromkeys(history.inputs))
-        needs = [Needs(own, variables, _stationary(own), level) for own in inputs]
-        motions = {each.neuron: each.motion for each in needs}
-        lowest = lowest_voltage(history, motions) - max(each.depth for each in needs)
-        beside = [Needs(own, variables, x, level) for own in inputs for x in _other_places(own)]
+        plans = [MeshPlan(own, variables, _stationary(own), level) for own in inputs]
+        motions = {each.neuron: each.motion for each in plans}
+        lowest = lowest_voltage(history, motions) - max(each.depth for each in plans)
+        beside = [MeshPlan(own, variables, x, level) for own in inputs for x in _other_places(own)]
         lowest = min([lowest, *(each.lowest for each in beside)])
-        self._noise = max(each.spread for each in needs) + 0.1
-        spreads = sqrt(2 * needs[0].motion.rarity)
+        self._noise = max(each.spread for each in plans) + 0.1
+        spreads = sqrt(2 * plans[0].motion.rarity)
         lowest = min(lowest, beyond.lowest - spreads * self._noise)
         if (floor := inputs[0].model.v_min) is not None:
             lowest = max(lowest, floor)
-        self._needs = [Needs(own, variables, x, level) for own, x in beyond.adaptation] + needs
-        self._axes = axes_for(self._needs, lowest, np.inf, history.voltage, beyond.lowest, beside)
+        self._plans = [MeshPlan(own, variables, x, level) for own, x in beyond.adaptation] + plans
+        self._axes = axes_for(self._plans, lowest, np.inf, history.voltage, beyond.lowest, beside)
 
     def chain(self, stage: int) -> MultivariateChain:
         neuron = self.history.inputs[stage]
@@ -85,7 +85,7 @@ class MultivariateTransient(NeuronTransient):
         near_foot = max(cells.edges[0] + self._noise, cells.voltages[1])
         if low <= near_foot and cells.edges[0] != model.v_min:
             lowest = float(f"{low - 0.3 * (model.v_th - low):.4g}")
-        covered = [each.pilot for each in self._needs]
+        covered = [each.pilot for each in self._plans]
         covered += [Pilot()] * (self.history.voltage is not None)
         for sign in (-1, 1) if adapts else ():
             mean, spread, neuron = max(seen, key=lambda x: sign * x[0])

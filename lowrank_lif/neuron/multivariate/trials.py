@@ -12,16 +12,20 @@ from scipy.special import exprel
 from ...inputs.jumps import ATOMS, as_maps, channel_law
 from ...inputs.streams import Stream
 from ...model.neurons import refractory_steps
+from ...tuning import Fitted, Limit
 from . import events
 from .mean_field import MeanField
 
-# The shortest and the longest leap, in membrane time constants. Heun's method errs by about 1 % on
-# the longest, and the shortest keeps the cost from growing as dt falls.
-_LEAPS = 0.01, 0.15
-# mV that the drift may add in a leap above the reset: about the slope factor of an upswing.
-_LONGEST_MOVE = 2.0
+# The share of a rate, or of the way to threshold, by which two groups of trials must differ to be
+# in different states. Below it, the error of the leaps would pass for a second state.
+RESOLUTION: Fitted[float] = 0.03
+# mV that the drift may add in one leap above the reset, which is about the slope factor of an
+# upswing. A longer leap steps over the foot of the upswing, where a burst ends or goes on.
+LONGEST_MOVE: Fitted[float] = 2.0
+# The shortest leap, in membrane time constants. It keeps the work from growing as dt falls.
+_SHORTEST_LEAP: Limit[float] = 0.01
 # Steps of input that are drawn once. Each leap takes its input from a random place among them.
-_DRAWN_STEPS = 2**18
+_DRAWN_STEPS: Limit[int] = 2**18
 
 
 class Averages(NamedTuple):
@@ -128,9 +132,10 @@ class Trials:
         field, model = self._field, self._field.model
         per_tau = model.tau_m / field.neuron.dt
         room = 0.5 * (model.v_th - v)
-        move = np.minimum(room, _LONGEST_MOVE + 0.25 * np.maximum(model.v_reset - v, 0.0))
+        move = np.minimum(room, LONGEST_MOVE + 0.25 * np.maximum(model.v_reset - v, 0.0))
         by_drift = per_tau * move / (np.abs(slope + field.drive(v)) + 1e-9)
         quickest = 1 / (1 / per_tau + field.contraction)
-        longest = _LEAPS[1] * min(quickest, field.adaptation.tau / field.neuron.dt)
+        # The relative error of Heun's method is below the square of a leap, in time constants.
+        longest = RESOLUTION**0.5 * min(quickest, field.adaptation.tau / field.neuron.dt)
         steps = np.minimum(np.minimum(by_drift, room**2 / self._variance), longest)
-        return np.floor(np.clip(steps, max(_LEAPS[0] * quickest, 1.0), _DRAWN_STEPS // 2))
+        return np.floor(np.clip(steps, max(_SHORTEST_LEAP * quickest, 1.0), _DRAWN_STEPS // 2))
