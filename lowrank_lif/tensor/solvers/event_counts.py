@@ -18,11 +18,8 @@ from .counting_chain import CountingChain
 # The mean count of each mode from which a small subspace is likely to hold the law. With 1, that of
 # a pair with 1.8 events each is tried and given up, which doubles the time.
 RECURRING: Fitted[float] = 2.0
-# The fewest vectors by which the subspace grows at a time, on each side. With fewer, each growth
-# changes the law so little that it seems to stand still, and the rounds are many.
-LEAST_CORRECTIONS: Fitted[int] = 8
-# The share of its size by which a large subspace grows on each side. Each round costs the cube of
-# that size, so without it the work would rise with the fourth power.
+# The share of its size by which the subspace grows at a time, on each side. A round costs the cube
+# of that size, so far smaller shares are slow. A fixed 12 vectors took up to twice as long.
 CORRECTION_SHARE: Fitted[float] = 0.12
 # What is left of the law's error after such a growth, as a share of the change that it made. With
 # 1, counts take 1.1 to 2.3 times as long. With 1/4, the law scatters by up to 3 times its aim,
@@ -110,7 +107,7 @@ def _projected(
         # Two laws can agree by luck, so the change before must foretell a small one too.
         if law is not None and max(change, GROWTH_GAIN * before) <= tol:
             return law
-        width = max(LEAST_CORRECTIONS, int(CORRECTION_SHARE * len(mass)))
+        width = max(int(CORRECTION_SHARE * len(mass)), 1)
         if len(mass) + 2 * width > most:
             break
         forward, backward = (
