@@ -99,3 +99,9 @@ def test_a_rate_is_solved_on_ranges_that_hold_rebounds():
     right = Engine(REBOUNDS, None).neuron(0).chain(Level(1.5e-4, widenings=2))
     assert right.range_error < 1e-5
     assert ll.solve(REBOUNDS, 2e-3).rates[0] == pytest.approx(1e4 * right.rate, rel=2e-3)
+
+
+@pytest.mark.slow
+def test_the_range_of_the_adaptation_holds_rare_bursts():
+    # 3.96 ± 0.10 Hz in a simulation of 6,000 s. A range around its usual values gives over 6 Hz.
+    assert ll.solve(RARE_BURSTS, 1e-2).rates[0] == pytest.approx(3.96, abs=0.3)

@@ -162,6 +162,11 @@ class MeshPlan:
             voltages, holding = self._nullcline(self.motion.lowest)
             rests = holding[holding < coupling * (voltages - model.v_rest)]
             high = max(high, rests[0] + reach) if len(rests) else high
+        if jump > 0 and self.upswing:  # a burst goes on until the adaptation turns the drift there
+            stops = self._nullcline(model.v_reset)[1].min()
+            high = max(
+                high, min(stops, jump * variable.tau / (model.t_ref + self.neuron.dt)) + jump
+            )
         # No bound on its tails is known, and bursts or large events can make them far heavier than
         # a Gaussian's. So each widening doubles its range.
         low, high = pilot.mean + (np.array([low, high]) - pilot.mean) * 2**self.level.widenings

@@ -61,9 +61,13 @@ def end_effects(
         free = stationary.take(range(cells.size), axis)
         masses = mode_product(free, graded.projection(cells), axis)
         for side in step.cut_sides:
-            lost = np.sum(masses * step.overshoot(graded.voltages, side), axis, keepdims=True)
-            # The cut itself flattens the adjoint at the end, so its slope spans the whole cell.
-            count = max(cells.sizes[0 if side < 0 else -1], 2)
+            overshoot = step.overshoot(graded.voltages, side)
+            lost = np.sum(masses * overshoot, axis, keepdims=True)
+            # The cut itself makes the adjoint flat wherever a step overshoots. So its slope spans
+            # twice that distance, and at least a whole cell.
+            last = 0 if side < 0 else -1
+            is_near = np.abs(cells.voltages - cells.edges[last]) < 2 * overshoot.max()
+            count = max(cells.sizes[last], int(is_near.sum()), 2)
             outer, inner = (0, count - 1) if side < 0 else (cells.size - 1, cells.size - count)
             rise = adjoint.take([outer], axis) - adjoint.take([inner], axis)
             distance = abs(cells.voltages[outer] - cells.voltages[inner])
