@@ -156,6 +156,18 @@ def test_quick_repeated_spikes_meet_tol_where_the_basis_stalls():
     assert_same_law(found, dense_law(ll.solve(pair, 1e-4), 120), 1e-3)
 
 
+def test_round_off_spares_the_rare_counts_of_a_circuit():
+    """In single precision, the probability of four spikes scatters by 3e-10."""
+    circuit = paper_neurons(2, 0.5, **QUICK, synapses=[ll.Synapse(0, 1, 1.0, delay=1.0)])
+    control, needs = ll.solve(circuit)._control, Needs((0, 1), intervals=True, window=10.0)
+    at = control.at(needs, control.first.finer("solver", "basis", "basis"))
+    laws = [
+        count_distribution._dense_law((0, 1), (1, 1), needs._replace(window=0.0), 1, each)
+        for each in (at, control.at(needs, at.resolution.finer("solver", "solver")))
+    ]
+    assert abs(laws[0][4] - laws[1][4]) < 6e-11 < 1e-3 * laws[1][4]
+
+
 def test_the_tails_magnify_an_unseen_error_of_the_rate():
     counts, mean, excess = np.arange(100), 30.0, 1e-5
     law, off = poisson.pmf(counts, mean), poisson.pmf(counts, mean * (1 + excess))

@@ -46,8 +46,8 @@ class CountingChain:
         return abs(float(np.arange(len(law)) @ law))
 
     def advance(self, rows: np.ndarray) -> np.ndarray:
-        """Return `rows` (count, n) a step later, in their precision."""
-        return self._each(self.solver.kernel(False, rows.dtype.type, False).apply, rows)
+        """Return `rows` (count, n) a time step later."""
+        return self._each(self.solver.kernel(False, np.float64, False).apply, rows)
 
     def roughly_summed(self, rows: np.ndarray) -> np.ndarray:
         """Return roughly the sum of `rows` over all later steps, by a few iterations of GMRES."""
@@ -58,7 +58,7 @@ class CountingChain:
 
     def counting(self, parts: np.ndarray) -> np.ndarray:
         """Count the latest step's events in `parts` (counts, …, n), which get `most` more."""
-        found = np.zeros((len(parts) + self.most, *parts.shape[1:]), parts.dtype)
+        found = np.zeros((len(parts) + self.most, *parts.shape[1:]))
         found[: (used := len(parts))] = parts
         for mode, weight in enumerate(self._weights):
             if weight:
@@ -68,7 +68,7 @@ class CountingChain:
         return found
 
     def _with_event(self, mode: int, rows: np.ndarray) -> np.ndarray:
-        left, right = (factor.astype(rows.dtype) for factor in self._factors[mode])
+        left, right = self._factors[mode]
         if (behind := prod(self.core.shape[mode + 1 :])) == 1:
             return np.dot(rows.reshape(-1, len(left)) @ right.T, left.T).reshape(rows.shape)
         found = right @ rows.reshape(-1, len(left), behind)

@@ -64,17 +64,16 @@ def _affordable_vectors(work: float, product: float, events_recur: bool) -> int:
 
 def _stepped(chain: CountingChain, steps: int, tol: float, smallest: float) -> np.ndarray:
     """Carry the distribution forward and the mass backward, to meet with fewer counts each."""
-    # Each count has its own scale, so that rare ones keep their digits in single precision.
-    dtype = np.float32 if (steps + 100) * tuning.SINGLE_PRECISION < 3 * tol else np.float64
+    # Single precision will not do: in a basis, a rare count is a small difference of common ones.
     core, mass = chain.core.ravel(), chain.solver.mass.ravel()
-    forward, backward = core[None].astype(dtype), mass[None].astype(dtype)
+    forward, backward = core[None], mass[None]
     negligible = tuning.NEGLIGIBLE_SHARE * tol * smallest / steps
     for step in with_progress(range(steps), steps, "window"):
         if step % 2:
             backward = chain.T.advance(_trimmed(chain.T.counting(backward), core, negligible))
         else:
             forward = _trimmed(chain.counting(chain.advance(forward)), mass, negligible)
-    both, law = forward.astype(float) @ backward.T, np.zeros(len(forward) + len(backward) - 1)
+    both, law = forward @ backward.T, np.zeros(len(forward) + len(backward) - 1)
     for count, row in enumerate(both):
         law[count : count + len(row)] += row
     return law
