@@ -25,8 +25,8 @@ from ..reduction.modes import Mode, dropped_share
 from ..tuning import Fitted
 
 # The share of what partners see of the spikes in flight that all ages together may drop, in units
-# of the target's accuracy. With 0.2, axons are 7 % shorter, and one covariance of five was off by
-# 12 times that accuracy, in place of 0.6 times.
+# of the target's accuracy. Ten times as large a share made axons only 7 % shorter, and one
+# covariance of five 20 times less accurate.
 AXON_TAIL: Fitted[float] = 0.05
 # The weight of the neuron's states beside its later spikes, where voltages are asked for. With 0,
 # a joint distribution is off by up to 30 times as much. With 1, axons are half as long again.

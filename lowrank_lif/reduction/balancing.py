@@ -26,8 +26,8 @@ from .reductor import Target
 # covariance is then off by 0.03 to 2 times that accuracy, and with 20 by up to 6 times.
 HANKEL_TAIL: Fitted[float] = 5.0
 # The share that low-rank Gramians may neglect, in units of what a basis may drop. Their errors
-# exceed those of the truncation, so that every vector found is kept. With 0.04, a covariance is off
-# by 1.3 to 6 times the target's accuracy, where it is typically 0.6 times with this value.
+# exceed those of the truncation, so that every vector found is kept. A covariance is typically off
+# by 0.6 times the target's accuracy, and with four times this share by about 2 times.
 LOW_RANK_SHARE: Fitted[float] = 0.009
 
 # Hankel values below this share of the largest are round-off, and so are their vectors.

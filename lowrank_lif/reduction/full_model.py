@@ -24,6 +24,7 @@ from .modes import Mode
 
 # Among a few unequal neurons, a transition drops only this share of the variance that it would drop
 # among equal ones. A partner that fires rarely does so on just the rare events that would be lost.
+# With 1, such a pair's covariance is off by up to 7 times the level's accuracy, in place of 0.3.
 AMONG_OTHERS: Fitted[float] = 0.02
 
 #: Transition matrices: an array (count, n, n), or for many states a list of sparse ones.

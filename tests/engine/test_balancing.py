@@ -73,10 +73,9 @@ def test_tighter_targets_converge_on_the_same_dense_gramians():
         assert count_covariance(mode) == pytest.approx(right, rel=2 * accuracy)
 
 
-@pytest.mark.slow
 def test_a_low_rank_basis_keeps_the_count_covariance_that_adaptation_cancels():
     cell = replace(CELL, tau_m=6.0, adaptation=ll.Adaptation(40.0, 6.0))
     model = model_of(cell, 0.03, mu=25.0, sigma=5.0)
-    mode = balancing(Memo()).reduce(model, Target(3e-3, 1e-9))
+    mode = balancing(Memo()).reduce(model, Target(1e-3, 1e-9))
     assert mode.dropped > 0
-    assert count_covariance(mode) == pytest.approx(count_covariance(model.mode), rel=3e-3)
+    assert count_covariance(mode) == pytest.approx(count_covariance(model.mode), rel=5e-4)
