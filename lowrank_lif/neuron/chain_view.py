@@ -45,7 +45,7 @@ class Chain:
 
     def _splitting_loss(
         self, trial: np.ndarray, test: np.ndarray
-    ) -> Callable[[np.ndarray], np.ndarray | float]:
+    ) -> Callable[[np.ndarray | None], np.ndarray | float]:
         """Return what is lost by projecting within the transition too, if it splits into stages.
 
         That is a function from a jump to a matrix of the shape of `trial`, (n, rank).

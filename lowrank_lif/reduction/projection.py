@@ -75,7 +75,7 @@ class Projection:
         return self.test.T @ (matrix @ self.trial - (self._loss(jump) if self.basis.staged else 0))
 
     @cached_property
-    def _loss(self) -> Callable[[np.ndarray | None], np.ndarray]:
+    def _loss(self) -> Callable[[np.ndarray | None], np.ndarray | float]:
         return self.chain.view()._splitting_loss(self.trial, self.test)
 
 

@@ -137,7 +137,7 @@ class SplitChain(Chain):
 
     def _splitting_loss(
         self, trial: np.ndarray, test: np.ndarray
-    ) -> Callable[[np.ndarray], np.ndarray | float]:
+    ) -> Callable[[np.ndarray | None], np.ndarray | float]:
         # Taking this from the whole transition gives the paper's product of projected stages, and
         # stays right on meshes where the transition is no product of square stages.
         cells, count = self._chain.cells, self.mesh_states
