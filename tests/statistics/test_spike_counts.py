@@ -150,7 +150,7 @@ def test_a_subspace_has_the_law_of_the_steps_in_either_precision(monkeypatch):
 
 @pytest.mark.slow
 def test_quick_repeated_spikes_meet_tol_where_the_basis_stalls():
-    """One refinement of the basis leaves the error of the rarest count at 1.1 %."""
+    """The error of the rarest count, about 1 %, does not fall in one refinement of the basis."""
     pair = paper_neurons(2, 0.9, mu=9.0, h=0.2, dt=0.25)
     found = ll.solve(pair, 1e-3).spike_counts(30.0).values
     assert_same_law(found, dense_law(ll.solve(pair, 1e-4), 120), 1e-3)
