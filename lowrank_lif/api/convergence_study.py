@@ -102,7 +102,9 @@ def convergence_study(
 
     for basis in labelled.values():
         engine_of(basis, 1)  # a misspelt name is refused before any work
-    study = _Statistic(statistic, tol) if statistic else _Covariances(control, neurons, max_lag)
+    study = (
+        _UsersStatistic(statistic, tol) if statistic else _Covariances(control, neurons, max_lag)
+    )
     if reference == "adaptive":
         right = study.converged(solve(population, tol / 10))
     else:
@@ -189,7 +191,7 @@ class _Covariances:
         return rate_error, worst, reduction.negative_mass, abs(reduction.eigenvalue)
 
 
-class _Statistic:
+class _UsersStatistic:
     """What the user's `function` returns of a state."""
 
     row: Any = StatisticRow

@@ -9,7 +9,7 @@ from scipy import stats
 
 import lowrank_lif as ll
 from lowrank_lif.reference.simulator.flow import DriftTable
-from lowrank_lif.reference.simulator.inputs import Input, Table
+from lowrank_lif.reference.simulator.inputs import Input, LookupSampler
 
 CELL = ll.LIF(tau_m=15.0, v_th=15.0, v_reset=0.0, t_ref=1.0)
 PAIR = ll.Population.from_moments([CELL, CELL], mu=12.0, sigma=5.0, c=0.9)
@@ -38,7 +38,7 @@ def test_stored_runs(case):
 
 def test_tables_draw_their_distribution_with_its_rare_values():
     p = np.array([0.7, 0.2995, 4e-4, 1e-4])
-    drawn = Table(np.arange(4.0), p).draw(np.random.default_rng(0), 2_000_001)
+    drawn = LookupSampler(np.arange(4.0), p).draw(np.random.default_rng(0), 2_000_001)
     assert stats.chisquare(np.bincount(drawn.astype(int)), p * len(drawn)).pvalue > 1e-3
 
 

@@ -23,7 +23,7 @@ from ..voltage.motion import Motion
 from ..voltage.refractory import skipping
 from .diagnosis import diagnose
 from .discontinuities import discontinuities
-from .point_masses import Jumps, Points
+from .point_masses import DriftAndJumps, Points
 
 # The most states of a cell, which then holds a cubic. A higher degree gains little between the
 # kinks that finite jumps make, and a lower one needs far more cells where the density is smooth.
@@ -168,7 +168,7 @@ def _runs(
     motion, cells, model, law = fine.motion, fine.cells, fine.motion.model, fine.motion.law
     likely = law.masses > negligible
     masses = law.masses[likely] / law.masses[likely].sum()
-    jumps = Jumps(fine.flow, Maps.of(law.points[likely], model.v_th), masses)
+    jumps = DriftAndJumps(fine.flow, Maps.of(law.points[likely], model.v_th), masses)
     lightest = fine.level.accuracy * diagnose(motion).faintness
     most = min(most, tuning.MAX_FIRST_PAIRS / (longest + 1) / len(masses))
     points, mass = Points(np.array([model.v_reset]), np.ones(1)), 1.0

@@ -19,7 +19,7 @@ from ..level import SHARP_STEPS
 from ..voltage.chain import VoltageChain
 from ..voltage.motion import Motion
 from .lasting import LatticeChain
-from .point_masses import Jumps, Points
+from .point_masses import DriftAndJumps, Points
 
 # The pairs of an atom and a jump in one step on level 0. Beyond that, atoms are merged. Without
 # that, their number grows by the number of jumps in each step. With fewer, they blur sooner.
@@ -111,7 +111,7 @@ def _reach(motion: Motion) -> np.ndarray:
 
 def _stepped(atoms: Atoms, motion: Motion, reach: np.ndarray) -> Atoms:
     model, law, v_th = motion.model, motion.law, motion.model.v_th
-    jumps = Jumps(motion.flow(motion.lowest), Maps.of(law.points, v_th), law.masses)
+    jumps = DriftAndJumps(motion.flow(motion.lowest), Maps.of(law.points, v_th), law.masses)
     voltages, masses = map(np.append, atoms.points, (model.v_reset, atoms.held[-1]))
     half, reach = np.append(np.sqrt(3 * atoms.variances), 0.0), np.tile(reach, len(masses))
     (low, masses), (high, _) = (jumps.forward(Points(voltages + x, masses)) for x in (-half, half))

@@ -35,7 +35,7 @@ class Points(NamedTuple):
         return keys[starts], Points(moments / masses, masses)
 
 
-class Jumps(NamedTuple):
+class DriftAndJumps(NamedTuple):
     """Steps made of the drift `flow`, and one of `maps` with the probabilities `masses`."""
 
     flow: Flow

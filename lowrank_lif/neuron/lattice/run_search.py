@@ -10,7 +10,7 @@ from ...inputs.laws import ROUND_OFF
 from ...tuning import Fitted
 from ..voltage.motion import Motion
 from .diagnosis import diagnose
-from .point_masses import Jumps, Points
+from .point_masses import DriftAndJumps, Points
 
 # The likeliest jumps that the search tries, and the runs that it follows at once. With 10, edges
 # were missed, and covariances under sparse input had up to 1.5 times the error.
@@ -36,7 +36,7 @@ class RunSearch:
         order = np.argsort(-law.masses)[: self._beam]
         order = order[motion.is_atom[order]]
         maps = Maps.of(law.points[order], model.v_th)
-        self._jumps = Jumps(motion.flow(motion.lowest), maps, law.masses[order])
+        self._jumps = DriftAndJumps(motion.flow(motion.lowest), maps, law.masses[order])
         blur = max(traits.drift_at_threshold, 3 * traits.leak * traits.noise)
         close = min(traits.spacing / 4, blur)
         self._close = 0.5 * traits.least_rise if traits.is_clocklike else max(close, 1e-8)

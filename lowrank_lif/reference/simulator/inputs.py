@@ -27,7 +27,7 @@ class Route(NamedTuple):
     sign: float = 0.0  # of the number, where that decides the variable that it goes to
 
 
-class Table:
+class LookupSampler:
     """Exact draws from a finite distribution, at one look-up each.
 
     Each value fills as many whole slots as its probability covers. A draw that lands in one of
@@ -83,7 +83,9 @@ class Input:
             )
             counts, probabilities = _poisson(source.rate * self.dt / 1000)
             _include(sums[route], (counts * largest, probabilities))
-        self.tables = [(route, Table(*part)) for route, parts in sums.items() for part in parts]
+        self.tables = [
+            (route, LookupSampler(*part)) for route, parts in sums.items() for part in parts
+        ]
         self.white, self.means = list(population._white_noise.values()), population._white_means
 
     def draw(self, rng: np.random.Generator, steps: int, trials: int) -> np.ndarray:

@@ -11,7 +11,7 @@ from ..formats.tensors import TensorTrain
 from ..formats.train import marginals
 from ..linalg import EPS, off_diagonal
 from ..trains.coordinates import Coordinates, distribution_distance
-from ..trains.refinement import Approximation
+from ..trains.refinement import ResultWithError
 from . import listed
 from .markov_chain import PIVOT_COST, QUICK_ELIMINATION, CheckedChain, loss_of
 from .structure import Structure, never_leads, not_unique, structure
@@ -25,7 +25,7 @@ _NEGATIVE_MASS = 0.02
 
 def long_run(
     chain: CheckedChain, start: TensorTrain | None, tol: float
-) -> Approximation[TensorTrain]:
+) -> ResultWithError[TensorTrain]:
     """Return the long-run distribution as a train. The `start` has mass 1."""
     if chain.is_signed:
         chain.require_stable_modes()
@@ -59,21 +59,21 @@ def long_run(
             raise chain.negative_entries(
                 f"its fixed point has a mass of {least:.2g} in mode {mode}"
             )
-    return Approximation(found, error + trimmed + cut)
+    return ResultWithError(found, error + trimmed + cut)
 
 
-def _trimmed(train: TensorTrain, tol: float) -> Approximation[TensorTrain]:
+def _trimmed(train: TensorTrain, tol: float) -> ResultWithError[TensorTrain]:
     """Drop the directions by which the sweeps widened the bases in vain."""
     frame = Coordinates.nearest_plain(train)
     for cut in tol, 0.01 * tol:
         if (lost := distribution_distance(found := frame.rounded(train, 0.8 * cut), train)) <= tol:
-            return Approximation(found, 1.01 * lost)  # the distance has only a few digits
-    return Approximation(train, 0.0)
+            return ResultWithError(found, 1.01 * lost)  # the distance has only a few digits
+    return ResultWithError(train, 0.0)
 
 
 def _eliminated(
     chain: CheckedChain, subspace: Subspace, start: TensorTrain | None, most: float
-) -> tuple[Subspace, Approximation[TensorTrain]] | None:
+) -> tuple[Subspace, ResultWithError[TensorTrain]] | None:
     """Solve directly, if that takes at `most` so many operations and no move is negative."""
     size = int(subspace.size)
     entries = size * min(chain.entries_per_state, size)
@@ -92,7 +92,7 @@ def _eliminated(
         raise not_unique(never_leads(*map(tuple, subspace.named([x[:1] for x in closed[:2]]))))
     found = np.full(size, 1 / size) if start is None else subspace.restricted(start).to_dense()
     found[order] = listed.long_run(moves[order][:, order], found[order])
-    return subspace, Approximation(
+    return subspace, ResultWithError(
         TensorTrain._of([found[None, :, None]]), 16 * EPS * math.sqrt(size)
     )
 
@@ -103,11 +103,13 @@ def _swept(
     start: TensorTrain | None,
     wells: Wells | None,
     tol: float,
-) -> Approximation[TensorTrain]:
+) -> ResultWithError[TensorTrain]:
     """Solve by sweeps: from a `start`, or else for the one fixed point that has the `wells`."""
     start = start and known.subspace.restricted(start)
     if not chain.fastest:  # nothing moves
-        return Approximation(start or TensorTrain._of([np.ones((1, 1, 1))] * len(chain.shape)), 0.0)
+        return ResultWithError(
+            start or TensorTrain._of([np.ones((1, 1, 1))] * len(chain.shape)), 0.0
+        )
     stiffness = chain.fastest / chain.slowest
     try:
         # Cuts and round-off would carry more across a barrier than the chain does, from any start.

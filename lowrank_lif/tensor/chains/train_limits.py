@@ -23,7 +23,7 @@ from ..trains.preconditioner import EULER_RATIO, KeptSteps
 from ..trains.refinement import (
     FINEST_AIM,
     ROUGH_AIM,
-    Approximation,
+    ResultWithError,
     converged,
     relative_distance,
     resumed,
@@ -39,7 +39,7 @@ class StartsDisagree(AccuracyError):
     """Two starts led to different fixed points."""
 
 
-def fixed_point(wells: Wells, tol: float, slowest_time: float) -> Approximation[TensorTrain]:
+def fixed_point(wells: Wells, tol: float, slowest_time: float) -> ResultWithError[TensorTrain]:
     """Return the stationary distribution of the chain that has these `wells`.
 
     Sweeps can stand still far from it, in a chain that is slow or has several. So two starts are
@@ -154,7 +154,7 @@ def limit_from(
     tol: float,
     slowest_time: float,
     has_arrived: Callable[[TensorTrain], bool],
-) -> Approximation[TensorTrain]:
+) -> ResultWithError[TensorTrain]:
     """Return the long-run mean from `start`, in a chain that may have several fixed points.
 
     Implicit Euler steps keep all that the chain conserves, and damp its cycles. They grow longer

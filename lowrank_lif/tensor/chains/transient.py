@@ -22,7 +22,7 @@ from ..linalg import EPS, dense, frobenius
 from ..operators.kronecker import KroneckerOperator
 from ..trains.coordinates import Coordinates, distribution_distance
 from ..trains.operator_core import OperatorCore, product
-from ..trains.refinement import SOLVER_SHARE, Approximation, checked_tol, converged, report
+from ..trains.refinement import SOLVER_SHARE, ResultWithError, checked_tol, converged, report
 from . import listed
 from .long_run import long_run
 from .markov_chain import CheckedChain
@@ -130,7 +130,7 @@ def _dense_loss(chain: CheckedChain) -> Transition | None:
 
 def _written_out(
     chain: CheckedChain, loss: Transition, x: np.ndarray, time: float, tol: float
-) -> Approximation[np.ndarray]:
+) -> ResultWithError[np.ndarray]:
     """Follow all entries in Krylov spaces, or for a few states, by squaring the matrix."""
     rate = chain.fastest if chain.is_generator else 1.0
     # Each step's round-off stays for as long as the chain takes to settle. That is known only if
@@ -143,7 +143,7 @@ def _written_out(
     most = tuning.MAX_SQUARED if lasting > 0.01 * tol else min(tuning.DENSE_STATES, time * rate)
     if x.size <= max(most, KRYLOV_SPACE):
         found = listed.after(dense(chain.moves.matrix()), x.ravel(), time, chain.is_generator)
-        return Approximation(
+        return ResultWithError(
             found.reshape(x.shape), round_off(math.ceil(math.log2(2 + time * rate)))
         )
     is_endless, end = lasting >= 0.01, None
@@ -171,15 +171,15 @@ def _written_out(
         if end is not None or not is_endless:
             found, error = converged(solve, distance, tol)
             if end is not None and (gap := distance(found, end.to_dense())) <= 0.5 * tol:
-                return Approximation(found, max(error, gap + 0.25 * tol))
+                return ResultWithError(found, max(error, gap + 0.25 * tol))
             if not is_endless:
-                return Approximation(found, max(error, 10 * lasting))
+                return ResultWithError(found, max(error, 10 * lasting))
     raise _too_long(chain, time * rate)
 
 
 def _in_low_rank(
     chain: CheckedChain, x: TensorTrain, time: float, tol: float
-) -> Approximation[TensorTrain]:
+) -> ResultWithError[TensorTrain]:
     """Take steps that are rounded. A generator's are Poisson in number (uniformisation)."""
     rate = chain.fastest if chain.is_generator else 1.0
     transition = [OperatorCore(edges) for edges in (chain.loss * (-1 / rate)).shifted(1.0).edges]
@@ -212,7 +212,7 @@ def _in_low_rank(
         raise _too_long(chain, mean)
     found, error = converged(solve, distribution_distance, tol)
     # Two runs that stop at the limit agree, however far from it they still were.
-    return Approximation(found, max(error, 0.75 * tol) if found is limit() else error)
+    return ResultWithError(found, max(error, 0.75 * tol) if found is limit() else error)
 
 
 def _has_wells(chain: CheckedChain) -> bool:

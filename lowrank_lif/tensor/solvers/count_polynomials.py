@@ -24,7 +24,7 @@ class Snapshot(NamedTuple):
     parts: np.ndarray
 
 
-class _Stride(NamedTuple):
+class _TransitionPower(NamedTuple):
     """The transition's `power` for so many `steps`. Counts rarer than `least` are then dropped."""
 
     power: np.ndarray
@@ -38,7 +38,9 @@ class Counted:
     All three are lists, with one entry for each of the same growing times, from 0 on.
     """
 
-    def __init__(self, forward: list[Snapshot], mass: np.ndarray, strides: list[_Stride]) -> None:
+    def __init__(
+        self, forward: list[Snapshot], mass: np.ndarray, strides: list[_TransitionPower]
+    ) -> None:
         self.forward, self._mass, self._strides = forward, mass, strides
         self.laws = [np.pad(x.parts @ mass, (x.first, 0)) for x in forward]
 
@@ -98,14 +100,14 @@ def counted(
                 : 1 + np.flatnonzero(~(np.abs(transition).max(axis=(1, 2)) <= least))[-1]
             ]
             continue
-        if not (ahead := _after(forward, taken := _Stride(transition, stride, least))):
+        if not (ahead := _after(forward, taken := _TransitionPower(transition, stride, least))):
             break
         forward.append(ahead)
         strides.append(taken)
     return Counted(forward, mass, strides)
 
 
-def _after(known: list[Snapshot], stride: _Stride) -> Snapshot | None:
+def _after(known: list[Snapshot], stride: _TransitionPower) -> Snapshot | None:
     """Return the next snapshot, or None if it blows up."""
     time, first, parts = known[-1]
     with np.errstate(over="ignore", invalid="ignore"):

@@ -93,7 +93,7 @@ def _projected(
 
     It raises a `TooLargeError` if that takes more than `most` vectors.
     """
-    space, rng, last = _Subspace(chain), np.random.default_rng(0), None
+    space, rng, last = _ProjectedChain(chain), np.random.default_rng(0), None
     negligible, change = tuning.NEGLIGIBLE_SHARE * tol * smallest, np.inf
     # With these two, mass is conserved and the mean count is exact on any subspace.
     ends = np.array([chain.core.ravel(), chain.solver.mass.ravel()])
@@ -151,7 +151,7 @@ def _mixtures(
     return mixtures
 
 
-class _Subspace:
+class _ProjectedChain:
     """An orthonormal `basis` (m, n), and the chain's `transition` in it, as a polynomial in z."""
 
     def __init__(self, chain: CountingChain) -> None:

@@ -24,7 +24,7 @@ from .operator_train import OperatorTrain
 from .refinement import (
     FINEST_TOL,
     ROUGH_AIM,
-    Approximation,
+    ResultWithError,
     converged,
     relative_distance,
     report,
@@ -68,7 +68,7 @@ class _Direction(NamedTuple):
 
 def solution(
     operator: OperatorTrain, source: TensorTrain, tol: float
-) -> Approximation[TensorTrain]:
+) -> ResultWithError[TensorTrain]:
     """Return x with ``operator @ x = source``, which has length 1."""
     largest = operator.unsigned().path_sums(lambda _, a: norm_bound(a))[0][-1].item() or 1.0
     operator = operator * (1 / largest)
@@ -79,12 +79,12 @@ def solution(
     report(error, tol, lambda: _ADVICE)
     # The sweeps have widened the bases by directions that the solution may not need.
     found = found._truncated(found._sum(), 0.5 * max(tol - error, 0.0), [None] * len(found.ranks))
-    return Approximation(found / largest, error)
+    return ResultWithError(found / largest, error)
 
 
 def _solved(
     operator: OperatorTrain, source: TensorTrain, tol: float, directions: Sequence[_Direction]
-) -> Approximation[TensorTrain]:
+) -> ResultWithError[TensorTrain]:
     """Sweep until the residual is small, also along the `directions`. A failure has error inf."""
     cores, size = [OperatorCore(edges) for edges in operator.edges], source.norm()
 
@@ -107,9 +107,9 @@ def _solved(
     try:
         found, error = converged(resumed(solve, source, 1.0), distance, tol)
     except AccuracyError:
-        return Approximation(source, math.inf)
+        return ResultWithError(source, math.inf)
     is_lost = error > tol and (error >= tuning.MEANINGLESS or residual(found)[1] > 1)
-    return Approximation(found, math.inf if is_lost else error)
+    return ResultWithError(found, math.inf if is_lost else error)
 
 
 def _measured(operator: OperatorTrain, direction: _Direction, source: TensorTrain) -> _Direction:

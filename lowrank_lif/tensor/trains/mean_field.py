@@ -55,7 +55,7 @@ def settled_starts(loss: OperatorTrain, arcs: Arcs | None) -> tuple[Product, Pro
     """
     # Without a floor, a conserved quantity would leave a single mode nowhere to go.
     weights = [np.vstack([np.ones(x.shape[1]), x + EPS**0.5]) for x in _far_starts(loss, arcs)]
-    found = _MeanField(loss, arcs, True).settled(weights)
+    found = _ModeByModeSolver(loss, arcs, True).settled(weights)
     return found.states, found.marginals
 
 
@@ -69,7 +69,7 @@ def are_drifting(loss: OperatorTrain, weights: Product, arcs: Arcs | None) -> np
     # Under the short steps, a leak that has let the long ones settle stays below this.
     least = ROUGH_AIM * tuning.STIFF / _LONG_STEP
     for length in _LONG_STEP, tuning.STIFF:
-        field, starts = _MeanField(loss, arcs, True), _begun(weights, None)
+        field, starts = _ModeByModeSolver(loss, arcs, True), _begun(weights, None)
         rows = np.flatnonzero(is_drifting)
         while len(rows):  # those whose pace still falls
             before = starts.changes[rows]
@@ -92,7 +92,7 @@ def slow_directions(operator: OperatorTrain) -> list[tuple[Product, Product]]:
     states = [np.vstack([x, np.ones_like(x)]) for x in peaks]
     tests = [np.vstack([np.ones_like(x), x]) for x in peaks]
     with np.errstate(all="ignore"):  # starts that break down are dropped
-        found = _MeanField(operator, None, False).settled(states, tests)
+        found = _ModeByModeSolver(operator, None, False).settled(states, tests)
     rows = np.flatnonzero(found.changes < ROUGH_AIM)
     return [([x[row] for x in found.tests], [x[row] for x in found.states]) for row in rows]
 
@@ -191,7 +191,7 @@ def _summing(groups: np.ndarray) -> scipy.sparse.csr_array:
     return scipy.sparse.csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))))
 
 
-class _MeanField:
+class _ModeByModeSolver:
     """Solves for one mode after the other, there and back. A chain's tests stay at 1."""
 
     def __init__(self, operator: OperatorTrain, arcs: Arcs | None, is_chain: bool) -> None:

@@ -31,7 +31,7 @@ FINEST_AIM: Derived[float] = 0.02 * FINEST_TOL
 SOLVER_SHARE: Derived[float] = 0.8
 
 
-class Approximation(NamedTuple, Generic[T]):
+class ResultWithError(NamedTuple, Generic[T]):
     """A result, and its estimated error relative to its norm."""
 
     value: T
@@ -47,7 +47,7 @@ def checked_tol(tol: float) -> float:
 
 def converged(
     solve: Callable[[float], T], distance: Callable[[T, T], float], tol: float
-) -> Approximation[T]:
+) -> ResultWithError[T]:
     """Call ``solve(aim)`` with ever tighter aims, until the relative error is within `tol`.
 
     Where the solver can go no further, the last result is returned, however large its error.
@@ -77,7 +77,7 @@ def converged(
         return found
 
     last = refined(found, finer, goal, "The solver")
-    return Approximation(last.values, last.miss)
+    return ResultWithError(last.values, last.miss)
 
 
 def resumed(
