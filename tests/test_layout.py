@@ -2,7 +2,7 @@
 
 import ast
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from functools import cache
 from graphlib import TopologicalSorter
 from pathlib import Path
@@ -73,6 +73,15 @@ def test_no_imports_run_in_a_circle():
     # An import by the package's own name would escape that graph.
     absolute = r"^ *(from|import) lowrank_lif\b|import_module\(f?\"(lowrank_lif|\.)"
     assert [module for module in MODULES if re.search(absolute, source(module), re.M)] == []
+
+
+def test_no_two_classes_share_a_name():
+    homes = defaultdict(list)
+    for module in MODULES:
+        for node in nodes_of(module):
+            if isinstance(node, ast.ClassDef):
+                homes[node.name.lstrip("_")].append("/".join(module))
+    assert "Estimate" in homes and {name: x for name, x in homes.items() if len(x) > 1} == {}
 
 
 def test_no_folder_has_more_than_fifteen_files():
