@@ -104,7 +104,7 @@ class Crossing(NamedTuple):
     sharpness: float
 
 
-class Atoms(NamedTuple):
+class AtomLocations(NamedTuple):
     """Ascending `values` at or near which a variable is found with a large probability.
 
     Each gets a cell of so many `states`, which extends by one of the `reaches` to either side. With
@@ -216,7 +216,7 @@ class MeshPlan:
         """Tell whether a variable is at 0, or nearly so, for a share of the time that matters."""
         return bool(self._is_likely(np.array(self.extents[axis].idle)))
 
-    def atoms(self, axis: int) -> Atoms | None:
+    def atoms(self, axis: int) -> AtomLocations | None:
         """Return the likely values of a filter that holds little but the last step's events.
 
         Other Gauss points would replace its jumps by sizes that never occur.
@@ -233,10 +233,10 @@ class MeshPlan:
         if REACH * left > np.median(reaches):
             return None
         if left < aim * np.median(reaches):
-            return Atoms(values, reaches * min(self.level.cell_scale, 1.0), 3)
+            return AtomLocations(values, reaches * min(self.level.cell_scale, 1.0), 3)
         # What is left of earlier events spreads each atom, and finer levels must resolve that.
         states = int(np.clip(round(3 / self.level.cell_scale), 2, MOST_STATES))
-        return Atoms(values, np.minimum(reaches, REACH * left), states)
+        return AtomLocations(values, np.minimum(reaches, REACH * left), states)
 
     def _nullcline(self, lowest: float) -> tuple[np.ndarray, np.ndarray]:
         """Return voltages from `lowest` up, and the adaptation that cancels the mean move there."""
@@ -472,12 +472,12 @@ def _further_cells(
     wanted, needed = Widths(probes, widths), np.array([crossing.value] if crossing else [])
     atoms = plans[-1].atoms(axis)
     if atoms is None and low <= 0 <= high and any(each.rests(axis) for each in (*beside, *plans)):
-        atoms = Atoms(np.zeros(1), 0.25 * np.interp([0.0], probes, widths), 3)
+        atoms = AtomLocations(np.zeros(1), 0.25 * np.interp([0.0], probes, widths), 3)
     cells = _around(atoms, wanted, needed) if atoms else equidistributed(wanted, needed)
     return BoundedCells(cells.edges, cells.sizes)
 
 
-def _around(atoms: Atoms, wanted: Widths, needed: np.ndarray) -> Cells:
+def _around(atoms: AtomLocations, wanted: Widths, needed: np.ndarray) -> Cells:
     """Return a cell around each of the `atoms`, and cells of the `wanted` widths between those."""
     probes = wanted.probes
     bounds = np.ravel([atoms.values - atoms.reaches, atoms.values + atoms.reaches], order="F")
