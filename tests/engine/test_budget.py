@@ -2,11 +2,11 @@
 
 import pickle
 from contextlib import contextmanager
-from dataclasses import astuple, replace
+from dataclasses import astuple
 
 import numpy as np
 import pytest
-from cases import CELL, paper_neurons, solved
+from cases import paper_neurons, solved
 
 import lowrank_lif as ll
 from lowrank_lif import _refinement
@@ -108,19 +108,14 @@ def test_progress_tells_the_level_and_the_error_so_far(monkeypatch):
 
 
 @pytest.mark.parametrize("in_time", [False, True])
-def test_a_weak_covariance_from_a_joint_distribution_is_campbells(in_time):
-    cell, rate, weight, dt = replace(CELL, v_th=60.0), 4000.0, 0.25, 0.5
-    sources = [ll.Poisson(0.05 * rate, weight, (0, 1))]
-    sources += [ll.Poisson(0.95 * rate, weight, i) for i in (0, 1)]
-    pair = ll.Population([cell, replace(cell, drive=1.0)], sources, dt)
-    found = ll.evolve([(pair, 5.0)]) if in_time else ll.solve(pair)
-    joint = found.joint(time=5.0) if in_time else found.joint()
-    deviations = {
-        k: found.voltages(k) - joint.contract({k: found.voltages(k)}).sum() for k in (0, 1)
-    }
-    variance = rate * dt / 1000 * weight**2 / (1 - np.exp(-2 * dt / cell.tau_m))
-    # A moment is judged against a tenth of the product of the spreads, if that is more.
-    assert joint.contract(deviations) == pytest.approx(0.05 * variance, abs=1e-3 * 0.1 * variance)
+def test_a_weak_covariance_can_be_taken_from_a_joint_distribution(in_time):
+    pair = paper_neurons(2, c=0.05, mu=[11.0, 13.0], h=0.25, dt=0.5)
+    found = ll.evolve([(pair, 10.0)]) if in_time else ll.solve(pair)
+    joint = found.joint(time=10.0) if in_time else found.joint()
+    voltages = [found.voltages(k) for k in (0, 1)]
+    deviations = [own - own @ joint.marginal(k).to_dense() for k, own in enumerate(voltages)]
+    right = solved(pair, 1e-4).voltage_moment(0, 1, central=True)
+    assert deviations[0] @ joint.to_dense() @ deviations[1] == pytest.approx(right, rel=1e-3)
 
 
 @pytest.mark.slow
