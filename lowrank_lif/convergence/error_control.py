@@ -92,8 +92,8 @@ class ErrorControl:
         if resolution is None:
             resolution = self.usual._replace(meshes=needs.meshes)
             if self.engine.choices.is_adaptive and not needs.meshes:
-                resolution = self._start(needs)[0].finer(*REFINED_PARTS)
-                while resolution.level.accuracy > 2 * self.usual.level.accuracy:
+                resolution = self._start(needs)[0].finer("solver", "basis", "mesh")
+                if resolution.level.accuracy > 2 * self.usual.level.accuracy:
                     resolution = resolution.finer("mesh")
         return Approximation(self.engine, resolution, needs, self._detail)
 
@@ -158,14 +158,17 @@ class ErrorControl:
         return smoothness_of(self.engine, needs, self.first.level)
 
     def _start(self, needs: Needs) -> tuple[Resolution, Smoothness]:
-        """Return the first resolution of a statistic, and how its meshes converge."""
+        """Return the first resolution of a statistic, and how regularly its meshes converge."""
         first = self.first._replace(meshes=needs.meshes)
-        if needs.meshes:
-            return first, Smoothness.SMOOTH
-        # Where a faint lattice cancels, a rougher mesh can stand for the third that is needed.
+        mesh = Smoothness.SMOOTH if needs.meshes else self.smoothness(needs)
+        # An erratic mesh needs a third level. If faint lattices cancel, a rougher one will do.
         if not (self._detail(needs).from_reset or self.engine.wiring.is_reached(*needs.neurons)):
             first = first.rougher("mesh")
-        return first, self.smoothness(needs)
+        # A pair's error falls with the Hankel values that are dropped, but a higher moment's only
+        # with their root, so that one refinement may gain next to nothing. Its first makes two.
+        if needs.is_moment and len(needs.neurons) > 2:
+            first = first.rougher("basis")._replace(basis_leap=2)
+        return first, mesh
 
     def _detail(self, needs: Needs) -> Detail:
         request = self.engine, needs, self.first.level

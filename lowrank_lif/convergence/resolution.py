@@ -23,6 +23,8 @@ class Resolution(NamedTuple):
         Pairs of a neuron and a level. These neurons stay on that level, whatever `level` is.
     coarser
         The resolution that this one refines, whose solution is the start for its own.
+    basis_leap
+        How many refinements of the basis the next one makes at once.
     """
 
     level: Level
@@ -30,6 +32,7 @@ class Resolution(NamedTuple):
     solver: float
     meshes: tuple[tuple[int, Level], ...] = ()
     coarser: "Resolution | None" = None
+    basis_leap: int = 1
 
     @classmethod
     def of(cls, aim: float) -> "Resolution":
@@ -50,11 +53,16 @@ class Resolution(NamedTuple):
         """Return it with one after another of `parts` refined."""
         if not parts:
             return self
-        part, gain = parts[0], tuning.LEVEL_GAIN
-        level = {"mesh": self.level.finer(), "ranges": self.level.wider()}.get(part, self.level)
-        basis = self.basis / gain if part == "basis" else self.basis
-        solver = self.solver / gain if part == "solver" else self.solver
-        return Resolution(level, basis, solver, self.meshes, self).finer(*parts[1:])
+        part, gain, found = parts[0], tuning.LEVEL_GAIN, self._replace(coarser=self)
+        if part == "basis":
+            found = found._replace(basis=self.basis / gain**self.basis_leap, basis_leap=1)
+        elif part == "solver":
+            found = found._replace(solver=self.solver / gain)
+        else:
+            found = found._replace(
+                level=self.level.finer() if part == "mesh" else self.level.wider()
+            )
+        return found.finer(*parts[1:])
 
     def rougher(self, part: Part) -> "Resolution":
         """Return it with a looser aim for `part`, and nothing to start from."""

@@ -87,10 +87,9 @@ class Refinement(Generic[T]):
         tol: float,
     ) -> None:
         self._statistic, self._at, self._tol = statistic, at, tol
-        self._needed = dict.fromkeys(REFINED_PARTS, 1) | {
-            "mesh": 1 + (smoothness == Smoothness.ERRATIC)
-        }
-        self._regular = {"solver"} if smoothness else {"solver", "mesh"}
+        self._needed = dict.fromkeys(REFINED_PARTS, 1)
+        self._needed["mesh"] += smoothness == Smoothness.ERRATIC
+        self._regular = {"solver", "mesh"} if smoothness == Smoothness.SMOOTH else {"solver"}
         self._changes: dict[Part, list[Sizes]] = defaultdict(list)
         self._unrefined: dict[Part, tuple[Resolution, T]] = {}
         self._obstacles: dict[Part, str] = {}
@@ -128,6 +127,7 @@ class Refinement(Generic[T]):
     def _refine(self, part: Part) -> None:
         changes, before, distance = self._changes[part], self._measured, self._statistic.distance
         resolution, values = self._unrefined.setdefault(part, (self.resolution, before.values))
+        leap = self.resolution.basis_leap if part == "basis" else 1
         try:
             self._move_to(self.resolution.finer(part))
         except (TooLargeError, AccuracyError) as error:
@@ -139,7 +139,8 @@ class Refinement(Generic[T]):
                 rougher = self._statistic.measure(self._at(resolution.rougher(part)))
                 changes.insert(0, tuning.UNCONFIRMED * distance(values, rougher.values))
         else:
-            changes.append(distance(self._measured.values, before.values))
+            # If each refinement halves the error, the last of n makes 1 / (2ⁿ − 1) of their change.
+            changes.append(distance(self._measured.values, before.values) / (2**leap - 1))
             self._blur_before = self._blur if part == "mesh" else self._blur_before
 
     def _move_to(self, resolution: Resolution) -> None:
