@@ -81,7 +81,8 @@ def test_no_two_classes_share_a_name():
         for node in nodes_of(module):
             if isinstance(node, ast.ClassDef):
                 homes[node.name.lstrip("_")].append("/".join(module))
-    assert "Estimate" in homes and {name: x for name, x in homes.items() if len(x) > 1} == {}
+    assert homes["Estimate"]
+    assert {name: x for name, x in homes.items() if len(x) > 1} == {}
 
 
 def test_no_folder_has_more_than_fifteen_files():
@@ -109,6 +110,35 @@ def test_each_tuned_constant_is_marked_explained_and_used():
     assert len(names) > 50 and list(tuning.__annotations__) == names
     assert set(names) - set(re.findall(r"tuning\.(\w+)", code)) == set()
     assert re.findall(r"^\n[A-Z_]+:.*", text, re.M) == []
+
+
+def fitted_constants():
+    """The module and the name of each `Fitted` constant, and the comment directly above it."""
+    pattern = r"^((?: *#.*\n)*) *(\w+): (?:tuning\.)?Fitted\b"
+    found = [(x, *match) for x in MODULES for match in re.findall(pattern, source(x), re.M)]
+    assert found
+    return [(module, name, comment.strip()) for module, comment, name in found]
+
+
+def test_each_fitted_constant_stands_beside_its_algorithm_with_a_comment_of_its_own():
+    constants = fitted_constants()
+    assert [name for module, name, _ in constants if module == ("tuning",)] == []
+    copies = Counter(comment for *_, comment in constants)
+    assert [name for _, name, comment in constants if not comment or copies[comment] > 1] == []
+
+
+def test_each_fitted_constant_is_used():
+    nodes = {x: [node for node in nodes_of(x) if isinstance(node, ast.Name)] for x in IMPORTS}
+    read = {x: {node.id for node in nodes[x] if isinstance(node.ctx, ast.Load)} for x in IMPORTS}
+
+    def is_used(module, name):
+        return any(name in read[x] for x in IMPORTS if x == module or module in IMPORTS[x])
+
+    assert [name for module, name, _ in fitted_constants() if not is_used(module, name)] == []
+
+
+def test_at_most_130_constants_are_fitted():
+    assert len(fitted_constants()) <= 130
 
 
 def test_the_manual_names_every_room_and_everything_public():
