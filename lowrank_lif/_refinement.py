@@ -129,17 +129,18 @@ def refined(
 ) -> Budgeted[T]:
     """Refine the largest part of `found` until its relative error is within `tol`.
 
-    ``finer(part)`` returns the result with that part refined, or with an obstacle to it. Of parts
-    that have not been measured, the first is taken. The result is returned however large its error,
-    once the parts that can still be refined are too small to matter.
+    ``finer(part)`` returns the result with that part refined, or with an obstacle to it. Parts that
+    each miss `tol` alone, or have not been measured, must all be refined. They go in their own
+    order, so that the error of an earlier one does not blur the measurement of a later one. The
+    result is returned however large its error, once the parts without an obstacle do not matter.
     """
     with status(what) as report:
         for level in count(1):
             shares = found.shares
             stuck = sum(shares.pop(part) for part in found.obstacles)
-            part = max(shares, key=shares.__getitem__, default=None)
+            part = max(shares, key=lambda each: min(shares[each], tol), default=None)
             least = stuck if stuck >= tol else tuning.NEGLIGIBLE_SHARE * stuck
-            if found.miss <= tol or part is None or shares[part] <= least:
+            if found.miss <= tol or part is None or max(shares.values()) <= least:
                 break
             known = f"error {found.miss:.1e}" if found.miss < np.inf else "error not yet known"
             report(f"level {level} ({part}), {known}")

@@ -15,6 +15,7 @@ from ..neuron.level import Detail, Level
 from ..neuron.orbits import Orbits
 from ..neuron.protocol import NeuronChain
 from ..reduction.modes import Mode
+from ..tensor.chains.transient import DENSE_FLOPS
 from ..tensor.formats.tensors import TensorTrain
 from ..tuning import Fitted
 from .engine import Engine
@@ -23,9 +24,6 @@ from .resolution import Resolution
 
 T = TypeVar("T")
 
-# Operations of one dense time step of a circuit, past which its rates come from a train. Below it
-# the dense solution is worth more, as the circuit's other statistics need that anyway.
-DENSE_CIRCUIT_FLOPS: Fitted[float] = 3e9
 # The share of its surrogate's rate below which a neuron in a circuit counts as silent. Its basis is
 # made for the surrogate, and gives lower rates with any sign.
 UNRESOLVED: Fitted[float] = 1e-5
@@ -164,7 +162,7 @@ class Approximation:
         if not (self.engine.choices.projector or self._is_reached(neuron)):
             return self.chain(neuron).rate
         (group,) = self.engine.parts([neuron], dense=False)
-        if not costs.needs_train([system := self.system(group)], None, DENSE_CIRCUIT_FLOPS):
+        if not costs.needs_train([system := self.system(group)], None, DENSE_FLOPS):
             return self.alone(neuron).rate
         rows = [
             mode.spike if i == neuron else mode.marginal.mass

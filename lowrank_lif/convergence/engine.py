@@ -28,7 +28,8 @@ from .resolution import Resolution
 from .solutions import Solutions
 from .systems import LEAST_RANK, SPIKES, Purpose, SystemKey, Systems
 
-# Products with a circuit's step that its solve and its lags take together.
+# About how many products with its transition operator a circuit's solve and its lags take together.
+# It turns the limit on work into one on size. Without it, a refusal would come only after a minute.
 CIRCUIT_PRODUCTS: Fitted[int] = 200
 
 

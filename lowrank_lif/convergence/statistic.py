@@ -9,7 +9,7 @@ import numpy as np
 
 from .. import tuning
 from .._errors import AccuracyError
-from .._refinement import Budgeted, Part, Sizes, remaining_error, worst
+from .._refinement import SLOWEST_RATIO, Budgeted, Part, Sizes, remaining_error, worst
 from .._resources import TooLargeError
 from ..circuit.axon import AxonTooLargeError
 from ..circuit.system import NotUniqueError
@@ -158,9 +158,13 @@ class Refinement(Generic[T]):
         grows = len(sizes) > 1 and sizes[-1] > max(sizes[-2], faint)
         if (grows or len(changes) < self._needed[part]) and part not in self._obstacles:
             return np.inf
+        errors = remaining_error(changes, scales, part in self._regular)
+        if part in self._obstacles:
+            # It has not been seen to converge, so an entry that changes little may only be slower.
+            is_stalled = len(sizes) > 1 and sizes[-1] > SLOWEST_RATIO * sizes[-2]
+            errors = worst(errors, scales) * (tuning.UNCONFIRMED if is_stalled else 1.0) * scales
         # Every level leaves out what is negligible beside its aim, so no change shows that.
-        negligible = tuning.NEGLIGIBLE_SHARE * self.resolution.aim(part) * scales
-        return remaining_error(changes, scales, part in self._regular) + negligible
+        return errors + tuning.NEGLIGIBLE_SHARE * self.resolution.aim(part) * scales
 
     def _is_blurred(self) -> bool:
         """Tell whether an unseen error exceeds the mesh's change, and no longer falls with it."""

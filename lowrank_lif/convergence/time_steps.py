@@ -22,14 +22,16 @@ from ..model.sources import WhiteNoise
 from ..model.variables import receiver, synaptic_times, variables_of
 from ..tuning import Fitted
 
-# The first step at tol=1e-3: in membrane time constants, in a further variable's, and in the mean
-# times between events that act at once. Another tol changes it by a factor within that range.
+# The first time step at tol=1e-3, in membrane time constants. With a longer one, the error is not
+# yet of the orders that the extrapolation removes, and a fourth time step is needed.
 STEP_IN_MEMBRANE: Fitted[float] = 0.02
-STEP_IN_FILTER: Fitted[float] = 0.5
+# The most events that act at once in it, on average. With more, a time step sums events of which
+# the first would have fired the neuron, and the error is not yet of first order.
 STEP_EVENTS: Fitted[float] = 2.5
-STEP_RANGE: Fitted[tuple[float, float]] = (0.1, 3.0)
-# Its white noise is at most this share of the way from reset to threshold.
-STEP_NOISE: Fitted[float] = 0.6
+# The most that it covers of anything else that it must resolve: of a further variable's time
+# constant, of a radian of the highest frequency that is asked for, and with its white noise, of the
+# way from reset to threshold. With more, the error is again not of first order.
+STEP_IN_SCALE: Fitted[float] = 0.5
 
 # −ζ(1/2) / √(2π): the mean overshoot of a Gaussian walk without drift, in standard deviations.
 _OVERSHOOT = 0.5825971579390107
@@ -106,16 +108,16 @@ def usual_step(population: Population, tol: float) -> float:
             if weight and not all(synaptic_times(population.neurons[k])):
                 events[k] += source.rate * source._p_copy / 1000
     wanted = [STEP_EVENTS / rate for rate in events.values() if rate]
-    wanted += [STEP_IN_FILTER * x.tau for own in variables_of(population).values() for x in own]
+    wanted += [STEP_IN_SCALE * x.tau for own in variables_of(population).values() for x in own]
     wanted += [STEP_IN_MEMBRANE * cell.tau_m for cell in population.neurons]
     # What is left after extrapolating from two steps falls with their power 1.5.
-    limits = [min(wanted) * float(np.clip((tol / 1e-3) ** (2 / 3), *STEP_RANGE))]
+    limits = [min(wanted) * (min(tol, tuning.FIRST_LEVELS[1]) / 1e-3) ** (2 / 3)]
     for cell, sigma in zip(population.neurons, sudden_noise(population), strict=True):
         # A step must fit in it, unless it is too short to change even a rate of 1 kHz.
         if cell.t_ref > tuning.NEGLIGIBLE_SHARE * tol:
             limits.append(cell.t_ref / tuning.HELD_STEP)
         if sigma:
-            limits.append(cell.tau_m * (STEP_NOISE * (cell.v_th - cell.v_reset) / sigma) ** 2)
+            limits.append(cell.tau_m * (STEP_IN_SCALE * (cell.v_th - cell.v_reset) / sigma) ** 2)
     return min(limits)
 
 

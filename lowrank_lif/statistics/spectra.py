@@ -10,17 +10,13 @@ from ..convergence.approximation import Approximation
 from ..convergence.error_control import ErrorControl
 from ..convergence.needs import Needs
 from ..convergence.statistic import Measured, Statistic
+from ..convergence.time_steps import STEP_IN_SCALE
 from ..model.checks import frequency_list
 from ..results.classes import Coherence, Spectrum
 from ..tensor.solvers.marginal_chain import MarginalChain
-from ..tuning import Fitted
 from .conditioning import Waves
 from .moments import require_spikes, spike_groups, with_slow_round_off
 from .reporting import error_of
-
-# The first time step of continuous time, in radians of the highest frequency that is asked for.
-# With longer ones, the error is not yet of first order in the time step, and its limit is off.
-STEP_RADIANS: Fitted[float] = 0.5
 
 
 def with_frequencies(
@@ -29,7 +25,7 @@ def with_frequencies(
     """Return a control whose steps resolve `frequencies`, and those in Hz."""
     listed = frequency_list(frequencies, control.population.dt)
     radians = 2 * np.pi * max(np.abs(listed).max(), 1.0) / 1000  # per ms
-    return control.stepping(longest=STEP_RADIANS / radians), listed
+    return control.stepping(longest=STEP_IN_SCALE / radians), listed
 
 
 def spectrum(control: ErrorControl, i: int, j: int, frequencies: ArrayLike) -> Spectrum:
