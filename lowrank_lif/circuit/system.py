@@ -32,6 +32,9 @@ from .sharp_features import firing_gaps
 # between two states, and a small residual then hides a large error. For two neurons that silence
 # each other, a rate is off by 0.05 tol with this value, by 4 tol with 1e-3, and by 33 % with 0.1.
 LOOP_RESIDUAL: Fitted[float] = 1e-5
+# The error that one time step may add to a sequence, in units of the system's tol. With 0.1, the
+# covariance of an ordinary loop is off by up to 1.4 tol. With 1e-3, its lags take twice as long.
+SEQUENCE_SHARE: Fitted[float] = 0.01
 
 
 class NotUniqueError(AccuracyError):
@@ -134,5 +137,20 @@ class CircuitSystem(JointSystem):
 
     def as_chain(self, core: np.ndarray) -> Propagator:
         """Return the circuit as one chain on flat tensors, whose fixed point is `core`."""
-        tol = tuning.NEGLIGIBLE_SHARE * self.tol
-        return self._parts("chain", lambda: joint_chain(self.solver, core, tol))
+        return self._parts("chain", lambda: joint_chain(self.solver, core, self._sequence_tol))
+
+    @property
+    def _sequence_tol(self) -> float:
+        """The error that one time step may add to a sequence.
+
+        These errors add up for as long as the circuit remembers, which in a loop can be far longer
+        than its neurons do. The ratio of the two times is measured on each neuron's future spikes.
+        """
+        tol, ratios = SEQUENCE_SHARE * self.tol, [1.0]
+        if self.connections.have_loop and self.solver.mass.size > tuning.SMALL_MESH:
+            masses, adjoint = [mode.marginal.mass for mode in self.modes], self.solver.T
+            for k, mode in enumerate(self.modes):
+                spike = outer([*masses[:k], mode.spike, *masses[k + 1 :]])
+                future = np.linalg.norm(adjoint.resolvent(spike, self.tol**0.5))
+                ratios.append(float(future) / (adjoint.distance(spike) or 1.0))
+        return tol / max(ratios)

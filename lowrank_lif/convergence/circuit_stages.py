@@ -9,9 +9,9 @@ from functools import partial
 
 import numpy as np
 
-from .. import tuning
 from .._memo import Memo
 from ..circuit.modes import CircuitMode
+from ..circuit.system import SEQUENCE_SHARE
 from ..joint.system import JointSystem, Solved
 from ..joint.transient import represented, stepped
 from ..neuron.transient import NeuronTransient
@@ -81,7 +81,7 @@ class StagedCircuit:
             lambda x: system.step(x.reshape(core.shape)).ravel(),
             core.ravel(),
             count + 1,
-            tuning.NEGLIGIBLE_SHARE * system.tol,
+            SEQUENCE_SHARE * system.tol,
             affordable_products(system.operator),
         )
         found = np.hstack([rows @ basis.T @ coefficients.T for coefficients, basis, _ in way])

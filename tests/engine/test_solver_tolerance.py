@@ -1,15 +1,17 @@
-"""A system's stationary distribution is as accurate as its tol, against a direct solve."""
+"""A system is solved and followed as accurately as its tol asks, judged by dense algebra."""
 
 import numpy as np
 import pytest
 
 import lowrank_lif as ll
+from lowrank_lif.convergence.resolution import Resolution
 from lowrank_lif.inputs.wiring import Wiring
 from lowrank_lif.joint.assembly import couple
 from lowrank_lif.joint.system import JointSystem
 from lowrank_lif.neuron.level import Level
 from lowrank_lif.neuron.registry import discretise
 from lowrank_lif.reduction.full_model import full_model
+from lowrank_lif.tensor.solvers.marginal_chain import MarginalChain
 
 
 def modes_of(mu, c):
@@ -32,3 +34,19 @@ def test_the_synchrony_of_rare_spikes_gains_with_each_tighter_tol(mu, c):
     for aim in 1e-3 / 4.0 ** np.arange(5):
         core = JointSystem(coupling, modes, aim * (1 - c)).solve(core)
         assert both_fire @ core.ravel() == pytest.approx(right, rel=aim, abs=0)
+
+
+def test_a_loop_that_switches_rarely_is_followed_accurately_over_long_lags():
+    cells, aim = [ll.LIF(10.0, 15.0, 12.0, 1.0)] * 2, 1.5e-4
+    synapses = [ll.Synapse(k, 1 - k, -12.0, 0.5) for k in (0, 1)]
+    loop = ll.Population.from_moments(cells, [19, 19.2], 1.2, h=0.05, dt=0.5, synapses=synapses)
+    system = ll.solve(loop)._control.engine.system((0, 1), Resolution.of(aim))
+    core, (first, second) = system.solve(), system.modes
+    chain = system.as_chain(core)
+    assert not isinstance(chain, MarginalChain)
+    dense = MarginalChain(system.operator.to_dense(), chain.stationary, chain.mass)
+    spike = np.kron(first.spike, second.marginal.mass)
+    spike -= (spike @ chain.stationary) * chain.mass
+    fired = second.spiking_part(core).reshape(1, -1)
+    found, right = (each.sequence(spike, fired, 20_000) for each in (chain, dense))
+    assert np.abs(found - right).max() < aim * np.abs(right).max()
