@@ -118,8 +118,9 @@ MIN_DECORRELATION: Limit[float] = 0.005
 CELL_SHRINKAGE: Derived[float] = 0.76
 # The most cells for a lattice on level 0. Two levels on, they nearly fill a joint system's states.
 LATTICE_CELLS: Limit[int] = 100
-# The most periods of a lattice that the far fewer states of a joint system in time can hold.
-EVOLVING_PERIODS: Limit[int] = 55
+# The periods of a lattice that the far fewer states of a joint system in time can hold. A
+# stationary chain holds a longer one only where blurring it is measured to matter.
+SHORT_LATTICE: Limit[int] = 55
 # The most bins for a lattice that lasts for ever. Their step is banded, and needs no corrections.
 LATTICE_BINS: Limit[int] = 400
 # The same where a stage leaves the lattice of the one before, which no other cells get right. The

@@ -210,13 +210,12 @@ class Approximation:
         A lattice of voltages that all meshes blur inflates a neuron's rate. That counts unless the
         result `is_corrected` for it.
         """
-        own = {(self.engine.neuron(neuron), level): None for neuron, level in self._read}
-        chains = [each.chain(level) for each, level in own]
+        chains = list(dict.fromkeys(self.engine.chain(*each) for each in self._read))
         blurs = [chain.rate_noise for chain in chains]
         if not is_corrected:
             blurs += [tuning.RATE_BIAS * abs(chain.rate_excess) for chain in chains]
         if len(set(self.needs.neurons)) > 1:
-            blurs += [each.shared_noise(level) for each, level in own]
+            blurs += [chain.shared_noise for chain in chains]
         ranges = max((chain.range_error for chain in chains), default=0.0)
         return {"mesh": max(blurs, default=0.0), "ranges": ranges}
 

@@ -63,10 +63,8 @@ class VoltageDiscretisation(Discretisation):
         _ = self._motion(level).lowest
 
     def smoothness(self, level: Level) -> Smoothness:
-        return diagnose(self._motion(level)).smoothness
-
-    def shared_noise(self, level: Level) -> float:
-        return chain.shared_noise if isinstance(chain := self.chain(level), CorrectedChain) else 0.0
+        traits = diagnose(self._motion(level))
+        return Smoothness.ERRATIC if traits.is_nearly_periodic else traits.smoothness
 
     def ripples_cancel(self, level: Level) -> bool:
         # If one step can take it from the reset to threshold, ripples have no time to cancel.

@@ -80,8 +80,8 @@ class MarkovNeuronChain(MatrixChain):
         return 0.0 if self._is_cut else self._misplaced() / max(self.rate, tuning.SILENT)
 
     @cached_property
-    def shared_noise(self) -> float:
-        """See `Discretisation.shared_noise`."""
+    def shared_noise(self) -> float:  # type: ignore[override]
+        """See `NeuronChain.shared_noise`."""
         # Shared input is a plain quadrature, even where the neuron's own law has been cut. Neurons
         # covary by how their spikes vary with the input, so its error is judged against that.
         is_shared = self.input.is_thinned and self.neuron.input_correlation
@@ -153,9 +153,6 @@ class MarkovDiscretisation(Discretisation):
     def smoothness(self, level: Level) -> Smoothness:
         is_enumerated = len(self.chain(level).input.law.masses) < level.atoms
         return Smoothness.SMOOTH if is_enumerated else Smoothness.ERRATIC
-
-    def shared_noise(self, level: Level) -> float:
-        return self.chain(level).shared_noise
 
     def chain(self, level: Level, neuron: DrivenNeuron | None = None) -> MarkovNeuronChain:
         key = neuron or self._neuron, Level(level.accuracy)

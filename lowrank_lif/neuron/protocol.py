@@ -80,6 +80,8 @@ class NeuronChain(ABC):
     rate_excess = 0.0
     #: A relative error of `rate` that levels may share by luck, and that cannot be corrected.
     rate_noise = 0.0
+    #: Likewise one of its joint statistics with other neurons.
+    shared_noise = 0.0
     #: The relative error of its results that the ends of its variables' ranges cause.
     range_error = 0.0
     #: The steps over which a small change of its step adds up, beyond what its `scaling` weighs.
@@ -232,10 +234,6 @@ class Discretisation(ABC):
     @abstractmethod
     def smoothness(self, level: Level) -> Smoothness:
         """Return how its results will converge from `level` on."""
-
-    def shared_noise(self, level: Level) -> float:
-        """Return a relative error of its joint statistics that levels may share by luck."""
-        return 0.0
 
     def ripples_cancel(self, level: Level) -> bool:
         """Tell whether a faint lattice from the reset cancels in a moment with other neurons."""

@@ -53,7 +53,7 @@ class CorrectedChain(VoltageChain):
         return excess if abs(excess) > 2 * tuning.NEGLIGIBLE_SHARE * self.level.accuracy else 0.0
 
     @cached_property
-    def shared_noise(self) -> float:
+    def shared_noise(self) -> float:  # type: ignore[override]
         """The relative error of joint statistics, if the cells are too wide to hold a lattice.
 
         It is measured by the probability that they put into the wrong steps of an interval.

@@ -16,7 +16,7 @@ from ..voltage.cells import Cells
 from ..voltage.chain import VoltageChain
 from ..voltage.motion import Motion
 from ..voltage.refractory import states_for_band
-from .grading import GAIN_PER_STATE, cell_widths, graded_cells
+from .grading import GAIN_PER_STATE, Widths, cell_widths, graded_cells
 
 
 def adaptive_chain(motion: Motion, kind: type[VoltageChain]) -> VoltageChain:
@@ -25,13 +25,23 @@ def adaptive_chain(motion: Motion, kind: type[VoltageChain]) -> VoltageChain:
         return _with_delay_line(LatticeChain(motion, bins, motion.level.delay_states))
     level = motion.level
     widest = level.detail.widest or (np.inf if diagnose(motion).atoms_arrive else None)
-    cells = graded_cells(motion, cell_widths(motion, widest), True)
-    chain = within(tuning.MAX_STATES, kind(motion, cells, level.delay_states))
+    wanted = cell_widths(motion, widest)
+    chain = _graded_chain(motion, kind, wanted, diagnose(motion).periods < tuning.SHORT_LATTICE)
+    # A long lattice takes ten times the states, so it gets them only if blurring it does harm.
+    if chain.shared_noise > level.accuracy:
+        chain = _graded_chain(motion, kind, wanted, holds_lattice=True)
     # Refinement may give it the states that the graded mesh has two levels on.
-    most = min(SIZE_GROWTH**2 * cells.size, 0.5 * tuning.MAX_STATES)
+    most = min(SIZE_GROWTH**2 * chain.cells.size, 0.5 * tuning.MAX_STATES)
     while finer := _refined(chain, most):
         chain = within(tuning.MAX_STATES, kind(motion, finer, level.delay_states))
     return _with_delay_line(chain)
+
+
+def _graded_chain(
+    motion: Motion, kind: type[VoltageChain], wanted: Widths, holds_lattice: bool
+) -> VoltageChain:
+    cells = graded_cells(motion, wanted, holds_lattice)
+    return within(tuning.MAX_STATES, kind(motion, cells, motion.level.delay_states))
 
 
 def _with_delay_line(chain: VoltageChain) -> VoltageChain:

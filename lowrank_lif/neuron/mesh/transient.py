@@ -132,7 +132,7 @@ class VoltageTransient(NeuronTransient):
     def _graded_cells(self, motion: Motion) -> Cells:
         # Spikes are spread in time, so a lattice shows only if it meets threshold at once.
         traits = diagnose(motion)
-        shows = traits.gap < REACH * traits.noise and traits.periods < tuning.EVOLVING_PERIODS
+        shows = traits.gap < REACH * traits.noise and traits.periods < tuning.SHORT_LATTICE
         return graded_cells(motion, self._widths, shows)
 
     def _common_widths(self, lowest: float) -> Widths:
