@@ -25,7 +25,7 @@ T = TypeVar("T")
 _SAME = 1e-10
 # Raise this when solutions change in a way that no fingerprint shows, as with a solver's own
 # tolerance or the scaling of the Hankel values. All saved solutions are then found anew.
-_REVISION = 2.0
+_REVISION = 3.0
 
 
 class Solution(NamedTuple):

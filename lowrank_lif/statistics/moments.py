@@ -100,7 +100,9 @@ def rate(control: ErrorControl, neuron: int) -> Estimate:
     found = control.converge(statistic := rate_statistic(neuron, control.tol))
     least = control.tol * float(found.scales)
     if not found.values:  # it is known only to lie below what its system can tell from none
-        found = found._replace(parts={**found.parts, "solver": least - found.errors})
+        found = found._replace(
+            parts={**found.parts, "solver": max(least - float(found.errors), 0.0)}
+        )
     if max(control.tol * found.values, tuning.NO_RATE) < found.errors <= least:
         warn(
             f"Could not bring {statistic.name} within tol={control.tol:g}: its synapses make it "

@@ -101,7 +101,7 @@ def cell_widths(motion: Motion, widest: float | None, at_threshold: float = 1.0)
     """Return the widths that a neuron's density needs.
 
     `widest` caps them. None means that the density's shape at the reset does not matter.
-    `at_threshold` is a factor on the width there.
+    `at_threshold` is a factor on the widths that grow from there.
     """
     model, neuron, foot = motion.model, motion.neuron, motion.lowest
     flow = motion.flow(foot)
@@ -156,8 +156,8 @@ def cell_widths(motion: Motion, widest: float | None, at_threshold: float = 1.0)
         slopes = np.maximum(step.steepness(-1), step.steepness(+1))
         wanted.append(0.5 * _slope_widths(probes, is_between * slopes))
     if model._fires:
-        at_top = at_threshold * np.interp(top, probes, layer)
-        wanted += [on_slope, at_top + GROWTH * np.abs(probes - top)]
+        at_top = np.interp(top, probes, layer) + GROWTH * np.abs(probes - top)
+        wanted += [on_slope, at_threshold * at_top]
     else:  # no spike comes from the upper tail, which needs no narrower cells than the bulk
         wanted.append(np.maximum(on_slope, bulk))
     if motion.level.detail.power:
