@@ -26,7 +26,7 @@ from lowrank_lif.tensor.krylov.krylov_steps import krylov_steps
 
 FITTED = fitted()
 # These matter by their distance from 1, and so that is what is halved and doubled.
-FROM_ONE = {"SIZE_GROWTH", "EDGE_GROWTH"}
+FROM_ONE = {"SIZE_GROWTH", "STRETCH_GROWTH"}
 PATIENCE = 5.0  # seconds, after which a job counts as failed
 
 
