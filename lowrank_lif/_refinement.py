@@ -82,12 +82,16 @@ class Budgeted(NamedTuple, Generic[T]):
         Each part's absolute errors. They are infinite until that part has been measured.
     obstacles
         For each part that can be refined no further, a sentence that says why.
+    provisional
+        For each part that has been refined, the errors that its changes suggest, trusted or not.
+        They serve only the line of progress.
     """
 
     values: T
     scales: Sizes
     parts: Mapping[Part, Sizes]
     obstacles: Mapping[Part, str] = {}
+    provisional: Mapping[Part, Sizes] = {}
 
     @property
     def errors(self) -> np.ndarray:
@@ -101,27 +105,26 @@ class Budgeted(NamedTuple, Generic[T]):
 
     @property
     def shares(self) -> dict[Part, float]:
-        """Each part's largest relative error."""
-        return {part: worst(errors, self.scales) for part, errors in self.parts.items()}
+        """Each part's largest relative error; 0 if it has an obstacle, but is not in `parts`."""
+        found = {part: worst(errors, self.scales) for part, errors in self.parts.items()}
+        return found | {part: 0.0 for part in self.obstacles if part not in found}
 
     @property
-    def largest(self) -> Part:
-        """The part with the largest relative error."""
-        shares = self.shares
-        return max(shares, key=shares.__getitem__)
+    def progress(self) -> str:
+        """The relative error so far, of those parts that have shown any, in words."""
+        finite = {part: own for part, own in self.parts.items() if np.isfinite(own).all()}
+        known = {**self.provisional, **finite}
+        return f"error {self._replace(parts=known).miss:.1e}" if known else "error not yet known"
 
     def budget(self, entries: slice = slice(None)) -> ErrorBudget:
         """Return the parts at that one of `entries` which has the largest error."""
         errors = self.errors
         at = int(np.argmax(errors.ravel()[entries]))
-        return ErrorBudget(
-            **{
-                part.replace(" ", "_"): float(
-                    np.broadcast_to(own, errors.shape).ravel()[entries][at]
-                )
-                for part, own in self.parts.items()
-            }
-        )
+        parts = {
+            part.replace(" ", "_"): float(np.broadcast_to(own, errors.shape).ravel()[entries][at])
+            for part, own in self.parts.items()
+        }
+        return ErrorBudget(**parts)
 
 
 def refined(
@@ -142,8 +145,7 @@ def refined(
             least = stuck if stuck >= tol else tuning.NEGLIGIBLE_SHARE * stuck
             if found.miss <= tol or part is None or max(shares.values()) <= least:
                 break
-            known = f"error {found.miss:.1e}" if found.miss < np.inf else "error not yet known"
-            report(f"level {level} ({part}), {known}")
+            report(f"level {level} ({part}), {found.progress}")
             found = finer(part)
     return found
 

@@ -116,13 +116,15 @@ class Refinement(Generic[T]):
     def result(self) -> Budgeted[T]:
         """Return the values so far, with each part of their error."""
         values, scales, _ = self._measured
-        parts = {part: self._error(part) for part in REFINED_PARTS if part in self._used}
+        used = [part for part in REFINED_PARTS if part in self._used]
+        so_far = {part: self._error(part) for part in used if self._changes[part]}
+        parts = {part: so_far[part] if self._is_trusted(part) else np.inf for part in used}
         # Unseen errors can be costly, so they are asked for only when they can decide something.
         if all(np.isfinite(errors).all() for errors in parts.values()):
             self._blur = (unseen := self._unseen()).get("mesh", 0.0)
             for part, share in unseen.items():
                 parts[part] = np.maximum(parts.get(part, 0.0), share * scales)
-        return Budgeted(values, scales, parts, dict(self._obstacles))
+        return Budgeted(values, scales, parts, dict(self._obstacles), so_far)
 
     def _refine(self, part: Part) -> None:
         changes, before, distance = self._changes[part], self._measured, self._statistic.distance
@@ -152,15 +154,17 @@ class Refinement(Generic[T]):
         self._unseen = measured.unseen or at.unseen
         self._used |= at.parts_used
 
+    def _is_trusted(self, part: Part) -> bool:
+        sizes = [worst(change, self._measured.scales) for change in self._changes[part]]
+        grows = len(sizes) > 1 and sizes[-1] > max(sizes[-2], tuning.NEGLIGIBLE_SHARE * self._tol)
+        return part in self._obstacles or (len(sizes) >= self._needed[part] and not grows)
+
     def _error(self, part: Part) -> Sizes:
         changes, scales = self._changes[part], self._measured.scales
-        sizes, faint = [worst(x, scales) for x in changes], tuning.NEGLIGIBLE_SHARE * self._tol
-        grows = len(sizes) > 1 and sizes[-1] > max(sizes[-2], faint)
-        if (grows or len(changes) < self._needed[part]) and part not in self._obstacles:
-            return np.inf
         errors = remaining_error(changes, scales, part in self._regular)
         if part in self._obstacles:
             # It has not been seen to converge, so an entry that changes little may only be slower.
+            sizes = [worst(change, scales) for change in changes]
             is_stalled = len(sizes) > 1 and sizes[-1] > SLOWEST_RATIO * sizes[-2]
             errors = worst(errors, scales) * (tuning.UNCONFIRMED if is_stalled else 1.0) * scales
         # Every level leaves out what is negligible beside its aim, so no change shows that.

@@ -14,6 +14,7 @@ from lowrank_lif._refinement import remaining_error
 from lowrank_lif._resources import TooLargeError
 from lowrank_lif.convergence.needs import Needs
 from lowrank_lif.convergence.statistic import Measured, Statistic
+from lowrank_lif.neuron.protocol import Smoothness
 
 TRIPLE = paper_neurons(3, c=0.5, h=0.25, dt=0.5)
 PARTS = ["mesh", "basis", "ranges", "solver"]
@@ -94,17 +95,35 @@ def test_the_error_of_a_fixed_rank_is_that_of_the_basis():
     assert found.budget.basis == found.error > 1e-2 * found
 
 
-def test_progress_tells_the_level_and_the_error_so_far(monkeypatch):
-    lines = []
+def test_an_obstacle_to_an_unseen_error_outlasts_a_change_that_grows():
+    control = ll.solve(paper_neurons(1))._control
+
+    def measure(at):
+        at.parts_used.add("basis")
+        refinements = round(np.log(control.first.basis / at.resolution.basis) / np.log(4))
+        return Measured([1.0, 1.0005, 1.002][min(refinements, 2)], 1.0, lambda: {"mesh": 9e-4})
+
+    needs = Needs((0,), meshes=((0, control.first.level),))
+    found = control.converge(Statistic("it", needs, measure))
+    assert found.values == 1.002 and "mesh" in found.obstacles and found.miss <= control.tol
+
+
+@pytest.mark.parametrize("smoothness", [Smoothness.SMOOTH, Smoothness.ERRATIC])
+def test_progress_tells_the_level_and_the_error_so_far(smoothness, monkeypatch):
+    lines, control = [], ll.solve(paper_neurons(1))._control
 
     @contextmanager
     def status(_):
         yield lines.append
 
     monkeypatch.setattr(_refinement, "status", status)
-    ll.solve(paper_neurons(1))._control.converge(with_known_errors({"mesh": 30.0}))
+    monkeypatch.setattr(control, "smoothness", lambda _: smoothness)
+    control.converge(with_known_errors({"mesh": 30.0}))
     assert lines[0] == "level 1 (solver), error not yet known"
-    assert lines[3].startswith("level 4 (mesh), error 9.")
+    assert lines[1] == "level 2 (basis), error 1.5e-05"
+    # An erratic mesh is not trusted after one change, which shows all the same.
+    error = "9.0e-03" if smoothness == Smoothness.SMOOTH else "1.4e-02"
+    assert lines[3] == f"level 4 (mesh), error {error}"
 
 
 @pytest.mark.parametrize("in_time", [False, True])
