@@ -1,13 +1,15 @@
-"""Every number that could have been chosen otherwise, and that bears on accuracy, cost or refusal.
+"""The limits and derived numbers that bear on accuracy, cost or refusal.
 
-Each is marked as one of three kinds.
+A number that could have been chosen otherwise is marked as one of three kinds.
 
 - `Derived`: it follows from the reason given, from a definition, or from the arithmetic.
 - `Limit`: a bound on size, time or memory. Past it, a job is refused or takes another route.
-- `Fitted`: found by trial. `examples/benchmarks/sensitivity.py` halves and doubles each of them.
+- `Fitted`: found by trial. None is here: each stands beside the algorithm that it tunes.
+  `examples/benchmarks/sensitivity.py` halves and doubles each of them.
 
-Sizes hold on level 0, which aims at 1e-3. "The aim" is a level's `accuracy`. Guards against
-round-off, and the numbers of a formula, stand where they are used.
+An "aim" is the relative error that one part of a computation is laid out for. Sizes hold on level
+0, which aims at 1e-3. Guards against round-off, and the numbers of a formula, stand where they are
+used.
 """
 
 from typing import Annotated, TypeVar
@@ -21,13 +23,11 @@ Fitted = Annotated[T, "fitted"]
 
 # The factor between the aims of two levels. Their difference is then mostly the coarser's error.
 LEVEL_GAIN: Derived[float] = 4.0
-# The range of that aim: a finer start is out of reach, and a coarser one saves nothing.
+# The range of a result's first aim: a finer start is out of reach, and a coarser one saves nothing.
 FIRST_LEVELS: Limit[tuple[float, float]] = (2e-6, 0.01)
-# Levels of one result, which then ends at about the round-off of the finest start.
+# The most levels of each part of a result. From the finest start, they end at about round-off.
 MAX_LEVELS: Limit[int] = 8
-
-
-# A factor on an estimate that lacks a level. Errors that only halve add up to twice the first.
+# A factor on an error that no further level confirms. Errors that halve add up to twice the first.
 UNCONFIRMED: Derived[float] = 2.0
 # A second-order statistic is a product of two rates, so its bias is twice that of one.
 RATE_BIAS: Derived[float] = 2.0
@@ -44,11 +44,11 @@ GIVEN_SHARE: Derived[float] = 1e-4
 
 # ---- Continuous time
 
-# The factor between two steps. With 2, a limit would magnify the meshes' errors five times.
+# The factor between two time steps. With 2, extrapolation would magnify other errors five times.
 STEP_GAIN: Derived[int] = 4
-# Steps of one result. The last is a thousandth of the first.
+# The most time steps that are tried for one result. The last is a thousandth of the first.
 MAX_STEPS: Limit[int] = 6
-# The share of tol for all else on each step. A limit magnifies it by 1.6.
+# The share of tol for the other errors on each time step. Extrapolation magnifies them by 1.6.
 STEP_SHARE: Derived[float] = 0.45
 # A fit's differences may keep a step that has become longer than wanted by this factor.
 HELD_STEP: Derived[float] = 1.25
@@ -61,9 +61,6 @@ MAX_COUNTED_STEPS: Limit[int] = 500
 # ms. The bins of an interval density by default.
 INTERVAL_BIN: Derived[float] = 0.1
 
-# ---- Linear response
-
-
 # ---- Fitting
 
 # Differences tried for one derivative, and trial points in all.
@@ -72,7 +69,7 @@ MAX_TRIALS: Limit[int] = 60
 # In standard errors, the distance from the minimum that ends the search, and that which will do.
 FIT_GOAL: Derived[float] = 0.01
 FIT_CONVERGED: Derived[float] = 0.3
-# That unit is at least so many times what tol blurs, so that the latter distance covers it.
+# For those distances, a standard error counts as at least so many times what tol blurs.
 FIT_BLUR: Derived[float] = 2.0
 
 # ---- What double precision can tell
@@ -105,7 +102,7 @@ JUDGED_STEPS: Limit[int] = 2**14
 
 # ---- The law of a step's input
 
-# Values that it keeps along one axis; the growth of that from level to level; and the most.
+# The most values that it keeps along one axis, on any level.
 MAX_ATOMS: Limit[int] = 1500
 # Adding the laws of more streams one by one takes over a second, so the light ones are pooled.
 MANY_STREAMS: Limit[int] = 64
@@ -129,7 +126,7 @@ BROKEN_LATTICE_BINS: Limit[int] = 1100
 # A step fires what lies within its noise of threshold, give or take a part of the lattice's period.
 # So the rate ripples by about this much times period over noise, which is taken for 1 at most.
 LATTICE_RIPPLE: Derived[float] = 0.4
-# States for a refractory period, their growth by level, and the most for sharp intervals.
+# The most states for a refractory period on level 0, which only sharp intervals need.
 LONGEST_DELAY: Limit[int] = 250
 # Polynomials need half a degree for each radian of a wave, and a tenth more is a margin.
 DELAY_STATES_PER_RADIAN: Derived[float] = 0.55
@@ -143,14 +140,13 @@ MAX_EDGES: Limit[int] = 1000
 
 # ---- Further variables
 
-# The aim of the rough solution that sets the ranges of the cells, and how often it may be repeated.
+# How often the rough solution that sets the ranges of the cells may be repeated.
 PILOT_ROUNDS: Limit[int] = 12
 # mV. How far adaptation may take the voltage below where it would be without.
 MAX_DEPTH: Limit[float] = 1000.0
-# Cells that follow a lattice are this share of its period wide; at 1, the first levels still blur
-# it. There are at most so many from reset to threshold, before a level's own factor.
+# The most cells from reset to threshold that follow a lattice, before a level's own factor.
 RIPPLE_CELLS: Limit[int] = 100
-# The share of the aim for splitting a step, whose error is the square of a part's pace; the most.
+# The most parts into which the drift of one time step is split.
 MAX_PARTS: Limit[int] = 200
 # The relative residual of a sum over all steps: far below any aim, and far above round-off.
 SUMMED_TOL: Derived[float] = 1e-8
@@ -163,9 +159,9 @@ STEP_STATES: Derived[int] = 1500
 
 # The most cells that hold a lattice. A finer one's ripples are smaller in proportion.
 FINE_LATTICE_CELLS: Limit[int] = 900
-# The most steps of an interval for which it corrects a rate.
+# The most steps of an interval for which the fine chain corrects a rate.
 STEPS_FOR_RATE: Limit[int] = 2000
-# Entries of its matrix times the steps, which triples by level; the most; and a step's own cost.
+# Entries of its matrix times its steps: on level 0, and on any level. A step's own cost in entries.
 FINE_WORK: Limit[float] = 1.5e8
 MAX_FINE_WORK: Limit[float] = 1e10
 STEP_OVERHEAD: Derived[float] = 2e4
@@ -176,8 +172,7 @@ MAX_FIRST_STEPS: Limit[int] = 5000
 
 # ---- Reduction
 
-# Among unequal neurons, a step drops only this share of the usual variance; in larger groups, each
-# further term costs too much.
+# The most unequal neurons whose transitions drop less than usual. Among more, terms cost too much.
 MAX_STRICT_NEURONS: Limit[int] = 3
 # The longest trajectory, in time constants; the most terms; and operations for about a minute.
 LONGEST_STRETCH: Limit[float] = 100.0
@@ -196,24 +191,24 @@ PRODUCT_OVERHEAD: Derived[float] = 2e6
 ARRIVAL_CELLS: Limit[int] = 60
 # Hz. An error below this, one spike in four months, is not worth a warning.
 NO_RATE: Limit[float] = 1e-7
-# Coordinates up to which it keeps every pattern of spikes, and the most that it may have.
+# Coordinates up to which an axon keeps every pattern of spikes, and the most that it may have.
 WHOLE_AXON: Limit[int] = 64
 MAX_AXON: Limit[int] = 900
 # Patterns of the spikes that arrive in one step, each of which has terms of its own.
 MAX_PATTERNS: Limit[int] = 512
 # The condition number at which a direct solve has too few digits left.
 SINGULAR: Derived[float] = 1e12
-# The error of one step of a sequence, in the same units, and the least in single precision.
+# The least relative error of one step of a sequence in single precision.
 SINGLE_PRECISION: Derived[float] = 3e-7
 
 # ---- Costs, by which a method is chosen
 
-# The same for a network, at which a hundred steps pass the limit on work.
+# Operations of a network's dense product, at which a hundred products pass the limit on work.
 DENSE_NETWORK_FLOPS: Limit[float] = 2e10
 # The most modes of a network's core, and the outcomes to select from in a fraction of a second.
 MAX_CORE_MODES: Limit[int] = 4
 FEW_OUTCOMES: Limit[int] = 20_000
-# The most outcomes of a Gaussian rule, which takes their Gram matrix; and the sweeps that refit it.
+# The most outcomes of a Gaussian rule, which takes their Gram matrix.
 GAUSSIAN_OUTCOMES: Limit[int] = 800
 # The most outcomes that `State.operator` lists; and with further variables, whose terms are large.
 MAX_LISTED: Limit[int] = 2000
@@ -231,12 +226,13 @@ CACHED_ITEMS: Limit[int] = 16
 
 # ---- Solvers
 
-# Vectors of a cycle, and their entries in all.
+# Vectors of a Krylov solver's cycle, and their entries in all.
 RESTART: Limit[int] = 150
 KRYLOV_ENTRIES: Limit[int] = 2**27
-# The same where iterations fail, as for an indefinite operator: about a second.
+# Entries of a train's core up to which its equations are factored if iterations fail: a second.
 LARGEST_FACTORED: Limit[int] = 3500
-# The same for those that a conserved quantity allows, whose equations are sparse.
+# The same for the entries that a conserved quantity allows, whose sparse equations are factored
+# from the start.
 FACTORED_ENTRIES: Limit[int] = 20_000
 # The growth of a random vector at which a core's preconditioner is unstable, and ends.
 EULER_GROWTH: Limit[float] = 10.0
