@@ -148,9 +148,9 @@ class CircuitSystem(JointSystem):
         """
         tol, ratios = SEQUENCE_SHARE * self.tol, [1.0]
         if self.connections.have_loop and self.solver.mass.size > tuning.SMALL_MESH:
-            masses, adjoint = [mode.marginal.mass for mode in self.modes], self.solver.T
-            for k, mode in enumerate(self.modes):
-                spike = outer([*masses[:k], mode.spike, *masses[k + 1 :]])
+            adjoint = self.solver.T
+            for k in range(len(self.modes)):
+                spike = outer(self.spike_factors(k))
                 future = np.linalg.norm(adjoint.resolvent(spike, self.tol**0.5))
                 ratios.append(float(future) / (adjoint.distance(spike) or 1.0))
         return tol / max(ratios)

@@ -1,28 +1,24 @@
 """A population at one resolution, as a statistic sees it."""
 
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from copy import copy
-from typing import TypeVar
 
 from .. import tuning
 from .._errors import AccuracyError
 from .._refinement import Part
 from .._resources import TooLargeError
-from ..joint import costs
 from ..joint.embedded import Embedded
 from ..joint.system import JointSystem, Solved
+from ..joint.tensor_trains import needs_train
 from ..neuron.level import Detail, Level
 from ..neuron.orbits import Orbits
 from ..neuron.protocol import NeuronChain
 from ..reduction.modes import Mode
-from ..tensor.chains.transient import DENSE_FLOPS
 from ..tensor.formats.tensors import TensorTrain
 from ..tuning import Fitted
 from .engine import Engine
 from .needs import Needs, purpose_of
 from .resolution import Resolution
-
-T = TypeVar("T")
 
 # The share of its surrogate's rate below which a neuron in a circuit counts as silent. Its basis is
 # made for the surrogate, and gives lower rates with any sign.
@@ -50,6 +46,7 @@ class Approximation:
         #: Those of "basis" and "solver" on which something that was read depends.
         self.parts_used: set[Part] = set()
         self._read: dict[tuple[int, Level], None] = {}
+        self._is_reached = engine.wiring.is_reached
 
     def needing(self, needs: Needs) -> "Approximation":
         """Return it for other `needs`, which a statistic has for one of its ingredients."""
@@ -63,21 +60,6 @@ class Approximation:
         while first.coarser:
             first = first.coarser
         return Approximation(self.engine, first, self.needs, self._detail_of)
-
-    def with_larger_bases(self, lead: int = 1) -> "Approximation":
-        """Return it with bases that start one refinement ahead, as rare counts need.
-
-        Once the basis has been refined, they are `lead` refinements ahead.
-        """
-        first = self.coarsest().resolution
-
-        def ahead(own: Resolution) -> Resolution:
-            basis = own.basis / tuning.LEVEL_GAIN ** (lead if own.basis < first.basis else 1)
-            return own._replace(basis=basis, coarser=own.coarser and ahead(own.coarser))
-
-        found = copy(self)
-        found.resolution = ahead(self.resolution)
-        return found
 
     def steps_in(self, time: float) -> int:
         """Return the time steps in a `time` (ms) that is known to be a whole number of them."""
@@ -111,36 +93,14 @@ class Approximation:
 
     def solved(self, group: Sequence[int]) -> Solved:
         """Return that system with its stationary distribution."""
-        self.system(group)
-        return self.engine.solved(
-            group, self.resolution, purpose_of(self.engine, self.needs, group)
-        )
+        self.system(group)  # which notes what is read
+        purpose = purpose_of(self.engine, self.needs, group)
+        return self.engine.solved(group, self.resolution, purpose)
 
     def train(self, group: Sequence[int]) -> TensorTrain:
         """Return the core of that distribution as a train."""
         self.system(group)
         return self.engine.train(group, self.resolution, purpose_of(self.engine, self.needs, group))
-
-    def unreduced(self, group: Sequence[int], dropped: float = 0.0) -> JointSystem:
-        """Return the system of a `group` on all its states, for a statistic with its own bases.
-
-        Each neuron leaves out a share `dropped` of the variance of its transition.
-        """
-        key = self.engine.systems.unreduced(group, self.resolution.levels(group))
-        return self.engine.systems.build(key._replace(dropped=dropped))
-
-    def kept(self, name: tuple[Hashable, ...], group: Sequence[int], solve: Callable[[], T]) -> T:
-        """Return what `solve` finds of a `group` in the window. It is found once, and is saved.
-
-        `name` must tell it from all else that is found of this group at this resolution.
-        """
-        solutions, chains = self.engine.solutions, list(map(self.chain, group))
-        key = name, tuple(group), self.steps_in(self.needs.window)
-        if len(group) == 1 and not self._is_reached(*group):  # it has no basis and no solver
-            return solutions.on_chains((*key, self.resolution.level), chains, solve)
-        if self.engine.choices.projector:  # a file may be opened with another basis
-            return solutions.in_modes((*key, self.resolution), self.system(group).modes, [], solve)
-        return solutions.on_chains((*key, self.resolution), chains, solve)
 
     def alone(self, neuron: int) -> Mode | Embedded:
         """Return the least system that has a neuron's spikes, as one chain in its coordinates."""
@@ -158,16 +118,13 @@ class Approximation:
         return found if found > self.least_probability(neuron) else 0.0
 
     def signed_probability(self, neuron: int) -> float:
-        """Return the same as the system gives it, which may be below 0 by its error."""
+        """Return the probability of a spike as the system gives it, perhaps below 0 by error."""
         if not (self.engine.choices.projector or self._is_reached(neuron)):
             return self.chain(neuron).rate
         (group,) = self.engine.parts([neuron], dense=False)
-        if not costs.needs_train([system := self.system(group)], None, DENSE_FLOPS):
+        if not needs_train(system := self.system(group)):
             return self.alone(neuron).rate
-        rows = [
-            mode.spike if i == neuron else mode.marginal.mass
-            for i, mode in zip(group, system.modes, strict=True)
-        ]
+        rows = system.spike_factors(group.index(neuron))
         return self.train(group).map_modes([row[None] for row in rows]).sum()
 
     def gains_of_finer_meshes(self, neuron: int) -> tuple[float, float]:
@@ -202,7 +159,7 @@ class Approximation:
 
         A circuit's neurons are always reduced, which leaves a small one.
         """
-        return not self.engine.wiring.is_reached(*neurons)
+        return not self._is_reached(*neurons)
 
     def unseen(self, is_corrected: bool = False) -> dict[Part, float]:
         """Return the relative errors that no refinement shows, as its chains measure them.
@@ -219,8 +176,12 @@ class Approximation:
         ranges = max((chain.range_error for chain in chains), default=0.0)
         return {"mesh": max(blurs, default=0.0), "ranges": ranges}
 
-    def _is_reached(self, neuron: int) -> bool:
-        return self.engine.wiring.is_reached(neuron)
+    def unseen_in_rate(self, neuron: int) -> dict[Part, float]:
+        """Return `unseen` for a neuron's rate, from which its chain's `rate_excess` is taken out.
+
+        If synapses reach it, that excess is only its surrogate's, so the lattice still counts.
+        """
+        return self.unseen(is_corrected=not self._is_reached(neuron))
 
 
 def parts_of(system: JointSystem) -> set[Part]:

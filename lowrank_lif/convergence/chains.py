@@ -18,8 +18,8 @@ from ..neuron.registry import discretise
 from ..tuning import Fitted
 from .choices import Choices
 
-# The rounds of that iteration. With one, a neuron that its synapses drive gets a basis for a rate
-# that is far from its own, and needs further refinements.
+# The rounds of mean-field iteration. With one, a neuron that its synapses drive gets a basis for a
+# rate that is far from its own, and needs further refinements.
 ROUNDS: Fitted[int] = 2
 # Hz. The least rate of a surrogate's synapse, at which the iteration also starts. With less, the
 # surrogate's range and basis leave out the states to which an arriving spike leads.

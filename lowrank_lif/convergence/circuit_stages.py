@@ -75,7 +75,7 @@ class StagedCircuit:
             return np.array([[each.chain(1).spike @ each.at(1, 1)] for each in own])
         system, core = self._entered(stage, self._steps[stage])
         masses = [mode.marginal.mass for mode in system.modes]
-        spikes = ([*masses[:k], x.spike, *masses[k + 1 :]] for k, x in enumerate(system.modes))
+        spikes = map(system.spike_factors, range(len(masses)))
         rows = np.array([outer(own).ravel() for own in (masses, *spikes)])
         way = strides(
             lambda x: system.step(x.reshape(core.shape)).ravel(),

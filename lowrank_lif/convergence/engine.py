@@ -53,9 +53,8 @@ class Engine:
         self.choices, self.solutions = choices or Choices(), Solutions(population)
         self.choices.require_fit(population)
         self.chains: Chains = Chains(self.wiring, self.choices, like.chains if like else None)
-        self.systems = Systems(
-            self.wiring, self.choices, self.chains, shared_bases or self.solutions
-        )
+        bases = shared_bases or self.solutions
+        self.systems = Systems(self.wiring, self.choices, self.chains, bases)
         self.neuron, self.chain = self.chains.neuron, self.chains.chain
         self._keys = Memo(tuning.CACHED_ITEMS * tuning.MAX_LEVELS)
         # Chains and solvers fill their buffers as they go, so threads take turns at a result.

@@ -45,7 +45,7 @@ class ErrorControl:
         self.reached: dict[str, list[Resolution]] = defaultdict(list)
         self._held = {name: own[:] for name, own in like.reached.items()} if like else {}
         self.first = Resolution.of(float(np.clip(FIRST_LEVEL * tol, *tuning.FIRST_LEVELS)))
-        #: The least resolution of a result; where the user has fixed mesh or basis, the only one.
+        #: Each part refined once. Where the user has fixed mesh or basis, it is the only one.
         self.usual = self.first.finer(*REFINED_PARTS)
         if not engine.choices.is_adaptive:
             self.usual = Resolution.of(self.usual.basis)
@@ -56,7 +56,7 @@ class ErrorControl:
         return self.engine.population
 
     def stepping(self, time: float | None = None, longest: float = np.inf) -> "ErrorControl":
-        """Return it; in continuous time, with steps up to `longest` that divide `time` (ms)."""
+        """Return itself; in continuous time, with steps up to `longest` ms that divide `time`."""
         return self
 
     @property
@@ -66,7 +66,7 @@ class ErrorControl:
 
     @property
     def solutions(self) -> dict[str, dict[str, Solution]]:
-        """What its engine has solved, and the one that judges a fixed mesh or basis."""
+        """What has been solved: adaptively, and with any mesh or basis that the user has fixed."""
         found = {"adaptive": self.adaptive.engine.solutions.known}
         return found if self.adaptive is self else found | {"fixed": self.engine.solutions.known}
 
@@ -88,11 +88,11 @@ class ErrorControl:
         return ErrorControl(engine, max(self.tol, tuning.JUDGE_TOL))
 
     def at(self, needs: Needs, resolution: Resolution | None = None) -> Approximation:
-        """Return the population at `resolution`; by default at the `usual` one, with no error."""
+        """Return the population at `resolution`; by default, about where a statistic stops."""
         if resolution is None:
             resolution = self.usual._replace(meshes=needs.meshes)
             if self.engine.choices.is_adaptive and not needs.meshes:
-                resolution = self._start(needs)[0].finer("solver", "basis", "mesh")
+                resolution = self._start(needs)[0].finer(*REFINED_PARTS)
                 if resolution.level.accuracy > 2 * self.usual.level.accuracy:
                     resolution = resolution.finer("mesh")
         return Approximation(self.engine, resolution, needs, self._detail)
@@ -161,11 +161,11 @@ class ErrorControl:
         """Return the first resolution of a statistic, and how regularly its meshes converge."""
         first = self.first._replace(meshes=needs.meshes)
         mesh = Smoothness.SMOOTH if needs.meshes else self.smoothness(needs)
-        # An erratic mesh needs a third level. If faint lattices cancel, a rougher one will do.
+        # An erratic mesh takes three levels. If faint lattices cancel, the first may be rougher.
         if not (self._detail(needs).from_reset or self.engine.wiring.is_reached(*needs.neurons)):
             first = first.rougher("mesh")
         # A pair's error falls with the Hankel values that are dropped, but a higher moment's only
-        # with their root, so that one refinement may gain next to nothing. Its first makes two.
+        # with their root. One refinement may then gain next to nothing, so the first is a double.
         if needs.is_moment and len(needs.neurons) > 2:
             first = first.rougher("basis")._replace(basis_leap=2)
         return first, mesh

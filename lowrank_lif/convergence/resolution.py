@@ -58,10 +58,10 @@ class Resolution(NamedTuple):
             found = found._replace(basis=self.basis / gain**self.basis_leap, basis_leap=1)
         elif part == "solver":
             found = found._replace(solver=self.solver / gain)
+        elif part == "mesh":
+            found = found._replace(level=self.level.finer())
         else:
-            found = found._replace(
-                level=self.level.finer() if part == "mesh" else self.level.wider()
-            )
+            found = found._replace(level=self.level.wider())
         return found.finer(*parts[1:])
 
     def rougher(self, part: Part) -> "Resolution":

@@ -52,10 +52,9 @@ class StagedEngine:
         self, engines: Sequence[Engine], steps: Sequence[int], voltages: Sequence[float] | None
     ) -> None:
         self.engines, self.steps, self.voltages = engines, tuple(steps), voltages
+        links = {link for engine in set(engines) for link in engine.wiring.connections.links}
         #: The synapses of any stage.
-        self.connections = Connections(
-            {x for e in set(engines) for x in e.wiring.connections.links}
-        )
+        self.connections = Connections(links)
         self._histories, self._circuits = Memo(), Memo(tuning.MAX_LEVELS)
         self._transients, self._ends = Memo(2 * tuning.CACHED_ITEMS), Memo(2 * tuning.CACHED_ITEMS)
 
@@ -185,9 +184,8 @@ class StagedEngine:
         return found
 
     def _start(self, neurons: tuple[int, ...], resolution: Resolution) -> Followed:
-        own = dict(
-            zip(neurons, map(self.transient, neurons, resolution.levels(neurons)), strict=True)
-        )
+        levels = dict(zip(neurons, resolution.levels(neurons), strict=True))
+        own = {neuron: self.transient(neuron, level) for neuron, level in levels.items()}
         starts, engine = {n: own[n].start() for n in own}, self.engines[0]
         groups = [(n,) for n in own] if self.voltages else engine.wiring.components(neurons)
         found, used = [], frozenset[Part]()
@@ -212,14 +210,9 @@ class StagedEngine:
         steps: int,
     ) -> Followed:
         engine, levels = self.engines[stage], resolution.levels(neurons)
-        own, subsystem = (
-            list(map(self.transient, neurons, levels)),
-            engine.wiring.subsystem(neurons),
-        )
-        joint, used = (
-            before.distribution.map_modes([x.entry(stage) for x in own]),
-            before.parts_used,
-        )
+        own = list(map(self.transient, neurons, levels))
+        subsystem, used = engine.wiring.subsystem(neurons), before.parts_used
+        joint = before.distribution.map_modes([each.entry(stage) for each in own])
         if subsystem.groups:
             key = SystemKey(subsystem, levels, resolution.solver, resolution.basis)
             system = engine.systems.build(key, stage_of(joint, own, stage, steps))

@@ -82,7 +82,6 @@ class Purpose(NamedTuple):
 
 
 SPIKES, VOLTAGES = Purpose(), Purpose(voltages=True)
-INTERVALS = Purpose(refires=True, repeats=1)
 
 
 class SystemKey(NamedTuple):
@@ -149,7 +148,7 @@ class Systems:
         levels: Sequence[Level],
         basis: float,
         solver: float,
-        purpose: Purpose = SPIKES,
+        purpose: Purpose,
     ) -> SystemKey:
         """Decide on the stationary system of `neurons`, which must include all that reach them."""
         choices, key = self._choices, self.unreduced(neurons, levels, solver, purpose.delays)

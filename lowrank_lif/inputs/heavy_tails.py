@@ -15,7 +15,7 @@ from .laws import NEGLIGIBLE
 
 
 def missed_moment(population: Population, neurons: Sequence[int], fire: Sequence[bool]) -> float:
-    """Return about how much (mVᵏ) that leaves out of the mean product of the `neurons`' voltages.
+    """Return about how much (mVᵏ) the tables miss of the mean product of the `neurons`' voltages.
 
     It is Campbell's sum for the missed part. `fire` tells which of them have a threshold within
     reach, which cuts large excitation off as a floor does inhibition.

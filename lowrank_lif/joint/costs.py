@@ -1,12 +1,11 @@
 """The choices of method for a joint system, each made from its cost.
 
-They are whether to reduce it, how to write its operator, and whether to solve for a train.
-The kernel that applies an operator is chosen likewise, by the operator's own plan.
+They are whether to reduce it, and how to write its operator. The kernel that applies an operator is
+chosen likewise, by the operator's own plan, and `tensor_trains` tells whether to solve for a train.
 """
 
 from collections.abc import Sequence
 from math import prod
-from typing import Protocol
 
 from .. import tuning
 from .._resources import TooLargeError, check_memory
@@ -36,17 +35,6 @@ def reduction_pays(models: Sequence[FullModel], partners: float = 1.0) -> bool:
     # If the system is larger than any pair of twins, only the bases keep it within the limits.
     bases = sum(BASIS_COST * term_cost([n, n]) for n in distinct.values())
     return prod(sizes) > max(sizes) ** 2 or bases / partners < term_cost(sizes)
-
-
-class SizedSystem(Protocol):
-    """What `needs_train` reads of a `JointSystem`."""
-
-    @property
-    def coupling(self) -> Coupling: ...
-    @property
-    def modes(self) -> Sequence[Mode]: ...
-    @property
-    def operator(self) -> KroneckerOperator: ...
 
 
 def cheapest_operator(
@@ -89,25 +77,6 @@ def operator_on_states(
     job = f"An operator of {coupling.outcomes} terms on {len(models)} neurons"
     check_memory(8.0 * coupling.outcomes * entries, job, "Name fewer neurons.")
     return coupling.listed(models)
-
-
-def needs_train(systems: Sequence[SizedSystem], format: str | None, dense_flops: float) -> bool:
-    """Tell whether to solve for a train, given the `systems` of the levels that will be needed.
-
-    A train is needed if the last system does not fit in a dense core. It is also taken if `format`
-    asks for it, or if a dense product on the first level takes over `dense_flops`. A network must
-    be far slower than that, as a train needs its terms listed. Two modes never need the train
-    solver, since the train of a matrix is just its SVD.
-    """
-    first, last = systems[0], systems[-1]
-    if format == "tucker" or len(first.modes) <= 2:
-        return False
-    if prod(mode.size for mode in last.modes) > tuning.MAX_CORE:
-        return True
-    if isinstance(first.operator, SumOfKronecker):
-        return format == "train" or first.operator.plan().flops > dense_flops
-    is_slow = last.operator.plan().flops > tuning.DENSE_NETWORK_FLOPS
-    return is_slow and last.coupling.outcomes <= tuning.FEW_OUTCOMES
 
 
 def require_dense_room(shape: Sequence[int]) -> None:

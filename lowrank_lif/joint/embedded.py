@@ -19,10 +19,9 @@ class Embedded:
 
     def __init__(self, system: Any, core: np.ndarray, position: int) -> None:
         self._system, self._core, self._position = system, core, position
-        self._mode, rows = system.modes[position], [mode.marginal.mass for mode in system.modes]
+        self._mode = system.modes[position]
         self.chain, self.dead_steps = self._mode.chain, self._mode.chain.dead_steps
-        rows[position] = self._mode.spike
-        self.spike = outer(rows).ravel()
+        self.spike = outer(system.spike_factors(position)).ravel()
         self.rate = float(self.spike @ core.ravel())
 
     @property
@@ -38,23 +37,19 @@ class Embedded:
 
     def firing_gaps(self, states: np.ndarray, count: int) -> np.ndarray:
         """Return what `marginal` misses of a spike 0, 1, … `count` − 1 steps after `states`."""
-        return self._system.firing_gaps(
-            self._position, states.reshape(-1, *self._core.shape), count
-        )
+        tensors = states.reshape(-1, *self._core.shape)
+        return self._system.firing_gaps(self._position, tensors, count)
 
     def first_passage(self, count: int) -> np.ndarray:
         """Return the probability of the next spike in each of `count` steps after `dead_steps`."""
         found = self._until_next(self.spike @ self.marginal.matrix, count)
         if self.chain.renews:  # add what the neuron's own chain resolves beyond its states
-            found = (
-                found
-                + self.chain.first_passage(count)
-                - NeuronChain.first_passage(self.chain, count)
-            )
+            finer = self.chain.first_passage(count)
+            found = found + finer - NeuronChain.first_passage(self.chain, count)
         return found
 
     def outlasting(self, share: float, limit: int) -> int:
-        """Return the most such steps below `limit` after which over a `share` has not fired."""
+        """Return for how many steps after `dead_steps` over a `share` waits, below `limit`."""
         return max(int(np.sum(self._until_next(self.marginal.mass, limit) > share)) - 1, 0)
 
     def _until_next(self, functional: np.ndarray, count: int) -> np.ndarray:
@@ -63,6 +58,5 @@ class Embedded:
             lambda x: x - self.spiking_part(x), lambda f: f - self.spiking_part(f, True)
         )
         fired = self.spiking_part(self._core.ravel()) / self.rate
-        return taboo.sequence(functional, fired[None], self.dead_steps + count)[
-            0, self.dead_steps :
-        ]
+        found = taboo.sequence(functional, fired[None], self.dead_steps + count)
+        return found[0, self.dead_steps :]

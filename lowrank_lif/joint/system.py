@@ -71,6 +71,10 @@ class JointSystem:
             )
         return FixedPointSolver(self.operator, marginals, self._operators[1])
 
+    def spike_factors(self, position: int) -> list[np.ndarray]:
+        """Return a functional for each mode. Their product gives the firing of one of them."""
+        return [x.spike if k == position else x.marginal.mass for k, x in enumerate(self.modes)]
+
     def step(self, state: np.ndarray) -> np.ndarray:
         """Return `state` (r_1, …, r_N) one time step later."""
         if len(self.modes) == 1:  # a lone mode may be too large for a dense matrix

@@ -10,13 +10,16 @@ voltages the norm also has what the outputs show at once.
 from collections.abc import Sequence
 from functools import partial
 from itertools import combinations
+from math import prod
 
 import numpy as np
 
 from .. import tuning
 from ..reduction.modes import Mode
 from ..reduction.twins import Twins
+from ..tensor.chains.transient import DENSE_FLOPS
 from ..tensor.formats.tensors import TensorTrain
+from ..tensor.operators.kronecker import SumOfKronecker
 from ..tensor.trains.amen import Problem, solved_train
 from ..tensor.trains.operator_train import OperatorTrain
 from ..tuning import Fitted
@@ -28,6 +31,23 @@ DEVIATION_WEIGHT: Fitted[float] = 0.64
 # The number of neurons beyond which that weight shrinks, so that volleys do not take up the whole
 # norm. Without it, the marginal of a pair among 30 neurons has 18 times the error.
 LONG_TRAIN: Fitted[float] = 16.0
+
+
+def needs_train(system: JointSystem, format: str | None = None) -> bool:
+    """Tell whether to solve `system` for a train.
+
+    A train is needed if the system does not fit in a dense core. It is also taken if `format` asks
+    for it, or if a dense product is slow. A network must be far slower, as a train needs its terms
+    listed. Two modes never need the train solver, since the train of a matrix is just its SVD.
+    """
+    if format == "tucker" or len(system.modes) <= 2:
+        return False
+    if prod(mode.size for mode in system.modes) > tuning.MAX_CORE:
+        return True
+    if isinstance(system.operator, SumOfKronecker):
+        return format == "train" or system.operator.plan().flops > DENSE_FLOPS
+    is_slow = system.operator.plan().flops > tuning.DENSE_NETWORK_FLOPS
+    return is_slow and system.coupling.outcomes <= tuning.FEW_OUTCOMES
 
 
 def stationary_train(

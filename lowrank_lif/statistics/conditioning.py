@@ -83,9 +83,8 @@ class InWindow:
     def read(self, chain: Propagator, functional: np.ndarray, states: np.ndarray) -> np.ndarray:
         """See `LastGap`."""
         # By 2⁴⁰ steps all is forgotten, and further squaring would only grow round-off.
-        return states @ np.transpose(
-            [functional, chain.tapered(functional, min(self.steps, 2**40))]
-        )
+        tapered = chain.tapered(functional, min(self.steps, 2**40))
+        return states @ np.transpose([functional, tapered])
 
 
 @dataclass(frozen=True)
@@ -182,9 +181,8 @@ class Conditioning:
             return gap.read(last.marginal, functional, fired)
 
         if len(spikes) == 2:  # following the circuit is costly, and serves all partners alike
-            found = self._system.remembered((spikes[1], gap, self._central), after_each)[
-                [spikes[0]]
-            ]
+            key = spikes[1], gap, self._central
+            found = self._system.remembered(key, after_each)[[spikes[0]]]
         else:
             found = gap.read(last.marginal, functional, states)
         return found + last.firing_gaps(states, gap.last + 1)[:, gap.first :] if gap.last else found

@@ -107,10 +107,8 @@ class _Correlations:
             scale = value and max(abs(value), tuning.MOMENT_ROUND_OFF**2 / self._control.tol)
             return Measured(value, scale, partial(with_slow_round_off, at, gap.steps))
 
-        name, needs = (
-            f"the correlation of neurons {i} and {j}",
-            Needs.of_spikes(i, j, partners=partners),
-        )
+        name = f"the correlation of neurons {i} and {j}"
+        needs = Needs.of_spikes(i, j, partners=partners)
         found = self._control.converge(Statistic(name, needs, measure))
         return estimate(found, np.clip(found.values, -1.0, 1.0))
 

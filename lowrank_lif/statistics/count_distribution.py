@@ -23,6 +23,7 @@ from ..results.classes import SpikeCounts
 from ..tensor.solvers.counting_chain import CountingChain
 from ..tensor.solvers.event_counts import count_law
 from ..tuning import Fitted
+from .count_systems import kept, unreduced, with_larger_bases
 from .low_rank_counts import LowRankCounts
 from .reporting import error_of
 
@@ -79,7 +80,7 @@ def _tilted(law: np.ndarray, shift: float) -> np.ndarray:
     return law * (1 + shift * _sensitivity(law))
 
 
-def _unseen(at: Approximation, law: np.ndarray, doubt: float = 0.0) -> dict[Part, float]:
+def _unseen(at: Approximation, law: np.ndarray, doubt: float) -> dict[Part, float]:
     """Return `Measured.unseen`: the errors of the rates, as the tails of `law` magnify them.
 
     The mesh may also have left an error `doubt` in the mean count.
@@ -127,11 +128,14 @@ def _route(
 
 
 def _lone_law(group: tuple[int, ...], copies: tuple[int, ...], at: Approximation) -> np.ndarray:
-    def solve() -> np.ndarray:
-        (mode,) = at.unreduced(group).modes
-        return own_law(mode, at.steps_in(at.needs.window), at.resolution.aim("mesh"))
+    steps = at.steps_in(at.needs.window)
 
-    own = at.kept(("lone counts",), group, solve)
+    def solve() -> np.ndarray:
+        (mode,) = unreduced(at, group).modes
+        return own_law(mode, steps, at.resolution.aim("mesh"))
+
+    key = ("lone counts",), group, steps, at.resolution.level  # it has no basis and no solver
+    own = at.engine.solutions.on_chains(key, [at.chain(*group)], solve)
     law = np.zeros(1 + copies[0] * (len(own) - 1))
     law[:: copies[0]] = own / own.sum()
     return law
@@ -141,7 +145,7 @@ def _dense_law(
     group: tuple[int, ...], copies: tuple[int, ...], needs: Needs, lead: int, at: Approximation
 ) -> np.ndarray:
     """Count on the joint system that serves `needs`, with the `lead` of `with_larger_bases`."""
-    joint = at.needing(needs).with_larger_bases(lead)
+    joint = with_larger_bases(at.needing(needs), lead)
 
     def solve() -> np.ndarray:
         system, core = joint.solved(group)
@@ -153,4 +157,4 @@ def _dense_law(
 
     joint.system(group)  # which notes the parts that even a stored law depends on
     at.parts_used.add("solver")
-    return at.kept(("dense counts", copies, needs.window, lead), group, solve)
+    return kept(at, ("dense counts", copies, needs.window, lead), group, solve)

@@ -9,10 +9,9 @@ from ..convergence.approximation import Approximation
 from ..convergence.engine import Engine
 from ..convergence.error_control import ErrorControl
 from ..convergence.needs import Needs
-from ..joint.costs import needs_train
+from ..joint.tensor_trains import needs_train
 from ..model.neurons import VoltageModel
 from ..neuron.level import Level
-from ..tensor.chains.transient import DENSE_FLOPS
 from ..tensor.formats.independent import train_of_parts, tucker_of_parts
 from ..tensor.formats.lowrank import with_error
 from ..tensor.formats.tensors import TensorTrain, Tucker
@@ -41,7 +40,7 @@ def joint(
         system = control.at(needs).system(part)
         # A basis of the user's need not conserve mass, which the train solver relies on.
         choices = control.engine.choices
-        as_train = not choices.projector and needs_train([system], format, DENSE_FLOPS)
+        as_train = not choices.projector and needs_train(system, format)
         solved = order if as_train else part
         found = _part(control, needs._replace(neurons=solved), as_train)
         if choices.projector or (choices.ranks and any(mode.dropped for mode in system.modes)):

@@ -17,13 +17,13 @@ from .._memo import Memo
 from .._progress import with_progress
 from ..convergence.approximation import Approximation
 from ..convergence.needs import Needs
-from ..joint.costs import cheapest_operator, needs_train
+from ..joint.costs import cheapest_operator
 from ..joint.system import JointSystem
-from ..joint.tensor_trains import stationary_train
+from ..joint.tensor_trains import needs_train, stationary_train
 from ..reduction.count_window import Window, rarity, window
-from ..tensor.chains.transient import DENSE_FLOPS
 from ..tensor.formats.lowrank import with_error
 from ..tensor.formats.tensors import TensorTrain, Tucker
+from .count_systems import kept, unreduced, with_larger_bases
 
 # The power of rarity in the pilot. The χ² norm divides each error by the probability's root.
 _PILOT_POWER = 0.5
@@ -56,7 +56,7 @@ class LowRankCounts:
 
     def _counts(self, at: Approximation, power: float, basis: float, solver: float) -> TensorTrain:
         solve = partial(self._carry, at, power, basis, solver)
-        return at.kept(("counts", power, basis, solver), self._group, solve)
+        return kept(at, ("counts", power, basis, solver), self._group, solve)
 
     def _carry(self, at: Approximation, power: float, basis: float, solver: float) -> TensorTrain:
         """Return the joint law of the neurons' own counts, weighted by that `power` of rarity.
@@ -72,9 +72,8 @@ class LowRankCounts:
         step_tol = solver / sqrt(steps)
         # An error of the start is the same in every time step, and does not average out.
         start_tol = min(tuning.NEGLIGIBLE_SHARE * solver, step_tol)
-        x = self._stationary(at, [each.entry for each in windows], start_tol).truncate(
-            tol=start_tol
-        )
+        entries = [each.entry for each in windows]
+        x = self._stationary(at, entries, start_tol).truncate(tol=start_tol)
         transitions = zip(*(each.transitions for each in windows), strict=True)
         for modes in with_progress(transitions, steps, "window"):
             operator, _ = cheapest_operator(system.coupling, modes, solver)
@@ -88,7 +87,7 @@ class LowRankCounts:
     ) -> tuple[JointSystem, list[Window]]:
         """Return the group on all its states, and each neuron's bases through the window."""
         # The usual systems drop directions that only large shared jumps bring out.
-        system, steps = at.unreduced(self._group, dropped=tol**2), at.steps_in(at.needs.window)
+        system, steps = unreduced(at, self._group, dropped=tol**2), at.steps_in(at.needs.window)
         lost = at.resolution.aim("mesh") / len(self._group)
         windows = {
             mode: window(mode, steps, lost, power, tol / sqrt(steps))
@@ -100,10 +99,10 @@ class LowRankCounts:
         self, at: Approximation, entries: Sequence[np.ndarray], tol: float
     ) -> TensorTrain | Tucker:
         """Return the stationary distribution, with `entries` applied to each neuron's states."""
-        at = at.needing(Needs(at.needs.neurons)).with_larger_bases()
+        at = with_larger_bases(at.needing(Needs(at.needs.neurons)))
         system = at.system(self._group)
         outputs = [mode.observe(entry) for mode, entry in zip(system.modes, entries, strict=True)]
-        if not at.engine.choices.projector and needs_train([system], None, DENSE_FLOPS):
+        if not at.engine.choices.projector and needs_train(system):
             return stationary_train(system, outputs, tol).map_modes(outputs)
         return Tucker(at.solved(self._group).core, outputs)
 

@@ -89,8 +89,7 @@ def rate_statistic(neuron: int, tol: float) -> Statistic[float]:
         # A rate well below 0 shows that the cells are too wide, and must not pass for silence.
         elif value > -max(least, tuning.NO_RATE):
             value = 0.0
-        is_corrected = at.keeps_zeros([neuron])
-        return Measured(value, max(abs(value), least / tol), lambda: at.unseen(is_corrected))
+        return Measured(value, max(abs(value), least / tol), lambda: at.unseen_in_rate(neuron))
 
     return Statistic(f"the rate of neuron {neuron}", Needs.of_spikes(neuron), measure)
 
@@ -100,9 +99,8 @@ def rate(control: ErrorControl, neuron: int) -> Estimate:
     found = control.converge(statistic := rate_statistic(neuron, control.tol))
     least = control.tol * float(found.scales)
     if not found.values:  # it is known only to lie below what its system can tell from none
-        found = found._replace(
-            parts={**found.parts, "solver": max(least - float(found.errors), 0.0)}
-        )
+        rest = max(least - float(found.errors), 0.0)
+        found = found._replace(parts={**found.parts, "solver": rest})
     if max(control.tol * found.values, tuning.NO_RATE) < found.errors <= least:
         warn(
             f"Could not bring {statistic.name} within tol={control.tol:g}: its synapses make it "
@@ -143,9 +141,8 @@ def covariance(
     """Return the covariance of neuron `i`'s spikes at each lag after neuron `j`'s."""
     if bin_width is None:
         require_steps(control.population, "A covariance without bins", "Give a bin_width")
-    control, width, finest = with_bins(
-        control, control.population.dt if bin_width is None else bin_width
-    )
+        bin_width = control.population.dt
+    control, width, finest = with_bins(control, bin_width)
     bins = int(lag_steps(control.finest, max_lag)[-1]) // finest
     # The middle bin, the others, and the value of the same step each have a scale of their own.
     kinds = np.append(np.arange(-bins, bins + 1) == 0, 2)

@@ -125,7 +125,7 @@ def cumulative(
     spacing: object,
     variable: Shown,
 ) -> Cumulative:
-    """Return likewise the distribution function."""
+    """Return the smoothed distribution function, with the arguments of `density`."""
     fields = _fields(*_smoothed(control, neurons, given, spacing, variable, True))
     if variable.name == "voltage":
         return Cumulative(**fields)

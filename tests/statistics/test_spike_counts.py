@@ -10,7 +10,8 @@ from scipy.stats import binom, poisson
 
 import lowrank_lif as ll
 from lowrank_lif.convergence.needs import Needs
-from lowrank_lif.statistics import count_distribution, low_rank_counts
+from lowrank_lif.joint import tensor_trains
+from lowrank_lif.statistics import count_distribution
 from lowrank_lif.tensor.solvers import event_counts
 
 TOL = 1e-2
@@ -63,7 +64,7 @@ def test_repeated_spikes_equal_a_dense_calculation():
 def test_train_and_tucker_agree_in_the_tail(steps, monkeypatch):
     population, laws = paper_neurons(4, 0.6, mu=[9.0, 10.0, 11.0, 12.0], **QUICK), []
     for dense_flops in (0.0, np.inf):
-        monkeypatch.setattr(low_rank_counts, "DENSE_FLOPS", dense_flops)
+        monkeypatch.setattr(tensor_trains, "DENSE_FLOPS", dense_flops)
         laws.append(ll.solve(population, TOL).spike_counts(steps * population.dt).values)
     train, tucker = laws
     assert 1e-6 < tucker[4] < 1e-3
@@ -171,7 +172,7 @@ def test_round_off_spares_the_rare_counts_of_a_circuit():
 def test_the_tails_magnify_an_unseen_error_of_the_rate():
     counts, mean, excess = np.arange(100), 30.0, 1e-5
     law, off = poisson.pmf(counts, mean), poisson.pmf(counts, mean * (1 + excess))
-    found = count_distribution._unseen(SimpleNamespace(unseen=lambda: {"mesh": excess}), law)
+    found = count_distribution._unseen(SimpleNamespace(unseen=lambda: {"mesh": excess}), law, 0.0)
     assert found["mesh"] == pytest.approx(np.max(abs(off - law) / np.maximum(law, 1e-6)), rel=1e-3)
 
 
