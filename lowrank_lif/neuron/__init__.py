@@ -1,1 +1,1 @@
-"""One neuron as a finite Markov chain. Other rooms know it by `protocol` alone."""
+"""One neuron as a finite Markov chain. `protocol` says what the folders above may ask of it."""

@@ -21,7 +21,7 @@ from .multivariate.events import variables
 from .multivariate.mean_field import MeanField
 from .multivariate.transient import MultivariateTransient
 from .orbits import Orbits
-from .protocol import Discretisation, NeuronChain, Smoothness
+from .protocol import Discretisation, Smoothness
 from .transient import History, NeuronTransient
 from .voltage.chain import VoltageChain
 from .voltage.free_membrane import require_threshold, with_ceiling, with_common_ceiling
@@ -43,6 +43,8 @@ class VoltageDiscretisation(Discretisation):
     Only if it is `corrected` does it give more than its chain would: a user who has fixed the mesh
     or the basis wants to see their effect.
     """
+
+    _like: "VoltageDiscretisation | None"
 
     def __init__(self, neuron: DrivenNeuron, mesh: Mesh | None, corrected: bool) -> None:
         self._stated = neuron
@@ -71,7 +73,7 @@ class VoltageDiscretisation(Discretisation):
         traits = diagnose(self._motion(level))
         return traits.gap > REACH * traits.noise
 
-    def chain(self, level: Level) -> NeuronChain:
+    def chain(self, level: Level) -> VoltageChain:
         if cells := self._cells:
             motion = self._motion(Level(tuning.FIXED_MESH_ACCURACY))
             return self._chains(None, lambda: VoltageChain(motion, cells, None))

@@ -29,9 +29,9 @@ from .level import UNIFORM_SHARE, Level
 from .matrix_chain import MatrixChain
 from .protocol import NeuronChain
 
-# The private share of the input, 1 − c, below which the cell at threshold and the dropped Hankel
-# singular values shrink in proportion to it. Without that, pairs at c = 0.9 take one or two levels
-# more, or stop with the peak of their covariance still off.
+# The private share of the input, 1 − c, below which the cells near threshold and the dropped
+# Hankel singular values shrink in proportion to it. Without that, pairs at c = 0.9 take one or two
+# levels more, or stop with the peak of their covariance still off.
 TIGHTENS_BELOW: Fitted[float] = 0.3
 # The private share at which that shrinking ends, which bounds the states and ranks as c nears 1.
 TIGHTEST_AT: Limit[float] = 0.08
@@ -62,13 +62,7 @@ class Port(NamedTuple):
 
 
 class KroneckerChain(NeuronChain):
-    """The sparse `drifts`, and then one of `ports` or nothing along each axis of `sizes`.
-
-    `time_constant` is about the steps in which its fast variables forget their past.
-    """
-
-    #: A distribution near the stationary one, from which the solver starts.
-    guess: np.ndarray
+    """The sparse `drifts`, and then one of `ports` or nothing along each axis of `sizes`."""
 
     def __init__(
         self,
@@ -78,12 +72,11 @@ class KroneckerChain(NeuronChain):
         spiking: np.ndarray,
         drifts: Sequence[csr_array],
         ports: Sequence[Port | None],
-        time_constant: float,
     ) -> None:
         super().__init__(neuron, level, prod(sizes), spiking)
-        self.sizes, self.ports, self.time_constant = tuple(sizes), ports, time_constant
+        self.sizes, self.ports = tuple(sizes), ports
         self.mean = self._mean(drifts)
-        self.stride = int(np.clip(STRIDE * time_constant, 1, 1000))
+        self.stride = int(np.clip(STRIDE * self.time_constant, 1, 1000))
 
     def _mean(self, drifts: Sequence[csr_array]) -> FactoredStep:
         factors = [port and port.block(port.chain.dense_mean) for port in self.ports]
@@ -108,6 +101,11 @@ class KroneckerChain(NeuronChain):
         """(n,) A positive distribution that is spread evenly over its states."""
 
     @property
+    @abstractmethod
+    def guess(self) -> np.ndarray:
+        """(n,) A distribution near the stationary one, from which the solver starts."""
+
+    @property
     def step_cost(self) -> int:
         return 100 * len(self.mean.drifts) + sum(self.sizes)  # sparse products are ten times slower
 
@@ -115,7 +113,7 @@ class KroneckerChain(NeuronChain):
         return _Assembled(self)
 
     @cached_property
-    def stationary(self) -> np.ndarray:  # type: ignore[override]
+    def stationary(self) -> np.ndarray:
         return self._solved(RESIDUAL_SHARE)
 
     def _solved(self, share: float) -> np.ndarray:

@@ -69,19 +69,18 @@ class MarkovNeuronChain(MatrixChain):
         return self._matrices((self.neuron.model, jump), lambda: self.neuron.model._matrix(jump))
 
     @cached_property
-    def memory(self) -> float:  # type: ignore[override]
+    def memory(self) -> float:
         with suppress(ValueError):  # a stage of an evolution needs no stationary state
             future = np.abs(self.future_spikes) @ self.stationary
             return max(future / max(self.rate, tuning.SILENT), 1.0)
         return 1.0
 
     @cached_property
-    def rate_noise(self) -> float:  # type: ignore[override]
+    def rate_noise(self) -> float:
         return 0.0 if self._is_cut else self._misplaced() / max(self.rate, tuning.SILENT)
 
     @cached_property
-    def shared_noise(self) -> float:  # type: ignore[override]
-        """See `NeuronChain.shared_noise`."""
+    def shared_noise(self) -> float:
         # Shared input is a plain quadrature, even where the neuron's own law has been cut. Neurons
         # covary by how their spikes vary with the input, so its error is judged against that.
         is_shared = self.input.is_thinned and self.neuron.input_correlation

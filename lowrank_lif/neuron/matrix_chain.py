@@ -63,8 +63,7 @@ class MatrixChain(NeuronChain):
         return scipy.sparse.csr_array(entries, (self.size, self.size))
 
     @property
-    def time_constant(self) -> float:  # type: ignore[override]
-        """About the steps in which it forgets its past."""
+    def time_constant(self) -> float:
         moduli = np.sort(np.append(0.0, np.abs(np.linalg.eigvals(self.dense_mean))))
         return 1 / max(1 - moduli[-2], 1e-6)
 
@@ -147,7 +146,7 @@ class MatrixChain(NeuronChain):
         return stationary / stationary.sum(), future - future @ stationary
 
     @property
-    def stationary(self) -> np.ndarray:  # type: ignore[override]
+    def stationary(self) -> np.ndarray:
         return self._solution[0]
 
     @property

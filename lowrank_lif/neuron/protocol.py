@@ -1,23 +1,27 @@
-"""All that other rooms know of a neuron.
+"""What the folders above `neuron` ask of every neuron.
 
 A `Discretisation` gives one neuron's finite Markov chain at each refinement level. A chain supplies
-its step, and the states in which it has just fired. The step comes in one of two forms: a matrix
-for each summed input (`MatrixChain`), or for several variables, factors (`KroneckerChain`).
-Everything else has a default, which a neuron may replace by something more exact.
+its transition operator, and the states in which it has just fired. The operator comes in one of two
+forms: a matrix for each summed input (`MatrixChain`), or for several variables, factors
+(`KroneckerChain`). Everything else has a default, which a neuron may make more exact.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from enum import IntEnum
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from .. import tuning
 from .._memo import Memo
 from ..inputs.jumps import Routes
 from ..inputs.streams import Stream
 from ..inputs.wiring import DrivenNeuron
+from ..tensor.solvers.large_chain import LargePowers
+from ..tensor.solvers.marginal_chain import Powers
 from .chain_view import Chain
 from .level import SHARP_STEPS, Level
 from .orbits import Orbits
@@ -76,29 +80,50 @@ class NeuronChain(ABC):
     dead_steps = 0
     #: Whether its states are the model's own, and not an approximation that a level chooses.
     is_exact = False
-    #: The share by which the states inflate `rate`, where no comparison of levels would show it.
-    rate_excess = 0.0
-    #: A relative error of `rate` that levels may share by luck, and that cannot be corrected.
-    rate_noise = 0.0
-    #: Likewise one of its joint statistics with other neurons.
-    shared_noise = 0.0
-    #: The relative error of its results that the ends of its variables' ranges cause.
-    range_error = 0.0
-    #: The steps over which a small change of its step adds up, beyond what its `scaling` weighs.
-    memory = 1.0
+    #: The transition (n, n), averaged over the input: a dense or sparse matrix, or `FactoredStep`.
+    mean: Any
 
-    def __init__(self, neuron: DrivenNeuron, level: Level, size: int, spiking: Any) -> None:
+    def __init__(
+        self, neuron: DrivenNeuron, level: Level, size: int, spiking: Sequence[int] | np.ndarray
+    ) -> None:
         self.neuron, self.level, self.size, self.spiking = neuron, level, size, np.array(spiking)
         #: Values to keep of the law of a part of its input.
         self.atoms, self._receiving = level.atoms, Memo(tuning.CACHED_ITEMS)
 
-    #: The step (n, n), averaged over the input: a dense or sparse matrix, or a `FactoredStep`.
-    mean: Any
-    #: (n,) The stationary probability of each state.
-    stationary: np.ndarray
+    @property
+    @abstractmethod
+    def stationary(self) -> np.ndarray:
+        """(n,) The stationary probability of each state."""
 
-    #: About the steps in which it forgets its past.
-    time_constant: float
+    @property
+    @abstractmethod
+    def time_constant(self) -> float:
+        """About the steps in which it forgets its past."""
+
+    @cached_property
+    def rate_excess(self) -> float:
+        """The share by which the states inflate `rate`, where no comparison of levels shows it."""
+        return 0.0
+
+    @property
+    def rate_noise(self) -> float:
+        """A relative error of `rate` that levels may share by luck, and that has no correction."""
+        return 0.0
+
+    @property
+    def shared_noise(self) -> float:
+        """An error like `rate_noise`, in its joint statistics with other neurons."""
+        return 0.0
+
+    @property
+    def range_error(self) -> float:
+        """The relative error of its results that the ends of its variables' ranges cause."""
+        return 0.0
+
+    @property
+    def memory(self) -> float:
+        """The steps over which an error of its transition adds up, beyond what `scaling` weighs."""
+        return 1.0
 
     @abstractmethod
     def under(self, streams: tuple[Stream, ...]) -> "NeuronChain":
@@ -109,12 +134,12 @@ class NeuronChain(ABC):
         raise ValueError(f"A {type(self.neuron.model).__name__} has no drive: name a source.")
 
     @abstractmethod
-    def powers(self) -> Any:
-        """Return the mean step as `Powers` or `LargePowers`."""
+    def powers(self) -> Powers | LargePowers:
+        """Return the powers of `mean`."""
 
     @abstractmethod
-    def taboo(self) -> Any:
-        """Return likewise the step that drops all mass that has fired."""
+    def taboo(self) -> Powers | LargePowers:
+        """Return the powers of the transition that drops all mass that has fired."""
 
     @abstractmethod
     def spread_out(self, masses: np.ndarray, lasting: bool) -> np.ndarray:
@@ -129,10 +154,10 @@ class NeuronChain(ABC):
         return self.spiking.astype(float)
 
     def routes(self, streams: tuple[Stream, ...], position: int) -> Routes:
-        """Return where `streams` arrive, among whose weights its own have this `position`."""
+        """Return the ports at which `streams` arrive. Its weight in each has this `position`."""
         return Routes(self.neuron.v_th)
 
-    def transfer(self, source: Any) -> Any:
+    def transfer(self, source: Self) -> np.ndarray | csr_array:
         """Return the matrix (n, source.size) that takes over a distribution from another level."""
         return np.eye(self.size)
 
@@ -183,10 +208,13 @@ class NeuronChain(ABC):
         return self.taboo().sequence(self.spike, self.released()[None], count)[0]
 
     def outlasting(self, share: float, limit: int) -> int:
-        """Return the most such steps below `limit` after which over a `share` has not fired."""
+        """Return for how many steps after `dead_steps` more than a `share` has not fired again.
+
+        The result is below `limit`.
+        """
         return self.taboo().outlasting(self.released(), share, limit)
 
-    def receiving(self, arrivals: tuple[Stream, ...]) -> Any:
+    def receiving(self, arrivals: tuple[Stream, ...]) -> "NeuronChain":
         """Return the chain of a step in which its synapses bring just these `arrivals`."""
         streams, count = self.neuron.streams, len(self.neuron.synaptic)
         own = streams[: len(streams) - count] + arrivals
@@ -215,7 +243,7 @@ class NeuronChain(ABC):
 class Discretisation(ABC):
     """One neuron with its input, as a chain at each level."""
 
-    _like: Any = None
+    _like: "Discretisation | None" = None
     _neuron: DrivenNeuron
 
     @property

@@ -37,7 +37,7 @@ class CorrectedChain(VoltageChain):
         return np.convolve(np.append(early, later), [1 - self.late, self.late])[:count]
 
     @cached_property
-    def rate_excess(self) -> float:  # type: ignore[override]
+    def rate_excess(self) -> float:
         if period := period_without_input(self.neuron._replace(model=self.motion.model)):
             return self.rate * period - 1
         if not ((traits := diagnose(self.motion)).lattice or traits.is_clocklike):
@@ -53,7 +53,7 @@ class CorrectedChain(VoltageChain):
         return excess if abs(excess) > 2 * tuning.NEGLIGIBLE_SHARE * self.level.accuracy else 0.0
 
     @cached_property
-    def shared_noise(self) -> float:  # type: ignore[override]
+    def shared_noise(self) -> float:
         """The relative error of joint statistics, if the cells are too wide to hold a lattice.
 
         It is measured by the probability that they put into the wrong steps of an interval.

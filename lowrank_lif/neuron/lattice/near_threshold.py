@@ -7,6 +7,7 @@ Unlike a `FineChain`, this follows no atoms.
 """
 
 from functools import lru_cache
+from typing import cast
 
 import numpy as np
 
@@ -44,7 +45,9 @@ class NearThreshold:
 
     def arrival_effect(self, arrivals: tuple[Stream, ...]) -> np.ndarray:
         """See `NeuronChain.arrival_effect`."""
-        transition = self._fine.receiving(arrivals).sparse_mean(self._negligible)
+        transition = cast(VoltageChain, self._fine.receiving(arrivals)).sparse_mean(
+            self._negligible
+        )
         return self._rows @ (transition - self._mean) @ self._lift
 
 

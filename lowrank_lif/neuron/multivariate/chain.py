@@ -119,7 +119,7 @@ class MultivariateChain(KroneckerChain):
         if axes.variables[-1].kind == "rise":
             drifts.append(self._alpha_drift(between.size + len(self.delay.volumes)))
         spiking = np.arange(len(self._nodes)) * sizes[-1] + self.cells.size
-        super().__init__(neuron, level, sizes, spiking, drifts, ports, self._time_constant())
+        super().__init__(neuron, level, sizes, spiking, drifts, ports)
 
     def drive_effect(self, masses: np.ndarray) -> np.ndarray:
         driven = MultivariateChain(self.neuron.driven(DRIVE_DIFFERENCE), self.level, self.axes)
@@ -132,7 +132,7 @@ class MultivariateChain(KroneckerChain):
         return events.arriving(self.neuron.model, self.axes.variables, streams, port)
 
     @cached_property
-    def rate_noise(self) -> float:  # type: ignore[override]
+    def rate_noise(self) -> float:
         return max(self._locking_error(), self._path_error())
 
     def _locking_error(self) -> float:
@@ -170,7 +170,7 @@ class MultivariateChain(KroneckerChain):
         return wrong / max(abs(self.rate), tuning.SILENT)
 
     @cached_property
-    def range_error(self) -> float:  # type: ignore[override]
+    def range_error(self) -> float:
         """The largest relative error that the ends cause in the rate, or in a variable's moment."""
         if resting_point(self.neuron):
             return 0.0
@@ -232,7 +232,7 @@ class MultivariateChain(KroneckerChain):
         return found / found.sum()
 
     @cached_property
-    def stationary(self) -> np.ndarray:  # type: ignore[override]
+    def stationary(self) -> np.ndarray:
         if rest := resting_point(self.neuron):
             return self._at_rest(rest)
         if not self.basins.rivals:
@@ -252,7 +252,7 @@ class MultivariateChain(KroneckerChain):
         return found
 
     @property
-    def guess(self) -> np.ndarray:  # type: ignore[override]
+    def guess(self) -> np.ndarray:
         if (coarser := self._coarser) is not None:
             masses = coarser.stationary.reshape(coarser.sizes)
             return mode_products(masses, self._projections(coarser)).ravel()
@@ -288,7 +288,9 @@ class MultivariateChain(KroneckerChain):
         own = self.cells.projection(source.cells), self.delay.projection(source.delay)
         return [*parts, scipy.linalg.block_diag(*own)]
 
-    def _time_constant(self) -> float:
+    @cached_property
+    def time_constant(self) -> float:
+        """About the steps in which its fast variables forget their past."""
         neuron, variables = self.neuron, self.axes.variables
         filters = sum(variable.tau for variable in variables if variable.kind != "adaptation")
         membrane = membrane_time(neuron, variables, self.axes.centres)

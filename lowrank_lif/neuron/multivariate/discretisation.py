@@ -26,6 +26,8 @@ from .transient import MultivariateTransient
 class MultivariateDiscretisation(Discretisation):
     """A neuron with its input, on cells whose ranges a rough solution has set."""
 
+    _like: "MultivariateDiscretisation | None"
+
     def __init__(self, neuron: DrivenNeuron) -> None:
         self._neuron, self._variables = neuron, events.variables([neuron])
         self._chains, self._orbits = Memo(), Memo()

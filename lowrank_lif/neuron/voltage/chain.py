@@ -61,7 +61,7 @@ class VoltageChain(MatrixChain):
         return self.cells.edges
 
     @property
-    def time_constant(self) -> float:  # type: ignore[override]
+    def time_constant(self) -> float:
         return self.motion.model.tau_m / self.motion.dt
 
     @property
@@ -195,7 +195,7 @@ class VoltageChain(MatrixChain):
         return np.append(densities[cells.owners] * cells.volumes, held * volumes)
 
     @cached_property
-    def range_error(self) -> float:  # type: ignore[override]
+    def range_error(self) -> float:
         return self.range_error_of(self.stationary[None], np.inf)
 
     def range_error_of(self, distributions: np.ndarray, longest: float) -> float:
