@@ -77,7 +77,8 @@ class MarkovNeuronChain(MatrixChain):
 
     @cached_property
     def rate_noise(self) -> float:
-        return 0.0 if self._is_cut else self._misplaced() / max(self.rate, tuning.SILENT)
+        is_cut = self.input.law is not self._quadrature.law
+        return 0.0 if is_cut else self._misplaced() / max(self.rate, tuning.SILENT)
 
     @cached_property
     def shared_noise(self) -> float:
@@ -92,10 +93,6 @@ class MarkovNeuronChain(MatrixChain):
         plain = self._quadrature.law
         missed = plain.masses @ (self._effects(plain) - mean) ** 2 - variance
         return float(np.hypot(missed, self._misplaced() * np.ptp(effects)) / (variance or np.inf))
-
-    @property
-    def _is_cut(self) -> bool:
-        return self.input.law is not self._quadrature.law
 
     def _effects(self, law: Law) -> np.ndarray:
         """Return how many more spikes than average follow a step with each atom of `law`."""

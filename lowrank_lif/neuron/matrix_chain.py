@@ -18,7 +18,7 @@ from ..inputs.wiring import DrivenNeuron
 from ..tensor.solvers.marginal_chain import Powers
 from .level import Level
 from .protocol import NeuronChain
-from .transition_table import Entries, TransitionTable, flattened
+from .transition_table import Entries, TransitionTable, flattened, sparse_matrix
 
 Matrix = TypeVar("Matrix", np.ndarray, scipy.sparse.csr_array)
 
@@ -103,9 +103,7 @@ class MatrixChain(NeuronChain):
     def sparse_mean(self, negligible: float) -> scipy.sparse.csr_array:
         """Return `mean` as a sparse matrix, without the jumps that are no likelier than given."""
         _, rows, columns, values = self._likely_entries(negligible)
-        kept = values != 0
-        entries = values[kept], (rows[kept], columns[kept])
-        moved = scipy.sparse.csr_array(entries, (self.size, self.size))
+        moved = sparse_matrix(rows, columns, values, (self.size, self.size))
         return self.corrected(moved + self.constant)
 
     def _likely_entries(self, negligible: float) -> Entries:

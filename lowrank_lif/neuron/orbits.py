@@ -15,15 +15,15 @@ _LONG_WINDOW = 1024
 class Orbits:
     """Successive `intervals` (orbits, count) in steps, along orbits from different starts.
 
-    They are whole, unless the steps stand for continuous time. An orbit may be periodic, with
-    bursts or without, or chaotic. Averages weigh the intervals with a bump, so that they hardly
-    depend on where a cycle is cut off (a weighted Birkhoff average).
+    The intervals are whole numbers, unless the steps stand for continuous time. An orbit may be
+    periodic, with bursts or without, or chaotic. Averages weigh the intervals with a bump, so that
+    they hardly depend on where a cycle is cut off (a weighted Birkhoff average).
     """
 
     intervals: np.ndarray
 
     def _average(self, values: np.ndarray) -> np.ndarray:
-        """Return that of each row of `values`."""
+        """Return the weighted average along the last axis of `values`."""
         return values @ _bump(values.shape[-1])
 
     @cached_property
@@ -51,7 +51,7 @@ class Orbits:
         return float(2 * np.sqrt(max(lasting, 0.0)) / self.period)
 
     def covariance(self, lag: int) -> float:
-        """Return that of an interval with the one `lag` later, in squared periods."""
+        """Return the covariance of an interval with the one `lag` later, in squared periods."""
         count = self.intervals.shape[1]
         if lag > count // 2:
             raise ValueError(
@@ -70,7 +70,7 @@ class Orbits:
         return found[1:-1] / found.sum()
 
     def fano_factor(self, window: int | None) -> float:
-        """Return that of the count in `window` steps, or in an infinitely long window."""
+        """Return the Fano factor of the count in `window` steps; None is an infinite window."""
         if window is None:
             # The sum of many deviations keeps a variance only where the orbit's phase diffuses.
             length = min(self.intervals.shape[1], _LONG_WINDOW)
@@ -92,7 +92,7 @@ def _bump(count: int) -> np.ndarray:
 
 
 def _fano_factor(intervals: np.ndarray, window: int) -> float:
-    """Return that of one orbit. Its count changes where a spike enters or leaves the window."""
+    """Return one orbit's Fano factor. The count changes as a spike enters or leaves the window."""
     times = np.cumsum(intervals)
     if 2 * window > times[-1] - times[0]:
         raise ValueError("This window is too long for a neuron without input: take a shorter one.")

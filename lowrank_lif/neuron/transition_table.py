@@ -28,6 +28,15 @@ def flattened(*parts: Entries) -> Entries:
     return Entries(*(np.concatenate(each, axis=None) for each in arrays))
 
 
+def sparse_matrix(
+    rows: np.ndarray, columns: np.ndarray, values: np.ndarray, shape: tuple[int, int]
+) -> scipy.sparse.csr_array:
+    """Return the matrix of those `values` that are not zero. Those at one position add up."""
+    kept = values != 0
+    positions = rows[kept].astype(np.int32), columns[kept].astype(np.int32)
+    return scipy.sparse.csr_array((values[kept], positions), shape)
+
+
 class TransitionTable(NamedTuple):
     """`values` (nodes, positions), dense or sparse, at the positions (`rows`, `columns`)."""
 
@@ -65,6 +74,4 @@ class TransitionTable(NamedTuple):
 
     def sparse(self, entries: np.ndarray) -> scipy.sparse.csr_array:
         """Lay `entries` (positions,) out as one sparse matrix."""
-        kept = entries != 0
-        positions = self.rows[kept], self.columns[kept]
-        return scipy.sparse.csr_array((entries[kept], positions), (self.size, self.size))
+        return sparse_matrix(self.rows, self.columns, entries, (self.size, self.size))

@@ -51,12 +51,6 @@ class Lattice(NamedTuple):
     life: float
 
 
-@lru_cache(maxsize=64)
-def diagnose(motion: Motion) -> "LatticeDiagnosis":
-    """Return the traits of a neuron's jumps."""
-    return LatticeDiagnosis(motion)
-
-
 class LatticeDiagnosis:
     """Traits of a neuron's jumps. A jump is the summed input of one step, and lengths are in mV.
 
@@ -182,6 +176,9 @@ class LatticeDiagnosis:
     def _blurred_after(self, period: float) -> float:
         """In t steps, the leak turns the noise into a blur of ``leak · noise · t^1.5``."""
         return 1 + min(period / (self.leak * self.noise + 1e-12), 1e9) ** (2 / 3)
+
+
+diagnose = lru_cache(maxsize=64)(LatticeDiagnosis)
 
 
 def _single_jumps(

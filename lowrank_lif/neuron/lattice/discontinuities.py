@@ -66,9 +66,8 @@ def discontinuities(motion: Motion, cost_power: int = 3) -> np.ndarray:
         indicators /= traits.faintness
     best = np.argsort(-indicators, kind="stable")[: tuning.MAX_EDGES]
     # A neuron that moves as one atom needs an edge for every step of its way.
-    costs = np.maximum(np.arange(len(best)) / EDGES, 1) ** (
-        0 if traits.is_clocklike else cost_power
-    )
+    power = 0 if traits.is_clocklike else cost_power
+    costs = np.maximum(np.arange(len(best)) / EDGES, 1) ** power
     return points[best[indicators[best] > costs * accuracy]]
 
 

@@ -96,13 +96,13 @@ class FineChain:
             if abs(waiting) < _FEW_WAITING:
                 break
             state *= np.abs(state) > _SUBNORMAL
-        left = coarse.cells.recut(self._cells)[:-1] @ state[:fired]
+        left = coarse.cells.recut(self._cells) @ state[:fired]
         return np.array(early), np.pad(left, (0, coarse.size - coarse.fired))
 
     def _firing(self) -> Iterator[np.ndarray]:
         """Yield rows until both chains have agreed on the rate after a spike for a `fading`."""
         coarse, dead, fired = self._coarse, self._coarse.dead_steps, self._coarse.fired
-        lifts = self._cells.recut(coarse.cells)[:-1], scipy.sparse.csr_array(coarse.delay.ages)
+        lifts = self._cells.recut(coarse.cells), scipy.sparse.csr_array(coarse.delay.ages)
         restrict, backward = scipy.sparse.block_diag(lifts).T.tocsr(), self._transition.T.tocsr()
         row, own = np.eye(1, backward.shape[0], self._cells.size)[0], coarse.spike
         free = max(coarse.stationary[:fired].sum(), coarse.level.accuracy)

@@ -21,8 +21,8 @@ from ..voltage.motion import Motion
 from .lasting import LatticeChain
 from .point_masses import DriftAndJumps, Points
 
-# The pairs of an atom and a jump in one step on level 0. Beyond that, atoms are merged. Without
-# that, their number grows by the number of jumps in each step. With fewer, they blur sooner.
+# The most pairs of an atom and a jump in one step on level 0; further atoms are merged. Unmerged,
+# each step multiplies the atoms by the number of jumps. With fewer pairs, they blur sooner.
 FIRST_PAIRS: Fitted[float] = 6e4
 
 _WAVES = np.linspace(0.0, 150.0, 3001)  # in units of one over the step's noise

@@ -65,8 +65,7 @@ def lattice_bins(motion: Motion, period: float, most: int) -> Cells | None:
     model = motion.model
     if model._stated_v_th is None or not period:
         return None
-    count = ceil((model.v_th - motion.lowest) / period)
-    if count > most:
+    if (count := ceil((model.v_th - motion.lowest) / period)) > most:
         return None
     return Cells(model.v_th - period * np.arange(count, -1, -1), np.ones(count, np.intp))
 

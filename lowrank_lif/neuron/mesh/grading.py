@@ -40,7 +40,7 @@ PACKET_GROWTH: Fitted[float] = 0.4
 # The bulk asks for no cells narrower than the voltage's range over this number.
 # Without that, the cells of a neuron with little noise would grow in number without bound.
 BULK_CELLS: Fitted[int] = 30
-# The width for two voltages that move as one, in jumps over the share of the time that they do.
+# The width where two voltages often move as one, in units of a jump divided by that share of time.
 # Without it, a covariance under sparse input at c = 0.93 converged at first order, from 5 % off.
 WHEN_LOCKED: Fitted[float] = 0.06
 # The relative error of a cell of the wanted width, which is the aim of level 0.
@@ -100,8 +100,8 @@ def _lattice_widths(motion: Motion, probes: np.ndarray) -> np.ndarray | float:
 def cell_widths(motion: Motion, widest: float | None, at_threshold: float = 1.0) -> Widths:
     """Return the widths that a neuron's density needs.
 
-    `widest` caps them. None means that the density's shape at the reset does not matter.
-    `at_threshold` is a factor on the widths that grow from there.
+    `widest` caps those of the bulk. None means that the density's shape does not matter, but only
+    the spikes. `at_threshold` is a factor on the widths that grow from the threshold.
     """
     model, neuron, foot = motion.model, motion.neuron, motion.lowest
     flow = motion.flow(foot)
@@ -109,9 +109,7 @@ def cell_widths(motion: Motion, widest: float | None, at_threshold: float = 1.0)
     top = max(float(flow.inverse(model.v_th)), model.v_reset)
     near = np.geomspace(1e-5, 1.0, 40) * (model.v_th - foot)
     around = [centre + side * near for centre in (top, model.v_reset, foot) for side in (-1, 1)]
-    if slow := bottleneck(
-        model, motion.dt, flow, motion.law, motion.level.accuracy, 1 / BULK_CELLS
-    ):
+    if slow := bottleneck(motion, 1 / BULK_CELLS):
         near = np.geomspace(0.1 * slow.length, model.v_th - foot, 100)
         around += [slow.voltage - near, np.array([slow.voltage]), slow.voltage + near]
     probes = np.concatenate([np.linspace(foot, model.v_th, 150), *around])
@@ -133,8 +131,7 @@ def cell_widths(motion: Motion, widest: float | None, at_threshold: float = 1.0)
     narrowest = extent / BULK_CELLS
     layer = np.maximum(noise, THINNEST_LAYER * extent)
     ridge = SMOOTH_WIDTH * np.sqrt(max(1 - neuron.input_correlation, 0.004))
-    bulk = np.maximum(min(ridge, 1.0) * spread, narrowest)
-    bulk = np.minimum(bulk, widest)
+    bulk = np.minimum(np.maximum(min(ridge, 1.0) * spread, narrowest), widest)
     # Until a private event comes, two voltages move as one: on a ridge that has no width at all.
     events = sum(stream.events for stream in neuron.streams) * model.tau_m / motion.dt
     locked = neuron.alike_correlation * np.exp(-2 * (1 - neuron.alike_correlation) * events)

@@ -16,7 +16,7 @@ from ..voltage.cells import Cells
 from ..voltage.chain import VoltageChain
 from ..voltage.motion import Motion
 from ..voltage.refractory import states_for_band
-from .grading import GAIN_PER_STATE, Widths, cell_widths, graded_cells
+from .grading import GAIN_PER_STATE, cell_widths, graded_cells
 
 
 def adaptive_chain(motion: Motion, kind: type[VoltageChain]) -> VoltageChain:
@@ -26,22 +26,19 @@ def adaptive_chain(motion: Motion, kind: type[VoltageChain]) -> VoltageChain:
     level = motion.level
     widest = level.detail.widest or (np.inf if diagnose(motion).atoms_arrive else None)
     wanted = cell_widths(motion, widest)
-    chain = _graded_chain(motion, kind, wanted, diagnose(motion).periods < tuning.SHORT_LATTICE)
+
+    def on(cells: Cells) -> VoltageChain:
+        return within(tuning.MAX_STATES, kind(motion, cells, level.delay_states))
+
+    chain = on(graded_cells(motion, wanted, diagnose(motion).periods < tuning.SHORT_LATTICE))
     # A long lattice takes ten times the states, so it gets them only if blurring it does harm.
     if chain.shared_noise > level.accuracy:
-        chain = _graded_chain(motion, kind, wanted, holds_lattice=True)
+        chain = on(graded_cells(motion, wanted, holds_lattice=True))
     # Refinement may give it the states that the graded mesh has two levels on.
     most = min(SIZE_GROWTH**2 * chain.cells.size, 0.5 * tuning.MAX_STATES)
     while finer := _refined(chain, most):
-        chain = within(tuning.MAX_STATES, kind(motion, finer, level.delay_states))
+        chain = on(finer)
     return _with_delay_line(chain)
-
-
-def _graded_chain(
-    motion: Motion, kind: type[VoltageChain], wanted: Widths, holds_lattice: bool
-) -> VoltageChain:
-    cells = graded_cells(motion, wanted, holds_lattice)
-    return within(tuning.MAX_STATES, kind(motion, cells, motion.level.delay_states))
 
 
 def _with_delay_line(chain: VoltageChain) -> VoltageChain:
@@ -66,9 +63,8 @@ def held_chain(motion: Motion, like: VoltageChain) -> VoltageChain:
         nearest = distances.argmin(axis=1)
         are_same = distances.argmin(axis=0)[nearest] == np.arange(len(old))
         old, new = old[are_same], new[nearest[are_same]]
-    edges = moved_edges(
-        cells.edges, like.motion.model, motion.model, old[: len(new)], new[: len(old)]
-    )
+    old, new = old[: len(new)], new[: len(old)]  # if either has none, no edge moves with them
+    edges = moved_edges(cells.edges, like.motion.model, motion.model, old, new)
     return type(like)(motion, Cells(edges, cells.sizes), like.delay_states)
 
 
@@ -111,9 +107,7 @@ def _refined(chain: VoltageChain, most: float) -> Cells | None:
     # On a smooth solution, the first degree that is left out adds less than the last that is kept.
     if GAIN_PER_STATE * rough[full].sum() < allowed and not diagnose(chain.motion).smoothness:
         return None
-    richer = VoltageChain(
-        chain.motion, Cells(cells.edges, cells.sizes + 2), chain.level.delay_states
-    )
+    richer = VoltageChain(chain.motion, Cells(cells.edges, cells.sizes + 2), chain.delay_states)
     richer.negligible = tuning.NEGLIGIBLE_SHARE**3 * allowed  # hundreds of them may add up
     lifted, inside = richer.transfer(chain) @ chain.stationary, slice(richer.fired)
     residual = (richer.mean @ lifted - lifted)[inside]

@@ -177,7 +177,7 @@ def _is_final(field: MeanField, place: Place, starts: np.ndarray, rates: np.ndar
     """
     if not place.rate:
         at_worst = field.neuron.driven(_DEEP * place.spread - place.adaptation)
-        return Tails(at_worst).reach(place.voltage, +1) is not None
+        return Tails(at_worst).reach(place.voltage) is not None
     reach = place.adaptation + _DEEP * place.spread
     can_rest = field.held_by(field.voltages).min()
     arrive = rates > 0.9 * place.rate
@@ -189,9 +189,8 @@ def _allowed_rates(rivals: tuple[Place, ...], changes: tuple[int, int]) -> tuple
     # Each count has Poisson's scatter, and rough trials may misjudge a lifetime severalfold.
     least, most = (np.maximum(np.sqrt(changes) + shift, 0.0) ** 2 for shift in (-1.5, 2.0))
     shares = least[0] / (least[0] + 4 * most[1]), 1 - least[1] / (least[1] + 4 * most[0])
-    low, high = sorted(
-        rivals[0].rate + share * (rivals[1].rate - rivals[0].rate) for share in shares
-    )
+    first, second = (rival.rate for rival in rivals)
+    low, high = sorted(first + share * (second - first) for share in shares)
     # The median trial of a state that fires at up to 1 Hz may have had no spike.
     return 0.5 * low - tuning.NO_RATE, 2 * high + 1.0
 
@@ -216,10 +215,8 @@ def _starts(field: MeanField) -> tuple[np.ndarray, np.ndarray]:
     fastest = own.tau / (model.t_ref + max(field.neuron.dt, 0.01 * model.tau_m))
     low, high = pulls.min() + min(own.jump, 0.0) * (1 + fastest), pulls.max() + abs(own.jump)
     # They lie closer together at the quiet end, as the far end may be a thousand times as far.
-    scale = model.v_th - min(model.v_reset, model.v_rest)
-    adaptations = high - scale * np.sinh(
-        np.linspace(0.0, np.arcsinh((high - low) / scale), _STARTS)
-    )
+    span = field.span
+    adaptations = high - span * np.sinh(np.linspace(0.0, np.arcsinh((high - low) / span), _STARTS))
     voltages = np.full(_STARTS, model.v_reset)
     return np.append(rests[:, 0], voltages), np.append(rests[:, 1], adaptations)
 
@@ -239,11 +236,11 @@ def _most_apart(
     field: MeanField, found: Averages, groups: np.ndarray, stretch: float
 ) -> _Apart | None:
     """Compare `groups` of trials over `stretch` ms; None if they are in the same state."""
-    model, rate = field.model, float(found.rate[groups].mean(axis=1).max())
+    rate = float(found.rate[groups].mean(axis=1).max())
     resolutions = {
         # Intervals lock to whole steps, and neighbouring ones are not worth telling apart.
         "rate": rate * max(RESOLUTION, 2e-3 * rate * field.neuron.dt) + 1000 / stretch,
-        "voltage": RESOLUTION * (model.v_th - min(model.v_reset, model.v_rest)),
+        "voltage": RESOLUTION * field.span,
     }
     for quantity, resolution in resolutions.items():
         values = getattr(found, quantity)[groups]

@@ -28,9 +28,10 @@ from ...tensor.linalg import mode_products, outer
 from ..kronecker_chain import RESIDUAL_SHARE, KroneckerChain, Port
 from ..level import PILOT_ACCURACY, Level
 from ..protocol import Voltage
-from ..transition_table import Entries, flattened
+from ..transition_table import Entries, flattened, sparse_matrix
 from ..voltage.cells import Cells, for_voltage, with_edges
 from ..voltage.chain import DRIVE_DIFFERENCE, VoltageChain
+from ..voltage.motion import longest_rescue
 from ..voltage.observables import CellVoltage
 from ..voltage.refractory import delay_line
 from . import events
@@ -102,8 +103,7 @@ class MultivariateChain(KroneckerChain):
         grids = np.meshgrid(*(cells.voltages for cells in axes.further), indexing="ij")
         self._nodes = np.stack(grids, axis=-1).reshape(-1, len(grids))
         direct = neuron._replace(streams=self.arriving(neuron.streams, 0))
-        shifts, totals = StepInput.of(direct.streams, model.v_th, level.atoms).law.points.T
-        rescue = max(float(np.max(-shifts * np.exp(np.minimum(totals, 5.0)))), 0.0)
+        rescue = longest_rescue(StepInput.of(direct.streams, model.v_th, level.atoms).law)
         rows, foot = np.vstack([self._nodes, axes.centres]), float(self.cells.edges[0])
         self._flow = DrivenFlow(model, dt, variables, rows, foot, rescue, level.accuracy)
 
@@ -117,7 +117,10 @@ class MultivariateChain(KroneckerChain):
         if axes.variables[0].kind == "adaptation":
             drifts.insert(0, _shifted(axes.further[0], *self._linear_drift(0)))
         if axes.variables[-1].kind == "rise":
-            drifts.append(self._alpha_drift(between.size + len(self.delay.volumes)))
+            # The second variable feeds the first, whatever the voltage is.
+            fed = _shifted(axes.further[0], *self._linear_drift(0))
+            voltages = scipy.sparse.eye_array(between.size + len(self.delay.volumes))
+            drifts.append(scipy.sparse.kron(fed, voltages, format="csr"))
         spiking = np.arange(len(self._nodes)) * sizes[-1] + self.cells.size
         super().__init__(neuron, level, sizes, spiking, drifts, ports)
 
@@ -218,11 +221,9 @@ class MultivariateChain(KroneckerChain):
         return AlongLastAxis(own, len(self._nodes))
 
     def observable(self, variable: str) -> Voltage:
-        return (
-            self.voltage
-            if variable == "voltage"
-            else further_observable(self, self.axes.variables, self.axes.further, variable)
-        )
+        if variable == "voltage":
+            return self.voltage
+        return further_observable(self, self.axes.variables, self.axes.further, variable)
 
     @cached_property
     def uniform(self) -> np.ndarray:
@@ -253,7 +254,7 @@ class MultivariateChain(KroneckerChain):
 
     @property
     def guess(self) -> np.ndarray:
-        if (coarser := self._coarser) is not None:
+        if coarser := self._coarser:
             masses = coarser.stationary.reshape(coarser.sizes)
             return mode_products(masses, self._projections(coarser)).ravel()
         return self.at_point(self.neuron.model.v_reset, self.axes.centres)
@@ -271,8 +272,7 @@ class MultivariateChain(KroneckerChain):
     def transfer(self, source: "MultivariateChain | VoltageChain") -> csr_array:
         if isinstance(source, MultivariateChain) and source.axes is self.axes:
             return scipy.sparse.eye_array(self.size, format="csr")
-        parts = self._projections(source)
-        sparse = (csr_array(np.where(np.abs(x) > 1e-15, x, 0.0)) for x in parts)
+        sparse = (csr_array(np.where(np.abs(x) > 1e-15, x, 0.0)) for x in self._projections(source))
         return reduce(lambda a, b: scipy.sparse.kron(a, b, format="csr"), sparse)
 
     def _projections(self, source: "MultivariateChain | VoltageChain") -> list[np.ndarray]:
@@ -339,7 +339,9 @@ class MultivariateChain(KroneckerChain):
             Entries(np.arange(count)[:, None], *line),
         )
         places = maps * (target.size + held) + rows, maps * self.sizes[-1] + columns
-        return _sparse(values, places, (count * (target.size + held), count * self.sizes[-1]))
+        return sparse_matrix(
+            *places, values, (count * (target.size + held), count * self.sizes[-1])
+        )
 
     def _linear_drift(self, axis: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the factor and the shift by which a step moves a further variable, without events.
@@ -373,11 +375,6 @@ class MultivariateChain(KroneckerChain):
         shifts = shifts.reshape(1, *self.sizes[1:])
         return np.broadcast_to(decay + pull * slopes, shifts.shape), shifts
 
-    def _alpha_drift(self, voltages: int) -> csr_array:
-        """Return the transition along the first axis, which the second feeds."""
-        own = _shifted(self.axes.further[0], *self._linear_drift(0))
-        return scipy.sparse.kron(own, scipy.sparse.eye_array(voltages), format="csr")
-
 
 def _shifted(cells: Cells, decays: np.ndarray, shifts: np.ndarray) -> csr_array:
     """Return the transition ``x → decays[k] · x + shifts[k]`` on the states (x, k)."""
@@ -387,11 +384,4 @@ def _shifted(cells: Cells, decays: np.ndarray, shifts: np.ndarray) -> csr_array:
         cells.transport(cells, preimages, lambda k, x: decays[k] * x + shifts[k])
     )
     size = count * cells.size
-    return _sparse(values, (rows * count + maps, columns * count + maps), (size, size))
-
-
-def _sparse(
-    values: np.ndarray, places: tuple[np.ndarray, ...], shape: tuple[int, int]
-) -> csr_array:
-    kept = values != 0
-    return csr_array((values[kept], tuple(x[kept].astype(np.int32) for x in places)), shape)
+    return sparse_matrix(rows * count + maps, columns * count + maps, values, (size, size))

@@ -46,6 +46,11 @@ def arriving(
     return tuple(as_increments(stream) if port else stream for stream, at in pairs if at == port)
 
 
+def delay(variable: Variable) -> float:
+    """Return the mean time (ms) in which an event at this synaptic variable reaches the voltage."""
+    return variable.tau * (1 + (variable.kind == "rise"))
+
+
 class Jumps(MatrixChain):
     """The map from `before` to `after` that multiplies by `decay`, and then applies a jump.
 
@@ -72,11 +77,10 @@ class Jumps(MatrixChain):
         return Jumps(neuron, self.level, self._before, self._after, self._decay, self._held)
 
     def entries(self, jumps: np.ndarray) -> list[Entries]:
-        maps, after, decay = Maps.of(jumps, self.neuron.v_th), self._after, self._decay
+        before, after, decay = self._before, self._after, self._decay
+        maps = Maps.of(jumps, self.neuron.v_th)
         preimages = maps.before(after.edges[:, None]).T / decay
-        moved = after.transport(
-            self._before, preimages, lambda k, x: maps.picked(k).after(decay * x)
-        )
+        moved = after.transport(before, preimages, lambda k, x: maps.picked(k).after(decay * x))
         held = np.arange(self._held)
         places = after.size + held, self.size - self._held + held
         stays = Entries(np.arange(len(jumps))[:, None], *places, np.ones((len(jumps), self._held)))

@@ -24,6 +24,8 @@ class MeanField:
     def __init__(self, neuron: DrivenNeuron) -> None:
         self.neuron, self.model = neuron, neuron.model
         self.adaptation: Adaptation = self.model.adaptation or Adaptation(max(neuron.dt, 2.0))
+        #: mV. The way to threshold from the reset, or from the rest if that is lower.
+        self.span = self.model.v_th - min(self.model.v_reset, self.model.v_rest)
         points, masses = StepInput.of(neuron.streams, neuron.v_th, ATOMS).law
         jumps = Maps.of(points, neuron.v_th)
         #: The mean jump (mV) in a step at threshold, and the mean share that conductances take.
@@ -53,10 +55,7 @@ class MeanField:
         A user's drift may not hold far down, so it is asked no deeper than needed. Only a negative
         coupling can turn a voltage that rises there into one that falls further down.
         """
-        model, depth = (
-            self.model,
-            2 * (self.model.v_th - min(self.model.v_reset, self.model.v_rest)),
-        )
+        model, depth = self.model, 2 * self.span
         if model.v_min is not None:
             depth = model.v_th - model.v_min
         elif self.adaptation.coupling < 0:

@@ -7,7 +7,7 @@ change. Each further variable's follow from its `Extent`.
 from collections.abc import Sequence
 from dataclasses import astuple
 from functools import cached_property
-from math import exp, expm1, log, sqrt
+from math import exp, expm1, sqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +15,7 @@ from scipy.special import gammainc
 
 from ... import tuning
 from ...inputs.jumps import StepInput
-from ...inputs.streams import sign_of
+from ...inputs.streams import Stream, sign_of
 from ...inputs.wiring import DrivenNeuron
 from ...model.variables import Variable, receiver
 from ...tuning import Fitted, Limit
@@ -140,17 +140,17 @@ class MeshPlan:
         above = self.extents[0].high - self.extents[0].mean
         return self.pilot.depth + max(above, 0.0) * (1 - 0.5**self.level.widenings)
 
+    def _arriving(self, port: int) -> tuple[Stream, ...]:
+        return events.arriving(self.neuron.model, self.variables, self.neuron.streams, port)
+
     def _extent(self, axis: int) -> Extent:
         variable, model, pilot = self.variables[axis], self.neuron.model, self.pilot
-        rarity = -log(tuning.NEGLIGIBLE_SHARE * self.level.tail)
+        rarity, power = self.motion.rarity, self.level.detail.power
         if variable.kind != "adaptation":
             is_fed = variable.kind == "synapse" and model.psc == "alpha"
-            streams = events.arriving(model, self.variables, self.neuron.streams, axis + 1 + is_fed)
-            ratio = self.neuron.dt / variable.tau
-            return shot_noise(
-                streams, ratio, is_fed, rarity + pilot.rarity, self.level.detail.power
-            )
-        _, jump, coupling = astuple(model.adaptation) if model.adaptation else (0, 0, 0)
+            streams, ratio = self._arriving(axis + 1 + is_fed), self.neuron.dt / variable.tau
+            return shot_noise(streams, ratio, is_fed, rarity + pilot.rarity, power)
+        _, jump, coupling = astuple(model.adaptation)
         reach = sqrt(2 * (rarity + pilot.rarity)) * pilot.spread + 1e-9
         # Where spikes are rare, its spread says little of what a few in a row add.
         burst = jump * rarity / BURST_RARITY * exp(-abs(pilot.mean / (3 * jump or 1.0)))
@@ -163,10 +163,8 @@ class MeshPlan:
             rests = holding[holding < coupling * (voltages - model.v_rest)]
             high = max(high, rests[0] + reach) if len(rests) else high
         if jump > 0 and self.upswing:  # a burst goes on until the adaptation turns the drift there
-            stops = self._nullcline(model.v_reset)[1].min()
-            high = max(
-                high, min(stops, jump * variable.tau / (model.t_ref + self.neuron.dt)) + jump
-            )
+            most = jump * variable.tau / (model.t_ref + self.neuron.dt)
+            high = max(high, min(self._nullcline(model.v_reset)[1].min(), most) + jump)
         # No bound on its tails is known, and bursts or large events can make them far heavier than
         # a Gaussian's. So each widening doubles its range.
         low, high = pilot.mean + (np.array([low, high]) - pilot.mean) * 2**self.level.widenings
@@ -187,8 +185,7 @@ class MeshPlan:
     def _at_threshold(self) -> tuple[float, float]:
         """The mean move in one step at threshold, and the variance of its sudden jumps."""
         model, dt = self.neuron.model, self.neuron.dt
-        direct = events.arriving(model, self.variables, self.neuron.streams, 0)
-        law = StepInput.of(direct, model.v_th, self.level.atoms).law
+        law = StepInput.of(self._arriving(0), model.v_th, self.level.atoms).law
         shifts, masses = law.points[:, 0], law.masses
         drift = float(model._drift(np.array([model.v_th]))[0]) * dt / model.tau_m
         further = self._slopes() @ [extent.mean for extent in self.extents]
@@ -222,7 +219,7 @@ class MeshPlan:
         Other Gauss points would replace its jumps by sizes that never occur.
         """
         model, extent, aim = self.neuron.model, self.extents[axis], self.level.accuracy
-        streams = events.arriving(model, self.variables, self.neuron.streams, axis + 1)
+        streams = self._arriving(axis + 1)
         (points, masses), _, is_thinned = StepInput.of(streams, model.v_th, self.level.atoms)
         values = np.sort(points[self._is_likely(masses), 0])
         if len(values) < 2 or (is_thinned and any(stream.amplitude for stream in streams)):
@@ -282,12 +279,11 @@ class MeshPlan:
             widths = np.minimum(widths, np.maximum(near, crossing.blur))
         if variable.kind == "adaptation":
             widths = np.minimum(widths, self._adaptation_widths(probes, bulk))
-        if variable.kind != "adaptation" and is_noiseless(self.neuron):
+        elif is_noiseless(self.neuron):
             beyond = np.maximum(np.abs(probes) - jump, 0.0)
             widths = np.minimum(widths, jump / _MOST_SHARP_CELLS + GROWTH * beyond)
         if self.rests(axis):  # it rests at 0, or decays toward that
-            near = AT_ZERO * jump / sqrt(idle) + np.abs(probes)
-            widths = np.minimum(widths, near)
+            widths = np.minimum(widths, AT_ZERO * jump / sqrt(idle) + np.abs(probes))
         return widths * self.level.cell_scale
 
     def _adaptation_widths(self, probes: np.ndarray, bulk: float) -> np.ndarray:
@@ -315,10 +311,9 @@ class MeshPlan:
         model, dt, membrane = self.neuron.model, self.neuron.dt, self._membrane
         whole = sudden = lasting = self._at_threshold[1]
         for port, variable in enumerate(self.variables, 1):
-            streams = events.arriving(model, self.variables, self.neuron.streams, port)
             force = 1.0 if variable.reversal is None else variable.reversal - model.v_th
-            own = (force * shot_noise(streams, 1e3, False, 1.0).spread) ** 2
-            delay = _delay(variable)
+            own = (force * shot_noise(self._arriving(port), 1e3, False, 1.0).spread) ** 2
+            delay = events.delay(variable)
             whole, sudden = whole + own, sudden + own * expm1(-dt / delay) ** 2
             lasting += own * membrane / (delay + membrane)
         return whole, sudden, lasting
@@ -341,8 +336,7 @@ class MeshPlan:
         # Where the drift sweeps all across the threshold, no layer forms there.
         is_filtered = any(x.kind != "adaptation" for x in self.variables)
         if model._fires and is_filtered and self._at_threshold[0] < REACH * sqrt(whole):
-            near = layer + model.v_th - probes
-            widths = np.minimum(widths, near * scale)
+            widths = np.minimum(widths, (layer + model.v_th - probes) * scale)
         if is_filtered and is_noiseless(self.neuron):
             widths = np.minimum(widths, (model.v_th - lowest) / _MOST_SHARP_CELLS * scale)
         if self.upswing:
@@ -361,8 +355,7 @@ class MeshPlan:
         Further variables smear a lattice, with three exceptions: they are faint or brief, they
         often rest at 0 while other jumps act at once, or events are few.
         """
-        model, dt = self.neuron.model, self.neuron.dt
-        jumps = bool(events.arriving(model, self.variables, self.neuron.streams, 0))
+        dt, jumps = self.neuron.dt, bool(self._arriving(0))
         are_faint = (
             self.extents[axis].spread < FAINT_ADAPTATION
             if variable.kind == "adaptation"
@@ -379,12 +372,9 @@ class MeshPlan:
         Further variables may smear that lattice too little and too late to hide it from the
         first spikes after the reset.
         """
-        model, dt = self.neuron.model, self.neuron.dt
-        jumps = events.arriving(model, self.variables, self.neuron.streams, 0)
-        if not (jumps or any(variable.tau < dt for variable in self.variables)):
+        if not (self._arriving(0) or any(x.tau < self.neuron.dt for x in self.variables)):
             return None
-        traits = diagnose(self.motion)
-        if not traits.lattice:
+        if not (traits := diagnose(self.motion)).lattice:
             return None
         return max(ON_RIPPLES * traits.lattice.period, traits.gap / tuning.RIPPLE_CELLS)
 
@@ -399,15 +389,10 @@ class MeshPlan:
         for stream in self.neuron.streams:
             variable, share = receiver(model, sign_of(stream, 0), stream.reversal), 1.0
             if variable and variable.tau < dt and stream.reversal is None:
-                share = exp(-max(dt - _delay(variable), 0.0) / model.tau_m)
+                share = exp(-max(dt - events.delay(variable), 0.0) / model.tau_m)
             streams.append(stream._replace(weights=(share * stream.weights[0],)))
         leaked = self.neuron._replace(streams=tuple(streams))
         return discontinuities(unfiltered(leaked, self.pilot.mean, self.level).down_to(lowest))
-
-
-def _delay(variable: Variable) -> float:
-    """Return the mean time (ms) in which an event at this synaptic variable reaches the voltage."""
-    return variable.tau * (1 + (variable.kind == "rise"))
 
 
 def unfiltered(neuron: DrivenNeuron, adaptation: float, level: Level) -> Motion:

@@ -69,7 +69,6 @@ def further_observable(
     variable = variable_named(model, variables, name)
     axis = variables.index(variable)
     if variable.kind == "adaptation":
-        jump = model.adaptation.jump if model.adaptation else 0.0
-        return _Further(chain, axis, further[axis], 1.0, jump)
+        return _Further(chain, axis, further[axis], 1.0, model.adaptation.jump)
     unit = (model.tau_m if variable.reversal is None else 1) / variable.tau
     return _Further(chain, axis, further[axis], unit, 0.0)

@@ -43,16 +43,14 @@ def orbits(field: MeanField, around: Place, level: Level) -> Orbits | None:
     for _ in range(tuning.PILOT_ROUNDS):
         table = _Table(field, np.linspace(low, high, size))
         values, _, _ = table.follow(values, settling)
-        if not len(values):
-            return None
         values, intervals, (least, most) = table.follow(values, size)
         if not len(values):
             return None
         # The table must hold the orbits, and spend a fair part of its entries on them.
         margin = max(most - least, 1e-3)
-        if low < least and most < high and high - low < 10 * margin:
-            return Orbits(intervals)
         is_held = low < least and most < high
+        if is_held and high - low < 10 * margin:
+            return Orbits(intervals)
         margin = 0.2 * margin if is_held else high - low
         low, high = least - margin, most + margin
     raise AccuracyError(f"No orbit was found for {field.model!r} without input. Try ll.simulate.")
@@ -121,16 +119,15 @@ def _to_threshold(field: MeanField, adaptations: np.ndarray) -> tuple[np.ndarray
     for _ in range(_MOST_STEPS):
         first = slopes(state)
         # Newton's step to the threshold. It is negative after an overshoot.
-        left = np.where(
-            first[0] > 0, (model.v_th - state[0]) / np.maximum(first[0], 1e-300), np.inf
-        )
+        gap = model.v_th - state[0]
+        left = np.where(first[0] > 0, gap / np.maximum(first[0], 1e-300), np.inf)
         has_fired = (np.abs(left) < 1e-9 * model.tau_m) | ((state[0] > model.v_th) & (left > 0))
         found[:, going[has_fired]] = times[has_fired], state[1, has_fired]
         moves = ~has_fired & (np.abs(first).T @ [model.tau_m, tau] > _AT_REST)
         if not moves.any():
             return found[0], found[1]
         going, state, first, times = going[moves], state[:, moves], first[:, moves], times[moves]
-        longest = (1.0 + 0.1 * np.abs(model.v_th - state[0])) / (np.abs(first[0]) + 1e-300)
+        longest = (1.0 + 0.1 * np.abs(gap[moves])) / (np.abs(first[0]) + 1e-300)
         h = np.minimum(np.minimum(sizes[moves], longest), left[moves])
         fine, miss = runge_kutta(slopes, state, h, first)
         # On a steep rise, what counts is the error in time.

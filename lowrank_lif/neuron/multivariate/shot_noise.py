@@ -38,13 +38,11 @@ def shot_noise(
     """
     white = [stream for stream in streams if stream.events == ONCE]
     streams = tuple(stream for stream in streams if stream.events != ONCE)
-    tables = [amplitudes(stream.amplitude, 64) for stream in streams]
-    sizes = np.concatenate(
-        [[0.0], *(s.weights[0] * x for s, (x, _) in zip(streams, tables, strict=True))]
-    )
-    rates = np.concatenate(
-        [[0.0], *(s.events * p for s, (_, p) in zip(streams, tables, strict=True))]
-    )
+    kinds = [np.zeros((2, 1))]
+    for stream in streams:
+        values, shares = amplitudes(stream.amplitude, 64)
+        kinds.append(np.array([stream.weights[0] * values, stream.events * shares]))
+    sizes, rates = np.hstack(kinds)
     if ratio > 0.2:
         ages, counts = min(ratio, 1e3) * np.arange(int(20 / ratio) + 2), 1.0
     else:  # a quadrature stands for the many steps
@@ -64,23 +62,22 @@ def shot_noise(
     # An event that is rare may still make up much of a moment.
     weighed = rates / min(ratio, 1.0) * (np.abs(sizes) / np.sqrt(variance)) ** power
     peaks = sizes[(weighed > np.exp(-rarity)) & (rates > NEGLIGIBLE)] * np.exp(-1.0 * is_fed)
-    bounds = []
+    usual_sizes, ends = sizes[rates > 1e-3 * rates.max()], []
     for sign in (-1.0, 1.0):
         growth = np.expm1(np.minimum(sign * np.outer(tilts, effects), 100.0)) @ weights
         bound = float(np.min((growth + 0.5 * gaussian * tilts**2 + rarity) / tilts))
-        # However rare an event is, it must fit.
-        fits = sign * sizes[rates > 1e-3 * rates.max()] * left.max()
+        # However rare its events are in time, one of each usual size must fit.
+        fits = sign * usual_sizes * left.max()
         if power:  # on top of the usual values
             usual = sign * (mean - steady) + np.sqrt(2 * rarity * variance)
             fits = np.append(fits, sign * peaks + usual)
         has_side = gaussian or (sign * sizes > 0).any()
-        bounds.append(
-            sign * (max(bound, 1.02 * max(fits, default=0)) if has_side else min(bound, 0.0))
-        )
+        reach = max(bound, 1.02 * max(fits, default=0)) if has_side else min(bound, 0.0)
+        ends.append(steady + sign * reach)
     # Cells as wide as a rare event would leave the bulk's ripples all over the tail. The spike of a
     # synapse is rare too, but it is what a circuit's statistics ask about.
     if power or not any(isinstance(stream.events, AtMostOne) for stream in streams):
-        jump = min(jump, float(np.abs(sizes[rates > 1e-3 * rates.max()]).max(initial=0.0)))
+        jump = min(jump, float(np.abs(usual_sizes).max(initial=0.0)))
     idle = float(np.exp(-rates[sizes != 0].sum() * (1 + (3 if is_fed else 2) / ratio)))
-    low, high = (steady + bound for bound in bounds)
+    low, high = ends
     return Extent(low, high, float(mean), float(np.sqrt(variance)), jump, idle * (not white))

@@ -49,14 +49,12 @@ class Trials:
         self._field, self._rng = field, np.random.default_rng(0)
         neuron, model = field.neuron, field.model
         variables = events.variables([neuron])
-        streams = [
-            events.arriving(model, variables, neuron.streams, port)
-            for port in range(len(variables) + 1)
-        ]
+        ports = range(len(variables) + 1)
+        streams = [events.arriving(model, variables, neuron.streams, port) for port in ports]
         self._sudden = self._summed(streams[0])
         # An alpha synapse counts as one filter of twice its time constant.
         self._filters = [
-            (x.tau * (1 + (x.kind == "rise")) / neuron.dt, x.reversal, self._summed(own)[0])
+            (events.delay(x) / neuron.dt, x.reversal, self._summed(own)[0])
             for x, own in zip(variables, streams[1:], strict=True)
             if own
         ]

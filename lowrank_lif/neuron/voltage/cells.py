@@ -5,7 +5,6 @@ polynomials of those points. They sum to the cell's probability, and a cell of o
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -18,27 +17,21 @@ from ..transition_table import Entries, flattened
 MOST_STATES = 8  # of a cell
 
 
-class _Tables(NamedTuple):
-    """By a cell's number of states, padded with zeros; the cell is [-1, 1]."""
-
-    points: np.ndarray
-    shares: np.ndarray
-    lagrange: np.ndarray  # [power, state, states]: the coefficients of the Lagrange polynomials
-    legendre: np.ndarray  # [states, state, degree]: Legendre polynomials of unit mean square
-
-
-def _tabulate(width: int) -> _Tables:
+def _tabulate() -> tuple[np.ndarray, ...]:
+    """Return tables by a cell's number of states, padded with zeros; the cell is [-1, 1]."""
+    width = MOST_STATES
     points, shares = np.zeros((2, width + 1, width))
-    lagrange, legendre = np.zeros((width, width, width + 1)), np.zeros((width + 1, width, width))
+    lagrange = np.zeros((width, width, width + 1))  # [power, state, states]: their coefficients
+    legendre = np.zeros((width + 1, width, width))  # [states, state, degree], of unit mean square
     for size in range(1, width + 1):
         own, weights = leggauss(size)
         points[size, :size], shares[size, :size] = own, weights / 2
         lagrange[:size, :size, size] = np.linalg.inv(np.vander(own, increasing=True))
         legendre[size, :size, :size] = legvander(own, size - 1) * np.sqrt(2 * np.arange(size) + 1)
-    return _Tables(points, shares, lagrange, legendre)
+    return points, shares, lagrange, legendre
 
 
-_TABLES = _tabulate(MOST_STATES)
+_POINTS, _SHARES, _LAGRANGE, _LEGENDRE = _tabulate()
 
 
 class Cells:
@@ -54,11 +47,10 @@ class Cells:
         self.owners = np.repeat(np.arange(len(sizes)), sizes)
         self._width = int(sizes.max())
         self.are_bins = self._width == 1
-        place = sizes[self.owners], np.arange(self.size) - self.starts[self.owners]
+        self._place = place = sizes[self.owners], np.arange(self.size) - self.starts[self.owners]
         widths = self.widths[self.owners]
-        self.voltages = edges[self.owners] + 0.5 * (1 + _TABLES.points[place]) * widths
-        self.volumes = _TABLES.shares[place] * widths
-        self._place = place
+        self.voltages = edges[self.owners] + 0.5 * (1 + _POINTS[place]) * widths
+        self.volumes = _SHARES[place] * widths
 
     def split(self, counts: np.ndarray, sizes: np.ndarray) -> "Cells":
         """Cut each cell into `counts` equal pieces, of `sizes` states each."""
@@ -77,8 +69,8 @@ class Cells:
         `masses` is a distribution over the states, and `values` the function at their voltages.
         """
         rough = np.arange(MOST_STATES) >= degrees[:, None]
-        legendre, product = _TABLES.legendre[self._place], np.ones(len(self.sizes))
-        for weights in (masses, values * _TABLES.shares[self._place]):
+        legendre, product = _LEGENDRE[self._place], np.ones(len(self.sizes))
+        for weights in (masses, values * _SHARES[self._place]):
             coefficients = np.add.reduceat(weights[:, None] * legendre, self.starts)
             product *= np.linalg.norm(coefficients * rough, axis=1)
         return product
@@ -111,8 +103,8 @@ class Cells:
         cells, width = self.find(voltages), self._width
         whole = np.cumsum(np.bincount(cells + 1, masses, len(self.edges)))[self.owners]
         lengths = self.edges[cells + 1] - voltages
-        points = voltages + 0.5 * (1 + _TABLES.points[width, :width, None]) * lengths
-        parts = _TABLES.shares[width, :width] @ self._polynomials(cells, points) * lengths * masses
+        points = voltages + 0.5 * (1 + _POINTS[width, :width, None]) * lengths
+        parts = _SHARES[width, :width] @ self._polynomials(cells, points) * lengths * masses
         states = self._states(cells).ravel()
         return whole + np.bincount(states, parts.ravel(), self.size) / self.volumes
 
@@ -134,7 +126,7 @@ class Cells:
         maps, pieces = np.nonzero(lengths > 0)
         lengths, width = lengths[maps, pieces], max(self._width, source._width)
         # The many pieces run along the last axis, where NumPy's loops are fast.
-        points, shares = _TABLES.points[width, :width], _TABLES.shares[width, :width]
+        points, shares = _POINTS[width, :width], _SHARES[width, :width]
         before = cuts[maps, pieces] + 0.5 * (1 + points[:, None]) * lengths
         after = forward(maps, before)
         landing, origins = shares @ after, source.find(before[width // 2])
@@ -146,10 +138,9 @@ class Cells:
         return Entries(maps, rows[:, None], columns, blocks)
 
     def recut(self, source: "Cells") -> scipy.sparse.csr_array:
-        """Return `projection` as a sparse matrix, with a last row for what lies past the top."""
-        found = self._recut(source)
-        entries = found.values, (found.rows, found.columns)
-        return scipy.sparse.csr_array(entries, (self.size + 1, source.size))
+        """Return `projection` as a sparse matrix."""
+        _, rows, columns, values = self._recut(source)
+        return scipy.sparse.csr_array((values, (rows, columns)), (self.size + 1, source.size))[:-1]
 
     def projection(self, source: "Cells") -> np.ndarray:
         """Return the Galerkin projection from `source`, in shape (size, source.size)."""
@@ -162,15 +153,13 @@ class Cells:
 
     def _states(self, cells: np.ndarray) -> np.ndarray:
         """Return one column of states for each of `cells`, padded with its last."""
-        return self.starts[cells] + np.minimum(
-            np.arange(self._width)[:, None], self.sizes[cells] - 1
-        )
+        offsets = np.minimum(np.arange(self._width)[:, None], self.sizes[cells] - 1)
+        return self.starts[cells] + offsets
 
     def _polynomials(self, cells: np.ndarray, voltages: np.ndarray) -> np.ndarray:
         """Evaluate each cell's Lagrange polynomials (first axis) at its column of `voltages`."""
-        local = (voltages - self.edges[cells]) * (2 / self.widths[cells]) - 1
-        local = np.clip(local, -1.0, 1.0)
-        table = _TABLES.lagrange[: self._width, : self._width, None]
+        local = np.clip((voltages - self.edges[cells]) * (2 / self.widths[cells]) - 1, -1.0, 1.0)
+        table = _LAGRANGE[: self._width, : self._width, None]
         coefficients = table.take(self.sizes[cells], axis=-1)
         values = np.repeat(coefficients[-1], len(local), axis=1)
         for lower in coefficients[-2::-1]:

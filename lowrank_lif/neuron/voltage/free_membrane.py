@@ -47,7 +47,7 @@ def with_common_ceiling(history: History) -> History:
     top = max([start, *bounded.values()])
     for neuron, steps in zip(history.inputs, history.steps, strict=True):
         if neuron not in bounded:
-            top += Tails(_at_worst(neuron, start)).travel(top, +1, steps)
+            top += Tails(_at_worst(neuron, start)).travel(top, steps)
     if len(inputs) > 1:  # one stage's noise may spread what another has left at its own ceiling
         top = max([top, *(_ceiling(x, top) or model.v_th for x in bounded)])
     is_bounded = history.voltage is not None or inputs[0] in bounded
@@ -67,7 +67,7 @@ def _ceiling(neuron: DrivenNeuron, start: float) -> float | None:
     for coupling in {0.0, model.adaptation.coupling if model.adaptation else 0.0}:
         tails = Tails(_at_worst(neuron, start), coupling)
         rest = tails.resting(start)
-        if rest is None or (top := tails.reach(max(rest, start), +1)) is None:
+        if rest is None or (top := tails.reach(max(rest, start))) is None:
             return None
         tops.append(max(top, rest + LEAST_SPAN, start + LEAST_SPAN))
     found = max(tops)

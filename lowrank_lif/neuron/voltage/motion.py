@@ -43,6 +43,12 @@ class Displacement(NamedTuple):
         return np.sign(diffusive) * np.log1p(jump * np.abs(diffusive)) / jump
 
 
+def longest_rescue(law: Law) -> float:
+    """Return from how far above threshold (mV) a jump of `law` can still prevent a spike."""
+    shifts, totals = law.points.T
+    return max(float(np.max(-shifts * np.exp(np.minimum(totals, 5.0)))), 0.0)
+
+
 class Motion:
     """A neuron's drift, and the `law` of its jumps, of which those marked `is_atom` do occur.
 
@@ -60,7 +66,7 @@ class Motion:
         self._flows: dict[float, Flow] = {}
 
     def may_fire_from(self, voltage: float) -> bool:
-        """Tell whether it depends on the step's jump if a neuron at `voltage` fires."""
+        """Tell whether some jumps make a neuron at `voltage` fire, and others do not."""
         masses, v_th = self.law.masses, self.model.v_th
         fires = Maps.of(self.law.points, v_th).after(voltage) >= v_th
         rarer = min(masses[fires].sum(), masses[~fires].sum())
@@ -76,9 +82,7 @@ class Motion:
     def flow(self, lowest: float) -> Flow:
         """Return the flow of the voltages from `lowest` to threshold."""
         if lowest not in self._flows:
-            shifts, totals = self.law.points.T
-            rescue = float(np.max(-shifts * np.exp(np.minimum(totals, 5.0))))
-            ceiling = self.model.v_th + max(rescue, 0.0) + 0.1
+            ceiling = self.model.v_th + longest_rescue(self.law) + 0.1
             self._flows[lowest] = Flow(self.model, self.dt, lowest, ceiling, self._drift_error)
         return self._flows[lowest]
 
@@ -140,7 +144,7 @@ class Motion:
 
     def depth(self) -> float:
         """Work out `lowest`: the bulk's depth, or lower for rare jumps, other wells or a moment."""
-        model, needed = self.model, self.rarity
+        model, needed, power = self.model, self.rarity, self.level.detail.power
         home, lowest = self._bulk_depth(needed)
         # The largest jumps take the voltage from where it dwells to below that, unless rare enough.
         ends = Maps.of(self.law.points, model.v_th).after(home)
@@ -148,10 +152,8 @@ class Motion:
         shares = np.cumsum(self.law.masses[order]) * max(model.tau_m / self.dt, 1.0)
         if (landing := float(ends[order[np.argmax(shares > np.exp(-needed))]])) < lowest:
             lowest += landing - home
-        if self.level.detail.power or may_have_several_wells(model):
-            lowest = min(
-                lowest, Tails(self.neuron).foot(model.v_reset, needed, self.level.detail.power)
-            )
+        if power or may_have_several_wells(model):
+            lowest = min(lowest, Tails(self.neuron).foot(model.v_reset, needed, power))
         return lowest if model.v_min is None else max(lowest, model.v_min)
 
     def _bulk_depth(self, needed: float) -> tuple[float, float]:

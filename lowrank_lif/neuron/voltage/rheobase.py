@@ -15,8 +15,8 @@ from numpy.polynomial.legendre import leggauss
 from ...inputs.jumps import Maps
 from ...inputs.laws import Law
 from ...inputs.wiring import DrivenNeuron
-from ...model.neurons import Unrounded, VoltageModel, refractory_steps
-from .flow import Flow
+from ...model.neurons import Unrounded, refractory_steps
+from .motion import Motion
 
 _SHORTEST = 1e-8  # mV; ten times the distance at which two voltages count as one
 _NO_DRIFT = 1e-12  # mV; the round-off of a drift, at voltages of some 100 mV
@@ -30,17 +30,16 @@ class Bottleneck(NamedTuple):
     length: float
 
 
-def bottleneck(
-    model: VoltageModel, dt: float, flow: Flow, law: Law, accuracy: float, narrow: float
-) -> Bottleneck | None:
+def bottleneck(motion: Motion, narrow: float) -> Bottleneck | None:
     """Return the bottleneck on the way to threshold, if there is one that a mesh would miss.
 
     The mesh holds one that is wider than the share `narrow` of the way from reset to threshold.
     """
-    steps, span = model.tau_m / dt, model.v_th - model.v_reset
+    model, flow, accuracy = motion.model, motion.flow(motion.lowest), motion.level.accuracy
+    steps, span = model.tau_m / motion.dt, model.v_th - model.v_reset
     # With ν events in a time constant, a share (d / span)^ν of the voltages gets as close as d. So
     # events are rare enough to leave a narrow bottleneck up to ν = log(accuracy) / log(narrow).
-    usual, rare_events = _without_rare(law, min(log(accuracy, narrow) / steps, 0.5))
+    usual, rare_events = _without_rare(motion.law, min(log(accuracy, narrow) / steps, 0.5))
     shifts = usual.points[:, 0]
     noise = np.sqrt(usual.masses @ (shifts - usual.masses @ shifts) ** 2)
     if (spread := noise * np.sqrt(0.5 * steps)) > narrow * span:

@@ -10,7 +10,7 @@ from ..._resources import check_memory
 from ...inputs.interpolation import JumpNodes
 from ...inputs.jumps import Maps
 from ..chain_view import Chain
-from ..transition_table import Entries, flattened
+from ..transition_table import Entries, flattened, sparse_matrix
 from .cells import Cells
 
 _SAME_EDGE = 1e-10  # mV
@@ -50,10 +50,8 @@ class SplitChain(Chain):
     def voltage_step(self) -> scipy.sparse.csr_array:
         """The transition on the mesh alone, where a spike leads to the reset (the paper's M)."""
         step, count = self.step, self.mesh_states
-        reset = scipy.sparse.csr_array(
-            self._chain.cells.point(self._chain.motion.model.v_reset)[:, None]
-        )
-        return step[:count, :count] + reset @ step[[count], :count]
+        reset = self._chain.cells.point(self._chain.motion.model.v_reset)[:, None]
+        return step[:count, :count] + scipy.sparse.csr_array(reset) @ step[[count], :count]
 
     @property
     def decay(self) -> scipy.sparse.csr_array:
@@ -148,8 +146,7 @@ class SplitChain(Chain):
 
 
 def _matrix(found: Entries, target: Cells, source: Cells) -> scipy.sparse.csr_array:
-    found = flattened(found)
+    _, rows, columns, values = flattened(found)
     # Edges that differ by round-off leave slivers, which would double the entries.
-    kept = np.abs(found.values) * source.volumes[found.columns] > 1e-14
-    entries = found.values[kept], (found.rows[kept], found.columns[kept])
-    return scipy.sparse.csr_array(entries, (target.size + 1, source.size))
+    kept = np.abs(values) * source.volumes[columns] > 1e-14
+    return sparse_matrix(rows, columns, values * kept, (target.size + 1, source.size))

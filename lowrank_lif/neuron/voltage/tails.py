@@ -123,9 +123,9 @@ class Tails:
                         whole = self._extended(whole, probes, side)
                 self._refuse_second_well(whole, side)
 
-    def reach(self, start: float, side: float) -> float | None:
-        """Return the first voltage on that `side` of `start` that it `NEVER` gets to, if any."""
-        tail = self.tail(start, side)
+    def reach(self, start: float) -> float | None:
+        """Return the first voltage above `start` that it `NEVER` gets to, if any."""
+        tail = self.tail(start, +1)
         return float(tail.voltages[-1]) if tail.barrier[-1] > NEVER else None
 
     def foot(self, start: float, rarity: float, power: int) -> float:
@@ -146,20 +146,19 @@ class Tails:
             raise wandering_off(self._model)
         return float(voltages[min(last + 1, len(voltages) - 1)])
 
-    def travel(self, start: float, side: float, steps: int) -> float:
-        """Return a distance (mV) from `start` that it `NEVER` covers in `steps` steps.
+    def travel(self, start: float, steps: int) -> float:
+        """Return a height (mV) above `start` that it `NEVER` gains in `steps` steps.
 
         This needs nothing to push the voltage back. It is infinite if the voltage may escape.
         """
         tilts, distance = np.geomspace(_FLATTEST, _STEEPEST, 200), 0.0
         for _ in range(8):
-            probes = np.minimum(start + side * np.linspace(0.0, distance, 20), self._model.v_th)
-            jumps = (side * self._jumps(probes)).max(axis=0)
+            probes = np.minimum(start + np.linspace(0.0, distance, 20), self._model.v_th)
+            jumps = self._jumps(probes).max(axis=0)
             growth = np.expm1(np.minimum(np.outer(tilts, jumps), 200.0)) @ self._rates
-            growth += tilts * ((side * self._drift(probes)).max() + 0.5 * self._gaussian * tilts)
-            if (
-                bound := float(np.min((steps * np.maximum(growth, 0) + NEVER) / tilts))
-            ) <= distance:
+            growth += tilts * (self._drift(probes).max() + 0.5 * self._gaussian * tilts)
+            bound = float(np.min((steps * np.maximum(growth, 0) + NEVER) / tilts))
+            if bound <= distance:
                 return distance
             distance = 1.1 * bound
         return np.inf
