@@ -2,7 +2,7 @@
 
 Each statistic of a seeded population is solved at the default tolerance (1e-2 with two further
 variables), and judged by the same at a tenth of it. That judge shares the library's blind spots, so
-every third population with a time step is also judged by the simulator.
+two of three populations with a time step are also simulated, and judged if they fire enough.
 
 A population's time is limited, so each starts at another place in the list of statistics. Time is
 CPU time, so that other jobs do not change which results are judged; its limit needs a POSIX system.
@@ -96,7 +96,7 @@ def judged(seed, patience):
     for name in dict.fromkeys(["rates", *names[first:], *names[:first]]):
         if time.process_time() < end:
             found[name] = by_tighter_solve(STATISTICS[name][0], state, tighter, patience / 5)
-    if population.dt and turn % 3 == 0:
+    if population.dt and turn % 3 < 2:
         found["simulated"] = by_simulation(state, seed, patience / 5)
     return found
 

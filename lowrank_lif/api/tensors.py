@@ -48,7 +48,7 @@ class JointTensors(StateBase):
         voltages.require_distinct(self._control.engine, named, "the joint distribution")
         joint.require_few(engine := self._control.engine, named)
         with one_blas_thread():
-            meshes = {n: self._mesh(n) for part in engine.parts(named, dense=False) for n in part}
+            meshes = {n: self._mesh(n) for part in engine.groups(named, dense=False) for n in part}
             found = joint.joint(self._control, named, meshes, format)
             own = (
                 found.marginal(k).to_dense()

@@ -71,7 +71,7 @@ class Approximation:
 
     def groups(self, neurons: Iterable[int]) -> list[tuple[int, ...]]:
         """Split `neurons`, with all that reach them, into groups that are independent."""
-        return self.engine.parts(neurons)
+        return self.engine.groups(neurons)
 
     def orbits(self, neuron: int) -> Orbits | None:
         """Return a neuron's intervals if it fires without any input. They need no chain."""
@@ -121,7 +121,7 @@ class Approximation:
         """Return the probability of a spike as the system gives it, perhaps below 0 by error."""
         if not (self.engine.choices.projector or self._is_reached(neuron)):
             return self.chain(neuron).rate
-        (group,) = self.engine.parts([neuron], dense=False)
+        (group,) = self.engine.groups([neuron], dense=False)
         if not needs_train(system := self.system(group)):
             return self.alone(neuron).rate
         rows = system.spike_factors(group.index(neuron))

@@ -78,13 +78,13 @@ class Engine:
         """Return the core of that solution as a train, solved likewise."""
         return self._train(self._keys_up_to(neurons, resolution, purpose), purpose.voltages)
 
-    def parts(self, neurons: Iterable[int], dense: bool = True) -> list[tuple[int, ...]]:
+    def groups(self, neurons: Iterable[int], dense: bool = True) -> list[tuple[int, ...]]:
         """Return the independent systems that `neurons` need, unless a circuit is too large."""
         self.wiring.connections.require_few(named := list(dict.fromkeys(neurons)))
-        parts = self.wiring.components(named)
-        for part in (part for part in parts if self.wiring.is_reached(*part)):
-            _require_small_circuit(self.wiring, named, part, dense)
-        return parts
+        groups = self.wiring.components(named)
+        for group in (group for group in groups if self.wiring.is_reached(*group)):
+            _require_small_circuit(self.wiring, named, group, dense)
+        return groups
 
     def _key(self, neurons: Sequence[int], resolution: Resolution, purpose: Purpose) -> SystemKey:
         levels, basis, solver = resolution.levels(neurons), resolution.basis, resolution.solver
@@ -135,11 +135,11 @@ class Engine:
 
 
 def _require_small_circuit(
-    wiring: Wiring, named: Sequence[int], part: Sequence[int], dense: bool
+    wiring: Wiring, named: Sequence[int], group: Sequence[int], dense: bool
 ) -> None:
     """Refuse a circuit by the least size that it can have, before any work is done on it."""
-    connections, sizes, patterns = wiring.connections.among(part), [], 1.0
-    for k, neuron in enumerate(part):
+    connections, sizes, patterns = wiring.connections.among(group), [], 1.0
+    for k, neuron in enumerate(group):
         delays, model = connections.delays(k), wiring.neurons[neuron].model
         sizes.append(getattr(model, "_size", LEAST_RANK) + max(delays, default=1) - 1)
         patterns *= 2.0 ** len(delays)
@@ -153,14 +153,14 @@ def _require_small_circuit(
         limit = f"about a minute's work, and its state has at least {entries:.3g} entries"
     else:
         return
-    raise too_large([i for i in named if i in part], part, f"The limit is {limit}.")
+    raise too_large([i for i in named if i in group], group, f"The limit is {limit}.")
 
 
-def _require_dense_circuit(part: Sequence[int], system: JointSystem) -> None:
+def _require_dense_circuit(group: Sequence[int], system: JointSystem) -> None:
     """Refuse a circuit whose system is known, before it is solved."""
     sizes = [mode.size for mode in system.modes]
     work = CIRCUIT_PRODUCTS * system.operator.plan().flops
     if prod(map(float, sizes)) > tuning.MAX_CORE or work > tuning.MAX_WORK:
         shape = " × ".join(map(str, sizes))
         reason = f"Its state of {shape} entries is past the limit of about a minute's work."
-        raise too_large(part, part, f"{reason} A looser tol makes it smaller.")
+        raise too_large(group, group, f"{reason} A looser tol makes it smaller.")

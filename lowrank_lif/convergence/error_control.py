@@ -100,7 +100,7 @@ class ErrorControl:
     def require_room(self, neurons: Sequence[int], dense: bool = True) -> None:
         """Refuse at once any of `neurons` that too many others reach."""
         for neuron in filter(self.engine.wiring.is_reached, neurons):
-            self.engine.parts([neuron], dense)
+            self.engine.groups([neuron], dense)
 
     def converge(self, statistic: Statistic[T]) -> Budgeted[T]:
         """Return `statistic` within the tolerance. A miss warns, or raises if it means nothing."""

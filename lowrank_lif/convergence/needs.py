@@ -58,10 +58,10 @@ class Needs(NamedTuple):
         return cls(neurons, is_moment=True, timing=timing, partners=partners)
 
 
-def purpose_of(engine: Engine, needs: Needs, part: Sequence[int]) -> Purpose:
-    """Return what the bases must keep in the system of the neurons `part`."""
+def purpose_of(engine: Engine, needs: Needs, group: Sequence[int]) -> Purpose:
+    """Return what the bases must keep in the system of the neurons `group`."""
     originals = (engine.wiring.originals[i] for i in needs.neurons if needs.is_moment)
-    spikes = Counter(neuron for neuron in originals if neuron in part)
+    spikes = Counter(neuron for neuron in originals if neuron in group)
     most = max(spikes.values(), default=0)
     # The last spike of a moment is only read, and is never in flight.
     repeats = 1 if needs.intervals else max(min(most, spikes.total() - 1) - 1, 0)
@@ -98,5 +98,5 @@ def smoothness_of(engine: Engine, needs: Needs, first: Level) -> Smoothness:
 
 def discretisations(engine: Engine, needs: Needs) -> list[Discretisation]:
     """Return the distinct ones of the neurons, and of those that reach them."""
-    parts = engine.parts(needs.neurons, dense=False)
-    return list(dict.fromkeys(engine.neuron(i) for part in parts for i in part))
+    groups = engine.groups(needs.neurons, dense=False)
+    return list(dict.fromkeys(engine.neuron(i) for group in groups for i in group))

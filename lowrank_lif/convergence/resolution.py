@@ -9,7 +9,7 @@ from ..neuron.level import Detail, Level
 
 
 class Resolution(NamedTuple):
-    """An aim for each part of the error budget. Each can be tightened without the others.
+    """An aim for each part of the error budget. A finer mesh also has longer ranges.
 
     Attributes
     ----------

@@ -86,7 +86,7 @@ class StagedEngine:
         """Return `neurons` with all that reach them, unless those make too large a circuit."""
         self.connections.require_few(neurons)
         for engine in dict.fromkeys(self.engines):
-            engine.parts(neurons)
+            engine.groups(neurons)
         return self.connections.upstream(neurons)
 
     def largest_first(self, neurons: Iterable[int]) -> list[int]:

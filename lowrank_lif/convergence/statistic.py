@@ -133,6 +133,9 @@ class Refinement(Generic[T]):
         try:
             self._move_to(self.resolution.finer(part))
         except (TooLargeError, AccuracyError) as error:
+            if leap > 1:  # a single refinement may still be within reach
+                self.resolution = self.resolution._replace(basis_leap=1)
+                return
             is_first = not (changes or isinstance(error, TooLargeError))
             if is_first or isinstance(error, NotUniqueError):  # coarse cells had blurred two states
                 raise

@@ -25,29 +25,29 @@ def joint(
 
     Each of them, and of those that reach them, is on its mesh of `meshes`.
     """
-    parts = control.engine.parts(neurons, dense=format == "tucker")
-    # The relative errors of independent parts add up.
-    if (coupled := sum(len(part) > 1 for part in parts)) > 1:
+    groups = control.engine.groups(neurons, dense=format == "tucker")
+    # The relative errors of independent groups add up.
+    if (coupled := sum(len(group) > 1 for group in groups)) > 1:
         control = ErrorControl(control.engine, control.tol / coupled)
     tensors: list[Tucker | TensorTrain] = []
     places = []
-    for part in parts:
+    for group in groups:
         # Reordering a train is costly, so it is solved in the order asked for.
         order = tuple(
-            sorted(part, key=lambda i: neurons.index(i) if i in neurons else len(neurons) + i)
+            sorted(group, key=lambda i: neurons.index(i) if i in neurons else len(neurons) + i)
         )
-        needs = Needs(part, voltages=True, meshes=tuple((i, meshes[i]) for i in part))
-        system = control.at(needs).system(part)
+        needs = Needs(group, voltages=True, meshes=tuple((i, meshes[i]) for i in group))
+        system = control.at(needs).system(group)
         # A basis of the user's need not conserve mass, which the train solver relies on.
         choices = control.engine.choices
         as_train = not choices.projector and needs_train(system, format)
-        solved = order if as_train else part
-        found = _part(control, needs._replace(neurons=solved), as_train)
+        solved = order if as_train else group
+        found = _group(control, needs._replace(neurons=solved), as_train)
         if choices.projector or (choices.ranks and any(mode.dropped for mode in system.modes)):
             found = _judged(control, found, solved, meshes)
         named = [solved.index(i) for i in order if i in neurons]
         tensors.append(
-            found.transpose(*named) if len(named) == len(part) else found.marginal(*named)
+            found.transpose(*named) if len(named) == len(group) else found.marginal(*named)
         )
         places.append([neurons.index(solved[k]) for k in named])
     if format == "tucker" or (format is None and _fit_one_core(tensors)):
@@ -68,17 +68,17 @@ def require_few(engine: Engine, neurons: Sequence[int]) -> None:
 def _judged(
     control: ErrorControl,
     found: Tucker | TensorTrain,
-    part: tuple[int, ...],
+    group: tuple[int, ...],
     meshes: dict[int, Level],
 ) -> Tucker | TensorTrain:
     """Give a distribution in the user's basis its distance from the one on the same mesh."""
 
     def error() -> float:
         format = "tucker" if isinstance(found, Tucker) else "train"
-        right = joint(control.judge_on(control.engine.choices.mesh), part, meshes, format)
+        right = joint(control.judge_on(control.engine.choices.mesh), group, meshes, format)
         return (found - right).norm() + right.error
 
-    what = f"the joint distribution of neurons {part}"
+    what = f"the joint distribution of neurons {group}"
     return with_error(found, float(control.judged(what, "basis and rank", error, found.norm())))
 
 
@@ -90,25 +90,25 @@ def _fit_one_core(tensors: Sequence[Tucker | TensorTrain]) -> bool:
     )
 
 
-def _part(control: ErrorControl, needs: Needs, as_train: bool) -> Tucker | TensorTrain:
+def _group(control: ErrorControl, needs: Needs, as_train: bool) -> Tucker | TensorTrain:
     """Return the distribution of neurons that shared input ties together."""
-    part, cells = needs.neurons, control.population.neurons
-    name, usual = f"the joint distribution of neurons {part}", control.at(needs)
-    if len(part) == 1 and usual.system(part).is_independent:  # there is nothing to refine
-        found = usual.solved(part).distribution.truncate()
+    group, cells = needs.neurons, control.population.neurons
+    name, usual = f"the joint distribution of neurons {group}", control.at(needs)
+    if len(group) == 1 and usual.system(group).is_independent:  # there is nothing to refine
+        found = usual.solved(group).distribution.truncate()
         return found / found.sum()
     # A train has too many moments to hold them all. Those of its first modes stand for the rest.
     voltages = {
         k: usual.chain(neuron).voltage.values
-        for k, neuron in enumerate(part[: 3 if as_train else None])
+        for k, neuron in enumerate(group[: 3 if as_train else None])
         if isinstance(cells[neuron], VoltageModel)
     }
 
     def train(at: Approximation) -> TensorTrain:
-        return at.train(part).map_modes([mode.to_states() for mode in at.system(part).modes])
+        return at.train(group).map_modes([mode.to_states() for mode in at.system(group).modes])
 
     if as_train:
         return converged_distribution(control, name, needs, train, voltages)
     return converged_distribution(
-        control, name, needs, lambda at: at.solved(part).distribution, voltages
+        control, name, needs, lambda at: at.solved(group).distribution, voltages
     )

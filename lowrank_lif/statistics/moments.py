@@ -99,8 +99,7 @@ def rate(control: ErrorControl, neuron: int) -> Estimate:
     found = control.converge(statistic := rate_statistic(neuron, control.tol))
     least = control.tol * float(found.scales)
     if not found.values:  # it is known only to lie below what its system can tell from none
-        rest = max(least - float(found.errors), 0.0)
-        found = found._replace(parts={**found.parts, "solver": rest})
+        found = found._replace(parts={"solver": max(least, float(found.errors))})
     if max(control.tol * found.values, tuning.NO_RATE) < found.errors <= least:
         warn(
             f"Could not bring {statistic.name} within tol={control.tol:g}: its synapses make it "

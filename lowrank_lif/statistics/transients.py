@@ -125,15 +125,16 @@ class Transients:
         off by a share of what the mesh alone would miss of one neuron's density, or of its
         distribution function.
         """
-        neurons, blurs, ranges = at.needs.neurons, [0.0], []
+        neurons, blurs, ranges = at.needs.neurons, [0.0], [0.0]
         for neuron, level in zip(neurons, at.resolution.levels(neurons), strict=True):
             transient = self.staged.transient(neuron, level)
-            ranges.append(transient.range_error if grids else 0.0)
             if transient.opening and (share := self.staged.blurred_share(neurons, neuron, stage)):
                 grid = grids[neuron] if grids else self._grid(neuron, stage, steps, None)
                 rows = transient.chain(stage).voltage.smoothed(grid, not grids)
                 right, blurred = (rows @ transient.at(stage, steps, own) for own in (True, False))
                 blurs.append(share * np.abs(right - blurred).max() / max(right.max(), 1e-9))
+        for neuron in self.staged.closed(neurons) if grids else ():
+            ranges.append(self.staged.transient(neuron, at.resolution.level).range_error)
         return {"mesh": max(blurs), "ranges": max(ranges)}
 
     def _rate(self, neuron: int, longest: int) -> Statistic[np.ndarray]:

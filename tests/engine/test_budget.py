@@ -2,7 +2,7 @@
 
 import pickle
 from contextlib import contextmanager
-from dataclasses import astuple
+from dataclasses import astuple, replace
 
 import numpy as np
 import pytest
@@ -54,6 +54,12 @@ def test_a_warning_names_the_part_that_held_the_result_back(part):
     with pytest.warns(ll.AccuracyWarning, match=f"comes from the {part}.*Past the limit"):
         found = control.converge(with_known_errors({part: 200.0}, limit=3e-5))
     assert control.tol < found.values - 1 <= found.errors
+
+
+def test_a_higher_moment_takes_one_refinement_of_its_basis_where_two_are_out_of_reach():
+    control, statistic = ll.solve(TRIPLE)._control, with_known_errors({"basis": 0.1}, limit=3e-4)
+    found = control.converge(replace(statistic, needs=Needs.of_spikes(0, 1, 2)))
+    assert found.values == pytest.approx(1 + 0.1 * control.first.basis, abs=1e-12)
 
 
 @pytest.mark.parametrize("ratio", [0.1, 0.25, 0.5, 0.6])
