@@ -21,7 +21,7 @@ from .jumps import StepInput
 from .laws import Law
 from .streams import ONCE, Normal, Stream
 
-# The least number of points of the grid, for each atom of the budget. The density counts as
+# The least number of points of the grid, for each atom of the quota. The density counts as
 # constant between two points, which misplaces the probability of a feature that is narrower.
 POINTS_PER_ATOM: Fitted[int] = 100
 # The widest spacing of the grid, in mean amplitudes. A probability is off by an eighth of its
@@ -33,24 +33,24 @@ _BEYOND = 1e-11
 
 @lru_cache(maxsize=tuning.CACHED_ITEMS)
 def law_with_cuts(
-    streams: tuple[Stream, ...], cuts: tuple[float, ...], budget: int, panels: int
+    streams: tuple[Stream, ...], cuts: tuple[float, ...], quota: int, panels: int
 ) -> Law | None:
     """Return the law of the shift (mV) in about so many `panels`, as maps (shift, 0).
 
-    Panels also end at the `cuts`, and the streams of fixed weights keep `budget` atoms. It is None
+    Panels also end at the `cuts`, and the streams of fixed weights keep `quota` atoms. It is None
     if there is a conductance, no continuous amplitude, or a tail too long for the grid.
     """
     drawn = [(x, cdf) for x in streams if (cdf := _distribution_function(x.amplitude))]
     if not drawn or any(x.reversal is not None for x in streams):
         return None
     others = tuple(x for x in streams if not _distribution_function(x.amplitude))
-    whole, discrete = (StepInput.of(own, 0.0, budget).law for own in (streams, others))
+    whole, discrete = (StepInput.of(own, 0.0, quota).law for own in (streams, others))
     low, high = _range(whole.points[:, 0], whole.masses)
-    scaled = [(x.weights[0], x.amplitude._table(budget)) for x, _ in drawn]
+    scaled = [(x.weights[0], x.amplitude._table(quota)) for x, _ in drawn]
     smallest = min(shares @ np.abs(weight * values) for weight, (values, shares) in scaled)
     if (needed := int((high - low) / (_WIDEST * smallest))) > tuning.BLOCK_ENTRIES:
         return None
-    size = scipy.fft.next_fast_len(max(POINTS_PER_ATOM * budget, needed), real=True)
+    size = scipy.fft.next_fast_len(max(POINTS_PER_ATOM * quota, needed), real=True)
     spacing = (high - low) / (size - 1)
 
     def transform(places: np.ndarray, masses: np.ndarray) -> np.ndarray:

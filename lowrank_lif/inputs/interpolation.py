@@ -9,7 +9,7 @@ from ..tuning import Fitted
 from . import laws
 from .laws import ROUND_OFF, Law
 
-# The atoms of a law's budget for each panel in which the shift is interpolated. Beside a
+# The atoms of a law's quota for each panel in which the shift is interpolated. Beside a
 # conductance it is the square of this. Wider panels blur the probability of firing.
 ATOMS_PER_PANEL: Fitted[float] = 3.0
 # The same for each panel of the conductance, on which a transition depends far more smoothly. With
@@ -37,7 +37,7 @@ class JumpNodes:
 
     @classmethod
     def interpolating(
-        cls, law: Law, budget: int, positive: bool, discontinuities: Sequence[float] = ()
+        cls, law: Law, quota: int, positive: bool, discontinuities: Sequence[float] = ()
     ) -> "JumpNodes":
         """Return the law's heavy atoms and a grid, fine on the first axis and coarse on others.
 
@@ -46,11 +46,11 @@ class JumpNodes:
         edges, varied = [], np.ptp(law.points, axis=0) > 0
         for axis, values in enumerate(law.points.T):
             first = ATOMS_PER_PANEL ** (1 + varied[1:].any())
-            count = max(2, int(budget / (ATOMS_PER_CONDUCTANCE_PANEL if axis else first)))
+            count = max(2, int(quota / (ATOMS_PER_CONDUCTANCE_PANEL if axis else first)))
             edges.append(np.unique(laws.panel_edges(values, law.masses, count)))
         inside = [shift for shift in discontinuities if edges[0][0] < shift < edges[0][-1]]
         edges[0] = np.union1d(edges[0], np.subtract.outer(inside, ROUND_OFF * np.array([1.5, 0.5])))
-        return cls(law.points[laws.heaviest(law.masses, budget)], edges, positive)
+        return cls(law.points[laws.heaviest(law.masses, quota)], edges, positive)
 
     def locate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return each point's nearest atom, and whether it is that atom."""

@@ -33,8 +33,8 @@ ATOMS: Fitted[int] = 300
 # A law keeps this many times as many atoms for its second dimension, and as many again for its
 # third, as with conductances. With fewer, its bins are wider than the cells at threshold.
 ATOMS_PER_AXIS: Fitted[int] = 8
-# The budget of atoms from which on white noise gets all of it. Below, it gets the share that the
-# budget is of this number: a Gaussian is so smooth that more atoms only cost time.
+# The quota of atoms from which on white noise gets all of it. Below, it gets the share that the
+# quota is of this number: a Gaussian is so smooth that more atoms only cost time.
 GAUSSIAN_ATOMS: Fitted[int] = 1200
 # The fewest points on which the table of `Normal` has its variance to 1e-10.
 _FEWEST_GAUSSIAN: Derived[int] = 24
@@ -85,12 +85,12 @@ class CompoundSum(NamedTuple):
     parts: tuple[_Term, ...]
     counted: bool
 
-    def law(self, budget: int) -> Law:
-        """Return its law; `budget` is the number of atoms for one dimension."""
-        may_be_exact = budget > ATOMS and not any(part.amplitude for part in self.parts)
+    def law(self, quota: int) -> Law:
+        """Return its law; `quota` is the number of atoms for one dimension."""
+        may_be_exact = quota > ATOMS and not any(part.amplitude for part in self.parts)
         if may_be_exact and len((few := _law_of(self, ATOMS)).masses) < ATOMS / 2:
             return few  # nothing was thinned, so it serves every level
-        return _law_of(self, budget)
+        return _law_of(self, quota)
 
 
 class Share(NamedTuple):
@@ -104,9 +104,9 @@ class Share(NamedTuple):
     loadings: tuple[tuple[float, ...], ...]
     p_copy: float
 
-    def variance(self, budget: int) -> float:
+    def variance(self, quota: int) -> float:
         """Return the variance of the shift that it causes, for one step."""
-        points, masses = self.latent.law(budget)
+        points, masses = self.latent.law(quota)
         maps = as_maps((points @ self.loadings).reshape(-1, 3))
         shifts = self.p_copy * maps[:, 0].reshape(len(masses), -1).sum(axis=1)
         return float(masses @ (shifts - masses @ shifts) ** 2) + 1e-300
@@ -115,16 +115,16 @@ class Share(NamedTuple):
         """Return the part that arrives at one port."""
         return self._replace(loadings=tuple(row[3 * port :][:3] for row in self.loadings))
 
-    def values(self, budget: int) -> np.ndarray:
+    def values(self, quota: int) -> np.ndarray:
         """Return what the neuron may receive, in shape (values, 3 channels)."""
-        points = self.latent.law(budget).points
+        points = self.latent.law(quota).points
         return (
             points if self.p_copy == 1 else np.arange(points.max() + 1)[:, None]
         ) @ self.loadings
 
-    def received(self, budget: int) -> scipy.sparse.csr_array:
+    def received(self, quota: int) -> scipy.sparse.csr_array:
         """Return the probability of `values` in each outcome, sparse (outcomes, values)."""
-        points = self.latent.law(budget).points
+        points = self.latent.law(quota).points
         if self.p_copy == 1:
             return scipy.sparse.eye_array(len(points), format="csr")
         kept = np.arange(points.max() + 1)
@@ -171,12 +171,12 @@ def shares(streams: tuple[Stream, ...], routes: tuple[Routes, ...]) -> tuple[Sha
     return tuple(Share(latent, tuple(map(tuple, rows)), streams[0].p_copy) for rows in loadings)
 
 
-def channel_law(streams: tuple[Stream, ...], v_th: float, budget: int) -> Law:
+def channel_law(streams: tuple[Stream, ...], v_th: float, quota: int) -> Law:
     """Return the law of one neuron's three channels under `streams`."""
     if not streams:
         return laws.certain(3)
     (share,) = shares(streams, (Routes(v_th),))
-    points, masses = share.latent.law(budget)
+    points, masses = share.latent.law(quota)
     return Law(points @ share.loadings, masses)
 
 
@@ -192,16 +192,16 @@ class StepInput(NamedTuple):
     is_thinned: bool
 
     @classmethod
-    def of(cls, streams: tuple[Stream, ...], v_th: float, budget: int) -> "StepInput":
-        """Return the sum of `streams`, in about `budget` atoms at most."""
-        channels = channel_law(streams, v_th, budget)
+    def of(cls, streams: tuple[Stream, ...], v_th: float, quota: int) -> "StepInput":
+        """Return the sum of `streams`, in about `quota` atoms at most."""
+        channels = channel_law(streams, v_th, quota)
         law, _ = laws.distinct(Law(as_maps(channels.points), channels.masses))
-        # Thinning stops a little short of the budget, and further for drawn amplitudes.
-        is_few = len(law.masses) < 0.9 * budget * (2 if law.points[:, 1].any() else 1)
+        # Thinning stops a little short of the quota, and further for drawn amplitudes.
+        is_few = len(law.masses) < 0.9 * quota * (2 if law.points[:, 1].any() else 1)
         if any(isinstance(stream.amplitude, Normal) for stream in streams):
             return cls(law, is_few, True)
         drawn = any(stream.amplitude for stream in streams)
-        return cls(law, is_few, len(law.masses) > 0.5 * budget if drawn else not is_few)
+        return cls(law, is_few, len(law.masses) > 0.5 * quota if drawn else not is_few)
 
 
 def as_maps(channels: np.ndarray) -> np.ndarray:
@@ -222,9 +222,9 @@ def _effect(stream: Stream, number: int, routes: tuple[Routes, ...]) -> list[flo
 
 
 @lru_cache(maxsize=256)
-def _law_of(compound: CompoundSum, budget: int) -> Law:
+def _law_of(compound: CompoundSum, quota: int) -> Law:
     dimension = len(compound.parts[0].direction)
-    joint_budget = budget * max(1, ATOMS_PER_AXIS * min(dimension - 1, 2))
+    joint_budget = quota * max(1, ATOMS_PER_AXIS * min(dimension - 1, 2))
     _, light = heavy_and_light([part.events for part in compound.parts])
     together = {k for k in light if compound.parts[k].amplitude is None}
     together -= {
@@ -238,14 +238,14 @@ def _law_of(compound: CompoundSum, budget: int) -> Law:
         elif amplitude is None:
             part = laws.bernoulli(1.0) if count == ONCE else laws.poisson(count)
         else:
-            values, masses = amplitude._table(_atoms_for(amplitude, budget))
+            values, masses = amplitude._table(_atoms_for(amplitude, quota))
             if is_conductance:
                 values = -np.log1p(-np.minimum(values, 1 - 1e-15))
             part = Law(values[:, None], masses)
-            part = part if count == ONCE else laws.compound_poisson(count, part, budget)
+            part = part if count == ONCE else laws.compound_poisson(count, part, quota)
         if compound.counted:
             return part
-        part = laws.thinned(part, budget).scaled(np.array(direction))
+        part = laws.thinned(part, quota).scaled(np.array(direction))
         total = laws.added(total, part, joint_budget) if number else part
     if together:
         parts = [compound.parts[k] for k in sorted(together)]
@@ -253,15 +253,15 @@ def _law_of(compound: CompoundSum, budget: int) -> Law:
     return total
 
 
-def _atoms_for(amplitude: Tabulated, budget: int) -> int:
-    """Return the size of an amplitude's table, in a law of `budget` atoms."""
+def _atoms_for(amplitude: Tabulated, quota: int) -> int:
+    """Return the size of an amplitude's table, in a law of `quota` atoms."""
     if not isinstance(amplitude, Normal):
-        return budget
-    return max(int(budget * min(budget / GAUSSIAN_ATOMS, 1.0)), _FEWEST_GAUSSIAN)
+        return quota
+    return max(int(quota * min(quota / GAUSSIAN_ATOMS, 1.0)), _FEWEST_GAUSSIAN)
 
 
-def _of_many_fixed(parts: list[_Term], budget: int) -> Law:
+def _of_many_fixed(parts: list[_Term], quota: int) -> Law:
     """Return the law of many streams of fixed weights, as one whose events draw a direction."""
     counts, directions = np.array([p.events for p in parts]), np.array([p.direction for p in parts])
     event, _ = laws.distinct(Law(directions, counts / counts.sum()))
-    return laws.compound_poisson(counts.sum(), laws.thinned(event, budget), budget)
+    return laws.compound_poisson(counts.sum(), laws.thinned(event, quota), quota)

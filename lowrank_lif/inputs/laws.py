@@ -52,26 +52,26 @@ def bernoulli(probability: float) -> Law:
     return pruned(np.array([[0.0], [1.0]]), np.array([1 - probability, probability]))
 
 
-def compound_poisson(mean: float, amplitude: Law, budget: int) -> Law:
+def compound_poisson(mean: float, amplitude: Law, quota: int) -> Law:
     """Return the law of a sum of Poisson many amplitudes, by scaling and squaring."""
     halvings = max(0, int(np.ceil(np.log2(mean / 0.25))))
     counts = poisson(mean / 2**halvings)
     powers = [certain(amplitude.points.shape[1]), amplitude][: len(counts.masses)]
     for mass in counts.masses[2:]:
         # The rarer the count, the fewer atoms it deserves.
-        few = max(math.isqrt(budget), int(budget * (mass / counts.masses[1]) ** 0.25))
+        few = max(math.isqrt(quota), int(quota * (mass / counts.masses[1]) ** 0.25))
         powers.append(added(powers[-1], amplitude, few))
     masses = [mass * power.masses for mass, power in zip(counts.masses, powers, strict=True)]
     total = Law(np.concatenate([power.points for power in powers]), np.concatenate(masses))
-    total = thinned(pruned(*distinct(total)[0]), budget)
+    total = thinned(pruned(*distinct(total)[0]), quota)
     for _ in range(halvings):
-        total = added(total, total, budget)
+        total = added(total, total, quota)
     return total
 
 
-def added(first: Law, second: Law, budget: int) -> Law:
-    """Return the law of the sum of two independent vectors, in about `budget` atoms at most."""
-    pairs, few = [(first, second)], smooth_atoms(budget)
+def added(first: Law, second: Law, quota: int) -> Law:
+    """Return the law of the sum of two independent vectors, in about `quota` atoms at most."""
+    pairs, few = [(first, second)], smooth_atoms(quota)
     if min(len(first.masses), len(second.masses)) > few and not _on_lattice(first):
         (peaks, rest), (other_peaks, other_rest) = _split(first), _split(second)
         smooth = thinned(rest, few), thinned(other_rest, few)
@@ -83,12 +83,12 @@ def added(first: Law, second: Law, budget: int) -> Law:
         points.append(a.points[i] + b.points[j])
         masses.append(products[i, j])
     merged, _ = distinct(Law(np.concatenate(points), np.concatenate(masses)))
-    return thinned(pruned(*merged), budget)
+    return thinned(pruned(*merged), quota)
 
 
-def smooth_atoms(budget: int) -> int:
-    """Return the atoms for each of two laws that smooth each other, in a result of `budget`."""
-    return int(SMOOTH_ATOMS * math.isqrt(budget))
+def smooth_atoms(quota: int) -> int:
+    """Return the atoms for each of two laws that smooth each other, in a result of `quota`."""
+    return int(SMOOTH_ATOMS * math.isqrt(quota))
 
 
 def _on_lattice(law: Law) -> bool:
@@ -115,27 +115,27 @@ def sort_keys(points: np.ndarray) -> np.ndarray:
     return points @ np.pi ** (np.arange(points.shape[1]) / math.e)
 
 
-def heaviest(masses: np.ndarray, budget: int) -> np.ndarray:
-    """Mark the heaviest atoms, of those that outweigh the average one of a law of `budget`."""
+def heaviest(masses: np.ndarray, quota: int) -> np.ndarray:
+    """Mark the heaviest atoms, of those that outweigh the average one of a law of `quota`."""
     marks = np.zeros(len(masses), dtype=bool)
-    marks[np.argsort(-masses)[: int(HEAVY_SHARE * budget)]] = True
-    return marks & (masses > (masses.sum() - masses.max()) / budget)
+    marks[np.argsort(-masses)[: int(HEAVY_SHARE * quota)]] = True
+    return marks & (masses > (masses.sum() - masses.max()) / quota)
 
 
-def thinned(law: Law, budget: int) -> Law:
-    """Return about `budget` atoms at most, of the same mean and covariance.
+def thinned(law: Law, quota: int) -> Law:
+    """Return about `quota` atoms at most, of the same mean and covariance.
 
     Heavy atoms stay. The rest are binned, and each bin keeps two atoms on each of its axes.
     """
-    if len(law.masses) <= budget:
+    if len(law.masses) <= quota:
         return law
-    heavy = heaviest(law.masses, budget)
+    heavy = heaviest(law.masses, quota)
     points, masses = law.points[~heavy], law.masses[~heavy]
     centred = points - masses @ points / masses.sum()
     variances, axes = np.linalg.eigh((centred.T * masses) @ centred)
     along = (centred @ axes[:, variances > 1e-13 * variances[-1]]).T
     dimension = len(along)
-    bins = max(2, round(((budget - heavy.sum()) / (2 * dimension)) ** (1 / dimension)))
+    bins = max(2, round(((quota - heavy.sum()) / (2 * dimension)) ** (1 / dimension)))
     cells = np.zeros(len(masses), dtype=np.int64)
     for values in along:
         edges = panel_edges(values, masses, bins)[1:-1]

@@ -135,18 +135,18 @@ def couple(
         for k, share in zip(group.members, shares(group.streams, routes), strict=True):
             found[k][g] = share
     # A neuron's outcomes are the product of its groups', so several groups get fewer each.
-    budget = max(chain.atoms for chain in chains)
+    quota = max(chain.atoms for chain in chains)
     if (groups := max(map(len, found))) > 1:
-        budget = max(level.atoms for level in levels) // (2 * groups - 1)
+        quota = max(level.atoms for level in levels) // (2 * groups - 1)
     among_others = len(set(subsystem.neurons)) > 1 and len(found) <= tuning.MAX_STRICT_NEURONS
     members = [
-        Member(neuron, level, private, tuple(own.values()), budget, among_others)
+        Member(neuron, level, private, tuple(own.values()), quota, among_others)
         for neuron, level, private, own in zip(
             subsystem.neurons, levels, subsystem.private, found, strict=True
         )
     ]
     probabilities = {
-        g: found[group.members[0]][g].latent.law(budget).masses
+        g: found[group.members[0]][g].latent.law(quota).masses
         for g, group in enumerate(subsystem.groups)
     }
     coupling = Coupling(tuple(map(tuple, found)), probabilities, decorrelation(subsystem.neurons))

@@ -111,22 +111,22 @@ def principal_axes(gram: np.ndarray, tol: float) -> tuple[np.ndarray, np.ndarray
 
 
 def conditional_transition(
-    chain: MatrixChain, private: tuple[Stream, ...], shares: tuple[Share, ...], budget: int
+    chain: MatrixChain, private: tuple[Stream, ...], shares: tuple[Share, ...], quota: int
 ) -> ConditionalTransition:
-    """Work out the neuron's transition in every outcome of `shares`, of `budget` atoms each."""
+    """Work out the neuron's transition in every outcome of `shares`, of `quota` atoms each."""
     atoms = chain.atoms
-    masses = [share.latent.law(budget).masses for share in shares]
+    masses = [share.latent.law(quota).masses for share in shares]
     check_memory(
         600.0 * prod(map(len, masses)),
         f"A neuron with {len(shares)} differently shared groups of sources",
         "Ask for fewer neurons at once.",
     )
     probabilities = reduce(np.multiply.outer, masses)
-    tables = [share.values(budget) for share in shares]
+    tables = [share.values(quota) for share in shares]
     values = reduce(lambda a, b: (a[:, None] + b).reshape(-1, 3), tables)
     picks, shared = None, Law(values, probabilities.ravel())
     if len(shares) > 1 or shares[0].p_copy < 1 or len(values) > 2 * atoms:
-        kernels = [share.received(budget) for share in shares]
+        kernels = [share.received(quota) for share in shares]
         picks = reduce(lambda a, b: scipy.sparse.kron(a, b, format="csr"), kernels)
         shared = Law(values, probabilities.ravel() @ picks)
         distinct, _ = laws.distinct(shared)

@@ -119,7 +119,7 @@ class KroneckerChain(NeuronChain):
     def _solved(self, share: float) -> np.ndarray:
         """Return the stationary distribution, to a residual of this `share` of aim times rate."""
         # The residual must be small beside the rate, which is known only afterwards.
-        found, rate, powers = self.guess / self.guess.sum(), 1.0, self._powers(self.mean, 0.0)
+        found, rate, powers = self.guess / self.guess.sum(), np.inf, self._powers(self.mean, 0.0)
         while rate > (seen := max(abs(found @ self.spike), 1e-3 * min(rate, 0.1), 1e-12)) * 3:
             goal = share * min(self.level.accuracy, 1e-4) * (rate := seen)
             found = found + powers.solve(self.mean @ found - found, goal)
@@ -159,7 +159,7 @@ class KroneckerChain(NeuronChain):
         self,
         private: tuple[Stream, ...],
         shares: tuple[Share, ...],
-        budget: int,
+        quota: int,
         weights: np.ndarray,
         tol: float,
     ) -> Expansion:
@@ -168,7 +168,7 @@ class KroneckerChain(NeuronChain):
         Each port is expanded on its own, in the norm of the positive distribution `weights`.
         Ports receive different streams, so the products of their terms are uncorrelated too.
         """
-        shape = [len(share.latent.law(budget).masses) for share in shares]
+        shape = [len(share.latent.law(quota).masses) for share in shares]
         options = []  # for each axis: a factor, its coefficients, and its share of the variance
         for axis, (port, mean) in enumerate(zip(self.ports, self.mean.factors, strict=True)):
             options.append([(mean, np.ones(shape), 1.0)])
@@ -177,7 +177,7 @@ class KroneckerChain(NeuronChain):
                 masses = np.moveaxis(weights.reshape(self.sizes), axis, 0).reshape(port.rows, -1)
                 scale = port.chain.spread_out(masses.sum(axis=1), False) ** -0.5
                 step = conditional_transition(
-                    port.chain, self.arriving(private, port.number), own, budget
+                    port.chain, self.arriving(private, port.number), own, quota
                 )
                 directions, coefficients, variances = step.expansion(scale, tol)
                 ratios = port.block(scale[:, None] / scale)

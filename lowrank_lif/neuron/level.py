@@ -40,8 +40,8 @@ class Detail(NamedTuple):
     widest
         A cap on the cells' width (mV, before `Level.cell_scale`), for a density.
     from_reset
-        Whether the neuron is followed from one of its spikes to the next. If not, a faint lattice
-        of voltages that starts at the reset cancels, and needs no cells.
+        Whether the cells must hold even a faint lattice of voltages that starts at the reset. It is
+        False only where that is known to cancel.
     power
         The highest power of the voltage that is averaged. It weighs the tails, which the range
         and the cells must then serve.

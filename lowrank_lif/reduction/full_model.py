@@ -34,7 +34,7 @@ Transitions = np.ndarray | list[scipy.sparse.csr_array]
 class Member(NamedTuple):
     """A neuron at some `level`, with its input split as a subsystem splits it.
 
-    Each of its `shares` has `budget` outcomes at most, and it is `among_others` if its partners
+    Each of its `shares` has `quota` outcomes at most, and it is `among_others` if its partners
     differ from it. It does not name them, so that work on it serves with any of them.
     """
 
@@ -42,7 +42,7 @@ class Member(NamedTuple):
     level: Level
     private: tuple[Stream, ...]
     shares: tuple[Share, ...]
-    budget: int
+    quota: int
     among_others: bool
 
     @property
@@ -62,7 +62,7 @@ class Member(NamedTuple):
         """
         if len(self.shares) < 2:
             return 1.0
-        variances = [share.variance(self.budget) for share in self.shares]
+        variances = [share.variance(self.quota) for share in self.shares]
         return float(np.clip(min(variances) / max(variances), 1e-4, 1.0))
 
     @property
@@ -98,7 +98,7 @@ class FullModel:
         """Return how its transition depends on the shared input, of which it must have some."""
         member = self.member
         return conditional_transition(
-            cast(MatrixChain, self.chain), member.private, member.shares, member.budget
+            cast(MatrixChain, self.chain), member.private, member.shares, member.quota
         )
 
     def expansion(self, size: int, of: Callable[[ConditionalTransition], Expansion]) -> Expansion:
@@ -185,7 +185,7 @@ class LargeModel(FullModel):
     def mode(self) -> Mode:
         chain, member, ones = self.chain, self.member, self.marginal.mass
         found = chain.expansion(
-            member.private, member.shares, member.budget, self.likelihood, self._tol
+            member.private, member.shares, member.quota, self.likelihood, self._tol
         )
         return Mode(chain, self.marginal, *found, ones, ones)
 

@@ -239,3 +239,10 @@ def test_two_levels_find_the_peak_of_a_pair_that_shares_most_of_its_input(monkey
     pair = ll.Population.from_moments([cell] * 2, 0.0, 3.2, 0.9, 0.128)
     # Hz², at a tenth of the tolerance. With the usual cell at threshold, it is 4e-3 short.
     assert ll.solve(pair).covariance(0, 1, 1.0).values[10] == pytest.approx(13305.8, rel=1.5e-3)
+
+
+def test_a_neuron_that_fires_in_half_of_its_steps_agrees_with_simulation():
+    cell = ll.LIF(15.0, 15.0, 0.0, tau_syn=2.0)
+    population = ll.Population.from_moments([cell], 150.0, 15.0, 0.0, 0.5, dt=1.0)
+    state, run = ll.solve(population, 3e-4), ll.simulate(population, 2e6, seed=1, warm_up=100.0)
+    assert abs(state.rates[0] - run.rates[0]) < state.rates_error[0] + 4 * run.rates_error[0]

@@ -33,24 +33,24 @@ class DelayLine(NamedTuple):
 
 
 @lru_cache(maxsize=64)
-def delay_line(steps: int, budget: int, late: float = 0.0) -> DelayLine:
-    """Return a line of `steps` steps: one state a step if `budget` allows, else about `budget`.
+def delay_line(steps: int, quota: int, late: float = 0.0) -> DelayLine:
+    """Return a line of `steps` steps: one state a step if `quota` allows, else about `quota`.
 
     With the probability `late` it takes one step more, for which `steps` must not be 0.
     """
     if late:
-        longer = delay_line(steps + 1, budget)
+        longer = delay_line(steps + 1, quota)
         return longer._replace(matrix=longer.matrix @ skipping(len(longer.matrix), 0, late))
-    if steps > tuning.MAX_REFRACTORY_STEPS or min(steps, budget) > tuning.MAX_STATES:
+    if steps > tuning.MAX_REFRACTORY_STEPS or min(steps, quota) > tuning.MAX_STATES:
         raise TooLargeError(
             f"t_ref is {steps} steps, and the limit is {tuning.MAX_REFRACTORY_STEPS} "
             f"({tuning.MAX_STATES} on a fixed mesh). Take a larger dt."
         )
     ends, inner = _EXACT_AT_EACH_END, steps + 1 - 2 * _EXACT_AT_EACH_END
-    if steps + 1 <= SIZE_GROWTH * budget:  # the next level would have them all anyway
+    if steps + 1 <= SIZE_GROWTH * quota:  # the next level would have them all anyway
         return DelayLine(np.eye(steps + 1, k=-1), np.eye(steps + 1), np.ones(steps + 1))
-    size = budget - 2 * ends
-    basis = np.zeros((steps + 1, budget))
+    size = quota - 2 * ends
+    basis = np.zeros((steps + 1, quota))
     basis[:ends, :ends] = basis[-ends:, -ends:] = np.eye(ends)
     basis[ends:-ends, ends:-ends] = _gauss_basis(inner, size)
     matrix = basis[1:].T @ basis[:-1]

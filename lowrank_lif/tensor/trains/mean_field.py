@@ -15,7 +15,7 @@ import numpy as np
 import scipy.sparse
 
 from ... import tuning
-from ...tuning import Derived
+from ...tuning import Derived, Fitted
 from ..linalg import EPS, Matrix, dense
 from .amen import Arcs, free_arcs
 from .columns import ColumnValues
@@ -29,6 +29,10 @@ _LONG_STEP: Derived[float] = 1e12
 # The number of starts of each kind: along the diagonal, at random corners, and at random states.
 # Those of one kind find a basin that holds a fifth of their range nine times in ten.
 _STARTS: Derived[int] = 11
+# The passes after which a small eigenvalue would have drawn a start to it. One that still wanders
+# is then dropped. Otherwise it can end on a left and a right vector that are all but orthogonal,
+# and a regular system of passage times is refused as singular.
+FIRST_PASSES: Fitted[int] = 3
 
 Product = list[np.ndarray]  # one vector a mode
 
@@ -203,17 +207,21 @@ class _ModeByModeSolver:
     def settled(self, states: Product, tests: Product | None = None) -> _Starts:
         """Sweep until all starts have settled, and merge those that meet."""
         starts = _begun(states, tests)
-        for _ in range(2 * tuning.MAX_PILOTS):
+        for count in range(2 * tuning.MAX_PILOTS):
             # A start that has settled stays, even if the mean field is unstable there. The chain
             # itself may linger, as an epidemic does while nobody is ill.
             if not len(rows := np.flatnonzero(starts.changes >= ROUGH_AIM)):
                 break
-            self.sweep(starts, rows)
-            starts = starts.chosen(_distinct(starts.marginals, starts.changes < ROUGH_AIM))
+            values = self.sweep(starts, rows)
+            kept = _distinct(starts.marginals, starts.changes < ROUGH_AIM)
+            if count >= FIRST_PASSES and not self._is_chain:
+                is_lost = (abs(values) > 1 / tuning.STIFF) & (starts.changes[rows] >= ROUGH_AIM)
+                kept = [row for row in kept if row not in rows[is_lost]]
+            starts = starts.chosen(kept)
         return starts
 
-    def sweep(self, starts: _Starts, rows: np.ndarray, length: float = _LONG_STEP) -> None:
-        """Improve these `rows` of `starts` in place, by an implicit step of each mode in turn."""
+    def sweep(self, starts: _Starts, rows: np.ndarray, length: float = _LONG_STEP) -> np.ndarray:
+        """Improve these `rows` of `starts` in place, and return their Rayleigh quotients."""
         states, tests, marginals, changes = starts
         left, changes[rows] = np.ones((1, len(rows), 2)), 0.0
         rights = [left]
@@ -236,6 +244,7 @@ class _ModeByModeSolver:
             left = mode.extended(left, states[k][rows], tests[k][rows])
         self._forward, self._backward = self._backward, self._forward
         self._order = self._order[::-1]
+        return left[0, :, 0] / left[0, :, 1]
 
 
 def _begun(states: Product, tests: Product | None) -> _Starts:
