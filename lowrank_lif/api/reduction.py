@@ -84,7 +84,8 @@ class Reduction:
 
         They are singular values, or the moduli of eigenvalues, one for each vector. For "balanced"
         they are all Hankel values, scaled to sum to 1, and belong to the second vector onward: the
-        first is the stationary distribution.
+        first is the stationary distribution. With further variables they add up to about 2, as the
+        sum of a neuron's later spikes is an output of its own.
         """
         return tuple(None if m.values is None else m.values.copy() for m in self._system.modes)
 

@@ -7,6 +7,8 @@ import pytest
 from cases import CELL, paper_neurons, rms_z, slow, slow_except
 
 import lowrank_lif as ll
+from lowrank_lif.neuron.level import Detail, Level
+from lowrank_lif.neuron.protocol import Grid
 
 TOL, DT = 1e-2, 0.5
 FILTERS = replace(CELL, tau_syn=2.0)
@@ -246,3 +248,12 @@ def test_a_neuron_that_fires_in_half_of_its_steps_agrees_with_simulation():
     population = ll.Population.from_moments([cell], 150.0, 15.0, 0.0, 0.5, dt=1.0)
     state, run = ll.solve(population, 3e-4), ll.simulate(population, 2e6, seed=1, warm_up=100.0)
     assert abs(state.rates[0] - run.rates[0]) < state.rates_error[0] + 4 * run.rates_error[0]
+
+
+def test_a_slow_filter_that_is_rarely_fed_keeps_its_cell_at_rest_on_fine_levels():
+    cell = ll.LIF(11.8, -50.0, -65.3, 2.0, -65.0, tau_syn=(0.0, 1.69))
+    population = ll.Population([cell], [ll.Poisson(577.0, 2.09, 0), ll.Poisson(10.3, -3.93, 0)])
+    engine, grid = ll.solve(population)._control.engine, Grid(-50.0, 1.0, 24)
+    chains = (engine.chain(0, Level(aim, detail=Detail(widest=2.0))) for aim in (2.3e-6, 5.9e-7))
+    coarse, fine = (chain.voltage.smoothed(grid, False) @ chain.stationary for chain in chains)
+    assert np.abs(fine - coarse).max() < 3e-4 * fine.max()

@@ -219,6 +219,9 @@ class MeshPlan:
         Other Gauss points would replace its jumps by sizes that never occur.
         """
         model, extent, aim = self.neuron.model, self.extents[axis], self.level.accuracy
+        # Rare events leave a slow filter little spread too, but each decays through all its values.
+        if self.variables[axis].tau >= self.neuron.dt:
+            return None
         streams = self._arriving(axis + 1)
         (points, masses), _, is_thinned = StepInput.of(streams, model.v_th, self.level.atoms)
         values = np.sort(points[self._is_likely(masses), 0])

@@ -1,4 +1,4 @@
-"""How long the covariance of the hardest pairs takes, to an answer or a reason."""
+"""How long the covariance of the slowest pairs takes, to an answer or a reason."""
 
 import time
 import warnings
