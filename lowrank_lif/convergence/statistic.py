@@ -78,6 +78,9 @@ class Refinement(Generic[T]):
     its change grows, unless that is negligible beside `tol`.
     """
 
+    resolution: Resolution
+    _measured: Measured[T]
+
     def __init__(
         self,
         statistic: Statistic[T],

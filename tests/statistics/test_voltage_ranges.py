@@ -193,6 +193,7 @@ def test_a_neuron_that_keeps_itself_firing_comes_to_rest_in_the_end():
     assert found == pytest.approx(1000 / passage, rel=1e-2)
 
 
+@pytest.mark.slow
 def test_a_deep_well_that_is_soon_entered_is_the_only_state():
     cell = ll.EIF(tau_m=TAU, v_rest=-65.0, v_t=-50.0, delta_t=2.0, v_th=-30.0, v_reset=-44.0)
     state = ll.solve(ll.Population([cell], [ll.WhiteNoise(2.0, 0)], dt=0), tol=1e-2)
