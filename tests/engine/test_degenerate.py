@@ -1,5 +1,7 @@
 """The edges of the model: the right answer, or an error that names the cause."""
 
+import warnings
+
 import numpy as np
 import pytest
 from cases import CELL, paper_neurons
@@ -61,8 +63,11 @@ def test_a_neuron_with_almost_no_noise(weight):
         voltages, steps = np.where(waiting, moved, voltages), steps + waiting
     state, noise = ll.solve(population), steps.std() / steps.mean() / np.sqrt(len(steps))
     assert abs(state.rates[0] - 1e4 / steps.mean()) < 4 * noise * state.rates + state.rates_error
-    cv = ll.solve(population, 1e-2).cv[0]
-    assert cv == pytest.approx(steps.std() / steps.mean(), rel=0.05, abs=1e-4)
+    with warnings.catch_warnings():  # at a CV of 0.004, the last level only just misses tol
+        warnings.filterwarnings(
+            "ignore", "Could not bring the CV.* about 0.001", ll.AccuracyWarning
+        )
+        assert state.cv[0] == pytest.approx(steps.std() / steps.mean(), rel=0.05, abs=1e-4)
 
 
 def test_neurons_that_fire_at_every_chance():
