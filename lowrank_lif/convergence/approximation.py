@@ -11,7 +11,7 @@ from ..joint.embedded import Embedded
 from ..joint.system import JointSystem, Solved
 from ..joint.tensor_trains import needs_train
 from ..neuron.level import Detail, Level
-from ..neuron.orbits import Orbits
+from ..neuron.orbits import IntervalLaw, Orbits
 from ..neuron.protocol import NeuronChain
 from ..reduction.modes import Mode
 from ..tensor.formats.tensors import TensorTrain
@@ -112,6 +112,10 @@ class Approximation:
         found = self.alone(neuron) if self._is_reached(neuron) else None
         return found if isinstance(found, Embedded) else self.chain(neuron)
 
+    def interval_law(self, neuron: int) -> IntervalLaw | None:
+        """Return the law of its intervals, if they are independent and known without cells."""
+        return None if self._is_reached(neuron) else self.chain(neuron).interval_law
+
     def probability(self, neuron: int) -> float:
         """Return the probability of a spike in a time step; 0 if it cannot be told from none."""
         found = self.signed_probability(neuron)
@@ -164,13 +168,12 @@ class Approximation:
     def unseen(self, is_corrected: bool = False) -> dict[Part, float]:
         """Return the relative errors that no refinement shows, as its chains measure them.
 
-        A lattice of voltages that all meshes blur inflates a neuron's rate. That counts unless the
-        result `is_corrected` for it.
+        A chain's `blur` counts unless the result `is_corrected` for it.
         """
         chains = list(dict.fromkeys(self.engine.chain(*each) for each in self._read))
         blurs = [chain.rate_noise for chain in chains]
         if not is_corrected:
-            blurs += [tuning.RATE_BIAS * abs(chain.rate_excess) for chain in chains]
+            blurs += [chain.blur for chain in chains]
         if len(set(self.needs.neurons)) > 1:
             blurs += [chain.shared_noise for chain in chains]
         ranges = max((chain.range_error for chain in chains), default=0.0)

@@ -155,7 +155,10 @@ class ErrorControl:
 
     def smoothness(self, needs: Needs) -> Smoothness:
         """Return how regularly the meshes of a statistic converge."""
-        return smoothness_of(self.engine, needs, self.first.level)
+        level = self.first.level
+        if self.engine.wiring.is_reached(*needs.neurons):  # a lattice counts only if cells hold it
+            level = level.with_detail(self._detail(needs))
+        return smoothness_of(self.engine, needs, level)
 
     def _start(self, needs: Needs) -> tuple[Resolution, Smoothness]:
         """Return the first resolution of a statistic, and how regularly its meshes converge."""

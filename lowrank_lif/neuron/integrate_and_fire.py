@@ -65,8 +65,7 @@ class VoltageDiscretisation(Discretisation):
         _ = self._motion(level).lowest
 
     def smoothness(self, level: Level) -> Smoothness:
-        traits = diagnose(self._motion(level))
-        return Smoothness.ERRATIC if traits.is_nearly_periodic else traits.smoothness
+        return diagnose(self._motion(level)).smoothness
 
     def ripples_cancel(self, level: Level) -> bool:
         # If one step can take it from the reset to threshold, ripples have no time to cancel.

@@ -73,6 +73,11 @@ class Level(NamedTuple):
     detail: Detail = Detail()
     widenings: int = 0
 
+    @property
+    def first(self) -> "Level":
+        """The coarsest level of its sequence."""
+        return self.coarser.first if self.coarser else self
+
     def finer(self) -> "Level":
         """Return the next level."""
         return self._replace(accuracy=self.accuracy / tuning.LEVEL_GAIN, coarser=self)

@@ -43,6 +43,8 @@ def _cumulant(at: Approximation, gap: Ever | InWindow) -> float:
 def _fano(at: Approximation, neuron: int, gap: Ever | InWindow) -> float:
     if orbits := at.orbits(neuron):
         return orbits.fano_factor(None if isinstance(gap, Ever) else gap.steps)
+    if isinstance(gap, Ever) and (law := at.interval_law(neuron)):
+        return law.squared_cv
     return max(_cumulant(at, gap) / (at.probability(neuron) or 1.0), 0.0)
 
 
@@ -54,7 +56,9 @@ def fano_factor(control: ErrorControl, neuron: int, window: object) -> Estimate:
 
     def measure(at: Approximation) -> Measured[float]:
         value = _fano(at, neuron, _gap(at, span))
-        return Measured(value, max(value, tuning.REGULAR / control.tol))
+        is_known = span is None and bool(at.interval_law(neuron))
+        scale = max(value, tuning.REGULAR / control.tol)
+        return Measured(value, scale, partial(at.unseen, is_known))
 
     found = control.converge(Statistic(name, needs, measure))
     return estimate(found, max(found.values, 0.0))

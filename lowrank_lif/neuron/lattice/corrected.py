@@ -6,10 +6,12 @@ import numpy as np
 
 from ... import tuning
 from ...inputs.streams import Stream
+from ..orbits import IntervalLaw
 from ..voltage.chain import VoltageChain
 from ..voltage.rheobase import period_without_input
 from .diagnosis import diagnose
 from .fine_chain import fine_chain
+from .first_steps import passage_from_reset
 from .near_threshold import near_threshold
 
 
@@ -32,14 +34,33 @@ class CorrectedChain(VoltageChain):
     def first_passage(self, count: int) -> np.ndarray:
         if not ((traits := diagnose(self.motion)).ripples and traits.atoms_arrive):
             return super().first_passage(count)
+        if law := self.interval_law:
+            return np.bincount(law.steps - self.dead_steps - 1, law.probabilities, count)[:count]
         early, left = fine_chain(self, True).after_release(count)
         later = self.taboo().sequence(self.spike, (self.mean @ left)[None], count)[0]
         return np.convolve(np.append(early, later), [1 - self.late, self.late])[:count]
 
     @cached_property
+    def interval_law(self) -> IntervalLaw | None:
+        # If intervals jitter by less than a step, the voltages stay closer than any cell is wide.
+        is_narrow = self.neuron.streams and diagnose(self.motion).is_clocklike
+        if not is_narrow or (found := passage_from_reset(self.motion)) is None:
+            return None
+        found = np.convolve(found, [1 - self.late, self.late])
+        (likely,) = np.nonzero(found > tuning.SILENT)
+        return IntervalLaw(self.dead_steps + 1 + likely, found[likely] / found[likely].sum())
+
+    @cached_property
+    def blur(self) -> float:
+        law = self.interval_law
+        return self._misplaced(2 * int(law.steps[-1])) if law else super().blur
+
+    @cached_property
     def rate_excess(self) -> float:
         if period := period_without_input(self.neuron._replace(model=self.motion.model)):
             return self.rate * period - 1
+        if self.interval_law:
+            return self.rate * self.interval_law.period - 1
         if not ((traits := diagnose(self.motion)).lattice or traits.is_clocklike):
             return 0.0
         # Ripples mostly cancel in a rate, so the fine chain of this level will do.
@@ -54,16 +75,16 @@ class CorrectedChain(VoltageChain):
 
     @cached_property
     def shared_noise(self) -> float:
-        """The relative error of joint statistics, if the cells are too wide to hold a lattice.
-
-        It is measured by the probability that they put into the wrong steps of an interval.
-        """
+        """The relative error of joint statistics, if the cells are too wide to hold a lattice."""
         traits, cells = diagnose(self.motion), self.cells
         if not (traits.lattice and traits.atoms_arrive and self.neuron.input_correlation):
             return 0.0
         widest = cells.widths[cells.edges[1:] > self.motion.model.v_reset].max()
         if widest * tuning.CELL_SHRINKAGE <= traits.lattice.period:  # the levels see the lattice
             return 0.0
-        count = min(2 * traits.fading, tuning.MAX_RUN)
-        misplaced = self.first_passage(count) - super().first_passage(count)
-        return tuning.RATE_BIAS * float(np.abs(misplaced).sum())
+        return self._misplaced(min(2 * traits.fading, tuning.MAX_RUN))
+
+    def _misplaced(self, count: int) -> float:
+        """Return the relative error from spikes that the cells put into the wrong steps."""
+        wrong = self.first_passage(count) - super().first_passage(count)
+        return tuning.RATE_BIAS * float(np.abs(wrong).sum())

@@ -35,10 +35,6 @@ HARMONICS: Fitted[int] = 5
 # many times the level's aim. At 1, sparse pairs took 1.7 times as long and gained nothing. At
 # 1,000, some covariances had up to six times the error.
 FAINT_LATTICE: Fitted[float] = 100.0
-# The voltage's spread on reaching threshold, over the way from the reset, below which a neuron is
-# nearly periodic. Its sharp resonances magnify the mesh's error, which then scatters from level to
-# level: at 0.05, two levels agreed on a power that was off by 1.6 times tol.
-NEARLY_PERIODIC: Fitted[float] = 0.1
 
 _POWERS = np.linspace(0.0, 1.0, 16)  # a lattice is tried at these powers of its longest life
 _WHEN = (np.arange(8) - 3.5) / 8  # times within that life, as shares of it from its middle
@@ -71,8 +67,6 @@ class LatticeDiagnosis:
         Whether the drift at threshold is growing, and too strong for noise to turn a voltage back.
     is_static, is_clocklike
         Whether the voltage has no drift at all, and whether intervals jitter by less than a step.
-    is_nearly_periodic
-        Whether intervals jitter by only a small share of their length.
     faintness
         The probability from which an atom from the reset counts, in units of the level's aim.
     lattice, periods
@@ -116,7 +110,6 @@ class LatticeDiagnosis:
         # A neuron whose intervals jitter by less than a step moves as one atom.
         on_arrival = self.noise * np.sqrt(self.gap / pace) if pace > 0 else np.inf
         self.is_clocklike = bool(on_arrival < pace)
-        self.is_nearly_periodic = bool(on_arrival < NEARLY_PERIODIC * self.gap)
 
         sizes, rates, recurring = _single_jumps(streams, model.v_th)
         self.least_jump = min(recurring, default=0.0)
@@ -124,7 +117,10 @@ class LatticeDiagnosis:
         self.faintness = 1.0 if from_reset else FAINT_LATTICE
         # Both are −log of a probability: one that never matters, and one at which a lattice counts.
         negligible = -np.log(tuning.NEGLIGIBLE_SHARE * accuracy)
-        unlikely = negligible if from_reset else max(-np.log(self.faintness * accuracy), 0.0)
+        unlikely = max(-np.log(self.faintness * accuracy), 0.0)
+        if from_reset:  # what three levels can neglect is far below tol, and not worth its cells
+            third = motion.level.first.finer().finer().accuracy
+            unlikely = -np.log(tuning.NEGLIGIBLE_SHARE * max(accuracy, third))
         self.lattice = None if self.is_static else self._lattice(sizes, rates, recurring, unlikely)
         self.periods = (self.gap + 2 * self.noise) / self.lattice.period if self.lattice else 0.0
         lasting = max(self._blurred_after(self.spacing), self.lattice.life if self.lattice else 0.0)

@@ -26,8 +26,9 @@ SMOOTH_WIDTH: Fitted[float] = 3.0
 # with its floor at the reset had 15 times the error.
 AT_FLOOR: Fitted[float] = 0.5
 # One step's noise counts as at least this share of the voltage's range. Without that, a neuron
-# with hardly any noise would get ever more cells toward threshold.
-THINNEST_LAYER: Fitted[float] = 3e-3
+# with hardly any noise would get ever more cells toward threshold. At 3e-3, the short time steps of
+# continuous time left the reset unresolved, and three levels agreed on a power that missed tol.
+THINNEST_LAYER: Fitted[float] = 1e-4
 # A cell is wider than the one at a feature by this share of its distance from the feature.
 # Faster growth leaves the boundary layer at threshold unresolved, and biases the rate.
 GROWTH: Fitted[float] = 0.6

@@ -13,7 +13,7 @@ from ..._progress import with_progress
 from ..._resources import TooLargeError, check_memory
 from ...tuning import Fitted
 from .count_polynomials import Counted, Snapshot, counted
-from .counting_chain import CountingChain
+from .counting_chain import CORRECTION_ITERATIONS, CountingChain
 
 # The mean count of each mode from which a small subspace is likely to hold the law. With 1, that of
 # a pair with 1.8 events each is tried and given up, which doubles the time.
@@ -58,8 +58,9 @@ def _affordable_vectors(work: float, product: float, events_recur: bool) -> int:
     """
     share = 1.0 if events_recur or work > tuning.MAX_WORK else tuning.NEGLIGIBLE_SHARE
     allowed = share * min(work, tuning.MAX_WORK)
-    # A vector takes one product itself, one for its residual, and one for the preconditioner.
-    return int(min(np.cbrt(allowed / SUBSPACE_COST), allowed / (3 * product)))
+    # A vector takes a product and its residual, and each iteration one with its preconditioner.
+    products = 2 + 2 * CORRECTION_ITERATIONS
+    return int(min(np.cbrt(allowed / SUBSPACE_COST), allowed / (products * product)))
 
 
 def _stepped(chain: CountingChain, steps: int, tol: float, smallest: float) -> np.ndarray:
