@@ -180,8 +180,6 @@ MAX_TERMS: Limit[int] = 80
 MAX_GRAMIAN_WORK: Limit[float] = 7e11
 # Terms that a series has in any case, by which its work is foreseen.
 FEWEST_TERMS: Derived[int] = 5
-# By the number of neurons, the steps of a window past which a dense system is the quicker.
-LOW_RANK_WINDOWS: Limit[dict[int, int]] = {2: 30, 3: 50, 4: 300}
 # The operations that take as long as the mere call of a product.
 PRODUCT_OVERHEAD: Derived[float] = 2e6
 

@@ -11,7 +11,7 @@ from ..joint.embedded import Embedded
 from ..joint.system import JointSystem, Solved
 from ..joint.tensor_trains import needs_train
 from ..neuron.level import Detail, Level
-from ..neuron.orbits import IntervalLaw, Orbits
+from ..neuron.orbits import Orbits
 from ..neuron.protocol import NeuronChain
 from ..reduction.modes import Mode
 from ..tensor.formats.tensors import TensorTrain
@@ -111,10 +111,6 @@ class Approximation:
         """Return what knows its intervals best: its own chain, unless synapses reach it."""
         found = self.alone(neuron) if self._is_reached(neuron) else None
         return found if isinstance(found, Embedded) else self.chain(neuron)
-
-    def interval_law(self, neuron: int) -> IntervalLaw | None:
-        """Return the law of its intervals, if they are independent and known without cells."""
-        return None if self._is_reached(neuron) else self.chain(neuron).interval_law
 
     def probability(self, neuron: int) -> float:
         """Return the probability of a spike in a time step; 0 if it cannot be told from none."""

@@ -35,8 +35,6 @@ class Needs(NamedTuple):
         For a density of the voltage, the distance over which it is smoothed, mV.
     power
         The highest power of the voltage that it averages.
-    partners
-        The number of systems in which each neuron will be solved, as for a matrix of pairs.
     meshes
         Pairs of a neuron and its level, if the result is written on those states.
     """
@@ -49,13 +47,12 @@ class Needs(NamedTuple):
     voltages: bool = False
     spacing: float | None = None
     power: int = 0
-    partners: float = 1.0
     meshes: tuple[tuple[int, Level], ...] = ()
 
     @classmethod
-    def of_spikes(cls, *neurons: int, timing: Timing = "totals", partners: float = 1.0) -> "Needs":
+    def of_spikes(cls, *neurons: int, timing: Timing = "totals") -> "Needs":
         """Return the needs of a moment with one spike of each of `neurons`."""
-        return cls(neurons, is_moment=True, timing=timing, partners=partners)
+        return cls(neurons, is_moment=True, timing=timing)
 
 
 def purpose_of(engine: Engine, needs: Needs, group: Sequence[int]) -> Purpose:
@@ -67,7 +64,7 @@ def purpose_of(engine: Engine, needs: Needs, group: Sequence[int]) -> Purpose:
     repeats = 1 if needs.intervals else max(min(most, spikes.total() - 1) - 1, 0)
     window = round(needs.window / engine.population.dt)
     refires = needs.intervals or most > 1
-    return Purpose(needs.voltages, refires, repeats, window, partners=needs.partners)
+    return Purpose(needs.voltages, refires, repeats, window)
 
 
 def detail_of(engine: Engine, needs: Needs, first: Level) -> Detail:
@@ -88,7 +85,7 @@ def detail_of(engine: Engine, needs: Needs, first: Level) -> Detail:
         widest = own[0].ripple_width
     cancels = needs.is_moment and not refires and is_erratic
     from_reset = not (cancels and all(each.ripples_cancel(first) for each in own))
-    return Detail(widest, from_reset, needs.power)
+    return Detail(widest, from_reset, needs.power, refires and len(distinct) == 1)
 
 
 def smoothness_of(engine: Engine, needs: Needs, first: Level) -> Smoothness:

@@ -69,8 +69,6 @@ class Purpose(NamedTuple):
         The states through which a neuron's count passes in so many time steps.
     delays
         Each neuron's spikes for so many time steps, if later stages need longer than its synapses.
-    partners
-        The number of systems that each basis will serve, which makes it worth its cost sooner.
     """
 
     voltages: bool = False
@@ -78,7 +76,6 @@ class Purpose(NamedTuple):
     repeats: int = 0
     window: int = 0
     delays: tuple[int, ...] = ()
-    partners: float = 1.0
 
 
 SPIKES, VOLTAGES = Purpose(), Purpose(voltages=True)
@@ -167,8 +164,8 @@ class Systems:
         if delays:  # an axon multiplies the size of its neuron's basis, which therefore always pays
             pays = [not choices.basis and models[1:] and x.chain.size > LEAST_RANK for x in models]
             reduced = tuple(bool(is_asked or a or b) for a, b in zip(large, pays, strict=True))
-            kept = purpose._replace(delays=delays, partners=1.0)
-        elif is_asked or costs.reduction_pays(models, purpose.partners):
+            kept = purpose._replace(delays=delays)
+        elif is_asked or costs.reduction_pays(models):
             reduced = (True,) * len(neurons)
             # Only low-rank Gramians leave out the way from a spike to the next, unless it is named.
             kept = Purpose(purpose.voltages and not ranks, purpose.refires and any(large))

@@ -13,28 +13,17 @@ from ..reduction.full_model import FullModel, LargeModel
 from ..reduction.modes import Mode
 from ..tensor.operators.kronecker import KroneckerOperator, SumOfKronecker
 from ..tensor.operators.quadrature import FINEST_TOL
-from ..tuning import Fitted
 from .assembly import Coupling
 
-# The cost of a balanced basis, in solves of a pair on all states. It decides from how many partners
-# on the pairs of a matrix are reduced, and affects only the speed. Under dense input, reducing
-# loses a fifth of the time with 3 to 7 partners, and saves a tenth with 23.
-BASIS_COST: Fitted[float] = 3.0
 
-
-def reduction_pays(models: Sequence[FullModel], partners: float = 1.0) -> bool:
+def reduction_pays(models: Sequence[FullModel]) -> bool:
     """Tell whether finding the bases costs less than solving on all states.
 
-    One basis serves equal neurons, and all the `partners` with which a neuron will be solved.
+    A dense basis costs a few solves of its neuron with a twin, so it pays only in a larger system.
     """
-    if any(isinstance(model, LargeModel) for model in models):
-        return True
-    sizes, distinct = [x.chain.size for x in models], {x.member: x.chain.size for x in models}
-    if prod(sizes) <= tuning.DENSE_STATES:
-        return False
-    # If the system is larger than any pair of twins, only the bases keep it within the limits.
-    bases = sum(BASIS_COST * term_cost([n, n]) for n in distinct.values())
-    return prod(sizes) > max(sizes) ** 2 or bases / partners < term_cost(sizes)
+    sizes = [model.chain.size for model in models]
+    is_large = any(isinstance(model, LargeModel) for model in models)
+    return is_large or prod(sizes) > max(max(sizes) ** 2, tuning.DENSE_STATES)
 
 
 def cheapest_operator(

@@ -9,10 +9,12 @@ from .. import tuning
 from .._memo import Memo
 from ..inputs.wiring import DrivenNeuron
 from ..model.neurons import SWITCHED_OFF
+from .lattice.clocklike import AgeChain, clocklike_intervals
 from .lattice.corrected import CorrectedChain
 from .lattice.diagnosis import diagnose
 from .lattice.lasting import lattice_period, with_threshold_midway
 from .level import REACH, Level
+from .matrix_chain import MatrixChain
 from .mesh.refinement import adaptive_chain, held_chain
 from .mesh.transient import VoltageTransient
 from .mesh.uniform import Mesh
@@ -72,13 +74,22 @@ class VoltageDiscretisation(Discretisation):
         traits = diagnose(self._motion(level))
         return traits.gap > REACH * traits.noise
 
-    def chain(self, level: Level) -> VoltageChain:
+    def chain(self, level: Level) -> MatrixChain:
+        plain = level.with_detail(level.detail._replace(only_intervals=False))
+        if level != plain and self._kind is CorrectedChain:
+            known = clocklike_intervals(motion := self._motion(plain))
+            if known is not None and len(known) <= tuning.MAX_STATES:
+                return self._chains(level, lambda: AgeChain(motion, known))
+        return self._on_cells(plain)
+
+    def _on_cells(self, level: Level) -> VoltageChain:
         if cells := self._cells:
             motion = self._motion(Level(tuning.FIXED_MESH_ACCURACY))
             return self._chains(None, lambda: VoltageChain(motion, cells, None))
+        motion = self._motion(level)
         if like := self._like:
-            return self._chains(level, lambda: held_chain(self._motion(level), like.chain(level)))
-        return self._chains(level, lambda: adaptive_chain(self._motion(level), self._kind))
+            return self._chains(level, lambda: held_chain(motion, like._on_cells(level)))
+        return self._chains(level, lambda: adaptive_chain(motion, self._kind))
 
     def transient(self, history: History, level: Level) -> NeuronTransient:
         # A later stage may bring input that it filters.

@@ -22,7 +22,7 @@ from ..inputs.streams import Stream
 from ..inputs.wiring import DrivenNeuron
 from ..tensor.operators.factored import Applied, FactoredStack, FactoredStep
 from ..tensor.solvers.large_chain import LargePowers
-from ..tuning import Fitted, Limit
+from ..tuning import Fitted
 from .chain_view import Chain
 from .conditional_transition import Expansion, conditional_transition
 from .level import UNIFORM_SHARE, Level
@@ -33,8 +33,9 @@ from .protocol import NeuronChain
 # Hankel singular values shrink in proportion to it. Without that, pairs at c = 0.9 take one or two
 # levels more, or stop with the peak of their covariance still off.
 TIGHTENS_BELOW: Fitted[float] = 0.3
-# The private share at which that shrinking ends, which bounds the states and ranks as c nears 1.
-TIGHTEST_AT: Limit[float] = 0.08
+# The private share at which that shrinking ends. Without it, states and ranks would pass their
+# limits on the first level as c nears 1.
+TIGHTEST_AT: Fitted[float] = 0.08
 # The time steps in one iteration of a Krylov solver, as a share of the chain's time constant. With
 # fewer, orthogonalising takes most of the time; with more, steps are spent on modes that have died.
 STRIDE: Fitted[float] = 0.15

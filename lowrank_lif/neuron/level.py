@@ -45,11 +45,14 @@ class Detail(NamedTuple):
     power
         The highest power of the voltage that is averaged. It weighs the tails, which the range
         and the cells must then serve.
+    only_intervals
+        Whether nothing is read but the spikes of this one neuron, so that it need have no voltage.
     """
 
     widest: float | None = None
     from_reset: bool = True
     power: int = 0
+    only_intervals: bool = False
 
 
 class Level(NamedTuple):

@@ -1,4 +1,4 @@
-"""The spikes of a neuron with little or no noise, whose voltage no cells could follow."""
+"""The spikes of a neuron without input, which follows an orbit that no cells could hold."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -82,36 +82,6 @@ class Orbits:
             # A window holds some whole periods, and the rest of one may hold a further spike.
             return (rest := window % self.period) * (1 - rest / self.period) / window
         return float(np.mean([_fano_factor(own, window) for own in self.intervals]))
-
-
-@dataclass(frozen=True, eq=False)
-class IntervalLaw:
-    """Independent intervals, which last so many `steps` with these `probabilities`."""
-
-    steps: np.ndarray
-    probabilities: np.ndarray
-
-    @property
-    def period(self) -> float:
-        """The mean interval, in steps."""
-        return float(self.steps @ self.probabilities)
-
-    @property
-    def squared_cv(self) -> float:
-        """The variance of an interval, in squared periods."""
-        return float((self.steps / self.period - 1) ** 2 @ self.probabilities)
-
-    def power(self, frequencies: np.ndarray) -> np.ndarray:
-        """Return the power spectrum, in spikes a step, at `frequencies` in cycles a step.
-
-        It is the rate times (1 − |φ|²) / |1 − φ|², with φ the characteristic function. Both are
-        divided by the squared angle here, so that nothing cancels at low frequencies.
-        """
-        steps, p, cycles = self.steps, self.probabilities, frequencies[:, None]
-        gaps = np.subtract.outer(steps, steps).ravel()
-        above = (gaps * np.sinc(cycles * gaps)) ** 2 @ np.outer(p, p).ravel() / 2
-        below = (steps * np.sinc(cycles * steps) * np.exp(1j * np.pi * cycles * steps)) @ p
-        return above / np.abs(below) ** 2 / self.period
 
 
 def _bump(count: int) -> np.ndarray:

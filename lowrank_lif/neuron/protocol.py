@@ -24,7 +24,7 @@ from ..tensor.solvers.large_chain import LargePowers
 from ..tensor.solvers.marginal_chain import Powers
 from .chain_view import Chain
 from .level import SHARP_STEPS, Level
-from .orbits import IntervalLaw, Orbits
+from .orbits import Orbits
 from .transient import History, NeuronTransient
 
 
@@ -104,11 +104,6 @@ class NeuronChain(ABC):
     def rate_excess(self) -> float:
         """The share by which the states inflate `rate`, where no comparison of levels shows it."""
         return 0.0
-
-    @cached_property
-    def interval_law(self) -> IntervalLaw | None:
-        """The whole law of its intervals, if they are independent and known without its states."""
-        return None
 
     @cached_property
     def blur(self) -> float:

@@ -43,8 +43,6 @@ def _cumulant(at: Approximation, gap: Ever | InWindow) -> float:
 def _fano(at: Approximation, neuron: int, gap: Ever | InWindow) -> float:
     if orbits := at.orbits(neuron):
         return orbits.fano_factor(None if isinstance(gap, Ever) else gap.steps)
-    if isinstance(gap, Ever) and (law := at.interval_law(neuron)):
-        return law.squared_cv
     return max(_cumulant(at, gap) / (at.probability(neuron) or 1.0), 0.0)
 
 
@@ -56,9 +54,7 @@ def fano_factor(control: ErrorControl, neuron: int, window: object) -> Estimate:
 
     def measure(at: Approximation) -> Measured[float]:
         value = _fano(at, neuron, _gap(at, span))
-        is_known = span is None and bool(at.interval_law(neuron))
-        scale = max(value, tuning.REGULAR / control.tol)
-        return Measured(value, scale, partial(at.unseen, is_known))
+        return Measured(value, max(value, tuning.REGULAR / control.tol))
 
     found = control.converge(Statistic(name, needs, measure))
     return estimate(found, max(found.values, 0.0))
@@ -98,8 +94,8 @@ class _Correlations:
         at = self._control.adaptive.at(Needs.of_spikes(neuron, neuron))
         return at.is_silent(neuron) or not self.variance(at, neuron)
 
-    def between(self, i: int, j: int, partners: float = 1.0) -> Estimate:
-        """Return the correlation of two neurons, each of which will have so many `partners`."""
+    def between(self, i: int, j: int) -> Estimate:
+        """Return the correlation of two neurons."""
 
         def measure(at: Approximation) -> Measured[float]:
             if not (spread := np.sqrt(self.variance(at, i) * self.variance(at, j))):
@@ -112,8 +108,7 @@ class _Correlations:
             return Measured(value, scale, partial(with_slow_round_off, at, gap.steps))
 
         name = f"the correlation of neurons {i} and {j}"
-        needs = Needs.of_spikes(i, j, partners=partners)
-        found = self._control.converge(Statistic(name, needs, measure))
+        found = self._control.converge(Statistic(name, Needs.of_spikes(i, j), measure))
         return estimate(found, np.clip(found.values, -1.0, 1.0))
 
 
@@ -150,9 +145,8 @@ def correlation_matrix(control: ErrorControl, window: object) -> CorrelationMatr
     kinds = [kind for kind in kinds if kind[0] not in missing]
     pairs = ((a, b) for a, b in combinations_with_replacement(kinds, 2) if a[0] != b[-1])
     count = comb(len(kinds), 2) + sum(len(kind) > 1 for kind in kinds)
-    partners = max(2 * count / (len(kinds) or 1), 1.0)
     for a, b in with_progress(pairs, count, "pairs"):
-        found = correlations.between(a[0], b[-1], partners)
+        found = correlations.between(a[0], b[-1])
         values[np.ix_(a, b)] = values[np.ix_(b, a)] = found
         budget = found.budget if found.budget and found.error > budget.total else budget
     for kind in kinds:

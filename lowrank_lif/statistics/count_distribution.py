@@ -31,6 +31,9 @@ from .reporting import error_of
 # its counts. Further spikes are then quick ones, which need nearly all states: in 2/3 of a time
 # constant, such bases took six refinements and four times as long.
 SHORT_WINDOW: Fitted[float] = 1.5
+# By the number of neurons, the steps of a window past which their dense system is quicker than a
+# low-rank tensor, whose rank grows with every step. It chooses a route, and bears on time alone.
+LOW_RANK_WINDOWS: Fitted[dict[int, int]] = {2: 30, 3: 50, 4: 300}
 
 #: A way to find the law of one group's count.
 Route = Callable[[Approximation], np.ndarray]
@@ -98,7 +101,7 @@ def _route(
 
     A window that is out of reach is refused here, before any work is done on it.
     """
-    steps, longest = at.steps_in(at.needs.window), tuning.LOW_RANK_WINDOWS.get(len(group), np.inf)
+    steps, longest = at.steps_in(at.needs.window), LOW_RANK_WINDOWS.get(len(group), np.inf)
     # In a circuit, a spike in flight ties one neuron's count to another neuron's state.
     is_circuit = at.engine.wiring.is_reached(*group)
     is_dense = is_circuit or (at.engine.choices.is_adaptive and steps > longest)

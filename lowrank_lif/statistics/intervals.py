@@ -79,8 +79,7 @@ def cv(control: ErrorControl, neuron: int) -> Estimate:
 
         def unseen() -> dict[Part, float]:
             # An error in the mean interval can be as large an error, in ms, in their spread.
-            found = at.unseen(is_corrected=bool(at.interval_law(neuron)))
-            noise = at.unseen(is_corrected=True)["mesh"]
+            found, noise = at.unseen(), at.unseen(is_corrected=True)["mesh"]
             return found | {"mesh": max(found["mesh"], noise / min(value or 1.0, 1.0))}
 
         return Measured(value, value, unseen)
@@ -114,8 +113,6 @@ def _variance(at: Approximation, neuron: int) -> float:
     """Return the CV squared, or 0 if it is round-off."""
     if orbits := at.orbits(neuron):
         variance = orbits.covariance(0)
-    elif law := at.interval_law(neuron):
-        variance = law.squared_cv
     else:
         mode = at.alone(neuron)
         variance = Passages(mode).covariance(0) if mode.rate > tuning.SILENT else 0.0

@@ -37,10 +37,8 @@ def spectrum(control: ErrorControl, i: int, j: int, frequencies: ArrayLike) -> S
 
     def measure(at: Approximation) -> Measured[np.ndarray]:
         values, rarest = _spectrum(at, listed), min(map(at.probability, (i, j))) * at.per_second
-        scale = max(np.abs(values).max(), tuning.MOMENT_ROUND_OFF * rarest / control.tol)
-        if i == j and at.interval_law(i):
-            return Measured(values, scale, partial(at.unseen, is_corrected=True))
-        return Measured(values, scale * values.any(), partial(with_slow_round_off, at))
+        floor = tuning.MOMENT_ROUND_OFF * rarest / control.tol if values.any() else 0.0
+        return Measured(values, max(np.abs(values).max(), floor), partial(with_slow_round_off, at))
 
     found = control.converge(Statistic(name, needs, measure))
     return Spectrum(values=found.values, **error_of(found), neurons=(i, j), frequencies=listed)
@@ -91,8 +89,6 @@ def _require_no_lines(at: Approximation, neuron: int, frequencies: np.ndarray, n
 def _spectrum(at: Approximation, frequencies: np.ndarray) -> np.ndarray:
     """Return the spectrum of the two neurons that `at` needs."""
     is_power = len(set(at.needs.neurons)) == 1
-    if is_power and (law := at.interval_law(at.needs.neurons[0])):
-        return law.power(frequencies / at.per_second) * at.per_second
     if (groups := spike_groups(at, central=True)) is None:
         return np.zeros(len(frequencies), dtype=float if is_power else complex)
     ((conditioning, _, (first, second)),) = groups

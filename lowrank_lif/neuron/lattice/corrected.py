@@ -6,12 +6,11 @@ import numpy as np
 
 from ... import tuning
 from ...inputs.streams import Stream
-from ..orbits import IntervalLaw
 from ..voltage.chain import VoltageChain
 from ..voltage.rheobase import period_without_input
+from .clocklike import clocklike_intervals
 from .diagnosis import diagnose
 from .fine_chain import fine_chain
-from .first_steps import passage_from_reset
 from .near_threshold import near_threshold
 
 
@@ -34,33 +33,23 @@ class CorrectedChain(VoltageChain):
     def first_passage(self, count: int) -> np.ndarray:
         if not ((traits := diagnose(self.motion)).ripples and traits.atoms_arrive):
             return super().first_passage(count)
-        if law := self.interval_law:
-            return np.bincount(law.steps - self.dead_steps - 1, law.probabilities, count)[:count]
+        if (known := clocklike_intervals(self.motion)) is not None:
+            return np.pad(known[self.dead_steps :], (0, count))[:count]
         early, left = fine_chain(self, True).after_release(count)
         later = self.taboo().sequence(self.spike, (self.mean @ left)[None], count)[0]
         return np.convolve(np.append(early, later), [1 - self.late, self.late])[:count]
 
     @cached_property
-    def interval_law(self) -> IntervalLaw | None:
-        # If intervals jitter by less than a step, the voltages stay closer than any cell is wide.
-        is_narrow = self.neuron.streams and diagnose(self.motion).is_clocklike
-        if not is_narrow or (found := passage_from_reset(self.motion)) is None:
-            return None
-        found = np.convolve(found, [1 - self.late, self.late])
-        (likely,) = np.nonzero(found > tuning.SILENT)
-        return IntervalLaw(self.dead_steps + 1 + likely, found[likely] / found[likely].sum())
-
-    @cached_property
     def blur(self) -> float:
-        law = self.interval_law
-        return self._misplaced(2 * int(law.steps[-1])) if law else super().blur
+        known = clocklike_intervals(self.motion)
+        return super().blur if known is None else self._misplaced(2 * len(known))
 
     @cached_property
     def rate_excess(self) -> float:
         if period := period_without_input(self.neuron._replace(model=self.motion.model)):
             return self.rate * period - 1
-        if self.interval_law:
-            return self.rate * self.interval_law.period - 1
+        if (known := clocklike_intervals(self.motion)) is not None:
+            return float(self.rate * (1 + np.arange(len(known)) @ known) - 1)
         if not ((traits := diagnose(self.motion)).lattice or traits.is_clocklike):
             return 0.0
         # Ripples mostly cancel in a rate, so the fine chain of this level will do.

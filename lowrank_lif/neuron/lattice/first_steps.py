@@ -6,7 +6,6 @@ which keeps the variance of those that were merged into it.
 """
 
 from collections.abc import Iterable, Iterator
-from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -85,16 +84,6 @@ def while_on_lattice(atoms: Atoms, motions: Iterable[Motion], to_the_end: bool) 
         longest = SHARP_STEPS * 2**motion.level.number * (1 if noise else 200)
         if ripple < tuning.NEGLIGIBLE_SHARE * motion.level.accuracy or step >= longest:
             return
-
-
-def passage_from_reset(motion: Motion) -> np.ndarray | None:
-    """Return the probability of a first spike in each step after a release; None if too long."""
-    start, found = Atoms.at(motion.model.v_reset, tuning.MAX_FIRST_STEPS), []
-    for atoms in while_on_lattice(start, repeat(motion), to_the_end=True):
-        found.append(atoms.held[0])
-        if atoms.points.masses.sum() < tuning.SILENT:
-            return np.array(found)
-    return None
 
 
 def _blurring(motion: Motion) -> tuple[np.ndarray, float, float]:

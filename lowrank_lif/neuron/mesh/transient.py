@@ -30,6 +30,7 @@ from ..transient import History, NeuronTransient
 from ..voltage.cells import Cells
 from ..voltage.chain import VoltageChain
 from ..voltage.motion import Motion
+from ..voltage.tails import tails_of
 from .grading import PACKET_GROWTH, THINNEST_LAYER, Widths, cell_widths, graded_cells
 from .refinement import within
 
@@ -168,22 +169,12 @@ def lowest_voltage(history: History, motions: dict[DrivenNeuron, Motion]) -> flo
             lowest, bounded[neuron] = min(lowest, motion.lowest), motion
     for neuron, steps in zip(history.inputs, history.steps, strict=True):
         if neuron not in bounded:
-            lowest -= _fall(motions[neuron], lowest, steps)
+            motion = motions[neuron]
+            lowest -= tails_of(motion.neuron).travel(lowest, steps, -1.0, motion.rarity)
+        if np.isinf(lowest):
+            raise ValueError(
+                f"The voltage of {model!r} runs off downward ever faster in one of the stages. "
+                "Give it a floor v_min, or shorten that stage."
+            )
     # One stage's noise may spread what another has left at its own depth.
-    return min([lowest, *(motion.released_at(lowest).depth() for motion in bounded.values())])
-
-
-def _fall(motion: Motion, top: float, steps: int) -> float:
-    """Bound how far below `top` a voltage that nothing pushes back gets in `steps` steps."""
-    model, fall = motion.model, 0.0
-    spreads = np.sqrt(2 * motion.rarity)
-    for _ in range(8):
-        step = motion.rough_displacement(top - np.linspace(0.0, fall, 20))
-        reach = steps * np.maximum(-step.mean, 0) + spreads * np.sqrt(steps * step.variance)
-        if (bound := float(np.max(reach - np.minimum(step.least, 0)))) <= fall:
-            return fall
-        fall = 1.1 * bound
-    raise ValueError(
-        f"The voltage of {model!r} runs off downward ever faster in one of the stages. "
-        "Give it a floor v_min, or shorten that stage."
-    )
+    return min([lowest, *(motion.foot_below(lowest) for motion in bounded.values())])

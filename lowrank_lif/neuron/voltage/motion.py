@@ -17,9 +17,7 @@ from ...model.checks import store
 from ...model.neurons import VoltageModel
 from ..level import POINT_ATOMS, Level
 from .flow import Flow
-from .tails import Tails, may_have_several_wells, wandering_off
-
-_DEPTHS = np.append(0.0, np.geomspace(1e-4, 1e4, 160))
+from .tails import tails_of
 
 
 class Displacement(NamedTuple):
@@ -140,42 +138,8 @@ class Motion:
     @cached_property
     def lowest(self) -> float:
         """A voltage so low that what happens below it does not matter."""
-        return self.depth()
+        return self.foot_below(self.model.v_reset)
 
-    def depth(self) -> float:
-        """Work out `lowest`: the bulk's depth, or lower for rare jumps, other wells or a moment."""
-        model, needed, power = self.model, self.rarity, self.level.detail.power
-        home, lowest = self._bulk_depth(needed)
-        # The largest jumps take the voltage from where it dwells to below that, unless rare enough.
-        ends = Maps.of(self.law.points, model.v_th).after(home)
-        order = np.argsort(ends)
-        shares = np.cumsum(self.law.masses[order]) * max(model.tau_m / self.dt, 1.0)
-        if (landing := float(ends[order[np.argmax(shares > np.exp(-needed))]])) < lowest:
-            lowest += landing - home
-        if power or may_have_several_wells(model):
-            lowest = min(lowest, Tails(self.neuron).foot(model.v_reset, needed, power))
-        return lowest if model.v_min is None else max(lowest, model.v_min)
-
-    def _bulk_depth(self, needed: float) -> tuple[float, float]:
-        """Return the likeliest voltage up to the reset, and where it is rarer by e^`needed`.
-
-        The density's decay is estimated from three moments of the jumps, and integrated (WKB).
-        """
-        model = self.model
-        span = model.v_th - model.v_reset
-        voltages = model.v_reset - _DEPTHS * max(span, 10.0)
-        if model.v_min is not None:
-            voltages = np.append(voltages[voltages > model.v_min], model.v_min)
-        # The drift is asked no deeper than needed: a user's function may not hold down there.
-        for end in (100, 110, 120, 130, 145, len(_DEPTHS)):
-            probes = voltages[:end]
-            step = self.rough_displacement(probes)
-            steepness = step.steepness(-1)
-            drop = np.cumsum(np.append(0.0, -np.diff(probes) * steepness[:-1]))
-            deep = drop - np.minimum.accumulate(drop) > needed
-            if (stops := deep | (step.least >= 0)).any():
-                last = int(np.argmax(stops))
-                return float(probes[np.argmin(drop[: last + 1])]), float(probes[last])
-        if model.v_min is not None:
-            return model.v_min, model.v_min
-        raise wandering_off(model)
+    def foot_below(self, start: float) -> float:
+        """Return such a voltage for a neuron that starts anew from `start`."""
+        return tails_of(self.neuron).foot(start, self.rarity, self.level.detail.power)

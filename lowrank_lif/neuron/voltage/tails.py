@@ -8,11 +8,14 @@ since a filter only averages the voltage that the same events would give at once
 
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import lru_cache
 from math import exp, expm1, log
 from typing import NamedTuple
 
 import numpy as np
 
+from ... import tuning
+from ..._memo import Memo
 from ...inputs.laws import NEGLIGIBLE
 from ...inputs.streams import ONCE, Normal, amplitudes
 from ...inputs.wiring import DrivenNeuron
@@ -52,7 +55,7 @@ class Tails:
 
     def __init__(self, neuron: DrivenNeuron, coupling: float = 0.0) -> None:
         self._model: VoltageModel = neuron.model
-        self._coupling = coupling
+        self._coupling, self._tails = coupling, Memo(tuning.CACHED_ITEMS)
         self._time = neuron.dt / self._model.tau_m
         self._steady = self._gaussian = 0.0
         events = [np.zeros((3, 0))]
@@ -133,7 +136,7 @@ class Tails:
 
         The power 0 stands for the probability itself.
         """
-        tail = self.tail(start, -1)
+        tail = self._tails(start, lambda: self.tail(start, -1))  # which serves every level
         voltages, rarities = tail
         home = int(np.argmin(rarities))
         rarities = rarities - rarities[home]
@@ -143,21 +146,26 @@ class Tails:
         last = np.flatnonzero(rarities < rarity)[-1]
         is_bounded = voltages[-1] == self._model.v_min or tail.barrier[-1] > NEVER
         if last == len(voltages) - 1 and not is_bounded:
-            raise wandering_off(self._model)
+            raise ValueError(
+                f"{self._model._as_stated()!r} has no stationary state under its input: below the "
+                "reset, drift and mean input do not push the voltage back up, so it wanders off "
+                "downward. Give it a leak, more excitation or drive, or a floor v_min."
+            )
         return float(voltages[min(last + 1, len(voltages) - 1)])
 
-    def travel(self, start: float, steps: int) -> float:
-        """Return a height (mV) above `start` that it `NEVER` gains in `steps` steps.
+    def travel(self, start: float, steps: int, side: float = 1.0, rarity: float = NEVER) -> float:
+        """Return how far (mV) it gets to one `side` of `start` in so many `steps`.
 
-        This needs nothing to push the voltage back. It is infinite if the voltage may escape.
+        It goes further with a probability of e^−`rarity` at most. This needs nothing to push the
+        voltage back, and is infinite if the voltage may escape.
         """
         tilts, distance = np.geomspace(_FLATTEST, _STEEPEST, 200), 0.0
         for _ in range(8):
-            probes = np.minimum(start + np.linspace(0.0, distance, 20), self._model.v_th)
-            jumps = self._jumps(probes).max(axis=0)
+            probes = np.minimum(start + side * np.linspace(0.0, distance, 20), self._model.v_th)
+            jumps, drift = (np.max(side * x(probes), axis=0) for x in (self._jumps, self._drift))
             growth = np.expm1(np.minimum(np.outer(tilts, jumps), 200.0)) @ self._rates
-            growth += tilts * (self._drift(probes).max() + 0.5 * self._gaussian * tilts)
-            bound = float(np.min((steps * np.maximum(growth, 0) + NEVER) / tilts))
+            growth += tilts * (drift + 0.5 * self._gaussian * tilts)
+            bound = float(np.min((steps * np.maximum(growth, 0) + rarity) / tilts))
             if bound <= distance:
                 return distance
             distance = 1.1 * bound
@@ -236,6 +244,9 @@ class Tails:
         return self._weights * np.where(np.isnan(forces), 1.0, forces)
 
 
+tails_of = lru_cache(maxsize=64)(Tails)
+
+
 def may_have_several_wells(model: VoltageModel) -> bool:
     """Tell whether its drift is the user's own, or rises at the reset.
 
@@ -245,15 +256,6 @@ def may_have_several_wells(model: VoltageModel) -> bool:
         return True
     below, at_reset = model._drift(model.v_reset - np.array([1e-3, 0.0]))
     return bool(at_reset > below)
-
-
-def wandering_off(model: VoltageModel) -> ValueError:
-    """Return the error for a voltage that nothing holds from below."""
-    return ValueError(
-        f"{model._as_stated()!r} has no stationary state under its input: below the reset, "
-        "drift and mean input do not push the voltage back up, so it wanders off downward. "
-        "Give it a leak, more excitation or drive, or a floor v_min."
-    )
 
 
 def _first(marks: np.ndarray) -> int:
