@@ -93,7 +93,8 @@ def judged(seed, patience):
     state, tighter = ll.solve(population, tol), ll.solve(population, tol / 10)
     names = [name for name, (_, exists) in STATISTICS.items() if exists(population)]
     first, found, end = 3 * turn % len(names), {}, time.process_time() + patience
-    for name in dict.fromkeys(["rates", *names[first:], *names[:first]]):
+    always = [name for name in ("rates", "third cumulant") if name in names]
+    for name in dict.fromkeys([*always, *names[first:], *names[:first]]):
         if time.process_time() < end:
             found[name] = by_tighter_solve(STATISTICS[name][0], state, tighter, patience / 5)
     if population.dt and turn % 3 < 2:

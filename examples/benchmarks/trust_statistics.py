@@ -58,8 +58,8 @@ def density(of, population, *neurons, **options):
     return Found(values, found.error, found.values.max())
 
 
-def spike_counts(state):
-    found = state.spike_counts(whole_steps(state.population, 20.0))
+def spike_counts(state, window):
+    found = state.spike_counts(whole_steps(state.population, window))
     values = np.pad(found.values, (0, 100))[:100]
     scales = np.maximum(values, 1e-6)
     return Found(values, found.error, scales)
@@ -95,6 +95,7 @@ STATISTICS = {
     "cross spectrum": (lambda x: curve(x.spectrum(0, 1, FREQUENCIES)), anywhere),
     "third cumulant": (third_cumulant, lambda population: len(population) > 2),
     "CV": (lambda x: Found(x.cv, x.cv_error, x.cv), anywhere),
+    "counts in 30 ms": (lambda x: spike_counts(x, 30.0), anywhere),
     "rates in time": (rates_in_time, lambda population: population.dt),
     "voltage variance": (lambda x: number(x.voltage_moment(0, 0, central=True)), has_voltages),
     "voltage correlation": (lambda x: number(x.voltage_correlation(0, 1)), has_voltages),
@@ -102,7 +103,7 @@ STATISTICS = {
     "intervals": (lambda x: curve(x.intervals(0, 100.0)), anywhere),
     "autocovariance": (lambda x: covariance(x, 0), anywhere),
     "density": (lambda x: density(x, x.population, 0), has_voltages),
-    "spike counts": (spike_counts, anywhere),
+    "counts in 2 ms": (lambda x: spike_counts(x, 2.0), anywhere),
     "joint density": (lambda x: density(x, x.population, 0, 1), has_voltages),
     "joint density in time": (density_in_time, lambda x: x.dt and has_voltages(x)),
 }

@@ -20,7 +20,7 @@ from ..model.variables import require_one_variable
 from ..neuron.mesh.uniform import Mesh
 from ..results.study import ConvergenceStudy, StatisticRow, StudyRow
 from ..statistics import moments, voltages
-from ..statistics.conditioning import Conditioning
+from ..statistics.conditioning import Conditioning, Lags
 from ..tensor.formats.lowrank import LowRank
 from .reduction import Reduction
 from .state import State, solve
@@ -171,12 +171,11 @@ class _Covariances:
         return state.rates[list(self._named)], curves
 
     def measured(self, engine: Engine) -> tuple[np.ndarray, list[np.ndarray]]:
-        lags, scale = [self._steps, np.zeros_like(self._steps)], 1000 / engine.population.dt
+        lags, scale = Lags(self._steps, 0), 1000 / engine.population.dt
         with one_blas_thread():
-            at_steps = Conditioning(
-                solved := engine.solved(self._named, self._resolution), central=True
-            ).at_steps
-            curves = [scale**2 * at_steps(list(pair), lags) for pair in self._pairs]
+            solved = engine.solved(self._named, self._resolution)
+            at_steps = Conditioning(solved, central=True).at_steps
+            curves = [scale**2 * at_steps(dict(enumerate(pair)), lags) for pair in self._pairs]
         return scale * np.array([mode.rate for mode in solved.system.modes]), curves
 
     def errors(self, engine: Engine, right: Any) -> tuple[float, ...]:

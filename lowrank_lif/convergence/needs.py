@@ -64,7 +64,8 @@ def purpose_of(engine: Engine, needs: Needs, group: Sequence[int]) -> Purpose:
     repeats = 1 if needs.intervals else max(min(most, spikes.total() - 1) - 1, 0)
     window = round(needs.window / engine.population.dt)
     refires = needs.intervals or most > 1
-    return Purpose(needs.voltages, refires, repeats, window)
+    order = len(group) if window else len(spikes)
+    return Purpose(needs.voltages, refires, repeats, window, order=max(order, 2))
 
 
 def detail_of(engine: Engine, needs: Needs, first: Level) -> Detail:

@@ -69,6 +69,8 @@ class Purpose(NamedTuple):
         The states through which a neuron's count passes in so many time steps.
     delays
         Each neuron's spikes for so many time steps, if later stages need longer than its synapses.
+    order
+        The rare events that make so many neurons fire together.
     """
 
     voltages: bool = False
@@ -76,6 +78,7 @@ class Purpose(NamedTuple):
     repeats: int = 0
     window: int = 0
     delays: tuple[int, ...] = ()
+    order: int = 2
 
 
 SPIKES, VOLTAGES = Purpose(), Purpose(voltages=True)
@@ -149,6 +152,7 @@ class Systems:
     ) -> SystemKey:
         """Decide on the stationary system of `neurons`, which must include all that reach them."""
         choices, key = self._choices, self.unreduced(neurons, levels, solver, purpose.delays)
+        key = key._replace(purpose=key.purpose._replace(order=purpose.order))
         ranks = tuple(choices.ranks[i] for i in neurons) if choices.ranks else ()
         delays = key.purpose.delays
         if choices.projector:
@@ -169,7 +173,7 @@ class Systems:
             reduced = (True,) * len(neurons)
             # Only low-rank Gramians leave out the way from a spike to the next, unless it is named.
             kept = Purpose(purpose.voltages and not ranks, purpose.refires and any(large))
-            kept = kept._replace(window=0 if ranks else purpose.window)
+            kept = kept._replace(window=0 if ranks else purpose.window, order=purpose.order)
         else:
             return key
         ranks = () if choices.basis == "full" else ranks
@@ -249,7 +253,7 @@ class Systems:
             subsystem = subsystem._replace(neurons=tuple(chain.neuron for chain in chains))
         else:
             chains = list(map(self._chains.chain, subsystem.neurons, key.levels))
-        members, coupling = couple(subsystem, key.levels, chains)
+        members, coupling = couple(subsystem, key.levels, chains, key.purpose.order)
         return members, chains, coupling
 
     def _model(self, member: Member, chain: NeuronChain, dropped: float | None = None) -> FullModel:

@@ -126,9 +126,12 @@ class Coupling(NamedTuple):
 
 
 def couple(
-    subsystem: Subsystem, levels: Sequence[Level], chains: Sequence[NeuronChain]
+    subsystem: Subsystem, levels: Sequence[Level], chains: Sequence[NeuronChain], order: int = 2
 ) -> tuple[list[Member], Coupling]:
-    """Return each neuron with the input that it shares, on its entry of `levels`; and the ties."""
+    """Return each neuron with the input that it shares, on its entry of `levels`; and the ties.
+
+    The result will be read for spikes of up to `order` different neurons at once.
+    """
     found: list[dict[int, Share]] = [{} for _ in subsystem.neurons]
     for g, group in enumerate(subsystem.groups):
         routes = tuple(chains[k].routes(group.streams, at) for at, k in enumerate(group.members))
@@ -138,9 +141,13 @@ def couple(
     quota = max(chain.atoms for chain in chains)
     if (groups := max(map(len, found))) > 1:
         quota = max(level.atoms for level in levels) // (2 * groups - 1)
-    among_others = len(set(subsystem.neurons)) > 1 and len(found) <= tuning.MAX_STRICT_NEURONS
+    # For a pair of equal neurons, the error is just the variance that is dropped. But a rare event
+    # counts with one more power of its size for each further neuron that it makes fire, and it may
+    # be all that makes a quieter partner fire.
+    is_mixed = len(set(subsystem.neurons)) > 1 and len(found) <= tuning.MAX_STRICT_NEURONS
+    rarity = max(order - 2, int(is_mixed))
     members = [
-        Member(neuron, level, private, tuple(own.values()), quota, among_others)
+        Member(neuron, level, private, tuple(own.values()), quota, rarity)
         for neuron, level, private, own in zip(
             subsystem.neurons, levels, subsystem.private, found, strict=True
         )

@@ -22,10 +22,10 @@ from ..tensor.solvers.marginal_chain import MarginalChain
 from ..tuning import Fitted
 from .modes import Mode
 
-# Among a few unequal neurons, a transition drops only this share of the variance that it would drop
-# among equal ones. A partner that fires rarely does so on just the rare events that would be lost.
-# With 1, such a pair's covariance is off by up to 7 times the level's accuracy, in place of 0.3.
-AMONG_OTHERS: Fitted[float] = 0.02
+# The factor on the share of its variance that a transition may drop, where rare shared events count
+# for more than their variance. With 1, the covariance of a pair of which one fires rarely is off by
+# up to 7 times the level's accuracy, and four levels agree on a third cumulant that misses tol.
+RARE_EVENTS: Fitted[float] = 0.02
 
 #: Transition matrices: an array (count, n, n), or for many states a list of sparse ones.
 Transitions = np.ndarray | list[scipy.sparse.csr_array]
@@ -34,8 +34,8 @@ Transitions = np.ndarray | list[scipy.sparse.csr_array]
 class Member(NamedTuple):
     """A neuron at some `level`, with its input split as a subsystem splits it.
 
-    Each of its `shares` has `quota` outcomes at most, and it is `among_others` if its partners
-    differ from it. It does not name them, so that work on it serves with any of them.
+    Each of its `shares` has `quota` outcomes at most. It does not name its partners, so that work
+    on it serves with any of them. They show only in the power `rarity` of `RARE_EVENTS`.
     """
 
     neuron: DrivenNeuron
@@ -43,16 +43,12 @@ class Member(NamedTuple):
     private: tuple[Stream, ...]
     shares: tuple[Share, ...]
     quota: int
-    among_others: bool
+    rarity: int
 
     @property
     def strictness(self) -> float:
-        """A factor on the share of its transition's variance that may be dropped.
-
-        For equal neurons the truncation error is quadratic in what is dropped. A partner that
-        fires more rarely, though, depends on just the rare events that this neuron would drop.
-        """
-        return self.evenness * (AMONG_OTHERS if self.among_others else 1.0)
+        """A factor on the share of its transition's variance that may be dropped."""
+        return self.evenness * RARE_EVENTS**self.rarity
 
     @property
     def evenness(self) -> float:

@@ -7,12 +7,12 @@ With each spike less its mean, the same steps give central moments, which up to 
 cumulants.
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise, permutations
 from math import factorial
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -100,6 +100,44 @@ class Waves:
         )
 
 
+class Order(NamedTuple):
+    """One order in time of the spikes `numbers`, with the `gaps` between them.
+
+    The entries `places` of a flattened result have that order. They are the entries `picks` of the
+    flattened table of all those gaps.
+    """
+
+    numbers: tuple[int, ...]
+    gaps: tuple[Steps, ...]
+    places: np.ndarray
+    picks: np.ndarray
+
+
+class Lags:
+    """The `steps` in which each of several spikes falls, broadcast to one `shape`."""
+
+    def __init__(self, *steps: np.ndarray | int) -> None:
+        self.steps, self._orders = np.broadcast_arrays(*map(np.atleast_1d, steps)), Memo()
+        self.shape = self.steps[0].shape
+
+    def orders(self, numbers: tuple[int, ...]) -> list[Order]:
+        """Sort the entries by the order of the spikes `numbers`. That serves every resolution."""
+        return self._orders(numbers, lambda: list(self._sorted(numbers)))
+
+    def _sorted(self, numbers: tuple[int, ...]) -> Iterator[Order]:
+        is_open = np.ones(self.steps[0].size, dtype=bool)
+        for order in permutations(numbers):
+            differences = [(self.steps[b] - self.steps[a]).ravel() for a, b in pairwise(order)]
+            # Spikes in one step commute, so any order that fits a tie gives its value.
+            fits = np.logical_and.reduce([np.ones_like(is_open), *(d >= 0 for d in differences)])
+            if is_open[places := np.flatnonzero(fits)].any():
+                gaps, picks, is_open[places] = [], np.zeros_like(places), False
+                for own in (d[places] for d in differences):
+                    gaps.append(gap := Steps(int(own.min()), int(own.max())))
+                    picks = picks * (gap.last - gap.first + 1) + own - gap.first
+                yield Order(order, tuple(gaps), places, picks)
+
+
 class Conditioning:
     """Spike probabilities in one solved system: raw, or `central`."""
 
@@ -136,21 +174,12 @@ class Conditioning:
             found = _with_ripples(last, gap, functional, states)
         return found.reshape(*shape, -1)
 
-    def at_steps(self, spikes: Sequence[int], steps: Sequence[np.ndarray]) -> np.ndarray:
-        """Return the probability of the `spikes` in the given `steps`, which are broadcast."""
-        steps = np.broadcast_arrays(*steps)
-        found, open_ = np.empty(steps[0].shape), np.ones(steps[0].shape, dtype=bool)
-        tables = Memo(2)
-        for order in permutations(range(len(spikes))):
-            differences = [steps[b] - steps[a] for a, b in pairwise(order)]
-            # Spikes in one step commute, so any order that fits a tie gives its value.
-            fits = np.logical_and.reduce([np.ones_like(open_), *(d >= 0 for d in differences)])
-            if (fits & open_).any():
-                gaps = [Steps(int(d[fits].min()), int(d[fits].max())) for d in differences]
-                key = self._system.canonical([spikes[k] for k in order]), tuple(gaps)
-                table = tables(key, partial(self.ordered, *key))
-                picks = [d[fits] - gap.first for d, gap in zip(differences, gaps, strict=True)]
-                found[fits], open_[fits] = table[tuple(picks)], False
+    def at_steps(self, modes: Mapping[int, int], lags: Lags) -> np.ndarray:
+        """Return the probability of spikes at `lags`. `modes` maps their numbers to their modes."""
+        found, tables = np.empty(lags.shape), Memo(2)
+        for numbers, gaps, places, picks in lags.orders(tuple(modes)):
+            key = self._system.canonical([modes[k] for k in numbers]), gaps
+            found.ravel()[places] = np.ravel(tables(key, partial(self.ordered, *key)))[picks]
         return found
 
     def summed(self, spikes: Sequence[int], gap: LastGap) -> np.ndarray:

@@ -37,7 +37,10 @@ def _gap(at: Approximation, window: float | None) -> Ever | InWindow:
 def _cumulant(at: Approximation, gap: Ever | InWindow) -> float:
     """Return the joint cumulant of the counts that `at` needs, per time step of the window."""
     groups = spike_groups(at, central=True)
-    return 0.0 if groups is None else float(groups[0].conditioning.summed(groups[0].modes, gap))
+    if groups is None:
+        return 0.0
+    ((conditioning, modes),) = groups
+    return float(conditioning.summed(list(modes.values()), gap))
 
 
 def _fano(at: Approximation, neuron: int, gap: Ever | InWindow) -> float:

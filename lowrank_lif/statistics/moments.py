@@ -17,18 +17,17 @@ from ..convergence.time_steps import known_synchrony
 from ..model.checks import floor_steps, number, whole_steps
 from ..model.population import require_steps
 from ..results.classes import ConditionalRate, Covariance, Estimate, ThirdCumulant, ThirdMoment
-from .conditioning import Conditioning
+from .conditioning import Conditioning, Lags
 from .reporting import error_of, estimate
 
 Third = TypeVar("Third", bound=ThirdMoment)
 
 
 class SpikeGroup(NamedTuple):
-    """Spikes in one independent system: their `numbers` in a moment, and their neurons' `modes`."""
+    """Spikes in one independent system. `modes` maps their numbers in a moment to their modes."""
 
     conditioning: Conditioning
-    numbers: list[int]
-    modes: list[int]
+    modes: dict[int, int]
 
 
 def require_spikes(at: Approximation, neurons: Sequence[int], what: str) -> None:
@@ -55,9 +54,8 @@ def spike_groups(at: Approximation, central: bool) -> list[SpikeGroup] | None:
         return None
     found = []
     for group in groups:
-        numbers = [k for k, neuron in enumerate(neurons) if neuron in group]
-        modes = [group.index(neurons[k]) for k in numbers]
-        found.append(SpikeGroup(Conditioning(at.solved(group), central), numbers, modes))
+        modes = {k: group.index(neuron) for k, neuron in enumerate(neurons) if neuron in group}
+        found.append(SpikeGroup(Conditioning(at.solved(group), central), modes))
     return found
 
 
@@ -152,7 +150,7 @@ def covariance(
     def measure(at: Approximation) -> Measured[np.ndarray]:
         steps = at.steps_in(width)
         reach, mean = (bins + 1) * steps - 1, _product_of_rates(at, (i, j))
-        fine = _moment_at(at, (np.arange(-reach, reach + 1), 0), central=True)
+        fine = _moment_at(at, Lags(np.arange(-reach, reach + 1), 0), central=True)
         values = np.append(_triangular_means(fine, steps), fine[reach])
         scales = _scales(values, kinds, mean * tuning.MOMENT_ROUND_OFF / control.tol)
         # The last entry becomes the synchrony, in Hz.
@@ -189,7 +187,7 @@ def conditional_rate(control: ErrorControl, i: int, j: int, max_lag: object) -> 
     require_spikes(control.at(needs := Needs.of_spikes(i, j, timing="lags")), [j], name)
 
     def measure(at: Approximation) -> Measured[np.ndarray]:
-        values = _moment_at(at, (steps, 0), central=False) / _product_of_rates(at, [j])
+        values = _moment_at(at, Lags(steps, 0), central=False) / _product_of_rates(at, [j])
         share = tuning.MOMENT_ROUND_OFF / control.tol if at.keeps_zeros((i, j)) else 1.0
         return Measured(values, _scales(values, steps == 0, share * _product_of_rates(at, [i])))
 
@@ -224,9 +222,10 @@ def _on_steps(
     central: bool,
 ) -> Budgeted[np.ndarray]:
     ties = sum(np.equal(a, b).astype(np.int8) for k, a in enumerate(steps) for b in steps[:k])
+    lags = Lags(*steps)
 
     def measure(at: Approximation) -> Measured[np.ndarray]:
-        values = _moment_at(at, steps, central)
+        values = _moment_at(at, lags, central)
         # A lone raw moment may be all but zero, as within a refractory period.
         is_sharp = central or (values.size > 1 and at.keeps_zeros(neurons))
         share = tuning.MOMENT_ROUND_OFF / control.tol if is_sharp else 1.0
@@ -235,13 +234,13 @@ def _on_steps(
     return control.converge(Statistic(name, Needs.of_spikes(*neurons, timing="lags"), measure))
 
 
-def _moment_at(at: Approximation, steps: Sequence[np.ndarray | int], central: bool) -> np.ndarray:
-    """Return the moment of the spikes that `at` needs, each in its entry of `steps`."""
-    values = np.full(np.broadcast_shapes(*map(np.shape, steps)), at.per_second ** len(steps))
+def _moment_at(at: Approximation, lags: Lags, central: bool) -> np.ndarray:
+    """Return the moment of the spikes that `at` needs, at `lags`."""
+    values = np.full(lags.shape, at.per_second ** len(lags.steps))
     if (groups := spike_groups(at, central)) is None:
         return np.zeros_like(values)
-    for conditioning, numbers, modes in groups:
-        values *= conditioning.at_steps(modes, [np.atleast_1d(steps[k]) for k in numbers])
+    for conditioning, modes in groups:
+        values *= conditioning.at_steps(modes, lags)
     return values
 
 

@@ -91,7 +91,7 @@ def _spectrum(at: Approximation, frequencies: np.ndarray) -> np.ndarray:
     is_power = len(set(at.needs.neurons)) == 1
     if (groups := spike_groups(at, central=True)) is None:
         return np.zeros(len(frequencies), dtype=float if is_power else complex)
-    ((conditioning, _, (first, second)),) = groups
+    conditioning, (first, second) = groups[0].conditioning, groups[0].modes.values()
     waves = [Waves(2 * np.pi * frequencies / at.per_second)]
     after = conditioning.ordered([second, first], waves)
     before = after if first == second else conditioning.ordered([first, second], waves)

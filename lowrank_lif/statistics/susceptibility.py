@@ -81,7 +81,7 @@ def _by_events(
     if source.rate * source._p_copy / at.per_second < least and not mode.chain.is_exact:
         probes = tuple(x._replace(events=least) for x in events)
         chain = at.engine.chain(own._replace(streams=own.streams + probes), level)
-        member = Member(own, level, own.streams, (), chain.atoms, False)
+        member = Member(own, level, own.streams, (), chain.atoms, 0)
         mode = full_model(member, _settled_anew(chain.under(own.streams)), 0.0).mode
     masses = mode.chain.stationary
     moved = [mode.chain.under((*own.streams, x)).mean @ masses - masses for x in events]

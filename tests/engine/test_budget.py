@@ -158,11 +158,21 @@ def test_a_weak_correlation_through_a_synapse_whose_sender_has_an_autapse():
     assert abs(found - right) < 1e-3 * max(abs(right), 1e-3)
 
 
+# These powers are those of Lindner & Schimansky-Geier's (2001) closed form.
 @pytest.mark.slow
-def test_the_power_of_a_nearly_periodic_neuron_in_continuous_time():
-    # The CV is 0.04. These are the values of Lindner & Schimansky-Geier's (2001) closed form.
-    right = np.array([0.339470761, 811.498397, 33.3009938])
-    cell = ll.LIF(5.048868201412111, 20.0, 0.0)
-    pair = ll.Population.from_moments([cell] * 2, 27.04472943, 0.59036244, 1e-4, h=0, dt=0)
+@pytest.mark.parametrize(
+    ("cell", "mu", "sigma", "right"),
+    [
+        (ll.LIF(5.048868201, 20.0, 0.0), 27.04472943, 0.59036244, [0.3394708, 811.4984, 33.30099]),
+        (
+            ll.LIF(26.134165721, 20.0, 0.0, 0.25789537),
+            31.260506346,
+            0.527485579,
+            [6.602918, 154.3145, 34.49169],
+        ),
+    ],
+)
+def test_the_power_of_a_nearly_periodic_neuron_in_continuous_time(cell, mu, sigma, right):
+    pair = ll.Population.from_moments([cell] * 2, mu, sigma, 1e-4, h=0, dt=0)
     found = ll.solve(pair).spectrum(0, 0, [40.0, 150.0, 500.0])
-    assert np.abs(found.values - right).max() < min(found.error, 1e-3 * right.max())
+    assert np.abs(found.values - right).max() < min(found.error, 1e-3 * max(right))

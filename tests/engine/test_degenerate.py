@@ -1,7 +1,5 @@
 """The edges of the model: the right answer, or an error that names the cause."""
 
-import warnings
-
 import numpy as np
 import pytest
 from cases import CELL, paper_neurons
@@ -63,11 +61,7 @@ def test_a_neuron_with_almost_no_noise(weight):
         voltages, steps = np.where(waiting, moved, voltages), steps + waiting
     state, noise = ll.solve(population), steps.std() / steps.mean() / np.sqrt(len(steps))
     assert abs(state.rates[0] - 1e4 / steps.mean()) < 4 * noise * state.rates + state.rates_error
-    with warnings.catch_warnings():  # at a CV of 0.004, the last level only just misses tol
-        warnings.filterwarnings(
-            "ignore", "Could not bring the CV.* about 0.001", ll.AccuracyWarning
-        )
-        assert state.cv[0] == pytest.approx(steps.std() / steps.mean(), rel=0.05, abs=1e-4)
+    assert state.cv[0] == pytest.approx(steps.std() / steps.mean(), rel=0.05, abs=1e-4)
 
 
 def test_neurons_that_fire_at_every_chance():

@@ -14,7 +14,7 @@ from lowrank_lif.convergence.statistic import Measured, Statistic
 from lowrank_lif.neuron.integrate_and_fire import VoltageDiscretisation
 from lowrank_lif.neuron.lattice.diagnosis import diagnose
 from lowrank_lif.neuron.level import Detail, Level
-from lowrank_lif.statistics.conditioning import Conditioning
+from lowrank_lif.statistics.conditioning import Conditioning, Lags
 
 
 def summed_input(sources, dt):
@@ -123,9 +123,7 @@ def test_the_ripples_of_the_stationary_state_do_not_scale_the_autocovariance():
         after.append(passage[:step] @ after[::-1])
     expected = rate * (np.array(after[1:]) - rate)
     at = ll.solve(population)._control.at(Needs.of_spikes(0, 0), Resolution.of(1.5e-4))
-    found = Conditioning(at.solved((0,)), True).at_steps(
-        [0, 0], [np.arange(1, 61), np.zeros(1, int)]
-    )
+    found = Conditioning(at.solved((0,)), True).at_steps({0: 0, 1: 0}, Lags(np.arange(1, 61), 0))
     assert np.abs(found - expected).max() < 3e-4 * np.abs(expected).max()
 
 
@@ -171,10 +169,10 @@ def test_a_rarely_firing_partner_gives_weight_to_rare_events(monkeypatch):
     def synchrony():
         control = ll.solve(population)._control
         solved = control.engine.solved((0, 1), control.usual)
-        return Conditioning(solved, True).at_steps([0, 1], np.zeros((2, 1), int))
+        return Conditioning(solved, True).at_steps({0: 0, 1: 1}, Lags(0, 0))
 
     found = synchrony()
-    monkeypatch.setattr("lowrank_lif.reduction.full_model.AMONG_OTHERS", 1e-8)
+    monkeypatch.setattr("lowrank_lif.reduction.full_model.RARE_EVENTS", 1e-8)
     assert found == pytest.approx(synchrony(), rel=1.5e-4)
 
 
@@ -187,7 +185,7 @@ def test_a_partners_spike_selects_fast_runs_whose_lattice_arrives():
         solved = control.engine.solved(
             (0, 1), Resolution.of(third.accuracy)._replace(meshes=((0, third), (1, mesh)))
         )
-        return Conditioning(solved, True).at_steps([0, 1], np.array([[1], [0]]))
+        return Conditioning(solved, True).at_steps({0: 0, 1: 1}, Lags(1, 0))
 
     # Meshes that erase the lattice agree with each other, and are all off by over 1.5 %.
     right = next_step(third.with_detail(Detail(widest=0.4)))
@@ -293,3 +291,21 @@ def test_a_third_cumulant_whose_first_levels_gain_little():
     ties = 1 * (first == 0) + (second == 0) + (first == second)
     for part in (ties == 0, ties == 1, ties == 3):
         assert np.abs(found.values - right.values)[part].max() < 1e-3 * right.values[part].max()
+
+
+@pytest.mark.slow
+def test_three_spikes_at_once_need_the_rarest_shared_events(monkeypatch):
+    # Five shared events in one step make up 4e-6 of the input's variance, and 2e-3 of this moment.
+    shared = [Poisson(666.0, 1.01, (0, 1, 2)), Poisson(22.7, -4.04, (0, 1, 2))]
+    own = [Poisson(r, w, i) for i in range(3) for r, w in ((1183.0, 1.01), (40.3, -4.04))]
+    triple = Population([LIF(12.4, 20.0, 5.0, 2.0)] * 3, shared + own)
+    found = ll.solve(triple).moment(0, 1, 2, times=[0.0] * 3)
+    monkeypatch.setattr("lowrank_lif.reduction.full_model.RARE_EVENTS", 1e-8)
+    assert abs(found - ll.solve(triple).moment(0, 1, 2, times=[0.0] * 3)) < found.error
+
+
+def test_late_levels_lay_no_cells_for_a_lattice_far_below_tol():
+    sources = [Poisson(4550.0, 0.43, 0), Poisson(524.0, -1.72, 0)]
+    control = ll.solve(Population([LIF(12.8, 20.0, 0.0, 2.0)], sources))._control
+    third = control.first.level.finer().finer()
+    assert control.engine.chain(0, third.finer()).size < 2 * control.engine.chain(0, third).size

@@ -62,7 +62,7 @@ def test_the_range_error_in_time_sees_a_stage_that_has_passed(monkeypatch):
     history, level = History((usual, low, usual), (0, 300, 400), None), Level(1e-3)
     long = VoltageTransient(history, level)
     assert VoltageTransient(history, level.wider()).range_error < long.range_error < level.tail
-    monkeypatch.setattr(Motion, "depth", lambda _: -11.0)
+    monkeypatch.setattr(Motion, "foot_below", lambda *_: -11.0)
     short = VoltageTransient(history, level)
     found, right = (np.concatenate(list(x.firing(400))) for x in (short, long))
     miss = np.abs(found - right).max() / right.max()
