@@ -4,7 +4,9 @@ from collections.abc import Callable, Iterable, Sequence
 from copy import copy
 
 from .. import tuning
+from .._errors import AccuracyError
 from .._refinement import Part
+from .._resources import TooLargeError
 from ..joint.embedded import Embedded
 from ..joint.system import JointSystem, Solved
 from ..joint.tensor_trains import needs_train
@@ -124,6 +126,21 @@ class Approximation:
             return self.alone(neuron).rate
         rows = system.spike_factors(group.index(neuron))
         return self.train(group).map_modes([row[None] for row in rows]).sum()
+
+    def gains_of_finer_meshes(self, neuron: int) -> tuple[float, float]:
+        """Return what each of the next two meshes adds to the probability of a spike.
+
+        Both are 0 where a neuron's chain alone does not tell, or those meshes are out of reach.
+        """
+        if self._is_reached(neuron) or not self.engine.choices.is_adaptive:
+            return 0.0, 0.0
+        (level,) = self.resolution.levels([neuron])
+        try:
+            levels = level, level.finer(), level.finer().finer()
+            own, finer, finest = (self.engine.chain(neuron, each).rate for each in levels)
+        except (TooLargeError, AccuracyError):
+            return 0.0, 0.0
+        return finer - own, finest - finer
 
     def least_probability(self, neuron: int) -> float:
         """Return the least probability of a spike in a time step that can be told from none."""

@@ -158,7 +158,8 @@ class MatrixChain(NeuronChain):
 
         Rare states that lead to spikes weigh much, so that low rates keep their relative accuracy.
         """
-        future = np.abs(self.future_spikes)
+        # The spikes of a silent neuron are round-off, and would drown its voltages.
+        future = np.abs(self.future_spikes) * (abs(self.rate) > tuning.SILENT)
         importance = np.hypot(1.0, future / max(future @ np.abs(self.stationary), self.rate, 1e-14))
         return np.sqrt(importance / self.spread_out(self.stationary, True))
 

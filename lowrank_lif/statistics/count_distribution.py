@@ -49,11 +49,16 @@ def spike_counts(control: ErrorControl, neurons: Sequence[int], span: float) -> 
         for group in finest.groups(copies)
     ]
     most = sum(own * ceil(steps / (1 + finest.chain(i).dead_steps)) for i, own in copies.items())
+    recurring = [(i, own) for i, own in copies.items() if steps * finest.chain(i).rate > 1]
 
     def measure(at: Approximation) -> Measured[np.ndarray]:
         law = reduce(np.convolve, (route(at) for route in routes))[: most + 1]
-        law = np.pad(law, (0, most + 1 - len(law)))
-        return Measured(law, np.maximum(law, tuning.SMALLEST_COUNT), partial(_unseen, at, law))
+        # Far tails magnify an error in a rate tens of times, and a rate alone is cheap to refine.
+        gains = (own * np.array(at.gains_of_finer_meshes(i)) for i, own in recurring)
+        first, second = at.steps_in(span) * sum(gains, np.zeros(2))
+        law = _tilted(np.pad(law, (0, most + 1 - len(law))), first + second)
+        unseen = partial(_unseen, at, law, tuning.UNCONFIRMED * abs(second))
+        return Measured(law, np.maximum(law, tuning.SMALLEST_COUNT), unseen)
 
     span = steps * finest.dt
     found = control.converge(Statistic(f"the spike counts in {span:g} ms", needs, measure))
@@ -64,16 +69,29 @@ def spike_counts(control: ErrorControl, neurons: Sequence[int], span: float) -> 
     )
 
 
-def _unseen(at: Approximation, law: np.ndarray) -> dict[Part, float]:
+def _sensitivity(law: np.ndarray) -> np.ndarray:
+    """Return the relative change of each probability, for one more spike in the mean count.
+
+    A small change of the rates tilts the law exponentially, which gives (k − mean) / variance.
+    """
+    deviations = (counts := np.arange(len(law))) - counts @ law
+    return deviations / max(deviations**2 @ law, tuning.SMALLEST_COUNT)
+
+
+def _tilted(law: np.ndarray, shift: float) -> np.ndarray:
+    """Return `law` with its mean count raised by a small `shift`."""
+    return law * (1 + shift * _sensitivity(law))
+
+
+def _unseen(at: Approximation, law: np.ndarray, doubt: float) -> dict[Part, float]:
     """Return `Measured.unseen`: the errors of the rates, as the tails of `law` magnify them.
 
-    A small change of the rates tilts the law exponentially. So a share e of them changes the
-    probability of k spikes by a share e · mean · (k − mean) / variance.
+    The mesh may also have left an error `doubt` in the mean count.
     """
-    mean = (counts := np.arange(len(law))) @ law
-    changes = mean * (counts - mean) * law / max((counts - mean) ** 2 @ law, tuning.SMALLEST_COUNT)
-    gain = float(np.max(np.abs(changes) / np.maximum(law, tuning.SMALLEST_COUNT)))
-    return {part: gain * share for part, share in at.unseen().items()}
+    gain = np.max(np.abs(_sensitivity(law) * law) / np.maximum(law, tuning.SMALLEST_COUNT))
+    errors = {part: share * (np.arange(len(law)) @ law) for part, share in at.unseen().items()}
+    errors["mesh"] = max(errors["mesh"], doubt)
+    return {part: float(gain * error) for part, error in errors.items()}
 
 
 def _route(

@@ -81,7 +81,8 @@ def test_units_are_converted():
 
 @pytest.mark.parametrize("c", [slow(MATRIX), ONE_FACTOR], ids=["two draws", "one draw"])
 def test_free_voltages_have_the_covariance_of_their_input(c):
-    cells = [replace(FREE, tau_m=tau) for tau in (10.0, 14.0, 20.0)]
+    # The last one's threshold is within reach, but its probability of firing is round-off.
+    cells = [replace(FREE, tau_m=tau, v_th=42.0) for tau in (10.0, 14.0, 20.0)]
     state, ratios = ll.solve(white(cells, c, sigma=[3, 4, 5]), 3e-3), 0.5 / np.array([10, 14, 20])
     spreads = np.array([3, 4, 5]) * np.sqrt(ratios)
     right = c * np.outer(spreads, spreads) / -np.expm1(-np.add.outer(ratios, ratios))

@@ -151,7 +151,8 @@ class Tails:
                 "reset, drift and mean input do not push the voltage back up, so it wanders off "
                 "downward. Give it a leak, more excitation or drive, or a floor v_min."
             )
-        return float(voltages[min(last + 1, len(voltages) - 1)])
+        is_passed = -self._slopes(voltages[[last]])[0] < 0.9 * _STEEPEST  # by any move at all
+        return float(voltages[min(last + is_passed, len(voltages) - 1)])
 
     def travel(self, start: float, steps: int, side: float = 1.0, rarity: float = NEVER) -> float:
         """Return how far (mV) it gets to one `side` of `start` in so many `steps`.
