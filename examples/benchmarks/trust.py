@@ -153,7 +153,7 @@ def main():
         "--seeds", type=int, nargs=2, default=(11313, 11619), metavar=("FIRST", "END")
     )
     parser.add_argument("--kinds", nargs="+", default=list(KINDS), choices=list(KINDS))
-    parser.add_argument("--patience", type=float, default=12.0, help="seconds for a population")
+    parser.add_argument("--patience", type=float, default=14.0, help="seconds for a population")
     parser.add_argument("--store", type=Path, default=Path("output/trust"))
     options = parser.parse_args()
     seeds = [seed for seed in range(*options.seeds) if kind_of(seed) in options.kinds]

@@ -52,7 +52,7 @@ class AgeChain(MatrixChain):
         return [Entries(np.array(0), np.array([0 * ages, (ages + 1) % self.size]), ages, values)]
 
     def under(self, streams: tuple[Stream, ...]) -> MatrixChain:
-        raise NotImplementedError("Intervals tell nothing of other input.")
+        raise ValueError("Intervals tell nothing of other input.")
 
     def interpolation(self) -> JumpNodes:
         return self.nodes(exact=True)
