@@ -164,12 +164,14 @@ class Approximation:
     def unseen(self, is_corrected: bool = False) -> dict[Part, float]:
         """Return the relative errors that no refinement shows, as its chains measure them.
 
-        A chain's `blur` counts unless the result `is_corrected` for it.
+        Meshes that blur a lattice of voltages inflate a neuron's rate, and may misplace its spikes.
+        That counts unless the result `is_corrected` for it.
         """
         chains = list(dict.fromkeys(self.engine.chain(*each) for each in self._read))
         blurs = [chain.rate_noise for chain in chains]
         if not is_corrected:
-            blurs += [chain.blur for chain in chains]
+            blurs += [tuning.RATE_BIAS * abs(chain.rate_excess) for chain in chains]
+            blurs += [chain.timing_error for chain in chains if not self.needs.voltages]
         if len(set(self.needs.neurons)) > 1:
             blurs += [chain.shared_noise for chain in chains]
         ranges = max((chain.range_error for chain in chains), default=0.0)

@@ -75,12 +75,11 @@ class VoltageDiscretisation(Discretisation):
         return traits.gap > REACH * traits.noise
 
     def chain(self, level: Level) -> MatrixChain:
-        plain = level.with_detail(level.detail._replace(only_intervals=False))
-        if level != plain and self._kind is CorrectedChain:
-            known = clocklike_intervals(motion := self._motion(plain))
+        if level.detail.only_intervals and self._kind is CorrectedChain:
+            known = clocklike_intervals(motion := self._motion(level.with_voltage()))
             if known is not None and len(known) <= tuning.MAX_STATES:
                 return self._chains(level, lambda: AgeChain(motion, known))
-        return self._on_cells(plain)
+        return self._on_cells(level.with_voltage())
 
     def _on_cells(self, level: Level) -> VoltageChain:
         if cells := self._cells:

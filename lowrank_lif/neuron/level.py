@@ -94,6 +94,10 @@ class Level(NamedTuple):
         coarser = self.coarser and self.coarser.with_detail(detail)
         return self._replace(coarser=coarser, detail=detail)
 
+    def with_voltage(self) -> "Level":
+        """Return this level for a chain that has the neuron's voltage, whatever is read of it."""
+        return self.with_detail(self.detail._replace(only_intervals=False))
+
     @property
     def tail(self) -> float:
         """The relative error that the ranges of the variables aim at.

@@ -106,9 +106,9 @@ class NeuronChain(ABC):
         return 0.0
 
     @cached_property
-    def blur(self) -> float:
-        """A relative error that levels may share, in results that take none of its corrections."""
-        return tuning.RATE_BIAS * abs(self.rate_excess)
+    def timing_error(self) -> float:
+        """The relative error from spikes that its states put into the wrong step, on all levels."""
+        return 0.0
 
     @property
     def rate_noise(self) -> float:

@@ -56,4 +56,4 @@ def test_independent_ones_are_counted_by_their_intervals(intervals):
 def test_cells_tell_how_far_they_blur_its_intervals(intervals):
     (steps, shares), chain = intervals, ll.solve(POPULATION)._control.engine.chain(0, Level(1e-3))
     on_cells = VoltageChain.first_passage(chain, 100)[steps - chain.dead_steps - 1]
-    assert 0.05 < np.abs(on_cells - shares).sum() < chain.blur < 1
+    assert 0.05 < np.abs(on_cells - shares).sum() < chain.timing_error < 1

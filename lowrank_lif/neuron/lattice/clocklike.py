@@ -11,11 +11,12 @@ from itertools import repeat
 import numpy as np
 
 from ... import tuning
+from ..._resources import TooLargeError
 from ...inputs.interpolation import JumpNodes
 from ...inputs.jumps import StepInput
 from ...inputs.streams import Stream
 from ...model.neurons import late_release, refractory_steps
-from ..level import UNIFORM_SHARE
+from ..level import SHARP_STEPS, UNIFORM_SHARE
 from ..matrix_chain import MatrixChain
 from ..transition_table import Entries
 from ..voltage.motion import Motion
@@ -26,17 +27,23 @@ from .first_steps import Atoms, while_on_lattice
 @lru_cache(maxsize=tuning.CACHED_ITEMS)
 def clocklike_intervals(motion: Motion) -> np.ndarray | None:
     """Return the probability of an interval of 1, 2, … steps; None for any other neuron."""
-    if not (motion.neuron.streams and diagnose(motion).is_clocklike):
+    if not (motion.neuron.streams and (traits := diagnose(motion)).is_clocklike):
         return None
     model, late = motion.model, late_release(motion.model, motion.dt)
     # So long a refractory period keeps what has fired from coming back.
     start = Atoms.at(model.v_reset, tuning.MAX_FIRST_STEPS)
+    # Over a long way the voltages become Gaussian, for which fewer atoms will do.
+    steps = np.clip(traits.gap / traits.least_rise, SHARP_STEPS, tuning.MAX_FIRST_STEPS)
+    share = float(np.sqrt(SHARP_STEPS / steps))
     found = [0.0] * refractory_steps(model, motion.dt)
-    for atoms in while_on_lattice(start, repeat(motion), to_the_end=True):
+    for atoms in while_on_lattice(start, repeat(motion), to_the_end=True, share=share):
         found.append(atoms.held[0])
         if atoms.points.masses.sum() < tuning.SILENT:
             return np.trim_zeros(np.convolve(found, [1 - late, late]), "b") / np.sum(found)
-    return None
+    raise TooLargeError(
+        f"The intervals of {model._as_stated()!r} jitter by less than a step, and are too long to "
+        f"follow one step at a time: the limit is {tuning.MAX_FIRST_STEPS}. Take a larger dt."
+    )
 
 
 class AgeChain(MatrixChain):

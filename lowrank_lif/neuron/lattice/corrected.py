@@ -1,10 +1,12 @@
 """A voltage's chain that takes from finer chains what all its levels would blur alike."""
 
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
 
 from ... import tuning
+from ..._resources import TooLargeError
 from ...inputs.streams import Stream
 from ..voltage.chain import VoltageChain
 from ..voltage.rheobase import period_without_input
@@ -40,16 +42,17 @@ class CorrectedChain(VoltageChain):
         return np.convolve(np.append(early, later), [1 - self.late, self.late])[:count]
 
     @cached_property
-    def blur(self) -> float:
+    def timing_error(self) -> float:
         known = clocklike_intervals(self.motion)
-        return super().blur if known is None else self._misplaced(2 * len(known))
+        return 0.0 if known is None else self._misplaced(2 * len(known))
 
     @cached_property
     def rate_excess(self) -> float:
         if period := period_without_input(self.neuron._replace(model=self.motion.model)):
             return self.rate * period - 1
-        if (known := clocklike_intervals(self.motion)) is not None:
-            return float(self.rate * (1 + np.arange(len(known)) @ known) - 1)
+        with suppress(TooLargeError):  # a step more or less is then nothing beside the interval
+            if (known := clocklike_intervals(self.motion)) is not None:
+                return float(self.rate * (1 + np.arange(len(known)) @ known) - 1)
         if not ((traits := diagnose(self.motion)).lattice or traits.is_clocklike):
             return 0.0
         # Ripples mostly cancel in a rate, so the fine chain of this level will do.

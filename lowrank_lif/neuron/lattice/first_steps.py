@@ -55,11 +55,14 @@ class Atoms(NamedTuple):
         return np.append(free, self.held @ (chain.delay.ages * chain.delay.volumes))
 
 
-def while_on_lattice(atoms: Atoms, motions: Iterable[Motion], to_the_end: bool) -> Iterator[Atoms]:
+def while_on_lattice(
+    atoms: Atoms, motions: Iterable[Motion], to_the_end: bool, share: float = 1.0
+) -> Iterator[Atoms]:
     """Yield the distribution after each step of `motions`, until a mesh can take over.
 
     Finer levels may go on for longer, so that error control sees what a lasting lattice would do.
-    Where it should go `to_the_end`, it stops once that has become too much work.
+    Where it should go `to_the_end`, it stops once that has become too much work. It keeps a `share`
+    of the usual number of atoms.
     """
     spectrum, known, pairs = np.ones(len(_WAVES)), None, 0
     for step, motion in enumerate(motions, 1):
@@ -74,7 +77,7 @@ def while_on_lattice(atoms: Atoms, motions: Iterable[Motion], to_the_end: bool) 
                 "Following the first steps from the start any more finely would take too long. "
                 "Take a looser tol."
             )
-        atoms = _stepped(atoms, motion, reach)
+        atoms = _stepped(atoms, motion, reach, share)
         yield atoms
         if to_the_end:
             continue
@@ -109,7 +112,7 @@ def _reach(motion: Motion) -> np.ndarray:
     return reach
 
 
-def _stepped(atoms: Atoms, motion: Motion, reach: np.ndarray) -> Atoms:
+def _stepped(atoms: Atoms, motion: Motion, reach: np.ndarray, share: float) -> Atoms:
     model, law, v_th = motion.model, motion.law, motion.model.v_th
     jumps = DriftAndJumps(motion.flow(motion.lowest), Maps.of(law.points, v_th), law.masses)
     voltages, masses = map(np.append, atoms.points, (model.v_reset, atoms.held[-1]))
@@ -121,7 +124,7 @@ def _stepped(atoms: Atoms, motion: Motion, reach: np.ndarray) -> Atoms:
     kept = (masses := masses * below) > 1e-18
     low, high = (np.clip(end[kept], motion.lowest, v_th) for end in (low, high))
     points, variances = Points((low + high) / 2, masses[kept]), (high - low) ** 2 / 12
-    most = int(FIRST_PAIRS * 1.4**motion.level.number / min(len(law.masses), 150))
+    most = int(share * FIRST_PAIRS * 1.4**motion.level.number / min(len(law.masses), 150))
     if len(variances) <= most:
         return Atoms(points, variances, held)
     merged = points.merged(labels := _bins(v_th - points.voltages, most))

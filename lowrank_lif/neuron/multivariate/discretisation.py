@@ -66,7 +66,7 @@ class MultivariateDiscretisation(Discretisation):
         return plan.ripple_width
 
     def chain(self, level: Level) -> MultivariateChain:
-        level = level.with_detail(level.detail._replace(only_intervals=False))
+        level = level.with_voltage()
 
         def make() -> MultivariateChain:
             if self._like and _roles(self._like._variables) == _roles(self._variables):
