@@ -7,7 +7,7 @@ two of three populations with a time step are also simulated, and judged if they
 A population's time is limited, so each starts at another place in the list of statistics. Time is
 CPU time, so that other jobs do not change which results are judged; its limit needs a POSIX system.
 The sweep resumes when it is run again. After a change to the library, delete its store. Seeds below
-11,313 have served to find faults.
+11,367 have served to find faults.
 """
 
 import argparse
@@ -150,7 +150,7 @@ def report(dataset):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "--seeds", type=int, nargs=2, default=(11313, 11619), metavar=("FIRST", "END")
+        "--seeds", type=int, nargs=2, default=(11367, 11673), metavar=("FIRST", "END")
     )
     parser.add_argument("--kinds", nargs="+", default=list(KINDS), choices=list(KINDS))
     parser.add_argument("--patience", type=float, default=14.0, help="seconds for a population")

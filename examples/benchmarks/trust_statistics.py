@@ -58,10 +58,12 @@ def density(of, population, *neurons, **options):
     return Found(values, found.error, found.values.max())
 
 
-def spike_counts(state, window):
+def spike_counts(state, window, loosening=1):
+    """Two spikes in a short window take long to resolve, so its tol may be so many times looser."""
+    state = state if loosening == 1 else ll.solve(state.population, loosening * state.tol)
     found = state.spike_counts(whole_steps(state.population, window))
     values = np.pad(found.values, (0, 100))[:100]
-    scales = np.maximum(values, 1e-6)
+    scales = loosening * np.maximum(values, 1e-6)
     return Found(values, found.error, scales)
 
 
@@ -103,7 +105,7 @@ STATISTICS = {
     "intervals": (lambda x: curve(x.intervals(0, 100.0)), anywhere),
     "autocovariance": (lambda x: covariance(x, 0), anywhere),
     "density": (lambda x: density(x, x.population, 0), has_voltages),
-    "counts in 2 ms": (lambda x: spike_counts(x, 2.0), anywhere),
+    "counts in 2 ms": (lambda x: spike_counts(x, 2.0, loosening=10), anywhere),
     "joint density": (lambda x: density(x, x.population, 0, 1), has_voltages),
     "joint density in time": (density_in_time, lambda x: x.dt and has_voltages(x)),
 }

@@ -171,7 +171,11 @@ class Approximation:
         blurs = [chain.rate_noise for chain in chains]
         if not is_corrected:
             blurs += [tuning.RATE_BIAS * abs(chain.rate_excess) for chain in chains]
-            blurs += [chain.timing_error for chain in chains if not self.needs.voltages]
+            # A spike in the wrong step hardly moves a rate, a voltage, or another neuron's spikes.
+            is_rate = self.needs.is_moment and len(self.needs.neurons) == 1
+            if not (is_rate or self.needs.voltages):
+                own = (x for x in self._read if x[0] in map(self.original, self.needs.neurons))
+                blurs += [self.engine.chain(*each).timing_error for each in own]
         if len(set(self.needs.neurons)) > 1:
             blurs += [chain.shared_noise for chain in chains]
         ranges = max((chain.range_error for chain in chains), default=0.0)

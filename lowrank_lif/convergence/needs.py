@@ -86,7 +86,8 @@ def detail_of(engine: Engine, needs: Needs, first: Level) -> Detail:
         widest = own[0].ripple_width
     cancels = needs.is_moment and not refires and is_erratic
     from_reset = not (cancels and all(each.ripples_cancel(first) for each in own))
-    return Detail(widest, from_reset, needs.power, refires and len(distinct) == 1)
+    by_age = refires and len(distinct) == 1 and own[0].is_clocklike(first)
+    return Detail(widest, from_reset, needs.power, by_age)
 
 
 def smoothness_of(engine: Engine, needs: Needs, first: Level) -> Smoothness:

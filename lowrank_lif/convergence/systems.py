@@ -70,7 +70,7 @@ class Purpose(NamedTuple):
     delays
         Each neuron's spikes for so many time steps, if later stages need longer than its synapses.
     order
-        The rare events that make so many neurons fire together.
+        The most neurons that a statistic sees fire together, which takes ever rarer events.
     """
 
     voltages: bool = False

@@ -145,9 +145,9 @@ def couple(
     # counts with one more power of its size for each further neuron that it makes fire, and it may
     # be all that makes a quieter partner fire.
     is_mixed = len(set(subsystem.neurons)) > 1 and len(found) <= tuning.MAX_STRICT_NEURONS
-    rarity = max(order - 2, int(is_mixed))
+    rare_power = max(order - 2, int(is_mixed))
     members = [
-        Member(neuron, level, private, tuple(own.values()), quota, rarity)
+        Member(neuron, level, private, tuple(own.values()), quota, rare_power)
         for neuron, level, private, own in zip(
             subsystem.neurons, levels, subsystem.private, found, strict=True
         )

@@ -74,12 +74,14 @@ class VoltageDiscretisation(Discretisation):
         traits = diagnose(self._motion(level))
         return traits.gap > REACH * traits.noise
 
+    def is_clocklike(self, level: Level) -> bool:
+        return bool(self._neuron.streams) and diagnose(self._motion(level)).is_clocklike
+
     def chain(self, level: Level) -> MatrixChain:
-        if level.detail.only_intervals and self._kind is CorrectedChain:
-            known = clocklike_intervals(motion := self._motion(level.with_voltage()))
-            if known is not None and len(known) <= tuning.MAX_STATES:
-                return self._chains(level, lambda: AgeChain(motion, known))
-        return self._on_cells(level.with_voltage())
+        known = clocklike_intervals(self._motion(level)) if level.detail.by_age else None
+        if known is None or len(known) > tuning.MAX_STATES:
+            return self._on_cells(level)
+        return self._chains(("by age", level), lambda: AgeChain(self._motion(level), known))
 
     def _on_cells(self, level: Level) -> VoltageChain:
         if cells := self._cells:

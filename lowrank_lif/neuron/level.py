@@ -45,14 +45,15 @@ class Detail(NamedTuple):
     power
         The highest power of the voltage that is averaged. It weighs the tails, which the range
         and the cells must then serve.
-    only_intervals
-        Whether nothing is read but the spikes of this one neuron, so that it need have no voltage.
+    by_age
+        Whether the states may be the steps since the last spike, in place of voltages. That serves
+        a clocklike neuron of which only its own spikes are read.
     """
 
     widest: float | None = None
     from_reset: bool = True
     power: int = 0
-    only_intervals: bool = False
+    by_age: bool = False
 
 
 class Level(NamedTuple):
@@ -93,10 +94,6 @@ class Level(NamedTuple):
         """Return this level in the sequence that resolves `detail`."""
         coarser = self.coarser and self.coarser.with_detail(detail)
         return self._replace(coarser=coarser, detail=detail)
-
-    def with_voltage(self) -> "Level":
-        """Return this level for a chain that has the neuron's voltage, whatever is read of it."""
-        return self.with_detail(self.detail._replace(only_intervals=False))
 
     @property
     def tail(self) -> float:

@@ -272,6 +272,10 @@ class Discretisation(ABC):
         """Tell whether a faint lattice from the reset cancels in a moment with other neurons."""
         return False
 
+    def is_clocklike(self, level: Level) -> bool:
+        """Tell whether a chain of the steps since its last spike is better than its usual one."""
+        return False
+
     @property
     def ripple_width(self) -> float | None:
         """The widest cells (mV) that follow it step by step from a spike, if the usual do not."""

@@ -35,7 +35,8 @@ class Member(NamedTuple):
     """A neuron at some `level`, with its input split as a subsystem splits it.
 
     Each of its `shares` has `quota` outcomes at most. It does not name its partners, so that work
-    on it serves with any of them. They show only in the power `rarity` of `RARE_EVENTS`.
+    on it serves with any of them. They show only in `rare_power`, an exponent of
+    `RARE_EVENTS`.
     """
 
     neuron: DrivenNeuron
@@ -43,12 +44,12 @@ class Member(NamedTuple):
     private: tuple[Stream, ...]
     shares: tuple[Share, ...]
     quota: int
-    rarity: int
+    rare_power: int
 
     @property
     def strictness(self) -> float:
         """A factor on the share of its transition's variance that may be dropped."""
-        return self.evenness * RARE_EVENTS**self.rarity
+        return self.evenness * RARE_EVENTS**self.rare_power
 
     @property
     def evenness(self) -> float:

@@ -131,7 +131,8 @@ class Lags:
             # Spikes in one step commute, so any order that fits a tie gives its value.
             fits = np.logical_and.reduce([np.ones_like(is_open), *(d >= 0 for d in differences)])
             if is_open[places := np.flatnonzero(fits)].any():
-                gaps, picks, is_open[places] = [], np.zeros_like(places), False
+                is_open[places] = False
+                gaps, picks = [], np.zeros_like(places)
                 for own in (d[places] for d in differences):
                     gaps.append(gap := Steps(int(own.min()), int(own.max())))
                     picks = picks * (gap.last - gap.first + 1) + own - gap.first

@@ -1,7 +1,7 @@
 """Second and third cumulants of spike counts: Fano factor and count correlation."""
 
+from collections.abc import Iterator
 from functools import partial
-from itertools import combinations_with_replacement
 from math import comb
 
 import numpy as np
@@ -146,7 +146,7 @@ def correlation_matrix(control: ErrorControl, window: object) -> CorrelationMatr
             UserWarning,
         )
     kinds = [kind for kind in kinds if kind[0] not in missing]
-    pairs = ((a, b) for a, b in combinations_with_replacement(kinds, 2) if a[0] != b[-1])
+    pairs = ((a, b) for a, b in _in_blocks(kinds) if a[0] != b[-1])
     count = comb(len(kinds), 2) + sum(len(kind) > 1 for kind in kinds)
     for a, b in with_progress(pairs, count, "pairs"):
         found = correlations.between(a[0], b[-1])
@@ -157,3 +157,12 @@ def correlation_matrix(control: ErrorControl, window: object) -> CorrelationMatr
     return CorrelationMatrix(
         values=values, error=budget.total, budget=budget, neurons=tuple(range(size))
     )
+
+
+def _in_blocks(kinds: list[list[int]]) -> Iterator[tuple[list[int], list[int]]]:
+    """Yield every pair of `kinds`, a few rows at a time, whose transitions then stay cached."""
+    rows = tuning.CACHED_ITEMS // 2
+    for first in range(0, len(kinds), rows):
+        for column in range(first, len(kinds)):
+            for row in range(first, min(first + rows, column + 1)):
+                yield kinds[row], kinds[column]

@@ -54,7 +54,7 @@ def spike_counts(control: ErrorControl, neurons: Sequence[int], span: float) -> 
     def measure(at: Approximation) -> Measured[np.ndarray]:
         law = reduce(np.convolve, (route(at) for route in routes))[: most + 1]
         # Far tails magnify an error in a rate tens of times, and a rate alone is cheap to refine.
-        gains = (own * np.array(at.gains_of_finer_meshes(i)) for i, own in recurring)
+        gains = (own * np.array(_of_group(at, i).gains_of_finer_meshes(i)) for i, own in recurring)
         first, second = at.steps_in(span) * sum(gains, np.zeros(2))
         law = _tilted(np.pad(law, (0, most + 1 - len(law))), first + second)
         unseen = partial(_unseen, at, law, tuning.UNCONFIRMED * abs(second))
@@ -67,6 +67,12 @@ def spike_counts(control: ErrorControl, neurons: Sequence[int], span: float) -> 
     return SpikeCounts(
         values=values / values.sum(), **error_of(found), neurons=tuple(neurons), window=span
     )
+
+
+def _of_group(at: Approximation, neuron: int) -> Approximation:
+    """Return `at` as it counts a `neuron`: for that one alone, if it is independent of the rest."""
+    is_lone = (neuron,) in at.groups(map(at.original, at.needs.neurons))
+    return at.needing(at.needs._replace(neurons=(neuron,))) if is_lone else at
 
 
 def _sensitivity(law: np.ndarray) -> np.ndarray:
@@ -131,7 +137,7 @@ def _route(
 
 
 def _lone_law(group: tuple[int, ...], copies: tuple[int, ...], at: Approximation) -> np.ndarray:
-    at, steps = at.needing(at.needs._replace(neurons=group)), at.steps_in(at.needs.window)
+    at, steps = _of_group(at, *group), at.steps_in(at.needs.window)
 
     def solve() -> np.ndarray:
         (mode,) = unreduced(at, group).modes

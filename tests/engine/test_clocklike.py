@@ -45,12 +45,29 @@ def test_statistics_of_its_spikes_meet_a_loose_tol_by_far(intervals):
     np.testing.assert_allclose(after, rate * (1000 / DT * shares - rate), atol=1e-3 * after.max())
 
 
-def test_independent_ones_are_counted_by_their_intervals(intervals):
+@pytest.mark.parametrize("window", [78, 158])
+def test_independent_ones_are_counted_by_their_intervals(intervals, window):
     (steps, shares), sources = intervals, POPULATION.sources
     pair = ll.Population([CELL] * 2, [*sources, ll.Poisson(sources[0].rate, WEIGHT, 1)])
-    silent = (steps - 78) @ shares / (steps @ shares)  # in 78 steps, each fires at most once
-    found = ll.solve(pair, tol=3e-2).spike_counts(78 * DT)
-    np.testing.assert_allclose(found.values[:3], np.convolve(*[[silent, 1 - silent]] * 2), 1e-3)
+    # Each count is one of the two whole numbers beside its mean.
+    whole, rest = divmod(window / (steps @ shares), 1)
+    found = ll.solve(pair, tol=3e-2).spike_counts(window * DT).values[2 * int(whole) :]
+    np.testing.assert_allclose(found[:3], np.convolve(*[[1 - rest, rest]] * 2), 1e-3)
+
+
+@pytest.mark.slow
+def test_the_rate_of_a_neuron_that_it_reaches_needs_no_exact_timing():
+    noise = [ll.Poisson(3000.0, weight, 1) for weight in (0.5, -0.5)]
+    cells, synapse = [CELL, ll.LIF(10.0, 15.0, 0.0, 1.0, drive=12.0)], ll.Synapse(0, 1, 0.3, DT)
+    circuit = ll.Population(cells, [*POPULATION.sources, *noise], synapses=[synapse])
+    right = ll.simulate(circuit, 5e5, seed=1, warm_up=200.0).rates
+    np.testing.assert_allclose(ll.solve(circuit, tol=3e-2).rates, right, rtol=3e-2)
+
+
+def test_a_quick_start_and_end_do_not_make_a_neuron_clocklike():
+    cell = ll.QIF(10.0, 0.0, 10.0, 60.0, -50.0, drive=2.4)  # it lingers on the way
+    state = ll.solve(ll.Population(cell, [ll.Poisson(1000.0, w, 0) for w in (0.2, -0.2)]), 3e-2)
+    assert state.cv[0] == pytest.approx(0.687, rel=3e-2)
 
 
 def test_cells_tell_how_far_they_blur_its_intervals(intervals):

@@ -67,3 +67,11 @@ def test_the_range_error_in_time_sees_a_stage_that_has_passed(monkeypatch):
     found, right = (np.concatenate(list(x.firing(400))) for x in (short, long))
     miss = np.abs(found - right).max() / right.max()
     assert 1e-4 < miss < short.range_error < 10 * miss
+
+
+def test_the_range_follows_a_drift_that_has_changed():
+    rest = [0.0]
+    cell = ll.Neuron(lambda v: rest[0] - v, 10.0, 15.0, 0.0)
+    neuron = driven([ll.WhiteNoise(7.0, 0)], cell)
+    before, rest[0] = Motion(neuron, Level(1e-3)).lowest, -8.0
+    assert Motion(neuron, Level(1e-3)).lowest == pytest.approx(before - 8, abs=1.5)

@@ -2,7 +2,7 @@
 
 Its voltages stay far closer together than any cell is wide, so that all meshes put some of its
 spikes into the wrong step. Its intervals are therefore found without cells. They are independent,
-and so make a chain of their own, which has all statistics of that neuron's spikes alone.
+and so make a chain of their own, which has the stationary statistics of that neuron's own spikes.
 """
 
 from functools import lru_cache
@@ -24,12 +24,23 @@ from .diagnosis import diagnose
 from .first_steps import Atoms, while_on_lattice
 
 
-@lru_cache(maxsize=tuning.CACHED_ITEMS)
 def clocklike_intervals(motion: Motion) -> np.ndarray | None:
     """Return the probability of an interval of 1, 2, … steps; None for any other neuron."""
-    if not (motion.neuron.streams and (traits := diagnose(motion)).is_clocklike):
+    if not (motion.neuron.streams and diagnose(motion).is_clocklike):
         return None
-    model, late = motion.model, late_release(motion.model, motion.dt)
+    if (found := _followed(motion)) is None:
+        raise TooLargeError(
+            f"The intervals of {motion.model._as_stated()!r} jitter by less than a step, and are "
+            f"too long to follow: the limit is {tuning.MAX_FIRST_STEPS} steps, and fewer at a "
+            "tight tol. Take a larger dt."
+        )
+    return found
+
+
+@lru_cache(maxsize=tuning.CACHED_ITEMS)
+def _followed(motion: Motion) -> np.ndarray | None:
+    """Follow atoms from the reset until all have fired; None if that is too much work."""
+    model, traits, late = motion.model, diagnose(motion), late_release(motion.model, motion.dt)
     # So long a refractory period keeps what has fired from coming back.
     start = Atoms.at(model.v_reset, tuning.MAX_FIRST_STEPS)
     # Over a long way the voltages become Gaussian, for which fewer atoms will do.
@@ -40,10 +51,7 @@ def clocklike_intervals(motion: Motion) -> np.ndarray | None:
         found.append(atoms.held[0])
         if atoms.points.masses.sum() < tuning.SILENT:
             return np.trim_zeros(np.convolve(found, [1 - late, late]), "b") / np.sum(found)
-    raise TooLargeError(
-        f"The intervals of {model._as_stated()!r} jitter by less than a step, and are too long to "
-        f"follow one step at a time: the limit is {tuning.MAX_FIRST_STEPS}. Take a larger dt."
-    )
+    return None
 
 
 class AgeChain(MatrixChain):

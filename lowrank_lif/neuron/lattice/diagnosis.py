@@ -18,6 +18,7 @@ from ...tuning import Fitted
 from ..level import REACH
 from ..protocol import Smoothness
 from ..voltage.motion import Motion
+from ..voltage.rheobase import minimum
 
 # The probability of the likeliest jump above which the density has marked discontinuities. Without
 # the finer cells that this asks for, all levels blur the ripples in a covariance's first lags.
@@ -96,7 +97,8 @@ class LatticeDiagnosis:
 
         self.gap = model.v_th - model.v_reset
         probes = model.v_reset + self.gap * np.arange(9) / 8
-        drifts = motion.flow(motion.lowest)(probes) - probes
+        flow = motion.flow(motion.lowest)
+        drifts = flow(probes) - probes
         slopes = np.abs(np.diff(drifts)) * 8 / self.gap
         self.leak = float(np.sort(slopes)[3] + law.masses @ law.points[:, 1])
         self.drift_at_threshold = abs(float(drifts[-1]))
@@ -106,7 +108,8 @@ class LatticeDiagnosis:
         self.has_upswing = bool(outruns_noise and at_top > 1.1 * below)
         self.is_static = self.leak < 1e-9 and np.abs(drifts[[0, -1]]).max() < 1e-9
         self._rise = max(float(drifts[0] + mean), 0.0)
-        self.least_rise = pace = float(min(drifts[0], drifts[-1]) + mean)
+        _, slowest = minimum(lambda v: flow(v) - v, model.v_reset, model.v_th)
+        self.least_rise = pace = float(slowest + mean)
         # A neuron whose intervals jitter by less than a step moves as one atom.
         on_arrival = self.noise * np.sqrt(self.gap / pace) if pace > 0 else np.inf
         self.is_clocklike = bool(on_arrival < pace)
@@ -118,7 +121,8 @@ class LatticeDiagnosis:
         # Both are −log of a probability: one that never matters, and one at which a lattice counts.
         negligible = -np.log(tuning.NEGLIGIBLE_SHARE * accuracy)
         unlikely = max(-np.log(self.faintness * accuracy), 0.0)
-        if from_reset:  # what three levels can neglect is far below tol, and not worth its cells
+        if from_reset:
+            # A lattice that the first three levels neglect is far below tol, and worth no cells.
             third = motion.level.first.finer().finer().accuracy
             unlikely = -np.log(tuning.NEGLIGIBLE_SHARE * max(accuracy, third))
         self.lattice = None if self.is_static else self._lattice(sizes, rates, recurring, unlikely)

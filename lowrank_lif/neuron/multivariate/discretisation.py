@@ -66,8 +66,6 @@ class MultivariateDiscretisation(Discretisation):
         return plan.ripple_width
 
     def chain(self, level: Level) -> MultivariateChain:
-        level = level.with_voltage()
-
         def make() -> MultivariateChain:
             if self._like and _roles(self._like._variables) == _roles(self._variables):
                 return self._held(self._like.chain(level))

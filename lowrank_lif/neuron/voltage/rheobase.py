@@ -49,7 +49,7 @@ def bottleneck(motion: Motion, narrow: float) -> Bottleneck | None:
     def drift(voltages: np.ndarray) -> np.ndarray:
         return (maps.after(flow(voltages)[:, None]) @ usual.masses - voltages) * steps
 
-    voltage, least = _minimum(drift, model.v_reset, model.v_th)
+    voltage, least = minimum(drift, model.v_reset, model.v_th)
     if not _NO_DRIFT - 6 * spread < least < narrow * span:
         return None  # it never gets there, or never slows
     around = np.clip(voltage + np.outer([-1, 1], span * _OFFSETS), model.v_reset, model.v_th)
@@ -64,7 +64,7 @@ def period_without_input(neuron: DrivenNeuron) -> float | None:
     if neuron.streams:
         return None
     model, dt = neuron.model, neuron.dt
-    voltage, least = _minimum(model._drift, model.v_reset, model.v_th)
+    voltage, least = minimum(model._drift, model.v_reset, model.v_th)
     if least <= _NO_DRIFT:
         return None
     span = model.v_th - model.v_reset
@@ -93,7 +93,7 @@ def _without_rare(law: Law, share: float) -> tuple[Law, float]:
     return Law(law.points[kept], law.masses[kept] / total), float(1 - total)
 
 
-def _minimum(
+def minimum(
     function: Callable[[np.ndarray], np.ndarray], low: float, high: float
 ) -> tuple[float, float]:
     """Return where `function` is least, and its value, by ever finer scans of the whole range."""

@@ -151,8 +151,9 @@ class Tails:
                 "reset, drift and mean input do not push the voltage back up, so it wanders off "
                 "downward. Give it a leak, more excitation or drive, or a floor v_min."
             )
-        is_passed = -self._slopes(voltages[[last]])[0] < 0.9 * _STEEPEST  # by any move at all
-        return float(voltages[min(last + is_passed, len(voltages) - 1)])
+        if -self._slopes(voltages[[last]])[0] > 0.9 * _STEEPEST:  # no move at all gets below it
+            return float(voltages[last])
+        return float(voltages[min(last + 1, len(voltages) - 1)])
 
     def travel(self, start: float, steps: int, side: float = 1.0, rarity: float = NEVER) -> float:
         """Return how far (mV) it gets to one `side` of `start` in so many `steps`.
@@ -245,7 +246,12 @@ class Tails:
         return self._weights * np.where(np.isnan(forces), 1.0, forces)
 
 
-tails_of = lru_cache(maxsize=64)(Tails)
+_known_tails = lru_cache(maxsize=64)(Tails)
+
+
+def tails_of(neuron: DrivenNeuron) -> Tails:
+    """Return tails that all levels share; but not for a user's drift, which may have changed."""
+    return Tails(neuron) if isinstance(neuron.model, Neuron) else _known_tails(neuron)
 
 
 def may_have_several_wells(model: VoltageModel) -> bool:
