@@ -7,7 +7,7 @@ two of three populations with a time step are also simulated, and judged if they
 A population's time is limited, so each starts at another place in the list of statistics. Time is
 CPU time, so that other jobs do not change which results are judged; its limit needs a POSIX system.
 The sweep resumes when it is run again. After a change to the library, delete its store. Seeds below
-11,367 have served to find faults.
+11,673 have served to find faults.
 """
 
 import argparse
@@ -87,17 +87,20 @@ def by_simulation(state, seed, seconds):
     return scores
 
 
-def judged(seed, patience):
-    """Judge statistics for `patience` seconds. Each gets a fifth of that, its judge two fifths."""
+def judged(seed, patience, only):
+    """Judge statistics for `patience` seconds. Each gets a fifth of that, its judge two fifths.
+
+    Unless `only` is "all", it takes just those that have this word in their name.
+    """
     population, tol, turn = population_of(seed), tolerance_of(seed), seed // len(KINDS)
     state, tighter = ll.solve(population, tol), ll.solve(population, tol / 10)
     names = [name for name, (_, exists) in STATISTICS.items() if exists(population)]
     first, found, end = 3 * turn % len(names), {}, time.process_time() + patience
     always = [name for name in ("rates", "third cumulant") if name in names]
     for name in dict.fromkeys([*always, *names[first:], *names[:first]]):
-        if time.process_time() < end:
+        if time.process_time() < end and (only == "all" or only in name):
             found[name] = by_tighter_solve(STATISTICS[name][0], state, tighter, patience / 5)
-    if population.dt and turn % 3 < 2:
+    if population.dt and turn % 3 < 2 and only == "all":
         found["simulated"] = by_simulation(state, seed, patience / 5)
     return found
 
@@ -155,10 +158,11 @@ def main():
     parser.add_argument("--kinds", nargs="+", default=list(KINDS), choices=list(KINDS))
     parser.add_argument("--patience", type=float, default=14.0, help="seconds for a population")
     parser.add_argument("--store", type=Path, default=Path("output/trust"))
+    parser.add_argument("--only", default="all", help='a word of some statistics, such as "counts"')
     options = parser.parse_args()
     seeds = [seed for seed in range(*options.seeds) if kind_of(seed) in options.kinds]
-    found = ll.sweep(judged, {"seed": seeds, "patience": [options.patience]}, store=options.store)
-    report(found.squeeze("patience", drop=True))
+    grid = {"seed": seeds, "patience": [options.patience], "only": [options.only]}
+    report(ll.sweep(judged, grid, store=options.store).squeeze(["patience", "only"], drop=True))
 
 
 if __name__ == "__main__":

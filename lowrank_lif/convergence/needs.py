@@ -27,8 +27,10 @@ class Needs(NamedTuple):
         Whether it follows each neuron from one of its spikes to the next.
     timing
         Whether it only sums over the times between spikes, or resolves frequencies, or single lags.
+    counts
+        Whether it gives the probabilities of numbers of spikes, rare ones included.
     window
-        The time in which it counts all spikes, ms.
+        The time in which it counts, ms. With 0, its bases need not follow the counts.
     voltages
         Whether it reads the neurons' states, and not only their spikes.
     spacing
@@ -43,6 +45,7 @@ class Needs(NamedTuple):
     is_moment: bool = False
     intervals: bool = False
     timing: Timing = "totals"
+    counts: bool = False
     window: float = 0.0
     voltages: bool = False
     spacing: float | None = None
@@ -75,6 +78,8 @@ def detail_of(engine: Engine, needs: Needs, first: Level) -> Detail:
     distinct = {engine.wiring.originals[i] for i in needs.neurons}
     refires = needs.intervals or (needs.is_moment and len(distinct) < len(needs.neurons))
     smoothness, widest = smoothness_of(engine, needs, first), None
+    if needs.counts:  # a rare one is a quick way from the reset, where cells are otherwise wide
+        widest = np.inf
     if needs.spacing:  # atoms need cells about as narrow as the smoothing
         widest = 2 * needs.spacing if smoothness else np.inf
     if engine.wiring.is_reached(*needs.neurons):
@@ -82,7 +87,7 @@ def detail_of(engine: Engine, needs: Needs, first: Level) -> Detail:
         from_reset = bool(needs.spacing) or (refires and needs.timing != "totals")
         return Detail(widest, from_reset, power=needs.power)
     own, is_erratic = discretisations(engine, needs), smoothness == Smoothness.ERRATIC
-    if len(distinct) == 1 and needs.timing == "lags" and not needs.window:
+    if len(distinct) == 1 and needs.timing == "lags" and not needs.counts:
         widest = own[0].ripple_width
     cancels = needs.is_moment and not refires and is_erratic
     from_reset = not (cancels and all(each.ripples_cancel(first) for each in own))

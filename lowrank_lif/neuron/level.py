@@ -38,7 +38,8 @@ class Detail(NamedTuple):
     Attributes
     ----------
     widest
-        A cap on the cells' width (mV, before `Level.cell_scale`), for a density.
+        A cap on the cells' width (mV, before `Level.cell_scale`), for a density. If it is infinite,
+        the cells still follow the density's shape; with None, they serve only the usual spikes.
     from_reset
         Whether the cells must hold even a faint lattice of voltages that starts at the reset. It is
         False only where that is known to cancel.

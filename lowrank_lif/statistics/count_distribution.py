@@ -41,7 +41,7 @@ Route = Callable[[Approximation], np.ndarray]
 
 def spike_counts(control: ErrorControl, neurons: Sequence[int], span: float) -> SpikeCounts:
     """Return the law of the summed count of `neurons` in `span` ms, which are whole steps."""
-    needs = Needs(tuple(neurons), intervals=True, timing="lags", window=span)
+    needs = Needs(tuple(neurons), intervals=True, timing="lags", counts=True, window=span)
     finest = control.finest.at(needs)
     steps, copies = finest.steps_in(span), Counter(map(finest.original, neurons))
     routes = [

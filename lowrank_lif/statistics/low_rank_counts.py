@@ -99,7 +99,7 @@ class LowRankCounts:
         self, at: Approximation, entries: Sequence[np.ndarray], tol: float
     ) -> TensorTrain | Tucker:
         """Return the stationary distribution, with `entries` applied to each neuron's states."""
-        at = with_larger_bases(at.needing(Needs(at.needs.neurons)))
+        at = with_larger_bases(at.needing(Needs(at.needs.neurons, counts=True)))
         system = at.system(self._group)
         outputs = [mode.observe(entry) for mode, entry in zip(system.modes, entries, strict=True)]
         if not at.engine.choices.projector and needs_train(system):

@@ -219,3 +219,14 @@ def test_silent_neurons_add_nothing():
 def test_bad_input(arguments, error, words):
     with pytest.raises(error, match=words):
         ll.solve(paper_neurons()).spike_counts(*arguments)
+
+
+@pytest.mark.slow
+def test_a_rare_second_spike_needs_narrow_cells_at_the_reset():
+    """On the usual cells, two levels are off by 2.7 and 1.7 times tol in the chance of three."""
+    rates = {0.04: (3530.0, 89386.0), -0.04: (3430.0, 86839.0)}
+    sources = [ll.Poisson(shared, w, (0, 1)) for w, (shared, _) in rates.items()]
+    sources += [ll.Poisson(own, w, i) for w, (_, own) in rates.items() for i in (0, 1)]
+    pair = ll.Population([ll.LIF(36.187, 13.8, 0.0, 8.0, drive=10.409)] * 2, sources, 0.25)
+    found, right = (ll.solve(pair, tol).spike_counts(30.0).values for tol in (1e-3, 1e-4))
+    assert_same_law(found, right, 1e-3)
