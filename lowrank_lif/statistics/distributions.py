@@ -11,7 +11,7 @@ from typing import TypeVar
 import numpy as np
 
 from .. import tuning
-from .._refinement import worst
+from .._refinement import REGULAR_RATIO, worst
 from ..convergence.approximation import Approximation
 from ..convergence.error_control import ErrorControl
 from ..convergence.needs import Needs
@@ -45,7 +45,14 @@ def converged_distribution(
         one, other = (_central_moments(x, voltages, control.tol)[0] for x in (first, second))
         return np.append((first - second).norm(), np.abs(one - other))
 
-    result = control.converge(Statistic(name, needs, measure, distance))
+    def change(first: Tensor, second: Tensor) -> np.ndarray:
+        # What a train's truncations drop is orthogonal, so the changes to come add up in squares:
+        # to q / √(1 − q²) of this one, where the error control reckons with q / (1 − q).
+        found, q = distance(first, second), REGULAR_RATIO
+        found[0] *= np.sqrt((1 - q) / (1 + q)) if isinstance(first, TensorTrain) else 1.0
+        return found
+
+    result = control.converge(Statistic(name, needs, measure, change))
     found = with_error(result.values / result.values.sum(), float(result.errors[0]))
     if control.engine.choices.is_adaptive:
         room = tuning.NEGLIGIBLE_SHARE * max(control.tol - result.miss, 0.0)
