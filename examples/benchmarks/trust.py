@@ -7,7 +7,7 @@ two of three populations with a time step are also simulated, and judged if they
 A population's time is limited, so each starts at another place in the list of statistics. Time is
 CPU time, so that other jobs do not change which results are judged; its limit needs a POSIX system.
 The sweep resumes when it is run again. After a change to the library, delete its store. Seeds below
-11,673 have served to find faults.
+11,367 have served to find faults, and for spike counts, those below 11,673.
 """
 
 import argparse
