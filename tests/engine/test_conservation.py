@@ -85,7 +85,8 @@ def check_the_mass_of_an_evolution(population):
 
 def check_the_mass_of_counts(population):
     control, size = ll.solve(population, TOL)._control, len(population)
-    at = control.at(Needs(group := tuple(range(size)), window=3 * population.dt), control.first)
+    needs = Needs(group := tuple(range(size)), counts=True, window=3 * population.dt)
+    at = control.at(needs, control.first)
     counts = LowRankCounts(group, (1,) * size)._carry(at, 0.3, 3e-3, 3e-3)
     assert counts.sum() == pytest.approx(1, abs=ROUND_OFF)
 
