@@ -92,8 +92,11 @@ class ContinuousControl(ErrorControl):
                 sizes = np.abs(_weights()[0]) * [tries[k].shares.get(part, 0.0) for k in last]
                 k = last[int(np.argmax(sizes))]
                 goal, control = tries[k].miss / 2, self._after(k)
-                control.reached[name].pop()
-                tries[k] = control.attempt(statistic, goal / self.tol)
+                # Half of what a stuck result misses may be a looser goal than it had. A new attempt
+                # would then stop on coarser levels, and forget what the finer ones have shown.
+                if part not in tries[k].obstacles:
+                    control.reached[name].pop()
+                    tries[k] = control.attempt(statistic, goal / self.tol)
                 if tries[k].miss > goal:
                     own = tries[k].obstacles
                     obstacles[part] = own.get(part) or next(iter(own.values()))

@@ -35,8 +35,7 @@ class Member(NamedTuple):
     """A neuron at some `level`, with its input split as a subsystem splits it.
 
     Each of its `shares` has `quota` outcomes at most. It does not name its partners, so that work
-    on it serves with any of them. They show only in `rare_power`, an exponent of
-    `RARE_EVENTS`.
+    on it serves with any of them. They show only in `rare_power`, the power of `RARE_EVENTS`.
     """
 
     neuron: DrivenNeuron

@@ -62,6 +62,20 @@ def test_a_higher_moment_takes_one_refinement_of_its_basis_where_two_are_out_of_
     assert found.values == pytest.approx(1 + 0.1 * control.first.basis, abs=1e-12)
 
 
+def test_a_time_step_whose_meshes_scatter_is_not_tried_again_more_loosely():
+    control = ll.solve(paper_neurons(1, h=0, dt=0))._control
+
+    def measure(at):
+        refinements = round(at.resolution.level.number - control.first.level.number)
+        is_shortest = at.dt <= control.finest.population.dt
+        scatter = 0.004 * (-1) ** refinements if refinements > 1 else 7e-4 * refinements
+        return Measured(1 + is_shortest * scatter, 1.0, dict)
+
+    with pytest.warns(ll.AccuracyWarning, match="comes from the mesh"):
+        found = control.converge(Statistic("it", Needs((0,)), measure))
+    assert abs(found.values - 1) < found.errors
+
+
 @pytest.mark.parametrize("ratio", [0.1, 0.25, 0.5, 0.6])
 def test_what_is_left_of_a_geometric_series_is_covered(ratio):
     changes = [1 - ratio, ratio * (1 - ratio)]
