@@ -95,7 +95,7 @@ def operator_efficiency():
     state = ll.solve(paper_neurons())
     operator, x = state.operator().compress(1e-4), state.joint().to_dense()
     rough = state._control.engine.system((0, 1), state._control.usual).solver.rough
-    tiled, single = rough._kernel(np.float32, 1e-5, True).apply, x.astype(np.float32)
+    tiled, single = rough._kernel(np.float32, True).apply, x.astype(np.float32)
     for name, dtype, job, flops in [
         (operator, np.float64, lambda: operator @ x, operator._einsum_plan().flops),
         (f"{rough} in tiles", np.float32, lambda: tiled(single), rough._einsum_plan().flops),

@@ -5,6 +5,11 @@ Here a neuron's coordinates measure what some outputs will show of a state, summ
 time steps. In that norm the transition also shrinks every deviation, which keeps the projected
 chains stable. Sharp features of the voltage's density fade too soon to count in that sum, so for
 voltages the norm also has what the outputs show at once.
+
+That norm shrinks a deviation only on average over the shared input. An outcome that stretches a
+deviation of each of N neurons by a factor g stretches their product by gᴺ, and can make a projected
+chain singular. So the norm is also averaged over a few time steps in which rare outcomes are more
+common, which evens out such stretches.
 """
 
 from collections.abc import Sequence
@@ -31,6 +36,9 @@ DEVIATION_WEIGHT: Fitted[float] = 0.64
 # The number of neurons beyond which that weight shrinks, so that volleys do not take up the whole
 # norm. Without it, the marginal of a pair among 30 neurons has 18 times the error.
 LONG_TRAIN: Fitted[float] = 16.0
+# The time steps over which the norm is averaged. With 4, the sweeps for 16 neurons break down. With
+# 48, the norm loses sight of sharp features, and the first train of their voltages is far off.
+AVERAGED_STEPS: Fitted[int] = 16
 
 
 def needs_train(system: JointSystem, format: str | None = None) -> bool:
@@ -64,8 +72,9 @@ def stationary_train(
     pairs = combinations([k for k, mode in enumerate(system.modes) if mode.chain.is_exact], 2)
     for pair in {(system.modes[i], system.modes[j]): (i, j) for i, j in pairs}.values():
         system.keeping(pair).require_unique()
-    coordinates = partial(_coordinates, system, voltages)
-    there, back = zip(*map(coordinates, system.modes, outputs), strict=True)
+    shared = system.coupling.quadrature(system.modes, 0.5 * system.tol)
+    coordinates = partial(_coordinates, system, voltages, shared.weights)
+    there, back = zip(*map(coordinates, system.modes, outputs, shared._factors), strict=True)
     if start is None:
         start = TensorTrain([mode.marginal.stationary[None, :, None] for mode in system.modes])
     terms = system.terms
@@ -82,9 +91,17 @@ def length_share(ndim: int) -> float:
 
 
 def _coordinates(
-    system: JointSystem, voltages: bool, mode: Mode, outputs: np.ndarray
+    system: JointSystem,
+    voltages: bool,
+    probabilities: np.ndarray,
+    mode: Mode,
+    outputs: np.ndarray,
+    steps: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the map (r, r) from a mode's coordinates to the train's, and its inverse."""
+    """Return the map (r, r) from a mode's coordinates to the train's, and its inverse.
+
+    `steps` are its transitions in outcomes of the shared input, which have these `probabilities`.
+    """
     if not Twins.have_gramians(mode):
         return np.eye(mode.size), np.eye(mode.size)
     weight = DEVIATION_WEIGHT * length_share(len(system.modes))
@@ -98,8 +115,19 @@ def _coordinates(
     # The deviations that shared input causes get the size that they have in the outputs.
     size = abs(np.vdot(seen, reachable)) / (abs(np.vdot(observable, reachable)) or 1.0)
     gram = (1 - at_once) * np.outer(mass, mass) + at_once * outputs.T @ outputs
-    values, vectors = np.linalg.eigh(
-        gram + later * (size or 1 / mode.chain.time_constant) * observable
-    )
+    gram += later * (size or 1 / mode.chain.time_constant) * observable
+    along = gram @ mode.marginal.stationary
+    across = gram - np.outer(along, along)  # what is left beside the stationary distribution
+    averaged = _summed(across, steps @ twins.massless, np.sqrt(np.abs(probabilities)))
+    before, after = (abs(np.vdot(form, reachable)) or np.trace(form) for form in (across, averaged))
+    values, vectors = np.linalg.eigh(np.outer(along, along) + averaged * before / (after or 1.0))
     roots = np.sqrt(np.abs(values) + 1e-7 * values[-1])  # the floor keeps the map invertible
     return roots[:, None] * vectors.T, vectors / roots
+
+
+def _summed(form: np.ndarray, steps: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Sum a quadratic `form` (r, r) over a few time steps, drawn from `steps` by `weights`."""
+    total = form
+    for _ in range(AVERAGED_STEPS):
+        total = form + np.average(steps.swapaxes(1, 2) @ total @ steps, 0, weights)
+    return total

@@ -28,7 +28,7 @@ def test_tiles_give_the_product_of_the_whole_matrices(dtype, sizes, terms):
         expected = sum(
             w * a @ x @ b.T for w, (a, b) in zip(either.weights, either.terms, strict=True)
         )
-        found = either._other_kernels(dtype, 0.0, False)[0].apply(x.astype(dtype))
+        found = either._other_kernels(dtype, False)[0].apply(x.astype(dtype))
         assert found.dtype == dtype
         np.testing.assert_allclose(found, expected, atol=2000 * np.finfo(dtype).eps)
 
@@ -39,7 +39,7 @@ def test_twins_need_only_half_of_a_symmetric_product(size):
     both, x = family(rng, 6, size, 4), rng.normal(size=(size, size))
     operator, x = SumOfKronecker._trusted(np.ones(6), [both, both]), x + x.T
     for either in (operator, operator.T):
-        found = either._other_kernels(np.float64, 0.0, True)[0].apply(x)
+        found = either._other_kernels(np.float64, True)[0].apply(x)
         np.testing.assert_allclose(found, sum(a @ x @ a.T for a, _ in either.terms), atol=1e-11)
 
 

@@ -296,7 +296,7 @@ class SumOfKronecker(KroneckerOperator):
         total = reduce(np.add, products)
         return total.sum(axis=0) if self.ndim == 1 else total
 
-    def _other_kernels(self, dtype: Precision, floor: float, symmetric: bool) -> list[DenseKernel]:
+    def _other_kernels(self, dtype: Precision, symmetric: bool) -> list[DenseKernel]:
         is_square_pair = self.ndim == 2 and self.input_shape == self.output_shape
         entries = len(self._weights) * max(self.input_shape) ** 2
         if not (is_square_pair and self._is_dense) or entries > tuning.MAX_TILED:
@@ -304,7 +304,7 @@ class SumOfKronecker(KroneckerOperator):
         first, second = map(np.asarray, self._factors)
         if np.any(self._weights != 1):
             first = first * self._weights[:, None, None]
-        tiled = TiledSum(first, second, dtype, floor, symmetric and first is second)
+        tiled = TiledSum(first, second, dtype, symmetric and first is second)
         return [DenseKernel(replace(self._einsum_plan(), flops=tiled.flops, kernel="tiles"), tiled)]
 
     def _lay_out(self, dtype: Precision) -> list[tuple[Plan, list[np.ndarray]]]:

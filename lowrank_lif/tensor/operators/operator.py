@@ -69,15 +69,15 @@ class TensorMap(ABC):
     @abstractmethod
     def _einsum(self, x: np.ndarray) -> np.ndarray: ...
 
-    def _other_kernels(self, dtype: Precision, floor: float, symmetric: bool) -> list[DenseKernel]:
+    def _other_kernels(self, dtype: Precision, symmetric: bool) -> list[DenseKernel]:
         return []
 
-    def _kernel(self, dtype: Precision, floor: float = 0.0, symmetric: bool = False) -> DenseKernel:
+    def _kernel(self, dtype: Precision, symmetric: bool = False) -> DenseKernel:
         """Return the kernel whose plan has the fewest operations.
 
-        It may treat entries up to `floor` as zeros. If `symmetric`, all its operands must be so.
+        If `symmetric`, all its operands must be so.
         """
-        known, key = vars(self).setdefault("_kernels", {}), (np.dtype(dtype), floor, symmetric)
+        known, key = vars(self).setdefault("_kernels", {}), (np.dtype(dtype), symmetric)
         if key not in known:
             kernels = [DenseKernel(self._einsum_plan(), self._einsum), *self._other_kernels(*key)]
             known[key] = min(kernels, key=lambda kernel: kernel.plan.flops)

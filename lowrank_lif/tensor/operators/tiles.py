@@ -33,7 +33,7 @@ class _Tile(NamedTuple):
 
 
 class TiledSum:
-    """Applies ``Σ_t first[t] ⊗ second[t]`` in `dtype`, treating entries up to `floor` as zeros.
+    """Applies ``Σ_t first[t] ⊗ second[t]`` in `dtype`.
 
     Both families have the shape (terms, n, n). The first term is applied on its own, as the others
     often have whole rows and columns of zeros. If both families are the same and the operands are
@@ -41,9 +41,9 @@ class TiledSum:
     """
 
     def __init__(
-        self, first: np.ndarray, second: np.ndarray, dtype: Precision, floor: float, symmetric: bool
+        self, first: np.ndarray, second: np.ndarray, dtype: Precision, symmetric: bool
     ) -> None:
-        tiled = partial(_TiledPair, dtype=dtype, floor=floor, symmetric=symmetric)
+        tiled = partial(_TiledPair, dtype=dtype, symmetric=symmetric)
         self._leading = tiled(*_each(lambda family: family[:1], first, second))
         self._others, self.flops = None, self._leading.flops
         if len(first) > 1:
@@ -88,12 +88,12 @@ class _TiledPair:
     """Some of a `TiledSum`'s terms."""
 
     def __init__(
-        self, first: np.ndarray, second: np.ndarray, dtype: Precision, floor: float, symmetric: bool
+        self, first: np.ndarray, second: np.ndarray, dtype: Precision, symmetric: bool
     ) -> None:
         self._dtype, self._shape = dtype, (second.shape[1], first.shape[1])
         terms, _, self._width = second.shape
         self._terms, self._symmetric = terms, symmetric
-        left, right = _each(lambda family: _strips(family, dtype, floor), first, second)
+        left, right = _each(lambda family: _strips(family, dtype), first, second)
         self._left = [_joined(strip) for strip in left]
         self._right = [[_over_terms(tile, terms) for tile in strip] for strip in right]
         self._whole = None
@@ -129,7 +129,7 @@ class _TiledPair:
         return image
 
 
-def _strips(family: np.ndarray, dtype: Precision, floor: float) -> list[list[_Tile]]:
+def _strips(family: np.ndarray, dtype: Precision) -> list[list[_Tile]]:
     by_column, size = family.transpose(2, 0, 1), family.shape[1]
     if 2 * family.size * size < tuning.PRODUCT_OVERHEAD:  # more calls would cost more than zeros
         whole = without_denormals(by_column, dtype)
@@ -139,7 +139,7 @@ def _strips(family: np.ndarray, dtype: Precision, floor: float) -> list[list[_Ti
     largest = np.abs(family).max(axis=0)
     strips = []
     for strip, filled in zip(
-        pairwise(tops), np.maximum.reduceat(largest, tops[:-1]) > floor, strict=True
+        pairwise(tops), np.maximum.reduceat(largest, tops[:-1]) > 0, strict=True
     ):
         rows, used = slice(*strip), np.flatnonzero(filled).tolist() or [0]
         # A gap is worth a further product if it is wider than the strip is high.

@@ -27,9 +27,6 @@ from ..operators.operator import DenseKernel, Precision
 from .marginal_chain import MarginalChain
 from .preconditioner import factor_count, preconditioner
 
-# Entries of the rough operator's matrices below this size count as zeros, which narrows their
-# bands. It affects the speed alone: with 0, a pair of over 100 states each takes 6 % longer.
-ROUGH_FLOOR: Fitted[float] = 1e-5
 # The quickest cycle leaves out so many of the preconditioner's last factors. It affects the speed
 # alone: with 0, a strongly correlated pair takes 7 to 11 % longer, and with 5, weakly correlated
 # ones need up to twice the iterations.
@@ -119,14 +116,17 @@ class FixedPointSolver:
 
     def kernel(self, rough: bool, dtype: Precision, symmetric: bool) -> DenseKernel:
         """Return the product with the operator or the `rough` one, as the cheapest plan runs it."""
-        operator, floor = (self.rough, ROUGH_FLOOR) if rough else (self.operator, 0.0)
-        return operator._kernel(dtype, floor, symmetric)
+        return (self.rough if rough else self.operator)._kernel(dtype, symmetric)
+
+    def preconditioned(self, residual: np.ndarray, dtype: Precision = np.float32) -> np.ndarray:
+        """Return the error that `residual` would stand for if the modes were independent."""
+        scale = float(np.abs(residual).max()) or 1.0
+        image = self.precondition(dtype, 0)((residual / scale).astype(dtype))
+        return scale * image.astype(np.float64)
 
     def distance(self, residual: np.ndarray, dtype: Precision = np.float32) -> float:
         """Return the norm of `residual` after preconditioning."""
-        scale = float(np.abs(residual).max()) or 1.0
-        image = self.precondition(dtype, 0)((residual / scale).astype(dtype))
-        return scale * float(np.linalg.norm(image))
+        return float(np.linalg.norm(self.preconditioned(residual, dtype)))
 
     def correction(
         self, residual: np.ndarray, gain: float, cycle: Cycle, symmetric: bool = False
@@ -174,9 +174,9 @@ class FixedPointSolver:
     ) -> np.ndarray:
         """Return the zero of `residual`, by iterative refinement. One below `floor` will do."""
         x = np.zeros_like(self.independent)
-        source = size = self.distance(defect := residual(x))
+        source = float(np.linalg.norm(error := self.preconditioned(defect := residual(x))))
         if guess is not None:
-            size = self.distance(defect := residual(x := self._tidied(guess, symmetric)))
+            error = self.preconditioned(defect := residual(x := self._tidied(guess, symmetric)))
         # From the quickest kind of cycle to the safest. Each takes over when the last one stalls.
         cycles = [
             Cycle(self.restart, np.float32, True, SKIPPED_POWERS),
@@ -185,10 +185,13 @@ class FixedPointSolver:
         ]
         before, spent = np.inf, 0
         while True:
+            size = float(np.linalg.norm(error))
             norm = float(np.linalg.norm(x)) or size
             goal = max(tol * min(norm, source), min(tol, self._round_off) * norm, floor)
             if size <= goal:
-                return x
+                # This last step is free. Under weak coupling it takes out nearly all that is left,
+                # which the sum over a regular neuron's lags would amplify by 1 / CV².
+                return self._tidied(x + error, symmetric)
             left = self.affordable_iterations - spent
             if not size < 0.5 * before:
                 del cycles[0]
@@ -203,4 +206,4 @@ class FixedPointSolver:
             x, spent = self._tidied(x + change, symmetric), spent + count
             # A cycle that was cut short need only have made some progress.
             before = size if count < self.restart else 1.9 * size
-            size = self.distance(defect := residual(x), cycle.dtype)
+            error = self.preconditioned(defect := residual(x), cycle.dtype)
