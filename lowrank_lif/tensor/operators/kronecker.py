@@ -112,6 +112,28 @@ class KroneckerOperator(TensorMap):
     def __rsub__(self, other: object) -> SumOfKronecker:
         return (-self).__radd__(other)
 
+    def kron(self, matrix: Matrix | ArrayLike | KroneckerOperator) -> SumOfKronecker:
+        """Return the operator with one more mode at the end, on which `matrix` acts.
+
+        Parameters
+        ----------
+        matrix : array_like, sparse matrix or operator
+            An operator adds all of its modes.
+
+        Returns
+        -------
+        SumOfKronecker
+            Its dense form is ``numpy.kron(operator, matrix)``.
+        """
+        if not isinstance(matrix, KroneckerOperator):
+            matrix = SumOfKronecker([1.0], [[matrix]])
+        first, second = self._as_sum(), matrix._as_sum()
+        counts = len(first.weights), len(second.weights)
+        own, other = np.divmod(np.arange(prod(counts)), counts[1])
+        families = [_picked(family, own) if counts[1] > 1 else family for family in first._factors]
+        families += [_picked(family, other) for family in second._factors]
+        return first._trusted(first.weights[own] * second.weights[other], families)
+
     @status("compress")
     def compress(self, tol: float = 1e-12) -> SumOfKronecker:
         """Return an operator of fewer terms.
@@ -402,6 +424,10 @@ def _family(matrices: Sequence[Matrix]) -> Family:
     if any(map(scipy.sparse.issparse, matrices)):
         return each_once(_compressed_rows, matrices)
     return np.stack(matrices)
+
+
+def _picked(family: Family, terms: np.ndarray) -> Family:
+    return family[terms] if isinstance(family, np.ndarray) else [family[t] for t in terms]
 
 
 def _compressed_rows(matrix: Matrix) -> scipy.sparse.csr_array:
