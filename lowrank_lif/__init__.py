@@ -11,6 +11,8 @@ from .api.state import State, solve
 from .fitting.fit import fit
 from .model.adaptation import Adaptation
 from .model.amplitudes import Discrete, Exponential
+from .model.extensions.composite import Composite
+from .model.extensions.switching import Switching
 from .model.markov import MarkovNeuron
 from .model.neurons import EIF, LIF
 from .model.nonlinear import QIF, Neuron
@@ -36,6 +38,7 @@ __all__ = [
     "AccuracyError",
     "AccuracyWarning",
     "Adaptation",
+    "Composite",
     "Discrete",
     "ErrorBudget",
     "Evolution",
@@ -48,6 +51,7 @@ __all__ = [
     "SpikeTrains",
     "State",
     "SumOfKronecker",
+    "Switching",
     "Synapse",
     "TensorTrain",
     "Tucker",

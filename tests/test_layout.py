@@ -16,13 +16,14 @@ from lowrank_lif import tuning
 PACKAGE = Path(lowrank_lif.__file__).parent
 # From the bottom up, and likewise for the folders inside a room.
 ORDERS = {
-    (): "tuning tensor model inputs neuron reduction joint circuit convergence results statistics "
-    "reference diffusion interop storage api fitting testing sweeps",
+    (): "tuning tensor model inputs neuron reduction joint circuit convergence composite results "
+    "statistics reference diffusion interop storage api fitting testing sweeps",
     ("tensor",): "formats krylov trains operators solvers chains",
     ("neuron",): "voltage lattice mesh multivariate",
     ("reference",): "estimators simulator",
 }
 ENGINE = {"inputs", "neuron", "reduction", "joint", "circuit", "convergence", "statistics"}
+ENGINE |= {"composite"}
 MODULES = [path.relative_to(PACKAGE).with_suffix("").parts for path in PACKAGE.rglob("*.py")]
 
 

@@ -11,8 +11,9 @@ from .._progress import methods_show_progress, status
 from ..convergence.engine import Engine
 from ..convergence.stages import StagedEngine
 from ..model.checks import index, neuron_numbers, number, one_or_each, whole_steps
+from ..model.extensions.composite import Composite
 from ..model.neurons import require_voltage
-from ..model.population import Population, require_steps
+from ..model.population import Population, require_same_states, require_steps
 from ..model.variables import shown
 from ..results.classes import Density, RateCourse
 from ..statistics.transients import Transients
@@ -78,9 +79,13 @@ class Evolution:
         self._size, self._dt = len(first), first.dt
         if isinstance(start, State):
             start = start.population
+        if isinstance(start, Composite):
+            raise TypeError(
+                "start is a Composite, which evolve does not follow: give a Population."
+            )
         if start is None or isinstance(start, Population):
             origin = first if start is None else start
-            _require_fit("start", origin, first)
+            require_same_states("start", origin, "stages", first)
             _require_stationary(origin)
         else:
             origin, voltages = first, _voltages(start, first)
@@ -218,38 +223,12 @@ def _stages(stages: object) -> tuple[list[Population], list[int]]:
             )
         require_steps(stage[0], "An evolution")
         populations.append(stage[0])
-        _require_fit(f"stages[{k}]", stage[0], populations[0])
+        require_same_states(f"stages[{k}]", stage[0], "stages", populations[0])
         name = f"stages[{k}]: duration"
         steps.append(_steps_in(name, number(name, stage[1], "ms", above=0), stage[0].dt))
     if not populations:
         raise ValueError(f"stages is empty: {form}.")
     return populations, steps
-
-
-def _require_fit(name: str, population: Population, first: Population) -> None:
-    if len(population) != len(first):
-        raise ValueError(
-            f"{name} has {len(population)} neurons, but stages[0] has {len(first)}: "
-            "give all stages the same neurons, in the same order."
-        )
-    if population.dt != first.dt:
-        raise ValueError(
-            f"{name} has dt={population.dt!r} ms, but stages[0] has dt={first.dt!r} ms: "
-            "give all stages the same dt."
-        )
-    for neuron, (new, old) in enumerate(zip(population.neurons, first.neurons, strict=True)):
-        now, expected = new._state_space(first.dt), old._state_space(first.dt)
-        if now.keys() != expected.keys():
-            raise ValueError(
-                f"Neuron {neuron} is a {type(new).__name__} in {name}, but a {type(old).__name__} "
-                "in stages[0], and they have different states: keep to one kind."
-            )
-        if field := next((field for field in now if now[field] != expected[field]), None):
-            raise ValueError(
-                f"Neuron {neuron} has {field}={getattr(new, field, now[field])} in {name}, but "
-                f"{field}={getattr(old, field, expected[field])} in stages[0]. That "
-                "gives its states their meaning, and must stay. Its input may change."
-            )
 
 
 def _require_lasting_copies(engines: list[Engine], voltages: list[float] | None) -> None:

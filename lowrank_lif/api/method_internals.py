@@ -1,6 +1,7 @@
 """A state's chains and reduced systems, for those who study the method."""
 
 from .._progress import methods_show_progress
+from ..model.extensions.composite import Composite
 from ..model.population import require_steps
 from ..neuron.chain_view import Chain
 from ..statistics import joint, voltages
@@ -21,8 +22,15 @@ class MethodInternals(StateBase):
             With ``voltages`` (mV), ``stationary``, and the sparse operators ``decay``, ``jump``,
             ``threshold`` and their product ``step``. With further variables it lacks those
             three, and that of a `MarkovNeuron` lacks ``voltages`` too.
+
+        Notes
+        -----
+        With a `basis` or a `rank`, this is the chain on whose states the basis is written, and that
+        a basis function gets. For a neuron that synapses reach, it is that of a surrogate, which
+        gets each synapse's events at random, at about their rate. Its states are the neuron's, but
+        its ``step`` and ``stationary`` are only near the true ones.
         """
-        self._require_alone("A chain of its own", *self._named(i=i))
+        require_steps(self.population, "A chain of its own")
         return self._chain(i)
 
     def reduced(self, *neurons: int) -> Reduction:
@@ -30,7 +38,7 @@ class MethodInternals(StateBase):
 
         It is the system that spike statistics use, and is not itself held to `tol`. Without a
         `basis` or `rank`, a system is reduced only where that is the quicker, as a pair is not.
-        Its bases are then diagonal.
+        Its bases are then diagonal. With synapses, `neurons` must include all that reach them.
 
         Returns
         -------
@@ -40,15 +48,11 @@ class MethodInternals(StateBase):
             the paper's error sums ``lost_mass`` and ``remainder``.
         """
         named, engine = self._all(neurons), self._control.engine
-        self._require_alone("A reduced system", *named)
+        require_steps(self.population, "A reduced system")
+        if isinstance(self.population, Composite):
+            raise ValueError("A Composite has no reduced system to show: ask for operator().")
+        engine.wiring.connections.require_closed(named, "reduced system")
         voltages.require_distinct(engine, named, "the reduced system")
         joint.require_few(engine, named)
+        engine.groups(named)  # which refuses at once a circuit that is too large
         return Reduction(engine, named, self._control.usual)
-
-    def _require_alone(self, what: str, *neurons: int) -> None:
-        require_steps(self.population, what)
-        for neuron in filter(self._control.engine.wiring.is_reached, neurons):
-            raise ValueError(
-                f"{what} is given only for a neuron that no synapse reaches, and one reaches "
-                f"neuron {neuron}. Use joint(), operator() and voltages()."
-            )

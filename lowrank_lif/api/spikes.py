@@ -211,7 +211,7 @@ class SpikeStatistics(StateBase):
         Susceptibility
             With complex ``values``: Hz per mV of drive, or Hz per Hz of the source.
         """
-        (i,), population = self._named(i=i), self.population
+        (i,), population = self._named(i=i), self._control.population
         if source is not None:
             source = index("source", source, len(population.sources))
             if source in population._white_noise:

@@ -10,19 +10,22 @@ from .. import _container as container
 from .. import tuning
 from .._errors import AccuracyError, warn
 from .._progress import status
+from ..composite.control import CompositeControl
 from ..convergence.choices import Choices
 from ..convergence.continuous import ContinuousControl
 from ..convergence.engine import Engine
 from ..convergence.error_control import ErrorControl
 from ..convergence.solutions import Solution
 from ..model.checks import integer, number
+from ..model.extensions.composite import Composite
 from ..model.population import Population, require_steps
 from ..model.variables import variables_of
 from ..neuron.mesh.uniform import Mesh
 from ..reference.simulator.far_starts import in_loops, steps_to_agree
-from ..storage import states, tensors
+from ..storage import operators, states, tensors
 from ..tensor.formats import lowrank
 from .method_internals import MethodInternals
+from .own_statistics import OwnStatistics
 from .spikes import SpikeStatistics
 from .tensors import JointTensors
 from .voltages import VoltageStatistics
@@ -30,7 +33,7 @@ from .voltages import VoltageStatistics
 
 @status("solve")
 def solve(
-    population: Population,
+    population: Population | Composite,
     tol: float = 1e-3,
     *,
     mesh: Mesh | None = None,
@@ -44,8 +47,9 @@ def solve(
 
     Parameters
     ----------
-    population : Population
-        The neurons and their input.
+    population : Population or Composite
+        The neurons and their input. A `Composite`, such as a `Switching`, takes no named or own
+        `basis`.
     tol : float, default 1e-3
         The largest error of a result, relative to that result's largest magnitude. A result that
         misses it warns with `AccuracyWarning`, or raises `AccuracyError` if it means nothing.
@@ -70,7 +74,8 @@ def solve(
     Raises
     ------
     ValueError
-        If a neuron has no stationary state, because its voltage wanders off.
+        If a neuron has no stationary state, because its voltage wanders off; or if the `build` of a
+        `Composite` raises, or returns a step of the wrong shape or one that loses probability.
     AccuracyError
         If a neuron or a loop has two stable states, here or in the first statistic that needs it.
 
@@ -97,15 +102,19 @@ def _require_one_state_of_loops(population: Population) -> None:
         steps_to_agree(population, looped, advice, most_spikes=2.0)
 
 
-def load_file(path: container.PathLike, custom: Mapping[str, object]) -> "State | lowrank.LowRank":
-    """Return the state or the low-rank tensor that its ``save`` wrote to a file."""
-    kind, data = container.read_any(path, [states.KIND, lowrank.KIND])
+def load_file(
+    path: container.PathLike, custom: Mapping[str, object]
+) -> "State | lowrank.LowRank | operators.KroneckerOperator":
+    """Return the state, the low-rank tensor or the operator that its ``save`` wrote to a file."""
+    kind, data = container.read_any(path, [states.KIND, lowrank.KIND, operators.KIND])
+    if kind == operators.KIND:
+        return operators.restored(data, path)
     if kind == lowrank.KIND:
         return tensors.restored(data, path)
     return State._restored(data, custom, path)
 
 
-class State(SpikeStatistics, VoltageStatistics, JointTensors, MethodInternals):
+class State(SpikeStatistics, VoltageStatistics, JointTensors, OwnStatistics, MethodInternals):
     """The stationary state of a population, as `solve` returns it.
 
     Neurons are named by their position in the population. Times are in ms, voltages in mV and
@@ -113,13 +122,13 @@ class State(SpikeStatistics, VoltageStatistics, JointTensors, MethodInternals):
 
     Attributes
     ----------
-    population : Population
+    population : Population or Composite
     tol : float
     """
 
     def __init__(
         self,
-        population: Population,
+        population: Population | Composite,
         tol: float,
         mesh: Mesh | None,
         basis: object,
@@ -140,14 +149,14 @@ class State(SpikeStatistics, VoltageStatistics, JointTensors, MethodInternals):
 
     def _start(
         self,
-        population: Population,
+        population: Population | Composite,
         tol: float,
         mesh: Mesh | None,
         basis: object,
         rank: int | Sequence[int] | None,
         like: Any = None,
     ) -> None:
-        if not isinstance(population, Population):
+        if not isinstance(population, Population | Composite):
             raise TypeError(f"population must be a Population, not {population!r}.")
         if mesh is not None and not isinstance(mesh, Mesh):
             raise TypeError(f"mesh must be made by Mesh.uniform, or be None, not {mesh!r}.")
@@ -155,7 +164,9 @@ class State(SpikeStatistics, VoltageStatistics, JointTensors, MethodInternals):
         choices = Choices(mesh, basis, ranks, tol)
         if not choices.is_adaptive:
             require_steps(population, "A fixed mesh, rank or basis")
-        if population.dt:
+        if isinstance(population, Composite):
+            self._control = CompositeControl(population, tol, choices)
+        elif population.dt:
             self._control = ErrorControl(
                 Engine(population, choices, like and like.engine), tol, like
             )
@@ -171,11 +182,9 @@ class State(SpikeStatistics, VoltageStatistics, JointTensors, MethodInternals):
 
     def _require_stationary(self) -> None:
         """Refuse a population that plainly has no stationary state, or more than one."""
-        engine = self._control.engine
-        alone = (x for i, x in enumerate(engine.wiring.neurons) if not engine.wiring.is_reached(i))
-        for neuron in dict.fromkeys(alone):
-            engine.neuron(neuron).check(self._control.first.level)
-        _require_one_state_of_loops(self.population)
+        self._control.require_stationary()
+        if isinstance(self.population, Population):
+            _require_one_state_of_loops(self.population)
 
     @status("save")
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -211,7 +220,7 @@ class State(SpikeStatistics, VoltageStatistics, JointTensors, MethodInternals):
             warn(f"The statistics of the state in {path} mean nothing. {error}")
         return state
 
-    def _settings(self) -> tuple[Population, float, Mesh | None, object, tuple[int, ...] | None]:
+    def _settings(self) -> states.Settings:
         """Return the arguments that make this state again."""
         engine = self._control.engine
         return (

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from ..convergence.error_control import ErrorControl
 from ..model.checks import index, neuron_numbers
+from ..model.extensions.composite import Composite
 from ..model.neurons import require_voltage
 from ..model.population import Population
 from ..neuron.chain_view import Chain
@@ -17,9 +18,9 @@ class StateBase:
     _control: ErrorControl
 
     @property
-    def population(self) -> Population:
-        """The population that this is the state of."""
-        return self._control.population
+    def population(self) -> Population | Composite:
+        """The population or the `Composite` that this is the state of."""
+        return self._control.description
 
     @property
     def tol(self) -> float:
@@ -46,5 +47,7 @@ class StateBase:
         return neuron_numbers(neurons, len(self.population))
 
     def _with_voltages(self, neurons: tuple[int, ...]) -> tuple[int, ...]:
-        require_voltage(self.population.neurons, neurons, "ask for its spikes, or for joint()")
+        require_voltage(
+            self._control.population.neurons, neurons, "ask for its spikes, or for joint()"
+        )
         return neurons

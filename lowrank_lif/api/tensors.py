@@ -1,6 +1,5 @@
 """A state's joint distributions and operators."""
 
-import reprlib
 from collections.abc import Iterable
 from typing import Literal
 
@@ -102,13 +101,9 @@ class JointTensors(StateBase):
         """
         require_steps(self.population, "The operator of a step")
         named = neuron_numbers(neurons, len(self.population), distinct=True)
-        if others := self._control.engine.wiring.connections.upstream(named)[len(named) :]:
-            raise ValueError(
-                f"The neurons {named} have no step of their own, as synapses reach them from the "
-                f"neurons {reprlib.repr(sorted(others))}: name those too."
-            )
+        self._control.engine.wiring.connections.require_closed(named, "step")
         with one_blas_thread():
-            return self._control.engine.systems.operator(named, [self._mesh(n) for n in named])
+            return self._control.engine.operator(named, [self._mesh(n) for n in named])
 
     def voltages(self, i: int) -> np.ndarray:
         """Return the voltage (mV) of each of neuron `i`'s states in `joint` and `operator`.

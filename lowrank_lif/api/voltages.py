@@ -77,4 +77,4 @@ class VoltageStatistics(StateBase):
     ) -> tuple[tuple[int, ...], int | None, float | None, Shown]:
         given = None if given is None else self._named(given=given)[0]
         named = self._with_voltages(self._all(neurons))
-        return named, given, resolution, shown([self.population], named, variable)
+        return named, given, resolution, shown(self._control.engine.populations, named, variable)

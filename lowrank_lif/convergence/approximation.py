@@ -3,6 +3,8 @@
 from collections.abc import Callable, Iterable, Sequence
 from copy import copy
 
+import numpy as np
+
 from .. import tuning
 from .._errors import AccuracyError
 from .._refinement import Part
@@ -14,7 +16,7 @@ from ..neuron.level import Detail, Level
 from ..neuron.orbits import Orbits
 from ..neuron.protocol import NeuronChain
 from ..reduction.modes import Mode
-from ..tensor.formats.tensors import TensorTrain
+from ..tensor.formats.tensors import TensorTrain, Tucker
 from ..tuning import Fitted
 from .engine import Engine
 from .needs import Needs, purpose_of
@@ -102,6 +104,21 @@ class Approximation:
         self.system(group)
         return self.engine.train(group, self.resolution, purpose_of(self.engine, self.needs, group))
 
+    def needs_train(self, group: Sequence[int], format: str | None = None) -> bool:
+        """Tell whether that distribution is to be solved as a train."""
+        # A basis of the user's need not conserve mass, which the train solver relies on.
+        return not self.engine.choices.projector and needs_train(self.system(group), format)
+
+    def distribution(self, group: Sequence[int], format: str | None = None) -> Tucker | TensorTrain:
+        """Return that distribution over the neurons' states."""
+        if not self.needs_train(group, format):
+            return self.solved(group).distribution
+        return self.train(group).map_modes([mode.to_states() for mode in self.system(group).modes])
+
+    def masses(self, neuron: int) -> np.ndarray:
+        """Return a distribution over a neuron's states that covers about what its own does."""
+        return self.chain(neuron).stationary
+
     def alone(self, neuron: int) -> Mode | Embedded:
         """Return the least system that has a neuron's spikes, as one chain in its coordinates."""
         (group,) = self.groups([neuron])
@@ -147,6 +164,10 @@ class Approximation:
         if not self._is_reached(neuron):
             return tuning.SILENT
         return max(UNRESOLVED * self.chain(neuron).rate, tuning.SILENT / tuning.NEGLIGIBLE_SHARE)
+
+    def is_undriven(self, neuron: int) -> bool:
+        """Tell whether no events at all reach a neuron."""
+        return not self.chain(neuron).neuron.streams
 
     def is_silent(self, neuron: int) -> bool:
         """Tell whether a neuron never fires. A poor basis of the user's does not make it so."""

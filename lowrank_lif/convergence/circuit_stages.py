@@ -11,7 +11,7 @@ import numpy as np
 
 from .._memo import Memo
 from ..circuit.modes import CircuitMode
-from ..circuit.system import SEQUENCE_SHARE
+from ..joint.interacting import SEQUENCE_SHARE
 from ..joint.system import JointSystem, Solved
 from ..joint.transient import represented, stepped
 from ..neuron.transient import NeuronTransient

@@ -14,13 +14,16 @@ from .. import tuning
 from .._memo import Memo
 from .._resources import PicklableLock
 from ..inputs.connections import too_large
-from ..inputs.wiring import Wiring
+from ..inputs.wiring import DrivenNeuron, Wiring
 from ..joint import costs
 from ..joint.system import JointSystem, Solved
 from ..joint.tensor_trains import length_share, stationary_train
 from ..model.population import Population
+from ..neuron.level import Level
+from ..neuron.protocol import Discretisation, NeuronChain
 from ..tensor.formats.tensors import TensorTrain
 from ..tensor.linalg import mode_products
+from ..tensor.operators.kronecker import KroneckerOperator
 from ..tuning import Fitted
 from .chains import Chains
 from .choices import Choices
@@ -55,10 +58,23 @@ class Engine:
         self.chains: Chains = Chains(self.wiring, self.choices, like.chains if like else None)
         bases = shared_bases or self.solutions
         self.systems = Systems(self.wiring, self.choices, self.chains, bases)
-        self.neuron, self.chain = self.chains.neuron, self.chains.chain
+        #: All populations whose input the neurons get.
+        self.populations: Sequence[Population] = (population,)
         self._keys = Memo(tuning.CACHED_ITEMS * tuning.MAX_LEVELS)
         # Chains and solvers fill their buffers as they go, so threads take turns at a result.
         self.lock = PicklableLock()
+
+    def neuron(self, which: int | DrivenNeuron) -> Discretisation:
+        """Return a neuron's chains on all levels; with synapses, those of its surrogate."""
+        return self.chains.neuron(which)
+
+    def chain(self, which: int | DrivenNeuron, level: Level) -> NeuronChain:
+        """Return its chain on one level."""
+        return self.neuron(which).chain(level)
+
+    def operator(self, neurons: Sequence[int], levels: Sequence[Level]) -> KroneckerOperator:
+        """Return the transition operator of `neurons` on their states, as users see it."""
+        return self.systems.operator(neurons, levels)
 
     def system(
         self, neurons: Sequence[int], resolution: Resolution, purpose: Purpose = SPIKES

@@ -12,6 +12,7 @@ from .._errors import AccuracyError, warn
 from .._memo import Memo
 from .._refinement import Budgeted, Part, Sizes, refined, worst
 from .._resources import TooLargeError, one_blas_thread
+from ..model.extensions.composite import Composite
 from ..model.population import Population
 from ..neuron.level import Detail, Level
 from ..neuron.protocol import Smoothness
@@ -32,6 +33,11 @@ T = TypeVar("T")
 FIRST_LEVEL: Fitted[float] = 0.6
 
 
+def first_resolution(tol: float) -> Resolution:
+    """Return the resolution from which a result is refined to `tol`."""
+    return Resolution.of(float(np.clip(FIRST_LEVEL * tol, *tuning.FIRST_LEVELS)))
+
+
 class ErrorControl:
     """Holds the results of one engine to `tol`.
 
@@ -44,7 +50,7 @@ class ErrorControl:
         #: Where each statistic has stopped, by its name and in the order of the requests.
         self.reached: dict[str, list[Resolution]] = defaultdict(list)
         self._held = {name: own[:] for name, own in like.reached.items()} if like else {}
-        self.first = Resolution.of(float(np.clip(FIRST_LEVEL * tol, *tuning.FIRST_LEVELS)))
+        self.first = first_resolution(tol)
         #: Each part refined once. Where the user has fixed mesh or basis, it is the only one.
         self.usual = self.first.finer(*REFINED_PARTS)
         if not engine.choices.is_adaptive:
@@ -54,6 +60,18 @@ class ErrorControl:
     def population(self) -> Population:
         """The user's population."""
         return self.engine.population
+
+    @property
+    def description(self) -> Population | Composite:
+        """What the user gave to be solved."""
+        return self.population
+
+    def require_stationary(self) -> None:
+        """Refuse neurons that plainly have no stationary state, or more than one."""
+        wiring = self.engine.wiring
+        alone = (x for i, x in enumerate(wiring.neurons) if not wiring.is_reached(i))
+        for neuron in dict.fromkeys(alone):
+            self.engine.neuron(neuron).check(self.first.level)
 
     def stepping(self, time: float | None = None, longest: float = np.inf) -> "ErrorControl":
         """Return itself; in continuous time, with steps up to `longest` ms that divide `time`."""
@@ -164,6 +182,7 @@ class ErrorControl:
         """Return the first resolution of a statistic, and how regularly its meshes converge."""
         first = self.first._replace(meshes=needs.meshes)
         mesh = Smoothness.SMOOTH if needs.meshes else self.smoothness(needs)
+        mesh = Smoothness.ERRATIC if needs.is_users else mesh
         # An erratic mesh takes three levels. If faint lattices cancel, the first may be rougher.
         if not (self._detail(needs).from_reset or self.engine.wiring.is_reached(*needs.neurons)):
             first = first.rougher("mesh")

@@ -37,6 +37,8 @@ class Needs(NamedTuple):
         For a density of the voltage, the distance over which it is smoothed, mV.
     power
         The highest power of the voltage that it averages.
+    is_users
+        Whether it is a user's function of the states, which may be far from smooth.
     meshes
         Pairs of a neuron and its level, if the result is written on those states.
     """
@@ -50,6 +52,7 @@ class Needs(NamedTuple):
     voltages: bool = False
     spacing: float | None = None
     power: int = 0
+    is_users: bool = False
     meshes: tuple[tuple[int, Level], ...] = ()
 
     @classmethod
@@ -78,7 +81,8 @@ def detail_of(engine: Engine, needs: Needs, first: Level) -> Detail:
     distinct = {engine.wiring.originals[i] for i in needs.neurons}
     refires = needs.intervals or (needs.is_moment and len(distinct) < len(needs.neurons))
     smoothness, widest = smoothness_of(engine, needs, first), None
-    if needs.counts:  # a rare one is a quick way from the reset, where cells are otherwise wide
+    # A rare count is a quick way from the reset, where cells are otherwise wide.
+    if needs.counts or needs.is_users:
         widest = np.inf
     if needs.spacing:  # atoms need cells about as narrow as the smoothing
         widest = 2 * needs.spacing if smoothness else np.inf

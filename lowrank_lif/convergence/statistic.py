@@ -12,7 +12,7 @@ from .._errors import AccuracyError
 from .._refinement import SLOWEST_RATIO, Budgeted, Part, Sizes, remaining_error, worst
 from .._resources import TooLargeError
 from ..circuit.axon import AxonTooLargeError
-from ..circuit.system import NotUniqueError
+from ..joint.interacting import NotUniqueError
 from ..neuron.protocol import Smoothness
 from .approximation import Approximation
 from .needs import Needs

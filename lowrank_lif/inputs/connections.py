@@ -58,6 +58,14 @@ class Connections:
                     found.append(link.pre)
         return found
 
+    def require_closed(self, neurons: Sequence[int], what: str) -> None:
+        """Refuse `neurons` that others reach, and that therefore have no `what` of their own."""
+        if others := self.upstream(neurons)[len(set(neurons)) :]:
+            raise ValueError(
+                f"The neurons {tuple(neurons)} have no {what} of their own, as synapses reach them "
+                f"from the neurons {reprlib.repr(sorted(others))}: name those too."
+            )
+
     def largest_first(self, neurons: Iterable[int]) -> list[int]:
         """Sort `neurons` so that a circuit that is too large is met before any work is done."""
         return sorted(neurons, key=lambda neuron: -len(self.upstream([neuron])))

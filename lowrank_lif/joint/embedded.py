@@ -4,13 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from ..neuron.protocol import NeuronChain
 from ..tensor.linalg import outer
 from ..tensor.solvers.propagator import Propagator
 
 
 class Embedded:
-    """The mode at `position` of a `CircuitSystem`, whose fixed point is `core`, on flat tensors.
+    """The mode at `position` of an `InteractingSystem` in its fixed point `core`, flattened.
 
     It has those members of a `Mode`, and of a `NeuronChain`, that concern the spikes.
     """
@@ -43,10 +42,7 @@ class Embedded:
     def first_passage(self, count: int) -> np.ndarray:
         """Return the probability of the next spike in each of `count` steps after `dead_steps`."""
         found = self._until_next(self.spike @ self.marginal.matrix, count)
-        if self.chain.renews:  # add what the neuron's own chain resolves beyond its states
-            finer = self.chain.first_passage(count)
-            found = found + finer - NeuronChain.first_passage(self.chain, count)
-        return found
+        return found + self._system.passage_gaps(self._position, count)
 
     def outlasting(self, share: float, limit: int) -> int:
         """Return for how many steps after `dead_steps` over a `share` waits, below `limit`."""

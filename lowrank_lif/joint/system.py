@@ -38,6 +38,11 @@ class JointSystem:
         """Whether nothing ties its modes together."""
         return not self.coupling.probabilities
 
+    @property
+    def neurons(self) -> range:
+        """The positions of the modes that are neurons. Any others come after them."""
+        return range(len(self.modes))
+
     @cached_property
     def _operators(self) -> tuple[KroneckerOperator, KroneckerOperator | None]:
         return cheapest_operator(self.coupling, self.modes, 0.5 * self.tol)

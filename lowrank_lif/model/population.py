@@ -6,7 +6,7 @@ import reprlib
 from collections.abc import Iterable, Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass
-from typing import IO, TYPE_CHECKING, Any, Self
+from typing import IO, TYPE_CHECKING, Any, Protocol, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -221,7 +221,15 @@ class Population(PopulationBase):
         return cls.from_dict(serialise.parse_json(source))
 
 
-def require_steps(population: Population, what: str, advice: str = "") -> None:
+class Stepped(Protocol):
+    """A description that has a time step."""
+
+    @property
+    def dt(self) -> float:
+        """The time step, ms."""
+
+
+def require_steps(population: Stepped, what: str, advice: str = "") -> None:
     """Refuse continuous time for something that exists only in steps."""
     if not population.dt:
         raise ValueError(
@@ -229,6 +237,33 @@ def require_steps(population: Population, what: str, advice: str = "") -> None:
             f"{advice + ', or give' if advice else 'Give'} the population a dt, as in "
             "dataclasses.replace(population, dt=0.05)."
         )
+
+
+def require_same_states(name: str, population: Population, listed: str, first: Population) -> None:
+    """Refuse a population that cannot share its states with the `first` of the list `listed`."""
+    if len(population) != len(first):
+        raise ValueError(
+            f"{name} has {len(population)} neurons, but {listed}[0] has {len(first)}: "
+            f"give all {listed} the same neurons, in the same order."
+        )
+    if population.dt != first.dt:
+        raise ValueError(
+            f"{name} has dt={population.dt!r} ms, but {listed}[0] has dt={first.dt!r} ms: "
+            f"give all {listed} the same dt."
+        )
+    for neuron, (new, old) in enumerate(zip(population.neurons, first.neurons, strict=True)):
+        now, expected = new._state_space(first.dt), old._state_space(first.dt)
+        if now.keys() != expected.keys():
+            raise ValueError(
+                f"Neuron {neuron} is a {type(new).__name__} in {name}, but a {type(old).__name__} "
+                f"in {listed}[0], and they have different states: keep to one kind."
+            )
+        if field := next((field for field in now if now[field] != expected[field]), None):
+            raise ValueError(
+                f"Neuron {neuron} has {field}={getattr(new, field, now[field])} in {name}, but "
+                f"{field}={getattr(old, field, expected[field])} in {listed}[0]. That "
+                "gives its states their meaning, and must stay. Its input may change."
+            )
 
 
 def _neurons(given: object) -> tuple[Any, ...]:

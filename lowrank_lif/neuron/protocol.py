@@ -7,7 +7,7 @@ forms: a matrix for each summed input (`MatrixChain`), or for several variables,
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from enum import IntEnum
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol, Self
@@ -53,8 +53,8 @@ class Grid(NamedTuple):
         return Grid(top, self.spacing, self.size + round((top - self.top) / self.spacing))
 
 
-class Voltage(Protocol):
-    """The voltage, as functions of a chain's n states."""
+class Observable(Protocol):
+    """The voltage or a further variable, as functions of a chain's n states."""
 
     values: np.ndarray  # (n,) mV
     is_free: np.ndarray  # (n,) 1 where it is not held at the reset, and 0 where it is
@@ -67,6 +67,20 @@ class Voltage(Protocol):
 
     def smoothed(self, grid: Grid, cumulative: bool) -> np.ndarray:
         """Return each state's density or distribution function, in shape (grid.size, n)."""
+
+
+class Voltage(Observable, Protocol):
+    """The voltage, which users can also move."""
+
+    @property
+    def ends(self) -> np.ndarray:
+        """(n,) True on the states that hold back what would leave the range."""
+
+    def above(self, voltage: float) -> np.ndarray:
+        """Return the share of each state that lies above `voltage`, in shape (n,)."""
+
+    def moved(self, change: Callable[[np.ndarray], np.ndarray]) -> csr_array:
+        """Return the matrix (n, n) of a `change` that never falls; see `Chain.moved`."""
 
 
 class NeuronChain(ABC):
@@ -134,6 +148,10 @@ class NeuronChain(ABC):
     def under(self, streams: tuple[Stream, ...]) -> "NeuronChain":
         """Return the chain of other input on the same states, without any corrections."""
 
+    def takes(self, stream: Stream) -> bool:
+        """Tell whether it has the variable at which the events of `stream` arrive."""
+        return True
+
     def drive_effect(self, masses: np.ndarray) -> np.ndarray:
         """Return the derivative (1/mV) of ``mean @ masses`` by its drive."""
         raise ValueError(f"A {type(self.neuron.model).__name__} has no drive: name a source.")
@@ -171,7 +189,7 @@ class NeuronChain(ABC):
         """Its voltage, if it has one."""
         raise ValueError(f"A {type(self.neuron.model).__name__} has no voltage.")
 
-    def observable(self, variable: str) -> Voltage:
+    def observable(self, variable: str) -> Observable:
         """Return the "voltage", or another of its variables by its name."""
         if variable != "voltage":
             raise ValueError(f"It has no variable={variable!r}, but only its voltage.")

@@ -18,11 +18,15 @@ class History(NamedTuple):
 
     Stage 0 is the start and has no steps. It is stationary, or if there is a `voltage`, at that
     point; stage 1 then is the single step that leaves the point.
+
+    If it `is_mixed`, the stages' steps will be mixed with each other and with steps of the user's.
+    All stages then have the same states, which reach up to the threshold.
     """
 
     inputs: tuple[DrivenNeuron, ...]
     steps: tuple[int, ...]
     voltage: float | None
+    is_mixed: bool = False
 
 
 class NeuronTransient(ABC):

@@ -347,3 +347,14 @@ class RateCourse(Result):
     def _axes(self) -> tuple[Axis, ...]:
         neurons = Axis("neuron", "neuron", "", np.array(self.neurons))
         return neurons, Axis("time", "time", "ms", self.times)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class OwnStatistic(Result):
+    """The array that a function of yours gives, from `State.statistic`."""
+
+    _quantity = "statistic"
+
+    def _axes(self) -> tuple[Axis, ...]:
+        each = enumerate(map(np.arange, self.values.shape))
+        return tuple(Axis(f"axis_{k}", f"index on axis {k}", "", points) for k, points in each)

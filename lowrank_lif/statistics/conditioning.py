@@ -207,8 +207,10 @@ class Conditioning:
         def after_each() -> np.ndarray:
             core, needed = self._solved.core[None], self._system.upstream([spikes[-1]])
             every = list(range(core.ndim - 1))
-            fired = np.array([self._conditioned(core, k, every, needed).ravel() for k in every])
-            return gap.read(last.marginal, functional, fired)
+            fired = [
+                self._conditioned(core, k, every, needed).ravel() for k in self._system.neurons
+            ]
+            return gap.read(last.marginal, functional, np.array(fired))
 
         if len(spikes) == 2:  # following the circuit is costly, and serves all partners alike
             key = spikes[1], gap, self._central

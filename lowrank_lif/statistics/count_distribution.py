@@ -159,7 +159,8 @@ def _dense_law(
     def solve() -> np.ndarray:
         system, core = joint.solved(group)
         firing = [mode.spiking_part(np.eye(mode.size)).T for mode in system.modes]
-        chain = CountingChain(system.solver, core, firing, copies)
+        weights = copies + (0,) * (core.ndim - len(group))  # further modes have no spikes
+        chain = CountingChain(system.solver, core, firing, weights)
         steps = at.steps_in(at.needs.window)
         law = count_law(chain, steps, at.resolution.solver, tuning.SMALLEST_COUNT)
         return law / law.sum()

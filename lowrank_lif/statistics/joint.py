@@ -9,7 +9,6 @@ from ..convergence.approximation import Approximation
 from ..convergence.engine import Engine
 from ..convergence.error_control import ErrorControl
 from ..convergence.needs import Needs
-from ..joint.tensor_trains import needs_train
 from ..model.neurons import VoltageModel
 from ..neuron.level import Level
 from ..tensor.formats.independent import train_of_parts, tucker_of_parts
@@ -37,13 +36,11 @@ def joint(
             sorted(group, key=lambda i: neurons.index(i) if i in neurons else len(neurons) + i)
         )
         needs = Needs(group, voltages=True, meshes=tuple((i, meshes[i]) for i in group))
-        system = control.at(needs).system(group)
-        # A basis of the user's need not conserve mass, which the train solver relies on.
-        choices = control.engine.choices
-        as_train = not choices.projector and needs_train(system, format)
+        usual, choices = control.at(needs), control.engine.choices
+        as_train, modes = usual.needs_train(group, format), usual.system(group).modes
         solved = order if as_train else group
         found = _group(control, needs._replace(neurons=solved), as_train)
-        if choices.projector or (choices.ranks and any(mode.dropped for mode in system.modes)):
+        if choices.projector or (choices.ranks and any(mode.dropped for mode in modes)):
             found = _judged(control, found, solved, meshes)
         named = [solved.index(i) for i in order if i in neurons]
         tensors.append(
@@ -104,11 +101,10 @@ def _group(control: ErrorControl, needs: Needs, as_train: bool) -> Tucker | Tens
         if isinstance(cells[neuron], VoltageModel)
     }
 
-    def train(at: Approximation) -> TensorTrain:
-        return at.train(group).map_modes([mode.to_states() for mode in at.system(group).modes])
+    def tensor(at: Approximation) -> Tucker | TensorTrain:
+        if as_train:  # on every level alike, so that they can be compared
+            modes = at.system(group).modes
+            return at.train(group).map_modes([mode.to_states() for mode in modes])
+        return at.distribution(group, "tucker")
 
-    if as_train:
-        return converged_distribution(control, name, needs, train, voltages)
-    return converged_distribution(
-        control, name, needs, lambda at: at.solved(group).distribution, voltages
-    )
+    return converged_distribution(control, name, needs, tensor, voltages)

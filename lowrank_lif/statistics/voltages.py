@@ -31,11 +31,12 @@ def _expectation(at: Approximation, functions: dict[int, Functions]) -> np.ndarr
     parts, blocks = at.groups(functions), []
     for part in parts:
         system, core = at.solved(part)
+        own = {k: functions[neuron] for k, neuron in enumerate(part) if neuron in functions}
         rows = [
-            mode.observe(functions[n](mode.chain)) if n in functions else mode.marginal.mass[None]
-            for n, mode in zip(part, system.modes, strict=True)
+            mode.observe(own[k](mode.chain)) if k in own else mode.marginal.mass[None]
+            for k, mode in enumerate(system.modes)
         ]
-        others = tuple(k for k, neuron in enumerate(part) if neuron not in functions)
+        others = tuple(k for k in range(core.ndim) if k not in own)
         blocks.append(mode_products(core, rows).squeeze(others))
     order = [neuron for part in parts for neuron in part if neuron in functions]
     return reduce(np.multiply.outer, blocks).transpose([order.index(n) for n in functions])
@@ -151,7 +152,7 @@ def _smoothed(
     for neuron in neurons:
         chain = usual.chain(neuron)
         grid = chain.observable(variable.name).grid(
-            chain.stationary, checked_spacing(spacing, variable)
+            usual.masses(neuron), checked_spacing(spacing, variable)
         )
         # The time steps of continuous time each have a lower threshold.
         has_top = variable.name == "voltage" and control.engine.neuron(neuron).fires
@@ -199,7 +200,8 @@ def voltage_moment(control: ErrorControl, neurons: tuple[int, ...], central: boo
     name, engine = f"the voltage moment of neurons {neurons}", control.engine
     needs = Needs(neurons, voltages=True, power=max(len(neurons), 2))
     value = (found := control.converge(Statistic(name, needs, measure))).values
-    missed = missed_moment(engine.population, neurons, [engine.neuron(i).fires for i in neurons])
+    fire = [engine.neuron(i).fires for i in neurons]
+    missed = max(missed_moment(population, neurons, fire) for population in engine.populations)
     if missed > max(control.tol * abs(value), float(found.errors)):
         message = (
             f"Could not bring {name} within tol={control.tol:g}: amplitudes that are too rare for "
@@ -218,7 +220,7 @@ def voltage_correlation(control: ErrorControl, i: int, j: int) -> Estimate:
     name = f"the voltage correlation of neurons {i} and {j}"
     usual = control.at(needs := Needs((i, j), voltages=True, power=2))
     for neuron in (i, j):
-        is_at_rest = not usual.chain(neuron).neuron.streams and not usual.probability(neuron)
+        is_at_rest = usual.is_undriven(neuron) and not usual.probability(neuron)
         if is_at_rest or _spread(usual, neuron) < tuning.STILL_VOLTAGE:
             raise ValueError(
                 f"Cannot give {name}: neuron {neuron}'s voltage does not vary. Give it some input."

@@ -13,13 +13,15 @@ from .._container import PathLike
 from .._errors import AccuracyError
 from ..convergence.solutions import Solution
 from ..model.exchange import serialise
+from ..model.extensions.composite import Composite
+from ..model.extensions.switching import Switching
 from ..model.population import Population
 from ..model.slips.asking import unquestioned
 from ..neuron.mesh.uniform import Mesh
 
 KIND = "state"
 #: The arguments of `solve`.
-Settings = tuple[Population, float, Mesh | None, Any, tuple[int, ...] | None]
+Settings = tuple[Population | Composite, float, Mesh | None, Any, tuple[int, ...] | None]
 Solutions = dict[str, dict[str, Solution]]
 
 
@@ -46,7 +48,7 @@ def contents(settings: Settings, solutions: Solutions) -> dict[str, object]:
     """Return what a file holds of a state."""
     population, tol, mesh, basis, ranks = settings
     return {
-        "population": serialise.write(population, placeholders=True),
+        "population": _written(population),
         "tol": tol,
         "mesh": mesh and asdict(mesh),
         "basis": {"type": "custom", "name": "basis"} if callable(basis) else basis,
@@ -70,15 +72,44 @@ def restored(
             for engine, known in data["solutions"].items()
         }
     with unquestioned():
-        fields = serialise.read(described, custom)
-        with rebuilding(path):
-            population = Population(**fields)
+        population = _read(described, custom, path)
     if isinstance(basis, dict) and not callable(basis := custom.get("basis")):
         raise ValueError(
             "The basis was a function, which is never stored. "
             "Give it again when loading: custom={'basis': ...}."
         )
     return (population, tol, mesh, basis, rank), solutions
+
+
+def _written(given: Population | Composite) -> dict[str, object]:
+    if isinstance(given, Population):
+        return serialise.write(given, placeholders=True)
+    listed = serialise.write_all(given.populations, placeholders=True)
+    if type(given) is Switching:
+        return {"type": "Switching", "populations": listed, "rates": given.rates}
+    return {"type": "Composite", "populations": listed}
+
+
+def _read(data: object, custom: Mapping[str, object], path: PathLike) -> Population | Composite:
+    """Return that of which `data` is `_written`."""
+
+    def population(entry: object) -> Population:
+        fields = serialise.read(entry, custom)
+        with rebuilding(path):
+            return Population(**fields)
+
+    if not (isinstance(data, Mapping) and "populations" in data):
+        return population(data)
+    populations = list(map(population, data["populations"]))
+    if data.get("type") == "Switching":
+        with container.blaming(path):
+            return Switching(populations, data["rates"])
+    if not callable(build := custom.get("build")):
+        raise ValueError(
+            "The build of a Composite is a function, which is never stored. "
+            "Give it again when loading: custom={'build': ...}."
+        )
+    return Composite(populations, build)
 
 
 def _solution(

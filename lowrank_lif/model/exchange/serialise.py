@@ -51,14 +51,14 @@ def write(population: PopulationBase, *, placeholders: bool = False) -> dict[str
     A custom function or distribution is refused, or with `placeholders` written as a name and a few
     of its values, by which `read` recognises it.
     """
-    writer = _Writer(placeholders)
-    return {"dt": writer.value(population, "dt", "dt")} | {
-        kind: [
-            writer.entry(item, f"{kind}[{k}]") for k, item in enumerate(getattr(population, kind))
-        ]
-        for kind in _KINDS
-        if kind not in _OPTIONAL or getattr(population, kind)
-    }
+    return write_all([population], placeholders=placeholders)[0]
+
+
+def write_all(
+    populations: Iterable[PopulationBase], *, placeholders: bool = False
+) -> list[dict[str, object]]:
+    """Several populations as `write` gives them, with one name for each piece of custom code."""
+    return list(map(_Writer(placeholders).population, populations))
 
 
 def read(data: object, custom: Mapping[str, object] | None = None) -> dict[str, Any]:
@@ -66,7 +66,7 @@ def read(data: object, custom: Mapping[str, object] | None = None) -> dict[str, 
 
     `custom` maps the name of each placeholder to its function or distribution.
     """
-    data = _check_keys(
+    data = check_keys(
         data, "The population", required=["neurons"], optional=["sources", "dt", "synapses"]
     )
     fields = {"dt": _read_value("dt", data["dt"], "dt", {})} if "dt" in data else {}
@@ -133,6 +133,13 @@ class _Writer:
         self.placeholders = placeholders
         self.named: dict[str, object] = {}
 
+    def population(self, given: PopulationBase) -> dict[str, object]:
+        return {"dt": self.value(given, "dt", "dt")} | {
+            kind: [self.entry(item, f"{kind}[{k}]") for k, item in enumerate(getattr(given, kind))]
+            for kind in _KINDS
+            if kind not in _OPTIONAL or getattr(given, kind)
+        }
+
     def entry(self, item: Any, where: str) -> dict[str, object]:
         if type(item) not in _CLASSES:
             raise TypeError(f"{where} is of your own class {type(item).__name__}: use pickle.")
@@ -198,7 +205,7 @@ def _fingerprint(owner: object) -> list[float]:
     return np.nan_to_num(values).tolist()
 
 
-def _check_keys(
+def check_keys(
     data: object, where: str, required: Iterable[str], optional: Iterable[str] = ()
 ) -> Mapping[str, object]:
     """Return `data`, if it is a mapping with the `required` keys and no unknown ones."""
@@ -225,7 +232,7 @@ def _read_entry(
         raise ValueError(f"{where} has type={tag!r}: choose from {', '.join(names)}.")
     defaults = {field.name: field.default for field in dataclasses.fields(cls)}
     required = [name for name, default in defaults.items() if default is dataclasses.MISSING]
-    data = _check_keys(
+    data = check_keys(
         data, where, required, ["type", *(key for key in defaults if key not in required)]
     )
     fields = {
@@ -272,12 +279,12 @@ def _read_value(name: str, value: object, where: str, custom: Mapping[str, objec
     if not isinstance(value, Mapping):
         return value
     if name in _STATED_UNITS and (name != "weight" or "value" in value):
-        _check_keys(value, where, ["value", "unit"])
+        check_keys(value, where, ["value", "unit"])
         if value["unit"] != _STATED_UNITS[name]:
             raise ValueError(f"{where} has unit={value['unit']!r}: use {_STATED_UNITS[name]}.")
         return Stated(number(where, value["value"], _STATED_UNITS[name]))
     if name in (*_FUNCTIONS, "weight") and value.get("type") == "custom":
-        _check_keys(value, where, ["type", "name", "fingerprint"])
+        check_keys(value, where, ["type", "name", "fingerprint"])
         if str(value["name"]) not in custom:
             raise ValueError(
                 f"{where} was custom code, which is never stored. "
@@ -296,11 +303,11 @@ def _read_value(name: str, value: object, where: str, custom: Mapping[str, objec
 def _read_scipy(data: Mapping[str, object], where: str) -> Amplitude | None:
     from scipy import stats
 
-    _check_keys(data, where, ["type", "name", "parameters"])
+    check_keys(data, where, ["type", "name", "parameters"])
     family = vars(stats).get(str(data["name"]))
     if not isinstance(family, stats.rv_continuous | stats.rv_discrete):
         raise ValueError(f"{where} has name={data['name']!r}, no distribution of scipy.stats.")
-    given = _check_keys(data["parameters"], f"{where}.parameters", *parameter_names(family))
+    given = check_keys(data["parameters"], f"{where}.parameters", *parameter_names(family))
     parameters = {
         key: float(str(x)) if x in ("inf", "-inf") else number(f"{where}.{key}", x, "")
         for key, x in given.items()

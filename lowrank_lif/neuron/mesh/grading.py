@@ -61,7 +61,7 @@ def graded_cells(motion: Motion, wanted: Widths, holds_lattice: bool) -> Cells:
     """Equidistribute cells by the `wanted` widths, with an edge at each of the discontinuities."""
     probes, widths = wanted
     if holds_lattice:
-        widths = np.minimum(widths, _lattice_widths(motion, probes))
+        widths = np.minimum(widths, lattice_widths(motion, probes))
     return equidistributed(Widths(probes, widths), discontinuities(motion))
 
 
@@ -82,7 +82,7 @@ def equidistributed(wanted: Widths, needed: np.ndarray) -> Cells:
     return Cells(edges, even.sizes)
 
 
-def _lattice_widths(motion: Motion, probes: np.ndarray) -> np.ndarray | float:
+def lattice_widths(motion: Motion, probes: np.ndarray) -> np.ndarray | float:
     """Return widths that resolve the lattice of voltages from the reset, if that is affordable.
 
     Wider cells would erase it on every level alike, so that no comparison of levels shows it.

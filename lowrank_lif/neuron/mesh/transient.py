@@ -5,6 +5,7 @@ behind. Each has its own edges where its jumps land exactly on threshold.
 """
 
 from collections import defaultdict
+from collections.abc import Collection
 from contextlib import suppress
 from functools import cached_property
 from itertools import tee
@@ -17,6 +18,7 @@ from ...inputs.laws import ROUND_OFF
 from ...inputs.wiring import DrivenNeuron
 from ..lattice.corrected import CorrectedChain
 from ..lattice.diagnosis import diagnose
+from ..lattice.discontinuities import discontinuities
 from ..lattice.first_steps import Atoms, while_on_lattice
 from ..lattice.lasting import (
     LatticeChain,
@@ -31,7 +33,14 @@ from ..voltage.cells import Cells
 from ..voltage.chain import VoltageChain
 from ..voltage.motion import Motion
 from ..voltage.tails import tails_of
-from .grading import PACKET_GROWTH, THINNEST_LAYER, Widths, cell_widths, graded_cells
+from .grading import (
+    PACKET_GROWTH,
+    THINNEST_LAYER,
+    Widths,
+    cell_widths,
+    equidistributed,
+    lattice_widths,
+)
 from .refinement import within
 
 
@@ -58,7 +67,8 @@ class VoltageTransient(NeuronTransient):
 
         def make() -> VoltageChain:
             motion = self._motions[neuron]
-            cells = self._bins or self._graded_cells(motion)
+            served = self._motions.values() if self.history.is_mixed else [motion]
+            cells = self._bins or self._graded_cells(served)
             motion = motion if point is None else motion.released_at(point)
             kind = LatticeChain if self._bins else CorrectedChain
             chain = kind(motion, cells, self._level.delay_states)
@@ -98,7 +108,7 @@ class VoltageTransient(NeuronTransient):
 
     @cached_property
     def opening(self) -> dict[int, list[np.ndarray]]:
-        (inputs, steps, _), found = self.history, defaultdict(list)
+        inputs, steps, found = self.history.inputs, self.history.steps, defaultdict(list)
         if first := self._first_atoms():
             stages, again = tee(k for k, count in enumerate(steps) for _ in range(count))
             motions = (self._motions[inputs[k]] for k in again)
@@ -130,11 +140,15 @@ class VoltageTransient(NeuronTransient):
         spacing = max(period / max(noises[n], period) for n, period in self._broken.items())
         return tuning.LATTICE_RIPPLE * spacing
 
-    def _graded_cells(self, motion: Motion) -> Cells:
-        # Spikes are spread in time, so a lattice shows only if it meets threshold at once.
-        traits = diagnose(motion)
-        shows = traits.gap < REACH * traits.noise and traits.periods < tuning.SHORT_LATTICE
-        return graded_cells(motion, self._widths, shows)
+    def _graded_cells(self, motions: Collection[Motion]) -> Cells:
+        """Return cells with the edges that each of `motions` needs."""
+        (probes, widths), edges = self._widths, list(map(discontinuities, motions))
+        for motion in motions:
+            # Spikes are spread in time, so a lattice shows only if it meets threshold at once.
+            traits = diagnose(motion)
+            if traits.gap < REACH * traits.noise and traits.periods < tuning.SHORT_LATTICE:
+                widths = np.minimum(widths, lattice_widths(motion, probes))
+        return equidistributed(Widths(probes, widths), np.concatenate(edges))
 
     def _common_widths(self, lowest: float) -> Widths:
         """Return the narrowest widths that any stage needs, also to follow its releases in time."""
@@ -144,9 +158,9 @@ class VoltageTransient(NeuronTransient):
         if (voltage := self.history.voltage) is not None:
             first = self._motions[self.history.inputs[1]]
             releases.append((first.released_at(voltage), 0.5))
-        wanted, scale = [], self._level.cell_scale
+        wanted, scale, widest = [], self._level.cell_scale, self._level.detail.widest or np.inf
         for motion, share in releases:
-            model, (probes, widths) = motion.model, cell_widths(motion, np.inf)
+            model, (probes, widths) = motion.model, cell_widths(motion, widest)
             point = np.array([model.v_reset])
             noise = np.sqrt(motion.displacement(point, motion.flow(lowest)(point)).variance)
             near = share * np.maximum(noise, THINNEST_LAYER * (model.v_th - lowest))

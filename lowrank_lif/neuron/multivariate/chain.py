@@ -20,14 +20,14 @@ from ..._errors import AccuracyError
 from ..._resources import TooLargeError
 from ...inputs.jumps import Routes, StepInput
 from ...inputs.laws import Law
-from ...inputs.streams import ONCE, Stream
+from ...inputs.streams import ONCE, Stream, sign_of
 from ...inputs.wiring import DrivenNeuron
 from ...model.neurons import late_release, refractory_steps
-from ...model.variables import Variable
+from ...model.variables import Variable, receiver
 from ...tensor.linalg import mode_products, outer
 from ..kronecker_chain import RESIDUAL_SHARE, KroneckerChain, Port
 from ..level import PILOT_ACCURACY, Level
-from ..protocol import Voltage
+from ..protocol import Observable, Voltage
 from ..transition_table import Entries, flattened, sparse_matrix
 from ..voltage.cells import Cells, for_voltage, with_edges
 from ..voltage.chain import DRIVE_DIFFERENCE, VoltageChain
@@ -131,6 +131,10 @@ class MultivariateChain(KroneckerChain):
     def routes(self, streams: tuple[Stream, ...], position: int) -> Routes:
         return events.routes(self.neuron.model, self.axes.variables, streams, position)
 
+    def takes(self, stream: Stream) -> bool:
+        variable = receiver(self.neuron.model, sign_of(stream, 0), stream.reversal)
+        return variable in self.axes.variables if variable else bool(self.ports[-1])
+
     def arriving(self, streams: tuple[Stream, ...], port: int) -> tuple[Stream, ...]:
         return events.arriving(self.neuron.model, self.axes.variables, streams, port)
 
@@ -220,7 +224,7 @@ class MultivariateChain(KroneckerChain):
         own = CellVoltage(self.cells, self.sizes[-1], self.neuron.model)
         return AlongLastAxis(own, len(self._nodes))
 
-    def observable(self, variable: str) -> Voltage:
+    def observable(self, variable: str) -> Observable:
         if variable == "voltage":
             return self.voltage
         return further_observable(self, self.axes.variables, self.axes.further, variable)

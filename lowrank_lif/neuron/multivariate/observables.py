@@ -1,14 +1,15 @@
 """Each variable of a neuron that has several, as a function of the state."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from math import prod
 
 import numpy as np
+import scipy.sparse
 
 from ... import tuning
 from ...model.variables import Variable, variable_named
 from ..kronecker_chain import KroneckerChain
-from ..protocol import Grid, Voltage
+from ..protocol import Grid, Observable, Voltage
 from ..voltage.cells import Cells
 from ..voltage.observables import regular_grid, spline_rows
 
@@ -22,6 +23,17 @@ class AlongLastAxis:
 
     def power(self, exponent: int, about: float) -> np.ndarray:
         return np.tile(self._own.power(exponent, about), self._count)
+
+    @property
+    def ends(self) -> np.ndarray:
+        return np.tile(self._own.ends, self._count)
+
+    def above(self, voltage: float) -> np.ndarray:
+        return np.tile(self._own.above(voltage), self._count)
+
+    def moved(self, change: Callable[[np.ndarray], np.ndarray]) -> scipy.sparse.csr_array:
+        copies = scipy.sparse.eye_array(self._count)
+        return scipy.sparse.kron(copies, self._own.moved(change), format="csr")
 
     def grid(self, masses: np.ndarray, spacing: float | None) -> Grid:
         return self._own.grid(masses.reshape(self._count, -1).sum(axis=0), spacing)
@@ -63,7 +75,7 @@ class _Further:
 
 def further_observable(
     chain: KroneckerChain, variables: tuple[Variable, ...], further: Sequence[Cells], name: str
-) -> Voltage:
+) -> Observable:
     """Return a further variable in the manual's units: mV, or 1/ms for a conductance."""
     model = chain.neuron.model
     variable = variable_named(model, variables, name)

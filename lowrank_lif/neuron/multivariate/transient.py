@@ -52,7 +52,8 @@ class MultivariateTransient(NeuronTransient):
         if (floor := inputs[0].model.v_min) is not None:
             lowest = max(lowest, floor)
         self._plans = [MeshPlan(own, variables, x, level) for own, x in beyond.adaptation] + plans
-        self._axes = axes_for(self._plans, lowest, np.inf, history.voltage, beyond.lowest, beside)
+        widest = level.detail.widest or np.inf
+        self._axes = axes_for(self._plans, lowest, widest, history.voltage, beyond.lowest, beside)
 
     def chain(self, stage: int) -> MultivariateChain:
         neuron = self.history.inputs[stage]

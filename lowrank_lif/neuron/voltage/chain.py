@@ -14,8 +14,9 @@ from ..._resources import check_memory
 from ...inputs.interpolation import JumpNodes
 from ...inputs.jumps import Maps
 from ...inputs.laws import ROUND_OFF, Law
-from ...inputs.streams import Stream
+from ...inputs.streams import Stream, sign_of
 from ...model.neurons import late_release, refractory_steps
+from ...model.variables import receiver
 from ...tuning import Fitted
 from ..level import UNIFORM_SHARE
 from ..matrix_chain import Matrix, MatrixChain
@@ -79,6 +80,9 @@ class VoltageChain(MatrixChain):
 
     def under(self, streams: tuple[Stream, ...]) -> "VoltageChain":
         return VoltageChain(self.motion.under(streams), self.cells, self.delay_states)
+
+    def takes(self, stream: Stream) -> bool:
+        return not receiver(self.motion.model, sign_of(stream, 0), stream.reversal)
 
     def drive_effect(self, masses: np.ndarray) -> np.ndarray:
         # Less drive could take the voltage below the mesh, which may end at its rest.

@@ -40,7 +40,8 @@ def with_ceiling(neuron: DrivenNeuron, keeps_reset: bool = False) -> DrivenNeuro
 def with_common_ceiling(history: History) -> History:
     """Return `history` with one ceiling for all its stages, unless the neuron can fire in one."""
     inputs, model = list(dict.fromkeys(history.inputs)), history.inputs[0].model
-    if model.v_th < SWITCHED_OFF and any(Tails(x).is_within_reach(model.v_th) for x in inputs):
+    may_fire = (history.is_mixed or Tails(x).is_within_reach(model.v_th) for x in inputs)
+    if model.v_th < SWITCHED_OFF and any(may_fire):
         return history
     start = model.v_reset if history.voltage is None else max(model.v_reset, history.voltage)
     bounded = {x: own for x in inputs if (own := _ceiling(x, start)) is not None}

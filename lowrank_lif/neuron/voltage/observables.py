@@ -4,13 +4,17 @@ Finite jumps put atoms and discontinuities into the voltage's distribution, so i
 value at a point. What is reported is the density under a cubic B-spline, mirrored at threshold.
 """
 
+from collections.abc import Callable
+
 import numpy as np
+import scipy.sparse
 
 from ... import tuning
 from ..._resources import TooLargeError
 from ...inputs.laws import ROUND_OFF
 from ...model.neurons import VoltageModel
 from ..protocol import Grid
+from ..transition_table import flattened, sparse_matrix
 from .cells import MOST_STATES, Cells
 from .tails import LEAST_SPAN
 
@@ -29,6 +33,28 @@ class CellVoltage:
         fine = Cells(cells.edges, np.full(len(cells.sizes), min(exponent + 1, MOST_STATES)))
         found[: cells.size] = (fine.voltages - about) ** exponent @ fine.projection(cells)
         return found
+
+    @property
+    def ends(self) -> np.ndarray:
+        found, floor = np.zeros(len(self.values), dtype=bool), self._model.v_min
+        found[0] = floor is None or self._cells.edges[0] > floor
+        found[self._cells.size - 1] = not self._model._fires
+        return found
+
+    def above(self, voltage: float) -> np.ndarray:
+        free = self._cells.above(np.array([voltage]), np.ones(1))
+        return np.append(free, self.values[self._cells.size :] > voltage)
+
+    def moved(self, change: Callable[[np.ndarray], np.ndarray]) -> scipy.sparse.csr_array:
+        cells, size = self._cells, len(self.values)
+        # Bisection finds from where each edge is reached, to the last of a float's 52 bits.
+        low, high = (np.full(len(cells.edges), end) for end in cells.edges[[0, -1]])
+        for _ in range(np.finfo(float).nmant):
+            is_past = change(middle := 0.5 * (low + high)) >= cells.edges
+            low, high = np.where(is_past, low, middle), np.where(is_past, middle, high)
+        entries = cells.transport(cells, high[None], lambda _, voltages: change(voltages))
+        held = scipy.sparse.diags_array(1 - self.is_free)
+        return sparse_matrix(*flattened(entries)[1:], (size, size)) + held
 
     def grid(self, masses: np.ndarray, spacing: float | None) -> Grid:
         cells, model = self._cells, self._model

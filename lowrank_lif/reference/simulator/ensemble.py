@@ -1,7 +1,7 @@
 """Independent copies of a population, stepped side by side."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import groupby
 
 import numpy as np
@@ -108,48 +108,20 @@ class Ensemble:
         `on_spikes` gets batches of spikes: their steps, counted from this call, and their flat
         positions in `v`. ``on_step[k]`` is called after step k, and `advance` with the steps done.
         """
-        v, due, reset = self.v.reshape(-1), self.due, self.reset
-        decay, threshold, flows = self.decay, self.threshold, self.flows
-        pauses = np.unique(self.pause).tolist()
-        has_floor, has_conductances = np.isfinite(self.floor).any(), self.input.has_conductances
-        calls, start, in_flight = on_step or {}, self.now, self.in_flight
-        # A step's conductances act together, so those of the sources wait for those of synapses.
-        combines_late = in_flight is not None and in_flight.has_conductances
+        v, due, threshold = self.v.reshape(-1), self.due, self.threshold
+        pauses, calls, start = np.unique(self.pause).tolist(), on_step or {}, self.now
         stretch = max(1, _CELLS_AT_ONCE // self.trials)
         for first in range(0, steps, stretch):
             count = min(stretch, steps - first)
-            rows_drawn = self.input.draw(self.rng, count, self.trials)
-            if has_conductances and not combines_late:
-                combine(rows_drawn)
-            drawn = rows_drawn.reshape(len(rows_drawn), count, -1)[:, :, : v.size]  # a view
-            times, spikes = [], []
-            for step, jumps in enumerate(drawn[0], first):
-                if in_flight:
-                    in_flight.deliver(start + step, rows_drawn[:, step - first])
-                    if combines_late:
-                        combine(drawn[:, step - first])
+            moves, times, spikes = self.moves(start + first, count), [], []
+            for step in range(first, first + count):
                 for cells in due.pop(start + step, ()):
-                    v[cells] = reset[cells]
-                v *= decay
-                for flow, rows in flows:
-                    flow.apply(rows)
-                for i, own in self.further.items():
-                    self.v[i] = own.drift(self.v[i] + self.origins[i]) - self.origins[i]
-                    own.receive(rows_drawn[0, step - first, self.input.rows[i]])
-                if has_conductances:
-                    v *= drawn[1, step - first]
-                v += jumps
-                for i, chain in self.chains.items():
-                    chain.step(self.v[i])
-                if has_floor:
-                    np.maximum(v, self.floor, out=v)
+                    v[cells] = self.reset[cells]
+                next(moves)
                 (fired,) = (v >= threshold).nonzero()
                 if len(fired):
                     v[fired] = np.nan
-                    for i, own in self.further.items():
-                        own.fire(fired[fired // self.trials == i] % self.trials)
-                    if in_flight:
-                        in_flight.send(start + step, fired)
+                    self.fire(start + step, fired)
                     times.append(step)
                     spikes.append(fired)
                     for pause in pauses:
@@ -161,3 +133,40 @@ class Ensemble:
                 on_spikes(np.repeat(times, list(map(len, spikes))), np.concatenate(spikes))
             self.now += count
             advance(count)
+
+    def moves(self, first: int, count: int) -> Iterator[None]:
+        """Take `count` steps from step `first` on, each as far as the threshold, one at a time."""
+        v, in_flight = self.v.reshape(-1), self.in_flight
+        has_floor, has_conductances = np.isfinite(self.floor).any(), self.input.has_conductances
+        # A step's conductances act together, so those of the sources wait for those of synapses.
+        combines_late = in_flight is not None and in_flight.has_conductances
+        rows_drawn = self.input.draw(self.rng, count, self.trials)
+        if has_conductances and not combines_late:
+            combine(rows_drawn)
+        drawn = rows_drawn.reshape(len(rows_drawn), count, -1)[:, :, : v.size]  # a view
+        for step, jumps in enumerate(drawn[0]):
+            if in_flight:
+                in_flight.deliver(first + step, rows_drawn[:, step])
+                if combines_late:
+                    combine(drawn[:, step])
+            v *= self.decay
+            for flow, rows in self.flows:
+                flow.apply(rows)
+            for i, own in self.further.items():
+                self.v[i] = own.drift(self.v[i] + self.origins[i]) - self.origins[i]
+                own.receive(rows_drawn[0, step, self.input.rows[i]])
+            if has_conductances:
+                v *= drawn[1, step]
+            v += jumps
+            for i, chain in self.chains.items():
+                chain.step(self.v[i])
+            if has_floor:
+                np.maximum(v, self.floor, out=v)
+            yield
+
+    def fire(self, step: int, fired: np.ndarray) -> None:
+        """Take note of the spikes of a `step`, by their flat positions in `v`."""
+        for i, own in self.further.items():
+            own.fire(fired[fired // self.trials == i] % self.trials)
+        if self.in_flight:
+            self.in_flight.send(step, fired)

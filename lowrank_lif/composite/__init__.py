@@ -1,0 +1,1 @@
+"""A `Composite`: the joint step that a user builds, solved as the library's own systems are."""

@@ -1,0 +1,109 @@
+"""Error control for a `Composite`: the same statistics and the same budget, on its own systems."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .. import tuning
+from .._refinement import Part
+from ..convergence.approximation import UNRESOLVED, Approximation
+from ..convergence.choices import Choices
+from ..convergence.error_control import ErrorControl, first_resolution
+from ..convergence.needs import Needs
+from ..convergence.resolution import Resolution
+from ..convergence.solutions import Solution
+from ..model.extensions.composite import Composite
+from ..neuron.level import Detail
+from ..neuron.protocol import Smoothness
+from ..neuron.registry import Mesh
+from ..tensor.formats.tensors import Tucker
+from ..tensor.linalg import mode_products
+from .engine import CompositeEngine
+from .states import CommonChains
+
+
+class CompositeApproximation(Approximation):
+    """A `Composite` at one resolution."""
+
+    engine: CompositeEngine
+
+    def signed_probability(self, neuron: int) -> float:
+        return float(self.chain(neuron).spike @ self.masses(neuron))
+
+    def least_probability(self, neuron: int) -> float:
+        least = tuning.SILENT / tuning.NEGLIGIBLE_SHARE
+        return max(UNRESOLVED * float(self._common(neuron).rates.max()), least)
+
+    def is_undriven(self, neuron: int) -> bool:
+        return False
+
+    def masses(self, neuron: int) -> np.ndarray:
+        # The system that the statistic solves anyway has this neuron too.
+        (group,) = self.groups([neuron, *self.needs.neurons])
+        (system, core), position = self.solved(group), group.index(neuron)
+        sums = [
+            None if k == position else x.marginal.mass[None] for k, x in enumerate(system.modes)
+        ]
+        return system.modes[position].to_states(mode_products(core, sums).reshape(-1, 1))[:, 0]
+
+    def needs_train(self, group: Sequence[int], format: str | None = None) -> bool:
+        return False
+
+    def distribution(self, group: Sequence[int], format: str | None = None) -> Tucker:
+        found = self.solved(group).distribution
+        return found if self.needs.is_users else found.marginal(*range(len(group)))
+
+    def unseen(self, is_corrected: bool = False) -> dict[Part, float]:
+        """Return what the chains of the populations measure, and what the ranges hold back."""
+        gains = {"rate_noise": 1.0, "rate_excess": tuning.RATE_BIAS}
+        if len(self.needs.neurons) > 1 or self.needs.intervals:
+            gains |= {"timing_error": 1.0, "shared_noise": float(len({*self.needs.neurons}) > 1)}
+        (group,) = self.groups(self.needs.neurons)
+        common = {neuron: self._common(neuron) for neuron in group}
+        blurs = (gain * own.blur(name) for own in common.values() for name, gain in gains.items())
+        ends = (own.at_ends(self.masses(neuron)) for neuron, own in common.items())
+        return {"mesh": max(blurs), "ranges": max(ends)}
+
+    def _common(self, neuron: int) -> CommonChains:
+        return self.engine.common(neuron, *self.resolution.levels([neuron]))
+
+
+class CompositeControl(ErrorControl):
+    """Holds the results of a `composite` to `tol`."""
+
+    engine: CompositeEngine
+
+    def __init__(self, composite: Composite, tol: float, choices: Choices) -> None:
+        # Its meshes count as erratic. They take three levels, so the first may be rougher.
+        self._first = first_resolution(tol).rougher("mesh")
+        super().__init__(CompositeEngine(composite, choices, self._first.level), tol)
+
+    @property
+    def description(self) -> Composite:
+        return self.engine.composite
+
+    @property
+    def solutions(self) -> dict[str, dict[str, Solution]]:
+        return {}  # no fingerprint could tell that a file is opened with another `build`
+
+    def require_stationary(self) -> None:
+        _ = self.engine.first_step
+
+    def judge_on(self, mesh: Mesh | None) -> "CompositeControl":
+        return CompositeControl(self.description, max(self.tol, tuning.JUDGE_TOL), Choices(mesh))
+
+    def at(self, needs: Needs, resolution: Resolution | None = None) -> CompositeApproximation:
+        """Return it at `resolution`; by default at the first, as each needs all before it."""
+        if resolution is None:
+            own = self._first if self.engine.choices.is_adaptive else self.usual
+            resolution = own._replace(meshes=needs.meshes)
+        return CompositeApproximation(self.engine, resolution, needs, self._detail)
+
+    def _start(self, needs: Needs) -> tuple[Resolution, Smoothness]:
+        mesh = Smoothness.SMOOTH if needs.meshes else Smoothness.ERRATIC
+        return self._first._replace(meshes=needs.meshes), mesh
+
+    def _detail(self, needs: Needs) -> Detail:
+        if not self.engine.choices.is_adaptive or needs.meshes:
+            return Detail()
+        return Detail(needs.spacing and 2 * needs.spacing, power=needs.power)

@@ -1,0 +1,227 @@
+"""From a `Composite` to its solved systems, each piece of work done once."""
+
+from collections.abc import Iterable, Sequence
+from functools import cached_property, partial
+from math import prod
+from operator import attrgetter
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import tuning
+from .._memo import Memo
+from .._resources import TooLargeError
+from ..convergence.choices import Choices
+from ..convergence.engine import Engine
+from ..convergence.resolution import Resolution
+from ..convergence.systems import LEAST_RANK, SPIKES, Purpose
+from ..inputs.wiring import DrivenNeuron, Wiring
+from ..joint import costs
+from ..joint.system import Solved
+from ..model.extensions.composite import Composite
+from ..neuron.level import Level
+from ..reduction.full_model import LargeModel
+from ..reduction.reductor import Target
+from ..tensor.linalg import mode_products
+from ..tensor.operators.kronecker import SumOfKronecker
+from .basis import VisitedBasis
+from .states import CommonChains, CommonStates
+from .step import BuiltStep, PopulationStep
+from .system import CompositeSystem, Projected, in_mean_field
+
+Levels = tuple[Level, ...]
+
+
+class Aims(NamedTuple):
+    """The `levels` of all neurons, and the aims of the `basis` (0 without one) and the `solver`."""
+
+    levels: Levels
+    basis: float
+    solver: float
+
+
+class CompositeWiring(Wiring):
+    """What statistics ask of the wiring. No neuron has a chain of its own, as in a circuit."""
+
+    def __init__(self, engine: "CompositeEngine") -> None:
+        super().__init__(engine.population)
+        self._engine = engine
+
+    @cached_property
+    def originals(self) -> list[int]:
+        return list(range(len(self.population)))
+
+    def is_reached(self, *neurons: int) -> bool:
+        return True
+
+    def kinds(self) -> list[list[int]]:
+        firsts = self._engine.first_step.kinds
+        return [[k for k, own in enumerate(firsts) if own == x] for x in dict.fromkeys(firsts)]
+
+    def components(self, indices: Iterable[int]) -> list[tuple[int, ...]]:
+        return [tuple(sorted({*indices, *self._engine.first_step.acting}))]
+
+
+class CompositeEngine(Engine):
+    """Solves a `composite` under the user's `choices`. The `first` level shows how it is wired.
+
+    Its `population` is the first one, which stands for all in what they have in common.
+    """
+
+    def __init__(self, composite: Composite, choices: Choices, first: Level) -> None:
+        if choices.projector:
+            raise ValueError("A Composite finds its own basis: leave basis out, or give a rank.")
+        super().__init__(composite.populations[0], choices)
+        self.composite, self.populations, self._first = composite, composite.populations, first
+        self._engines = [Engine(population, choices) for population in self.populations]
+        self.wiring, self._states = CompositeWiring(self), Memo()
+        self._steps, self._built = Memo(tuning.MAX_LEVELS), Memo(tuning.MAX_LEVELS)
+        self._cores, self._parts = Memo(), Memo(2 * tuning.MAX_LEVELS)
+        self._systems = Memo(tuning.CACHED_BYTES, attrgetter("footprint"))
+
+    def neuron(self, which: int | DrivenNeuron) -> CommonStates:
+        assert not isinstance(which, DrivenNeuron)
+        inputs = tuple(each.chains.surrogate(which, lasting=False) for each in self._engines)
+        own = [each.neuron(x) for each, x in zip(self._engines, inputs, strict=True)]
+        return self._states(inputs, lambda: CommonStates(inputs, own, bool(self.choices.mesh)))
+
+    def common(self, neuron: int, level: Level) -> CommonChains:
+        """Return a neuron's chain in each population."""
+        return self.neuron(neuron).on(level)
+
+    @cached_property
+    def first_step(self) -> BuiltStep:
+        """The user's step on the first level."""
+        return self.built((self._first,) * len(self.population))
+
+    def built(self, levels: Levels) -> BuiltStep:
+        """Return the user's step with each neuron on its entry of `levels`."""
+
+        def make() -> BuiltStep:
+            links = [link for each in self._engines for link in each.wiring.connections.links]
+            steps = [own.operator(links) for own in self._population_steps(levels)]
+            return BuiltStep(self.composite.build, steps, list(map(self.chain, *_numbered(levels))))
+
+        return self._built(levels, make)
+
+    def operator(self, neurons: Sequence[int], levels: Sequence[Level]) -> SumOfKronecker:
+        fixed = dict(zip(neurons, levels, strict=True))
+        every = tuple(fixed.get(k, self._first) for k in range(len(self.population)))
+        return self.built(every).keeping(neurons)
+
+    def groups(self, neurons: Iterable[int], dense: bool = True) -> list[tuple[int, ...]]:
+        return self.wiring.components(neurons)
+
+    def system(
+        self, neurons: Sequence[int], resolution: Resolution, purpose: Purpose = SPIKES
+    ) -> CompositeSystem:
+        return self._system(*self._path(neurons, resolution))
+
+    def solved(
+        self, neurons: Sequence[int], resolution: Resolution, purpose: Purpose = SPIKES
+    ) -> Solved:
+        return self._solution(*self._path(neurons, resolution))
+
+    def _population_steps(self, levels: Levels) -> list[PopulationStep]:
+        def make() -> list[PopulationStep]:
+            common = list(map(self.common, *_numbered(levels)))
+            occupations = [own.occupation for own in common]
+            return [
+                PopulationStep(each.wiring, levels, [own.chains[k] for own in common], occupations)
+                for k, each in enumerate(self._engines)
+            ]
+
+        return self._steps(levels, make)
+
+    def _path(
+        self, neurons: Sequence[int], resolution: Resolution
+    ) -> tuple[tuple[int, ...], tuple[Aims, ...]]:
+        """Return the first neurons that can take the place of these, and the aims on their way."""
+        kinds, group = self.first_step.kinds, tuple(neurons)
+        if not resolution.meshes:
+            alike = {x: iter([k for k, own in enumerate(kinds) if own == x]) for x in set(kinds)}
+            group = tuple(next(alike[kinds[neuron]]) for neuron in neurons)
+        path: list[Aims] = []
+        own: Resolution | None = resolution
+        while own:
+            levels = own._replace(meshes=resolution.meshes).levels(range(len(kinds)))
+            basis = own.basis if any(self._reduced(group, levels)) else 0.0
+            path, own = [Aims(levels, basis, own.solver), *path], own.coarser
+        return group, tuple(dict.fromkeys(path))
+
+    def _reduced(self, group: Sequence[int], levels: Levels) -> list[bool]:
+        """Tell whether each neuron gets a basis, which costs a pair's work for each population."""
+        models = [self._population_steps(levels)[0].models[k] for k in group]
+        sizes, choices = [model.chain.size for model in models], self.choices
+        whole = prod(sizes) * prod(self.first_step.operator.input_shape[len(levels) :])
+        pays = (
+            whole > len(self.populations) * max(max(sizes) ** 2, tuning.DENSE_STATES)
+            and choices.basis != "full"
+        )
+        is_asked = pays or bool(choices.ranks) or choices.basis == "balanced"
+        return [
+            isinstance(model, LargeModel) or (is_asked and size > LEAST_RANK)
+            for model, size in zip(models, sizes, strict=True)
+        ]
+
+    def _system(self, group: tuple[int, ...], path: tuple[Aims, ...]) -> CompositeSystem:
+        def make() -> CompositeSystem:
+            # A tighter solver keeps the bases.
+            first = next(k for k, aims in enumerate(path) if aims[:2] == path[-1][:2])
+            key = group, path[: first + 1]
+            weights, parts = self._parts(key, partial(self._projected, *key))
+            acting = [group.index(k) for k in self.first_step.acting]
+            return CompositeSystem(weights, parts, acting, path[-1].solver)
+
+        return self._systems((group, path), make)
+
+    def _projected(
+        self, group: tuple[int, ...], path: tuple[Aims, ...]
+    ) -> tuple[np.ndarray, list[Projected]]:
+        """Return the weights of the terms, and the modes of `group` and of the user."""
+        built = self.built(levels := path[-1].levels)
+        step, known = built.keeping(group), Memo()
+        if (size := max(step.input_shape[len(group) :], default=0)) > tuning.MAX_STATES:
+            raise TooLargeError(
+                f"A mode that build adds has {size} states, and the limit is {tuning.MAX_STATES}."
+            )
+        least = [min(size, LEAST_RANK) for size in step.input_shape[: len(group)]]
+        costs.require_dense_room([*least, *step.input_shape[len(group) :]])  # before any basis
+
+        def projected(position: int) -> Projected:
+            neuron, factors = group[position], step._factors[position]
+            models = [own.models[neuron] for own in self._population_steps(levels)]
+            if not self._reduced(group, levels)[position]:
+                return Projected.of(models[0].mode, factors)
+            common = self.common(neuron, levels[neuron])
+            start = common.distributions / len(models)
+            if len(path) > 1:
+                before, core = self._system(group, path[:-1]), self._solution(group, path[:-1]).core
+                move = common.chains[0].transfer(before.modes[position].chain)
+                start = move @ before.visited(core, position)
+            rank = self.choices.ranks[neuron] if self.choices.ranks else None
+            basis = VisitedBasis(models, start, common.stay)
+            return Projected.of(basis.reduce(models[0], Target(path[-1].basis, 1.0, rank)), factors)
+
+        ranks = self.choices.ranks or [0] * len(levels)
+        parts = [
+            known((built.kinds[x], ranks[x]), partial(projected, k)) for k, x in enumerate(group)
+        ]
+        parts += map(Projected.of_users, step._factors[len(group) :])
+        costs.require_dense_room([part.mode.size for part in parts])
+        return step.weights, in_mean_field(step.weights, parts)
+
+    def _solution(self, group: tuple[int, ...], path: tuple[Aims, ...]) -> Solved:
+        system = self._system(group, path)
+
+        def solve() -> np.ndarray:
+            if len(path) == 1:
+                return system.solve()
+            before, rough = self._solution(group, path[:-1])
+            return system.solve(mode_products(rough, system.transfers(before)))
+
+        return Solved(system, self._cores((group, path), solve))
+
+
+def _numbered(levels: Levels) -> tuple[range, Levels]:
+    return range(len(levels)), levels

@@ -1,0 +1,1 @@
+"""Descriptions that extend a population by modes of the user's."""
