@@ -7,6 +7,7 @@ import numpy as np
 
 from .._progress import status
 from ..model.checks import integer, number
+from ..model.extensions.switching import Switching
 from ..model.population import Population, require_steps
 from ..reference.simulator import direct
 from ..reference.simulator.simulation import Simulation
@@ -15,7 +16,7 @@ from ..reference.simulator.warm_up import warm_up_steps
 
 @status("simulate")
 def simulate(
-    population: Population,
+    population: Population | Switching,
     duration: float,
     *,
     seed: int | np.random.Generator | None = None,
@@ -30,7 +31,8 @@ def simulate(
 
     Parameters
     ----------
-    population : Population
+    population : Population or Switching
+        Any other `Composite` has only matrices, and no rule that could be simulated.
     duration : float
         The recorded time of all trials together, ms. It is rounded up to whole steps a trial.
     seed : int or numpy.random.Generator, optional
@@ -63,10 +65,14 @@ def simulate(
     AccuracyWarning
         If the pilot run ends before the neurons have forgotten their start.
     """
-    if not isinstance(population, Population):
-        raise TypeError(f"population must be a Population, not {reprlib.repr(population)}.")
+    if not isinstance(population, Population | Switching):
+        given = reprlib.repr(population)
+        raise TypeError(f"population must be a Population or a Switching, not {given}.")
+    each = population.populations if isinstance(population, Switching) else (population,)
     if engine not in ("numpy", "nest"):
         raise ValueError(f'engine={engine!r} does not exist: choose "numpy" or "nest".')
+    if engine == "nest" and isinstance(population, Switching):
+        raise ValueError('NEST has no input that switches at random: take engine="numpy".')
     require_steps(population, "A simulation")
     dt = population.dt
     duration = number("duration", duration, "ms", minimum=dt, maximum=1e15 * dt)
@@ -81,13 +87,13 @@ def simulate(
     if engine == "nest":
         from ..interop import nest_engine
 
-        nest_engine.describe(population)  # refuses before the pilot run
+        nest_engine.describe(each[0])  # refuses before the pilot run
     if warm_up is None:
-        discarded = warm_up_steps(population, duration, rng)
+        discarded = max(warm_up_steps(own, duration, rng) for own in each)
     else:
         discarded = round(number("warm_up", warm_up, "ms", minimum=0) / dt)
     if engine == "nest":
         trials = trials or 1
-        return nest_engine.run(population, trials, -(-steps // trials), discarded, rng)
-    trials = trials or direct.default_trials(population, steps, discarded)
+        return nest_engine.run(each[0], trials, -(-steps // trials), discarded, rng)
+    trials = trials or direct.default_trials(each[0], steps, discarded)
     return direct.run(population, trials, -(-steps // trials), discarded, rng)

@@ -4,10 +4,12 @@ import numpy as np
 
 from ..._progress import progress_bar
 from ..._resources import check_memory
+from ...model.extensions.switching import Switching
 from ...model.population import Population
 from ..estimators.recording import Recording
 from .ensemble import Ensemble
 from .simulation import Samples, Simulation, samples_per_trial
+from .switching import SwitchingEnsemble
 from .warm_up import LAGS
 
 _SHORTEST_TRIAL = 4000.0  # ms
@@ -22,11 +24,14 @@ def default_trials(population: Population, steps: int, warm_up: int) -> int:
 
 
 def run(
-    population: Population, trials: int, steps: int, warm_up: int, rng: np.random.Generator
+    given: Population | Switching, trials: int, steps: int, warm_up: int, rng: np.random.Generator
 ) -> Simulation:
     """Record `steps` steps of each trial, after `warm_up` steps."""
-    check_memory(300.0 * trials * len(population), f"trials={trials}", "Use fewer trials.")
-    ensemble = Ensemble(population, trials, rng)
+    check_memory(300.0 * trials * len(given), f"trials={trials}", "Use fewer trials.")
+    if isinstance(given, Population):
+        population, ensemble = given, Ensemble(given, trials, rng)
+    else:
+        population, ensemble = given.populations[0], SwitchingEnsemble(given, trials, rng)
     ensemble.stagger(warm_up // LAGS + 1)
     length = trials * steps
     batches = [np.empty(0, dtype=np.int64)]

@@ -9,6 +9,7 @@ import numpy as np
 from ...model.markov import MarkovNeuron
 from ...model.neurons import LIF, firing_margin, refractory_steps
 from ...model.population import Population
+from ...model.variables import Variable
 from .flow import DriftTable
 from .further import FurtherTrials
 from .inputs import Input, combine
@@ -26,9 +27,16 @@ class Ensemble:
 
     `v` has one row a neuron, counted from `origins`. NaN marks a neuron held at its reset: it
     ignores input and never reaches threshold, at no cost. `due` says when each is let go.
+    `variables` are as `Input` takes them.
     """
 
-    def __init__(self, population: Population, trials: int, rng: np.random.Generator) -> None:
+    def __init__(
+        self,
+        population: Population,
+        trials: int,
+        rng: np.random.Generator,
+        variables: Mapping[int, tuple[Variable, ...]] | None = None,
+    ) -> None:
         dt, self.rng, self.trials, self.now = population.dt, rng, trials, 0
         self.chains = {
             i: MarkovTrials(neuron, trials, rng)
@@ -44,7 +52,7 @@ class Ensemble:
             return np.repeat(list(values), trials)
 
         origin = each(self.origins)
-        self.input = Input(population, self.origins)
+        self.input = Input(population, self.origins, variables)
         self.in_flight = (
             SpikesInFlight(population, self.input, trials) if population._active_synapses else None
         )

@@ -1,6 +1,7 @@
 """Random input for many trials and steps at once."""
 
 from collections import defaultdict
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ from scipy.special import gammaln, xlogy
 
 from ...model.population import Population
 from ...model.sources import EventSource, Source, WhiteNoise
-from ...model.variables import receiver, signs, synaptic_times, variables_of
+from ...model.variables import Variable, receiver, signs, synaptic_times, variables_of
 
 # Outcomes rarer than this per step are left out: no run is long enough to meet one.
 _NEVER = 1e-18
@@ -56,15 +57,21 @@ class LookupSampler:
 class Input:
     """The summed events of a population's sources, step by step.
 
-    Voltages are counted from `origins`, one a neuron.
+    Voltages are counted from `origins`, one a neuron. Neurons have the further `variables` that
+    their input needs, unless those are given.
     """
 
-    def __init__(self, population: Population, origins: np.ndarray) -> None:
+    def __init__(
+        self,
+        population: Population,
+        origins: np.ndarray,
+        variables: Mapping[int, tuple[Variable, ...]] | None = None,
+    ) -> None:
         self.dt, self.origins = population.dt, origins
         sources = list(filter(is_active, population._event_sources.values()))
         senders = [*sources, *population._active_synapses]
         self.has_conductances = any(sender.reversal is not None for sender in senders)
-        self.neurons, self.variables = population.neurons, variables_of(population)
+        self.neurons, self.variables = population.neurons, variables or variables_of(population)
         # Each further variable has a row of its own, after those of the neurons.
         starts = len(origins) + np.cumsum([0, *map(len, self.variables.values())])
         self.rows = dict(zip(self.variables, map(slice, starts, starts[1:]), strict=True))
