@@ -36,8 +36,8 @@ DEVIATION_WEIGHT: Fitted[float] = 0.64
 # The number of neurons beyond which that weight shrinks, so that volleys do not take up the whole
 # norm. Without it, the marginal of a pair among 30 neurons has 18 times the error.
 LONG_TRAIN: Fitted[float] = 16.0
-# The time steps over which the norm is averaged. With 4, the sweeps for 16 neurons break down. With
-# 48, the norm loses sight of sharp features, and the first train of their voltages is far off.
+# The time steps over which the norm is averaged; in a long train, more. With none, the sweeps for
+# 16 neurons break down, and a chain of six that share input takes ten times as long.
 AVERAGED_STEPS: Fitted[int] = 16
 
 
@@ -118,16 +118,10 @@ def _coordinates(
     gram += later * (size or 1 / mode.chain.time_constant) * observable
     along = gram @ mode.marginal.stationary
     across = gram - np.outer(along, along)  # what is left beside the stationary distribution
-    averaged = _summed(across, steps @ twins.massless, np.sqrt(np.abs(probabilities)))
+    weights, averaged, steps = np.sqrt(np.abs(probabilities)), across, steps @ twins.massless
+    for _ in range(round(AVERAGED_STEPS / length_share(len(system.modes)) ** 2)):
+        averaged = across + np.average(steps.swapaxes(1, 2) @ averaged @ steps, 0, weights)
     before, after = (abs(np.vdot(form, reachable)) or np.trace(form) for form in (across, averaged))
     values, vectors = np.linalg.eigh(np.outer(along, along) + averaged * before / (after or 1.0))
     roots = np.sqrt(np.abs(values) + 1e-7 * values[-1])  # the floor keeps the map invertible
     return roots[:, None] * vectors.T, vectors / roots
-
-
-def _summed(form: np.ndarray, steps: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Sum a quadratic `form` (r, r) over a few time steps, drawn from `steps` by `weights`."""
-    total = form
-    for _ in range(AVERAGED_STEPS):
-        total = form + np.average(steps.swapaxes(1, 2) @ total @ steps, 0, weights)
-    return total
