@@ -16,7 +16,6 @@ from ..convergence.error_control import ErrorControl
 from ..convergence.needs import Needs
 from ..model.checks import integer, neuron_numbers
 from ..model.population import Population, require_steps
-from ..model.variables import require_one_variable
 from ..neuron.mesh.uniform import Mesh
 from ..results.study import ConvergenceStudy, StatisticRow, StudyRow
 from ..statistics import moments, voltages
@@ -53,7 +52,8 @@ def convergence_study(
     mesh : Mesh, optional
         By default, the adaptive mesh for `tol`.
     neurons : sequence of int
-        Two or more that share input. They are solved together, and their worst pair counts.
+        Two or more that share input or have synapses. They are solved together with all that reach
+        them, and their worst pair counts.
     max_lag : float
         The covariance is compared at all lags up to this, ms.
     reference : {"full", "adaptive"}
@@ -81,11 +81,6 @@ def convergence_study(
             f"statistic must be a function of a state, such as lambda state: state.cv, "
             f"not {statistic!r:.80}."
         )
-    if statistic is None and population._active_synapses:
-        raise ValueError(
-            "A study of covariances is of neurons without synapses. For a circuit, give "
-            'statistic=, with bases="balanced" and reference="adaptive".'
-        )
     ranks = [integer("ranks", rank, minimum=1) for rank in (ranks if np.ndim(ranks) else [ranks])]
     labelled = _labelled(bases)
     if not ranks or not labelled:
@@ -108,8 +103,6 @@ def convergence_study(
     if reference == "adaptive":
         right = study.converged(solve(population, tol / 10))
     else:
-        way_out = 'Take reference="adaptive".'
-        require_one_variable(population, 'reference="full"', study.neurons(population), way_out)
         try:
             right = study.measured(engine_of("full", 1))
         except TooLargeError as error:
@@ -159,11 +152,10 @@ class _Covariances:
         moments.require_spikes(control.at(Needs(named)), named, "a convergence study")
         if len(parts(named)) > 1:
             raise ValueError(f"Some of neurons={named} share no input: name only those that do.")
+        control.engine.groups(named)  # which refuses at once a circuit that is too large
+        self._group = tuple(control.engine.wiring.connections.upstream(named))
         pairs = combinations(range(len(named)), 2)
         self._pairs = [(i, j) for i, j in pairs if len(parts((named[i], named[j]))) == 1]
-
-    def neurons(self, _: Population) -> Sequence[int]:
-        return self._named
 
     def converged(self, state: State) -> tuple[np.ndarray, list[np.ndarray]]:
         pairs = ((self._named[i], self._named[j]) for i, j in self._pairs)
@@ -173,15 +165,16 @@ class _Covariances:
     def measured(self, engine: Engine) -> tuple[np.ndarray, list[np.ndarray]]:
         lags, scale = Lags(self._steps, 0), 1000 / engine.population.dt
         with one_blas_thread():
-            solved = engine.solved(self._named, self._resolution)
+            solved = engine.solved(self._group, self._resolution)
             at_steps = Conditioning(solved, central=True).at_steps
             curves = [scale**2 * at_steps(dict(enumerate(pair)), lags) for pair in self._pairs]
-        return scale * np.array([mode.rate for mode in solved.system.modes]), curves
+            rates = [solved.alone(k).rate for k in range(len(self._named))]
+        return scale * np.array(rates), curves
 
     def errors(self, engine: Engine, right: Any) -> tuple[float, ...]:
         (rates, curves), reduction = (
             self.measured(engine),
-            Reduction(engine, self._named, self._resolution),
+            Reduction(engine, self._group, self._resolution),
         )
         kinds = [kind for kind in (self._steps == 0, self._steps != 0) if kind.any()]
         pairs = zip(curves, right[1], strict=True)
@@ -197,9 +190,6 @@ class _UsersStatistic:
 
     def __init__(self, function: Callable[[State], object], tol: float) -> None:
         self.converged, self._tol = function, tol
-
-    def neurons(self, population: Population) -> Sequence[int]:
-        return range(len(population))
 
     def measured(self, engine: Engine) -> object:
         state = State.__new__(State)

@@ -1,6 +1,6 @@
 """A reduced system laid open: its bases, its operator, and what the truncation costs."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from math import prod
 
@@ -8,6 +8,8 @@ import numpy as np
 
 from .._progress import methods_show_progress
 from .._resources import check_memory, one_blas_thread
+from ..circuit.modes import Arrivals
+from ..circuit.system import CircuitSystem
 from ..convergence.engine import Engine
 from ..convergence.resolution import Resolution
 from ..model.checks import integer
@@ -22,6 +24,8 @@ class Reduction:
 
     The joint distribution is `coupling` with `trial[k]` applied along axis k. Where a basis covers
     the voltage mesh only, the refractory states follow its `ranks[k]` vectors as further columns.
+    In a circuit, a sender's last coordinates are its spikes in flight. They stand for no states, so
+    their columns of `trial` and `test` are 0.
 
     Attributes
     ----------
@@ -43,13 +47,14 @@ class Reduction:
         modes = self._system.modes
         if any(mode.is_large for mode in modes):
             raise ValueError(
-                "A lone neuron with further variables is never reduced, nor its step written out. "
-                "Name it with a partner, or use chain()."
+                "A lone neuron with further variables is not balanced, nor its step written out. "
+                "Name it with a partner, give it another basis, or use chain()."
             )
         given = [mode.given or (np.eye(mode.size), mode.size) for mode in modes]
         self._to_solver, self.ranks = zip(*given, strict=True)
         self.note = next((mode.shortfall for mode in modes if mode.shortfall), "")
-        if engine.choices.ranks and not engine.choices.projector and len(modes) == 1:
+        is_lone = len(modes) == 1 and not self._system.is_reached(0)
+        if engine.choices.ranks and not engine.choices.projector and is_lone:
             self.note = "a lone neuron has no partner to be balanced for, and is not reduced"
         self._to_basis = [np.linalg.inv(triangle) for triangle in self._to_solver]
         self.trial = tuple(m.to_states() @ t for m, t in zip(modes, self._to_solver, strict=True))
@@ -94,9 +99,9 @@ class Reduction:
         """The eigenvalue of `operator` of largest modulus. Below 1, each step loses mass."""
         step = self._system.operator
         with one_blas_thread():
-            if all(mode.trial.ndim == 1 for mode in self._system.modes):
+            if not any(mode.dropped for mode in self._system.modes):
                 # Nothing is cut, so the fixed point leads, and no search is needed.
-                return _total(step @ self._core, self.trial)
+                return self._gain * _total(step @ self._core, self._factors)
             # Among many eigenvalues near 1, the search can miss that of the fixed point.
             known = np.vdot(self._core, step @ self._core) / np.vdot(self._core, self._core)
             found = leading_eigenpairs(step.as_linear_operator(), 1, 1e-11)[0][0]
@@ -109,21 +114,26 @@ class Reduction:
 
         On polynomial cells even the unreduced distribution has a little.
         """
-        states = _expanded(self._core, [mode.to_states() for mode in self._system.modes])
+        states = _expanded(self._core, self._factors)
         return float(abs(np.minimum(states, 0.0, out=states).sum()))
 
     @cached_property
     def residual(self) -> float:
-        """``‖M P − P‖ / ‖P‖`` in the Frobenius norm, for the unreduced step M on the same mesh."""
-        factors = [mode.to_states() for mode in self._system.modes]
+        """``‖M P − P‖ / ‖P‖`` in the Frobenius norm, for the unreduced step M on the same mesh.
+
+        Spikes in flight arrive in that step, and are then summed out.
+        """
+        systems, own = self._engine.systems, self._factors
         with one_blas_thread():
-            defect = -_expanded(self._core, factors)
-            size, meshes = np.linalg.norm(defect), [self._level] * len(factors)
-            step = self._engine.systems.operator(self.neurons, meshes)._as_sum()
-            # Stepping the bases, not the written-out distribution, keeps fine meshes cheap.
-            for weight, term in zip(step.weights, step.terms, strict=True):
-                moved = [matrix @ factor for matrix, factor in zip(term, factors, strict=True)]
-                defect += mode_products(weight * self._core, moved)
+            defect = -_expanded(self._core, own)
+            size, meshes = np.linalg.norm(defect), [self._level] * len(own)
+            given = systems.operators(systems.unreduced(self.neurons, meshes))
+            for arrivals, factors in self._by_arrivals():
+                step = given(arrivals)._as_sum()
+                # Stepping the bases, not the written-out distribution, keeps fine meshes cheap.
+                for weight, term in zip(step.weights, step.terms, strict=True):
+                    moved = [matrix @ factor for matrix, factor in zip(term, factors, strict=True)]
+                    defect += mode_products(weight * self._core, moved)
         return float(np.linalg.norm(defect) / size)
 
     def lost_mass(self, *first: int) -> float:
@@ -137,6 +147,19 @@ class Reduction:
     def remainder(self, *first: int) -> float:
         """Return the paper's E: the L1 norm of the terms that `lost_mass` sums."""
         return float(np.abs(_expanded(*self._corner(first))).sum())
+
+    @property
+    def _factors(self) -> list[np.ndarray]:
+        """The matrices that take the solver's coordinates to the states."""
+        return [mode.to_states() for mode in self._system.modes]
+
+    def _by_arrivals(self) -> Iterator[tuple[list[Arrivals] | None, list[np.ndarray]]]:
+        """Split `_factors` by the spikes that arrive in the next time step, if any can."""
+        if not isinstance(self._system, CircuitSystem):
+            yield None, self._factors
+            return
+        for pattern in self._system.patterns():
+            yield pattern.arrivals, list(map(np.matmul, self._factors, pattern.parts))
 
     def _corner(self, first: Sequence[int]) -> tuple[np.ndarray, list[np.ndarray]]:
         count = len(self.neurons)

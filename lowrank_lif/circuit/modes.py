@@ -5,19 +5,21 @@ about their rate. That decides only how well the mode converges. The transitions
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from functools import partial
 from itertools import combinations
 
 import numpy as np
+import scipy.linalg
 
 from .._memo import Memo
 from ..inputs.connections import Connections
 from ..inputs.jumps import shares
 from ..inputs.streams import Stream
 from ..neuron.protocol import NeuronChain
-from ..reduction.balancing import stabilised
 from ..reduction.full_model import FullModel, Member
 from ..reduction.modes import Mode
+from ..reduction.reductor import Reductor, Target
 from ..tensor.linalg import Matrix
 from ..tensor.solvers.marginal_chain import MarginalChain
 from ..tuning import Fitted
@@ -40,7 +42,7 @@ class CircuitMode(Mode):
 
     axon: Axon
     _make_receiving: Callable[[Arrivals], Mode]
-    _received: Memo = field(default_factory=Memo)
+    _received: Memo
 
     @property
     def footprint(self) -> float:
@@ -97,13 +99,17 @@ def arrivals_of(connections: Connections, due: Sequence[tuple[int, ...]]) -> lis
 
 
 def circuit_mode(
-    member: Member, model: FullModel, reduced: Mode, tol: float, flight: AxonTarget
+    member: Member,
+    model: FullModel,
+    reductor: Reductor,
+    reduced: Mode,
+    target: Target,
+    flight: AxonTarget,
 ) -> CircuitMode:
-    """Return `member` in the basis of `reduced`, which comes from its `model` with synapses.
+    """Return `member` in the basis of `reduced`, which `reductor` has made of its `model`.
 
-    A share `tol` of its transition's variance may be dropped.
+    That model counts the synapses as shared input, and was reduced for `target`.
     """
-    reduced = reduced if reduced.trial.ndim == 1 else stabilised(reduced)
     axon = axon_of(reduced, flight)
     mean = axon.steps(reduced.dense_marginal.matrix)
     extra = axon.size - reduced.size
@@ -112,24 +118,14 @@ def circuit_mode(
         axon.settled(mean, reduced.marginal.stationary),
         np.pad(reduced.marginal.mass, (0, extra)),
     )
-
-    def receiving(arrivals: Arrivals) -> Mode:
-        own = reduced
-        if member.neuron.synaptic:
-            looser = min(tol * RARE_ARRIVAL ** len(arrivals), 0.5)
-            own = _projected(
-                model.receiving(member, arrivals, looser).mode, model.mode, reduced, looser
-            )
-        chain = MarginalChain(
-            axon.steps(own.dense_marginal.matrix), marginal.stationary, marginal.mass
-        )
-        return replace(own, marginal=chain, directions=axon.steps(own.dense_directions))
-
-    quiet = receiving(())
+    receiving = partial(_receiving, member, model, reductor, reduced, target, axon, marginal)
+    received = Memo()
+    quiet = received((), partial(receiving, ()))
     trial, test = (
         np.pad(np.diag(x) if x.ndim == 1 else x, ((0, 0), (0, extra)))
         for x in (reduced.trial, reduced.test)
     )
+    own = reduced.given[0] if reduced.given else np.eye(reduced.size)
     return CircuitMode(
         reduced.chain,
         marginal,
@@ -138,19 +134,32 @@ def circuit_mode(
         quiet.variances,
         trial,
         test,
+        reduced.values,
+        given=(scipy.linalg.block_diag(own, np.eye(extra)), reduced.rank),
+        shortfall=reduced.shortfall,
         dropped=reduced.dropped + axon.dropped,
         axon=axon,
-        _make_receiving=lambda arrivals: receiving(arrivals) if arrivals else quiet,
+        _make_receiving=receiving,
+        _received=received,
     )
 
 
-def _projected(other: Mode, full: Mode, reduced: Mode, tol: float) -> Mode:
-    """Write an `other` mode, which has the coordinates of `full`, in the basis of `reduced`."""
-    if reduced.trial.ndim == 1:
-        return other
-    trial, test = reduced.trial / full.trial[:, None], reduced.test / full.test[:, None]
-    found = other.projected(trial, test, reduced.weights, tol)
-    # What the reduction has done to keep the mean transition stable applies to this one too.
-    mended = reduced.marginal.matrix - test.T @ (full.marginal.matrix @ trial)
-    first = reduced.marginal.mass
-    return replace(found, marginal=MarginalChain(found.marginal.matrix + mended, first, first))
+def _receiving(
+    member: Member,
+    model: FullModel,
+    reductor: Reductor,
+    reduced: Mode,
+    target: Target,
+    axon: Axon,
+    surrogate: MarginalChain,
+    arrivals: Arrivals,
+) -> Mode:
+    """Return the mode of `circuit_mode`, with its axon, for a time step with these `arrivals`."""
+    own = reduced
+    if member.neuron.synaptic:
+        looser = min(target.tol * RARE_ARRIVAL ** len(arrivals), 0.5)
+        other = model.receiving(member, arrivals, looser)
+        own = reductor.reduce_alike(other, model, reduced, target._replace(tol=looser))
+    mean = axon.steps(own.dense_marginal.matrix)
+    chain = MarginalChain(mean, surrogate.stationary, surrogate.mass)
+    return replace(own, marginal=chain, directions=axon.steps(own.dense_directions))

@@ -171,7 +171,7 @@ class Approximation:
 
     def is_silent(self, neuron: int) -> bool:
         """Tell whether a neuron never fires. A poor basis of the user's does not make it so."""
-        if self._is_reached(neuron):
+        if self._is_reached(neuron) and not self.engine.choices.projector:
             return not self.probability(neuron)
         return not self.orbits(neuron) and self.chain(neuron).rate <= tuning.SILENT
 

@@ -33,10 +33,6 @@ class Choices:
         self.is_adaptive = adapts and mesh is None and ranks is None
 
     def require_fit(self, population: Population) -> None:
-        """Refuse a population that the mesh or the basis cannot serve."""
-        if self.mesh or self.projector:
-            require_one_variable(population, "a mesh" if self.mesh else "that basis")
-        if self.projector and population._active_synapses:
-            raise ValueError(
-                "That basis serves neurons without synapses. Leave it out, and choose tol or rank."
-            )
+        """Refuse a population that the mesh cannot serve."""
+        if self.mesh:
+            require_one_variable(population)

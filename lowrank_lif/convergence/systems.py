@@ -7,7 +7,7 @@ synapses; without synapses there is just one pattern. `Systems.key` decides what
 `Systems.build` reads only that key and the user's choices, so that equal keys give equal systems.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from operator import attrgetter
 from typing import NamedTuple
@@ -27,7 +27,6 @@ from ..joint import costs
 from ..joint.assembly import Coupling, couple
 from ..joint.system import JointSystem
 from ..joint.transient import snapshot_bases
-from ..model.variables import require_one_variable
 from ..neuron.level import Level
 from ..neuron.protocol import NeuronChain
 from ..reduction.balanced import BalancedTruncation
@@ -35,7 +34,7 @@ from ..reduction.full_model import FullModel, LargeModel, Member, full_model
 from ..reduction.modes import Mode
 from ..reduction.reductor import NoReduction, Reductor, Target
 from ..tensor.formats.tensors import Tucker
-from ..tensor.operators.kronecker import KroneckerOperator, SumOfKronecker
+from ..tensor.operators.kronecker import KroneckerOperator
 from ..tuning import Fitted
 from .chains import Chains
 from .choices import Choices
@@ -96,7 +95,7 @@ class SystemKey(NamedTuple):
     solver, basis
         The relative errors that the operator with its solver, and the bases, aim at.
     reduced
-        Whether each neuron gets a balanced basis.
+        Whether each neuron gets a balanced basis, or under basis="full", is written out densely.
     purpose
         What those bases keep. Its `delays` are given for every circuit, and only for a circuit.
     links
@@ -155,20 +154,23 @@ class Systems:
         key = key._replace(purpose=key.purpose._replace(order=purpose.order))
         ranks = tuple(choices.ranks[i] for i in neurons) if choices.ranks else ()
         delays = key.purpose.delays
+        in_circuit = purpose._replace(delays=delays) if delays else key.purpose
         if choices.projector:
-            return key._replace(basis=basis, ranks=ranks, numbers=tuple(neurons))
+            numbers = tuple(neurons)
+            return key._replace(basis=basis, purpose=in_circuit, ranks=ranks, numbers=numbers)
         if not delays and len(neurons) == 1:  # a lone neuron has no partner to be balanced for
             return key
-        if not delays and choices.basis == "full":
-            require_one_variable(self._wiring.population, 'basis="full", with partners,', neurons)
-            return key
         models = list(map(self._model, *self._coupled(key)[:2]))
-        large = [isinstance(model, LargeModel) for model in models]
-        is_asked = choices.basis != "full" and bool(choices.basis or ranks or purpose.window)
+        large = tuple(isinstance(model, LargeModel) for model in models)
+        if choices.basis == "full":
+            if not (delays or any(large)):
+                return key
+            return key._replace(basis=basis, reduced=large, purpose=in_circuit)
+        is_asked = bool(choices.basis or ranks or purpose.window)
         if delays:  # an axon multiplies the size of its neuron's basis, which therefore always pays
-            pays = [not choices.basis and models[1:] and x.chain.size > LEAST_RANK for x in models]
+            pays = [models[1:] and x.chain.size > LEAST_RANK for x in models]
             reduced = tuple(bool(is_asked or a or b) for a, b in zip(large, pays, strict=True))
-            kept = purpose._replace(delays=delays)
+            kept = in_circuit
         elif is_asked or costs.reduction_pays(models):
             reduced = (True,) * len(neurons)
             # Only low-rank Gramians leave out the way from a spike to the next, unless it is named.
@@ -176,7 +178,6 @@ class Systems:
             kept = kept._replace(window=0 if ranks else purpose.window, order=purpose.order)
         else:
             return key
-        ranks = () if choices.basis == "full" else ranks
         return key._replace(basis=basis, reduced=reduced, purpose=kept, ranks=ranks)
 
     def unreduced(
@@ -229,19 +230,29 @@ class Systems:
 
     def operator(self, neurons: Sequence[int], levels: Sequence[Level]) -> KroneckerOperator:
         """Return the transition operator of `neurons` on their own states, as users see it."""
-        members, chains, coupling = self._coupled(key := self.unreduced(neurons, levels))
-        models, known = list(map(self._model, members, chains)), Memo()
-        on_states = partial(costs.operator_on_states, on_users_mesh=bool(self._choices.mesh))
+        key = self.unreduced(neurons, levels)
+        given = self.operators(key)
         if not key.purpose.delays:
-            return on_states(coupling, models)
+            return given(None)
+        chains, connections = self._coupled(key)[1], Connections(key.links)
+        return operator_on_states(chains, connections, lambda each: given(each)._as_sum())
+
+    def operators(self, key: SystemKey) -> Callable[[list[Arrivals] | None], KroneckerOperator]:
+        """Return the transition operator on the states, as a function of each neuron's arrivals.
+
+        Those are None where there are no synapses.
+        """
+        members, chains, coupling = self._coupled(key)
+        models, known = list(map(self._model, members, chains)), Memo()
 
         def receiving(k: int, arrivals: Arrivals) -> FullModel:
             return known((k, arrivals), partial(models[k].receiving, members[k], arrivals))
 
-        def given(arrivals: list[Arrivals]) -> SumOfKronecker:
-            return on_states(coupling, [receiving(*each) for each in enumerate(arrivals)])._as_sum()
+        def given(arrivals: list[Arrivals] | None) -> KroneckerOperator:
+            own = [receiving(*each) for each in enumerate(arrivals)] if arrivals else models
+            return costs.operator_on_states(coupling, own, bool(self._choices.mesh))
 
-        return operator_on_states(chains, Connections(key.links), given)
+        return given
 
     def _coupled(
         self, key: SystemKey, stage: Stage | None = None
@@ -265,12 +276,13 @@ class Systems:
     def _stationary_mode(self, key: SystemKey, k: int, member: Member, chain: NeuronChain) -> Mode:
         """Return the neuron at position `k` in its basis. Equal neurons get the same object."""
         purpose, aim = key.purpose, key.basis
-        reductor: Reductor = NoReduction()
+        is_listed, is_full = bool(key.reduced and key.reduced[k]), self._choices.basis == "full"
+        reductor: Reductor = NoReduction(written_out=is_listed)
         if key.numbers and self._choices.projector:
             reductor = self._choices.projector
         sends = bool(purpose.delays) and (purpose.refires or purpose.delays[k] > 0)
         kept = purpose.voltages, purpose.refires or sends, sends, purpose.window
-        if is_balanced := bool(key.reduced and key.reduced[k]):
+        if is_balanced := is_listed and not is_full:
             reductor = BalancedTruncation(self.bases.in_modes, *kept)
         if purpose.delays:
             aim *= max(member.neuron.input_correlation, LEAST_CORRELATION)
@@ -300,7 +312,9 @@ class Systems:
         target: Target,
     ) -> Mode:
         """Reduce `model`, and in a circuit add the coordinates of its spikes in flight."""
-        mode, purpose = reductor.reduce(model, target), key.purpose
+        purpose = key.purpose
+        target = target._replace(in_circuit=bool(purpose.delays))
+        mode = reductor.reduce(model, target)
         if target.rank and not self.reached_ranks.get(mode.rank):
             note = f"A basis has rank {mode.rank} in place of {target.rank}: {mode.shortfall}."
             self.reached_ranks[mode.rank] = note if mode.shortfall else ""
@@ -310,7 +324,7 @@ class Systems:
         if not purpose.delays:
             return mode
         flight = AxonTarget(purpose.delays[k], target.accuracy, purpose.voltages, purpose.repeats)
-        return circuit_mode(member, model, mode, target.tol, flight)
+        return circuit_mode(member, model, reductor, mode, target, flight)
 
     def _tolerance(self, aim: float, chains: Sequence[NeuronChain]) -> float:
         """Return the tolerance of operators and solves, whose errors grow as 1 / (1 − c)."""

@@ -194,16 +194,10 @@ def _serves_only(neuron: VoltageModel, variable: Variable, sign: float) -> bool:
     return own == variable.tau != other
 
 
-def require_one_variable(
-    population: PopulationBase,
-    choice: str,
-    neurons: Iterable[int] | None = None,
-    advice: str = "Leave it out, and choose tol or rank.",
-) -> None:
-    """Refuse a `choice` of the user's that serves only a voltage without further variables."""
-    found = variables_of(population)
-    for k in (k for k in (found if neurons is None else neurons) if k in found):
+def require_one_variable(population: PopulationBase) -> None:
+    """Refuse a mesh of the user's for a neuron that has further variables."""
+    for k, found in variables_of(population).items():
         raise ValueError(
-            f"Neuron {k} has {found[k][0]} beside its voltage, and {choice} serves a voltage "
-            f"alone. {advice}"
+            f"Neuron {k} has {found[0]} beside its voltage, and a mesh serves a voltage alone. "
+            "Leave it out, and choose tol or rank."
         )

@@ -96,11 +96,23 @@ class Balancing(ABC):
         weights = np.sqrt(np.append(1.0, values[: rank - 1]))
         found = mode.projected(trial[:, :rank], test[:, :rank], weights, target.tol)
         return replace(
-            stabilised(found) if mode.is_large else found,
+            stabilised(found) if mode.is_large or target.in_circuit else found,
             values=values,
             dropped=dropped_share(values[rank - 1 :].sum() + tol, found.size < mode.size),
             shortfall=shortfall if found.size < (target.rank or 0) else "",
         )
+
+    def reduce_alike(
+        self, other: FullModel, model: FullModel, reduced: Mode, target: Target
+    ) -> Mode:
+        if reduced.trial.ndim == 1:
+            return other.mode
+        full, first = model.mode, reduced.marginal.mass
+        trial, test = reduced.trial / full.trial[:, None], reduced.test / full.test[:, None]
+        found = other.mode.projected(trial, test, reduced.weights, target.tol)
+        # What the reduction has done to keep the mean transition stable applies to this one too.
+        mended = reduced.marginal.matrix - test.T @ (full.marginal.matrix @ trial)
+        return replace(found, marginal=MarginalChain(found.marginal.matrix + mended, first, first))
 
     def _up_to_rank(self, model: FullModel, tol: float, rank: int) -> tuple[Bases, str]:
         """Return low-rank bases of at least `rank` vectors, or else the largest, and why they stop.

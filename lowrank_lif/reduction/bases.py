@@ -8,12 +8,15 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from .. import tuning
 from .._errors import AccuracyError
 from .._masks import unmasked
 from .._resources import check_memory
 from ..neuron.chain_view import Chain
+from ..neuron.kronecker_chain import KroneckerChain
+from ..neuron.protocol import NeuronChain
 from ..tensor.linalg import svd
 
 _PAPER_RANK = 50
@@ -39,18 +42,18 @@ Maker = Callable[[Chain, int | None], Basis]
 def singular_basis(chain: Chain, rank: int | None, right: bool) -> Basis:
     """Return the leading singular vectors of the neuron's transition on its mesh."""
     rank = min(rank or _PAPER_RANK, chain.mesh_states)
-    # The norm is that of the density, which on equal bins is the paper's.
-    step, widths = chain._on_mesh()
-    roots = np.sqrt(widths / widths.mean())[:, None]
-    matrix = scipy.sparse.csr_array(step * roots.T / roots)
+    step, weights = _step_on_mesh(chain)
+    roots = np.sqrt(weights / weights.mean())
+    scaled = [aslinearoperator(scipy.sparse.diags_array(x)) for x in (1 / roots, roots)]
+    matrix = scaled[0] @ step @ scaled[1]
     if _is_small(chain.mesh_states, rank):
-        lefts, values, rights = svd(matrix.toarray())
+        lefts, values, rights = svd(matrix @ np.eye(len(roots)))
     else:
         lefts, values, rights = scipy.sparse.linalg.svds(matrix, rank, v0=_start(len(roots)))
     order = np.argsort(-values, kind="stable")[:rank]
     vectors = (rights.T if right else lefts)[:, order]
     vectors *= np.where(vectors.sum(axis=0) < 0, -1.0, 1.0)
-    return Basis(vectors * roots, vectors / roots, values[order], staged=True)
+    return Basis(vectors * roots[:, None], vectors / roots[:, None], values[order], staged=True)
 
 
 def eigenbasis(chain: Chain, rank: int | None) -> Basis:
@@ -58,10 +61,10 @@ def eigenbasis(chain: Chain, rank: int | None) -> Basis:
 
     A complex pair is never split, so there may be one vector more than `rank`.
     """
-    step = chain.step
+    step = _step(chain._chain)
     rank = min(rank or _PAPER_RANK, step.shape[0])
     if _is_small(step.shape[0], rank):
-        values, lefts, rights = scipy.linalg.eig(step.toarray(), left=True)
+        values, lefts, rights = scipy.linalg.eig(step @ np.eye(step.shape[0]), left=True)
         sides = [(values, rights), (values, lefts)]
     else:
         sides = [leading_eigenpairs(matrix, rank + 2) for matrix in (step, step.T)]
@@ -114,7 +117,7 @@ def own_matrices(given: object) -> tuple[np.ndarray, np.ndarray]:
 
 
 def leading_eigenpairs(
-    operator: scipy.sparse.sparray | scipy.sparse.linalg.LinearOperator,
+    operator: scipy.sparse.sparray | LinearOperator,
     count: int,
     tol: float = 0.0,
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -133,6 +136,25 @@ def leading_eigenpairs(
             values, vectors = leading_eigenpairs(operator, count + 2, tol)
     order = np.argsort(-np.abs(values))[:count]
     return values[order], vectors[:, order]
+
+
+def _step(chain: NeuronChain) -> LinearOperator:
+    """Return the mean transition by its products, so that a factored one is never written out."""
+    forward, backward = chain.mean.__matmul__, chain.mean.T.__matmul__
+    return LinearOperator(chain.mean.shape, forward, backward, forward, float, backward)
+
+
+def _step_on_mesh(chain: Chain) -> tuple[LinearOperator, np.ndarray]:
+    """Return the transition on the m `mesh_states`, and weights (m,) that divide squared masses.
+
+    For a voltage alone, that norm is the density's, which on equal bins is the paper's. With
+    further variables, most states are all but never visited, and would take up the leading vectors.
+    So there the weights are about the stationary probabilities.
+    """
+    if isinstance(own := chain._chain, KroneckerChain):
+        return _step(own), own.spread_out(own.stationary, True)
+    step, widths = chain._on_mesh()
+    return aslinearoperator(step), widths
 
 
 def _real_matrix(given: object) -> np.ndarray:

@@ -1,6 +1,7 @@
 """A neuron of a joint system before any reduction: the full-order model."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple, cast
 
@@ -88,7 +89,7 @@ class FullModel:
     @property
     def footprint(self) -> float:
         """About the bytes that it keeps alive."""
-        return self.mode.footprint if "mode" in vars(self) else 0.0
+        return sum(x.footprint for x in vars(self).values() if isinstance(x, Mode))
 
     def conditional_transition(self) -> ConditionalTransition:
         """Return how its transition depends on the shared input, of which it must have some."""
@@ -127,6 +128,11 @@ class FullModel:
         marginal = MarginalChain(scale[:, None] * chain.dense_mean / scale, fixed, 1 / scale)
         expansion = self.expansion(size, lambda step: step.expansion(scale, self._tol))
         return Mode(chain, marginal, *expansion, 1 / scale, scale)
+
+    @property
+    def dense_mode(self) -> Mode:
+        """The neuron as an unreduced mode whose transitions are dense matrices."""
+        return self.mode
 
     def receiving(
         self, member: Member, arrivals: tuple[Stream, ...], tol: float | None = None
@@ -184,6 +190,21 @@ class LargeModel(FullModel):
             member.private, member.shares, member.quota, self.likelihood, self._tol
         )
         return Mode(chain, self.marginal, *found, ones, ones)
+
+    @cached_property
+    def dense_mode(self) -> Mode:
+        if (size := self.chain.size) > tuning.MAX_JOINT_STATES:
+            raise TooLargeError(
+                f"A neuron has {' × '.join(map(str, self.chain.sizes))} = {size} states here, and "
+                f'with partners or synapses the limit for basis="full" is '
+                f"{tuning.MAX_JOINT_STATES}. Take a looser tol, or leave out the basis."
+            )
+        # The solvers' norms weigh each state by its likelihood, as in any other dense mode.
+        mode, roots = self.mode, np.sqrt(self.likelihood)
+        matrix = self.chain.mean @ np.diag(roots) / roots[:, None]
+        marginal = MarginalChain(matrix, mode.marginal.stationary / roots, roots)
+        directions = mode.directions @ np.diag(roots) / roots[:, None]
+        return replace(mode, marginal=marginal, directions=directions, trial=roots, test=1 / roots)
 
     def steps(self, outcomes: np.ndarray, weights: np.ndarray) -> Transitions:
         if not self.member.shares:

@@ -7,7 +7,7 @@ from math import prod
 import numpy as np
 import scipy.sparse
 
-from ..neuron.conditional_transition import principal_axes
+from ..neuron.conditional_transition import Expansion, principal_axes
 from ..neuron.protocol import NeuronChain
 from ..tensor.operators.factored import FactoredStack
 from ..tensor.solvers.marginal_chain import MarginalChain
@@ -179,25 +179,36 @@ class Mode:
         found = [test.T @ image for image in self.directions.images(trial)]
         return np.reshape(found, (-1, test.shape[1], trial.shape[1]))
 
+    def expansion_in(
+        self, trial: np.ndarray, test: np.ndarray, weights: np.ndarray, tol: float
+    ) -> Expansion:
+        """Return the principal components of its `directions` between two bases (n, r).
+
+        A share `tol` of the transition's variance is dropped, with entry (i, j) judged by
+        ``weights[i] · weights[j]``.
+        """
+        directions, spreads = self.between(test, trial), np.sqrt(self.variances)
+        entries = (directions * np.outer(weights, weights)).reshape(len(spreads), len(weights) ** 2)
+        entries *= spreads[:, None]
+        variances, axes = principal_axes(entries @ entries.T, tol)
+        return Expansion(
+            np.tensordot(axes.T * spreads / np.sqrt(variances)[:, None], directions, 1),
+            self.coefficients @ (axes * np.sqrt(variances) / spreads[:, None]),
+            variances,
+        )
+
     def projected(
         self, trial: np.ndarray, test: np.ndarray, weights: np.ndarray, tol: float
     ) -> "Mode":
         """Reduce an unreduced mode by bases (n, r) that start with its fixed point and its mass.
 
-        A share `tol` of the transition's variance is dropped, with entry (i, j) judged by
-        ``weights[i] · weights[j]``.
+        `weights` and `tol` are those of `expansion_in`.
         """
-        first, directions = np.eye(1, trial.shape[1])[0], self.between(test, trial)
-        spreads = np.sqrt(self.variances)
-        entries = (directions * np.outer(weights, weights)).reshape(len(spreads), len(first) ** 2)
-        entries *= spreads[:, None]
-        variances, axes = principal_axes(entries @ entries.T, tol)
+        first = np.eye(1, trial.shape[1])[0]
         return replace(
             self,
             marginal=MarginalChain(test.T @ (self.marginal.matrix @ trial), first, first),
-            directions=np.tensordot(axes.T * spreads / np.sqrt(variances)[:, None], directions, 1),
-            coefficients=self.coefficients @ (axes * np.sqrt(variances) / spreads[:, None]),
-            variances=variances,
+            **self.expansion_in(trial, test, weights, tol)._asdict(),
             trial=self.trial[:, None] * trial,
             test=self.test[:, None] * test,
             weights=weights,

@@ -1,8 +1,11 @@
 """Petrov–Galerkin projection of a neuron's transition on any trial and test basis.
 
-It works on sparse matrices, so that the mesh may be fine. Such a basis need not conserve mass. The
-reduced transition is divided by its leading eigenvalue, whose eigenvectors then stand for the
-stationary distribution and for the total mass.
+It works on sparse or factored matrices, so that the states may be many. Such a basis need not
+conserve mass. The reduced transition is divided by its leading eigenvalue, whose eigenvectors then
+stand for the stationary distribution and for the total mass.
+
+In a circuit the loss would depend on the spikes that arrive, so that no one number makes up for it.
+There, whatever a transition loses is put back in proportion to the stationary distribution.
 """
 
 from collections.abc import Callable
@@ -11,19 +14,17 @@ from functools import cached_property, partial
 
 import numpy as np
 import scipy.linalg
-import scipy.sparse
 
 from .._errors import AccuracyError, warn
 from .._memo import Memo
 from .._resources import check_memory
 from ..neuron.conditional_transition import ConditionalTransition, Expansion
-from ..neuron.matrix_chain import MatrixChain
 from ..neuron.protocol import NeuronChain
 from ..neuron.transition_table import TransitionTable
 from ..tensor.linalg import qr
 from ..tensor.solvers.marginal_chain import MarginalChain
 from .bases import NAMED, Basis, Maker, leading_eigenpairs, own_basis, own_matrices
-from .full_model import FullModel
+from .full_model import FullModel, LargeModel
 from .modes import Mode, dropped_share
 from .reductor import Target
 from .twins import Twins
@@ -36,7 +37,7 @@ class Projection:
     basis's own coordinates to the solver's.
     """
 
-    def __init__(self, chain: MatrixChain, basis: Basis) -> None:
+    def __init__(self, chain: NeuronChain, basis: Basis) -> None:
         self.chain, self.basis = chain, basis
         kept = np.eye(chain.size - len(basis.trial))
         self.trial, self.triangle = qr(scipy.linalg.block_diag(basis.trial, kept))
@@ -46,17 +47,28 @@ class Projection:
     @cached_property
     def mean(self) -> np.ndarray:
         """The reduced transition (r, r), averaged over the input."""
-        return self._reduced(self.chain.mean, None)
+        return self.mean_of(self.chain)
 
-    def expansion(self, step: ConditionalTransition, tol: float) -> Expansion:
+    def mean_of(self, chain: NeuronChain) -> np.ndarray:
+        """Return that of a `chain` on the same states, whose input may be another."""
+        return self.test.T @ (chain.mean @ self.trial - self._loss(chain)(None))
+
+    def expansion(self, model: FullModel, tol: float) -> Expansion:
+        """Return how shared input changes the reduced transition, less a share `tol` of that."""
+        size = self.trial.shape[1]
+        if isinstance(model, LargeModel):
+            return model.mode.expansion_in(self.trial, self.test, np.ones(size), tol)
+        return model.expansion(size, partial(self._by_jumps, model.chain, tol))
+
+    def _by_jumps(self, chain: NeuronChain, tol: float, step: ConditionalTransition) -> Expansion:
         """Reduce the transition of each jump, and expand those."""
         table, size, points = step.table, self.trial.shape[1], step.table.nodes.points
         job = f"A basis of {size} vectors, with {len(points)} jumps,"
         check_memory(32.0 * len(points) * size**2, job, "Take a lower rank.")
-        values = np.empty((len(points), size**2))
+        values, loss = np.empty((len(points), size**2)), self._loss(chain)
         for k, point in enumerate(points):
             matrix = table.sparse(np.eye(1, len(points), k)[0] @ table.values)
-            values[k] = self._reduced(matrix, point).ravel()
+            values[k] = (self.test.T @ (matrix @ self.trial - loss(point))).ravel()
         table = TransitionTable(table.nodes, values, *np.divmod(np.arange(size**2), size), size)
         return step._replace(table=table).expansion(np.ones(size), tol)
 
@@ -69,14 +81,11 @@ class Projection:
         moved = np.abs(self.chain.mean @ masses - masses).sum() / np.abs(masses).sum()
         return min(float(moved) * max(self.chain.time_constant, 1.0), 1.0)
 
-    def _reduced(
-        self, matrix: np.ndarray | scipy.sparse.csr_array, jump: np.ndarray | None
-    ) -> np.ndarray:
-        return self.test.T @ (matrix @ self.trial - (self._loss(jump) if self.basis.staged else 0))
-
-    @cached_property
-    def _loss(self) -> Callable[[np.ndarray | None], np.ndarray | float]:
-        return self.chain.view()._splitting_loss(self.trial, self.test)
+    def _loss(self, chain: NeuronChain) -> Callable[[np.ndarray | None], np.ndarray | float]:
+        """Return what a jump, or for None the mean one, loses by a projection within the step."""
+        if not self.basis.staged:
+            return lambda jump: 0.0
+        return chain.view()._splitting_loss(self.trial, self.test)
 
 
 class PetrovGalerkin:
@@ -91,8 +100,7 @@ class PetrovGalerkin:
             self._make, self._name = NAMED[given], f'basis="{given}"'
 
     def projection(self, chain: NeuronChain, rank: int | None) -> Projection:
-        """Return the basis of `chain`, which must have no further variables."""
-        assert isinstance(chain, MatrixChain)
+        """Return the basis of `chain`."""
         return self._projections(
             (chain, rank), lambda: Projection(chain, self._make(chain.view(), rank))
         )
@@ -117,13 +125,38 @@ class PetrovGalerkin:
             raise AccuracyError(message)
         if exponent > self._tol:
             warn(message)
-        return mode
+        return _conserving(mode) if target.in_circuit else mode
+
+    def reduce_alike(
+        self, other: FullModel, model: FullModel, reduced: Mode, target: Target
+    ) -> Mode:
+        projection, known = self.projection(model.chain, target.rank), reduced.marginal
+        marginal = MarginalChain(projection.mean_of(other.chain), known.stationary, known.mass)
+        found = projection.expansion(other, target.tol)._asdict()
+        return _conserving(replace(reduced, marginal=marginal, **found))
+
+
+def _conserving(mode: Mode) -> Mode:
+    """Put back the mass that each transition loses, in proportion to the stationary distribution.
+
+    That is a change of rank one, which puts the constant function among the test vectors. It moves
+    the leading eigenvalue to 1, and leaves its eigenvector and all other eigenvalues as they are.
+    """
+    fixed, mass = mode.marginal.stationary, mode.trial.sum(axis=0)
+    matrix, directions = mode.gain * mode.dense_marginal.matrix, mode.gain * mode.dense_directions
+    return replace(
+        mode,
+        marginal=MarginalChain(matrix + np.outer(fixed, mass - mass @ matrix), fixed, mass),
+        directions=directions - fixed[:, None] * (mass @ directions)[:, None],
+        test=mode.test + np.outer(1 - mode.test @ mass, fixed),
+        gain=1.0,
+    )
 
 
 def _mode(projection: Projection, model: FullModel, tol: float, what: str) -> tuple[Mode, float]:
     """Return the mode, and the factor by which its fastest disturbance grows in a step."""
     basis, (gain, stationary, mass) = projection.basis, _fixed_point(projection, what)
-    found = model.expansion(len(mass), partial(projection.expansion, tol=tol))
+    found = projection.expansion(model, tol)
     found = found._replace(directions=found.directions / gain)
     marginal = MarginalChain(projection.mean / gain, stationary, mass)
     frames = projection.trial, projection.test, basis.values

@@ -10,12 +10,14 @@ class Target(NamedTuple):
     """How far to reduce: to `rank`, or without one, to a relative error of about `accuracy`.
 
     A share `tol` of the transition's variance may be dropped. `name` is the neuron's, for messages.
+    A mode `in_circuit` must be stable and conserve mass, as it has no marginal to be corrected by.
     """
 
     accuracy: float
     tol: float
     rank: int | None = None
     name: str = "a neuron"
+    in_circuit: bool = False
 
 
 class Reductor(Protocol):
@@ -24,9 +26,25 @@ class Reductor(Protocol):
     def reduce(self, model: FullModel, target: Target) -> Mode:
         """Return `model` in the basis."""
 
+    def reduce_alike(
+        self, other: FullModel, model: FullModel, reduced: Mode, target: Target
+    ) -> Mode:
+        """Return `other` in the basis of `reduced`, which `reduce` has made of `model`.
+
+        `other` is the same neuron on the same states, in a time step in which spikes arrive.
+        """
+
 
 class NoReduction:
-    """The basis of all states."""
+    """The basis of all states. If they are `written_out`, even a large neuron gets matrices."""
+
+    def __init__(self, written_out: bool = False) -> None:
+        self._written_out = written_out
 
     def reduce(self, model: FullModel, target: Target) -> Mode:
-        return model.mode
+        return model.dense_mode if self._written_out else model.mode
+
+    def reduce_alike(
+        self, other: FullModel, model: FullModel, reduced: Mode, target: Target
+    ) -> Mode:
+        return self.reduce(other, target)

@@ -187,7 +187,12 @@ def conditional_rate(control: ErrorControl, i: int, j: int, max_lag: object) -> 
     require_spikes(control.at(needs := Needs.of_spikes(i, j, timing="lags")), [j], name)
 
     def measure(at: Approximation) -> Measured[np.ndarray]:
-        values = _moment_at(at, Lags(steps, 0), central=False) / _product_of_rates(at, [j])
+        if not (given := _product_of_rates(at, [j])):
+            raise AccuracyError(
+                f"On this mesh and basis, neuron {j} has no positive rate. Take a finer mesh, a "
+                "higher rank or another basis."
+            )
+        values = _moment_at(at, Lags(steps, 0), central=False) / given
         share = tuning.MOMENT_ROUND_OFF / control.tol if at.keeps_zeros((i, j)) else 1.0
         return Measured(values, _scales(values, steps == 0, share * _product_of_rates(at, [i])))
 

@@ -341,11 +341,8 @@ def test_a_circuit_that_never_forgets_its_start_says_so(noise):
 @pytest.mark.parametrize(
     ("request_", "message"),
     [
-        (lambda x: ll.solve(x).chain(1), "one reaches neuron 1"),
-        (lambda x: ll.solve(x).reduced(), "one reaches neuron 1"),
+        (lambda x: ll.solve(x).reduced(1), r"from the neurons \[0\]: name those too"),
         (lambda x: ll.solve(x).operator(1), r"from the neurons \[0\]: name those too"),
-        (lambda x: ll.solve(x, basis="eigen"), "without synapses"),
-        (ll.convergence_study, "without synapses"),
         (lambda x: ll.solve(circuit((0, 1, 1.0, 500.0))).rates, "each step of a delay takes one"),
         (
             lambda x: (

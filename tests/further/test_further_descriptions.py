@@ -114,9 +114,8 @@ def test_a_saved_state_needs_no_new_gramians(tmp_path, monkeypatch):
 
 def test_what_serves_a_voltage_alone_says_so():
     population = pair(tau_syn=2.0)
-    for choice in ({"mesh": ll.Mesh.uniform(0.1, -15.0)}, {"basis": "right_singular", "rank": 9}):
-        with pytest.raises(ValueError, match=r"Neuron 0 has the current.*a voltage alone"):
-            ll.solve(population, **choice)
+    with pytest.raises(ValueError, match=r"Neuron 0 has the current.*a voltage alone"):
+        ll.solve(population, mesh=ll.Mesh.uniform(0.1, -15.0))
     with pytest.raises(ValueError, match="with a partner"):
         ll.solve(population, 1e-2).reduced(0)
     with pytest.raises(ValueError, match='reference="adaptive"'):
