@@ -30,7 +30,7 @@ _MISSING = Outcome({}, [], "The store does not have this point.")
 
 @status("load")
 def load(path: str | os.PathLike[str], custom: Mapping[str, object] | None = None) -> Any:
-    """Return the state or the low-rank tensor that its ``save`` wrote, or a stored sweep.
+    """Return the state, low-rank tensor or operator that its ``save`` wrote, or a stored sweep.
 
     Statistics of the systems that were solved come out identical, without solving them again.
     A solution that does not fit this release's meshes is ignored, and found anew on use.
@@ -46,7 +46,7 @@ def load(path: str | os.PathLike[str], custom: Mapping[str, object] | None = Non
 
     Returns
     -------
-    State, Tucker, TensorTrain or xarray.Dataset
+    State, Tucker, TensorTrain, SumOfKronecker, KroneckerNetwork or xarray.Dataset
         The dataset is as `sweep` returns it, with NaN at the points that the store lacks.
 
     Raises

@@ -7,6 +7,7 @@ import scipy.sparse
 
 from ... import tuning
 from ..._errors import AccuracyError
+from ..formats.rounding import OWN_ROUNDING, Rounding
 from ..formats.tensors import TensorTrain
 from ..formats.train import marginals
 from ..linalg import EPS, off_diagonal
@@ -24,13 +25,13 @@ _NEGATIVE_MASS = 0.02
 
 
 def long_run(
-    chain: CheckedChain, start: TensorTrain | None, tol: float
+    chain: CheckedChain, start: TensorTrain | None, tol: float, rounding: Rounding = OWN_ROUNDING
 ) -> ResultWithError[TensorTrain]:
-    """Return the long-run distribution as a train. The `start` has mass 1."""
-    if chain.is_signed:
-        chain.require_stable_modes()
-    known = structure(chain, start, tol)
-    start = None if known.is_unique else start
+    """Return the long-run distribution as a train. The `start` has mass 1.
+
+    The `rounding` may only watch. One that alters the sweeps takes `sweep_toward_long_run`.
+    """
+    known, start = _examined(chain, start, tol)
     # Sweeps are far slower where they must follow a start, or weigh several wells.
     quick = QUICK_ELIMINATION if start is None else tuning.MAX_ELIMINATION
     solved, wells = _eliminated(chain, known.subspace, start, quick), None
@@ -40,7 +41,7 @@ def long_run(
             solved = _eliminated(chain, known.subspace, None, tuning.MAX_ELIMINATION)
     if not solved:
         try:
-            solved = known.subspace, _swept(chain, known, start, wells, tol)
+            solved = known.subspace, _explained(chain, known, start, wells, tol, rounding)
         except (AccuracyError, ValueError):
             if not (solved := _eliminated(chain, known.subspace, start, tuning.MAX_ELIMINATION)):
                 raise
@@ -60,6 +61,25 @@ def long_run(
                 f"its fixed point has a mass of {least:.2g} in mode {mode}"
             )
     return ResultWithError(found, error + trimmed + cut)
+
+
+def sweep_toward_long_run(
+    chain: CheckedChain, start: TensorTrain | None, tol: float, rounding: Rounding
+) -> None:
+    """Give each sweep to `rounding`, however small the chain is. Its log has the last."""
+    known, start = _examined(chain, start, tol)
+    wells = Wells(chain, known.subspace) if start is None and chain.fastest else None
+    _swept(chain, known, start, wells, tol, rounding)
+
+
+def _examined(
+    chain: CheckedChain, start: TensorTrain | None, tol: float
+) -> tuple[Structure, TensorTrain | None]:
+    """Return the chain's structure, and the `start` if the long run may depend on it."""
+    if chain.is_signed:
+        chain.require_stable_modes()
+    known = structure(chain, start, tol)
+    return known, None if known.is_unique else start
 
 
 def _trimmed(train: TensorTrain, tol: float) -> ResultWithError[TensorTrain]:
@@ -103,29 +123,53 @@ def _swept(
     start: TensorTrain | None,
     wells: Wells | None,
     tol: float,
+    rounding: Rounding,
 ) -> ResultWithError[TensorTrain]:
     """Solve by sweeps: from a `start`, or else for the one fixed point that has the `wells`."""
-    start = start and known.subspace.restricted(start)
+    subspace = known.subspace
+    start = start and subspace.restricted(start)
     if not chain.fastest:  # nothing moves
         return ResultWithError(
             start or TensorTrain._of([np.ones((1, 1, 1))] * len(chain.shape)), 0.0
         )
     stiffness = chain.fastest / chain.slowest
+    # Cuts and round-off would carry more across a barrier than the chain does, from any start.
+    if chain.settling > tuning.MAX_SETTLING:
+        raise AccuracyError("The slowest changes of the chain are below round-off")
+    rounding = rounding.through(
+        lambda x: subspace.expanded(x, 0.0)[0], lambda x: _of_mass_one(subspace.restricted(x))
+    )
+    if wells is not None:
+        return fixed_point(wells, tol, max(stiffness, chain.settling), rounding)
+    assert start is not None
+    times = [stiffness, 0.1 * chain.settling]
+    if known.classes is None:
+        times.append(Wells(chain, subspace).mixing_time(False))
+    times += [Wells(chain, own).mixing_time(True) for own in known.classes or () if own.size > 1]
+    loss = loss_of(subspace.operator(chain.moves)) * (1 / chain.fastest)
+    return limit_from(loss, start, tol, max(times), known.has_arrived, rounding)
+
+
+def _of_mass_one(rounded: TensorTrain) -> TensorTrain:
+    if not (mass := rounded.sum()) > 0:
+        raise ValueError(
+            f"The rounding left a mass of {mass:.2g} in the states that the chain can reach, "
+            "where a distribution needs a positive one."
+        )
+    return rounded / mass
+
+
+def _explained(
+    chain: CheckedChain,
+    known: Structure,
+    start: TensorTrain | None,
+    wells: Wells | None,
+    tol: float,
+    rounding: Rounding,
+) -> ResultWithError[TensorTrain]:
+    """Return what `_swept` does, or say what about the chain has made it fail."""
     try:
-        # Cuts and round-off would carry more across a barrier than the chain does, from any start.
-        if chain.settling > tuning.MAX_SETTLING:
-            raise AccuracyError("The slowest changes of the chain are below round-off")
-        if wells is not None:
-            return fixed_point(wells, tol, max(stiffness, chain.settling))
-        assert start is not None
-        times = [stiffness, 0.1 * chain.settling]
-        if known.classes is None:
-            times.append(Wells(chain, known.subspace).mixing_time(False))
-        times += [
-            Wells(chain, own).mixing_time(True) for own in known.classes or () if own.size > 1
-        ]
-        loss = loss_of(known.subspace.operator(chain.moves)) * (1 / chain.fastest)
-        return limit_from(loss, start, tol, max(times), known.has_arrived)
+        return _swept(chain, known, start, wells, tol, rounding)
     except SeveralWells as failure:
         if known.is_unique or start is not None:
             raise

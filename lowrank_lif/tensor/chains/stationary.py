@@ -1,6 +1,8 @@
 """The stationary distribution of any Markov chain in Kronecker form."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -9,12 +11,15 @@ from ..._progress import status
 from ..._resources import one_blas_thread
 from ...tuning import Limit
 from ..arguments import check_entries, format_name
-from ..formats.lowrank import with_error
+from ..formats.lowrank import Rank, with_error
+from ..formats.rounding import Callback, Rounding, RoundingRule, Tensor
 from ..formats.tensors import TensorTrain, Tucker
 from ..formats.train import marginals
 from ..operators.kronecker import KroneckerOperator
-from ..trains.refinement import checked_tol, report
-from .long_run import long_run
+from ..trains.coordinates import finite_distance
+from ..trains.operator_core import OperatorCore, product
+from ..trains.refinement import ResultWithError, against_reference, checked_tol, report
+from .long_run import long_run, sweep_toward_long_run
 from .markov_chain import CheckedChain
 
 # The default format is a `Tucker` up to so many states, and so many floating-point operations in
@@ -28,6 +33,10 @@ def stationary_distribution(
     tol: float = 1e-6,
     format: Literal["tucker", "train"] | None = None,
     start: Sequence[int] | Tucker | TensorTrain | np.ndarray | None = None,
+    *,
+    rank: Rank = None,
+    rounding: RoundingRule | None = None,
+    callback: Callback | None = None,
 ) -> Tucker | TensorTrain:
     """Return the distribution that a Markov chain in Kronecker form leaves unchanged.
 
@@ -45,6 +54,13 @@ def stationary_distribution(
         Where the chain begins: one index a mode, or a distribution, which is divided by its sum.
         The result is then its mean over all later times. That decides between several stationary
         distributions, as of a chain with a conserved quantity or with absorbing states.
+    rank : int or sequence of int, optional
+        A cap on all ranks, or one for each of the result's. It holds after each sweep.
+    rounding : callable, optional
+        ``rule(tensor, tol)`` returns a tensor of the same shape. It follows each sweep.
+        With a rule or a cap, ``error`` is measured against a second solution without them.
+    callback : callable, optional
+        It is given an `Iteration` after each sweep, and the result is in the last one.
 
     Returns
     -------
@@ -73,15 +89,41 @@ def stationary_distribution(
             modes = sum(size > 1 for size in chain.shape)
             check_entries(2**modes, f"A Tucker core of {modes} modes", 'Use format="train".')
         begin = None if start is None else _distribution(chain.state(start, "start"))
-        found, error = long_run(chain, begin, tol)
-        norm = found.norm()
-        result: Tucker | TensorTrain = found
-        if format == "tucker":
-            # truncate() would warn of round-off in the marginals, which is far below `tol` here.
-            cut = 0.5 * min(max(tol - error, 0.0), 0.5 * tol)
-            result = found.to_tucker()._truncated(1.0, cut, [None] * found.ndim, True)
-        report(error, tol, chain.advice)
-        return with_error(result / result.sum(), result.error + error * norm)
+        chosen = Rounding.checked(rounding, rank, callback, operator.ndim, format == "tucker")
+        if callback is not None:
+            loss = [OperatorCore(edges) for edges in chain.loss.edges]
+            chosen = replace(chosen, residual=lambda x: product(loss, x).norm() / (x.norm() or 1.0))
+        found, error = (_as_rounded if chosen.alters else _in_format)(chain, begin, tol, chosen)
+        report(error, tol, lambda: chosen.advice() + chain.advice())
+        found = found / found.sum()
+        return with_error(found, found.error + error * found.norm())
+
+
+def _in_format(
+    chain: CheckedChain, start: TensorTrain | None, tol: float, rounding: Rounding
+) -> ResultWithError[Tensor]:
+    """Solve in the library's own way, and convert the result."""
+    train, error = long_run(chain, start, tol, rounding)
+    found: Tensor = train
+    if rounding.is_tucker:
+        # truncate() would warn of round-off in the marginals, which is far below `tol` here.
+        cut = 0.5 * min(max(tol - error, 0.0), 0.5 * tol)
+        found = train.to_tucker()._truncated(1.0, cut, [None] * train.ndim, True)
+    rounding.report(found, tol, 0.0, 1 - found.sum())
+    return ResultWithError(found, error)
+
+
+def _as_rounded(
+    chain: CheckedChain, start: TensorTrain | None, tol: float, rounding: Rounding
+) -> ResultWithError[Tensor]:
+    """Sweep under a user's rule or cap. The error is that of the result once it has mass 1."""
+    return against_reference(
+        partial(sweep_toward_long_run, chain, start, tol, rounding),
+        partial(long_run, chain, start),
+        lambda found, right: finite_distance(found / found.sum(), right),
+        tol,
+        rounding,
+    )
 
 
 def _cheaper_format(operator: KroneckerOperator) -> Literal["tucker", "train"]:

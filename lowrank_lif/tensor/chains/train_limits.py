@@ -13,6 +13,7 @@ import numpy as np
 from ... import tuning
 from ..._errors import AccuracyError
 from ...tuning import Derived
+from ..formats.rounding import Rounding
 from ..formats.tensors import TensorTrain
 from ..formats.train import marginals
 from ..linalg import EPS
@@ -39,7 +40,9 @@ class StartsDisagree(AccuracyError):
     """Two starts led to different fixed points."""
 
 
-def fixed_point(wells: Wells, tol: float, slowest_time: float) -> ResultWithError[TensorTrain]:
+def fixed_point(
+    wells: Wells, tol: float, slowest_time: float, rounding: Rounding
+) -> ResultWithError[TensorTrain]:
     """Return the stationary distribution of the chain that has these `wells`.
 
     Sweeps can stand still far from it, in a chain that is slow or has several. So two starts are
@@ -50,7 +53,8 @@ def fixed_point(wells: Wells, tol: float, slowest_time: float) -> ResultWithErro
 
     def solve(x: TensorTrain, accuracy: float, aim: float) -> TensorTrain:
         cut_share = min(tuning.STIFF / slowest_time, 1.0)
-        return solver(Problem(loss, None, None, cut_share, subspace.arcs, kept), x, accuracy, aim)
+        problem = Problem(loss, None, None, cut_share, subspace.arcs, kept, rounding=rounding)
+        return solver(problem, x, accuracy, aim)
 
     if subspace.is_product and len(loss.shape) > _FEW_MODES:
         first = solve(wells.distribution(0), 1.0, reached)
@@ -112,7 +116,8 @@ class _Solver:
         for _ in range(tuning.MAX_PILOTS if accuracy == 1 else 0):
             frame, shrinking = Coordinates.fitted(x, max(shrinking, least), least), self._shrinking
             sweeper = Sweeper(_within(problem, frame), frame.entered(x))
-            before, x = x, frame.left(sweeper.sweep(ROUGH_AIM * problem.cut_share))
+            before, cut = x, ROUGH_AIM * problem.cut_share
+            x = problem.rounding.of_train(frame.left(sweeper.sweep(cut)), cut)
             if (accuracy := min(marginal_distance(x, before), 0.99)) < FAR_CHANGE:
                 break
         if self._shrinking == 1 and not least:
@@ -124,8 +129,12 @@ class _Solver:
 
 
 def _within(problem: Problem, frame: Coordinates) -> Problem:
-    operator, source = frame.operator(problem.operator), problem.source
-    return Problem(operator, frame.masses, source and frame.entered(source), *problem[3:])
+    return problem._replace(
+        operator=frame.operator(problem.operator),
+        masses=frame.masses,
+        source=problem.source and frame.entered(problem.source),
+        rounding=problem.rounding.through(frame.left, frame.entered),
+    )
 
 
 def _disturbed(found: TensorTrain, subspace: Subspace) -> TensorTrain:
@@ -154,6 +163,7 @@ def limit_from(
     tol: float,
     slowest_time: float,
     has_arrived: Callable[[TensorTrain], bool],
+    rounding: Rounding,
 ) -> ResultWithError[TensorTrain]:
     """Return the long-run mean from `start`, in a chain that may have several fixed points.
 
@@ -165,13 +175,16 @@ def limit_from(
     def solve(aim: float) -> TensorTrain:
         x, length, change, solver = start, 1.0, math.inf, _Solver()
         while 10 * EPS * length <= tol:
-            problem = Problem((loss * length).shifted(1.0), None, x, 1 / (1 + length))
+            step = (loss * length).shifted(1.0)
+            problem = Problem(step, None, x, 1 / (1 + length), rounding=rounding)
             goal = max(tuning.NEGLIGIBLE_SHARE * aim, 30 * EPS * length)
             later = solver(problem, x, min(10 * change, 1.0), goal)
             last, change, x = change, distribution_distance(later, x), later / later.sum()
             small = min(0.3 * tol, max(aim, 100 * EPS * length))
             is_late = length >= slowest_time
             if is_late and change <= small and has_arrived(x):
+                return x
+            if is_late and small < change <= rounding.log.cut:  # a user's rounding allows no more
                 return x
             if not (is_late and small < change < last / EULER_RATIO):
                 length *= EULER_RATIO

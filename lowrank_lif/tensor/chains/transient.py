@@ -1,41 +1,41 @@
 """The distribution of a Markov chain in Kronecker form at a later time."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
-from functools import cache, partial
+from functools import cache
 from numbers import Real
 
 import numpy as np
-import scipy.special
 
 from ... import tuning
 from ..._errors import AccuracyError
-from ..._progress import status, with_progress
-from ..._resources import TooLargeError, one_blas_thread
+from ..._progress import status
+from ..._resources import one_blas_thread
 from ...tuning import Fitted
-from ..formats.lowrank import with_error
+from ..formats.lowrank import Rank, with_error
+from ..formats.rounding import OWN_ROUNDING, Callback, Rounding, RoundingRule, Tensor
 from ..formats.tensors import TensorTrain, Tucker
 from ..formats.truncation import round_off
 from ..krylov.krylov_steps import KRYLOV_SPACE, Transition, after_steps
 from ..linalg import EPS, dense, frobenius
 from ..operators.kronecker import KroneckerOperator
-from ..trains.coordinates import Coordinates, distribution_distance
-from ..trains.operator_core import OperatorCore, product
-from ..trains.refinement import SOLVER_SHARE, ResultWithError, checked_tol, converged, report
+from ..trains.coordinates import finite_distance
+from ..trains.refinement import (
+    SOLVER_SHARE,
+    ResultWithError,
+    against_reference,
+    checked_tol,
+    converged,
+    report,
+)
 from . import listed
-from .long_run import long_run
 from .markov_chain import CheckedChain
-from .subspace import Subspace
-from .wells import SeveralWells, Wells
+from .rounded_steps import RoundedSteps, has_wells, long_run_from, too_long
 
 # The floating-point operations of one product with all entries, above which a train is taken. Each
 # vector of a Krylov space costs one such product. It chooses a route, and bears on time alone.
 DENSE_FLOPS: Fitted[float] = 1.5e9
-# The number of rounded steps from which on the long run is solved for first, so as to stop there.
-# On a line of queues, never doing so made a late time 4.5 times slower, and always doing so made an
-# early one a fifth slower.
-LONG_TRANSIENT: Fitted[int] = 300
 
 
 @status("propagate")
@@ -44,6 +44,10 @@ def propagate(
     x: Tucker | TensorTrain | np.ndarray | Sequence[int],
     time: float,
     tol: float = 1e-6,
+    *,
+    rank: Rank = None,
+    rounding: RoundingRule | None = None,
+    callback: Callback | None = None,
 ) -> Tucker | TensorTrain:
     """Return the distribution `x` after `time` steps of a Markov chain, or ``exp(time·Q) x``.
 
@@ -57,12 +61,20 @@ def propagate(
         A whole number of steps; or for a generator, a time in the unit of its rates.
     tol : float, default 1e-6
         The Frobenius error allowed, relative to the result's norm. From 1e-12 up to below 1.
+    rank : int or sequence of int, optional
+        A cap on all ranks, or one for each of the result's. It holds after each step.
+    rounding : callable, optional
+        ``rule(tensor, tol)`` returns a tensor of the same shape, and rounds each step.
+        With a rule or a cap, ``error`` is measured against a second solution without them.
+    callback : callable, optional
+        It is given an `Iteration` after each step, and the result is in the last one.
 
     Returns
     -------
     Tucker or TensorTrain
-        It has the sum of `x`, and is a train unless `x` is a `Tucker`. Its ``error`` is an
-        estimate: the distance to a rougher solution, plus what was cut and the error of `x`.
+        It has the sum of `x`, less what a rule has lost, and is a train unless `x` is a `Tucker`.
+        Its ``error`` is an estimate: the distance to a rougher solution, plus what was cut and the
+        error of `x`.
 
     Raises
     ------
@@ -81,21 +93,56 @@ def propagate(
     with one_blas_thread():
         chain = CheckedChain(operator)
         start, time = chain.state(x, "x"), _checked_time(time, chain.is_generator)
-        if not (time and chain.fastest and (start._sum() or start.norm())):
-            return start
-        chain.require_stable_modes()
-        if chain.is_generator:  # whose steps would overflow, long after any chain has settled
+        chosen = Rounding.checked(rounding, rank, callback, start.ndim, isinstance(start, Tucker))
+        if not (chain.fastest and (start._sum() or start.norm())):
+            time = 0
+        if time:
+            chain.require_stable_modes()
+        if time and chain.is_generator:  # its steps would overflow long after any chain has settled
             time = min(time, 1e300 / chain.fastest)
-        if (loss := _dense_loss(chain)) is not None:
-            values, error = _written_out(chain, loss, start.to_dense(), time, tol)
-            found = start.from_dense(values, (1 - SOLVER_SHARE) * tol)
+        exact = with_error(start, 0.0)
+        if chosen.alters:
+            found, error = _under_rounding(chain, exact, time, tol, chosen)
         else:
-            train, error = _in_low_rank(chain, with_error(start, 0.0).to_train(), time, tol)
-            found = train.to_tucker() if isinstance(start, Tucker) else train
-        report(error, tol, chain.advice)
+            found, error = _later(chain, exact, time, tol, chosen)
+        report(error, tol, lambda: chosen.advice() + chain.advice())
         norm = found.norm()
-        inherited = start.error and start.error * max(norm / start.norm(), 1.0)
+        inherited = start.error and start.error * max(norm / (start.norm() or 1.0), 1.0)
         return with_error(found, found.error + error * norm + inherited)
+
+
+def _later(
+    chain: CheckedChain, x: Tensor, time: float, tol: float, rounding: Rounding = OWN_ROUNDING
+) -> ResultWithError[Tensor]:
+    """Return `x` after `time` by the quicker route, in its format. The `rounding` only watches."""
+    if not time:
+        found, error = x, 0.0
+    elif (loss := _dense_loss(chain)) is not None:
+        values, error = _written_out(chain, loss, x.to_dense(), time, tol)
+        found = x.from_dense(values, (1 - SOLVER_SHARE) * tol)
+    else:
+        train, error = RoundedSteps(chain, x.to_train(), time, tol, rounding).converged()
+        found = train.to_tucker() if isinstance(x, Tucker) else train
+    rounding.report(found, tol, found.error / (found.norm() or 1.0), x._sum() - found._sum())
+    return ResultWithError(found, error)
+
+
+def _under_rounding(
+    chain: CheckedChain, x: Tensor, time: float, tol: float, rounding: Rounding
+) -> ResultWithError[Tensor]:
+    """Take the steps once under a user's rule or cap, at the aim that ends most other runs."""
+    train = x.to_train()
+
+    def iterate() -> None:
+        if time:
+            steps = RoundedSteps(chain, train, time, tol, rounding)
+            steps.taken(SOLVER_SHARE * tol / tuning.LEVEL_GAIN)
+
+    def reference(aim: float) -> ResultWithError[TensorTrain]:
+        found, error = _later(chain, train, time, aim)
+        return ResultWithError(found.to_train(), error)
+
+    return against_reference(iterate, reference, finite_distance, tol, rounding)
 
 
 def _checked_time(time: float, is_generator: bool) -> float:
@@ -135,10 +182,10 @@ def _written_out(
     rate = chain.fastest if chain.is_generator else 1.0
     # Each step's round-off stays for as long as the chain takes to settle. That is known only if
     # it has a single well.
-    lasting, has_wells, slowest_time = EPS * time * rate, False, 0.0
+    lasting, may_linger, slowest_time = EPS * time * rate, False, 0.0
     if lasting > 0.01 * tol:
         slowest_time = max(chain.settling, chain.fastest / chain.slowest)
-        if not (has_wells := _has_wells(chain)):
+        if not (may_linger := has_wells(chain)):
             lasting = min(lasting, EPS * slowest_time)
     most = tuning.MAX_SQUARED if lasting > 0.01 * tol else min(tuning.DENSE_STATES, time * rate)
     if x.size <= max(most, KRYLOV_SPACE):
@@ -148,8 +195,8 @@ def _written_out(
         )
     is_endless, end = lasting >= 0.01, None
     steps = time * rate if chain.is_generator else time
-    if has_wells and 10 * lasting > tol and EPS * slowest_time < 0.01:
-        end = _limit(chain, TensorTrain.from_dense(x), tol, is_endless)
+    if may_linger and 10 * lasting > tol and EPS * slowest_time < 0.01:
+        end = long_run_from(chain, TensorTrain.from_dense(x), tol, is_endless)
     if is_endless and end is not None:  # which it may reach before round-off takes over
         steps = math.ceil(0.01 / EPS)
 
@@ -174,91 +221,4 @@ def _written_out(
                 return ResultWithError(found, max(error, gap + 0.25 * tol))
             if not is_endless:
                 return ResultWithError(found, max(error, 10 * lasting))
-    raise _too_long(chain, time * rate)
-
-
-def _in_low_rank(
-    chain: CheckedChain, x: TensorTrain, time: float, tol: float
-) -> ResultWithError[TensorTrain]:
-    """Take steps that are rounded. A generator's are Poisson in number (uniformisation)."""
-    rate = chain.fastest if chain.is_generator else 1.0
-    transition = [OperatorCore(edges) for edges in (chain.loss * (-1 / rate)).shifted(1.0).edges]
-    mean = time * rate
-    is_long, is_endless = mean >= LONG_TRANSIENT, mean > tuning.MAX_ROUNDED_STEPS
-    limit = cache(lambda: _limit(chain, x, tol, is_endless) if is_long else None)
-    # Each cut fades as the chain mixes, and the cuts are nearly orthogonal to each other. But those
-    # that drop the flow between two wells add up.
-    cuts = math.sqrt(min(1 + mean, LONG_TRANSIENT))
-    if is_long and not is_endless and _has_wells(chain):
-        cuts = mean
-
-    def solve(aim: float) -> TensorTrain:
-        cut = 0.3 * aim / cuts
-        first, last = _likely_counts(mean, 0.1 * aim) if chain.is_generator else [int(time)] * 2
-        total, weight, powers = None, 0.0, _powers(transition, x, cut)
-        for count in with_progress(range(min(last, tuning.MAX_ROUNDED_STEPS) + 1), 0, "steps"):
-            power, rounded = next(powers)
-            if count >= first:
-                chance = _poisson(count, mean) if chain.is_generator else 1.0
-                total = power * chance if total is None else rounded(total + power * chance)
-                weight += chance
-                if count == last:
-                    return total / weight
-            elif (end := limit()) and distribution_distance(end, power) <= 0.5 * tol:
-                return end
-        raise _too_long(chain, mean)
-
-    if is_endless and chain.fastest > tuning.MAX_ROUNDED_STEPS * chain.slowest:
-        raise _too_long(chain, mean)
-    found, error = converged(solve, distribution_distance, tol)
-    # Two runs that stop at the limit agree, however far from it they still were.
-    return ResultWithError(found, max(error, 0.75 * tol) if found is limit() else error)
-
-
-def _has_wells(chain: CheckedChain) -> bool:
-    """Tell whether far starts may stay apart for longer than any single mode shows."""
-    return len(Wells(chain, Subspace.whole(chain.shape))) > 1
-
-
-def _limit(chain: CheckedChain, x: TensorTrain, tol: float, is_needed: bool) -> TensorTrain | None:
-    """Return the long run from `x`, if it can be found. If it `is_needed`, wells are an error."""
-    if abs(mass := x.sum()) < 1e-9 * x.norm():
-        return None
-    try:
-        found, error = long_run(chain, x / mass, 0.25 * tol)
-    except AccuracyError as failure:
-        if is_needed and isinstance(failure, SeveralWells):
-            raise
-        return None
-    return found * mass if error <= 0.25 * tol else None
-
-
-def _powers(
-    transition: Sequence[OperatorCore], x: TensorTrain, cut: float
-) -> Iterator[tuple[TensorTrain, Callable[[TensorTrain], TensorTrain]]]:
-    """Yield `x` after 0, 1, … steps, each with the rounding that suits it."""
-    while True:
-        frame = Coordinates.nearest_plain(x)
-        x = frame.rounded(x, cut)
-        yield x, partial(frame.rounded, tol=cut)
-        x = product(transition, x)
-
-
-def _likely_counts(mean: float, tail: float) -> tuple[int, int]:
-    """Return the counts beyond which Bernstein's bound leaves a Poisson law less than `tail`."""
-    exponent = -math.log(tail)
-    spread = math.sqrt(2 * exponent * mean)
-    return max(math.floor(mean - spread), 0), math.ceil(mean + spread + exponent / 1.5)
-
-
-def _poisson(count: int, mean: float) -> float:
-    return math.exp(scipy.special.xlogy(count, mean) - mean - math.lgamma(count + 1))
-
-
-def _too_long(chain: CheckedChain, steps: float) -> TooLargeError:
-    wells = Wells(chain, Subspace.whole(chain.shape))
-    return TooLargeError(
-        f"This time is {steps:.3g} steps at the chain's fastest rate, and it does not settle "
-        "within the limit on work. Ask for an earlier time, or for stationary_distribution with "
-        f"start=.{chain.stiffness()}{wells.sentence()}"
-    )
+    raise too_long(chain, time * rate)

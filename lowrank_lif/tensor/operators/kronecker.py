@@ -8,28 +8,34 @@ from dataclasses import replace
 from functools import reduce
 from math import prod
 from numbers import Real
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike, DTypeLike
 
 from ... import tuning
-from ..._masks import unmasked
+from ..._container import PathLike
+from ..._masks import require_unmasked, unmasked
 from ..._progress import status
 from ..._resources import check_memory, one_blas_thread
-from ..formats.lowrank import LowRank, Rank, with_error, written_out
+from ..formats.lowrank import LowRank, Rank, written_out
+from ..formats.rounding import Callback, Rounding, RoundingRule
 from ..formats.tensors import TensorTrain, Tucker
 from ..linalg import Matrix, column_sums, dense, each_once, off_diagonal, without_denormals
 from ..trains.linear_system import solution
 from ..trains.operator_train import OperatorTrain
 from ..trains.refinement import checked_tol
 from .compression import compress_terms
+from .exchange import families_of_cores, matrix_cores, sparse_matrix, write_operator
 from .operator import DenseKernel, Precision, TensorMap
-from .plan import Plan, plan_for
+from .plan import Order, Plan, plan_for
 from .products import apply_terms
 from .terms import Family, Term, checked_terms, require_events
 from .tiles import TiledSum
+
+if TYPE_CHECKING:
+    from tensorly.tt_matrix import TTMatrix
 
 
 class KroneckerOperator(TensorMap):
@@ -44,11 +50,19 @@ class KroneckerOperator(TensorMap):
         terms = self._as_sum()
         return OperatorTrain.of_terms(terms.weights, terms._factors)
 
-    def _low_rank_plan(self, x: Tucker | TensorTrain) -> Plan:
-        return self._as_sum()._low_rank_plan(x)
+    def _low_rank_plans(self, x: Tucker | TensorTrain) -> list[Plan]:
+        return self._as_sum()._low_rank_plans(x)
 
     @status("solve")
-    def solve(self, b: Any, tol: float = 1e-6) -> Any:
+    def solve(
+        self,
+        b: Any,
+        tol: float = 1e-6,
+        *,
+        rank: Rank = None,
+        rounding: RoundingRule | None = None,
+        callback: Callback | None = None,
+    ) -> Any:
         """Return a low-rank x with ``operator @ x = b``.
 
         Parameters
@@ -57,6 +71,13 @@ class KroneckerOperator(TensorMap):
             A tensor of `output_shape`. The operator must be square in every mode, and regular.
         tol : float, default 1e-6
             The Frobenius error allowed in x, relative to its norm. From 1e-12 up to below 1.
+        rank : int or sequence of int, optional
+            A cap on all ranks, or one for each of the result's. It holds after each sweep.
+        rounding : callable, optional
+            ``rule(tensor, tol)`` returns a tensor of the same shape. It follows each sweep.
+            With a rule or a cap, ``error`` is measured against a second solution without them.
+        callback : callable, optional
+            It is given an `Iteration` after each sweep, and the result is in the last one.
 
         Returns
         -------
@@ -78,13 +99,12 @@ class KroneckerOperator(TensorMap):
         if self.input_shape != self.output_shape:
             raise ValueError(f"{self!r} is not square in every mode, so it has no inverse.")
         tol, b = checked_tol(tol), self._low_rank(b, "b")
+        chosen = Rounding.checked(rounding, rank, callback, b.ndim, isinstance(b, Tucker))
         with one_blas_thread():
             b._require_norm()
-            if not (size := b.norm()):
-                return b
-            found, error = solution(self._as_train(), with_error(b, 0.0).to_train() / size, tol)
-            found = (found.to_tucker() if isinstance(b, Tucker) else found) * size
-            return with_error(found, found.error + (error + b.error / size) * found.norm())
+            if not b.norm():
+                return b.truncate(rank=1)
+            return solution(self._as_train(), b.to_train(), tol, chosen)
 
     def __matmul__(self, other: Any) -> Any:
         if isinstance(other, KroneckerOperator):
@@ -159,6 +179,26 @@ class KroneckerOperator(TensorMap):
             "Apply the operator with @, or use as_linear_operator().",
         )
         return self._as_sum()._matrix()
+
+    def to_sparse(self) -> scipy.sparse.csr_array:
+        """Return the matrix in SciPy's compressed rows. Too large a one is refused."""
+        terms = self._as_sum()
+        return sparse_matrix(terms.weights, terms._factors)
+
+    def to_tensorly(self) -> TTMatrix:
+        """Return a copy as TensorLy's ``TTMatrix``, in its active backend.
+
+        Its cores have the axes (left rank, rows, columns, right rank). Terms that agree on one side
+        of a bond share an index there, so the ranks can be far below the number of terms.
+        """
+        import tensorly
+
+        cores = [tensorly.tensor(core) for core in matrix_cores(self._as_train())]
+        return tensorly.tt_matrix.TTMatrix(cores)
+
+    @abstractmethod
+    def save(self, path: PathLike) -> None:
+        """Write it to a file. ``lowrank_lif.load`` returns it unchanged."""
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return written_out(self, dtype, copy)
@@ -239,6 +279,27 @@ class SumOfKronecker(KroneckerOperator):
         )
 
     @classmethod
+    def from_tensorly(cls, matrix: TTMatrix | Sequence[ArrayLike]) -> Self:
+        """Return a copy of TensorLy's ``TTMatrix``, or of a list of its cores.
+
+        It has a term for each choice of one index at every bond, unless that meets a block of
+        zeros. For full cores, the number of terms is therefore the product of the ranks.
+        """
+        import tensorly
+
+        if not isinstance(matrix, tensorly.tt_matrix.TTMatrix | tuple | list):
+            raise TypeError(
+                f"matrix must be TensorLy's TTMatrix, got {type(matrix).__name__}. "
+                "For a single matrix, give SumOfKronecker([1.0], [[matrix]])."
+            )
+        families = families_of_cores(map(tensorly.to_numpy, require_unmasked(matrix, "matrix")))
+        return cls._trusted(np.ones(len(families[0])), families)
+
+    def save(self, path: PathLike) -> None:
+        """Write it to a file. ``lowrank_lif.load`` returns it unchanged; sparse factors stay so."""
+        write_operator(path, "sum", self._weights, self._factors)
+
+    @classmethod
     def _trusted(cls, weights: np.ndarray, factors: Sequence[Family]) -> Self:
         """Build from one family a mode: an array (T, m, n), or a list of sparse matrices."""
         operator = cls.__new__(cls)
@@ -247,7 +308,7 @@ class SumOfKronecker(KroneckerOperator):
 
     def _set(self, weights: np.ndarray, factors: Sequence[Family]) -> None:
         self._weights, self._factors = weights, tuple(factors)
-        self._batches: dict[Precision, list[tuple[Plan, list[np.ndarray]]]] = {}
+        self._batches: dict[Precision, list[list[np.ndarray]]] = {}
         self._is_dense = all(isinstance(family, np.ndarray) for family in factors)
         for array in (weights, *factors):
             if isinstance(array, np.ndarray):
@@ -282,39 +343,38 @@ class SumOfKronecker(KroneckerOperator):
         largest = prod(map(max, self.input_shape, self.output_shape))
         return min(len(self._weights), max(1, tuning.BLOCK_ENTRIES // largest))
 
-    def _batch_plan(self, count: int) -> Plan:
+    def _batch_plan(self, count: int, path: Order | None) -> Plan:
         n = self.ndim
         term = 2 * n
         inputs = (tuple(range(n)), *((term, mode, n + mode) for mode in range(n)))
         shapes = [(count, *family[0].shape[::-1]) for family in self._factors]
         # One mode alone has no second operand to sum the terms against, so the caller sums them.
         output = (*([term] if n == 1 else []), *range(n, 2 * n))
-        return plan_for(inputs, output, (self.input_shape, *shapes))
+        return plan_for(inputs, output, (self.input_shape, *shapes), path)
 
-    def _einsum_plan(self) -> Plan:
+    def _einsum_plan(self, path: Order | None = None) -> Plan:
         size = self._batch_size()
-        return self._batch_plan(size)._repeated(len(self._weights), size)
+        return self._batch_plan(size, path)._repeated(len(self._weights), size)
 
-    def _low_rank_plan(self, x: Tucker | TensorTrain) -> Plan:
+    def _low_rank_plans(self, x: Tucker | TensorTrain) -> list[Plan]:
         """Plan the products of every term with every factor or core, which come before rounding."""
         ranks = list(x.ranks)
         if not isinstance(x, Tucker):
             ranks = [left * right for left, right in zip([1, *ranks], [*ranks, 1], strict=True)]
         count = len(self._weights)
-        return Plan._in_sequence(
-            [
-                plan_for(((0, 1, 2), (2, 3)), (0, 1, 3), ((count, rows, size), (size, rank)))
-                for rows, size, rank in zip(self.output_shape, x.shape, ranks, strict=True)
-            ]
-        )
+        return [
+            plan_for(((0, 1, 2), (2, 3)), (0, 1, 3), ((count, rows, size), (size, rank)))
+            for rows, size, rank in zip(self.output_shape, x.shape, ranks, strict=True)
+        ]
 
-    def _einsum(self, x: np.ndarray) -> np.ndarray:
-        if not self._is_dense:
+    def _einsum(self, x: np.ndarray, path: Order | None = None) -> np.ndarray:
+        if path is None and not self._is_dense:
             terms = zip(self._weights, self.terms, strict=True)
             return reduce(np.add, (weight * _apply_term(term, x) for weight, term in terms))
         if x.dtype not in self._batches:
             self._batches[x.dtype] = self._lay_out(x.dtype)
-        products = (plan._run(x, *stacks) for plan, stacks in self._batches[x.dtype])
+        batches = self._batches[x.dtype]
+        products = (self._batch_plan(len(stacks[0]), path)._run(x, *stacks) for stacks in batches)
         total = reduce(np.add, products)
         return total.sum(axis=0) if self.ndim == 1 else total
 
@@ -329,9 +389,9 @@ class SumOfKronecker(KroneckerOperator):
         tiled = TiledSum(first, second, dtype, symmetric and first is second)
         return [DenseKernel(replace(self._einsum_plan(), flops=tiled.flops, kernel="tiles"), tiled)]
 
-    def _lay_out(self, dtype: Precision) -> list[tuple[Plan, list[np.ndarray]]]:
+    def _lay_out(self, dtype: Precision) -> list[list[np.ndarray]]:
         """Store the factors as the plan reads them, so that no product has to copy."""
-        families = list(map(np.asarray, self._factors))
+        families = list(map(_stacked, self._factors))
         if np.any(self._weights != 1):
             families[0] = families[0] * self._weights[:, None, None]
         if self.ndim == 1:
@@ -340,13 +400,10 @@ class SumOfKronecker(KroneckerOperator):
         laid = {key: without_denormals(a.swapaxes(1, 2), dtype) for key, a in distinct.items()}
         stacks = [laid[id(family)] for family in families]
         size = self._batch_size()
-        batches = [
-            [stack[t : t + size] for stack in stacks] for t in range(0, len(stacks[0]), size)
-        ]
-        return [(self._batch_plan(len(batch[0])), batch) for batch in batches]
+        return [[stack[t : t + size] for stack in stacks] for t in range(0, len(stacks[0]), size)]
 
-    def _apply_low_rank(self, x: LowRank, tol: float | None, rank: Rank) -> LowRank:
-        return apply_terms(self._weights, self._factors, x, tol=tol, rank=rank)
+    def _apply_low_rank(self, x: LowRank, tol: float | None, rounding: Rounding) -> LowRank:
+        return apply_terms(self._weights, self._factors, x, tol, rounding.rank, rounding)
 
     def _as_sum(self) -> SumOfKronecker:
         return self
@@ -424,6 +481,14 @@ def _family(matrices: Sequence[Matrix]) -> Family:
     if any(map(scipy.sparse.issparse, matrices)):
         return each_once(_compressed_rows, matrices)
     return np.stack(matrices)
+
+
+def _stacked(family: Family) -> np.ndarray:
+    if isinstance(family, np.ndarray):
+        return family
+    size = 24.0 * len(family) * prod(family[0].shape)
+    check_memory(size, "A plan's dense copy of sparse factors", "Apply them without plan=.")
+    return np.stack([dense(matrix) for matrix in family])
 
 
 def _picked(family: Family, terms: np.ndarray) -> Family:

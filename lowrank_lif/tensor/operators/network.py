@@ -7,13 +7,16 @@ from typing import Self
 
 import numpy as np
 
+from ..._container import PathLike
 from ..._resources import check_memory
-from ..formats.lowrank import LowRank, Rank
+from ..formats.lowrank import LowRank
+from ..formats.rounding import Rounding
 from ..formats.tensors import Tucker
 from ..linalg import without_denormals
+from .exchange import write_operator
 from .kronecker import KroneckerOperator, SumOfKronecker
 from .operator import Precision
-from .plan import Plan, plan_for
+from .plan import Order, Plan, plan_for
 from .products import apply_network
 
 
@@ -38,24 +41,28 @@ class KroneckerNetwork(KroneckerOperator):
         shapes = " ⊗ ".join(f"{family.shape[1]}×{family.shape[2]}" for family in self._factors)
         return f"<KroneckerNetwork: a core of {self._core.shape} on {shapes}>"
 
-    def _einsum_plan(self) -> Plan:
+    def _einsum_plan(self, path: Order | None = None) -> Plan:
         n = self.ndim
         factors = [(2 * n + mode, mode, n + mode) for mode in range(n)]
         inputs = (tuple(range(n)), *factors, tuple(range(2 * n, 3 * n)))
         shapes = [family.swapaxes(1, 2).shape for family in self._factors]
         output = tuple(range(n, 2 * n))
-        return plan_for(inputs, output, (self.input_shape, *shapes, self._core.shape))
+        return plan_for(inputs, output, (self.input_shape, *shapes, self._core.shape), path)
 
-    def _einsum(self, x: np.ndarray) -> np.ndarray:
+    def _einsum(self, x: np.ndarray, path: Order | None = None) -> np.ndarray:
         if x.dtype not in self._operands:
             arrays = [*(family.swapaxes(1, 2) for family in self._factors), self._core]
             self._operands[x.dtype] = [without_denormals(array, x.dtype) for array in arrays]
-        return self._einsum_plan()._run(x, *self._operands[x.dtype])
+        return self._einsum_plan(path)._run(x, *self._operands[x.dtype])
 
-    def _apply_low_rank(self, x: LowRank, tol: float | None, rank: Rank) -> LowRank:
+    def _apply_low_rank(self, x: LowRank, tol: float | None, rounding: Rounding) -> LowRank:
         if isinstance(x, Tucker):
-            return apply_network(self._core, self._factors, x, tol=tol, rank=rank)
-        return self._as_sum()._apply_low_rank(x, tol, rank)
+            return apply_network(self._core, self._factors, x, tol, rounding.rank, rounding)
+        return self._as_sum()._apply_low_rank(x, tol, rounding)
+
+    def save(self, path: PathLike) -> None:
+        """Write it to a file. ``lowrank_lif.load`` returns it unchanged."""
+        write_operator(path, "network", self._core, self._factors)
 
     def _scaled(self, factor: float) -> Self:
         return type(self)(factor * self._core, self._factors)

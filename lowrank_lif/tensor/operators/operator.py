@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 from math import prod
 from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeAlias
 
@@ -14,8 +15,9 @@ from ..._masks import unmasked
 from ..._resources import check_memory
 from ..arguments import real_array
 from ..formats.lowrank import LowRank, Rank, with_undershoot
+from ..formats.rounding import Callback, Rounding, RoundingRule
 from ..formats.tensors import TensorTrain, Tucker
-from .plan import Plan, Shape
+from .plan import Optimize, Order, Plan, Shape, chosen_path
 from .terms import Family
 
 if TYPE_CHECKING:
@@ -64,10 +66,10 @@ class TensorMap(ABC):
         """The transpose."""
 
     @abstractmethod
-    def _einsum_plan(self) -> Plan: ...
+    def _einsum_plan(self, path: Order | None = None) -> Plan: ...
 
     @abstractmethod
-    def _einsum(self, x: np.ndarray) -> np.ndarray: ...
+    def _einsum(self, x: np.ndarray, path: Order | None = None) -> np.ndarray: ...
 
     def _other_kernels(self, dtype: Precision, symmetric: bool) -> list[DenseKernel]:
         return []
@@ -93,38 +95,60 @@ class TensorMap(ABC):
         return {name: {} if isinstance(x, dict) else x for name, x in kept.items()}
 
     @abstractmethod
-    def _apply_low_rank(self, x: LowRank, tol: float | None, rank: Rank) -> LowRank: ...
+    def _apply_low_rank(self, x: LowRank, tol: float | None, rounding: Rounding) -> LowRank: ...
 
     @abstractmethod
-    def _low_rank_plan(self, x: Tucker | TensorTrain) -> Plan: ...
+    def _low_rank_plans(self, x: Tucker | TensorTrain) -> list[Plan]: ...
 
     @abstractmethod
     def _scaled(self, factor: float) -> Self: ...
 
-    def plan(self, x: ArrayLike | Tucker | TensorTrain | None = None) -> Plan:
+    def plan(
+        self, x: ArrayLike | Tucker | TensorTrain | None = None, *, optimize: Optimize = None
+    ) -> Plan:
         """Return the plan for applying the operator, without running it.
 
         Parameters
         ----------
         x : array, Tucker, TensorTrain or tuple of int, optional
             The operand, or its shape. By default, a dense tensor.
+        optimize : str, bool, list of tuple of int or opt_einsum.paths.PathOptimizer, optional
+            The order of contraction, as opt_einsum takes it: the name of a search, a path or an
+            optimizer. By default, the library chooses the order and the kernel. A low-rank operand
+            takes one contraction of two operands a mode, which leaves no order to choose.
 
         Returns
         -------
         Plan
             With ``flops``, ``memory`` (bytes), ``equation``, ``path`` and the ``kernel`` that will
             run it. For a low-rank operand it is the plan of the exact product, before rounding.
+            ``apply(x, plan=plan)`` runs it.
         """
         if isinstance(x, Tucker | TensorTrain):
             self._check_operand(x.shape)
-            return self._low_rank_plan(x)
-        if x is not None:
-            shape = x if isinstance(x, tuple) else np.shape(x)
-            if shape != (self.shape[1],):
+            plan = Plan._in_sequence(plans := self._low_rank_plans(x))
+            if optimize is not None and optimize != plan.path:
+                chosen_path(plans[0], optimize)  # which refuses what opt_einsum would not take
+        else:
+            shape = x if isinstance(x, tuple) else np.asarray(x).shape
+            if x is not None and shape != (self.shape[1],):
                 self._check_operand(shape)
-        return self._kernel(np.float64).plan
+            if optimize is None:
+                plan = self._kernel(np.float64).plan
+            else:
+                plan = self._einsum_plan(chosen_path(self._einsum_plan(), optimize))
+        return replace(plan, _operator=self, _operand=_described(x))
 
-    def apply(self, x: Any, tol: float | None = None, rank: Rank = None) -> Any:
+    def apply(
+        self,
+        x: Any,
+        tol: float | None = None,
+        rank: Rank = None,
+        *,
+        rounding: RoundingRule | None = None,
+        callback: Callback | None = None,
+        plan: Plan | None = None,
+    ) -> Any:
         """Apply the operator to a tensor; ``operator @ x`` is the same without rounding.
 
         Parameters
@@ -135,29 +159,70 @@ class TensorMap(ABC):
             For a low-rank `x`, the Frobenius error allowed, relative to the product's norm.
         rank : int or sequence of int, optional
             For a low-rank `x`, a cap on the product's ranks.
+        rounding : callable, optional
+            ``rule(tensor, tol)`` is given the exact product, and returns a tensor of its shape.
+            `tol` is 0 if none was given. With a rule, an array `x` is taken as a `TensorTrain`.
+        callback : callable, optional
+            For a low-rank `x`, it is given one `Iteration`, which holds the product.
+        plan : Plan, optional
+            What this operator's `plan` returned for such an `x`. Sparse factors are made dense to
+            run it on an array. A low-rank product is formed in full before it is rounded.
 
         Returns
         -------
         array, Tucker or TensorTrain
-            In the form of `x`. Rounding keeps the product's total sum.
+            In the form of `x`. The library's own rounding keeps the product's total sum.
+
+        Warns
+        -----
+        AccuracyWarning
+            If `rank` or `rounding` keeps the product from a `tol` that was given.
         """
-        if isinstance(x, LowRank):
-            self._check_operand(x.shape)
-            return with_undershoot(self._apply_low_rank(x, tol, rank), x._undershoot)
-        x = unmasked(x, "x")
+        if rounding is not None:
+            x = self._low_rank(x, "x")
+        if plan is not None:
+            self._check_plan(plan, x)
+        if not isinstance(x, LowRank):
+            return self._apply_to_array(unmasked(x, "x"), plan)
+        self._check_operand(x.shape)
+        chosen = Rounding.checked(rounding, rank, callback, x.ndim, isinstance(x, Tucker))
+        if plan is not None and rounding is None:  # a rule is what forms the exact product
+            chosen = replace(chosen, rule=lambda exact, tol: exact.truncate(tol, chosen.rank))
+        return with_undershoot(self._apply_low_rank(x, tol, chosen), x._undershoot)
+
+    def _apply_to_array(self, x: np.ndarray, plan: Plan | None) -> np.ndarray:
         if x.dtype.kind not in "biufc":
             raise TypeError(f"x must be an array of numbers or a low-rank tensor, not {x!r}.")
         if not np.isfinite(x).all():
             raise ValueError("x has entries that are NaN or infinite; all must be finite.")
         if x.dtype.kind == "c":
-            return self.apply(x.real) + 1j * self.apply(x.imag)
+            return self._apply_to_array(x.real, plan) + 1j * self._apply_to_array(x.imag, plan)
         if x.shape != self.input_shape and x.ndim in (1, 2) and len(x) == self.shape[1]:
-            columns = x.reshape(len(x), -1).T
-            products = [self.apply(column.reshape(self.input_shape)).ravel() for column in columns]
+            tensors = (column.reshape(self.input_shape) for column in x.reshape(len(x), -1).T)
+            products = [self._apply_to_array(tensor, plan).ravel() for tensor in tensors]
             return np.transpose(products).reshape(self.shape[0], *x.shape[1:])
         self._check_operand(x.shape)
-        check_memory(self._einsum_plan().memory, "This product", "Apply it to a low-rank tensor.")
-        return self._apply_dense(x.astype(np.float64, copy=False))
+        path = plan.path if plan is not None and plan.kernel == "einsum" else None
+        memory = self._einsum_plan(path).memory
+        check_memory(memory, "This product", "Apply it to a low-rank tensor.")
+        x = x.astype(np.float64, copy=False)
+        return self._apply_dense(x) if path is None else self._einsum(x, path)
+
+    def _check_plan(self, plan: Plan, x: object) -> None:
+        if not isinstance(plan, Plan):
+            raise TypeError(
+                f"plan must be what operator.plan() returns, got {plan!r}. "
+                "For a path or a name, give operator.plan(x, optimize=...)."
+            )
+        if plan._operator is not self:
+            raise ValueError(
+                f"plan belongs to another operator, {plan._operator!r}. To use its order here, "
+                "give operator.plan(x, optimize=plan.path)."
+            )
+        if plan._operand != _described(x):
+            raise ValueError(
+                f"plan is for {plan._operand}, but x is {_described(x)}. Give operator.plan(x)."
+            )
 
     def _low_rank(self, x: Any, name: str) -> Any:
         """Return a tensor, an array or a flat vector of `input_shape` as a low-rank tensor."""
@@ -204,3 +269,8 @@ class TensorMap(ABC):
             rmatvec=lambda x: transpose.apply(np.reshape(x, self.output_shape)).ravel(),
             dtype=np.float64,
         )
+
+
+def _described(x: object) -> str:
+    """Return all that a plan depends on of an operand of the right shape, in words."""
+    return f"a {type(x).__name__} of ranks {x.ranks}" if isinstance(x, LowRank) else "an array"

@@ -15,8 +15,11 @@ from numpy.typing import ArrayLike
 from ... import tuning
 from ..arguments import rank_caps, real_array, tolerance
 from ..formats.lowrank import Format, Rank, warn_of_missed_sums, with_error
+from ..formats.rounding import OWN_ROUNDING, Rounding
 from ..formats.tensors import TensorTrain, Tucker
+from ..formats.truncation import round_off
 from ..linalg import norm_bound, outer
+from ..trains.refinement import FINEST_TOL, report
 from .terms import Family
 from .train_product import TermsOnTrain
 from .tucker_product import NetworkOnTucker, TermsOnTucker
@@ -47,6 +50,7 @@ def apply_terms(
     x: Format,
     tol: float | None = None,
     rank: Rank = None,
+    rounding: Rounding = OWN_ROUNDING,
 ) -> Format:
     """Return ``Σ_t weights[t] · factors[0][t] ⊗ factors[1][t] ⊗ …`` applied to `x`.
 
@@ -59,6 +63,8 @@ def apply_terms(
     x : Tucker or TensorTrain
     tol, rank
         As in `truncate`. With neither, the product is exact to round-off.
+    rounding : Rounding
+        A user's rule is given the exact product, which is then never sampled.
 
     Returns
     -------
@@ -72,7 +78,7 @@ def apply_terms(
     _check_factors(factors, [len(weights)] * x.ndim, x.shape)
     kind = TermsOnTucker if isinstance(x, Tucker) else TermsOnTrain
     growth = float(abs(weights) @ np.prod(_norm_bounds(factors), axis=0)) if x.error else 0.0
-    return _applied(kind, weights, factors, x, growth, tol, rank)
+    return _applied(kind, weights, factors, x, growth, tol, rank, rounding)
 
 
 def apply_network(
@@ -81,6 +87,7 @@ def apply_network(
     x: Tucker,
     tol: float | None = None,
     rank: Rank = None,
+    rounding: Rounding = OWN_ROUNDING,
 ) -> Tucker:
     """Return ``Σ core[a, b, …] · factors[0][a] ⊗ factors[1][b] ⊗ …`` applied to `x`.
 
@@ -91,7 +98,7 @@ def apply_network(
     core = real_array(core, "core", x.ndim)
     _check_factors(factors, core.shape, x.shape)
     growth = float(np.vdot(abs(core), outer(_norm_bounds(factors)))) if x.error else 0.0
-    return _applied(NetworkOnTucker, core, factors, x, growth, tol, rank)
+    return _applied(NetworkOnTucker, core, factors, x, growth, tol, rank, rounding)
 
 
 def _check_factors(factors: Sequence[Family], counts: Sequence[int], shape: Sequence[int]) -> None:
@@ -118,19 +125,29 @@ def _applied(
     growth: float,
     tol: float | None,
     rank: Rank,
+    rounding: Rounding,
 ) -> Format:
     """Apply an operator, whose norm is at most `growth`, by a product of the given `kind`."""
     tol, caps = tolerance(tol), rank_caps(rank, len(x.ranks))
     product = kind(weights, factors, x)
     if not math.isfinite(mass := product.mass()):
         raise ValueError(f"factors must be finite, but the product's sum is {mass}.")
-    result, error = _formed(product, mass, max(x.ranks, default=1), tol, caps)
 
     def unsigned_mass() -> float:
         magnitudes = [[abs(matrix) for matrix in family] for family in factors]
         return kind(abs(weights), magnitudes, x._unsigned()).mass()
 
-    warn_of_missed_sums(abs(result.sum() - mass), mass, unsigned_mass)
+    if rounding.rule is None:
+        result, error = _formed(product, mass, max(x.ranks, default=1), tol, caps)
+        norm = math.hypot(result.norm(), error)  # what is cut is orthogonal to what is left
+        warn_of_missed_sums(abs(lost := mass - result.sum()), mass, unsigned_mass)
+        rounding.report(result, tol, error / (norm or 1.0), lost)
+    else:
+        exact = product.exact()
+        result, norm = rounding.applied(exact, tol), exact.norm()
+        error = (result - exact).norm() + round_off(len(caps)) * norm
+    if tol and rounding.alters:
+        report(error / (norm or 1.0), max(tol, FINEST_TOL), rounding.advice)
     return with_error(result, x._amplified(growth) + error)
 
 

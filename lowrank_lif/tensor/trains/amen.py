@@ -22,6 +22,7 @@ from ..._progress import with_progress
 from ..._resources import TooLargeError
 from ...tuning import Fitted
 from ..arguments import check_entries
+from ..formats.rounding import OWN_ROUNDING, Rounding
 from ..formats.tensors import TensorTrain
 from ..formats.train import right_orthogonalised
 from ..formats.truncation import NOISE, Cutter
@@ -67,6 +68,8 @@ class Problem(NamedTuple):
     kept: KeptSteps | None = None
     #: The limit on the entries of one core, if it is not `tuning.MAX_CORE`.
     largest_core: int | None = None
+    #: What a user does with the train after each sweep.
+    rounding: Rounding = OWN_ROUNDING
 
 
 class _Side(NamedTuple):
@@ -95,6 +98,9 @@ def solved_train(
 
     The `start` has about this relative `accuracy`. By default it is close, unless its rank is 1.
     Unless it `is_patient`, it gives up once the sweeps stall far from any solution.
+
+    Where a user's rounding cuts more than a sweep may, the sweeps end once they gain little beside
+    that cut. The train may then be far from the solution.
     """
     sweeper = Sweeper(problem, start, is_close=accuracy is not None and accuracy <= ROUGH_AIM)
     # Two trains that are each cut by half of `tol` can still agree to `tol`.
@@ -105,11 +111,18 @@ def solved_train(
         rough = ROUGH_AIM * accuracy * problem.cut_share
     change, before, least, stalled = 1.0, start, math.inf, 0
     for _ in with_progress(range(tuning.MAX_SWEEPS), 0, "sweeps"):
-        now = sweeper.sweep(max(cut, rough, NOISE))
+        allowed = max(cut, rough, NOISE)
+        swept = sweeper.sweep(allowed)
+        now, imposed = problem.rounding.of_train(swept, allowed), 0.0
+        if now is not swept:
+            imposed = relative_distance(swept, now)
+            sweeper.resume(now)
         last, change, before = change, relative_distance(now, before), now
         if change <= tol and rough <= cut:
             return now
         least, stalled = (change, 0) if change < 0.9 * least else (least, stalled + 1)
+        if imposed > allowed and (change <= tuning.NEGLIGIBLE_SHARE * imposed or stalled > 2):
+            return now
         is_far = not is_patient and stalled and least > FAR_CHANGE
         if is_far or stalled > tuning.STALLED_SWEEPS:
             break
@@ -137,16 +150,25 @@ class Sweeper:
         self.is_homogeneous, self.conserves = problem.source is None, problem.masses is not None
         self.operator = [OperatorCore(edges) for edges in problem.operator.edges]
         self.masses = list(problem.masses or map(np.zeros, start.shape))
-        self.cores = [core.swapaxes(0, 1) for core in right_orthogonalised(start.cores)]
         self.source = [np.zeros((size, 1, 1)) for size in start.shape]
         if problem.source is not None:
             self.source = [core.swapaxes(0, 1) for core in problem.source.cores]
         self.arcs = list(problem.arcs or map(free_arcs, start.shape))
-        self.is_new, self.is_close, self.kept = True, is_close, problem.kept or KeptSteps()
+        self.is_close, self.kept = is_close, problem.kept or KeptSteps()
+        self._begin(start.cores)
+
+    def resume(self, train: TensorTrain) -> None:
+        """Go on from another `train`, in the direction that is next."""
+        self._turn()
+        self._begin([core.T for core in train.cores[::-1]] if self.turned else train.cores)
+
+    def _begin(self, cores: Sequence[np.ndarray]) -> None:
+        """Find the sides of these `cores` in one pass, and turn round for the first sweep."""
+        self.cores = [core.swapaxes(0, 1) for core in right_orthogonalised(cores)]
         cube, square = np.ones((1, 1, 1)), np.ones((1, 1))
         end = _Side(cube, square, cube, square, np.ones(1), np.zeros(1, int))
-        self.sides = [end] * (start.ndim + 1)
-        for mode in range(start.ndim - 1):
+        self.sides, self.is_new = [end] * (len(cores) + 1), True
+        for mode in range(len(cores) - 1):
             self._advance(mode, 0.0, None)
         self._turn()
 

@@ -107,6 +107,13 @@ def distribution_distance(first: TensorTrain, second: TensorTrain) -> float:
     return max(apart, relative_distance(*scaled))
 
 
+def finite_distance(first: TensorTrain, second: TensorTrain) -> float:
+    """Return `distribution_distance`, with a number also for trains that are far apart."""
+    if math.isinf(found := distribution_distance(first, second)):
+        return max(relative_distance(first, second), marginal_distance(first, second))
+    return found
+
+
 def marginal_distance(first: TensorTrain, second: TensorTrain) -> float:
     """Return the largest relative distance between the marginals of one mode."""
     pairs = zip(marginals(first), marginals(second), strict=True)

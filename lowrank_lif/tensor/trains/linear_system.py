@@ -7,6 +7,8 @@ eigenvalue.
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +16,8 @@ import numpy as np
 from ... import tuning
 from ..._errors import AccuracyError
 from ...tuning import Limit
+from ..formats.lowrank import with_error
+from ..formats.rounding import OWN_ROUNDING, Rounding, Tensor
 from ..formats.sampling import train_samples
 from ..formats.tensors import TensorTrain
 from ..linalg import EPS, diagonal_like, frobenius, norm_bound
@@ -25,6 +29,7 @@ from .refinement import (
     FINEST_TOL,
     ROUGH_AIM,
     ResultWithError,
+    against_reference,
     converged,
     relative_distance,
     report,
@@ -66,24 +71,45 @@ class _Direction(NamedTuple):
         return found / (max(tuning.SOLVE_RESIDUAL * image, floor) or math.ulp(0.0))
 
 
-def solution(
-    operator: OperatorTrain, source: TensorTrain, tol: float
-) -> ResultWithError[TensorTrain]:
-    """Return x with ``operator @ x = source``, which has length 1."""
+def solution(operator: OperatorTrain, b: TensorTrain, tol: float, rounding: Rounding) -> Tensor:
+    """Return x with ``operator @ x = b``, in the format of `rounding`. The source is not zero."""
+    size = b.norm()
+    source, share = with_error(b, 0.0) / size, b.error / size
+    if rounding.callback:
+        cores = [OperatorCore(edges) for edges in operator.edges]
+        rounding = replace(rounding, residual=lambda x: (product(cores, x) - b).norm() / size)
     largest = operator.unsigned().path_sums(lambda _, a: norm_bound(a))[0][-1].item() or 1.0
     operator = operator * (1 / largest)
     directions = [_measured(operator, x, source) for x in _directions(operator)]
-    found, error = _solved(operator, source, tol, directions)
-    if math.isinf(error) and (slow := [x for x in directions if x.is_slow]):
-        raise _singular(slow[0], source)
-    report(error, tol, lambda: _ADVICE)
-    # The sweeps have widened the bases by directions that the solution may not need.
-    found = found._truncated(found._sum(), 0.5 * max(tol - error, 0.0), [None] * len(found.ranks))
-    return ResultWithError(found / largest, error)
+
+    def swept(tol: float, rounding: Rounding = OWN_ROUNDING) -> ResultWithError[TensorTrain]:
+        rounding = rounding.through(lambda x: x / largest * size, lambda x: x / size * largest)
+        found, error = _solved(operator, source, tol, directions, rounding)
+        if math.isinf(error):
+            if slow := [x for x in directions if x.is_slow]:
+                raise _singular(slow[0], source)
+            report(error, tol, lambda: _ADVICE)
+        # The sweeps have widened the bases by directions that the solution may not need.
+        spare, caps = 0.5 * max(tol - error, 0.0), [None] * len(found.ranks)
+        return ResultWithError(found._truncated(found._sum(), spare, caps) / largest * size, error)
+
+    if rounding.alters:
+        iterate = partial(swept, tol, rounding)
+        found, error = against_reference(iterate, swept, relative_distance, tol, rounding)
+    else:
+        train, error = swept(tol, rounding)
+        found = train.to_tucker() if rounding.is_tucker else train
+        rounding.report(found, tol, 0.0, train._sum() - found._sum())
+    report(error, tol, lambda: rounding.advice() or _ADVICE)
+    return with_error(found, found.error + (error + share) * found.norm())
 
 
 def _solved(
-    operator: OperatorTrain, source: TensorTrain, tol: float, directions: Sequence[_Direction]
+    operator: OperatorTrain,
+    source: TensorTrain,
+    tol: float,
+    directions: Sequence[_Direction],
+    rounding: Rounding = OWN_ROUNDING,
 ) -> ResultWithError[TensorTrain]:
     """Sweep until the residual is small, also along the `directions`. A failure has error inf."""
     cores, size = [OperatorCore(edges) for edges in operator.edges], source.norm()
@@ -102,7 +128,9 @@ def _solved(
 
     def solve(x: TensorTrain, accuracy: float, aim: float) -> TensorTrain:
         # Begun at half of the last result, the sweeps must show that they find its size again.
-        return solved_train(Problem(operator, None, source), 0.5 * x, aim, accuracy)
+        return solved_train(
+            Problem(operator, None, source, rounding=rounding), 0.5 * x, aim, accuracy
+        )
 
     try:
         found, error = converged(resumed(solve, source, 1.0), distance, tol)

@@ -6,6 +6,7 @@ mixes slowly, so it is measured by the change from one aim to the next.
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -15,6 +16,7 @@ from ..._errors import AccuracyError, warn
 from ..._refinement import Budgeted, Part, refined, remaining_error
 from ...tuning import Derived, Fitted, Limit
 from ..arguments import non_negative
+from ..formats.rounding import Rounding, Tensor
 from ..formats.tensors import TensorTrain
 
 T = TypeVar("T")
@@ -91,6 +93,38 @@ def resumed(
         return x
 
     return solve
+
+
+def against_reference(
+    iterate: Callable[[], object],
+    reference: Callable[[float], ResultWithError[TensorTrain]],
+    distance: Callable[[TensorTrain, TensorTrain], float],
+    tol: float,
+    rounding: Rounding,
+) -> ResultWithError[Tensor]:
+    """Return the last iterate that `iterate` gives to a user's `rounding`, and its true error.
+
+    Under a rule or a cap, iterates can stand still far from the solution, so their changes tell
+    nothing. The error is the `distance` to ``reference(aim)``, which the library rounds in its own
+    way. The reference needs only one digit more than the iterate can have.
+    """
+    with suppress(AccuracyError):  # if the problem is at fault, the reference says so
+        iterate()
+    share, expected = tuning.NEGLIGIBLE_SHARE, rounding.log.cut
+    finest = max(share * tol, FINEST_TOL)
+    while True:
+        aim = min(max(share * expected, finest), ROUGH_AIM)
+        right, error = reference(aim)
+        error += right.error / (right.norm() or 1.0)
+        if rounding.log.last is None:  # there was nothing to iterate, or no way to begin
+            rounding.applied(right, share * tol)
+        found = rounding.log.last
+        assert found is not None
+        apart = 1.01 * distance(found.to_train(), right)  # the distance has only a few digits
+        # An iterate that is much closer than its cuts suggest needs a better reference.
+        if aim <= finest or error > aim or error <= 2 * share * max(apart, tol):
+            return ResultWithError(found, apart + error * (1 + apart))
+        expected = apart
 
 
 def relative_distance(found: TensorTrain, other: TensorTrain) -> float:
