@@ -59,7 +59,8 @@ def convergence_study(
     reference : {"full", "adaptive"}
         What the errors are measured against. "full" is the unreduced chain on the same mesh, and
         shows the truncation alone. "adaptive" is the solution to ``tol / 10``: it shows the mesh's
-        error too, and serves where the unreduced chain is too large.
+        error too, and serves where the unreduced chain is too large, as it mostly is with further
+        variables.
     tol : float
     statistic : callable, optional
         Takes a `State` of any number of neurons, and returns what to compare in place of rates and

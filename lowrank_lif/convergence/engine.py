@@ -24,16 +24,11 @@ from ..neuron.protocol import Discretisation, NeuronChain
 from ..tensor.formats.tensors import TensorTrain
 from ..tensor.linalg import mode_products
 from ..tensor.operators.kronecker import KroneckerOperator
-from ..tuning import Fitted
 from .chains import Chains
 from .choices import Choices
 from .resolution import Resolution
 from .solutions import Solutions
-from .systems import LEAST_RANK, SPIKES, Purpose, SystemKey, Systems
-
-# About how many products with its transition operator a circuit's solve and its lags take together.
-# It turns the limit on work into one on size. Without it, a refusal would come only after a minute.
-CIRCUIT_PRODUCTS: Fitted[int] = 200
+from .systems import CIRCUIT_PRODUCTS, LEAST_RANK, SPIKES, Purpose, SystemKey, Systems
 
 
 class Engine:

@@ -17,6 +17,7 @@ import numpy as np
 from .. import tuning
 from .._errors import warn
 from .._memo import Memo
+from .._resources import TooLargeError
 from ..circuit.axon import AxonTarget
 from ..circuit.explicit import operator_on_states
 from ..circuit.modes import Arrivals, CircuitMode, circuit_mode, with_synapses
@@ -51,6 +52,9 @@ LEAST_CORRELATION: Fitted[float] = 0.01
 # The fewest vectors that a basis for a voltage has in practice. A circuit does not reduce a chain
 # of so few states, and is refused at once if it would be too large even at this rank.
 LEAST_RANK: Fitted[int] = 12
+# About how many products with its transition operator a circuit's solve and its lags take together.
+# It turns the limit on work into one on size. Without it, a refusal would come only after a minute.
+CIRCUIT_PRODUCTS: Fitted[int] = 200
 
 
 class Purpose(NamedTuple):
@@ -165,6 +169,8 @@ class Systems:
         if choices.basis == "full":
             if not (delays or any(large)):
                 return key
+            if any(large):
+                _require_few_states(models, is_circuit=bool(delays))
             return key._replace(basis=basis, reduced=large, purpose=in_circuit)
         is_asked = bool(choices.basis or ranks or purpose.window)
         if delays:  # an axon multiplies the size of its neuron's basis, which therefore always pays
@@ -341,6 +347,23 @@ class Systems:
     def _droppable(self, aim: float, member: Member, chain: NeuronChain) -> float:
         """Return the share of its transition's variance that a neuron may drop."""
         return 0.5 * self._tolerance(aim, [chain]) * member.strictness
+
+
+def _require_few_states(models: Sequence[FullModel], is_circuit: bool) -> None:
+    """Refuse to write out neurons with further variables, before any work is done on that."""
+    sizes = [model.chain.size for model in models]
+    limit = f"{tuning.MAX_JOINT_STATES} states a neuron"
+    if max(sizes) <= tuning.MAX_JOINT_STATES:
+        # Steps in which no spike arrives take about these terms, and all others at least as many.
+        terms = 2 * (1 + min(len(model.mode.variances) for model in models))
+        work = CIRCUIT_PRODUCTS * terms * 2 * costs.term_cost(sizes)
+        if not (is_circuit and work > tuning.MAX_WORK):
+            return
+        limit = "about a minute's work"
+    raise TooLargeError(
+        f'With basis="full", these neurons have {" × ".join(map(str, sizes))} states, and the '
+        f"limit is {limit}. Take a looser tol, or another basis."
+    )
 
 
 def _snapshot_reductors(

@@ -149,10 +149,11 @@ def _step_on_mesh(chain: Chain) -> tuple[LinearOperator, np.ndarray]:
 
     For a voltage alone, that norm is the density's, which on equal bins is the paper's. With
     further variables, most states are all but never visited, and would take up the leading vectors.
-    So there the weights are about the stationary probabilities.
+    Weighing by the stationary probabilities alone makes reduced models unstable, as polynomial
+    cells have some that are nearly 0. So the weights are the geometric mean of the two.
     """
     if isinstance(own := chain._chain, KroneckerChain):
-        return _step(own), own.spread_out(own.stationary, True)
+        return _step(own), np.sqrt(own.uniform * own.spread_out(own.stationary, True))
     step, widths = chain._on_mesh()
     return aslinearoperator(step), widths
 

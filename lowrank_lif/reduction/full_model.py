@@ -193,12 +193,6 @@ class LargeModel(FullModel):
 
     @cached_property
     def dense_mode(self) -> Mode:
-        if (size := self.chain.size) > tuning.MAX_JOINT_STATES:
-            raise TooLargeError(
-                f"A neuron has {' × '.join(map(str, self.chain.sizes))} = {size} states here, and "
-                f'with partners or synapses the limit for basis="full" is '
-                f"{tuning.MAX_JOINT_STATES}. Take a looser tol, or leave out the basis."
-            )
         # The solvers' norms weigh each state by its likelihood, as in any other dense mode.
         mode, roots = self.mode, np.sqrt(self.likelihood)
         matrix = self.chain.mean @ np.diag(roots) / roots[:, None]
