@@ -15,6 +15,7 @@ from ..convergence.engine import Engine
 from ..convergence.error_control import ErrorControl
 from ..convergence.needs import Needs
 from ..model.checks import integer, neuron_numbers
+from ..model.extensions.composite import Composite
 from ..model.population import Population, require_steps
 from ..neuron.mesh.uniform import Mesh
 from ..results.study import ConvergenceStudy, StatisticRow, StudyRow
@@ -73,6 +74,11 @@ def convergence_study(
         Errors are relative, as `tol` is: the zero lag and the rest each on their own scale.
         Each part of a `statistic` is on that of its largest magnitude, and a tensor on its norm.
     """
+    if isinstance(population, Composite):
+        raise TypeError(
+            "A convergence study takes a Population, as a Composite finds its own basis. Solve it "
+            "with each rank, and read the error of each result."
+        )
     tol = solve(population, tol, mesh=mesh).tol  # which checks all three
     require_steps(population, "A convergence study")
     if reference not in ("full", "adaptive"):

@@ -272,3 +272,8 @@ def test_a_study_of_three_neurons_and_of_any_statistic():
 def test_a_bad_study_is_refused(options, message):
     with pytest.raises(ValueError, match=message):
         ll.convergence_study(**{"population": PAIR, "mesh": MESH, **options})
+
+
+def test_a_study_of_a_composite_is_refused():
+    with pytest.raises(TypeError, match="Composite finds its own basis"):
+        ll.convergence_study(ll.Switching([PAIR, PAIR], rates=[[0, 4.0], [2.5, 0]]))
