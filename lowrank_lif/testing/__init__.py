@@ -11,8 +11,9 @@ from ._checks import (
     check_marginal,
     check_non_negative,
 )
-from ._models import markov_neurons, neurons, populations, sources
-from ._tensors import distributions, stochastic_operators
+from ._models import markov_neurons, neurons, sources
+from ._populations import populations, switchings
+from ._tensors import distributions, generators, stochastic_operators
 
 __all__ = [
     "check_conserves_probability",
@@ -21,9 +22,11 @@ __all__ = [
     "check_marginal",
     "check_non_negative",
     "distributions",
+    "generators",
     "markov_neurons",
     "neurons",
     "populations",
     "sources",
     "stochastic_operators",
+    "switchings",
 ]

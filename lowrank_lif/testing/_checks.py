@@ -1,61 +1,124 @@
 """Checks of what must hold for Markov chains in Kronecker form, and for their distributions."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from .._errors import AccuracyError, warn
 from .._resources import TooLargeError
 from ..tensor.arguments import distinct_modes, non_negative
+from ..tensor.chains.conservation import ColumnSums
 from ..tensor.chains.nearby_fixed_point import ROUND_OFF, nearby_fixed_point
-from ..tensor.formats.lowrank import LowRank
 from ..tensor.formats.tensors import TensorTrain, Tucker
-from ..tensor.operators.kronecker import KroneckerOperator
-from ..tensor.trains.columns import worst_column
+from ..tensor.operators.kronecker import KroneckerOperator, SumOfKronecker
+from ._blame import moving_terms, negative_terms, random_product, telling_state
+from ._entries import negative_entry
+from ._subjects import (
+    ROUGH,
+    Neurons,
+    is_generator,
+    operator_of,
+    rate_scale,
+    state_of,
+    tensor_of,
+)
 
 
-def check_conserves_probability(operator: KroneckerOperator, tol: float = 1e-12) -> None:
-    """Assert that each column of `operator` sums to 1 within `tol`, without forming the matrix."""
-    _require(KroneckerOperator, tol, operator=operator)
-    state, defect = worst_column(operator._as_train())
-    if abs(defect) <= tol:
-        return
-    message = (
-        f"{operator!r} does not conserve probability: its columns' sums miss 1 by up to "
-        f"{abs(defect):.3g}, where tol={tol:g}. A step from state {state} leaves a mass of "
-        f"{1 + defect:.12g}."
-    )
-    if abs(worst_column(operator.T._as_train())[1]) <= tol:
-        message += " Its rows sum to 1: is it transposed?"
-    raise AssertionError(message)
+def check_conserves_probability(
+    operator: KroneckerOperator | Neurons, tol: float = 1e-12, *, generator: bool | None = None
+) -> None:
+    """Assert that each column of a step sums to 1, or each column of a generator to 0.
 
+    It forms no matrix. A failure names the worst state, and the term at fault.
 
-def check_non_negative(operator: KroneckerOperator, tol: float = 1e-12) -> None:
-    """Assert that no entry of `operator` is below ``-tol``.
-
-    Unless all its weights and factors are non-negative, this forms the dense matrix. A state's
-    operator passes on a uniform mesh of bins; on polynomial cells it has negative entries.
+    Parameters
+    ----------
+    operator : SumOfKronecker, Population, Composite or State
+        Neurons stand for their step: a `State` for its own, a `Population` for that at
+        ``tol=1e-2``, and a `Composite` for what its `build` returns on the first level.
+    tol : float, default 1e-12
+        The error allowed in a column's sum. For a generator it is relative to the scale of its
+        rates, which is the sum of the terms' largest diagonal entries.
+    generator : bool, optional
+        Whether `operator` is a generator. By default it is one if its diagonal is nowhere positive
+        and somewhere negative, unless its columns sum to 1.
     """
-    _require(KroneckerOperator, tol, operator=operator)
-    terms = operator._as_sum()
-    if terms.weights.min() >= 0 and all(a.min() >= 0 for term in terms.terms for a in term):
+    non_negative(tol, "tol")
+    operator = operator_of(operator, "operator")
+    has_rates = is_generator(operator, generator)
+    target, allowed = (0.0, tol * rate_scale(operator)) if has_rates else (1.0, tol)
+
+    def sums_to(total: float, sums: ColumnSums) -> bool:
+        return abs(sums.worst(total, allowed).defect) <= allowed
+
+    if sums_to(target, columns := ColumnSums(operator)):
         return
-    matrix = operator.to_dense().reshape(*operator.output_shape, *operator.input_shape)
-    if matrix[worst := _argmax(-matrix)] < -tol:
+    report = columns.report(columns.worst(target, allowed), target, allowed)
+    if sums_to(target, ColumnSums(operator.T)):
+        report += f" Its rows sum to {target:g}: is it transposed?"
+    elif generator is None and sums_to(0.0, columns):
+        report += " Its columns sum to 0: if it is a generator, give generator=True."
+    raise AssertionError(f"{operator!r} does not conserve probability: {report}")
+
+
+def check_non_negative(
+    operator: KroneckerOperator | Neurons, tol: float = 1e-12, *, generator: bool | None = None
+) -> None:
+    """Assert that no entry of a step is negative, or none off the diagonal of a generator.
+
+    It forms no matrix. A failure names a move between two states, and the term at fault.
+
+    Parameters
+    ----------
+    operator : SumOfKronecker, Population, Composite or State
+        Neurons stand for their step, which has negative entries on polynomial cells. So they are
+        solved on coarse bins, and a `State` passes only on those of `Mesh.uniform`. Neurons with
+        further variables take no bins, and do not pass.
+    tol : float, default 1e-12
+        How far below zero an entry may be; for a generator, relative to the scale of its rates.
+    generator : bool, optional
+        As for `check_conserves_probability`.
+
+    Warns
+    -----
+    AccuracyWarning
+        If the operator is so large, and its terms cancel so much, that the search is given up.
+    """
+    non_negative(tol, "tol")
+    operator = operator_of(operator, "operator", on_bins=True)
+    has_rates = is_generator(operator, generator)
+    allowed = tol * rate_scale(operator) if has_rates else tol
+    try:
+        entry = negative_entry(operator, allowed, has_diagonal=not has_rates)
+    except TooLargeError as obstacle:
+        warn(f"Only some entries of {operator!r} were checked: {obstacle}")
+        return
+    if entry:
+        move, measure = ("move", "rate") if has_rates else ("step", "probability")
         raise AssertionError(
-            f"{operator!r} has negative entries: the step from state {worst[operator.ndim :]} to "
-            f"{worst[: operator.ndim]} has the probability {matrix[worst]:.3g}, where tol={tol:g}."
+            f"{operator!r} has negative entries: the {move} from state {entry.source} to "
+            f"{entry.target} has the {measure} {entry.value:.3g}, where {-allowed:.3g} is allowed. "
+            f"{negative_terms(operator, entry)}"
         )
 
 
-def check_distribution(tensor: Tucker | TensorTrain, tol: float = 1e-12) -> None:
-    """Assert that `tensor` sums to 1 and that no one-mode marginal is negative, within `tol`.
+def check_distribution(tensor: Tucker | TensorTrain | Neurons, tol: float = 1e-12) -> None:
+    """Assert that `tensor` sums to 1 and that no one-mode marginal is negative.
 
+    Parameters
+    ----------
+    tensor : Tucker, TensorTrain, Population, Composite or State
+        Neurons stand for their `joint`. Unless they are a `State`, they are solved at ``tol=1e-2``.
+    tol : float, default 1e-12
+        The error allowed in the sum, and how far below zero a probability may be.
+
+    Notes
+    -----
     A polynomial cell can hold an atom of the voltage only with negative masses beside it. So a
     `joint`, and what is made of it, may go as far below zero as its neurons' own chains do.
     """
-    _require(LowRank, tol, tensor=tensor)
+    non_negative(tol, "tol")
+    tensor = tensor_of(tensor, "tensor")
     if not abs((mass := tensor.sum()) - 1) <= tol:
         raise AssertionError(
             f"{tensor!r} is not a distribution: it sums to {mass:.15g}, which misses 1 by more "
@@ -70,12 +133,28 @@ def check_distribution(tensor: Tucker | TensorTrain, tol: float = 1e-12) -> None
 
 
 def check_fixed_point(
-    operator: KroneckerOperator, tensor: Tucker | TensorTrain, tol: float = 1e-6
+    operator: KroneckerOperator | Neurons,
+    tensor: Tucker | TensorTrain | None = None,
+    tol: float = 1e-6,
+    *,
+    generator: bool | None = None,
 ) -> None:
-    """Assert that `tensor` is within `tol` times its Frobenius norm of a fixed point.
+    """Assert that `tensor` is close to one that a step, or a generator, leaves unchanged.
 
     It solves for the fixed point of the same mass, starting from `tensor`, so it costs about as
     much as `stationary_distribution` does.
+
+    Parameters
+    ----------
+    operator : SumOfKronecker, Population, Composite or State
+        Neurons stand for their step. Unless they are a `State`, they are solved at `tol`. Modes of
+        the step that come after the neurons' own are summed out of its fixed point.
+    tensor : Tucker or TensorTrain, optional
+        With neurons, it is by default their `joint`.
+    tol : float, default 1e-6
+        The Frobenius distance allowed, relative to the norm.
+    generator : bool, optional
+        As for `check_conserves_probability`.
 
     Warns
     -----
@@ -83,81 +162,120 @@ def check_fixed_point(
         If that solve is out of reach. Then only the change in one step is held to `tol`, which a
         chain that takes n steps to mix passes with a tensor that is off by n times as much.
     """
-    _require(KroneckerOperator, tol, operator=operator)
-    _require(LowRank, tol, tensor=tensor)
-    operator._check_operand(tensor.shape)
-    if operator.output_shape != tensor.shape:
+    non_negative(tol, "tol")
+    further: tuple[int, ...] = ()
+    if isinstance(operator, Neurons):
+        state = state_of(operator, min(tol, ROUGH))
+        operator = operator_of(state, "operator")
+        tensor = tensor_of(state, "tensor") if tensor is None else tensor
+        further = operator.input_shape[len(state.population) :]
+    operator, tensor = operator_of(operator, "operator"), tensor_of(tensor, "tensor")
+    operator._check_operand((*tensor.shape, *further), "tensor")
+    if operator.output_shape != operator.input_shape:
         raise ValueError(f"{operator!r} is not square in every mode, so it has no fixed point.")
+    step, modes, start = operator, range(tensor.ndim), _with_even_modes(tensor, further)
+    if has_rates := is_generator(operator, generator):
+        step = SumOfKronecker.identity(operator.input_shape) + operator / rate_scale(operator)
     try:
-        fixed, how = nearby_fixed_point(operator, tensor, min(max(0.1 * tol, ROUND_OFF), 0.01)), ""
-    except (AccuracyError, TooLargeError) as obstacle:
-        fixed, how = operator.apply(tensor, tol=min(0.01 * tol, 0.01)), "at least about "
-        if 10 * ROUND_OFF < _distance(fixed, tensor) <= tol:
+        fixed, obstacle = nearby_fixed_point(step, start, min(max(0.1 * tol, ROUND_OFF), 0.01)), ""
+    except (AccuracyError, TooLargeError) as error:
+        fixed, obstacle = step.apply(start, tol=min(0.01 * tol, 0.01)), str(error)
+    fixed = fixed.marginal(*modes) if further else fixed
+    if (distance := _distance(fixed, tensor)) <= tol:
+        if obstacle and distance > 10 * ROUND_OFF:
             warn(f"Only one step of {operator!r} was checked, and no distance: {obstacle}")
-    if (distance := _distance(fixed, tensor)) > tol:
-        raise AssertionError(
-            f"{tensor!r} is not a fixed point of {operator!r}: it lies {how}{distance:.3g} of its "
-            f"norm from one, where tol={tol:g}. {_largest_change(tensor, fixed, tol)}"
-        )
+        return
+    where, difference = _largest_difference(tensor, fixed, tol)
+    image = tensor * float(not has_rates)  # a generator takes a fixed point to 0
+    raise AssertionError(
+        f"{tensor!r} is not a fixed point of {operator!r}: it lies "
+        f"{'at least about ' * bool(obstacle)}{distance:.3g} of its norm from one, where "
+        f"tol={tol:g}. {difference} {moving_terms(operator, start, image, modes, where)}"
+    )
 
 
-def check_marginal(whole: Any, part: Any, modes: Sequence[int], tol: float = 1e-6) -> None:
+def check_marginal(
+    whole: Tucker | TensorTrain | KroneckerOperator | Neurons,
+    part: Tucker | TensorTrain | KroneckerOperator,
+    modes: Sequence[int],
+    tol: float = 1e-6,
+) -> None:
     """Assert that `part` is what remains of `whole` when all but `modes` are summed out.
 
     Parameters
     ----------
-    whole, part : two low-rank tensors, or two operators
-        For operators, stepping and then summing must equal summing and then stepping, so that
+    whole, part : two low-rank tensors, two steps, or two generators
+        For operators, applying and then summing must equal summing and then applying, so that
         `modes` are a closed system. That is tried on a random distribution, the same each time.
+        `whole` may be a `Population`, `Composite` or `State`, for its `joint` or its step.
     modes : sequence of int
         For each mode of `part`, its position in `whole`.
     tol : float, default 1e-6
         The Frobenius distance allowed, relative to the norm.
     """
-    kind = KroneckerOperator if isinstance(whole, KroneckerOperator) else LowRank
-    _require(kind, tol, whole=whole, part=part)
+    non_negative(tol, "tol")
+    if isinstance(whole, KroneckerOperator) or isinstance(part, KroneckerOperator):
+        _check_closed(operator_of(whole, "whole"), operator_of(part, "part"), modes, tol)
+        return
+    whole, part = tensor_of(whole, "whole"), tensor_of(part, "part")
     kept, claim = distinct_modes(modes, whole.ndim), f"{part!r} is not the marginal of {whole!r}"
-    shapes = [x.input_shape if kind is KroneckerOperator else x.shape for x in (whole, part)]
-    if (sizes := tuple(shapes[0][mode] for mode in kept)) != shapes[1]:
-        raise AssertionError(f"{claim}: modes {kept} have the sizes {sizes}, not {shapes[1]}.")
-    if kind is KroneckerOperator:
-        rng = np.random.default_rng(0)
-        probe = Tucker(np.ones((1,) * whole.ndim), [rng.random((n, 1)) ** 4 for n in shapes[0]])
-        start = (probe / probe.sum()).to_train()
-        whole, part = whole @ start, part @ start.marginal(*kept)
-    found = whole.marginal(*kept)
-    if (distance := _distance(found, part)) > tol:
-        when = "after one step they differ" if kind is KroneckerOperator else "they differ"
+    _check_sizes(claim, kept, whole.shape, part.shape)
+    if (distance := _distance(found := whole.marginal(*kept), part)) > tol:
         raise AssertionError(
-            f"{claim} on modes {kept}: {when} by {distance:.3g} of the norm, where tol={tol:g}. "
-            f"{_largest_change(found, part, tol)}"
+            f"{claim} on modes {kept}: they differ by {distance:.3g} of the norm, where "
+            f"tol={tol:g}. {_largest_difference(found, part, tol)[1]}"
         )
 
 
-def _require(kind: type, tol: float, **arguments: object) -> None:
-    non_negative(tol, "tol")
-    for name, value in arguments.items():
-        if not isinstance(value, kind):
-            wanted = "a Tucker or a TensorTrain" if kind is LowRank else "a SumOfKronecker"
-            raise TypeError(f"{name} must be {wanted}, got {type(value).__name__}.")
+def _check_closed(
+    whole: KroneckerOperator, part: KroneckerOperator, modes: Sequence[int], tol: float
+) -> None:
+    """Assert that `whole` acts on `modes` as `part` does, whatever the other modes' state."""
+    kept, claim = distinct_modes(modes, whole.ndim), f"{part!r} is not the marginal of {whole!r}"
+    _check_sizes(claim, kept, whole.input_shape, part.input_shape)
+    start = random_product(whole.input_shape)
+    found, expected = (whole @ start).marginal(*kept), part @ start.marginal(*kept)
+    if (distance := _distance(found, expected)) > tol:
+        when = "their rates of change" if is_generator(whole, None) else "after one step they"
+        where, difference = _largest_difference(found, expected, tol)
+        raise AssertionError(
+            f"{claim} on modes {kept}: {when} differ by {distance:.3g} of the norm, where "
+            f"tol={tol:g}. {difference} {moving_terms(whole, start, expected, kept, where)}"
+        )
 
 
-def _argmax(values: np.ndarray) -> tuple[int, ...]:
-    return tuple(map(int, np.unravel_index(values.argmax(), values.shape)))
+def _check_sizes(
+    claim: str, kept: Sequence[int], whole: tuple[int, ...], part: tuple[int, ...]
+) -> None:
+    if (sizes := tuple(whole[mode] for mode in kept)) != part:
+        raise AssertionError(f"{claim}: modes {kept} have the sizes {sizes}, not {part}.")
 
 
-def _distance(found: Any, expected: Any) -> float:
+def _with_even_modes(tensor: Tucker | TensorTrain, sizes: Sequence[int]) -> Tucker | TensorTrain:
+    """Return `tensor` with further modes of `sizes`, in which all states are equally likely."""
+    even = [np.full((1, size, 1), 1 / size) for size in sizes]
+    return TensorTrain([*tensor.to_train().cores, *even]) if even else tensor
+
+
+def _distance(found: Tucker | TensorTrain, expected: Tucker | TensorTrain) -> float:
     if type(found) is not type(expected):
-        found, expected = (x.to_train() if isinstance(x, Tucker) else x for x in (found, expected))
+        found, expected = found.to_train(), expected.to_train()
     return (found - expected).norm() / (expected.norm() or 1.0)
 
 
-def _largest_change(found: LowRank, expected: LowRank, tol: float) -> str:
-    """Say which one-mode marginal differs most."""
+def _largest_difference(
+    found: Tucker | TensorTrain, expected: Tucker | TensorTrain, tol: float
+) -> tuple[tuple[int, ...], str]:
+    """Return a state in which two tensors differ much, and sentences on it and on the marginals."""
+    state = telling_state(found.to_train() - expected.to_train())
+    text = f"State {state} has {found[state]:.6g}, not {expected[state]:.6g}."
+    if found.ndim == 1:
+        return state, text
     pairs = [[x.marginal(mode).to_dense() for x in (found, expected)] for mode in range(found.ndim)]
     mode = int(np.argmax([abs(a - b).max() for a, b in pairs]))
     got, wanted = pairs[mode]
     if np.linalg.norm(got - wanted) <= max(0.5 * tol, 1e-9) * np.linalg.norm(wanted):
-        return "Each mode alone agrees, so the fault lies in how the modes depend on each other."
-    state = abs(got - wanted).argmax()
-    return f"State {state} of mode {mode} differs most: {got[state]:.6g}, not {wanted[state]:.6g}."
+        alone = "Each mode alone agrees, so the fault lies in how the modes depend on each other."
+    else:
+        alone = f"Of the modes alone, mode {mode} differs most."
+    return state, f"{alone} {text}"

@@ -1,6 +1,7 @@
 """What the strategies share: Hypothesis on use, and arguments that may be strategies."""
 
 from collections.abc import Callable, Iterable, Sequence
+from functools import cache
 from types import ModuleType
 from typing import TYPE_CHECKING, TypeVar, overload
 
@@ -34,24 +35,39 @@ class Draw:
 
         return self._draw(given) if isinstance(given, SearchStrategy) else given
 
-    def between(self, low: float, high: float) -> float:
-        """Draw one of 101 even values. Unlike arbitrary floats, none looks like a slip of units."""
-        return float(f"{low + (high - low) * self.integer(0, 100) / 100:.6g}")
+    def between(self, low: float, high: float, simplest: float | None = None) -> float:
+        """Draw one of some 100 even values, which shrinks to `simplest`; by default to `low`.
+
+        Unlike arbitrary floats, none looks like a slip of units.
+        """
+        origin, step = low if simplest is None else simplest, (high - low) / 100
+        least, most = (int(round((end - origin) / step, 6)) for end in (low, high))
+        return float(f"{origin + step * self.integer(least, most):.6g}")
 
     def integer(self, low: int, high: int) -> int:
         return self(self._st.integers(low, high))
 
     def one_of(self, options: Sequence[T]) -> T:
+        """Draw one of `options`. It shrinks to the first."""
         return self(self._st.sampled_from(options))
+
+    def call(self, make: Callable[..., T], *arguments: object) -> T:
+        """Return ``make(*arguments)``, which Hypothesis then prints as that call."""
+        return self(self._st.builds(make, *map(self._st.just, arguments)))
 
 
 def built_by(build: Callable[[Draw], T]) -> "SearchStrategy[T]":
     """Return the strategy of what `build` returns."""
+    return _builder()(build)
 
-    def values(draw: "DrawFn") -> T:
+
+@cache
+def _builder() -> Callable[[Callable[[Draw], T]], "SearchStrategy[T]"]:
+    # Making a composite strategy takes longer than drawing from it, so all share this one.
+    def values(draw: "DrawFn", build: Callable[[Draw], T]) -> T:
         return build(Draw(draw))
 
-    return strategies().composite(values)()
+    return strategies().composite(values)
 
 
 def chosen(name: str, given: object, known: Sequence[T]) -> list[T]:

@@ -1,26 +1,25 @@
-"""Strategies for neurons, sources and populations."""
+"""Strategies for neurons and sources."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, fields, replace
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from ..model.amplitudes import Discrete, Exponential
 from ..model.checks import integer
 from ..model.markov import MarkovNeuron
-from ..model.neurons import EIF, LIF, NeuronModel, VoltageModel
+from ..model.neurons import EIF, LIF, VoltageModel
 from ..model.nonlinear import QIF, Neuron
-from ..model.population import Population
-from ..model.sources import MIP, Poisson, Source
-from ..model.synapses import Synapse
+from ..model.sources import MIP, Poisson, Source, WhiteNoise
 from ._drawing import Draw, built_by, chosen, strategies
 
 if TYPE_CHECKING:
     from hypothesis.strategies import SearchStrategy
 
-_MODELS: tuple[type, ...] = (LIF, EIF, QIF, Neuron)
-_KINDS = ("fixed", "exponential", "discrete", "scipy", "conductance", "mip")
+MODELS: tuple[type, ...] = (LIF, EIF, QIF, Neuron)
+_EVENTS = ("fixed", "exponential", "discrete", "scipy", "conductance", "mip")
+_KINDS = (*_EVENTS, "white")
 
 
 def neurons(
@@ -37,7 +36,7 @@ def neurons(
         The voltages that are left out are drawn to fit those that are given. Neurons have further
         variables only if `tau_syn` or `adaptation` is given.
     """
-    classes = chosen("models", models, _MODELS)
+    classes = chosen("models", models, MODELS)
     known = {field.name for model in classes for field in fields(model)}
     if unknown := sorted(set(parameters) - known):
         raise TypeError(f"{unknown[0]} is no parameter of these models: they have {sorted(known)}.")
@@ -52,9 +51,9 @@ def neurons(
             usual_rest = values.get("v_t", draw.one_of([0.0, -65.0]) + 0.6 * span) - 0.6 * span
         rest = values.setdefault("v_rest", usual_rest)
         v_th = values.setdefault("v_th", max(rest, values.get("v_reset", rest)) + span)
-        reset = values.setdefault("v_reset", v_th - span * draw.between(0.6, 1.2))
+        reset = values.setdefault("v_reset", v_th - span * draw.between(0.6, 1.2, 1))
         usual = {
-            "tau_m": draw.between(5, 20),
+            "tau_m": draw.between(5, 20, 10),
             "t_ref": draw.one_of([0.0, 0.5, 1.0, 2.0]),
             "drive": draw.one_of([0.0, 2.0]),
             "v_min": draw.one_of([None, None, min(reset, rest) - 3.0]),
@@ -121,158 +120,82 @@ def sources(
     rate: "float | SearchStrategy[float] | None" = None,
     v_rest: float = 0.0,
 ) -> "SearchStrategy[Source]":
-    """Draw sources whose events move a neuron by about 1 mV, up or down.
+    """Draw sources whose events move a neuron by about 1 mV, up or down, or white noise.
 
     Parameters
     ----------
     targets : int, sequence of int, or strategy, default 0
     kinds : str or sequence of str, optional
         `Poisson` with ``"fixed"`` weights, with ``"exponential"``, ``"discrete"`` or ``"scipy"``
-        amplitudes, or with ``"conductance"`` jumps; and ``"mip"``. By default, all.
+        amplitudes, or with ``"conductance"`` jumps; ``"mip"``; and ``"white"``, which is
+        `WhiteNoise` with a `sigma` of 1 to 3 mV. By default, all but ``"white"``.
     rate : float or strategy, optional
-        Hz. By default from 100 to 600.
+        The rate of events, Hz. By default from 100 to 600.
     v_rest : float, default 0
         The targets' resting potential, mV, beside which reversal potentials are placed.
     """
-    options = chosen("kinds", kinds, _KINDS)
+    options = chosen_kinds(kinds)
 
     def build(draw: Draw) -> Source:
-        kind, reached = draw.one_of(options), np.array(draw(targets), object, ndmin=1).tolist()
-        hz = draw.between(100, 600) if rate is None else draw(rate)
-        sign = draw.one_of([1.0, -1.0])
+        stream, reached = (
+            drawn_stream(draw, options, rate),
+            np.array(draw(targets), object, ndmin=1),
+        )
+        return stream.source(reached.tolist(), [drawn_size(draw) for _ in reached], v_rest)
+
+    return built_by(build)
+
+
+class DrawnStream(NamedTuple):
+    """A source without its targets. All kinds take the same draws, and so shrink to each other."""
+
+    kind: str
+    rate: float  # Hz
+    sign: float
+    form: float  # from 0 to 1: whichever further number the kind has
+
+    def source(self, targets: Sequence[int], sizes: Sequence[float], v_rest: float) -> Source:
+        """Return the source whose events have about `sizes` (mV), one for each of `targets`."""
+        kind, rate, sign, form = self
+        weights = [sign * size for size in sizes]
+        if kind == "fixed":
+            return Poisson(rate, weights, targets)
+        if kind == "mip":
+            return MIP(rate, weights, targets, p_copy=round(1 - 0.8 * form, 3))
         if kind == "conductance":
             force, reversal = (50, 60) if sign > 0 else (20, -12)
-            return Poisson(hz, draw.between(0.5, 1.5) / force, reached, v_rest + reversal)
-        if kind not in ("fixed", "mip"):
-            return Poisson(hz, _amplitude(draw, kind, sign), reached)
-        weights = [sign * draw.between(0.5, 1.5) for _ in reached]
-        if kind == "mip":
-            return MIP(hz, weights, reached, p_copy=draw.between(0.2, 1))
-        return Poisson(hz, weights, reached)
-
-    return built_by(build)
+            return Poisson(rate, sizes[0] / force, targets, v_rest + reversal)
+        if kind == "white":
+            # With a negative sign, the inputs of neighbours are negatively correlated.
+            sigmas = [2 * size * sign**k for k, size in enumerate(sizes)]
+            return WhiteNoise(sigmas, targets, mu=2 * sign * form)
+        return Poisson(rate, _amplitude(kind, sign * round(0.25 + sizes[0] / 2, 3), form), targets)
 
 
-def _amplitude(draw: Draw, kind: str, sign: float) -> object:
-    size = draw.between(0.5, 1)
+def drawn_stream(
+    draw: Draw, kinds: Sequence[str], rate: "float | SearchStrategy[float] | None" = None
+) -> DrawnStream:
+    kind, hz = draw.one_of(kinds), draw.between(100, 600) if rate is None else draw(rate)
+    return DrawnStream(kind, hz, draw.one_of([1.0, -1.0]), draw.between(0, 1))
+
+
+def drawn_size(draw: Draw) -> float:
+    return draw.between(0.5, 1.5, 1)
+
+
+def chosen_kinds(given: str | Iterable[str] | None) -> list[str]:
+    # White noise has no rate and no weight, so only a test that asks for it gets it.
+    return chosen("kinds", _EVENTS if given is None else given, _KINDS)
+
+
+def _amplitude(kind: str, size: float, form: float) -> object:
+    """Return a law of amplitudes of about `size` mV. Its `form` runs from 0 to 1."""
     if kind == "exponential":
-        return Exponential(sign * size)
+        return Exponential(size)
     if kind == "discrete":
-        share = draw.between(0.1, 0.9)
-        return Discrete([sign * size, sign * draw.between(1.1, 2)], [share, 1 - share])
+        share = round(0.1 + 0.8 * ((form + 0.5) % 1), 3)
+        return Discrete([size, (2 - 0.9 * form) * size], [share, 1 - share])
     import scipy.stats
 
-    law = draw.one_of([scipy.stats.norm, scipy.stats.uniform])
-    return law(sign * size, draw.between(0.2, 0.4))
-
-
-def populations(
-    size: "int | SearchStrategy[int] | None" = None,
-    *,
-    models: type | Iterable[type] | None = None,
-    kinds: str | Iterable[str] | None = None,
-    shared: bool = True,
-    dt: "float | SearchStrategy[float]" = 0.5,
-    synapses: "int | SearchStrategy[int]" = 0,
-    **parameters: Any,
-) -> "SearchStrategy[Population]":
-    """Draw populations that fire irregularly, and are quick to solve at ``tol=1e-2``.
-
-    Each neuron has a private excitatory source of fixed weight, and one more private source.
-
-    Parameters
-    ----------
-    size : int or strategy, optional
-        The number of neurons. By default from 1 to 3.
-    models, **parameters
-        As for `neurons`. The neurons of one population have the same ``v_rest``. `models` may also
-        name `MarkovNeuron`, for those of `markov_neurons`; no source is then a conductance.
-        Draws in which `tau_syn` would give a neuron too many variables are rejected.
-    kinds
-        As for `sources`.
-    shared : bool, default True
-        Whether one further source reaches all neurons. Among three or more, up to two others
-        may then reach groups that overlap; all these have fixed weights, if `kinds` allows.
-    dt : float or strategy, default 0.5
-        The time step, ms.
-    synapses : int or strategy, default 0
-        The number of synapses. Each joins any two neurons, or one to itself, with a jump of 1 to
-        3 mV, up or down, and a delay of 1 to 4 steps. Some are conductances, if `kinds` has those.
-    """
-    classes = _MODELS if models is None else chosen("models", models, (*_MODELS, MarkovNeuron))
-    has_chains, options = MarkovNeuron in classes, chosen("kinds", kinds, _KINDS)
-    if has_chains:
-        options = chosen("kinds", [x for x in options if x != "conductance"], _KINDS)
-    # A chain takes the place of a voltage neuron, and gets the input that was drawn for that.
-    models = [model for model in classes if model is not MarkovNeuron] or [LIF]
-    first = neurons(models, **parameters)
-    filters = "tau_syn" in parameters
-    if isinstance(size, int | float):
-        integer("size", size, minimum=1)
-    if isinstance(synapses, int | float):
-        integer("synapses", synapses)
-
-    def build(draw: Draw) -> Population:
-        count = draw.integer(1, 3) if size is None else integer("size", draw(size), minimum=1)
-        cells = [draw(first)]
-        rest = cells[0].v_rest
-        cells += [draw(neurons(models, **parameters | {"v_rest": rest})) for _ in range(count - 1)]
-        inputs = [draw(sources(i, options, v_rest=rest)) for i in range(count)]
-        inputs += _shared_sources(draw, count, options, rest) if shared else []
-        if filters and not _fits(cells, inputs):
-            import hypothesis
-
-            hypothesis.reject()
-        # The excitation makes up for the other sources, and brings the mean near the threshold.
-        for i, (cell, mu) in enumerate(zip(cells, Population(cells, inputs).mu, strict=True)):
-            missing = draw.between(0.7, 1.1) * (cell.v_th - rest) - mu
-            weight = draw.between(0.7, 1.2)
-            inputs.append(Poisson(max(1000 * missing / (cell.tau_m * weight), 500.0), weight, i))
-        members: list[NeuronModel] = [*cells]
-        for i in range(count if has_chains else 0):
-            if draw.one_of(classes) is MarkovNeuron:
-                members[i] = draw(markov_neurons())
-        population = Population(members, inputs, draw(dt))
-        # These come last, so that all else is drawn as it is without them.
-        for _ in range(integer("synapses", draw(synapses))):
-            population = _with_synapse(draw, population, "conductance" in options, rest)
-        return population
-
-    return built_by(build)
-
-
-def _with_synapse(draw: Draw, population: Population, conducts: bool, rest: float) -> Population:
-    """Add a synapse; an excitatory current, if the drawn one would bring too many variables."""
-    pre, post = (draw.integer(0, len(population) - 1) for _ in range(2))
-    size, sign = draw.between(1, 3), draw.one_of([1.0, -1.0])
-    delay = float(f"{draw.integer(1, 4) * population.dt:.15g}")
-    synapse = Synapse(pre, post, sign * size, delay)
-    if conducts and draw.one_of([False, False, True]):
-        force, reversal = (50, 60) if sign > 0 else (20, -12)
-        synapse = Synapse(pre, post, size / force, delay, rest + reversal)
-    try:
-        return replace(population, synapses=(*population.synapses, synapse))
-    except ValueError:
-        return replace(population, synapses=(*population.synapses, Synapse(pre, post, size, delay)))
-
-
-def _fits(cells: list[VoltageModel], inputs: list[Source]) -> bool:
-    """Tell whether no neuron has too many variables, once it has an excitatory current too."""
-    try:
-        Population(cells, [*inputs, Poisson(1.0, 1.0, range(len(cells)))])
-    except ValueError:
-        return False
-    return True
-
-
-def _shared_sources(draw: Draw, count: int, kinds: list[str], rest: float) -> list[Source]:
-    """Draw a source for all neurons, and perhaps some for groups within them that overlap."""
-    groups = [list(range(count))]
-    for _ in range(draw.one_of([0, 1, 0, 2]) if count > 2 else 0):
-        members = draw(strategies().permutations(range(count)))
-        groups.append(sorted(members[: draw.integer(2, count - 1)]))
-    if len(groups) == 1:
-        return [draw(sources(groups[0], kinds, v_rest=rest))]
-    # The groups' outcomes multiply, and a weak group beside a strong one takes higher ranks.
-    simple, rate = "fixed" if "fixed" in kinds else kinds, draw.between(100, 200)
-    return [draw(sources(group, simple, rate=rate, v_rest=rest)) for group in groups]
+    law = scipy.stats.norm if form < 0.5 else scipy.stats.uniform
+    return law(size, round(0.2 + 0.4 * (form % 0.5), 3))

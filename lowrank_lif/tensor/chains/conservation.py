@@ -5,7 +5,7 @@ blamed if one plain change to it would put the column right. Pairs of terms that
 of an event in a generator do, are never blamed.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +22,10 @@ ROUNDING: Derived[float] = 64 * EPS
 _LISTED: Limit[int] = 4
 
 
+class LeakError(ValueError):
+    """An operator makes or loses probability."""
+
+
 class Column(NamedTuple):
     """The column of `state`, and by how much its sum exceeds the one that it should have."""
 
@@ -36,7 +40,7 @@ def require_conserving(operator: KroneckerOperator, what: str, tol: float = 1e-9
     """
     sums = ColumnSums(operator)
     if not abs((worst := sums.worst(1.0, tol)).defect) <= tol:
-        raise ValueError(f"{what} does not conserve probability: {sums.report(worst, 1.0, tol)}")
+        raise LeakError(f"{what} does not conserve probability: {sums.report(worst, 1.0, tol)}")
 
 
 class ColumnSums:
@@ -69,8 +73,8 @@ class ColumnSums:
             f"{abs(defect):.6g}."
         )
         return (
-            f"its columns' sums miss {target:g} by up to {abs(defect):.3g}, where tol={tol:g}. "
-            f"{effect} {self._blame(state, target)}"
+            f"its columns' sums miss {target:g} by up to {abs(defect):.3g}, where {tol:.3g} is "
+            f"allowed. {effect} {self._blame(state, target)}"
         )
 
     def _blame(self, state: tuple[int, ...], target: float) -> str:
@@ -88,7 +92,7 @@ class ColumnSums:
         shares = self._weights[:, None] * products
         defects = shares.sum(axis=0) - target
         slack = ROUNDING * (abs(shares).sum(axis=0) + target)
-        suspects = _uncancelled(shares)
+        suspects = uncancelled(shares)
 
         def whole_terms() -> Iterator[tuple[int, str]]:
             for t in suspects:
@@ -107,33 +111,45 @@ class ColumnSums:
                         yield t, f"{where} sums to {own:.12g}, where {right:.12g} would be right"
 
         if abs(defects[0]) <= slack[0]:
-            return "That is within the round-off of the terms, so none is at fault: raise tol."
+            return "That is within the round-off of the terms, so none is at fault."
         if blamed := dict(whole_terms()) or dict(single_columns()):
-            causes = [f"term {t} is at fault: {why}" for t, why in sorted(blamed.items())]
-            return f"T{'; or '.join(causes[:_LISTED])[1:]}{_and_more(len(causes))}."
+            return at_fault(blamed)
         if not (present := [t for t in suspects if abs(shares[t, 0]) > slack[0]]):
             return "No term adds anything to that column's sum, so one is missing."
-        return f"The fault is in the terms that add to that sum: {largest(shares[:, 0], present)}."
+        adding = largest(shares[:, 0], present, digits=12)
+        return f"The fault is in the terms that add to that sum: {adding}."
 
 
-def largest(shares: np.ndarray, terms: Iterable[int]) -> str:
+def at_fault(reasons: Mapping[int, str]) -> str:
+    """Return a sentence that blames one of the terms in `reasons`, ``{term: why}``."""
+    causes = [f"{term} is at fault: {why}" for term, why in reasons.items()]
+    return f"Term {listed(causes, '; or term ')}."
+
+
+def largest(shares: np.ndarray, terms: Iterable[int], digits: int = 6) -> str:
     """List those of `terms` whose `shares` are largest, with the shares."""
     order = sorted(terms, key=lambda t: -abs(shares[t]))
-    listed = ", ".join(f"term {t} adds {shares[t]:.12g}" for t in order[:_LISTED])
-    return listed + _and_more(len(order))
+    return listed([f"term {t} adds {shares[t]:.{digits}g}" for t in order], ", ")
 
 
-def _and_more(count: int) -> str:
-    return f" (and {count - _LISTED} more)" * (count > _LISTED)
+def listed(phrases: Sequence[str], joint: str) -> str:
+    """Join the first few `phrases`, and count the rest."""
+    rest = len(phrases) - _LISTED
+    return joint.join(phrases[:_LISTED]) + f" (and {rest} more)" * (rest > 0)
 
 
-def _uncancelled(shares: np.ndarray) -> list[int]:
-    """Return the terms that are left when pairs with opposite rows of `shares` are taken out."""
-    left: list[int] = []
+def paired(shares: np.ndarray) -> list[tuple[int, ...]]:
+    """Return all terms: in pairs where their rows of `shares` cancel, and otherwise alone."""
+    pairs, alone = list[tuple[int, ...]](), list[int]()
     for t, own in enumerate(shares):
-        is_opposite = np.all(abs(shares[left] + own) <= ROUNDING * abs(own), axis=1)
-        if is_opposite.any():
-            del left[is_opposite.argmax()]
+        is_opposite = np.all(abs(shares[alone] + own) <= ROUNDING * abs(own), axis=1)
+        if own.any() and is_opposite.any():
+            pairs.append((alone.pop(is_opposite.argmax()), t))
         else:
-            left.append(t)
-    return left
+            alone.append(t)
+    return sorted([*pairs, *((t,) for t in alone)])
+
+
+def uncancelled(shares: np.ndarray) -> list[int]:
+    """Return the terms whose rows of `shares` no other term cancels."""
+    return [t for t, *others in paired(shares) if not others]
