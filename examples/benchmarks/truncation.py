@@ -1,9 +1,11 @@
 """Truncation of joint voltage distributions beside TensorLy's, at equal rank and on one core.
 
 Prints the relative Frobenius error, the share of the mass that is lost, and the best of a few
-times. TensorLy's `tucker` refines its result by HOOI; "HOSVD" is its start alone.
+times. TensorLy's `tucker` refines its result by HOOI; "HOSVD" is its start alone. A second table
+sets truncation with `non_negative=True` beside the SVD's, which keeps the mass but not the sign.
 """
 
+import time
 import timeit
 
 import numpy as np
@@ -47,11 +49,39 @@ def compare(x, ranks=RANKS, repeats=3):
             print(f"{rank:>4}  {name:<22}{error:>10.2e}{lost:>11.1e}{1e3 * seconds:>11.1f}")
 
 
+def negative_share(x):
+    return abs(np.minimum(x, 0).sum()) / x.sum()
+
+
+def cost_of_sign(x, ranks=RANKS):
+    size = np.linalg.norm(x)
+    floor = np.linalg.norm(np.minimum(x, 0)) / size
+    print(
+        f"\nits own negative entries: {floor:.1e} of the norm, {negative_share(x):.1e} of the mass"
+    )
+    columns = "SVD error", "negative mass", "non-negative", "ratio", "lost mass", "time (s)"
+    print(f"{'rank':>4}  {'format':<12}" + "".join(f"{name:>14}" for name in columns))
+    for form in ll.Tucker, ll.TensorTrain:
+        exact = form.from_dense(x)
+        for rank in ranks:
+            plain, start = exact.truncate(rank=rank).to_dense(), time.perf_counter()
+            fitted = exact.truncate(rank=rank, non_negative=True)
+            seconds, fitted = time.perf_counter() - start, fitted.to_dense()
+            assert fitted.min() >= 0
+            errors = [np.linalg.norm(cut - x) / size for cut in (plain, fitted)]
+            print(
+                f"{rank:>4}  {form.__name__:<12}{errors[0]:>14.2e}{negative_share(plain):>14.1e}"
+                f"{errors[1]:>14.2e}{errors[1] / errors[0]:>14.2f}"
+                f"{abs(fitted.sum() / x.sum() - 1):>14.1e}{seconds:>14.2f}"
+            )
+
+
 def main():
     with threadpool_limits(1):
-        compare(joint_distribution(2))
-        compare(joint_distribution(3))
-        compare(joint_distribution(4, mesh=ll.Mesh.uniform(dv=1.0, v_min=-15.0)))
+        for count, mesh in (2, None), (3, None), (4, ll.Mesh.uniform(dv=1.0, v_min=-15.0)):
+            x = joint_distribution(count, mesh=mesh)
+            compare(x)
+            cost_of_sign(x)
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 from functools import reduce
 
 import numpy as np
+import opt_einsum
 import pytest
 import scipy.sparse
 import scipy.sparse.linalg
@@ -10,8 +11,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lowrank_lif as ll
+from lowrank_lif import _container, tuning
+from lowrank_lif.tensor.operators import exchange
 from lowrank_lif.tensor.operators.compression import select_terms
 from lowrank_lif.tensor.operators.network import KroneckerNetwork
+from lowrank_lif.tensor.operators.plan import Plan
 from lowrank_lif.tensor.operators.quadrature import Rule, shortest_rule
 
 shapes = st.lists(st.integers(1, 4), min_size=1, max_size=4).map(tuple)
@@ -197,3 +201,126 @@ def test_bad_operands_are_refused():
         operator @ np.full((2, 3), np.nan)
     with pytest.raises(MemoryError, match="GB"):
         ll.SumOfKronecker([1.0], [[np.eye(100)] * 4]).to_dense()
+
+
+@every_operator
+def test_kron_adds_modes_at_the_end(build, rng):
+    (operator, matrix), (other, second) = build(rng, (2, 3), (3, 2)), sparse_sum(rng, (2,), (4,))
+    single = rng.normal(size=(3, 2))
+    for added, block in (single, single), (scipy.sparse.coo_array(single), single), (other, second):
+        longer = operator.kron(added)
+        assert longer.input_shape == (3, 2, block.shape[1])
+        np.testing.assert_allclose(longer.to_dense(), np.kron(matrix, block), atol=1e-12)
+    with pytest.raises(ValueError, match="must be a matrix"):
+        operator.kron([1.0, 2.0])
+
+
+@every_operator
+@pytest.mark.parametrize("shapes", [[(3,), (2,)], [(2, 3, 1), (4, 2, 2)]], ids=["one", "three"])
+def test_sparse_matrices_tt_matrices_and_files_hold_the_same_operator(build, shapes, rng, tmp_path):
+    operator, matrix = build(rng, *shapes)
+    assert isinstance(operator.to_sparse(), scipy.sparse.csr_array)
+    np.testing.assert_allclose(operator.to_sparse().toarray(), matrix, atol=1e-12)
+    np.testing.assert_allclose(operator.to_tensorly().to_matrix(), matrix, atol=1e-12)
+    back = ll.SumOfKronecker.from_tensorly(operator.to_tensorly())
+    np.testing.assert_allclose(back.to_dense(), matrix, atol=1e-12)
+    for saved in operator, operator.T:
+        saved.save(tmp_path / "operator")
+        loaded = ll.load(tmp_path / "operator")
+        assert type(loaded) is type(saved) and np.array_equal(loaded.to_dense(), saved.to_dense())
+
+
+def test_a_full_tt_matrix_is_read(rng):
+    cores = [rng.normal(size=shape) for shape in [(1, 2, 3, 2), (2, 3, 2, 3), (3, 2, 2, 1)]]
+    matrix = np.einsum("aijb,bklc,cmnd->ikmjln", *cores).reshape(12, 12)
+    np.testing.assert_allclose(ll.SumOfKronecker.from_tensorly(cores).to_dense(), matrix)
+    assert not ll.SumOfKronecker.from_tensorly([cores[0], 0 * cores[1], cores[2]]).to_dense().any()
+    with pytest.raises(ValueError, match="neighbours agree on their rank"):
+        ll.SumOfKronecker.from_tensorly(cores[:2])
+    with pytest.raises(TypeError, match="must be TensorLy's TTMatrix"):
+        ll.SumOfKronecker.from_tensorly(matrix)
+    with pytest.raises(MemoryError, match="terms of this TT-matrix"):
+        ll.SumOfKronecker.from_tensorly([cores[0], *[np.ones((2, 2, 2, 2))] * 60, cores[0].T])
+
+
+def test_a_long_operator_keeps_its_structure(tmp_path):
+    move = scipy.sparse.eye_array(50, k=1)
+    operator = ll.SumOfKronecker(np.arange(1, 12), [{k: move, k + 1: move.T} for k in range(11)])
+    assert max(operator.to_tensorly().rank) == 3
+    assert len(ll.SumOfKronecker.from_tensorly(operator.to_tensorly()).terms) == 11
+    with pytest.raises(MemoryError, match="sparse matrix of this operator"):
+        operator.to_sparse()
+    operator.save(tmp_path / "operator")
+    for own, loaded in zip(operator.terms, ll.load(tmp_path / "operator").terms, strict=True):
+        assert all(map(scipy.sparse.issparse, loaded))
+        assert not any((a != b).nnz for a, b in zip(own, loaded, strict=True))
+
+
+def test_a_file_whose_sparse_indices_are_out_of_range_is_refused(rng, tmp_path):
+    sparse_sum(rng, (2, 2), (2, 2))[0].save(path := tmp_path / "operator")
+    content = _container.read(path, exchange.KIND)
+    content["factors"][0]["indices"][0] = 99
+    _container.write(path, exchange.KIND, content)
+    with pytest.raises(ValueError, match="damaged"):
+        ll.load(path)
+
+
+@pytest.fixture
+def paths_run(monkeypatch):
+    """The path of each plan that is run."""
+    paths, run = [], Plan._run
+    monkeypatch.setattr(Plan, "_run", lambda plan, *x: paths.append(plan.path) or run(plan, *x))
+    return paths
+
+
+@every_operator
+def test_a_plan_of_opt_einsum_is_the_one_that_runs(build, rng, paths_run, monkeypatch):
+    monkeypatch.setattr(tuning, "BLOCK_ENTRIES", 2 * 36)  # so that the last batch is shorter
+    operator, matrix = build(rng, (2, 3, 4), (3, 2, 2))
+    x, count = rng.normal(size=(3, 2, 2)), len(operator.plan().path) + 1
+    backward = [(k - 1, k) for k in range(count - 1, 0, -1)]
+    uneven = [(1,), (0, 1, 3), *[(0, 1)] * (count - 3)]
+    optimizers = opt_einsum.DynamicProgramming(), opt_einsum.RandomGreedy(max_repeats=2)
+    for optimize in "greedy", "optimal", True, False, backward, uneven, *optimizers:
+        plan = operator.plan(x, optimize=optimize)
+        paths_run.clear()
+        np.testing.assert_allclose(operator.apply(x, plan=plan).ravel(), matrix @ x.ravel())
+        np.testing.assert_allclose(operator.apply(1j * np.eye(12), plan=plan), 1j * matrix)
+        assert set(paths_run) == {plan.path}
+    assert operator.plan(optimize=backward).path == tuple(backward)
+    assert operator.plan(optimize=backward).flops > operator.plan(optimize="optimal").flops
+
+
+@every_operator
+@pytest.mark.parametrize("form", [ll.Tucker, ll.TensorTrain])
+def test_a_plan_for_a_low_rank_tensor_is_run_and_rounded(build, form, rng):
+    operator, matrix = build(rng, (4, 3, 4), (3, 2, 2))
+    x = form.from_dense(rng.normal(size=(3, 2, 2)))
+    plan, right = operator.plan(x, optimize="greedy"), matrix @ x.to_dense().ravel()
+    assert plan == operator.plan(x, optimize=plan.path)
+    np.testing.assert_allclose(operator.apply(x, plan=plan).to_dense().ravel(), right, atol=1e-11)
+    cut = operator.apply(x, rank=1, plan=plan)
+    assert max(cut.ranks) == 1 and np.linalg.norm(cut.to_dense().ravel() - right) <= cut.error
+
+
+def test_wrong_plans_are_refused(rng):
+    (operator, _), (other, _) = (dense_sum(rng, (3, 3), (3, 3)) for _ in range(2))
+    train = ll.TensorTrain.from_dense(x := rng.normal(size=(3, 3)))
+    for plan, operand, message in [
+        (other.plan(), x, "another operator"),
+        (operator.plan(), train, "is for an array, but x is a TensorTrain"),
+        (operator.plan(train.truncate(rank=1)), train, r"is for a TensorTrain of ranks \(1,\)"),
+        (operator.plan(), np.ones((3, 4)), "x has shape"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            operator.apply(operand, plan=plan)
+    with pytest.raises(TypeError, match="plan must be"):
+        operator.apply(x, plan="greedy")
+    for path in [(0, 1)], [(0, 0), (0, 1)], [(0, 3), (0, 1)], [0, 1]:
+        with pytest.raises(ValueError, match="does not contract 3 operands"):
+            operator.plan(optimize=path)
+    for operand in x, train:
+        with pytest.raises(ValueError, match="'gredy' is not known"):
+            operator.plan(operand, optimize="gredy")
+    with pytest.raises(TypeError, match="optimize must be"):
+        operator.plan(optimize=3)

@@ -315,3 +315,69 @@ def test_svd_falls_back_when_the_fast_driver_fails(monkeypatch):
 
     monkeypatch.setattr(scipy.linalg, "svd", failing)
     assert_allclose(svd(np.diag([1.0, -3.0]))[1], [3.0, 1.0])
+
+
+def correlated_bell():
+    a, b, c = np.ix_(*[np.linspace(-3, 3, 10)] * 3)
+    return np.exp(-(a**2 + b**2 + c**2) + 0.8 * (a * b + b * c))
+
+
+def assert_keeps_mass_and_sign(cut, x):
+    parts = cut.cores if isinstance(cut, TensorTrain) else (*cut.factors, cut.core)
+    assert min(part.min() for part in parts) >= 0
+    assert cut.sum() == pytest.approx(x.sum(), rel=1e-12)
+    missed = norm(cut.to_dense() - x) if isinstance(x, np.ndarray) else (cut - x).norm()
+    assert missed <= cut.error <= missed + 1e-11 * cut.norm()
+
+
+@formats
+def test_non_negative_truncation_is_close_to_the_svd(form):
+    tensor = form.from_dense(x := correlated_bell())
+    cut, plain = tensor.truncate(rank=2, non_negative=True), tensor.truncate(rank=2)
+    assert plain.to_dense().min() < 0 and set(cut.ranks) == {2}
+    assert_keeps_mass_and_sign(cut, x)
+    assert cut.error < 1.2 * plain.error
+
+
+@formats
+def test_non_negative_truncation_meets_its_tolerance(form):
+    tensor, weights = form.from_dense(x := correlated_bell()), [np.linspace(1, 3, 10)] * 3
+    cut = tensor.truncate(0.05, non_negative=True)
+    assert_keeps_mass_and_sign(cut, x)
+    assert cut.error <= 0.05 * norm(x) and max(cut.ranks) <= 4
+    cut = tensor.truncate(0.05, non_negative=True, weights=weights)
+    assert_keeps_mass_and_sign(cut, x)
+    assert norm((cut.to_dense() - x) * outer(weights)) <= 0.05 * norm(x * outer(weights))
+
+
+@formats
+@pytest.mark.parametrize("shape", [(4,), (3, 2), (2, 3, 1, 4)])
+def test_negative_entries_bound_what_a_non_negative_tensor_can_meet(form, shape, rng):
+    x = rng.random(shape)
+    x.flat[0] = -0.1
+    with pytest.warns(AccuracyWarning, match="non-negative result misses tol=0.001"):
+        cut = form.from_dense(x).truncate(1e-3, non_negative=True)
+    assert_keeps_mass_and_sign(cut, x)
+    assert_allclose(cut.to_dense(), x.clip(0) * x.sum() / x.clip(0).sum(), atol=1e-12)
+    with pytest.raises(ValueError, match="which no non-negative tensor has"):
+        form.from_dense(-x).truncate(rank=1, non_negative=True)
+    with pytest.raises(ValueError, match="leave out keep_marginals"):
+        cut.truncate(keep_marginals=True, non_negative=True)
+    assert_keeps_mass_and_sign(form.from_dense(0 * x).truncate(non_negative=True), 0 * x)
+
+
+@pytest.mark.slow
+def test_non_negative_ranks_are_raised_past_those_of_the_svd():
+    # This matrix has the rank 3, and no non-negative factors of that rank.
+    matrix = np.kron(scipy.linalg.circulant([1, 1, 0, 0]), np.ones((5, 5)))
+    cut = TensorTrain.from_dense(matrix).truncate(0.01, non_negative=True)
+    assert_keeps_mass_and_sign(cut, matrix)
+    assert cut.error <= 0.01 * norm(matrix) and 3 < cut.ranks[0] < 20
+
+
+def test_non_negative_truncation_of_a_train_too_large_to_write_out(rng):
+    products = [TensorTrain(list(1 + rng.random((12, 1, 30, 1)))) for _ in range(3)]
+    mixture = (products[0] + products[1] + 1e-3 * products[2]).truncate()
+    cut = (exact := TensorTrain(mixture.cores)).truncate(0.01, non_negative=True)
+    assert_keeps_mass_and_sign(cut, exact)
+    assert cut.error <= 0.01 * exact.norm() and max(cut.ranks) <= 3

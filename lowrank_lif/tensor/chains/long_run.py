@@ -31,7 +31,7 @@ def long_run(
 
     The `rounding` may only watch. One that alters the sweeps takes `sweep_toward_long_run`.
     """
-    known, start = _examined(chain, start, tol)
+    known, start = _examined(chain, start, tol, may_list=True)
     # Sweeps are far slower where they must follow a start, or weigh several wells.
     quick = QUICK_ELIMINATION if start is None else tuning.MAX_ELIMINATION
     solved, wells = _eliminated(chain, known.subspace, start, quick), None
@@ -67,18 +67,18 @@ def sweep_toward_long_run(
     chain: CheckedChain, start: TensorTrain | None, tol: float, rounding: Rounding
 ) -> None:
     """Give each sweep to `rounding`, however small the chain is. Its log has the last."""
-    known, start = _examined(chain, start, tol)
+    known, start = _examined(chain, start, tol, may_list=False)
     wells = Wells(chain, known.subspace) if start is None and chain.fastest else None
     _swept(chain, known, start, wells, tol, rounding)
 
 
 def _examined(
-    chain: CheckedChain, start: TensorTrain | None, tol: float
+    chain: CheckedChain, start: TensorTrain | None, tol: float, may_list: bool
 ) -> tuple[Structure, TensorTrain | None]:
     """Return the chain's structure, and the `start` if the long run may depend on it."""
     if chain.is_signed:
         chain.require_stable_modes()
-    known = structure(chain, start, tol)
+    known = structure(chain, start, tol, may_list)
     return known, None if known.is_unique else start
 
 
@@ -152,10 +152,7 @@ def _swept(
 
 def _of_mass_one(rounded: TensorTrain) -> TensorTrain:
     if not (mass := rounded.sum()) > 0:
-        raise ValueError(
-            f"The rounding left a mass of {mass:.2g} in the states that the chain can reach, "
-            "where a distribution needs a positive one."
-        )
+        raise AccuracyError(f"The rounding left a mass of {mass:.2g} in the chain's states.")
     return rounded / mass
 
 

@@ -95,7 +95,7 @@ class RoundedSteps:
         """Yield `x` after 0, 1, … steps, each with the rounding that suits it."""
         x = self.x
         while True:
-            own = partial(Coordinates.nearest_plain(x).rounded, tol=cut)
+            own = Coordinates.nearest_plain(x).rounded
             rounded = partial(self.rounding.of_train, tol=cut, own=own)
             yield (x := rounded(x)), rounded
             x = product(self.step, x)

@@ -1,5 +1,6 @@
 """The stationary distribution of any Markov chain in Kronecker form."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -117,10 +118,14 @@ def _as_rounded(
     chain: CheckedChain, start: TensorTrain | None, tol: float, rounding: Rounding
 ) -> ResultWithError[Tensor]:
     """Sweep under a user's rule or cap. The error is that of the result once it has mass 1."""
+
+    def distance(found: TensorTrain, right: TensorTrain) -> float:
+        return finite_distance(found / mass, right) if (mass := found.sum()) > 0 else math.inf
+
     return against_reference(
         partial(sweep_toward_long_run, chain, start, tol, rounding),
         partial(long_run, chain, start),
-        lambda found, right: finite_distance(found / found.sum(), right),
+        distance,
         tol,
         rounding,
     )

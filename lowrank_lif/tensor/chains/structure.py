@@ -41,9 +41,12 @@ class Structure(NamedTuple):
     classes: Sequence[Subspace] | None = None
 
 
-def structure(chain: CheckedChain, start: TensorTrain | None, tol: float) -> Structure:
-    """Search the states, unless they are few enough to list, or their moves cannot be told."""
-    if math.prod(chain.shape) ** 3 > QUICK_ELIMINATION and not chain.is_signed:
+def structure(
+    chain: CheckedChain, start: TensorTrain | None, tol: float, may_list: bool
+) -> Structure:
+    """Search the states, unless their moves cannot be told, or the caller `may_list` so few."""
+    is_listed = may_list and math.prod(chain.shape) ** 3 <= QUICK_ELIMINATION
+    if not (is_listed or chain.is_signed):
         try:
             return _searched(chain, start, tol)
         except TooIntricate:

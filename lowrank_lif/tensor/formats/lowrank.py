@@ -27,6 +27,7 @@ from ..arguments import (
 )
 from ..linalg import frobenius, narrowed, norm_bound, outer, svd
 from .indexing import is_pointwise, selections
+from .non_negative import non_negative_fit
 from .sampling import samples
 from .stored import StoredTensor
 from .truncation import round_off, truncated
@@ -84,6 +85,7 @@ class LowRank(StoredTensor):
         keep_marginals: bool = False,
         *,
         weights: Weights = None,
+        non_negative: bool = False,
     ) -> Self:
         """Return the tensor at lower ranks, with the same sum.
 
@@ -98,37 +100,51 @@ class LowRank(StoredTensor):
         weights : sequence of array_like, optional
             One positive vector, or None, a mode. Then `tol` holds in ``norm(weights)``, and the
             cuts are made in that norm. The inverse roots of the marginals let rare states count.
+        non_negative : bool
+            Return a tensor whose cores or factors have no negative entries, so that it has none.
+            They are fitted by iteration, which is far slower than the SVD. For one `tol`, they
+            need higher ranks, which may exceed this tensor's. It excludes `keep_marginals`.
 
         Returns
         -------
         Tucker or TensorTrain
             Its `error` is this tensor's, plus a bound on what was cut. Unless `rank` prevents it,
             that bound is at most ``tol * norm()``, for `tol` down to 1e-12. Entries may become
-            slightly negative. With `weights`, `error` is still in the Frobenius norm.
+            slightly negative, unless it is `non_negative`. With `weights`, `error` is still in the
+            Frobenius norm.
 
         Warns
         -----
         AccuracyWarning
             If round-off moves a kept sum by more than 1e-12 of its terms' size. That takes a
-            long train that mixes sharp peaks with mass spread over some 1e30 entries.
+            long train that mixes sharp peaks with mass spread over some 1e30 entries. Also if no
+            `non_negative` tensor is found within `tol`.
         """
         tol, caps = tolerance(tol), rank_caps(rank, len(self.ranks))
+        if non_negative and keep_marginals:
+            raise ValueError("non_negative=True keeps the sum alone: leave out keep_marginals.")
         if not math.isfinite(mass := self._sum()):
             # The sum of a long train overflows long before its norm does.
             unit = self / (norm := self.norm())
             unit.sum()  # which raises if that does not help
-            return unit.truncate(tol, rank, keep_marginals, weights=weights) * norm
+            cut = unit.truncate(
+                tol, rank, keep_marginals, weights=weights, non_negative=non_negative
+            )
+            return cut * norm
         self._require_norm()
         scales = None if weights is None else mode_weights(weights, self.shape)
         scaled = with_error(self if scales is None else self._scaled_by(scales), 0.0)
         masses = [np.ones(size) for size in self.shape] if scales is None else _inverses(scales)
         result = scaled._truncated(mass, tol, caps, keep_marginals, masses)
-        if rank is not None and result.error > tol * scaled.norm() and not keep_marginals:
+        if non_negative:
+            result = non_negative_fit(scaled, result, masses, mass, tol, caps)
+        elif rank is not None and result.error > tol * scaled.norm() and not keep_marginals:
             result = result._refitted(scaled, masses, mass)
         if scales is not None:
             result = result._scaled_by(masses)
             result = with_error(result, (result - self).norm() + _round_off(self))
-        result = self._of(result._parts, self.error + result.error, self._undershoot)
+        undershoot = 0.0 if non_negative else self._undershoot
+        result = self._of(result._parts, self.error + result.error, undershoot)
         missed = abs(result.sum() - mass)
         for mode in range(self.ndim if keep_marginals else 0):
             change = result.marginal(mode)._dense() - self.marginal(mode)._dense()

@@ -119,12 +119,19 @@ class Rounding:
         """Return it for trains that `outward` takes to the present coordinates."""
         return replace(self, views=((outward, inward), *self.views))
 
-    def of_train(self, train: TensorTrain, tol: float, own: TrainMap | None = None) -> TensorTrain:
+    def of_train(
+        self,
+        train: TensorTrain,
+        tol: float,
+        own: Callable[[TensorTrain, float], TensorTrain] | None = None,
+    ) -> TensorTrain:
         """Round and report a solver's iterate. Its `own` rounding serves where no rule is given.
 
         If nothing is cut, the result is the same object.
         """
-        found = train if self.rule or own is None else own(train)
+        # Before a rule, it still cuts round-off. A rule that cuts nothing would else let the ranks
+        # of repeated products grow without bound.
+        found = train if own is None else own(train, 0.0 if self.rule else tol)
         if not self.alters:
             if self.callback:
                 self._report_change(self._outward(train), self._outward(found), tol)

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..arguments import non_negative
 from ..linalg import Matrix
+from .alternating import AlternatingFit
 from .indexing import Selection
 from .truncation import Sweep
 
@@ -17,6 +18,7 @@ class StoredTensor(ABC):
 
     __slots__ = ("_error", "_parts", "_undershoot")
     _name: ClassVar[str]
+    _fit: ClassVar[AlternatingFit]
     _parts: tuple[np.ndarray, ...]
     _error: float
     # For a distribution in a polynomial basis, how far its exact marginals reach below zero.

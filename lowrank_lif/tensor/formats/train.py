@@ -10,6 +10,7 @@ import numpy as np
 
 from ..arguments import check_axes, check_entries
 from ..linalg import Matrix, frobenius, mode_product, narrowed, outer, qr, svd, unfold
+from .alternating import TrainFit
 from .indexing import Selection
 from .lowrank import LowRank
 from .truncation import NOISE, Cut, Sweep, Swept, round_off, tail_norms
@@ -20,6 +21,7 @@ class TrainFormat(LowRank):
 
     __slots__ = ()
     _name = "train"
+    _fit = TrainFit()
 
     @property
     def cores(self) -> tuple[np.ndarray, ...]:

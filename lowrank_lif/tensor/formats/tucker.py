@@ -9,6 +9,7 @@ import numpy as np
 
 from ..arguments import check_entries
 from ..linalg import Matrix, frobenius, mode_products, outer, qr
+from .alternating import TuckerFit
 from .hooi import refitted
 from .indexing import Selection
 from .lowrank import LowRank
@@ -20,6 +21,7 @@ class TuckerFormat(LowRank):
 
     __slots__ = ()
     _name = "tucker"
+    _fit = TuckerFit()
 
     @property
     def core(self) -> np.ndarray:

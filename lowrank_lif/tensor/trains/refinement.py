@@ -6,7 +6,6 @@ mixes slowly, so it is measured by the change from one aim to the next.
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -16,6 +15,7 @@ from ..._errors import AccuracyError, warn
 from ..._refinement import Budgeted, Part, refined, remaining_error
 from ...tuning import Derived, Fitted, Limit
 from ..arguments import non_negative
+from ..formats.lowrank import with_error
 from ..formats.rounding import Rounding, Tensor
 from ..formats.tensors import TensorTrain
 
@@ -107,23 +107,26 @@ def against_reference(
     Under a rule or a cap, iterates can stand still far from the solution, so their changes tell
     nothing. The error is the `distance` to ``reference(aim)``, which the library rounds in its own
     way. The reference needs only one digit more than the iterate can have.
+
+    If there is no iterate, or the iteration has diverged, the reference is rounded in its place.
     """
-    with suppress(AccuracyError):  # if the problem is at fault, the reference says so
+    has_failed = False
+    try:
         iterate()
-    share, expected = tuning.NEGLIGIBLE_SHARE, rounding.log.cut
+    except AccuracyError:  # if the problem is at fault, the reference says so
+        has_failed = True
+    share, expected, found = tuning.NEGLIGIBLE_SHARE, rounding.log.cut, rounding.log.last
     finest = max(share * tol, FINEST_TOL)
     while True:
         aim = min(max(share * expected, finest), ROUGH_AIM)
         right, error = reference(aim)
         error += right.error / (right.norm() or 1.0)
-        if rounding.log.last is None:  # there was nothing to iterate, or no way to begin
-            rounding.applied(right, share * tol)
-        found = rounding.log.last
-        assert found is not None
+        if found is None or (has_failed and not distance(found.to_train(), right) < 1):
+            found, has_failed = with_error(rounding.applied(right, share * tol), 0.0), False
         apart = 1.01 * distance(found.to_train(), right)  # the distance has only a few digits
         # An iterate that is much closer than its cuts suggest needs a better reference.
         if aim <= finest or error > aim or error <= 2 * share * max(apart, tol):
-            return ResultWithError(found, apart + error * (1 + apart))
+            return ResultWithError(found, error + apart * (1 + error))
         expected = apart
 
 
