@@ -6,6 +6,7 @@ import numpy as np
 
 from .._errors import AccuracyError, warn
 from .._resources import TooLargeError
+from ..model.extensions.composite import Composite
 from ..tensor.arguments import distinct_modes, non_negative
 from ..tensor.chains.conservation import ColumnSums
 from ..tensor.chains.nearby_fixed_point import ROUND_OFF, nearby_fixed_point
@@ -14,6 +15,7 @@ from ..tensor.operators.kronecker import KroneckerOperator, SumOfKronecker
 from ._blame import moving_terms, negative_terms, random_product, telling_state
 from ._entries import negative_entry
 from ._subjects import (
+    COMPRESSED,
     ROUGH,
     Neurons,
     is_generator,
@@ -76,6 +78,7 @@ def check_non_negative(
         further variables take no bins, and do not pass.
     tol : float, default 1e-12
         How far below zero an entry may be; for a generator, relative to the scale of its rates.
+        A `Composite` is allowed at least 1e-6, since the steps that it is built of are compressed.
     generator : bool, optional
         As for `check_conserves_probability`.
 
@@ -85,6 +88,7 @@ def check_non_negative(
         If the operator is so large, and its terms cancel so much, that the search is given up.
     """
     non_negative(tol, "tol")
+    tol = max(tol, COMPRESSED) if isinstance(operator, Composite) else tol
     operator = operator_of(operator, "operator", on_bins=True)
     has_rates = is_generator(operator, generator)
     allowed = tol * rate_scale(operator) if has_rates else tol

@@ -22,13 +22,16 @@ from ..tensor.formats.tensors import TensorTrain, Tucker
 from ..tensor.linalg import each_once
 from ..tensor.operators.kronecker import KroneckerOperator
 from ..tensor.trains.columns import ColumnValues
-from ..tuning import Limit
+from ..tuning import Derived, Limit
 
 Neurons: TypeAlias = Population | Composite | State
 _NEURONS = "a Population, a Composite or a State"
 
 # The tolerance at which neurons are solved for a check that does not depend on their accuracy.
 ROUGH: Limit[float] = 1e-2
+# The steps that a Composite is built of are compressed to the tolerance, but to 1e-7 at best. At
+# this tolerance, the negative entries which that leaves in them are smaller than it.
+COMPRESSED: Derived[float] = 1e-6
 
 
 @contextmanager
@@ -75,7 +78,7 @@ def operator_of(given: object, name: str, on_bins: bool = False) -> KroneckerOpe
     """Return an operator as it is, and of neurons their step."""
     if isinstance(given, Composite):
         # Its first level needs no joint solve, which may take minutes if the neurons interact.
-        control = state_of(given, on_bins=on_bins)._control
+        control = state_of(given, COMPRESSED if on_bins else ROUGH, on_bins)._control
         assert isinstance(control, CompositeControl)
         return control.engine.first_step.operator
     if isinstance(given, Neurons):
