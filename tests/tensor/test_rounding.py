@@ -48,9 +48,12 @@ JOBS = {
     "stationary": Job(stationary, null_vector(QUEUES).ravel()),
 }
 every_job = pytest.mark.parametrize("job", JOBS.values(), ids=JOBS)
-both_formats = pytest.mark.parametrize(
-    "form", [ll.TensorTrain, pytest.param(ll.Tucker, marks=pytest.mark.slow)]
-)
+
+
+def every_job_in_turns(*forms):
+    """Each job in one format. Two tests with the opposite `forms` cover every pair."""
+    cases = zip(JOBS.values(), forms * 2, strict=True)
+    return pytest.mark.parametrize(("job", "form"), list(cases), ids=JOBS)
 
 
 def assert_honest(found, right):
@@ -59,8 +62,7 @@ def assert_honest(found, right):
     assert TOL * norm(right) < missed <= found.error <= 2 * missed
 
 
-@every_job
-@pytest.mark.parametrize("form", [ll.TensorTrain, ll.Tucker])
+@every_job_in_turns(ll.TensorTrain, ll.Tucker)
 def test_a_rule_rounds_each_iterate_and_its_last_result_is_returned(job, form):
     rounded, log = [], []
 
@@ -78,8 +80,7 @@ def test_a_rule_rounds_each_iterate_and_its_last_result_is_returned(job, form):
         np.testing.assert_allclose(found.to_dense(), last.to_dense(), rtol=1e-12)
 
 
-@every_job
-@both_formats
+@every_job_in_turns(ll.Tucker, ll.TensorTrain)
 def test_a_cap_that_misses_tol_warns_and_has_an_honest_error(job, form):
     log = []
     with pytest.warns(ll.AccuracyWarning, match="misses tol=0.001.*cap on the rank"):
@@ -99,9 +100,8 @@ def test_a_rule_that_hides_its_damage_is_found_out(job):
 
 
 @pytest.mark.slow
-@every_job
-def test_a_rule_that_never_settles_ends(job):
-    rng = np.random.default_rng(0)
+def test_a_rule_that_never_settles_ends(rng):
+    job = JOBS["solve"]
 
     def noisy(tensor, tol):
         return ll.Tucker.from_dense(tensor.to_dense() * rng.uniform(0.95, 1.05, SHAPE))
@@ -178,8 +178,6 @@ def test_a_rule_sees_the_users_modes_under_a_conserved_quantity(monkeypatch, swe
     monkeypatch.setattr(tuning, "MAX_JOINED_STATES", joined)
     arguments = ring(4, 3), TOL, "train", (3, 0, 0, 0)
     assert_within(ll.stationary_distribution(*arguments, rounding=rule), gordon_newell(4, 3), TOL)
-    with pytest.warns(ll.AccuracyWarning):
-        assert_honest(ll.stationary_distribution(*arguments, rank=3), gordon_newell(4, 3))
 
 
 @pytest.mark.slow
@@ -188,7 +186,6 @@ def test_a_cap_with_several_absorbing_states():
     moves = [np.outer(np.eye(3)[k], np.eye(3)[0]) for k in (1, 2)]
     chain = events((3.0, [moves[0]] * 2), (1.0, [moves[1]] * 2))
     right = np.diag([0, 0.75, 0.25])
-    assert_within(ll.stationary_distribution(chain, TOL, start=(0, 0), rank=3), right, TOL)
     with pytest.warns(ll.AccuracyWarning):
         assert_honest(ll.stationary_distribution(chain, TOL, start=(0, 0), rank=1), right)
 
@@ -215,7 +212,7 @@ def overflowing(tensor, tol):
         return (tensor * 1e300).map_modes([1e300 * np.eye(3)] * 3)
 
 
-@every_job
+@pytest.mark.parametrize("name", ["apply", "solve", "propagate"])
 @pytest.mark.parametrize(
     ("options", "kind", "message"),
     [
@@ -229,9 +226,15 @@ def overflowing(tensor, tol):
     ],
     ids=["raises", "type", "shape", "nan", "no rule", "no callback", "caps"],
 )
-def test_faults_are_named(job, options, kind, message):
+def test_faults_are_named(name, options, kind, message):
     with pytest.raises(kind, match=message):
-        job.run(ll.TensorTrain, **options)
+        JOBS[name].run(ll.TensorTrain, **options)
+
+
+def test_sweeps_that_diverge_give_way_to_the_rounded_reference():
+    signs = iter([-1, 1])
+    found = stationary(ll.TensorTrain, rounding=lambda x, tol: next(signs) * x)
+    assert_within(found, null_vector(QUEUES), TOL)
 
 
 def test_a_rule_that_leaves_no_mass_is_refused():

@@ -17,7 +17,7 @@ from ...tuning import Limit
 from ..linalg import frobenius, mode_products, outer
 from .alternating import NormalEquations, Parts, channel_lengths
 from .stored import StoredTensor
-from .truncation import round_off
+from .truncation import round_off, truncated
 
 Stored = TypeVar("Stored", bound=StoredTensor)
 
@@ -42,7 +42,7 @@ def non_negative_fit(
     """Return what `_Search.best` finds, and warn if it misses `tol` though no cap is reached."""
     if mass < 0:
         raise ValueError(f"The tensor's sum is {mass:.3g}, which no non-negative tensor has.")
-    search = _Search(target, masses, mass)
+    search = _Search(target, masses, mass, start.error)
     found = search.best(start, tol, caps)
     is_capped = any(rank == cap for rank, cap in zip(found.ranks, caps, strict=True))
     if tol and found.error > tol * search.norm and not is_capped:
@@ -58,12 +58,20 @@ class _Search(Generic[Stored]):
     """Finds tensors near `target` whose parts are non-negative.
 
     Their sum, weighted by one positive vector of `masses` a mode, is `mass`, which is not negative.
-    Their `error` is their distance to the target.
+    Their `error` bounds their distance to the target. None is sought much closer than `least`.
     """
 
-    def __init__(self, target: Stored, masses: Sequence[np.ndarray], mass: float) -> None:
+    def __init__(
+        self, target: Stored, masses: Sequence[np.ndarray], mass: float, least: float
+    ) -> None:
         self.format, self.target, self.masses, self.mass = target._fit, target, list(masses), mass
-        self.norm = target._sweep_and_norm()[1]
+        sweep, self.norm = target._sweep_and_norm(masses)
+        tol, caps = tuning.NEGLIGIBLE_SHARE * least / (self.norm or 1.0), [None] * len(target.ranks)
+        swept, error = truncated(
+            sweep, mass=mass, norm=self.norm, tol=tol, caps=caps, keep_marginals=False
+        )
+        #: The target without the ranks that no fit can follow, which would take most of the time.
+        self.rough = target._of([*swept.frames, swept.centre], error)
 
     def best(self, start: Stored, tol: float, caps: Sequence[int | None]) -> Stored:
         """Return one within `caps` that meets `tol`, or else the closest that is found.
@@ -73,7 +81,7 @@ class _Search(Generic[Stored]):
         """
         goal = tol * self.norm
         if not self.mass:
-            return self._measured([np.zeros(x) for x in self._shapes([1] * len(caps))])
+            return self._measured([np.zeros(x) for x in self._shapes([1] * len(caps))], self.target)
         full = self.format.full_ranks(start.shape)
         most = [min(cap or rank, rank) for cap, rank in zip(caps, full, strict=True)]
         plain = self._without_fit(most)
@@ -92,6 +100,7 @@ class _Search(Generic[Stored]):
             found = min(before, wider, key=lambda x: x.error)
             if found.error > (1 - tuning.NEGLIGIBLE_SHARE) * before.error:
                 break
+        found = self._measured(found._parts, self.target)
         return found if plain is None or found.error <= goal else plain
 
     def _without_fit(self, most: list[int]) -> Stored | None:
@@ -111,27 +120,27 @@ class _Search(Generic[Stored]):
         """Improve `parts` until they are within `goal`, or the rounds left would gain little."""
         if not self.target._of(parts)._total(self.masses) > 0:
             parts = [np.ones(part.shape) for part in parts]
-        best, improve = self._measured(parts), _ConstrainedSteps(self.mass / self.norm)
-        parts, target = (_scaled(x._parts, 1 / self.norm) for x in (best, self.target))
+        best, improve = self._measured(parts, self.rough), _ConstrainedSteps(self.mass / self.norm)
+        parts, target = (_scaled(x._parts, 1 / self.norm) for x in (best, self.rough))
         errors = [math.inf]
         for left in range(_ROUNDS, 0, -1):
-            if best.error <= max(goal, 2 * self._noise()):
+            if best.error <= max(goal, 2 * (self._noise() + self.rough.error)):
                 break
             for _ in range(_SWEEPS):
                 parts = self.format.swept(parts, target, self.masses, improve)
-            found = self._measured(parts)
+            found = self._measured(parts, self.rough)
             best = min(best, found, key=lambda x: x.error)
             errors.append(found.error)
             if left * abs(errors[-2] - errors[-1]) < tuning.NEGLIGIBLE_SHARE * best.error:
                 break
         return best
 
-    def _measured(self, parts: Parts) -> Stored:
-        """Return the tensor of `parts`, scaled to the mass, with its distance to the target."""
+    def _measured(self, parts: Parts, target: Stored) -> Stored:
+        """Return the tensor of `parts`, scaled to the mass, with its distance to `target`."""
         make = self.target._of
         parts = _scaled(parts, self.mass / (make(parts)._total(self.masses) or 1.0))
-        difference = make(make(_scaled(parts, -1.0))._sum_parts(self.target))
-        return make(parts, difference._sweep_and_norm()[1] + self._noise())
+        difference = make(make(_scaled(parts, -1.0))._sum_parts(target))
+        return make(parts, difference._sweep_and_norm()[1] + target.error + self._noise())
 
     def _widened(self, parts: Parts, ranks: Sequence[int]) -> list[np.ndarray]:
         """Return `parts` at higher `ranks`, by copies of channels, disturbed so that they differ.
