@@ -11,7 +11,6 @@ from .._progress import methods_show_progress, status
 from ..convergence.engine import Engine
 from ..convergence.stages import StagedEngine
 from ..model.checks import index, neuron_numbers, number, one_or_each, whole_steps
-from ..model.extensions.composite import Composite
 from ..model.neurons import require_voltage
 from ..model.population import Population, require_same_states, require_steps
 from ..model.variables import shown
@@ -78,11 +77,9 @@ class Evolution:
         stages = [(each, count * first.dt) for each, count in zip(populations, steps, strict=True)]
         self._size, self._dt = len(first), first.dt
         if isinstance(start, State):
+            if not isinstance(start.population, Population):
+                raise TypeError("start is the state of a Composite: give that of a Population.")
             start = start.population
-        if isinstance(start, Composite):
-            raise TypeError(
-                "start is a Composite, which evolve does not follow: give a Population."
-            )
         if start is None or isinstance(start, Population):
             origin = first if start is None else start
             require_same_states("start", origin, "stages", first)

@@ -38,7 +38,7 @@ class Discretised:
         """Their stationary distribution, followed by any further modes of a `Composite`."""
         named, parts, places = self._neurons, [], []
         for group in self._at.groups(named):
-            found, own = self._at.distribution(group), [i for i in named if i in group]
+            found, own = self._distribution(group), [i for i in named if i in group]
             further = range(len(group), found.ndim)
             parts.append(found.marginal(*map(group.index, own), *further))
             places.append([*map(named.index, own), *range(len(named), len(named) + len(further))])
@@ -54,6 +54,11 @@ class Discretised:
         for neuron in named:
             at.chain(neuron)  # which notes what is read
         return at.engine.operator(named, at.resolution.levels(named))
+
+    def _distribution(self, group: tuple[int, ...]) -> Tucker | TensorTrain:
+        if not (at := self._at).needs_train(group):
+            return at.solved(group).distribution
+        return at.train(group).map_modes([mode.to_states() for mode in at.system(group).modes])
 
 
 @methods_show_progress

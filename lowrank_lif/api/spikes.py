@@ -14,6 +14,7 @@ from .._progress import methods_show_progress, with_progress
 from .._refinement import ErrorBudget
 from ..convergence.error_control import ErrorControl
 from ..model.checks import index, integer, numbers
+from ..model.extensions.composite import Composite
 from ..model.population import require_steps
 from ..results import classes
 from ..statistics import count_cumulants, intervals, moments, spectra, susceptibility
@@ -213,6 +214,11 @@ class SpikeStatistics(StateBase):
         """
         (i,), population = self._named(i=i), self._control.population
         if source is not None:
+            if isinstance(self.population, Composite):
+                raise ValueError(
+                    "Each population of a Composite has sources of its own. Leave source out for "
+                    "the response to the drive."
+                )
             source = index("source", source, len(population.sources))
             if source in population._white_noise:
                 raise ValueError(

@@ -12,14 +12,18 @@ from ..convergence.error_control import ErrorControl, first_resolution
 from ..convergence.needs import Needs
 from ..convergence.resolution import Resolution
 from ..convergence.solutions import Solution
+from ..joint.embedded import Embedded
 from ..model.extensions.composite import Composite
 from ..neuron.level import Detail
-from ..neuron.protocol import Smoothness
+from ..neuron.protocol import DRIVE_DIFFERENCE, Smoothness
 from ..neuron.registry import Mesh
+from ..reduction.modes import Mode
 from ..tensor.formats.tensors import Tucker
 from ..tensor.linalg import mode_products
 from .engine import CompositeEngine
 from .states import CommonChains
+from .step import BuiltStep
+from .system import Projected
 
 
 class CompositeApproximation(Approximation):
@@ -33,6 +37,26 @@ class CompositeApproximation(Approximation):
     def least_probability(self, neuron: int) -> float:
         least = tuning.SILENT / tuning.NEGLIGIBLE_SHARE
         return max(UNRESOLVED * float(self._common(neuron).rates.max()), least)
+
+    def require_response(self, neuron: int, name: str) -> None:
+        return
+
+    def by_drive(self, neuron: int) -> tuple[Mode | Embedded, np.ndarray]:
+        (group,), levels = (
+            self.groups([neuron]),
+            self.resolution.levels(range(len(self.engine.population))),
+        )
+        system, core = self.solved(group)
+
+        def image(built: BuiltStep) -> np.ndarray:
+            step = built.keeping(group)
+            parts = map(Projected.of, system.modes, step._factors)
+            return (
+                step._trusted(step.weights, [x.factors for x in parts])._apply_dense(core).ravel()
+            )
+
+        change = image(self.engine.driven(levels, neuron)) - image(self.engine.built(levels))
+        return self.alone(neuron), change * self.per_second / DRIVE_DIFFERENCE
 
     def is_undriven(self, neuron: int) -> bool:
         return False
@@ -49,9 +73,8 @@ class CompositeApproximation(Approximation):
     def needs_train(self, group: Sequence[int], format: str | None = None) -> bool:
         return False
 
-    def distribution(self, group: Sequence[int], format: str | None = None) -> Tucker:
-        found = self.solved(group).distribution
-        return found if self.needs.is_users else found.marginal(*range(len(group)))
+    def tucker(self, group: Sequence[int]) -> Tucker:
+        return super().tucker(group).marginal(*range(len(group)))
 
     def unseen(self, is_corrected: bool = False) -> dict[Part, float]:
         """Return what the chains of the populations measure, and what the ranges hold back."""

@@ -20,11 +20,14 @@ from ..joint import costs
 from ..joint.system import Solved
 from ..model.extensions.composite import Composite
 from ..neuron.level import Level
+from ..neuron.protocol import DRIVE_DIFFERENCE
 from ..reduction.full_model import LargeModel
-from ..reduction.reductor import Target
-from ..tensor.linalg import mode_products
+from ..reduction.modes import Mode
+from ..reduction.reductor import NoReduction, Target
+from ..tensor.linalg import mode_products, narrowed, unfold
 from ..tensor.operators.kronecker import SumOfKronecker
-from .basis import VisitedBasis
+from .basis import VisitedBasis, kicks_of
+from .gramians import Visits
 from .states import CommonChains, CommonStates
 from .step import BuiltStep, PopulationStep
 from .system import CompositeSystem, Projected, in_mean_field
@@ -33,10 +36,14 @@ Levels = tuple[Level, ...]
 
 
 class Aims(NamedTuple):
-    """The `levels` of all neurons, and the aims of the `basis` (0 without one) and the `solver`."""
+    """The `levels` of all neurons, and the aims of the `basis` (0 without one) and the `solver`.
+
+    A basis may have to keep the `voltages`.
+    """
 
     levels: Levels
     basis: float
+    voltages: bool
     solver: float
 
 
@@ -96,13 +103,11 @@ class CompositeEngine(Engine):
 
     def built(self, levels: Levels) -> BuiltStep:
         """Return the user's step with each neuron on its entry of `levels`."""
+        return self._built(levels, lambda: self._build(self._population_steps(levels)))
 
-        def make() -> BuiltStep:
-            links = [link for each in self._engines for link in each.wiring.connections.links]
-            steps = [own.operator(links) for own in self._population_steps(levels)]
-            return BuiltStep(self.composite.build, steps, list(map(self.chain, *_numbered(levels))))
-
-        return self._built(levels, make)
+    def driven(self, levels: Levels, neuron: int) -> BuiltStep:
+        """Return it with a little more drive for one `neuron`, in every population."""
+        return self._build(self._population_steps(levels, neuron))
 
     def operator(self, neurons: Sequence[int], levels: Sequence[Level]) -> SumOfKronecker:
         fixed = dict(zip(neurons, levels, strict=True))
@@ -115,49 +120,61 @@ class CompositeEngine(Engine):
     def system(
         self, neurons: Sequence[int], resolution: Resolution, purpose: Purpose = SPIKES
     ) -> CompositeSystem:
-        return self._system(*self._path(neurons, resolution))
+        return self._system(*self._path(neurons, resolution, purpose))
 
     def solved(
         self, neurons: Sequence[int], resolution: Resolution, purpose: Purpose = SPIKES
     ) -> Solved:
-        return self._solution(*self._path(neurons, resolution))
+        return self._solution(*self._path(neurons, resolution, purpose))
 
-    def _population_steps(self, levels: Levels) -> list[PopulationStep]:
-        def make() -> list[PopulationStep]:
-            common = list(map(self.common, *_numbered(levels)))
-            occupations = [own.occupation for own in common]
-            return [
-                PopulationStep(each.wiring, levels, [own.chains[k] for own in common], occupations)
-                for k, each in enumerate(self._engines)
-            ]
+    def _build(self, populations: Sequence[PopulationStep]) -> BuiltStep:
+        links = [link for each in self._engines for link in each.wiring.connections.links]
+        steps = [own.operator(links) for own in populations]
+        return BuiltStep(self.composite.build, steps, populations[0].chains)
 
-        return self._steps(levels, make)
+    def _population_steps(self, levels: Levels, driven: int | None = None) -> list[PopulationStep]:
+        common = list(map(self.common, range(len(levels)), levels))
+
+        def step(k: int) -> PopulationStep:
+            chains = [own.chains[k] for own in common]
+            if driven is not None:
+                chains[driven] = chains[driven].driven(DRIVE_DIFFERENCE)
+            return PopulationStep(
+                self._engines[k].wiring, levels, chains, [x.occupation for x in common]
+            )
+
+        return self._steps((levels, driven), lambda: list(map(step, range(len(self._engines)))))
 
     def _path(
-        self, neurons: Sequence[int], resolution: Resolution
+        self, neurons: Sequence[int], resolution: Resolution, purpose: Purpose
     ) -> tuple[tuple[int, ...], tuple[Aims, ...]]:
         """Return the first neurons that can take the place of these, and the aims on their way."""
         kinds, group = self.first_step.kinds, tuple(neurons)
         if not resolution.meshes:
             alike = {x: iter([k for k, own in enumerate(kinds) if own == x]) for x in set(kinds)}
             group = tuple(next(alike[kinds[neuron]]) for neuron in neurons)
+        # A basis for spikes alone is small, and its error scatters from one mesh to the next. It is
+        # kept two refinements ahead, so that this does not pass for the error of the mesh.
+        lead = 1.0 if purpose.voltages else tuning.LEVEL_GAIN**2
         path: list[Aims] = []
         own: Resolution | None = resolution
         while own:
             levels = own._replace(meshes=resolution.meshes).levels(range(len(kinds)))
-            basis = own.basis if any(self._reduced(group, levels)) else 0.0
-            path, own = [Aims(levels, basis, own.solver), *path], own.coarser
+            basis = own.basis / lead if any(self._reduced(group, levels)) else 0.0
+            path, own = (
+                [Aims(levels, basis, bool(basis) and purpose.voltages, own.solver), *path],
+                own.coarser,
+            )
         return group, tuple(dict.fromkeys(path))
 
     def _reduced(self, group: Sequence[int], levels: Levels) -> list[bool]:
         """Tell whether each neuron gets a basis, which costs a pair's work for each population."""
+        if self.choices.basis == "full":
+            return [False] * len(group)
         models = [self._population_steps(levels)[0].models[k] for k in group]
         sizes, choices = [model.chain.size for model in models], self.choices
         whole = prod(sizes) * prod(self.first_step.operator.input_shape[len(levels) :])
-        pays = (
-            whole > len(self.populations) * max(max(sizes) ** 2, tuning.DENSE_STATES)
-            and choices.basis != "full"
-        )
+        pays = whole > len(self.populations) * max(max(sizes) ** 2, tuning.DENSE_STATES)
         is_asked = pays or bool(choices.ranks) or choices.basis == "balanced"
         return [
             isinstance(model, LargeModel) or (is_asked and size > LEAST_RANK)
@@ -167,7 +184,7 @@ class CompositeEngine(Engine):
     def _system(self, group: tuple[int, ...], path: tuple[Aims, ...]) -> CompositeSystem:
         def make() -> CompositeSystem:
             # A tighter solver keeps the bases.
-            first = next(k for k, aims in enumerate(path) if aims[:2] == path[-1][:2])
+            first = next(k for k, aims in enumerate(path) if aims[:3] == path[-1][:3])
             key = group, path[: first + 1]
             weights, parts = self._parts(key, partial(self._projected, *key))
             acting = [group.index(k) for k in self.first_step.acting]
@@ -180,36 +197,46 @@ class CompositeEngine(Engine):
     ) -> tuple[np.ndarray, list[Projected]]:
         """Return the weights of the terms, and the modes of `group` and of the user."""
         built = self.built(levels := path[-1].levels)
-        step, known = built.keeping(group), Memo()
-        if (size := max(step.input_shape[len(group) :], default=0)) > tuning.MAX_STATES:
+        step, count = built.keeping(group), len(group)
+        if (size := max(step.input_shape[count:], default=0)) > tuning.MAX_STATES:
             raise TooLargeError(
                 f"A mode that build adds has {size} states, and the limit is {tuning.MAX_STATES}."
             )
-        least = [min(size, LEAST_RANK) for size in step.input_shape[: len(group)]]
-        costs.require_dense_room([*least, *step.input_shape[len(group) :]])  # before any basis
+        least = [min(size, LEAST_RANK) for size in step.input_shape[:count]]
+        costs.require_dense_room([*least, *step.input_shape[count:]])  # before any basis is found
 
         def projected(position: int) -> Projected:
-            neuron, factors = group[position], step._factors[position]
-            models = [own.models[neuron] for own in self._population_steps(levels)]
-            if not self._reduced(group, levels)[position]:
-                return Projected.of(models[0].mode, factors)
-            common = self.common(neuron, levels[neuron])
-            start = common.distributions / len(models)
-            if len(path) > 1:
-                before, core = self._system(group, path[:-1]), self._solution(group, path[:-1]).core
-                move = common.chains[0].transfer(before.modes[position].chain)
-                start = move @ before.visited(core, position)
-            rank = self.choices.ranks[neuron] if self.choices.ranks else None
-            basis = VisitedBasis(models, start, common.stay)
-            return Projected.of(basis.reduce(models[0], Target(path[-1].basis, 1.0, rank)), factors)
+            return Projected.of(self._mode(group, path, position), step._factors[position])
 
-        ranks = self.choices.ranks or [0] * len(levels)
-        parts = [
-            known((built.kinds[x], ranks[x]), partial(projected, k)) for k, x in enumerate(group)
-        ]
-        parts += map(Projected.of_users, step._factors[len(group) :])
+        ranks, known = self.choices.ranks or [0] * len(levels), Memo()
+        keys = [(built.kinds[neuron], ranks[neuron]) for neuron in group]
+        parts = [known(key, partial(projected, k)) for k, key in enumerate(keys)]
+        parts += map(Projected.of_users, step._factors[count:])
         costs.require_dense_room([part.mode.size for part in parts])
         return step.weights, in_mean_field(step.weights, parts)
+
+    def _mode(self, group: tuple[int, ...], path: tuple[Aims, ...], position: int) -> Mode:
+        """Return the neuron at `position` in its basis, which the solution before it informs."""
+        (levels, aim, voltages, _), neuron = path[-1], group[position]
+        models = [own.models[neuron] for own in self._population_steps(levels)]
+        target = Target(aim, 1.0, self.choices.ranks[neuron] if self.choices.ranks else None)
+        is_large = isinstance(models[0], LargeModel)
+        if not self._reduced(group, levels)[position]:
+            return NoReduction(written_out=is_large).reduce(models[0], target)
+        built, common = self.built(levels), self.common(neuron, levels[neuron])
+        start = common.distributions / len(models)
+        if len(path) > 1:
+            before, core = self._solution(group, path[:-1])
+            old, spanning = before.modes[position], narrowed(unfold(core, position))
+            start = common.chains[0].transfer(old.chain) @ old.to_states(spanning)
+        kicks = []
+        # A large neuron's kicks are costly, and its models know those of their own steps.
+        if not is_large or built.changes(neuron):
+            occupations = [self.common(k, levels[k]).occupation for k in group]
+            kicks = kicks_of(built.keeping(group), position, occupations)
+        voltages = voltages or neuron in built.acting
+        visits = Visits(start, common.distributions, common.stay, kicks, voltages)
+        return VisitedBasis(models, common.occupation, visits).reduce(models[0], target)
 
     def _solution(self, group: tuple[int, ...], path: tuple[Aims, ...]) -> Solved:
         system = self._system(group, path)
@@ -221,7 +248,3 @@ class CompositeEngine(Engine):
             return system.solve(mode_products(rough, system.transfers(before)))
 
         return Solved(system, self._cores((group, path), solve))
-
-
-def _numbered(levels: Levels) -> tuple[range, Levels]:
-    return range(len(levels)), levels

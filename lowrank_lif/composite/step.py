@@ -42,7 +42,7 @@ class PopulationStep:
         chains: Sequence[NeuronChain],
         occupations: Sequence[np.ndarray],
     ) -> None:
-        self._links, self._chains = wiring.connections.links, chains
+        self._links, self.chains = wiring.connections.links, chains
         subsystem = wiring.subsystem(range(len(chains)))
         subsystem = subsystem._replace(neurons=tuple(chain.neuron for chain in chains))
         members, self._coupling = couple(subsystem, levels, chains, min(max(len(chains), 2), 3))
@@ -70,7 +70,7 @@ class PopulationStep:
         def given(arrivals: list[Arrivals]) -> SumOfKronecker:
             return _terms(self._coupling, list(map(receiving, self.models, arrivals)), self._tol)
 
-        return operator_on_states(self._chains, Connections({*self._links, *idle}), given)
+        return operator_on_states(self.chains, Connections({*self._links, *idle}), given)
 
 
 def _terms(coupling: Coupling, models: Sequence[FullModel], tol: float) -> SumOfKronecker:
@@ -110,6 +110,11 @@ class BuiltStep:
             raise ValueError(f"build(steps, chains) raised {error!r}.") from error
         _require_step(found, steps[0].input_shape)
         self.operator, self._count = _sparse(found._as_sum()), len(chains)
+        self._given = [matrix for step in steps for family in step._factors for matrix in family]
+
+    def changes(self, neuron: int) -> bool:
+        """Tell whether any of a neuron's factors is not one of those that `build` was given."""
+        return not set(map(id, self.operator._factors[neuron])) <= set(map(id, self._given))
 
     @cached_property
     def _sums(self) -> list[np.ndarray]:

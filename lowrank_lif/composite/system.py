@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from math import prod
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +12,9 @@ from ..joint.assembly import Coupling
 from ..joint.interacting import InteractingSystem
 from ..neuron.level import UNIFORM_SHARE
 from ..reduction.modes import Mode
-from ..tensor.linalg import Matrix, dense, each_once, mode_products, qr, unfold
+from ..tensor.linalg import dense, each_once
 from ..tensor.operators.kronecker import KroneckerOperator, SumOfKronecker
+from ..tensor.operators.terms import Family
 from ..tensor.solvers.dense_solver import FixedPointSolver
 from ..tensor.solvers.marginal_chain import MarginalChain
 from ..tuning import Limit
@@ -40,25 +40,20 @@ class UsersMode(Mode):
 
 
 class Projected(NamedTuple):
-    """A `mode` with its factor in each term, (terms, r, r).
-
-    If it is reduced, `images` has each factor times its basis, on all states.
-    """
+    """A `mode` with its factor in each term, (terms, r, r)."""
 
     mode: Mode
     factors: np.ndarray
-    images: Sequence[np.ndarray] = ()
 
     @classmethod
-    def of(cls, mode: Mode, factors: Sequence[Matrix]) -> "Projected":
+    def of(cls, mode: Mode, factors: Family) -> "Projected":
         """Write `factors`, which act on the states, in the coordinates of `mode`."""
         if mode.trial.ndim == 1:
             return cls(mode, np.array(each_once(dense, factors)) * np.outer(mode.test, mode.trial))
-        images = each_once(lambda factor: factor @ mode.trial, factors)
-        return cls(mode, np.array(each_once(lambda image: mode.test.T @ image, images)), images)
+        return cls(mode, np.array(each_once(lambda x: mode.test.T @ (x @ mode.trial), factors)))
 
     @classmethod
-    def of_users(cls, factors: Sequence[Matrix]) -> "Projected":
+    def of_users(cls, factors: Family) -> "Projected":
         """Return a mode of the user's, on all its states."""
         ones = np.ones(size := factors[0].shape[0])
         marginal = MarginalChain(np.eye(size), ones / size, ones)
@@ -94,10 +89,10 @@ def in_mean_field(weights: np.ndarray, parts: Sequence[Projected]) -> list[Proje
     """Give each of `parts` its chain in the mean field of the others. Equal ones stay one."""
     found = list(parts)
     for _ in range(MEAN_FIELD_ROUNDS):
-        for k in reversed(range(len(found))):
-            if (old := found[k]) is parts[k] or all(x is not old for x in found[k + 1 :]):
+        for k in reversed(range(len(found))):  # the user's modes first, as they start from nothing
+            if all(part is not found[k] for part in found[k + 1 :]):
                 shares = [part.shares() for j, part in enumerate(found) if j != k]
-                new = old.in_field(weights * np.prod(shares, axis=0))
+                old, new = found[k], found[k].in_field(weights * np.prod(shares, axis=0))
                 found = [new if part is old else part for part in found]
     return [part.weighed() for part in found]
 
@@ -121,8 +116,7 @@ class CompositeSystem(InteractingSystem):
 
     @property
     def footprint(self) -> float:
-        images = {id(x): x.nbytes for part in self._projected for x in (part.factors, *part.images)}
-        return super().footprint + sum(images.values())
+        return super().footprint + sum(part.factors.nbytes for part in self._projected)
 
     @property
     def neurons(self) -> range:
@@ -140,10 +134,8 @@ class CompositeSystem(InteractingSystem):
     @cached_property
     def _operators(self) -> tuple[KroneckerOperator, KroneckerOperator | None]:
         found = SumOfKronecker._trusted(self._weights, [x.factors for x in self._projected])
-        # An error of the step adds up over the time constant, and may lie in one of its columns.
-        steps = max(mode.chain.time_constant for mode in self.modes if mode.chain)
-        tol = self.tol / (steps * prod(found.input_shape) ** 0.5)
-        return found._compressed(max(tol, 1e-13)), None
+        # Only round-off is dropped, as a term of tiny weight may be all that joins two states.
+        return found._compressed(1e-14), None
 
     @cached_property
     def solver(self) -> FixedPointSolver:
@@ -171,24 +163,3 @@ class CompositeSystem(InteractingSystem):
             )
 
         return self._parts(key, make)
-
-    def visited(self, core: np.ndarray, position: int) -> np.ndarray:
-        """Return distributions (n, k) that span a neuron's part of `core`, and of its residual.
-
-        A residual adds up to an error over anything from one step to the neuron's time constant,
-        so it is weighed by the geometric mean of the two.
-        """
-        mode, _, images = self._projected[position]
-        if not images:
-            return mode.to_states(qr(unfold(core, position).T)[1].T)
-        others = [None if k == position else x.factors for k, x in enumerate(self._projected)]
-        moved = [
-            weight
-            * unfold(mode_products(core, [x if x is None else x[t] for x in others]), position)
-            for t, weight in enumerate(self._weights)
-        ]
-        own, *moved = np.split(
-            qr(np.vstack([unfold(core, position), *moved]).T)[1].T, 1 + len(moved)
-        )
-        now = mode.trial @ own
-        return now + mode.chain.time_constant**0.5 * (sum(map(np.matmul, images, moved)) - now)

@@ -109,11 +109,9 @@ class Approximation:
         # A basis of the user's need not conserve mass, which the train solver relies on.
         return not self.engine.choices.projector and needs_train(self.system(group), format)
 
-    def distribution(self, group: Sequence[int], format: str | None = None) -> Tucker | TensorTrain:
-        """Return that distribution over the neurons' states."""
-        if not self.needs_train(group, format):
-            return self.solved(group).distribution
-        return self.train(group).map_modes([mode.to_states() for mode in self.system(group).modes])
+    def tucker(self, group: Sequence[int]) -> Tucker:
+        """Return the distribution of `solved` over the neurons' states."""
+        return self.solved(group).distribution
 
     def masses(self, neuron: int) -> np.ndarray:
         """Return a distribution over a neuron's states that covers about what its own does."""
@@ -123,6 +121,21 @@ class Approximation:
         """Return the least system that has a neuron's spikes, as one chain in its coordinates."""
         (group,) = self.groups([neuron])
         return self.solved(group).alone(group.index(neuron))
+
+    def require_response(self, neuron: int, name: str) -> None:
+        """Refuse the statistic `name` if the response of a neuron to its input is not known."""
+        if self._is_reached(neuron):
+            raise ValueError(
+                f"Cannot give {name}: it is given only for a neuron that no synapse reaches. "
+                "Replace its synapses by Poisson sources, or follow a small step of the input with "
+                "evolve()."
+            )
+
+    def by_drive(self, neuron: int) -> tuple[Mode | Embedded, np.ndarray]:
+        """Return `alone`, and by how much a mV of drive moves its coordinates, per second."""
+        (mode,) = self.solved([neuron]).system.modes
+        change = mode.chain.drive_effect(mode.chain.stationary)
+        return mode, mode.represent(change) * self.per_second
 
     def intervals(self, neuron: int) -> NeuronChain | Embedded:
         """Return what knows its intervals best: its own chain, unless synapses reach it."""

@@ -97,7 +97,7 @@ class InteractingSystem(JointSystem, ABC):
         tol, ratios = SEQUENCE_SHARE * self.tol, [1.0]
         if self.has_loop and self.solver.mass.size > tuning.SMALL_MESH:
             adjoint = self.solver.T
-            for k in range(len(self.modes)):
+            for k in self.neurons:
                 spike = outer(self.spike_factors(k))
                 future = np.linalg.norm(adjoint.resolvent(spike, self.tol**0.5))
                 ratios.append(float(future) / (adjoint.distance(spike) or 1.0))

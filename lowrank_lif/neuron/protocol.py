@@ -22,10 +22,15 @@ from ..inputs.streams import Stream
 from ..inputs.wiring import DrivenNeuron
 from ..tensor.solvers.large_chain import LargePowers
 from ..tensor.solvers.marginal_chain import Powers
+from ..tuning import Fitted
 from .chain_view import Chain
 from .level import SHARP_STEPS, Level
 from .orbits import Orbits
 from .transient import History, NeuronTransient
+
+# The extra drive (mV) by which a transition matrix is differentiated. It moves the voltage by far
+# less than any cell in a step. A much smaller one would magnify the error of the flow's table.
+DRIVE_DIFFERENCE: Fitted[float] = 0.02
 
 
 class Smoothness(IntEnum):
@@ -152,9 +157,15 @@ class NeuronChain(ABC):
         """Tell whether it has the variable at which the events of `stream` arrive."""
         return True
 
+    def driven(self, extra: float) -> "NeuronChain":
+        """Return the chain of an `extra` drive (mV) on the same states, without any corrections."""
+        raise ValueError(f"A {type(self.neuron.model).__name__} has no drive: name a source.")
+
     def drive_effect(self, masses: np.ndarray) -> np.ndarray:
         """Return the derivative (1/mV) of ``mean @ masses`` by its drive."""
-        raise ValueError(f"A {type(self.neuron.model).__name__} has no drive: name a source.")
+        # Less drive could take the voltage below the mesh, which may end at its rest.
+        driven = self.driven(DRIVE_DIFFERENCE)
+        return (driven.mean @ masses - self.mean @ masses) / DRIVE_DIFFERENCE
 
     @abstractmethod
     def powers(self) -> Powers | LargePowers:

@@ -39,8 +39,8 @@ class LowRankGramians:
         if for_voltages:
             # Spikes and states weigh alike, however rare the spikes are.
             both = observable, backward.gramian(reachable, other=reachable)
-            observable = np.hstack([x / (self._total(reachable, x) or 1.0) for x in both])
-        total = self._total(reachable, observable)
+            observable = np.hstack([x / (hankel_sum(reachable, x) or 1.0) for x in both])
+        total = hankel_sum(reachable, observable)
         if refires and mode.rate > tuning.SILENT:
             # Spikes act as one more noise, of the variance that their rate has.
             fired = spike / sqrt(mode.rate)
@@ -51,14 +51,14 @@ class LowRankGramians:
             norm = Norm.of(reachable, tol, other=observable)
             after = forward.followed(fired * np.hstack([fixed, reachable]), norm)
             reachable = np.hstack([reachable, forward.summed(after, norm)])
-        observable = self._with_remainder(observable, reachable)
+        observable = with_remainder(observable, reachable, likelihood, tol)
         if mode.rate > tuning.SILENT:
             # A count over a long window sums the spikes of all later steps. That sum can be far
             # smaller than its terms, as under adaptation, so it weighs as much as they all do.
             centred = mode.spike - mode.rate
             counted = self._model.marginal.T.solve(centred, tol * float(np.linalg.norm(centred)))
             counted = (counted - counted @ fixed)[:, None]
-            counted *= total / (self._total(reachable, counted) or 1.0)
+            counted *= total / (hankel_sum(reachable, counted) or 1.0)
             observable = np.hstack([observable, counted])
         return Gramians(reachable, observable, total, tol)
 
@@ -80,27 +80,32 @@ class LowRankGramians:
         reachable = Norm.of(reachable, self._tol, ones).cut(reachable.astype(np.float32))[0]
         # The end is what is asked for, so it weighs as much as all the way there.
         observable = np.hstack([span * reachable, backward.gramian(reachable, other=reachable)])
-        total = self._total(reachable, observable)
+        total = hankel_sum(reachable, observable)
         if for_spikes:
             spikes = backward.gramian(self._model.mode.spike[:, None], self._model.likelihood)
-            spikes = spikes * (total / (self._total(reachable, spikes) or 1.0))
-            observable = self._with_remainder(np.hstack([observable, spikes]), reachable)
+            spikes = spikes * (total / (hankel_sum(reachable, spikes) or 1.0))
+            observable = np.hstack([observable, spikes])
+            observable = with_remainder(observable, reachable, self._model.likelihood, self._tol)
         return Gramians(reachable, observable, total, self._tol)
 
     def _series(self) -> list[Series]:
         return [Series(self._model, backward, self._tol, self._steps) for backward in (False, True)]
 
-    def _with_remainder(self, observable: np.ndarray, reachable: np.ndarray) -> np.ndarray:
-        """Make every reachable direction a little observable, for what the cuts have dropped.
 
-        Directions that seem less observable than they are get oblique test vectors, with which a
-        reduced pair can resonate. This makes their projection orthogonal (Tikhonov regularisation).
-        """
-        roots = np.sqrt(self._model.likelihood)[:, None]
-        size = sqrt(DROPPED_SHARE * self._tol) * np.linalg.norm(roots * observable)
-        return np.hstack([observable, size * np.linalg.qr(reachable / roots)[0] / roots])
+def with_remainder(
+    observable: np.ndarray, reachable: np.ndarray, likelihood: np.ndarray, tol: float
+) -> np.ndarray:
+    """Make every reachable direction a little observable, for what cuts to `tol` have dropped.
 
-    @staticmethod
-    def _total(reachable: np.ndarray, observable: np.ndarray) -> float:
-        product = observable.T.astype(float) @ reachable
-        return float(np.linalg.norm(product, "nuc")) if product.size else 0.0
+    Directions that seem less observable than they are get oblique test vectors, with which a
+    reduced pair can resonate. This makes their projection orthogonal (Tikhonov regularisation).
+    """
+    roots = np.sqrt(likelihood)[:, None]
+    size = sqrt(DROPPED_SHARE * tol) * np.linalg.norm(roots * observable)
+    return np.hstack([observable, size * np.linalg.qr(reachable / roots)[0] / roots])
+
+
+def hankel_sum(reachable: np.ndarray, observable: np.ndarray) -> float:
+    """Return the sum of the Hankel values of two Gramians, from their factors."""
+    product = observable.T.astype(float) @ reachable
+    return float(np.linalg.norm(product, "nuc")) if product.size else 0.0

@@ -101,10 +101,9 @@ def _group(control: ErrorControl, needs: Needs, as_train: bool) -> Tucker | Tens
         if isinstance(cells[neuron], VoltageModel)
     }
 
-    def tensor(at: Approximation) -> Tucker | TensorTrain:
-        if as_train:  # on every level alike, so that they can be compared
-            modes = at.system(group).modes
-            return at.train(group).map_modes([mode.to_states() for mode in modes])
-        return at.distribution(group, "tucker")
+    def train(at: Approximation) -> TensorTrain:
+        return at.train(group).map_modes([mode.to_states() for mode in at.system(group).modes])
 
-    return converged_distribution(control, name, needs, tensor, voltages)
+    if as_train:
+        return converged_distribution(control, name, needs, train, voltages)
+    return converged_distribution(control, name, needs, lambda at: at.tucker(group), voltages)

@@ -13,6 +13,7 @@ from ..convergence.error_control import ErrorControl
 from ..convergence.needs import Needs
 from ..convergence.statistic import Measured, Statistic
 from ..inputs.streams import ONCE, Stream, by_sign
+from ..joint.embedded import Embedded
 from ..model.sources import EventSource
 from ..model.variables import synaptic_times
 from ..neuron.protocol import NeuronChain
@@ -35,11 +36,7 @@ def susceptibility(
     """Return the response to the drive, or to the rate of the source at that position."""
     control, listed = with_frequencies(control, frequencies)
     name, needs = f"the susceptibility of neuron {neuron}", Needs((neuron,))
-    if control.engine.wiring.is_reached(neuron):
-        raise ValueError(
-            f"Cannot give {name}: it is given only for a neuron that no synapse reaches. Replace "
-            "its synapses by Poisson sources, or follow a small step of the input with evolve()."
-        )
+    control.at(needs).require_response(neuron, name)
     if control.adaptive.at(needs).orbits(neuron):
         raise ValueError(
             f"Cannot give {name}: it fires like a clock, and locks to any rhythm however faint. "
@@ -47,14 +44,13 @@ def susceptibility(
         )
 
     def measure(at: Approximation) -> Measured[np.ndarray]:
-        mode = at.solved([neuron]).system.modes[0]
-        if source is None:  # by how much a mV of drive moves its states, per second
-            change = mode.chain.drive_effect(mode.chain.stationary) * at.per_second
+        if source is None:
+            mode, change = at.by_drive(neuron)
         else:
-            mode, change = _by_events(at, neuron, mode, control.population._event_sources[source])
+            mode, change = _by_events(at, neuron, control.population._event_sources[source])
         waves = Waves(2 * np.pi * listed / at.per_second)
         functional = mode.spike - mode.rate * mode.marginal.mass
-        (found,) = waves.read(mode.marginal, functional, mode.represent(change)[None])
+        (found,) = waves.read(mode.marginal, functional, change[None])
         values, least = found[0] + found[1:], tuning.SILENT * at.per_second / control.tol
         return Measured(values, max(np.abs(values).max(), least))
 
@@ -65,18 +61,19 @@ def susceptibility(
 
 
 def _by_events(
-    at: Approximation, neuron: int, mode: Mode, source: EventSource
-) -> tuple[Mode, np.ndarray]:
-    """Return a neuron's mode, and by how much a Hz of `source` moves its states, per second.
+    at: Approximation, neuron: int, source: EventSource
+) -> tuple[Mode | Embedded, np.ndarray]:
+    """Return a neuron's mode, and by how much a Hz of `source` moves its coordinates, per second.
 
     A Hz more means that in each second, one time step has one event more.
     """
+    (mode,) = at.solved([neuron]).system.modes
     own, level = at.engine.wiring.neurons[neuron], at.resolution.level
     weights = dict(zip(source.targets, source._weights, strict=True))
     event = Stream(ONCE, (weights.get(neuron, 0.0),), source._amplitude, source.reversal)
     events = by_sign((event,)) if len({*synaptic_times(own.model)}) > 1 else (event,)
     if not event.weights[0]:
-        return mode, np.zeros(mode.chain.size)
+        return mode, np.zeros(mode.size)
     least = PROBE_EVENTS / mode.chain.time_constant
     if source.rate * source._p_copy / at.per_second < least and not mode.chain.is_exact:
         probes = tuple(x._replace(events=least) for x in events)
@@ -85,7 +82,7 @@ def _by_events(
         mode = full_model(member, _settled_anew(chain.under(own.streams)), 0.0).mode
     masses = mode.chain.stationary
     moved = [mode.chain.under((*own.streams, x)).mean @ masses - masses for x in events]
-    return mode, source._p_copy * np.sum(moved, axis=0)
+    return mode, mode.represent(source._p_copy * np.sum(moved, axis=0))
 
 
 def _settled_anew(chain: NeuronChain) -> NeuronChain:

@@ -30,7 +30,7 @@ from ..level import PILOT_ACCURACY, Level
 from ..protocol import Observable, Voltage
 from ..transition_table import Entries, flattened, sparse_matrix
 from ..voltage.cells import Cells, for_voltage, with_edges
-from ..voltage.chain import DRIVE_DIFFERENCE, VoltageChain
+from ..voltage.chain import VoltageChain
 from ..voltage.motion import longest_rescue
 from ..voltage.observables import CellVoltage
 from ..voltage.refractory import delay_line
@@ -124,9 +124,8 @@ class MultivariateChain(KroneckerChain):
         spiking = np.arange(len(self._nodes)) * sizes[-1] + self.cells.size
         super().__init__(neuron, level, sizes, spiking, drifts, ports)
 
-    def drive_effect(self, masses: np.ndarray) -> np.ndarray:
-        driven = MultivariateChain(self.neuron.driven(DRIVE_DIFFERENCE), self.level, self.axes)
-        return (driven.mean @ masses - self.mean @ masses) / DRIVE_DIFFERENCE
+    def driven(self, extra: float) -> "MultivariateChain":
+        return MultivariateChain(self.neuron.driven(extra), self.level, self.axes)
 
     def routes(self, streams: tuple[Stream, ...], position: int) -> Routes:
         return events.routes(self.neuron.model, self.axes.variables, streams, position)

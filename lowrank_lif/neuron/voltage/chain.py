@@ -28,9 +28,6 @@ from .observables import CellVoltage
 from .refractory import delay_line
 from .splitting import SplitChain
 
-# The extra drive (mV) by which a transition matrix is differentiated. It moves the voltage by far
-# less than any cell in a step. A much smaller one would magnify the error of the flow's table.
-DRIVE_DIFFERENCE: Fitted[float] = 0.02
 # In the norm, a density counts as at most this many times the uniform one, so that an atom does not
 # make light of all voltages below it. At 1, a reduced chain was unstable, and another too rough.
 DENSEST: Fitted[float] = 3.0
@@ -84,11 +81,9 @@ class VoltageChain(MatrixChain):
     def takes(self, stream: Stream) -> bool:
         return not receiver(self.motion.model, sign_of(stream, 0), stream.reversal)
 
-    def drive_effect(self, masses: np.ndarray) -> np.ndarray:
-        # Less drive could take the voltage below the mesh, which may end at its rest.
-        motion = Motion(self.neuron.driven(DRIVE_DIFFERENCE), self.level)
-        driven = VoltageChain(motion, self.cells, self.delay_states)
-        return (driven.mean @ masses - self.mean @ masses) / DRIVE_DIFFERENCE
+    def driven(self, extra: float) -> "VoltageChain":
+        motion = Motion(self.neuron.driven(extra), self.level)
+        return VoltageChain(motion, self.cells, self.delay_states)
 
     def entries(self, jumps: np.ndarray) -> list[Entries]:
         cells, model = self.cells, self.motion.model
