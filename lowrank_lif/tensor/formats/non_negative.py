@@ -39,10 +39,10 @@ def non_negative_fit(
     tol: float,
     caps: Sequence[int | None],
 ) -> Stored:
-    """Return what `_Search.best` finds, and warn if it misses `tol` though no cap is reached."""
+    """Return what `_RankSearch.best` finds, and warn if it misses `tol` though no cap is reached."""
     if mass < 0:
         raise ValueError(f"The tensor's sum is {mass:.3g}, which no non-negative tensor has.")
-    search = _Search(target, masses, mass, start.error)
+    search = _RankSearch(target, masses, mass, start.error)
     found = search.best(start, tol, caps)
     is_capped = any(rank == cap for rank, cap in zip(found.ranks, caps, strict=True))
     if tol and found.error > tol * search.norm and not is_capped:
@@ -54,7 +54,7 @@ def non_negative_fit(
     return found
 
 
-class _Search(Generic[Stored]):
+class _RankSearch(Generic[Stored]):
     """Finds tensors near `target` whose parts are non-negative.
 
     Their sum, weighted by one positive vector of `masses` a mode, is `mass`, which is not negative.
