@@ -39,7 +39,7 @@ def non_negative_fit(
     tol: float,
     caps: Sequence[int | None],
 ) -> Stored:
-    """Return what `_RankSearch.best` finds, and warn if it misses `tol` though no cap is reached."""
+    """Return what `_RankSearch.best` finds, and warn if it misses `tol` below the caps."""
     if mass < 0:
         raise ValueError(f"The tensor's sum is {mass:.3g}, which no non-negative tensor has.")
     search = _RankSearch(target, masses, mass, start.error)
