@@ -150,12 +150,12 @@ def _switching(
         )
     count = draw.integer(2, 3) if states is None else integer("states", draw(states), minimum=1)
     found, rates = [first], np.zeros((count, count))
-    for _ in range(count - 1):
+    for k in range(1, count):  # each state brings its own rates, so that the last can be dropped
         gain = draw.between(0.6, 1.4, 1.2)
         found.append(replace(first, sources=tuple(_scaled(x, gain) for x in first.sources)))
-    for i, j in np.argwhere(1 - np.eye(count)):
-        is_next = i == (j + 1) % count
-        rates[i, j] = draw.between(20, 200, 100) if is_next else draw.one_of([0.0, 20.0, 200.0])
+        rates[k, k - 1], rates[0, k] = draw.between(20, 200, 100), draw.between(20, 200, 100)
+        for j in range(1, k):
+            rates[k, j - 1], rates[j, k] = (draw.one_of([0.0, 20.0, 200.0]) for _ in range(2))
     return draw.call(Switching, found, rates.tolist())
 
 

@@ -397,11 +397,15 @@ def test_a_search_that_is_given_up_says_so(monkeypatch):
 # Shrinking
 
 
+SHRINKING = settings(max_examples=300, phases=[Phase.generate, Phase.shrink])
+
+
 def smallest(strategy, fails):
-    return find(strategy, fails, settings=settings(max_examples=300), random=Random(0))
+    return find(strategy, fails, settings=SHRINKING, random=Random(0))
 
 
 def test_a_generator_shrinks_to_whole_numbers_and_is_printed_in_full():
+    @SHRINKING
     @given(testing.generators())
     def is_symmetric(generator):
         np.testing.assert_allclose(generator.to_dense(), generator.to_dense().T)
