@@ -406,7 +406,7 @@ def smallest(strategy, fails):
 
 def test_a_generator_shrinks_to_whole_numbers_and_is_printed_in_full():
     @SHRINKING
-    @given(testing.generators())
+    @given(testing.generators(st.lists(st.just(2), min_size=1, max_size=4)))
     def is_symmetric(generator):
         np.testing.assert_allclose(generator.to_dense(), generator.to_dense().T)
 
