@@ -25,6 +25,7 @@ from .sweeps.loading import load
 from .sweeps.sweeping import sweep
 from .tensor.chains.stationary import stationary_distribution
 from .tensor.chains.transient import propagate
+from .tensor.formats.rounding import Iteration
 from .tensor.formats.tensors import TensorTrain, Tucker
 from .tensor.operators.kronecker import SumOfKronecker
 
@@ -43,6 +44,7 @@ __all__ = [
     "ErrorBudget",
     "Evolution",
     "Exponential",
+    "Iteration",
     "MarkovNeuron",
     "Mesh",
     "Neuron",

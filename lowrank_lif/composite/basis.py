@@ -37,9 +37,15 @@ class VisitedBasis(Balancing):
         The solver's norm is then that of the states. The mode's own chain is left to be found.
         """
         mode, roots = super().reduce(model, target), np.sqrt(self.occupation)[:, None]
-        trial, triangle = qr(mode.trial / roots)
-        trial, test = trial * roots, mode.test @ triangle.T
-        marginal = MarginalChain(np.eye(mode.size), self.occupation @ test, trial.sum(axis=0))
+        if model.mode.is_large and not target.rank:
+            # Low-rank Gramians are too rough to keep an oblique projection stable under every
+            # population. An orthogonal one on both bases together is, and loses nothing of either.
+            span = qr(np.hstack([mode.trial / roots, mode.test[:, 1:] * roots]))[0]
+            trial, test = span * roots, span / roots
+        else:
+            span, triangle = qr(mode.trial / roots)
+            trial, test = span * roots, mode.test @ triangle.T
+        marginal = MarginalChain(np.eye(span.shape[1]), self.occupation @ test, trial.sum(axis=0))
         return replace(mode, marginal=marginal, trial=trial, test=test)
 
     def _gramians(self, model: FullModel, tol: float) -> Gramians:

@@ -7,6 +7,7 @@ from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 from .. import tuning
 from .._memo import Memo
@@ -38,12 +39,12 @@ Levels = tuple[Level, ...]
 class Aims(NamedTuple):
     """The `levels` of all neurons, and the aims of the `basis` (0 without one) and the `solver`.
 
-    A basis may have to keep the `voltages`.
+    The `purpose` tells what a basis must keep.
     """
 
     levels: Levels
     basis: float
-    voltages: bool
+    purpose: Purpose
     solver: float
 
 
@@ -156,13 +157,14 @@ class CompositeEngine(Engine):
         # A basis for spikes alone is small, and its error scatters from one mesh to the next. It is
         # kept two refinements ahead, so that this does not pass for the error of the mesh.
         lead = 1.0 if purpose.voltages else tuning.LEVEL_GAIN**2
+        kept = Purpose(purpose.voltages, purpose.refires)
         path: list[Aims] = []
         own: Resolution | None = resolution
         while own:
             levels = own._replace(meshes=resolution.meshes).levels(range(len(kinds)))
             basis = own.basis / lead if any(self._reduced(group, levels)) else 0.0
             path, own = (
-                [Aims(levels, basis, bool(basis) and purpose.voltages, own.solver), *path],
+                [Aims(levels, basis, kept if basis else SPIKES, own.solver), *path],
                 own.coarser,
             )
         return group, tuple(dict.fromkeys(path))
@@ -217,7 +219,7 @@ class CompositeEngine(Engine):
 
     def _mode(self, group: tuple[int, ...], path: tuple[Aims, ...], position: int) -> Mode:
         """Return the neuron at `position` in its basis, which the solution before it informs."""
-        (levels, aim, voltages, _), neuron = path[-1], group[position]
+        (levels, aim, purpose, _), neuron = path[-1], group[position]
         models = [own.models[neuron] for own in self._population_steps(levels)]
         target = Target(aim, 1.0, self.choices.ranks[neuron] if self.choices.ranks else None)
         is_large = isinstance(models[0], LargeModel)
@@ -234,7 +236,11 @@ class CompositeEngine(Engine):
         if not is_large or built.changes(neuron):
             occupations = [self.common(k, levels[k]).occupation for k in group]
             kicks = kicks_of(built.keeping(group), position, occupations)
-        voltages = voltages or neuron in built.acting
+        if purpose.refires and not (chain := common.chains[0]).renews:
+            # Keeping the part that has fired acts as a kick, of the variance that the rate has.
+            rate = max(float(chain.spike @ common.occupation), tuning.SILENT)
+            kicks.append(scipy.sparse.diags_array(chain.spike / rate**0.5))
+        voltages = purpose.voltages or neuron in built.acting
         visits = Visits(start, common.distributions, common.stay, kicks, voltages)
         return VisitedBasis(models, common.occupation, visits).reduce(models[0], target)
 

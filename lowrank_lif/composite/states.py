@@ -10,7 +10,7 @@ from .. import tuning
 from .._errors import AccuracyError
 from .._memo import Memo
 from ..inputs.wiring import DrivenNeuron
-from ..neuron.level import Level
+from ..neuron.level import UNIFORM_SHARE, Level
 from ..neuron.protocol import Discretisation, NeuronChain, Smoothness
 from ..neuron.transient import History, NeuronTransient
 from ..tuning import Limit
@@ -37,8 +37,20 @@ class CommonChains:
 
     @cached_property
     def occupation(self) -> np.ndarray:
-        """(n,) A positive distribution that covers them all, by which errors are weighed."""
-        found = self.chains[0].spread_out(np.abs(self.distributions).mean(axis=1), False)
+        """(n,) A positive distribution by which errors are weighed.
+
+        It covers those, and the ways from their mean to each, at times that double.
+        """
+        visited = [np.abs(self.distributions).mean(axis=1)]
+        for chain in dict.fromkeys(self.chains) if len({*self.chains}) > 1 else ():
+            way, powers, done = [self.distributions.mean(axis=1)], chain.powers(), 0
+            while done < self.stay:
+                way.append(powers.advance(way[-1], done + 1))
+                done += done + 1
+                if done > chain.time_constant and np.abs(way[-1] - way[-2]).sum() < UNIFORM_SHARE:
+                    break
+            visited.append(np.abs(way).mean(axis=0))
+        found = self.chains[0].spread_out(np.mean(visited, axis=0), False)
         return found / found.sum()
 
     @property

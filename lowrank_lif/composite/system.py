@@ -11,6 +11,7 @@ from .. import tuning
 from ..joint.assembly import Coupling
 from ..joint.interacting import InteractingSystem
 from ..neuron.level import UNIFORM_SHARE
+from ..reduction.balancing import stabilised
 from ..reduction.modes import Mode
 from ..tensor.linalg import dense, each_once
 from ..tensor.operators.kronecker import KroneckerOperator, SumOfKronecker
@@ -67,6 +68,9 @@ class Projected(NamedTuple):
     def in_field(self, weights: np.ndarray) -> "Projected":
         """Return it with the sum of its factors under these `weights` as its own chain."""
         matrix, old = np.tensordot(weights, self.factors, 1), self.mode.marginal
+        if self.mode.dropped:  # a reduced chain can be unstable; the preconditioner must not be
+            own = MarginalChain(matrix, old.stationary, old.mass)
+            matrix = stabilised(replace(self.mode, marginal=own)).dense_marginal.matrix
         # It is the mean over 1 / SINGULAR steps from the old state, which exists for any chain.
         shifted = np.eye(len(matrix)) * (1 + 1 / tuning.SINGULAR) - matrix
         fixed = np.linalg.solve(shifted, old.stationary)

@@ -158,9 +158,14 @@ class FullModel:
         table, mixtures = step.table, step.per_outcome(step.mixtures)[outcomes]
         job = f"An operator of {count} terms on {chain.size} states"
         check_memory(24.0 * count * len(table.rows), job, "Take a coarser mesh or a looser tol.")
+        constant = chain.constant
+        if chain.input.is_thinned and not chain.is_positive:
+            # Its mean transition has a finer law of the input, and is the mean of these too.
+            mean = table.sparse(weights @ mixtures @ table.values)
+            constant = scipy.sparse.csr_array(chain.mean - mean)
         if is_dense:
-            return table.dense(mixtures @ table.values) + chain.constant.toarray()
-        return [table.sparse(mixture @ table.values) + chain.constant for mixture in mixtures]
+            return table.dense(mixtures @ table.values) + constant.toarray()
+        return [table.sparse(mixture @ table.values) + constant for mixture in mixtures]
 
 
 class LargeModel(FullModel):

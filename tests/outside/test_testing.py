@@ -469,10 +469,7 @@ def test_white_noise_and_continuous_time_pass_the_checks(dt, data):
     testing.check_non_negative(ll.Population(population.neurons[0], ll.WhiteNoise(4.0, 0, 9.0), dt))
 
 
-LONG_STEPS = pytest.mark.xfail(strict=True, reason="operator() is 1 % off under shared white noise")
-
-
-@pytest.mark.parametrize("dt", [pytest.param(0.5, marks=LONG_STEPS), 0.0])
+@pytest.mark.parametrize("dt", [0.5, 0.0])
 def test_the_joint_under_white_noise_is_the_fixed_point(dt):
     noise = [ll.WhiteNoise(2.0, (0, 1), 10.0), ll.WhiteNoise(2.0, 0), ll.WhiteNoise(2.0, 1)]
     pair = ll.Population([ll.LIF(5.0, 10.0, 0.0)] * 2, noise, dt)

@@ -53,7 +53,8 @@ class VoltageTransient(NeuronTransient):
         inputs = dict.fromkeys(history.inputs)
         period = lattice_period(inputs, history.voltage)
         self._motions = {n: Motion(with_threshold_midway(n, period), level) for n in inputs}
-        lowest = lowest_voltage(history, self._motions)
+        self._reached = lowest_voltage(history, self._motions)
+        lowest = with_margin(self._reached, history, level)
         self._motions = {n: motion.down_to(lowest) for n, motion in self._motions.items()}
         self._widths = self._common_widths(lowest)
         # The single step that leaves a point makes no lattice, and `opening` follows it anyway.
@@ -143,6 +144,8 @@ class VoltageTransient(NeuronTransient):
     def _graded_cells(self, motions: Collection[Motion]) -> Cells:
         """Return cells with the edges that each of `motions` needs."""
         (probes, widths), edges = self._widths, list(map(discontinuities, motions))
+        if self.history.is_mixed:  # so that no cell carries probability into the margin
+            edges.append(np.array([self._reached]))
         for motion in motions:
             # Spikes are spread in time, so a lattice shows only if it meets threshold at once.
             traits = diagnose(motion)
@@ -155,6 +158,8 @@ class VoltageTransient(NeuronTransient):
         # At the reset, a cell is as wide as one step's noise. All neurons leave a starting point
         # at once, so there it is half as wide.
         releases = [(motion, 1.0) for motion in self._motions.values()]
+        if self.history.is_mixed:  # a step without input only moves what the others have spread
+            releases = [each for each in releases if each[0].neuron.streams] or releases
         if (voltage := self.history.voltage) is not None:
             first = self._motions[self.history.inputs[1]]
             releases.append((first.released_at(voltage), 0.5))
@@ -171,6 +176,17 @@ class VoltageTransient(NeuronTransient):
             wanted.append((lowest + heights, (10 * heights[1] + 2 * heights) * scale))
         probes = np.unique(np.concatenate([own for own, _ in wanted]))
         return Widths(probes, np.min([np.interp(probes, *own) for own in wanted], axis=0))
+
+
+def with_margin(lowest: float, history: History, level: Level) -> float:
+    """Return the foot of the range. A mixed `history` gets room below its `lowest` voltage.
+
+    Probability that reaches the foot then shows that the user's steps need a wider range.
+    """
+    model = history.inputs[0].model
+    share = history.is_mixed * tuning.NEGLIGIBLE_SHARE * tuning.LEVEL_GAIN**level.widenings
+    foot = lowest - share * (model.v_th - lowest)
+    return foot if model.v_min is None or not share else max(foot, model.v_min)
 
 
 def lowest_voltage(history: History, motions: dict[DrivenNeuron, Motion]) -> float:

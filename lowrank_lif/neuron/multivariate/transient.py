@@ -17,7 +17,7 @@ from ..._errors import AccuracyError
 from ..._memo import Memo
 from ...inputs.wiring import DrivenNeuron
 from ..level import PILOT_ACCURACY, Level
-from ..mesh.transient import lowest_voltage
+from ..mesh.transient import lowest_voltage, with_margin
 from ..transient import History, NeuronTransient
 from . import events
 from .basins import solvable_basins
@@ -48,9 +48,11 @@ class MultivariateTransient(NeuronTransient):
         lowest = min([lowest, *(each.lowest for each in beside)])
         self._noise = max(each.spread for each in plans) + 0.1
         spreads = sqrt(2 * plans[0].motion.rarity)
-        lowest = min(lowest, beyond.lowest - spreads * self._noise)
+        lowest = with_margin(min(lowest, beyond.lowest - spreads * self._noise), history, level)
         if (floor := inputs[0].model.v_min) is not None:
             lowest = max(lowest, floor)
+        if history.is_mixed:  # a step without input only moves what the others have spread
+            plans = [each for each in plans if each.neuron.streams] or plans
         self._plans = [MeshPlan(own, variables, x, level) for own, x in beyond.adaptation] + plans
         widest = level.detail.widest or np.inf
         self._axes = axes_for(self._plans, lowest, widest, history.voltage, beyond.lowest, beside)
