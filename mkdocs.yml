@@ -60,6 +60,7 @@ nav:
       - Filtered synapses and adaptation: further-variables.md
       - Synapses: synapses.md
       - A neuron of your own: own-neuron.md
+      - Extensions: extensions.md
       - White noise and continuous time: continuous-time.md
   - Computing:
       - Statistics: statistics.md

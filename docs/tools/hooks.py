@@ -19,14 +19,14 @@ TOP_PAGES = {"README.md": "index.md", "CHANGELOG.md": "changelog.md"}
 # import, so it is shown without its module.
 REFERENCE = {
     "Descriptions": "Population LIF EIF QIF Neuron Adaptation MarkovNeuron Poisson MIP WhiteNoise "
-    "Exponential Discrete Synapse",
+    "Exponential Discrete Synapse Composite Switching",
     "Solving": "solve evolve Evolution fit fitting.fit.Fit sweep load AccuracyWarning "
     "AccuracyError ErrorBudget show_progress",
-    "State": "State",
+    "State": "State api.own_statistics.Discretised",
     "Results": "results.classes.*",
     "Tensors and chains": "Tucker TensorTrain SumOfKronecker "
     "tensor.operators.network.KroneckerNetwork tensor.operators.plan.Plan "
-    "stationary_distribution propagate",
+    "stationary_distribution propagate Iteration",
     "Studying truncation": "Mesh convergence_study results.study.ConvergenceStudy "
     "neuron.chain_view.Chain api.reduction.Reduction",
     "Independent answers": "simulate reference.simulator.simulation.Simulation SpikeTrains "

@@ -1,4 +1,4 @@
-"""Time and memory of the joint distribution against the number of neurons, from 2 to 12.
+"""Time and memory of the joint distribution against the number of neurons, from 2 to 16.
 
 The neurons all differ, and share 60 % of their input; tol is 1e-2. Each size runs in a process of
 its own. With --counts, it instead times the spike counts of 8 neurons, and sets them beside a
@@ -76,7 +76,7 @@ def counts(simulated_seconds):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sizes", type=int, nargs="+", default=[2, 3, 4, 6, 8, 12])
+    parser.add_argument("--sizes", type=int, nargs="+", default=[2, 3, 4, 6, 8, 12, 16])
     parser.add_argument("--counts", type=float, metavar="SECONDS")
     arguments = parser.parse_args()
     if arguments.counts:

@@ -81,11 +81,14 @@ class CompositeApproximation(Approximation):
         gains = {"rate_noise": 1.0, "rate_excess": tuning.RATE_BIAS}
         if len(self.needs.neurons) > 1 or self.needs.intervals:
             gains |= {"timing_error": 1.0, "shared_noise": float(len({*self.needs.neurons}) > 1)}
+        common = list(map(self._common, *self.groups(self.needs.neurons)))
+        blurs = (gain * own.blur(name) for own in common for name, gain in gains.items())
+        return {"mesh": max(blurs), "ranges": self.at_ends()}
+
+    def at_ends(self) -> float:
+        """Return the largest probability that the range of a neuron's voltage holds back."""
         (group,) = self.groups(self.needs.neurons)
-        common = {neuron: self._common(neuron) for neuron in group}
-        blurs = (gain * own.blur(name) for own in common.values() for name, gain in gains.items())
-        ends = (own.at_ends(self.masses(neuron)) for neuron, own in common.items())
-        return {"mesh": max(blurs), "ranges": max(ends)}
+        return max(self._common(neuron).at_ends(self.masses(neuron)) for neuron in group)
 
     def _common(self, neuron: int) -> CommonChains:
         return self.engine.common(neuron, *self.resolution.levels([neuron]))
@@ -123,8 +126,15 @@ class CompositeControl(ErrorControl):
         return CompositeApproximation(self.engine, resolution, needs, self._detail)
 
     def _start(self, needs: Needs) -> tuple[Resolution, Smoothness]:
-        mesh = Smoothness.SMOOTH if needs.meshes else Smoothness.ERRATIC
-        return self._first._replace(meshes=needs.meshes), mesh
+        if needs.meshes:
+            return self._first._replace(meshes=needs.meshes), Smoothness.SMOOTH
+        # The range comes first. While it is too short, finer meshes differ by their ranges alone.
+        first = self._first
+        for _ in range(tuning.MAX_LEVELS):
+            if self.at(needs, first).at_ends() <= tuning.NEGLIGIBLE_SHARE**2 * self.tol:
+                break
+            first = first._replace(level=first.level.wider())
+        return first, Smoothness.ERRATIC
 
     def _detail(self, needs: Needs) -> Detail:
         if not self.engine.choices.is_adaptive or needs.meshes:

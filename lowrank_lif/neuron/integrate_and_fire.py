@@ -95,7 +95,7 @@ class VoltageDiscretisation(Discretisation):
     def transient(self, history: History, level: Level) -> NeuronTransient:
         # A later stage may bring input that it filters.
         kind = MultivariateTransient if variables(history.inputs) else VoltageTransient
-        return kind(with_common_ceiling(history), level)
+        return kind(with_common_ceiling(history, level), level)
 
     def _motion(self, level: Level) -> Motion:
         return self._motions(level, lambda: Motion(self._with_one_state, level))

@@ -11,6 +11,7 @@ from .. import tuning
 from .._errors import AccuracyError
 from .._memo import Memo
 from ..inputs.wiring import DrivenNeuron
+from .level import Level
 
 
 class History(NamedTuple):
@@ -27,6 +28,13 @@ class History(NamedTuple):
     steps: tuple[int, ...]
     voltage: float | None
     is_mixed: bool = False
+
+    def margin(self, level: Level) -> float:
+        """Return the share by which the voltage's range exceeds what the stages need.
+
+        Probability that reaches the end of such a margin shows that the user's steps need more.
+        """
+        return self.is_mixed * tuning.NEGLIGIBLE_SHARE * tuning.LEVEL_GAIN**level.widenings
 
 
 class NeuronTransient(ABC):

@@ -263,3 +263,10 @@ def test_a_limit_that_has_not_settled_warns(monkeypatch):
     monkeypatch.setattr("lowrank_lif.convergence.time_steps.STEP_EVENTS", 500.0)
     with pytest.warns(ll.AccuracyWarning, match="time step"):
         assert ll.solve(paper_neurons(1, h=0.1, dt=0), 1e-4).rates_error[0] > 1e-4 * 18
+
+
+@pytest.mark.slow
+def test_a_weak_correlation_of_a_nearly_periodic_pair_is_not_lost_in_the_solvers_residual():
+    cell = ll.LIF(4.96, 20.0, 0.0, 1.34)
+    found = white(cell, 41.4, 1.3, 2, 1e-4).correlation(0, 1) / 1e-4
+    assert found == pytest.approx(ll.diffusion.correlation_slope(cell, 41.4, 1.3), 3e-4)

@@ -179,12 +179,8 @@ class VoltageTransient(NeuronTransient):
 
 
 def with_margin(lowest: float, history: History, level: Level) -> float:
-    """Return the foot of the range. A mixed `history` gets room below its `lowest` voltage.
-
-    Probability that reaches the foot then shows that the user's steps need a wider range.
-    """
-    model = history.inputs[0].model
-    share = history.is_mixed * tuning.NEGLIGIBLE_SHARE * tuning.LEVEL_GAIN**level.widenings
+    """Return the foot of the range, below the `lowest` voltage that the stages reach."""
+    model, share = history.inputs[0].model, history.margin(level)
     foot = lowest - share * (model.v_th - lowest)
     return foot if model.v_min is None or not share else max(foot, model.v_min)
 

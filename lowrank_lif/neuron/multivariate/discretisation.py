@@ -84,7 +84,7 @@ class MultivariateDiscretisation(Discretisation):
         return MultivariateChain(self._neuron, like.level, axes, like, like.basins)
 
     def transient(self, history: History, level: Level) -> NeuronTransient:
-        return MultivariateTransient(with_common_ceiling(history), level)
+        return MultivariateTransient(with_common_ceiling(history, level), level)
 
     @cached_property
     def _piloted(self) -> tuple[Pilot, MultivariateChain]:

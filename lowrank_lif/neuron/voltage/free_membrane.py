@@ -11,6 +11,7 @@ from ...inputs.streams import AtMostOne
 from ...inputs.wiring import DrivenNeuron
 from ...model.checks import store
 from ...model.neurons import SWITCHED_OFF
+from ..level import Level
 from ..transient import History
 from .tails import LEAST_SPAN, Tails
 
@@ -37,7 +38,7 @@ def with_ceiling(neuron: DrivenNeuron, keeps_reset: bool = False) -> DrivenNeuro
     return _capped(neuron, _ceiling(neuron, reset) or top, reset)
 
 
-def with_common_ceiling(history: History) -> History:
+def with_common_ceiling(history: History, level: Level) -> History:
     """Return `history` with one ceiling for all its stages, unless the neuron can fire in one."""
     inputs, model = list(dict.fromkeys(history.inputs)), history.inputs[0].model
     may_fire = (history.is_mixed or Tails(x).is_within_reach(model.v_th) for x in inputs)
@@ -51,6 +52,7 @@ def with_common_ceiling(history: History) -> History:
             top += Tails(_at_worst(neuron, start)).travel(top, steps)
     if len(inputs) > 1:  # one stage's noise may spread what another has left at its own ceiling
         top = max([top, *(_ceiling(x, top) or model.v_th for x in bounded)])
+    top += history.margin(level) * (top - start + LEAST_SPAN)
     is_bounded = history.voltage is not None or inputs[0] in bounded
     if top >= model.v_th or not is_bounded:
         require_threshold(inputs[0])
