@@ -170,13 +170,13 @@ class CompositeEngine(Engine):
         return group, tuple(dict.fromkeys(path))
 
     def _reduced(self, group: Sequence[int], levels: Levels) -> list[bool]:
-        """Tell whether each neuron gets a basis, which costs a pair's work for each population."""
+        """Tell whether each neuron gets a basis. It does once a system is as large as a triple."""
         if self.choices.basis == "full":
             return [False] * len(group)
         models = [self._population_steps(levels)[0].models[k] for k in group]
         sizes, choices = [model.chain.size for model in models], self.choices
         whole = prod(sizes) * prod(self.first_step.operator.input_shape[len(levels) :])
-        pays = whole > len(self.populations) * max(max(sizes) ** 2, tuning.DENSE_STATES)
+        pays = whole > LEAST_RANK * max(max(sizes) ** 2, tuning.DENSE_STATES)
         is_asked = pays or bool(choices.ranks) or choices.basis == "balanced"
         return [
             isinstance(model, LargeModel) or (is_asked and size > LEAST_RANK)

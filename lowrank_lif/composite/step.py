@@ -28,8 +28,8 @@ from ..tensor.linalg import Matrix, each_once
 from ..tensor.operators.kronecker import KroneckerOperator, SumOfKronecker
 from ..tensor.operators.quadrature import FINEST_TOL
 
-# Column sums that differ by no more than this differ by round-off.
-_SAME_SUM = 1e-11
+# Column sums that differ by no more than this count as equal, as they do in the check of the mass.
+_SAME_SUM = 1e-9
 
 
 class PopulationStep:

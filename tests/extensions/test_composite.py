@@ -135,7 +135,7 @@ def test_a_mode_that_never_forgets_is_refused():
 
 def test_a_saved_state_asks_for_its_build_again(tmp_path):
     (state := solved(ll.Composite(PAIR, renewal), 1e-3)).save(tmp_path / "state")
-    with pytest.raises(ValueError, match="custom=.'build'"):
+    with pytest.raises(ValueError, match=r"custom=.'build'"):
         ll.load(tmp_path / "state")
     assert ll.load(tmp_path / "state", {"build": renewal}).rates == pytest.approx(state.rates)
     # Nothing that was solved under one build may pass for the result of another.
