@@ -39,36 +39,30 @@ class CompositeApproximation(Approximation):
         return max(UNRESOLVED * float(self._common(neuron).rates.max()), least)
 
     def require_response(self, neuron: int, name: str) -> None:
-        return
+        """The response of every neuron is known, as `build` takes any steps."""
 
     def by_drive(self, neuron: int) -> tuple[Mode | Embedded, np.ndarray]:
-        (group,), levels = (
-            self.groups([neuron]),
-            self.resolution.levels(range(len(self.engine.population))),
-        )
-        system, core = self.solved(group)
+        (group,), count = self.groups([neuron]), len(self.engine.population)
+        (system, core), levels = self.solved(group), self.resolution.levels(range(count))
 
         def image(built: BuiltStep) -> np.ndarray:
             step = built.keeping(group)
-            parts = map(Projected.of, system.modes, step._factors)
-            return (
-                step._trusted(step.weights, [x.factors for x in parts])._apply_dense(core).ravel()
-            )
+            factors = [part.factors for part in map(Projected.of, system.modes, step._factors)]
+            return step._trusted(step.weights, factors)._apply_dense(core).ravel()
 
         change = image(self.engine.driven(levels, neuron)) - image(self.engine.built(levels))
         return self.alone(neuron), change * self.per_second / DRIVE_DIFFERENCE
 
     def is_undriven(self, neuron: int) -> bool:
-        return False
+        return False  # `build` may drive it, whatever the populations do
 
     def masses(self, neuron: int) -> np.ndarray:
         # The system that the statistic solves anyway has this neuron too.
         (group,) = self.groups([neuron, *self.needs.neurons])
         (system, core), position = self.solved(group), group.index(neuron)
-        sums = [
-            None if k == position else x.marginal.mass[None] for k, x in enumerate(system.modes)
-        ]
-        return system.modes[position].to_states(mode_products(core, sums).reshape(-1, 1))[:, 0]
+        mode, others = system.modes[position], [x.marginal.mass[None] for x in system.modes]
+        own = mode_products(core, [*others[:position], None, *others[position + 1 :]])
+        return mode.to_states(own.reshape(-1, 1))[:, 0]
 
     def needs_train(self, group: Sequence[int], format: str | None = None) -> bool:
         return False
@@ -121,8 +115,9 @@ class CompositeControl(ErrorControl):
     def at(self, needs: Needs, resolution: Resolution | None = None) -> CompositeApproximation:
         """Return it at `resolution`; by default at the first, as each needs all before it."""
         if resolution is None:
-            own = self._first if self.engine.choices.is_adaptive else self.usual
-            resolution = own._replace(meshes=needs.meshes)
+            resolution = self.usual._replace(meshes=needs.meshes)
+            if self.engine.choices.is_adaptive:
+                resolution = self._start(needs)[0]
         return CompositeApproximation(self.engine, resolution, needs, self._detail)
 
     def _start(self, needs: Needs) -> tuple[Resolution, Smoothness]:

@@ -135,14 +135,13 @@ class CompositeEngine(Engine):
 
     def _population_steps(self, levels: Levels, driven: int | None = None) -> list[PopulationStep]:
         common = list(map(self.common, range(len(levels)), levels))
+        occupations = [own.occupation for own in common]
 
         def step(k: int) -> PopulationStep:
             chains = [own.chains[k] for own in common]
             if driven is not None:
                 chains[driven] = chains[driven].driven(DRIVE_DIFFERENCE)
-            return PopulationStep(
-                self._engines[k].wiring, levels, chains, [x.occupation for x in common]
-            )
+            return PopulationStep(self._engines[k].wiring, levels, chains, occupations)
 
         return self._steps((levels, driven), lambda: list(map(step, range(len(self._engines)))))
 
@@ -163,10 +162,8 @@ class CompositeEngine(Engine):
         while own:
             levels = own._replace(meshes=resolution.meshes).levels(range(len(kinds)))
             basis = own.basis / lead if any(self._reduced(group, levels)) else 0.0
-            path, own = (
-                [Aims(levels, basis, kept if basis else SPIKES, own.solver), *path],
-                own.coarser,
-            )
+            path.insert(0, Aims(levels, basis, kept if basis else SPIKES, own.solver))
+            own = own.coarser
         return group, tuple(dict.fromkeys(path))
 
     def _reduced(self, group: Sequence[int], levels: Levels) -> list[bool]:
@@ -221,7 +218,8 @@ class CompositeEngine(Engine):
         """Return the neuron at `position` in its basis, which the solution before it informs."""
         (levels, aim, purpose, _), neuron = path[-1], group[position]
         models = [own.models[neuron] for own in self._population_steps(levels)]
-        target = Target(aim, 1.0, self.choices.ranks[neuron] if self.choices.ranks else None)
+        rank = self.choices.ranks[neuron] if self.choices.ranks else None
+        target = Target(aim, 1.0, rank)  # the terms are projected apart, so the mode needs none
         is_large = isinstance(models[0], LargeModel)
         if not self._reduced(group, levels)[position]:
             return NoReduction(written_out=is_large).reduce(models[0], target)

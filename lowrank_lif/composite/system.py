@@ -158,12 +158,7 @@ class CompositeSystem(InteractingSystem):
 
         def make() -> CompositeSystem:
             gone = [part.shares() for k, part in enumerate(self._projected) if k not in key]
-            weights, kept = (
-                self._weights * np.prod(gone, axis=0),
-                map(self._projected.__getitem__, key),
-            )
-            return CompositeSystem(
-                weights, list(kept), list(map(key.index, self._acting)), self.tol
-            )
+            kept, acting = [self._projected[k] for k in key], list(map(key.index, self._acting))
+            return CompositeSystem(self._weights * np.prod(gone, axis=0), kept, acting, self.tol)
 
         return self._parts(key, make)
