@@ -21,14 +21,16 @@ class MethodInternals(StateBase):
         Chain
             With ``voltages`` (mV), ``stationary``, and the sparse operators ``decay``, ``jump``,
             ``threshold`` and their product ``step``. With further variables it lacks those
-            three, and that of a `MarkovNeuron` lacks ``voltages`` too.
+            three, and that of a `MarkovNeuron` lacks ``voltages`` too. For extensions it has
+            ``dt``, ``spiking``, ``above(v)``, ``step_for(jump)`` and ``moved(map)``.
 
         Notes
         -----
         With a `basis` or a `rank`, this is the chain on whose states the basis is written, and that
         a basis function gets. For a neuron that synapses reach, it is that of a surrogate, which
         gets each synapse's events at random, at about their rate. Its states are the neuron's, but
-        its ``step`` and ``stationary`` are only near the true ones.
+        its ``step`` and ``stationary`` are only near the true ones. For a `Composite`, they are
+        those of its first population. The neuron's own distribution is always ``joint(i)``.
         """
         require_steps(self.population, "A chain of its own")
         return self._chain(i)

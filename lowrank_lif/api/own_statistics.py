@@ -30,7 +30,10 @@ class Discretised:
 
     @cached_property
     def chains(self) -> list[Chain]:
-        """Each neuron's chain, as `State.chain` describes it."""
+        """Each neuron's chain, as `State.chain` describes it. Read distributions from `joint`.
+
+        With synapses or in a `Composite`, a chain's ``stationary`` is not the neuron's own.
+        """
         return [self._at.chain(neuron).view() for neuron in self._neurons]
 
     @cached_property

@@ -48,8 +48,8 @@ def solve(
     Parameters
     ----------
     population : Population or Composite
-        The neurons and their input. A `Composite`, such as a `Switching`, takes no named or own
-        `basis`.
+        The neurons and their input. A `Composite`, such as a `Switching`, takes no `basis` but
+        "balanced" and "full".
     tol : float, default 1e-3
         The largest error of a result, relative to that result's largest magnitude. A result that
         misses it warns with `AccuracyWarning`, or raises `AccuracyError` if it means nothing.
@@ -157,7 +157,7 @@ class State(SpikeStatistics, VoltageStatistics, JointTensors, OwnStatistics, Met
         like: Any = None,
     ) -> None:
         if not isinstance(population, Population | Composite):
-            raise TypeError(f"population must be a Population, not {population!r}.")
+            raise TypeError(f"population must be a Population or a Composite, not {population!r}.")
         if mesh is not None and not isinstance(mesh, Mesh):
             raise TypeError(f"mesh must be made by Mesh.uniform, or be None, not {mesh!r}.")
         tol, ranks = number("tol", tol, "", above=0, below=1), _ranks(rank, len(population))

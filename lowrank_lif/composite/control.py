@@ -58,7 +58,7 @@ class CompositeApproximation(Approximation):
 
     def masses(self, neuron: int) -> np.ndarray:
         # The system that the statistic solves anyway has this neuron too.
-        (group,) = self.groups([neuron, *self.needs.neurons])
+        group, neuron = self._group(neuron), self.original(neuron)
         (system, core), position = self.solved(group), group.index(neuron)
         mode, others = system.modes[position], [x.marginal.mass[None] for x in system.modes]
         own = mode_products(core, [*others[:position], None, *others[position + 1 :]])
@@ -75,14 +75,16 @@ class CompositeApproximation(Approximation):
         gains = {"rate_noise": 1.0, "rate_excess": tuning.RATE_BIAS}
         if len(self.needs.neurons) > 1 or self.needs.intervals:
             gains |= {"timing_error": 1.0, "shared_noise": float(len({*self.needs.neurons}) > 1)}
-        common = list(map(self._common, *self.groups(self.needs.neurons)))
+        common = list(map(self._common, self._group()))
         blurs = (gain * own.blur(name) for own in common for name, gain in gains.items())
         return {"mesh": max(blurs), "ranges": self.at_ends()}
 
     def at_ends(self) -> float:
         """Return the largest probability that the range of a neuron's voltage holds back."""
-        (group,) = self.groups(self.needs.neurons)
-        return max(self._common(neuron).at_ends(self.masses(neuron)) for neuron in group)
+        return max(self._common(neuron).at_ends(self.masses(neuron)) for neuron in self._group())
+
+    def _group(self, *others: int) -> tuple[int, ...]:
+        return self.groups(map(self.original, (*others, *self.needs.neurons)))[0]
 
     def _common(self, neuron: int) -> CommonChains:
         return self.engine.common(neuron, *self.resolution.levels([neuron]))

@@ -1,6 +1,6 @@
 """From a `Composite` to its solved systems, each piece of work done once."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from functools import cached_property, partial
 from math import prod
 from operator import attrgetter
@@ -16,6 +16,7 @@ from ..convergence.choices import Choices
 from ..convergence.engine import Engine
 from ..convergence.resolution import Resolution
 from ..convergence.systems import LEAST_RANK, SPIKES, Purpose
+from ..inputs.connections import Connections
 from ..inputs.wiring import DrivenNeuron, Wiring
 from ..joint import costs
 from ..joint.system import Solved
@@ -57,7 +58,15 @@ class CompositeWiring(Wiring):
 
     @cached_property
     def originals(self) -> list[int]:
-        return list(range(len(self.population)))
+        """Copies in every population stay copies, unless `build` changes their factors."""
+        step, first = self._engine.first_step, dict[Hashable, int]()
+        each = [Wiring(population).originals for population in self._engine.populations]
+        keys = zip(step.kinds, *each, strict=True)
+        return [k if step.changes(k) else first.setdefault(key, k) for k, key in enumerate(keys)]
+
+    @cached_property
+    def connections(self) -> Connections:
+        return Connections(())  # synapses are part of the step, which tells what acts on what
 
     def is_reached(self, *neurons: int) -> bool:
         return True
@@ -82,6 +91,8 @@ class CompositeEngine(Engine):
         super().__init__(composite.populations[0], choices)
         self.composite, self.populations, self._first = composite, composite.populations, first
         self._engines = [Engine(population, choices) for population in self.populations]
+        for each in self._engines:  # a sender's copy in one population need not be one in all
+            each.wiring.connections = Connections.of(each.population)
         self.wiring, self._states = CompositeWiring(self), Memo()
         self._steps, self._built = Memo(tuning.MAX_LEVELS), Memo(tuning.MAX_LEVELS)
         self._cores, self._parts = Memo(), Memo(2 * tuning.MAX_LEVELS)
@@ -149,7 +160,7 @@ class CompositeEngine(Engine):
         self, neurons: Sequence[int], resolution: Resolution, purpose: Purpose
     ) -> tuple[tuple[int, ...], tuple[Aims, ...]]:
         """Return the first neurons that can take the place of these, and the aims on their way."""
-        kinds, group = self.first_step.kinds, tuple(neurons)
+        kinds, group = self._kinds(self.first_step), tuple(neurons)
         if not resolution.meshes:
             alike = {x: iter([k for k, own in enumerate(kinds) if own == x]) for x in set(kinds)}
             group = tuple(next(alike[kinds[neuron]]) for neuron in neurons)
@@ -165,6 +176,10 @@ class CompositeEngine(Engine):
             path.insert(0, Aims(levels, basis, kept if basis else SPIKES, own.solver))
             own = own.coarser
         return group, tuple(dict.fromkeys(path))
+
+    def _kinds(self, step: BuiltStep) -> list[tuple[int, int]]:
+        """Return what neurons have in common that get the same mode."""
+        return list(zip(step.kinds, self.choices.ranks or [0] * len(step.kinds), strict=True))
 
     def _reduced(self, group: Sequence[int], levels: Levels) -> list[bool]:
         """Tell whether each neuron gets a basis. It does once a system is as large as a triple."""
@@ -195,7 +210,7 @@ class CompositeEngine(Engine):
         self, group: tuple[int, ...], path: tuple[Aims, ...]
     ) -> tuple[np.ndarray, list[Projected]]:
         """Return the weights of the terms, and the modes of `group` and of the user."""
-        built = self.built(levels := path[-1].levels)
+        built = self.built(path[-1].levels)
         step, count = built.keeping(group), len(group)
         if (size := max(step.input_shape[count:], default=0)) > tuning.MAX_STATES:
             raise TooLargeError(
@@ -207,9 +222,8 @@ class CompositeEngine(Engine):
         def projected(position: int) -> Projected:
             return Projected.of(self._mode(group, path, position), step._factors[position])
 
-        ranks, known = self.choices.ranks or [0] * len(levels), Memo()
-        keys = [(built.kinds[neuron], ranks[neuron]) for neuron in group]
-        parts = [known(key, partial(projected, k)) for k, key in enumerate(keys)]
+        kinds, known = self._kinds(built), Memo()
+        parts = [known(kinds[neuron], partial(projected, k)) for k, neuron in enumerate(group)]
         parts += map(Projected.of_users, step._factors[count:])
         costs.require_dense_room([part.mode.size for part in parts])
         return step.weights, in_mean_field(step.weights, parts)

@@ -114,7 +114,7 @@ class CommonStates(Discretisation):
         if self._on_users_mesh:
             return CommonChains([each.chain(level) for each in self._own])
         # A variable can overshoot on the way from one population to the next, there and back.
-        inputs = (*self._inputs, *self._inputs[-2::-1])
+        inputs = (*self._inputs, *(self._inputs[-2::-1] or self._inputs))
         stays = (0, *[round(LONGEST_STAY / inputs[0].dt) + 1] * (len(inputs) - 1))
         way = self.transient(History(inputs, stays, None, is_mixed=True), level)
         return CommonChains([way.chain(k) for k in range(len(self._inputs))])

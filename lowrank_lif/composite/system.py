@@ -105,9 +105,9 @@ class CompositeSystem(InteractingSystem):
     """The sum of the `parts`' factors under `weights`. Those at `acting` act on other modes."""
 
     _not_unique = (
-        "The step that build returned has no unique stationary state, or none that double "
-        "precision can find: where its modes end up depends on where they start. Connect their "
-        "states, or give the neurons private input."
+        "This joint step has no unique stationary state, or none that double precision can find: "
+        "where its modes end up depends on where they start. Connect their states by higher "
+        "rates, or give the neurons private input."
     )
 
     def __init__(

@@ -78,6 +78,23 @@ def test_three_neurons_or_a_filter_left_unchanged_give_the_plain_results(cell):
     assert found.count_cumulant(*neurons) == pytest.approx(right.count_cumulant(*neurons), 1e-2)
 
 
+@pytest.mark.slow
+def test_one_population_of_an_adapting_neuron_gives_the_plain_rate():
+    alone = moments([replace(CELL, adaptation=ll.Adaptation(50.0, jump=3.0))], 16.0, 5.0)
+    found, right = (ll.solve(x, 1e-2).rates for x in (ll.Composite(alone, unchanged), alone))
+    assert found == pytest.approx(right, rel=1e-2)
+
+
+def test_a_subclass_is_compared_and_written_by_its_arguments():
+    class Clocked(ll.Composite):
+        def __init__(self, populations, clock):
+            super().__init__(populations, lambda steps, chains: steps[0].kron(self.clock))
+            self.clock = np.array(clock)
+
+    clocked = Clocked(PAIR, WAITS + ENDS)
+    assert Clocked.from_json(clocked.to_json()) == clocked != Clocked(PAIR, np.eye(4))
+
+
 def test_a_synapse_by_hand_is_the_librarys():
     def synapse(steps, chains):
         fired = np.isin(np.arange(len(chains[0].voltages)), chains[0].spiking) * 1.0

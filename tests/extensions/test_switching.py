@@ -84,6 +84,10 @@ def tiring(jump):
     return np.array([[1 - fires, 0.3, 0], [0, 0.7, 1], [fires, 0, 0]])
 
 
+def relay(jump):
+    return np.outer([jump < 0.5, jump >= 0.5], [1.0, 1.0])
+
+
 def chains(count):
     cells = [ll.MarkovNeuron(tiring, [2])] * count
     return [ll.Population(cells, ll.Poisson(x, 1.0, range(count)), 1.0) for x in (200.0, 1500.0)]
@@ -154,6 +158,32 @@ def test_a_reset_at_the_foot_of_the_range_is_no_error_of_the_range():
         ll.Population(ll.LIF(10.0, 10.0, 0.0), ll.Poisson(x, 1.0, 0), 0.5) for x in (1e3, 1.2e3)
     ]
     assert ll.solve(ll.Switching(each, RATES), 1e-2).rates_budget[0].ranges < 1e-6
+
+
+def test_a_sender_that_is_a_copy_in_one_population_keeps_its_own_synapse():
+    cells, synapse = [ll.MarkovNeuron(relay, [1])] * 3, ll.Synapse(1, 2, 1.0, 1.0)
+    together = ll.Population(cells, ll.Poisson(100.0, 1.0, (0, 1)), 1.0, synapse)
+    apart = replace(together, sources=ll.Poisson(900.0, 1.0, 0))
+    rates = ll.solve(ll.Switching([together, apart], RATES)).rates
+    assert rates[2] == pytest.approx(rates[1], rel=1e-3) and rates[0] > 5 * rates[1]
+
+
+def test_copies_in_every_population_count_as_one():
+    each = [moments([CELL] * 2, mu, 5.0, 1.0, dt=0.5) for mu in (10.0, 14.0)]
+    state = ll.solve(ll.Switching(each, RATES), 1e-2)
+    assert state.correlation(0, 1, 20.0) == pytest.approx(1.0)
+    with pytest.raises(ValueError, match="c = 1"):
+        state.joint()
+
+
+def test_each_neuron_gets_its_own_rank():
+    with pytest.warns(ll.AccuracyWarning):
+        rates = ll.solve(UP_DOWN, 1e-2, rank=(3, 25)).rates
+    assert rates[1] == pytest.approx(solved(UP_DOWN).rates[1], rel=1e-2) != rates[0]
+
+
+def test_a_generator_serves_as_rates():
+    assert ll.Switching([DOWN, UP], [[-2.5, 4.0], [2.5, -4.0]]) == UP_DOWN
 
 
 def test_it_is_saved_pickled_and_written_to_json(tmp_path):

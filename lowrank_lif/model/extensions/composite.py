@@ -7,6 +7,8 @@ import reprlib
 from collections.abc import Callable, Iterable, Mapping
 from typing import IO, Self
 
+import numpy as np
+
 from ...tensor.operators.kronecker import KroneckerOperator
 from ..checks import items
 from ..exchange import serialise
@@ -101,7 +103,8 @@ class Composite:
         return cls.from_dict(serialise.parse_json(source))
 
     def _arguments(self) -> dict[str, object]:
-        return {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
+        found = {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
+        return {name: x.tolist() if isinstance(x, np.ndarray) else x for name, x in found.items()}
 
     def __eq__(self, other: object) -> bool:
         return type(other) is type(self) and other._arguments() == self._arguments()
@@ -110,6 +113,5 @@ class Composite:
         return hash(self.populations)
 
     def __repr__(self) -> str:
-        return (
-            f"<{type(self).__name__} of {len(self.populations)} populations of {len(self)} neurons>"
-        )
+        listed = ", ".join(f"{name}={value!r}" for name, value in self._arguments().items())
+        return f"{type(self).__name__}({listed})"

@@ -23,8 +23,8 @@ class Switching(Composite):
     populations : sequence of Population
         One for each hidden state. They may differ as the stages of `evolve` may.
     rates : array_like, shape (K, K)
-        ``rates[i][j]`` is the rate of switching from state j to state i, Hz. The diagonal has no
-        effect.
+        ``rates[i][j]`` is the rate of switching from state j to state i, Hz. The diagonal is
+        ignored, so that a generator serves too.
 
     Attributes
     ----------
@@ -35,12 +35,13 @@ class Switching(Composite):
 
     def __init__(self, populations: Iterable[Population], rates: ArrayLike) -> None:
         super().__init__(populations, self.joint_step)
-        given, count = numbers("rates", rates, "Hz", minimum=0), len(self.populations)
+        given, count = numbers("rates", rates, "Hz"), len(self.populations)
         if given.shape != (count, count):
             raise ValueError(
                 f"rates has the shape {given.shape}, but there are {count} populations: give "
                 "rates[i][j] for the switch from each j to each i."
             )
+        given = numbers("rates", given - np.diag(given.diagonal()), "Hz", minimum=0)
         leads = np.linalg.matrix_power((given > 0) | np.eye(count, dtype=bool), count)
         if not leads.all(axis=1).any():
             raise ValueError(
