@@ -86,6 +86,7 @@ def test_a_voltage_alone_can_fire_from_the_upswing_or_rest(sources):
     assert re.search(r"rest\w* \w+ (4\.[6-9]|5\.0)", str(refusal.value))
 
 
+@pytest.mark.slow
 def test_noise_that_connects_those_two_gives_the_mean_passage_time():
     cell, sigma, v = replace(UPSWING, drive=5.0), 3.5, np.linspace(-20.0, 30.0, 500_001)
     potential = 2 * cumulative_trapezoid(cell._drift(v), v, initial=0) / sigma**2
