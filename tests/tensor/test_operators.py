@@ -211,7 +211,7 @@ def test_kron_adds_modes_at_the_end(build, rng):
         longer = operator.kron(added)
         assert longer.input_shape == (3, 2, block.shape[1])
         np.testing.assert_allclose(longer.to_dense(), np.kron(matrix, block), atol=1e-12)
-    with pytest.raises(ValueError, match="must be a matrix"):
+    with pytest.raises(ValueError, match=r"^matrix has shape \(2,\)"):
         operator.kron([1.0, 2.0])
 
 

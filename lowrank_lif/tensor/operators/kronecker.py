@@ -31,7 +31,7 @@ from .exchange import families_of_cores, matrix_cores, sparse_matrix, write_oper
 from .operator import DenseKernel, Precision, TensorMap
 from .plan import Order, Plan, plan_for
 from .products import apply_terms
-from .terms import Family, Term, checked_terms, require_events
+from .terms import Family, Term, checked_matrix, checked_terms, require_events
 from .tiles import TiledSum
 
 if TYPE_CHECKING:
@@ -146,7 +146,7 @@ class KroneckerOperator(TensorMap):
             Its dense form is ``numpy.kron(operator, matrix)``.
         """
         if not isinstance(matrix, KroneckerOperator):
-            matrix = SumOfKronecker([1.0], [[matrix]])
+            matrix = SumOfKronecker([1.0], [[checked_matrix(matrix, "matrix")]])
         first, second = self._as_sum(), matrix._as_sum()
         counts = len(first.weights), len(second.weights)
         own, other = np.divmod(np.arange(prod(counts)), counts[1])

@@ -78,7 +78,7 @@ def _named_matrices(term: Term, t: int, ndim: int, known: _Checked) -> dict[int,
     for mode, matrix in term.items():
         if matrix is not None and id(matrix) not in known:
             # The original is kept too, so that no other object can take its id.
-            known[id(matrix)] = matrix, _checked_matrix(matrix, f"terms[{t}][{mode}]")
+            known[id(matrix)] = matrix, checked_matrix(matrix, f"terms[{t}][{mode}]")
     return {mode: known[id(matrix)][1] for mode, matrix in term.items() if matrix is not None}
 
 
@@ -106,7 +106,8 @@ def _common_shape(
     return expected
 
 
-def _checked_matrix(given: GivenMatrix, name: str) -> Matrix:
+def checked_matrix(given: GivenMatrix, name: str) -> Matrix:
+    """Return a dense or sparse matrix of finite floats. Errors call it `name`."""
     sparse = scipy.sparse.issparse(given)
     matrix: Matrix = given if sparse else unmasked(given, name)
     if matrix.dtype.kind not in "biuf":
