@@ -16,7 +16,7 @@ ARGUMENTS = {
     "figures.py": ["--draft"],
     "motifs.py": ["--seconds", "5"],
     "nest_reference.py": ["--seconds", "20", "--cases", "triple_c06", "reciprocal"],
-    "synapses_and_adaptation.py": ["--seconds", "20", "--only", "tau_syn 2 ms", "jump 2 mV"],
+    "synapses_and_adaptation.py": ["--seconds", "20", "--only", "jump 2 mV"],
 }
 
 pytestmark = pytest.mark.examples

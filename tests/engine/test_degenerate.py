@@ -71,6 +71,7 @@ def test_neurons_that_fire_at_every_chance():
         state.covariance(0, 1)
 
 
+@pytest.mark.slow
 def test_jumps_from_rest_onto_threshold_have_a_closed_form():
     cell = LIF(15.0, 15.0, 0.0)
     sources = [Poisson(20.0, 15.0, BOTH), Poisson(10.0, 15.0, 0), Poisson(5.0, 20.0, 1)]

@@ -146,6 +146,7 @@ def test_a_pair_whose_cells_blur_a_lattice_warns_with_its_error(monkeypatch):
     assert 3e-3 * found.values[found.lags != 0].max() < misses.max() < found.error
 
 
+@pytest.mark.slow
 def test_the_atoms_of_one_step_meet_the_steps_of_the_next():
     sources = [Poisson(167e3, 0.1, 0), Poisson(27.2e3, -0.6, 0)]
     population = Population([LIF(14.0, 7.2, 0.0)], sources, dt=0.5)

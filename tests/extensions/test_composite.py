@@ -50,7 +50,7 @@ def test_a_gap_junction_gives_the_covariance_of_the_linear_equations():
     assert found == pytest.approx(right[0, 1], rel=1e-3) and 0 < found.error < 1e-3 * found
 
 
-@pytest.mark.parametrize("weight", [2.0, -15.0])
+@pytest.mark.parametrize("weight", [2.0, slow(-15.0)])
 def test_a_shared_renewal_process_gives_campbells_sum(weight):
     # The inhibition takes the voltage far below all that the population knows of.
     pair, decay, ended = moments([FREE] * 2, 4.0, 3.0, 0.0, h=0), np.exp(-0.5 / 15), np.eye(4)[0]

@@ -76,6 +76,7 @@ def test_the_voltage_falls_after_a_stimulus_by_the_adaptation_that_is_left():
     assert evolution.voltages(0).min() < lowest
 
 
+@pytest.mark.slow
 def test_slow_inhibition_outlasts_the_excitation_that_balanced_it():
     cell = ll.LIF(10.0, 15.0, 0.0, 2.0, tau_syn=(0.0, 6.0))
     on = ll.Population(cell, [ll.Poisson(37e3, 0.2, 0), ll.Poisson(7e3, -1.0, 0)], DT)

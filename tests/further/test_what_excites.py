@@ -28,6 +28,7 @@ def spikes(population):
     return np.concatenate(run.spike_times(0)).tolist()
 
 
+@pytest.mark.slow
 def test_the_rate_under_the_usual_excitatory_conductance():
     state = ll.solve(driven(EIF), tol=1e-2)
     assert state.rates[0] == pytest.approx(1.275, rel=1e-2)
